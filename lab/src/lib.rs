@@ -1,0 +1,1 @@
+//! Benchmarks, schedule replay and experiments, all written on grainlock's public interface.

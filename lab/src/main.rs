@@ -1,0 +1,3 @@
+//! The `grainlock-lab` command.
+
+fn main() {}

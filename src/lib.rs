@@ -1,0 +1,1 @@
+//! A lock manager for storage engines.
