@@ -1,1 +1,5 @@
 //! Benchmarks, schedule replay and experiments, all written on grainlock's public interface.
+
+pub mod paper;
+pub mod plot;
+pub mod table;

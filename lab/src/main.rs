@@ -1,3 +1,30 @@
 //! The `grainlock-lab` command.
 
-fn main() {}
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use grainlock_lab as lab;
+
+/// Benchmarks, schedule replay and experiments for grainlock.
+#[derive(Parser)]
+#[command(name = "grainlock-lab", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Repeat a paper's study on the real lock manager.
+    Paper(lab::paper::Args),
+}
+
+fn main() -> ExitCode {
+    let outcome: anyhow::Result<ExitCode> = match Cli::parse().command {
+        Command::Paper(args) => lab::paper::run(args),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::from(2)
+    })
+}
