@@ -1,1 +1,70 @@
-//! A lock manager for storage engines.
+//! A hierarchical lock manager for storage engines.
+//!
+//! ```
+//! use grainlock::{Error, LockManager, Mode};
+//!
+//! let locks = LockManager::new();
+//! let orders = locks.resource("shop").child("orders");
+//!
+//! let mut txn = locks.begin();
+//! txn.lock(orders.key(42u64), Mode::X)?; // takes IX on shop and orders by itself
+//!
+//! let mut other = locks.begin();
+//! assert_eq!(other.try_lock(orders.key(42u64), Mode::S), Err(Error::Busy));
+//!
+//! drop(txn); // releases everything
+//! other.try_lock(orders.key(42u64), Mode::S)?;
+//! # Ok::<(), Error>(())
+//! ```
+//!
+//! Start with [`LockManager`], [`Resource`], [`Transaction`] and [`Mode`]. [`Builder`] has the
+//! settings for deadlocks, timeouts, granularity and the lock budget.
+//!
+//! # What is lock-free
+//!
+//! With [`Granularity::Fine`], on a resource with no waiters: granting, upgrading, refusing a
+//! `try_lock`, releasing and growing the table take no mutex and never wait for another thread,
+//! even one suspended between any two of its steps (the system allocator aside). A wait queue, a
+//! full counter and the hand-over of a cover may use a short latch. So may a transaction whose
+//! locks another thread has lately changed or surveyed, by a split, a merge, the budget or
+//! [`LockManager::files`], and any transaction on a system without Linux's `membarrier`. Nothing
+//! waits for the holder of a cover to make its next call.
+//!
+//! # Features
+//!
+//! | Feature | Effect |
+//! |---|---|
+//! | `crossbeam-epoch` (default), `seize` | The [`Reclamation`] back ends. At least one is needed. |
+//! | `tracing` | Debug events with the target `grainlock`, on slow paths only. |
+
+mod cache;
+mod config;
+mod deadlock;
+mod error;
+mod granularity;
+mod inspect;
+mod key;
+mod manager;
+mod mode;
+mod path;
+mod resource;
+mod sync;
+mod table;
+mod trace;
+mod transaction;
+mod transfer;
+
+pub use config::{Builder, Request, TransactionOptions, Wait};
+pub use deadlock::{DeadlockPolicy, Victim};
+pub use error::{AbortCause, Error, Misuse, Result, WaitEdge};
+pub use granularity::{Escalation, FileState, Granularity};
+pub use inspect::{
+    FileInfo, Files, LockInfo, Snapshot, Stats, Usage, WaitGraph, WaitReason, WaiterInfo,
+};
+pub use key::{AsKey, Key, MAX_DEPTH, MAX_KEY_LEN};
+pub use manager::LockManager;
+pub use mode::{Gap, Mode, ParseModeError};
+pub use path::{Path, Segment};
+pub use resource::{Child, Lockable, Resource};
+pub use sync::Reclamation;
+pub use transaction::{Canceller, Savepoint, Transaction};

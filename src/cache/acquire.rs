@@ -1,0 +1,594 @@
+//! Taking locks: the fast path, and the walk down from the root that handles everything else.
+//!
+//! The walk never waits. It stops with what blocks it, and can be repeated: steps that were taken
+//! already change nothing.
+
+use super::claim::{Claim, Context};
+use super::entry::{Entry, Form};
+use super::held::Held;
+use super::resume::Pending;
+use super::{Asker, Counter, index};
+use crate::mode::Mode;
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{SMALL, cells_enabled};
+use crate::table::{Address, CELLS, Change, Name, Node, NodeId, Refusal, Slot, SlotId};
+
+/// Counted intention locks after which a cache takes a resource for hot, and opens it to cells.
+const HOT: u32 = if SMALL { 1 } else { 4 };
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Long,
+    Short,
+    /// A long lock, followed by escalation to whatever stands for the locks below.
+    Escalate,
+}
+
+/// One lock to take.
+#[derive(Clone, Copy)]
+pub(crate) struct Goal<'a> {
+    pub address: Address<'a>,
+    pub mode: Mode,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Blocked {
+    Refused(Refusal),
+    /// The escalation policy must have its say first.
+    Policy,
+    /// The budget seems to be used up.
+    Budget,
+}
+
+impl From<Refusal> for Blocked {
+    fn from(refusal: Refusal) -> Blocked {
+        Blocked::Refused(refusal)
+    }
+}
+
+/// The parent under which the last lock was taken, and the form that a new long lock there takes,
+/// for a reader and for a writer. `None` sends the request the long way.
+#[derive(Clone, Copy)]
+pub(super) struct Focus {
+    node: NodeId,
+    claim: usize,
+    forms: [Option<Form>; 2],
+}
+
+impl Focus {
+    pub(super) const NONE: Focus = Focus {
+        node: NodeId::ROOT,
+        claim: 0,
+        forms: [None; 2],
+    };
+}
+
+/// One resource on the way, and what its entry is to become.
+#[derive(Clone, Copy)]
+pub(super) struct Step {
+    pub at: Option<usize>,
+    pub new: Entry,
+    /// The claims on the resource itself, if it is an ancestor, and on its parent.
+    pub claim: Option<usize>,
+    pub parent: Option<usize>,
+}
+
+/// The form in which an entry that is `old` now would hold `mode`.
+#[inline]
+pub(super) fn form_for(old: Entry, mode: Mode, context: Context) -> Form {
+    match old.form() {
+        form if !old.is_empty() && form != Form::Implied => form,
+        _ if context.implied.includes(mode) => Form::Implied,
+        _ if context.covered => Form::Covered,
+        _ => Form::Counted,
+    }
+}
+
+impl Held<'_> {
+    /// Takes a long lock on a child of the focus that the transaction has not locked before, and
+    /// that, unless it is noted, nobody has. Changes nothing and returns false in any other case.
+    #[inline(always)]
+    pub(crate) fn lock_fresh(&mut self, address: Address<'_>, mode: Mode) -> bool {
+        let (name, focus): (Name<'_>, &Focus) = (address.name(), &self.own.focus);
+        let (Some(form), claim) = (focus.forms[usize::from(mode.writes())], focus.claim) else {
+            return false;
+        };
+        if focus.node != name.parent
+            || mode == Mode::N
+            || name.key.is_too_long()
+            || self.cache.is_alerted(u32::MAX)
+        {
+            return false;
+        }
+        let metered: bool = self.env.metered && form != Form::Implied;
+        if metered && (self.own.credit == 0 || self.is_over_limit(Some(claim))) {
+            return false;
+        }
+        let slot: SlotId = if form == Form::Counted {
+            let hash: u64 = self
+                .env
+                .table
+                .hashing()
+                .table(address.parent.map_or(0, |parent| parent.hash), name.key);
+            let Some(slot) = self
+                .env
+                .table
+                .acquire_fresh(&mut self.own.local, name, hash, mode)
+            else {
+                return false;
+            };
+            slot
+        } else {
+            if (form == Form::Implied && self.own.implied >= self.env.note_limit)
+                || !self.own.index.admit(self.env.table.hashing().private(name))
+            {
+                return false;
+            }
+            self.own.index.filtered_up_to(self.own.log.len() + 1);
+            self.own.implied += usize::from(form == Form::Implied);
+            self.cache.count(Counter::Noted, 1);
+            self.own.local.take(name).into_id()
+        };
+        let at: usize = self.append(Entry::asked(slot, form, mode));
+        self.own.journal.record(at, Entry::EMPTY);
+        if metered {
+            self.own.credit -= 1;
+            self.own.budgeted += 1;
+            self.own.claims[claim].budgeted += 1;
+        }
+        true
+    }
+
+    #[inline]
+    pub(super) fn is_over_limit(&self, file: Option<usize>) -> bool {
+        self.own.budgeted >= self.env.transaction_limit
+            || file.is_some_and(|file| self.own.claims[file].budgeted >= self.env.file_limit)
+    }
+
+    /// Takes as much of a lock and its intention locks as can be had now. The address is valid.
+    /// `heard` says that the escalation policy has had its say.
+    pub(crate) fn advance(
+        &mut self,
+        goal: Goal<'_>,
+        heard: bool,
+        asker: &mut Asker<'_, '_>,
+    ) -> Result<(), Blocked> {
+        self.own.focus = Focus::NONE;
+        let Goal {
+            address,
+            mut mode,
+            kind,
+        } = goal;
+        if kind == Kind::Escalate {
+            let at: Option<usize> = self.locate(address);
+            mode = mode.join(self.entry_or_empty(at).base().meet(Mode::IX));
+        }
+        if mode == Mode::N {
+            return Ok(());
+        }
+        let short: bool = kind == Kind::Short;
+        let parent: Option<usize> = address.parent.map(|parent| self.own.claims.claim(parent));
+        if self.env.metered && kind != Kind::Escalate {
+            self.secure_budget(goal, parent, heard)?;
+        }
+        let context: Context = self.descend(parent, mode.intention(), short, asker)?;
+
+        let at: Option<usize> = self.find_child(parent, address, context);
+        let old: Entry = self.entry_or_empty(at);
+        let new: Entry = match kind {
+            Kind::Escalate => old
+                .joined(mode, false)
+                .with_escalation(old.base().join(mode).escalated(), false),
+            _ => old.joined_directly(mode, short),
+        };
+        if at.is_none()
+            && context.implied.includes(new.mode())
+            && self.own.implied >= self.env.note_limit
+        {
+            let implier: Entry = self.entry(context.implier);
+            self.rewrite(
+                context.implier,
+                implier.made_lossy(mode.intention().escalated()),
+            );
+            return Ok(());
+        }
+        let at: usize = self.step(
+            Step {
+                at,
+                new,
+                claim: None,
+                parent,
+            },
+            address,
+            context,
+            asker,
+        )?;
+        self.own.heirs.retain(|&(_, heir)| heir != at);
+        if kind == Kind::Escalate {
+            self.absorb(at, old);
+        } else if let Some(parent) = parent {
+            self.focus_on(parent, context);
+        }
+        Ok(())
+    }
+
+    /// Changes an entry in a way that others cannot see.
+    fn rewrite(&mut self, at: usize, new: Entry) {
+        if new != self.entry(at) {
+            self.own.journal.record(at, self.entry(at));
+            self.own.log.set(at, new);
+        }
+    }
+
+    /// Gets credit for the lock, if it will need any, before an intention lock is taken for it:
+    /// a transaction that waits for budget must not make files unescalatable.
+    fn secure_budget(
+        &mut self,
+        goal: Goal<'_>,
+        parent: Option<usize>,
+        heard: bool,
+    ) -> Result<(), Blocked> {
+        let over_limit: bool = self.is_over_limit(parent);
+        if self.own.credit > 0 && !over_limit {
+            return Ok(());
+        }
+        let context: Context = self.context_of(parent);
+        let at: Option<usize> = self.find_child(parent, goal.address, context);
+        let old: Entry = self.entry_or_empty(at);
+        let new: Entry = old.joined_directly(goal.mode, goal.kind == Kind::Short);
+        if old.is_budgeted()
+            || !new.is_asked()
+            || form_for(old, new.mode(), context) == Form::Implied
+        {
+            Ok(())
+        } else if !heard && (over_limit || (self.env.governed && self.env.budget.is_pressed())) {
+            Err(Blocked::Policy)
+        } else if self.borrow(1) {
+            Ok(())
+        } else {
+            Err(Blocked::Budget)
+        }
+    }
+
+    #[inline]
+    fn has_children(&self, parent: Option<usize>) -> bool {
+        parent.map_or(self.own.has_roots, |parent| {
+            self.own.claims[parent].has_children
+        })
+    }
+
+    /// The position of a child's entry. A long log is indexed only if the child can be in it.
+    #[inline]
+    fn find_child(
+        &mut self,
+        parent: Option<usize>,
+        address: Address<'_>,
+        context: Context,
+    ) -> Option<usize> {
+        let may_be_noted: bool = context.covered || context.implied != Mode::N;
+        let possible: bool = self.has_children(parent)
+            && (self.own.log.len() <= index::SEARCHED
+                || may_be_noted
+                || self.env.table.contains(address.name(), address.hash()));
+        if possible { self.locate(address) } else { None }
+    }
+
+    /// Takes `intention` on a claim's resource and its ancestors, from the root down.
+    #[inline]
+    fn descend(
+        &mut self,
+        last: Option<usize>,
+        intention: Mode,
+        short: bool,
+        asker: &mut Asker<'_, '_>,
+    ) -> Result<Context, Blocked> {
+        self.own.chain.clear();
+        self.own.chain.extend(self.own.claims.upwards(last));
+        let (mut context, mut dynamic): (Context, bool) = (Context::default(), self.env.dynamic);
+        for (depth, link) in (0..self.own.chain.len()).rev().enumerate() {
+            let claim: usize = self.own.chain[link];
+            let may_cover: bool;
+            (dynamic, may_cover) = self.own.claims[claim].node.granularity(dynamic);
+            let at: Option<usize> = self.own.claims[claim].entry;
+            let old: Entry = self.entry_or_empty(at);
+            if old.joined(intention, short) != old {
+                set_depth(asker, depth + 1);
+                self.intend(claim, intention, short, (context, may_cover), asker)?;
+            }
+            context = self.context_below(claim, context);
+        }
+        set_depth(asker, self.own.chain.len() + 1);
+        Ok(context)
+    }
+
+    /// Takes or strengthens the intention lock on one ancestor.
+    #[inline]
+    fn intend(
+        &mut self,
+        claim: usize,
+        intention: Mode,
+        short: bool,
+        (context, may_cover): (Context, bool),
+        asker: &mut Asker<'_, '_>,
+    ) -> Result<(), Blocked> {
+        let &Claim { parent, entry, .. } = &self.own.claims[claim];
+        // SAFETY: the claim keeps its node, and claims are dropped only between transactions.
+        let node: &Node = unsafe { &*std::sync::Arc::as_ptr(&self.own.claims[claim].node) };
+        let at: Option<usize> = entry.or_else(|| self.find_child(parent, node.address(), context));
+        let new: Entry = self
+            .entry_or_empty(at)
+            .joined(intention, short)
+            .made_inner();
+        let step: Step = Step {
+            at,
+            new,
+            claim: Some(claim),
+            parent,
+        };
+        let in_table: bool =
+            form_for(self.entry_or_empty(at), new.mode(), context) == Form::Counted;
+        let covering: bool = entry.is_none() && in_table && self.should_cover(claim, may_cover)?;
+        if !covering && self.enter_cell(step, context) {
+            return Ok(());
+        }
+        let at: usize = self
+            .step(step, node.address(), context, asker)
+            .inspect_err(|blocked| {
+                if let Blocked::Refused(Refusal::Covered(..)) = blocked {
+                    self.own.claims[claim].cover.back_off();
+                }
+            })?;
+        if covering {
+            self.try_cover(claim, at);
+        } else if in_table && !self.own.claims[claim].cover.is_held {
+            self.warm(claim, at);
+        }
+        Ok(())
+    }
+
+    /// Takes a pure intention lock in a cell, if the resource is hot and open.
+    #[inline]
+    fn enter_cell(&mut self, step: Step, context: Context) -> bool {
+        let (Some(claim), Some(row)) = (step.claim, self.cache.row) else {
+            return false;
+        };
+        let Some(slot) = self.pinned(&self.own.claims[claim]) else {
+            return false;
+        };
+        let (old, mode): (Entry, Mode) = (self.entry_or_empty(step.at), step.new.mode());
+        let cell: usize = match form_for(old, mode, context) {
+            Form::Cell => self.own.claims[claim].cell,
+            Form::Counted if old.is_empty() => self.own.cells.trailing_ones() as usize,
+            _ => return false,
+        };
+        let entered: bool = cell < CELLS
+            && Mode::IX.includes(mode)
+            && self.env.table.enter_cell(
+                &mut self.own.local,
+                (row, cell),
+                slot,
+                Change::mode(old.mode(), mode),
+            );
+        if entered {
+            self.own.cells |= 1 << cell;
+            self.own.claims[claim].cell = cell;
+            self.record(Step {
+                new: step.new.placed(slot.id(), Form::Cell),
+                ..step
+            });
+        }
+        entered
+    }
+
+    /// Notes one more counted intention lock on a resource, and opens it to cells once it is hot.
+    fn warm(&mut self, claim: usize, at: usize) {
+        self.own.claims[claim].heat += 1;
+        if self.own.claims[claim].heat >= HOT && self.cache.row.is_some() && cells_enabled() {
+            self.own.claims[claim].heat = 0;
+            self.pin(claim, at);
+            let slot: Slot<'_> = self.slot(self.entry(at));
+            self.env.table.open(&mut self.own.local, slot);
+        }
+    }
+
+    /// Moves a lock from its cell into the counters.
+    pub(super) fn leave_cell(&mut self, at: usize) {
+        let (entry, slot): (Entry, Slot<'_>) = (self.entry(at), self.slot(self.entry(at)));
+        self.env.table.force(
+            &mut self.own.local,
+            slot,
+            Change::mode(Mode::N, entry.mode()),
+        );
+        self.own
+            .log
+            .set(at, entry.placed(entry.slot(), Form::Counted));
+        self.lower_cell(at, slot, Mode::N);
+    }
+
+    pub(super) fn lower_cell(&mut self, at: usize, slot: Slot<'_>, to: Mode) {
+        let (Some(row), Some(claim)) = (self.cache.row, self.own.claims.at(at)) else {
+            unreachable!("a cell has a claim")
+        };
+        let cell: usize = self.own.claims[claim].cell;
+        if to == Mode::N {
+            self.own.cells &= !(1 << cell);
+        }
+        self.env
+            .table
+            .lower_cell(&mut self.own.local, (row, cell), slot, to);
+    }
+
+    /// Strengthens one entry, in the table if that is where it belongs, and returns its position.
+    pub(super) fn step(
+        &mut self,
+        step: Step,
+        address: Address<'_>,
+        context: Context,
+        asker: &mut Asker<'_, '_>,
+    ) -> Result<usize, Blocked> {
+        let (mut old, mode): (Entry, Mode) = (self.entry_or_empty(step.at), step.new.mode());
+        let mut form: Form = form_for(old, mode, context);
+        if self.env.metered
+            && step.new.is_asked()
+            && form != Form::Implied
+            && !old.is_budgeted()
+            && !self.borrow(1)
+        {
+            return Err(Blocked::Budget);
+        }
+        if let (Form::Cell, Some(at), true) = (form, step.at, mode != old.mode()) {
+            self.leave_cell(at);
+            (old, form) = (self.entry(at), Form::Counted);
+        }
+        let published: bool = !old.is_empty() && !old.form().is_note();
+        let slot: Result<SlotId, Refusal> = match step
+            .claim
+            .and_then(|claim| self.pinned(&self.own.claims[claim]))
+        {
+            _ if form.is_note() && old.is_empty() => {
+                self.flag_notes(address.parent.map(|parent| &**parent));
+                self.cache.count(Counter::Noted, 1);
+                Ok(self.own.local.take(address.name()).into_id())
+            }
+            _ if form.is_note() || (published && mode == old.mode()) => Ok(old.slot()),
+            _ if published => {
+                let slot: Slot<'_> = self.slot(old);
+                self.env
+                    .table
+                    .raise(
+                        &mut self.own.local,
+                        slot,
+                        Change::mode(old.mode(), mode),
+                        asker,
+                    )
+                    .map(|()| slot.id())
+            }
+            Some(slot) => self
+                .env
+                .table
+                .raise(
+                    &mut self.own.local,
+                    slot,
+                    Change::mode(Mode::N, mode),
+                    asker,
+                )
+                .map(|()| slot.id()),
+            None => self.env.table.acquire(
+                &mut self.own.local,
+                address.name(),
+                address.hash(),
+                mode,
+                asker,
+            ),
+        };
+        match slot {
+            Ok(slot) => Ok(self.record(Step {
+                new: step.new.placed(slot, form),
+                ..step
+            })),
+            Err(refusal) => {
+                if let Refusal::Queued(slot) = refusal {
+                    self.own.pending = Some(Pending(Step {
+                        new: step.new.placed(slot, form),
+                        ..step
+                    }));
+                }
+                Err(refusal.into())
+            }
+        }
+    }
+
+    /// Tells splits and merges that the table may not show all locks on a node's children.
+    #[inline]
+    pub(super) fn flag_notes(&self, parent: Option<&Node>) {
+        // SeqCst pairs with the load in `LockManager::transfer`. Relaxed: the flag is never cleared.
+        if let Some(parent) = parent.filter(|parent| !parent.has_notes.load(Relaxed)) {
+            parent.has_notes.store(true, SeqCst);
+        }
+    }
+
+    /// Writes a step whose lock is now held into the log, and returns its position.
+    #[inline]
+    pub(super) fn record(
+        &mut self,
+        Step {
+            at,
+            new,
+            claim,
+            parent,
+        }: Step,
+    ) -> usize {
+        let old: Entry = self.entry_or_empty(at);
+        let at: usize = match at {
+            Some(at) => {
+                self.own.log.set(at, new);
+                if old.form().is_note() && !new.form().is_note() {
+                    self.recycle_note(old);
+                }
+                at
+            }
+            None => self.append(new),
+        };
+        if new != old {
+            self.own.journal.record(at, old);
+            self.account(parent, old, new);
+        }
+        if old.short() == Mode::N && new.short() != Mode::N {
+            self.own.shorts.push(at);
+        }
+        match parent {
+            Some(parent) => self.own.claims[parent].has_children = true,
+            None => self.own.has_roots = true,
+        }
+        if let Some(claim) = claim.filter(|&claim| self.own.claims[claim].entry.is_none()) {
+            self.own.claims[claim].entry = Some(at);
+            self.own.claims[claim].used = self.cache.identity().serial;
+            self.own.claims.active.push(claim);
+            self.own.heirs.retain(|&(_, heir)| heir != at);
+        }
+        at
+    }
+
+    /// Gives up the slot of a note that is no longer in the log.
+    #[inline]
+    pub(super) fn recycle_note(&mut self, note: Entry) {
+        // SAFETY: the note owned its slot (C2), and nothing else refers to it now.
+        self.own.local.recycle(self.env.table.reclaimer(), unsafe {
+            note.slot().into_owned()
+        });
+    }
+
+    /// Prepares the fast path for more children of a claim.
+    #[inline]
+    fn focus_on(&mut self, claim: usize, context: Context) {
+        let long: Mode = self.entry_or_empty(self.own.claims[claim].entry).long();
+        let form = |mode: Mode| -> Option<Form> {
+            let form: Form = form_for(Entry::EMPTY, mode, context);
+            // The table cannot show that a child has no implied note, which a write would upgrade.
+            (long.includes(mode.intention()) && (form.is_note() || context.implied == Mode::N))
+                .then_some(form)
+        };
+        self.own.focus = Focus {
+            node: self.own.claims[claim].node.id(),
+            claim,
+            forms: [form(Mode::S), form(Mode::X)],
+        };
+        if context.covered || context.implied != Mode::N {
+            self.flag_notes(Some(&self.own.claims[claim].node));
+            self.fill_filter();
+        }
+    }
+}
+
+/// Tells a ticket at which depth of its target it would wait.
+#[inline]
+fn set_depth(asker: &mut Asker<'_, '_>, depth: usize) {
+    if let Some(waiter) = asker
+        .ticket
+        .as_mut()
+        .and_then(|ticket| ticket.waiter.as_mut())
+    {
+        waiter.depth = depth;
+    }
+}

@@ -1,0 +1,223 @@
+//! Escalation: the move from the table into notes, and what policies need to know to choose one.
+
+use std::sync::Arc;
+
+use super::acquire::{Focus, Goal, Step};
+use super::claim::{Claim, Context};
+use super::entry::{Entry, Form};
+use super::held::Held;
+use super::journal::Record;
+use super::{Asker, Counter};
+use crate::mode::Mode;
+use crate::sync::Map;
+use crate::table::{Manner, Name, Node, NodeId, SlotId};
+
+/// One transaction's lock on a resource that it has locked below.
+pub(crate) struct Holding {
+    pub node: Arc<Node>,
+    pub mode: Mode,
+    /// The mode that escalation would give it.
+    pub escalated: Mode,
+    /// Whether the word's counters include it.
+    pub counted: bool,
+    pub semi: bool,
+    /// Its budgeted locks on children, and on all descendants.
+    pub children: usize,
+    pub descendants: usize,
+}
+
+impl Held<'_> {
+    /// Turns the locks below an escalated entry, which was `before`, into notes.
+    pub(super) fn absorb(&mut self, top: usize, before: Entry) {
+        self.own.focus = Focus::NONE;
+        let Some(root) = self
+            .entry(top)
+            .is_inner()
+            .then(|| self.own.claims.at(top))
+            .flatten()
+        else {
+            return;
+        };
+        let mut inside: Map<usize, ()> = Map::from_iter([(root, ())]);
+        let mut taken: Vec<(usize, Option<usize>)> = Vec::new();
+        self.sweep(|held, at, parent, _, claim| {
+            if parent.is_some_and(|parent| inside.contains_key(&parent)) {
+                inside.extend(claim.map(|claim| (claim, ())));
+                taken.extend((held.entry(at).form() != Form::Implied).then_some((at, parent)));
+            }
+        });
+        self.cache.count(
+            Counter::Escalations,
+            usize::from(!taken.is_empty() || before != self.entry(top)),
+        );
+        let forget: bool = self.own.implied + taken.len() > self.env.note_limit;
+        let mut buffer: Vec<u8> = Vec::new();
+        for &(at, parent) in taken.iter().rev() {
+            let old: Entry = self.entry(at);
+            let new: Entry = if forget && !old.is_inner() {
+                self.unindex(at);
+                Entry::EMPTY
+            } else if old.form().is_note() {
+                old.placed(old.slot(), Form::Implied)
+            } else {
+                self.flag_notes(parent.map(|parent| &*self.own.claims[parent].node));
+                let name: Name<'_> = self.slot(old).name(&mut buffer);
+                let note: SlotId = self.own.local.take(name).into_id();
+                old.placed(note, Form::Implied)
+            };
+            self.own.log.set(at, new);
+            self.account(parent, old, new);
+            self.let_go(at, old, new);
+        }
+        if forget && !taken.is_empty() {
+            // What was forgotten may be older than any savepoint, so no rollback may undo this.
+            let coarse: Mode = self.entry(top).escalation();
+            self.own.log.set(top, self.entry(top).made_lossy(coarse));
+            for record in &mut self.own.journal.records {
+                match record {
+                    Record::Change(at, earlier) if *at == top && !earlier.is_empty() => {
+                        *earlier = earlier.made_lossy(coarse)
+                    }
+                    _ => {}
+                }
+            }
+            self.pop_holes();
+        }
+    }
+
+    /// Escalates the transaction's locks under `node` if that needs no wait. With `semi`, the locks
+    /// below stay where they are.
+    pub(crate) fn try_escalate(&mut self, node: &Node, semi: bool) -> bool {
+        self.catch_up(|_| false);
+        let Some(claim) = self.own.claims.of(node.id()) else {
+            return false;
+        };
+        let &Claim {
+            entry: Some(at),
+            parent,
+            ..
+        } = &self.own.claims[claim]
+        else {
+            return false;
+        };
+        let old: Entry = self.entry(at);
+        let waits_here = |step: Step| -> bool {
+            step.at == Some(at)
+                || self
+                    .own
+                    .claims
+                    .upwards(step.parent)
+                    .any(|above| above == claim)
+        };
+        if self
+            .own
+            .pending
+            .is_some_and(|pending| waits_here(pending.0))
+            || (semi && old.escalation() != Mode::N && !old.is_semi())
+        {
+            return false;
+        }
+        let step: Step = Step {
+            at: Some(at),
+            new: old.with_escalation(old.base().escalated(), semi),
+            claim: Some(claim),
+            parent,
+        };
+        let context: Context = self.context_of(parent);
+        let mut asker: Asker<'_, '_> = Asker::new(self.cache.number, Manner::Polite);
+        // A policy's choice is not the transaction's to undo.
+        let records: Vec<Record> = std::mem::take(&mut self.own.journal.records);
+        let granted: bool = self.step(step, node.address(), context, &mut asker).is_ok();
+        self.own.journal.records = records;
+        if granted && semi {
+            self.cache
+                .count(Counter::SemiEscalations, usize::from(!old.is_semi()));
+        } else if granted {
+            self.absorb(at, old);
+        }
+        granted
+    }
+
+    /// Takes back the semi-escalation of `node`.
+    pub(crate) fn undo_semi_escalation(&mut self, node: NodeId) {
+        let Some(at) = self
+            .own
+            .claims
+            .of(node)
+            .and_then(|claim| self.own.claims[claim].entry)
+        else {
+            return;
+        };
+        self.catch_up(|step| step.at == Some(at));
+        let old: Entry = self.entry(at);
+        if old.is_semi() {
+            self.own
+                .changes
+                .push((at, old, old.with_escalation(Mode::N, false)));
+            self.weaken_or_retain();
+        }
+    }
+
+    /// The transaction's locks on resources that it has locked below, parents first.
+    pub(crate) fn holdings(&mut self) -> Vec<Holding> {
+        self.catch_up(|_| false);
+        let active: Vec<usize> = self.own.claims.active.clone();
+        if !self.env.metered {
+            active
+                .iter()
+                .for_each(|&claim| self.own.claims[claim].budgeted = 0);
+            self.sweep(|held, at, parent, _, _| {
+                let budgeted: usize = usize::from(held.entry(at).is_budgeted());
+                parent
+                    .into_iter()
+                    .for_each(|parent| held.own.claims[parent].budgeted += budgeted);
+            });
+        }
+        let mut below: Map<usize, usize> = Map::default();
+        let describe = |&claim: &usize| -> Holding {
+            let Claim {
+                node,
+                parent,
+                entry,
+                budgeted,
+                ..
+            } = &self.own.claims[claim];
+            let entry: Entry = self.entry_or_empty(*entry);
+            let descendants: usize = budgeted + below.get(&claim).unwrap_or(&0);
+            parent
+                .iter()
+                .for_each(|&parent| *below.entry(parent).or_default() += descendants);
+            Holding {
+                node: Arc::clone(node),
+                mode: entry.mode(),
+                escalated: entry.mode().join(entry.base().escalated()),
+                counted: entry.form() == Form::Counted,
+                semi: entry.is_semi(),
+                children: *budgeted,
+                descendants,
+            }
+        };
+        let mut holdings: Vec<Holding> = active.iter().rev().map(describe).collect();
+        holdings.reverse();
+        holdings
+    }
+
+    /// The next file that the immortal transaction must escalate before `goal`, and the mode to
+    /// take there first.
+    pub(crate) fn next_file(&mut self, goal: Goal<'_>) -> Option<(Arc<Node>, Mode)> {
+        let claims: &super::claim::Claims = &self.own.claims;
+        if let Some(&file) = claims
+            .active
+            .iter()
+            .rev()
+            .find(|&&claim| claims[claim].budgeted > 0)
+        {
+            return Some((Arc::clone(&claims[file].node), Mode::N));
+        }
+        let needed: bool = !self.modes(goal.address).1.includes(goal.mode);
+        goal.address
+            .parent
+            .filter(|_| needed)
+            .map(|parent| (Arc::clone(parent), goal.mode.intention()))
+    }
+}

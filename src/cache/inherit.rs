@@ -1,0 +1,158 @@
+//! Copying a lock to a sibling, as splits and merges do, so that it lives as long as the original.
+
+use super::Asker;
+use super::acquire::{Blocked, Focus, Step};
+use super::claim::Context;
+use super::entry::Entry;
+use super::held::Held;
+use super::journal::Record;
+use crate::mode::{Gap, Mode};
+use crate::table::{Address, Manner, Refusal};
+
+/// A copy that is held, and has yet to be confirmed or taken back.
+pub(crate) struct Inherited {
+    from: usize,
+    /// The copy's position, and the entry that was there, unless nothing was copied.
+    to: Option<(usize, Entry)>,
+    pub mode: Mode,
+}
+
+/// `own` with the modes that `map` makes of the two durations of `original`.
+fn with_copy(own: Entry, original: Entry, map: &dyn Fn(Mode) -> Option<Mode>) -> Option<Entry> {
+    let copy = |mode: Mode| -> Option<Mode> {
+        // The ancestors' intention locks are those of the original.
+        if mode == Mode::N {
+            Some(mode)
+        } else {
+            map(mode).filter(|copy| mode.writes() || !copy.writes())
+        }
+    };
+    let long: Mode = copy(
+        original
+            .long()
+            .join(original.escalation().meet(original.long().escalated())),
+    )?;
+    let short: Mode = if original.short() == Mode::N {
+        Mode::N
+    } else {
+        copy(original.mode())?
+    };
+    Some(own.joined(long, false).joined(short, true))
+}
+
+impl Held<'_> {
+    /// Takes on `to` what `map` makes of the lock on `from`, if there is one. It never waits.
+    pub(crate) fn inherit(
+        &mut self,
+        (from, to): (Address<'_>, Address<'_>),
+        map: &dyn Fn(Mode) -> Option<Mode>,
+        remove: bool,
+    ) -> Result<Option<Inherited>, Blocked> {
+        self.catch_up(|_| false);
+        let Some(original) = self.locate(from) else {
+            return Ok(None);
+        };
+        let parent: Option<usize> = self.parent_of(self.entry(original));
+        let at: Option<usize> = self.locate(to);
+        let busy: Blocked = Refusal::Conflict.into();
+        let mode: Mode = with_copy(Entry::EMPTY, self.entry(original), map)
+            .ok_or(busy)?
+            .mode();
+        if remove && (self.children(original).next().is_some() || self.entry(original).is_lossy()) {
+            return Err(busy);
+        }
+        // A wait for either entry would outlast the entry that it was planned from.
+        let goes_first: bool = self.own.pending.is_some_and(|pending| {
+            let slot: crate::table::SlotId = pending.0.new.slot();
+            (remove && pending.0.at == Some(original))
+                || (mode != Mode::N && self.env.table.slot_of(to) == Some(slot))
+        });
+        if goes_first {
+            self.catch_up(|_| true);
+            return self.inherit((from, to), map, remove);
+        }
+        self.own.focus = Focus::NONE;
+        if mode == Mode::N {
+            return Ok(Some(Inherited {
+                from: original,
+                to: None,
+                mode,
+            }));
+        }
+        let old: Entry = self.entry_or_empty(at);
+        let new: Entry = with_copy(old, self.entry(original), map).ok_or(busy)?;
+        let context: Context = self.context_of(parent);
+        let mut asker: Asker<'_, '_> = Asker::new(self.cache.number, Manner::First);
+        let records: Vec<Record> = std::mem::take(&mut self.own.journal.records);
+        let at: Result<usize, Blocked> = self.step(
+            Step {
+                at,
+                new,
+                claim: None,
+                parent,
+            },
+            to,
+            context,
+            &mut asker,
+        );
+        self.own.journal.records = records;
+        Ok(Some(Inherited {
+            from: original,
+            to: Some((at?, old)),
+            mode,
+        }))
+    }
+
+    pub(crate) fn disinherit(&mut self, inherited: &Inherited) {
+        if let Some((at, old)) = inherited.to {
+            self.own
+                .changes
+                .push((at, self.entry(at), self.entry(at).restored(old)));
+            self.weaken_or_retain();
+        }
+    }
+
+    /// Gives the copy the original's history, and with `remove` releases the original.
+    pub(crate) fn confirm(
+        &mut self,
+        inherited: &Inherited,
+        map: &dyn Fn(Mode) -> Option<Mode>,
+        remove: bool,
+    ) {
+        let from: usize = inherited.from;
+        if let Some((to, mut own)) = inherited.to {
+            self.own.heirs.retain(|&(_, heir)| heir != to);
+            if own.is_empty() && !remove && self.entry(from).mode().gap() != Gap::N {
+                self.own.heirs.push((from, to));
+            }
+            // Going back in time, wherever either entry changed, the copy was the join of both.
+            let (mut original, now): (Entry, Entry) = (self.entry(from), self.entry(to));
+            let mut records: Vec<Record> = Vec::new();
+            for record in self.own.journal.records.drain(..).rev() {
+                match record {
+                    Record::Change(at, earlier) if at == to => own = own.restored(earlier),
+                    Record::Change(at, earlier) if at == from => {
+                        original = original.restored(earlier);
+                        records.push(record);
+                    }
+                    _ => {
+                        records.push(record);
+                        continue;
+                    }
+                }
+                records.push(Record::Change(
+                    to,
+                    with_copy(own, original, map).unwrap_or(now),
+                ));
+            }
+            records.reverse();
+            self.own.journal.records = records;
+        }
+        if remove {
+            self.own
+                .changes
+                .push((from, self.entry(from), Entry::EMPTY));
+            self.weaken_or_retain();
+        }
+    }
+}

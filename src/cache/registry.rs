@@ -1,0 +1,113 @@
+//! Every cache of a manager, for those who need to find holders.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Cache, Counter, Tally};
+use crate::sync::{Mutex, MutexGuard, Padded};
+
+#[derive(Default)]
+struct Shard {
+    caches: BTreeMap<u32, Arc<Cache>>,
+    /// The last number handed out, divided by the number of shards.
+    turn: u32,
+    /// What caches that are gone had counted.
+    past: Tally,
+}
+
+pub(crate) struct Registry {
+    shards: Box<[Padded<Mutex<Shard>>]>,
+}
+
+impl Registry {
+    pub(crate) fn new(cores: usize) -> Registry {
+        Registry {
+            shards: (0..cores)
+                .map(|_| Padded(Mutex::new(Shard::default())))
+                .collect(),
+        }
+    }
+
+    fn shard(&self, number: usize) -> MutexGuard<'_, Shard> {
+        self.shards[number % self.shards.len()].lock()
+    }
+
+    /// Makes a cache with a number that no live cache has, and that is neither 0 nor `u32::MAX`.
+    pub(super) fn add(&self, core: usize, make: impl FnOnce(u32) -> Cache) -> Arc<Cache> {
+        let count: u32 = self.shards.len() as u32;
+        let mut shard: MutexGuard<'_, Shard> = self.shard(core);
+        loop {
+            shard.turn = next_turn(shard.turn, count);
+            let number: u32 = shard.turn * count + core as u32 % count;
+            if !shard.caches.contains_key(&number) {
+                return Arc::clone(shard.caches.entry(number).or_insert(Arc::new(make(number))));
+            }
+        }
+    }
+
+    pub(super) fn remove(&self, cache: &Cache) {
+        let mut shard: MutexGuard<'_, Shard> = self.shard(cache.number as usize);
+        cache.add_to(&mut shard.past);
+        shard.caches.remove(&cache.number);
+    }
+
+    pub(crate) fn get(&self, number: u32) -> Option<Arc<Cache>> {
+        self.shard(number as usize).caches.get(&number).cloned()
+    }
+
+    /// The caches that `wanted` accepts, by number.
+    pub(crate) fn select(&self, mut wanted: impl FnMut(&Cache) -> bool) -> Vec<Arc<Cache>> {
+        let mut caches: Vec<Arc<Cache>> = Vec::new();
+        for shard in &self.shards {
+            caches.extend(
+                shard
+                    .lock()
+                    .caches
+                    .values()
+                    .filter(|cache| wanted(cache))
+                    .cloned(),
+            );
+        }
+        caches.sort_by_key(|cache| cache.number);
+        caches
+    }
+
+    /// The caches whose transactions hold a lock.
+    pub(crate) fn holding(&self) -> Vec<Arc<Cache>> {
+        self.select(|cache| cache.log.len() > 0)
+    }
+
+    /// Sums the counters of every cache there has been.
+    pub(crate) fn tally(&self) -> impl Fn(Counter) -> u64 + use<> {
+        let mut sum: Tally = Tally::default();
+        for shard in &self.shards {
+            let shard: MutexGuard<'_, Shard> = shard.lock();
+            sum.iter_mut()
+                .zip(shard.past)
+                .for_each(|(sum, past)| *sum = sum.wrapping_add(past));
+            shard
+                .caches
+                .values()
+                .for_each(|cache| cache.add_to(&mut sum));
+        }
+        move |counter| sum[counter as usize]
+    }
+}
+
+/// The turn after `turn`. It wraps to 1 before a number could reach `u32::MAX`.
+fn next_turn(turn: u32, shards: u32) -> u32 {
+    turn % (u32::MAX / shards - 1) + 1
+}
+
+#[cfg(all(test, not(grainlock_shim)))]
+mod tests {
+    #[test]
+    fn numbers_wrap_without_reaching_a_reserved_value() {
+        for shards in [1, 2, 3, 256] {
+            let last = u32::MAX / shards - 1;
+            assert_eq!(super::next_turn(last - 1, shards), last);
+            assert!(last * shards + (shards - 1) < u32::MAX);
+            assert_eq!(super::next_turn(last, shards), 1);
+        }
+    }
+}

@@ -1,0 +1,326 @@
+//! Giving locks up: one at a time, by undoing, or all at the end.
+
+use super::acquire::{Focus, form_for};
+use super::entry::{Entry, Form};
+use super::held::Held;
+use super::{Counter, Private};
+use crate::error::Misuse;
+use crate::mode::Mode;
+use crate::sync::Ordering::{Relaxed, Release, SeqCst};
+use crate::sync::fence;
+use crate::table::{Address, Change, Slot};
+
+/// How to weaken one lock.
+#[derive(Clone, Copy)]
+pub(crate) enum Lowering {
+    To(Mode),
+    WithoutShort,
+    Deescalated,
+}
+
+/// Why a lock stays as it is.
+pub(crate) enum Stuck {
+    Misuse(Misuse),
+    NotesDropped,
+    /// The budget seems to have no room for the notes that would be published.
+    Budget,
+}
+
+impl Held<'_> {
+    pub(crate) fn lower(&mut self, address: Address<'_>, lowering: Lowering) -> Result<(), Stuck> {
+        let at: Option<usize> = self.locate(address);
+        let old: Entry = self.entry_or_empty(at);
+        let (at, new): (usize, Entry) = match (lowering, at) {
+            (Lowering::Deescalated, None) => return Ok(()),
+            (_, None) => return Err(Stuck::Misuse(Misuse::NotHeld)),
+            (Lowering::Deescalated, Some(at)) => (at, old.with_escalation(Mode::N, false)),
+            (Lowering::WithoutShort, Some(at)) => (at, old.with_short(Mode::N)),
+            (Lowering::To(mode), _) if !old.mode().includes(mode) => {
+                return Err(Stuck::Misuse(Misuse::NotADowngrade));
+            }
+            (Lowering::To(mode), _) if old.mode() == mode => return Ok(()),
+            (Lowering::To(mode), Some(at)) => (at, downgraded(old, mode)),
+        };
+        let new: Entry = new.normalised();
+        if self
+            .children(at)
+            .any(|child| !new.base().includes(child.mode().intention()))
+        {
+            return Err(Stuck::Misuse(Misuse::WouldStrand));
+        }
+        if old.is_lossy() && (new.escalation() != old.escalation()) {
+            return Err(Stuck::NotesDropped);
+        }
+        self.own.changes.push((at, old, new));
+        // The copies that splits made of a gap lock go with it.
+        let mut next: usize = 0;
+        while let Some(&(from, _, lowered)) = self.own.changes.get(next) {
+            let most: Entry = Entry::EMPTY
+                .with_long(lowered.long().gap().over_key_and_gap())
+                .with_short(lowered.short().gap().over_key_and_gap());
+            for &(_, heir) in self
+                .own
+                .heirs
+                .iter()
+                .filter(|&&(original, _)| original == from)
+            {
+                self.own.changes.push((
+                    heir,
+                    self.own.log.get(heir),
+                    self.own.log.get(heir).restored(most),
+                ));
+            }
+            next += 1;
+        }
+        if self.weaken(true) {
+            Ok(())
+        } else {
+            Err(Stuck::Budget)
+        }
+    }
+
+    pub(crate) fn release_short(&mut self) {
+        let own: &mut Private = self.own;
+        for at in own.shorts.drain(..).filter(|&at| at < own.log.len()) {
+            own.changes.push((
+                at,
+                own.log.get(at),
+                own.log.get(at).with_short(Mode::N).normalised(),
+            ));
+        }
+        self.weaken_or_retain();
+    }
+
+    /// Applies `changes`. A coarse lock whose notes do not fit the budget stays, as an escalation.
+    pub(super) fn weaken_or_retain(&mut self) {
+        self.weaken(false);
+    }
+
+    /// Applies and empties `changes`, each a position with its entry and what that is to become.
+    /// With `strict`, changes nothing and returns false if notes to publish do not fit the budget.
+    fn weaken(&mut self, strict: bool) -> bool {
+        self.own.focus = Focus::NONE;
+        let mut changes: Vec<(usize, Entry, Entry)> = std::mem::take(&mut self.own.changes);
+        changes.retain(|(_, old, new)| old != new);
+        // Children first, and one change to each entry.
+        changes.sort_unstable_by_key(|&(at, ..)| std::cmp::Reverse(at));
+        changes.dedup_by(|(at, _, new), (kept_at, _, kept)| {
+            if at == kept_at {
+                *kept = kept.restored(*new);
+            }
+            at == kept_at
+        });
+        let uncovers = |&(_, old, new): &(usize, Entry, Entry)| -> bool {
+            old.is_inner() && !new.is_empty() && !new.implied().includes(old.implied())
+        };
+        let reveals: bool = self.own.implied > 0 && changes.iter().any(uncovers);
+        let fits: bool = !reveals || !self.env.metered || self.borrow_for(&changes);
+        if fits || !strict {
+            for change in changes
+                .iter_mut()
+                .filter(|change| !fits && uncovers(change))
+            {
+                let coarse: Mode = change.1.implied().node().meet(change.2.base().escalated());
+                change.2 = change.2.with_escalation(coarse, false);
+            }
+            for &(at, old, new) in &changes {
+                if new.is_empty() {
+                    self.unindex(at);
+                }
+                self.own.log.set(at, new);
+                self.account(self.parent_of(old), old, new);
+            }
+            // Notes are published before the lock that hid them is weakened.
+            if reveals && fits {
+                self.reform(false);
+            }
+            changes
+                .iter()
+                .for_each(|&(at, old, new)| self.let_go(at, old, new));
+            self.pop_holes();
+        }
+        changes.clear();
+        changes.shrink_to(4096);
+        self.own.changes = changes;
+        fits || !strict
+    }
+
+    /// Gets credit for the notes that `changes` would publish.
+    fn borrow_for(&mut self, changes: &[(usize, Entry, Entry)]) -> bool {
+        let mut needed: u64 = 0;
+        changes
+            .iter()
+            .for_each(|&(at, _, new)| self.own.log.set(at, new));
+        self.sweep(|held, at, _, context, _| {
+            let entry: Entry = held.entry(at);
+            needed += u64::from(
+                entry.is_asked()
+                    && entry.form() == Form::Implied
+                    && form_for(entry, entry.mode(), context) != Form::Implied,
+            );
+        });
+        changes
+            .iter()
+            .for_each(|&(at, old, _)| self.own.log.set(at, old));
+        let freed: usize = changes
+            .iter()
+            .filter(|(_, old, new)| old.is_budgeted() && !new.is_budgeted())
+            .count();
+        self.borrow(needed.saturating_sub(freed as u64))
+    }
+
+    /// Gives the table back the difference between two entries, after the log has the new one.
+    pub(super) fn let_go(&mut self, at: usize, old: Entry, new: Entry) {
+        let kept: Mode = if new.form().is_note() {
+            Mode::N
+        } else {
+            new.mode()
+        };
+        match old.form() {
+            Form::Covered | Form::Implied if new.is_empty() => self.recycle_note(old),
+            Form::Covered | Form::Implied => {}
+            _ if kept == old.mode() => {}
+            Form::Cell => self.lower_cell(at, self.slot(old), kept),
+            Form::Counted => {
+                let slot: Slot<'_> = self.slot(old);
+                self.env
+                    .table
+                    .force(&mut self.own.local, slot, Change::mode(old.mode(), kept));
+            }
+        }
+        if new.is_empty() {
+            self.own.holes += 1;
+            self.own
+                .heirs
+                .retain(|&(original, heir)| original != at && heir != at);
+            let claims: &mut super::claim::Claims = &mut self.own.claims;
+            if let Some(turn) = old
+                .is_inner()
+                .then(|| {
+                    claims
+                        .active
+                        .iter()
+                        .rposition(|&claim| claims[claim].entry == Some(at))
+                })
+                .flatten()
+            {
+                let claim: usize = claims.active.remove(turn);
+                claims[claim].deactivate();
+            }
+        }
+    }
+
+    pub(super) fn pop_holes(&mut self) {
+        let len: usize = (0..self.own.log.len())
+            .rfind(|&at| !self.entry(at).is_empty())
+            .map_or(0, |at| at + 1);
+        self.own.holes -= self.own.log.len() - len;
+        self.own.log.set_len(&self.cache.log, len);
+        self.own.index.truncate(len);
+    }
+
+    /// Releases everything and readies the cache for its next transaction. No wait is pending.
+    #[inline]
+    pub(crate) fn end(&mut self) {
+        let len: usize = self.own.log.len();
+        self.own.log.close(&self.cache.log);
+        for at in (0..len).rev() {
+            let entry: Entry = self.entry(at);
+            match entry.form() {
+                Form::Counted if entry.is_empty() => {}
+                Form::Counted => {
+                    let slot: Slot<'_> = self.slot(entry);
+                    self.env
+                        .table
+                        .release(&mut self.own.local, slot, entry.mode());
+                }
+                Form::Cell => {}
+                Form::Covered | Form::Implied => self.recycle_note(entry),
+            }
+        }
+        self.release_claims();
+
+        let own: &mut Private = self.own;
+        own.credit += std::mem::take(&mut own.budgeted) as u64;
+        (own.focus, own.holes, own.implied, own.has_roots) = (Focus::NONE, 0, 0, false);
+        own.journal.clear();
+        own.index.clear();
+        own.shorts.clear();
+        own.heirs.clear();
+        if own.claims.are_too_many() {
+            self.evict_claims(false);
+        }
+        if self.own.log.shrink(
+            &self.cache.log,
+            &mut self.own.local,
+            self.env.table.reclaimer(),
+        ) {
+            self.after_burst();
+        }
+        self.own.local.bursting = false;
+        self.cache.count(Counter::Transactions, 1);
+        // Relaxed: whoever alerted this transaction held the wait latch that a release above took.
+        if self.cache.is_alerted(u32::MAX) {
+            self.cache.alerts.store(0, Relaxed);
+        }
+        // Release pairs with the Acquire in `Cache::identity`. Only the owner writes the serial.
+        self.cache
+            .serial
+            .store(self.cache.serial.load(Relaxed).wrapping_add(1), Release);
+    }
+
+    /// Clears the cells, with one fence for all of them, and detaches the claims from the log.
+    #[inline]
+    fn release_claims(&mut self) {
+        if let (Some(row), true) = (self.cache.row, self.own.cells != 0) {
+            self.env
+                .table
+                .cells
+                .row(row)
+                .clear(std::mem::take(&mut self.own.cells));
+            // Pairs with the CAS that sets `WAITERS`: this thread sees the flag, or the waiter sees the cell.
+            fence(SeqCst);
+        }
+        while let Some(claim) = self.own.claims.active.pop() {
+            let entry: Entry = self.entry_or_empty(self.own.claims[claim].entry);
+            if entry.form() == Form::Cell {
+                let slot: Slot<'_> = self.slot(entry);
+                self.env.table.wake_after_cell(&mut self.own.local, slot);
+            }
+            self.own.claims[claim].deactivate();
+        }
+    }
+
+    #[cold]
+    fn after_burst(&mut self) {
+        (self.own.shorts, self.own.heirs) = (Vec::new(), Vec::new());
+        self.own.local.retire(self.env.table.reclaimer());
+        self.env.table.reclaimer().flush();
+    }
+
+    /// Gives up what the cache keeps between transactions, if it is between two.
+    pub(crate) fn trim(&mut self) {
+        if self.own.log.len() == 0 && self.own.pending.is_none() {
+            self.evict_claims(true);
+            self.return_all_credit();
+            self.own.local.clear(self.env.table.reclaimer());
+        }
+    }
+}
+
+/// `old` weakened so that others see exactly `mode`, which it includes.
+fn downgraded(old: Entry, mode: Mode) -> Entry {
+    let long: Mode = old
+        .long()
+        .join(old.escalation().meet(old.long().escalated()))
+        .meet(mode);
+    let new: Entry = old
+        .with_escalation(Mode::N, false)
+        .with_long(long)
+        .with_short(old.short().meet(mode));
+    if new.mode() == mode {
+        new
+    } else {
+        new.with_short(mode)
+    }
+}

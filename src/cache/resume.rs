@@ -1,0 +1,116 @@
+//! The end of a wait: moving a grant from the waiter's record into its log.
+
+use std::task::Waker;
+
+use super::acquire::{Focus, Step};
+use super::entry::Entry;
+use super::held::Held;
+use super::{Latched, Waiter};
+use crate::error::Error;
+use crate::mode::Mode;
+use crate::table::{Change, Outcome, Slot};
+
+/// The step that the transaction is queued for. Its entry names the slot.
+#[derive(Clone, Copy)]
+pub(super) struct Pending(pub Step);
+
+pub(crate) enum Resumed {
+    Waiting,
+    /// The request should go on; `admitted` lets it past a meta-lock.
+    Continue {
+        admitted: bool,
+    },
+    Failed(Error),
+}
+
+impl Held<'_> {
+    /// Looks at the transaction's wait. If it goes on, it gets the waker in `waker`, or else ends
+    /// with the error from `give_up`. Any waker left in `waker` is for the caller to drop unlatched.
+    pub(crate) fn resume(&mut self, waker: &mut Option<Waker>, give_up: Option<Error>) -> Resumed {
+        let number: u32 = self.cache.number;
+        let mut latched: Latched<'_> = self.env.table.latch(&mut self.own.local);
+        if let Some(waiter) = latched
+            .waiters
+            .get_mut(&number)
+            .filter(|waiter| waiter.outcome.is_none())
+        {
+            std::mem::swap(&mut waiter.waker, waker);
+            let Some(error) = give_up else {
+                return Resumed::Waiting;
+            };
+            latched.counts.timeouts += u64::from(matches!(error, Error::Timeout { .. }));
+            latched.finish(number, Outcome::Failed(error));
+        }
+        let waiter: Option<Waiter> = latched.collect(number);
+        drop(latched);
+        let pending: Option<Pending> = self.own.pending.take();
+        let Some(Waiter {
+            outcome,
+            misled,
+            target,
+            ..
+        }) = waiter
+        else {
+            return Resumed::Continue { admitted: false };
+        };
+        if let (Some(Outcome::Granted), Some(pending)) = (&outcome, pending) {
+            self.accept(pending);
+        }
+        match outcome {
+            Some(Outcome::Failed(error)) => Resumed::Failed(error),
+            _ if misled => Resumed::Failed(Error::GapChanged { resource: target }),
+            outcome => Resumed::Continue {
+                admitted: matches!(outcome, Some(Outcome::Admitted)),
+            },
+        }
+    }
+
+    /// Records a granted step. A waiter holds no budget, so the grant is handed back if none is left.
+    fn accept(&mut self, Pending(step): Pending) {
+        self.own.focus = Focus::NONE;
+        let old: Entry = self.entry_or_empty(step.at);
+        if self.env.metered && step.new.is_budgeted() && !old.is_budgeted() && !self.borrow(1) {
+            let before: Mode = if old.form().is_note() {
+                Mode::N
+            } else {
+                old.mode()
+            };
+            let slot: Slot<'_> = self.slot(step.new);
+            self.env.table.force(
+                &mut self.own.local,
+                slot,
+                Change::mode(step.new.mode(), before),
+            );
+        } else {
+            self.record(step);
+        }
+    }
+
+    /// For a visitor: brings the log up to date with a wait that has ended, after ending it first
+    /// if `interrupt` says so of its step. The request goes on from the start when it wakes.
+    pub(super) fn catch_up(&mut self, interrupt: impl FnOnce(Step) -> bool) {
+        let (Some(pending), number) = (self.own.pending, self.cache.number) else {
+            return;
+        };
+        let mut latched: Latched<'_> = self.env.table.latch(&mut self.own.local);
+        if interrupt(pending.0) {
+            latched.finish(number, Outcome::Retry);
+        }
+        let Some(outcome) = latched
+            .waiters
+            .get_mut(&number)
+            .and_then(|waiter| waiter.outcome.as_mut())
+        else {
+            return;
+        };
+        let granted: bool = matches!(outcome, Outcome::Granted);
+        if granted {
+            *outcome = Outcome::Retry;
+        }
+        drop(latched);
+        self.own.pending = None;
+        if granted {
+            self.accept(pending);
+        }
+    }
+}

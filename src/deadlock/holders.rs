@@ -1,0 +1,119 @@
+//! Whom a waiter waits for. Counters are anonymous, so this reads every log.
+
+use std::sync::Arc;
+
+use super::graph::Link;
+use crate::cache::{Cache, Env, Form, Waiter, Waits};
+use crate::mode::Mode;
+use crate::sync::Map;
+use crate::table::{Change, Counts, Identity, Outcome, SlotId, Spot};
+
+pub(crate) struct Holder {
+    pub cache: Arc<Cache>,
+    pub who: Identity,
+    mode: Mode,
+    counted: bool,
+}
+
+/// The holders of some slots that have queues.
+pub(crate) struct Holders(Map<SlotId, Vec<Holder>>);
+
+impl Holders {
+    pub(crate) fn of(env: &Env, waits: &Waits, slots: impl Iterator<Item = SlotId>) -> Holders {
+        let mut all: Map<SlotId, Vec<Holder>> = slots.map(|slot| (slot, Vec::new())).collect();
+        let slots: Vec<SlotId> = all.keys().copied().collect();
+        for cache in env.registry.select(|cache| {
+            cache.row.is_some() || cache.log.len() > 0 || waits.waiters.contains_key(&cache.number)
+        }) {
+            let (who, mut held): (Identity, Vec<(SlotId, Mode, bool)>) =
+                cache.read(env, |entry, _| {
+                    (entry.form() == Form::Counted && all.contains_key(&entry.slot()))
+                        .then(|| (entry.slot(), entry.mode(), true))
+                });
+            if let Some(&Waiter {
+                spot: Spot::Queue { slot, to, .. },
+                outcome: Some(Outcome::Granted),
+                ..
+            }) = waits.waiters.get(&cache.number)
+            {
+                held.retain(|&(logged, ..)| logged != slot);
+                held.push((slot, to, true));
+            }
+            if let Some(row) = cache.row {
+                held.extend(
+                    slots
+                        .iter()
+                        .map(|&slot| (slot, env.table.cells.row(row).mode_on(slot), false)),
+                );
+            }
+            for (slot, mode, counted) in held.into_iter().filter(|&(_, mode, _)| mode != Mode::N) {
+                all.get_mut(&slot).into_iter().for_each(|holders| {
+                    holders.push(Holder {
+                        cache: Arc::clone(&cache),
+                        who,
+                        mode,
+                        counted,
+                    })
+                });
+            }
+        }
+        Holders(all)
+    }
+
+    /// False if the counters show a holder that is between the table and its log.
+    pub(super) fn are_complete(&self, waits: &Waits) -> bool {
+        self.0.iter().all(|(slot, holders)| {
+            let mut found: Counts = Counts::default();
+            holders
+                .iter()
+                .filter(|holder| holder.counted)
+                .for_each(|holder| found.apply(Change::mode(Mode::N, holder.mode)));
+            waits.queues[slot].counts.accounted_for_by(&found)
+        })
+    }
+}
+
+/// The holders in a waiter's way, then the waiters, nearest first. With `direct`, the list stops
+/// at a waiter that itself waits for all the remaining ones.
+pub(crate) fn blockers<'a>(
+    waits: &'a Waits,
+    holders: &'a Holders,
+    waiter: &Waiter,
+    direct: bool,
+) -> Vec<(&'a Arc<Cache>, Identity, Link)> {
+    let (Some(slot), wanted) = waiter.wants() else {
+        return Vec::new();
+    };
+    let barred: bool = matches!(waiter.spot, Spot::MetaLock { .. });
+    let mut blockers: Vec<(&Arc<Cache>, Identity, Link)> = holders.0[&slot]
+        .iter()
+        .filter(|holder| {
+            holder.who.cache != waiter.who.cache && (barred || !holder.mode.compatible(wanted))
+        })
+        .map(|holder| {
+            (
+                &holder.cache,
+                holder.who,
+                if barred { Link::Barred } else { Link::Held },
+            )
+        })
+        .collect();
+    if let Spot::Queue { rank, .. } = waiter.spot {
+        for (_, entrant) in waits.queues[&slot]
+            .order
+            .range(..rank)
+            .rev()
+            .filter(|(_, entrant)| !entrant.to.compatible(wanted))
+        {
+            // One whose held lock conflicts is listed already.
+            if entrant.from.compatible(wanted) {
+                let ahead: &Waiter = &waits.waiters[&entrant.cache];
+                blockers.push((&ahead.party, ahead.who, Link::Queued));
+            }
+            if direct && entrant.to.includes(wanted) {
+                break;
+            }
+        }
+    }
+    blockers
+}

@@ -1,0 +1,295 @@
+//! The escalation policies. Step names (A1 to C2) are those of Figure 4 in "A Formal Approach to
+//! Lock Escalation".
+//!
+//! **Invariant: while anyone waits for budget, some holder is running, or has been woken.** Each
+//! event that could break it (a wait beginning, locks being released) is followed by a review, and
+//! a review that finds every holder blocked elects an immortal transaction, which stops waiting.
+
+use std::sync::Arc;
+
+use super::survey::{File, FileState, Survey};
+use super::{Escalation, reclaim_credit};
+use crate::cache::{Cache, Env, Holding, Latched, Owner, Waiter, alert};
+use crate::deadlock;
+use crate::error::{AbortCause, Error};
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{AtomicBool, AtomicU64, Mutex, MutexGuard, Padded, fence};
+use crate::table::{Address, Identity, Local, Outcome, SlotId, Spot};
+use crate::trace::event;
+
+/// Under pressure, files are surveyed about this often while the whole budget is being used once.
+const SURVEYS_PER_BUDGET: u64 = 128;
+
+pub(crate) struct Governor {
+    policy: Escalation,
+    /// Set while anyone waits for budget, or a semi-escalation or meta-lock may need undoing.
+    watching: AtomicBool,
+    /// Requests made under pressure.
+    requests: Padded<AtomicU64>,
+    latch: Padded<Mutex<()>>,
+}
+
+impl Governor {
+    pub(crate) fn new(policy: Escalation) -> Governor {
+        Governor {
+            policy,
+            watching: AtomicBool::new(false),
+            requests: Padded(AtomicU64::new(0)),
+            latch: Padded(Mutex::new(())),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_adaptive(&self) -> bool {
+        self.policy == Escalation::Adaptive
+    }
+
+    /// Runs `work` alone among policy actions, and then calls the wakers that it leaves.
+    fn govern<R>(&self, env: &Env, work: impl FnOnce(&mut Local) -> R) -> R {
+        let mut local: Local = Local::default();
+        let alone: MutexGuard<'_, ()> = self.latch.lock();
+        let result: R = work(&mut local);
+        drop(alone);
+        local.clear(env.table.reclaimer());
+        result
+    }
+
+    /// A request for a budgeted lock has met a threshold of the policy.
+    #[cold]
+    pub(crate) fn hear(&self, env: &Env, owner: &mut Owner, address: Address<'_>) {
+        // Relaxed: it only spaces out the surveys.
+        let due = || -> bool {
+            self.requests
+                .fetch_add(1, Relaxed)
+                .is_multiple_of((env.budget.limit / SURVEYS_PER_BUDGET).max(1))
+        };
+        let escalated: bool = match self.policy {
+            Escalation::PerFile(_) => address
+                .parent
+                .is_some_and(|file| owner.enter(env, |held| held.try_escalate(file, false))),
+            Escalation::PerTransaction(_) => escalate_own(env, owner),
+            Escalation::Global if due() => {
+                reclaim_credit(env);
+                self.govern(env, |local| {
+                    env.budget.is_pressed()
+                        && escalate_best(env, &Survey::take(env, local, None), local)
+                })
+            }
+            Escalation::Adaptive if due() => {
+                self.govern(env, |local| self.contain(env, local));
+                false
+            }
+            _ => false,
+        };
+        if escalated {
+            event!("escalated", request = address.path());
+        }
+    }
+
+    /// A request found no budget. Returns whether there may be some now.
+    #[cold]
+    pub(crate) fn make_room(&self, env: &Env, owner: &mut Owner) -> bool {
+        reclaim_credit(env);
+        env.budget.free() > 0
+            || match self.policy {
+                Escalation::PerTransaction(_) => escalate_own(env, owner),
+                // A2.1 and A2.2.
+                Escalation::Global | Escalation::Adaptive => self.govern(env, |local| {
+                    env.budget.free() > 0
+                        || escalate_best(env, &Survey::take(env, local, None), local)
+                }),
+                _ => false,
+            }
+    }
+
+    /// A1: past the threshold of unescalatable locks, keeps files from gaining more of them.
+    fn contain(&self, env: &Env, local: &mut Local) {
+        let survey: Survey = Survey::take(env, local, None);
+        if !env.budget.is_past_threshold(survey.unescalatable() as u64) {
+            return;
+        }
+        self.watch();
+        for file in survey.files.iter().filter(|file| file.locks() > 0) {
+            match (
+                file.state(),
+                file.candidates()
+                    .max_by_key(|(_, holding)| holding.descendants),
+            ) {
+                (FileState::UnsafeEscalatable, Some((cache, _))) => {
+                    cache
+                        .visit(env)
+                        .run(&mut local.wakes, |held| held.try_escalate(&file.node, true));
+                }
+                (FileState::Unescalatable, _) => env.table.latch(local).bar(file.node.address()),
+                _ => {}
+            }
+        }
+        // A holder may have ended since the survey, and seen nothing to review.
+        self.review_alone(env, local);
+    }
+
+    fn watch(&self) {
+        // The fence pairs with the one in `notice`: a release after it sees the flag, and one
+        // before it is seen by the review that follows.
+        self.watching.store(true, SeqCst);
+        fence(SeqCst);
+    }
+
+    /// Locks were released or weakened, or a wait began.
+    #[inline]
+    pub(crate) fn notice(&self, env: &Env) {
+        if self.is_adaptive() {
+            // Pairs with the fence in `watch`.
+            fence(SeqCst);
+            if self.watching.load(SeqCst) {
+                self.review(env);
+            }
+        }
+    }
+
+    /// Steps B and C, and the hand-over of budget to those who wait for it.
+    #[cold]
+    pub(crate) fn review(&self, env: &Env) {
+        if self.govern(env, |local| self.review_alone(env, local)) {
+            event!("selective relief", budget = env.budget.limit);
+        }
+    }
+
+    /// Returns whether it came to selective relief.
+    fn review_alone(&self, env: &Env, local: &mut Local) -> bool {
+        self.watch();
+        let survey: Survey = Survey::take(env, local, None);
+        let pressed: bool = env.budget.is_past_threshold(survey.unescalatable() as u64);
+        let mut semi_escalated: bool = false;
+        for (cache, holding) in survey
+            .files
+            .iter()
+            .flat_map(|file| &file.holdings)
+            .filter(|(_, holding)| holding.semi)
+        {
+            semi_escalated |= pressed;
+            if !pressed {
+                cache.visit(env).run(&mut local.wakes, |held| {
+                    held.undo_semi_escalation(holding.node.id())
+                });
+            }
+        }
+        let still_barred: Vec<SlotId> = survey
+            .files
+            .iter()
+            .filter(|file| pressed && file.state() == FileState::Unescalatable)
+            .filter_map(|file| file.slot)
+            .collect();
+        let mut latched: Latched<'_> = env.table.latch(local);
+        latched.unbar(|slot| still_barred.contains(&slot));
+        let starving: bool = !latched.starved.is_empty();
+        if !starving && !semi_escalated && latched.barred.is_empty() {
+            // SeqCst, as in `watch`. Whoever starts to wait for budget after this reviews again.
+            self.watching.store(false, SeqCst);
+        }
+        drop(latched);
+        if !starving {
+            return false;
+        }
+        reclaim_credit(env);
+        if env.budget.free() == 0 {
+            escalate_best(env, &survey, local);
+        }
+        let free: usize = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
+        let mut latched: Latched<'_> = env.table.latch(local);
+        let fed: Vec<Identity> = latched.starved.iter().take(free).copied().collect();
+        fed.iter()
+            .for_each(|who| latched.finish(who.cache, Outcome::Retry));
+        fed.is_empty() && relieve(env, &mut latched)
+    }
+}
+
+/// The order in which escalations are tried: semi-escalated files, then files before higher
+/// levels, and among those the one that frees most.
+fn merit(holding: &Holding) -> std::cmp::Reverse<(bool, bool, usize)> {
+    std::cmp::Reverse((holding.semi, holding.children > 0, holding.descendants))
+}
+
+fn escalate_own(env: &Env, owner: &mut Owner) -> bool {
+    owner.enter(env, |held| {
+        let mut holdings: Vec<Holding> = held.holdings();
+        holdings.sort_by_key(merit);
+        holdings
+            .iter()
+            .any(|holding| holding.descendants > 0 && held.try_escalate(&holding.node, false))
+    })
+}
+
+fn escalate_best(env: &Env, survey: &Survey, local: &mut Local) -> bool {
+    let mut candidates: Vec<&(Arc<Cache>, Holding)> =
+        survey.files.iter().flat_map(File::candidates).collect();
+    candidates.sort_by_key(|(cache, holding)| (merit(holding), cache.identity()));
+    candidates.iter().any(|(cache, holding)| {
+        cache.visit(env).run(&mut local.wakes, |held| {
+            let escalated: bool = held.try_escalate(&holding.node, false);
+            held.return_all_credit();
+            escalated
+        })
+    })
+}
+
+/// B: if every holder is blocked, makes the oldest waiter immortal. It then escalates its files
+/// itself, and wounds whoever is in the way.
+fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
+    let is_running =
+        |cache: &Cache| -> bool { cache.log.len() > 0 && latched.waiting(cache.number).is_none() };
+    if latched.starved.is_empty()
+        || latched
+            .waiters
+            .values()
+            .any(|waiter| waiter.outcome.is_some())
+        || !env
+            .registry
+            .select(|cache| {
+                is_running(cache)
+                    || (cache.is_alerted(alert::IMMORTAL)
+                        && latched.waiting(cache.number).is_none())
+            })
+            .is_empty()
+        || env.budget.free() > 0
+    {
+        return false;
+    }
+    let immortal: Option<&Waiter> = latched
+        .all_waiting()
+        .find(|waiter| waiter.party.is_alerted(alert::IMMORTAL));
+    let Some(chosen) = immortal.or_else(|| latched.all_waiting().min_by_key(|waiter| waiter.who))
+    else {
+        return false;
+    };
+    let (number, starved): (u32, bool) = (chosen.who.cache, matches!(chosen.spot, Spot::Budget));
+    if immortal.is_none() || !starved {
+        // Relaxed: alerts are written under the wait latch.
+        chosen.party.alerts.fetch_or(alert::IMMORTAL, Relaxed);
+        latched.counts.reliefs += 1;
+        latched.finish(number, Outcome::Retry);
+        return true;
+    }
+    // It wants a root resource, which has no file to escalate: someone must give up budget.
+    let exhausted: Error = Error::Exhausted {
+        resource: chosen.target.clone(),
+    };
+    let has_budget = |waiter: &&Waiter| -> bool {
+        waiter.who.cache != number
+            && !waiter
+                .party
+                .read(env, |entry, _| entry.is_budgeted().then_some(()))
+                .1
+                .is_empty()
+    };
+    match latched
+        .all_waiting()
+        .filter(has_budget)
+        .max_by_key(|waiter| waiter.who)
+        .map(|waiter| Arc::clone(&waiter.party))
+    {
+        Some(victim) => deadlock::wound(latched, &victim, AbortCause::Relief),
+        None => latched.finish(number, Outcome::Failed(exhausted)),
+    }
+    true
+}

@@ -1,0 +1,68 @@
+//! The policies that move locks between coarse and fine. The moves themselves are the cache's.
+
+mod governor;
+mod survey;
+
+pub(crate) use governor::Governor;
+pub use survey::FileState;
+pub(crate) use survey::Survey;
+
+use crate::cache::Env;
+use crate::table::{SlotId, Wakes};
+
+/// How finely locks are kept in the shared table. It changes cost, never outcomes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Granularity {
+    /// Every lock goes into the shared table, unless an ancestor's lock implies it.
+    #[default]
+    Fine,
+    /// A transaction *covers* the coarsest resource on its path that nobody else holds, and notes
+    /// the locks below privately. Whoever else comes there moves them into the table.
+    Dynamic,
+}
+
+/// When the manager turns a transaction's locks in a file into one lock on the file.
+///
+/// A *file* is a parent of locks that were asked for directly. The manager never waits for an
+/// escalation: if it conflicts, the transaction carries on with record locks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Escalation {
+    /// Never. A request past the budget fails.
+    #[default]
+    None,
+    /// When a transaction that has this many locks in a file asks for another there.
+    PerFile(usize),
+    /// When a transaction that has this many locks asks for another, or the budget runs out. The
+    /// transaction's own largest file is escalated.
+    PerTransaction(usize),
+    /// When four fifths of the budget are used. The file that frees most is escalated, whoever
+    /// holds it. It needs a budget.
+    Global,
+    /// As in "A Formal Approach to Lock Escalation": requests wait for budget instead of failing,
+    /// and some transaction always commits. It needs a budget.
+    Adaptive,
+}
+
+/// Pushes down the cover that cache `coverer` seemed to have on `slot`. False if it has none.
+#[cold]
+pub(crate) fn push_down(env: &Env, slot: SlotId, coverer: u32) -> bool {
+    let mut wakes: Wakes = Wakes::default();
+    env.registry.get(coverer).is_some_and(|cache| {
+        cache
+            .visit(env)
+            .run(&mut wakes, |held| held.push_down(slot))
+    })
+}
+
+/// Takes back the budget that caches have leased and not used.
+pub(crate) fn reclaim_credit(env: &Env) {
+    // Returning credit wakes nobody, so this may run under the governor's latch.
+    let mut wakes: Wakes = Wakes::default();
+    for cache in env.registry.select(|cache| cache.has_credit()) {
+        cache
+            .visit(env)
+            .run(&mut wakes, |held| held.return_all_credit());
+    }
+}

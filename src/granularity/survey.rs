@@ -1,0 +1,136 @@
+//! The state of each file, in the formal model of "A Formal Approach to Lock Escalation".
+//!
+//! Nothing is maintained while locks come and go: the states are worked out from the caches when
+//! the budget is pressed or someone asks.
+
+use std::sync::Arc;
+
+use crate::cache::{Cache, Env, Holding, Latched};
+use crate::mode::{Mode, part};
+use crate::sync::Map;
+use crate::table::{Change, Counts, Local, Node, NodeId, SlotId};
+
+/// Whether the record locks in a file could be replaced by a lock on the file.
+///
+/// A holder of IS, S or U would escalate to at least S, and a holder of IX or SIX to X.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum FileState {
+    /// Nobody holds the file.
+    Free,
+    /// A holder could escalate, and an S, U or X lock keeps new writers from changing that.
+    SafeEscalatable,
+    /// A holder could escalate, but one more transaction could prevent it.
+    UnsafeEscalatable,
+    /// Every holder's escalation conflicts with another holder.
+    Unescalatable,
+    /// Only S, U and X locks are held on the file, and no counted lock below it.
+    FullyEscalated,
+}
+
+pub(crate) struct File {
+    pub node: Arc<Node>,
+    pub slot: Option<SlotId>,
+    pub holdings: Vec<(Arc<Cache>, Holding)>,
+    /// Every holder of the file, those with no lock below it too.
+    counts: Counts,
+}
+
+impl File {
+    /// The budgeted locks on its children.
+    pub(crate) fn locks(&self) -> usize {
+        self.holdings
+            .iter()
+            .map(|(_, holding)| holding.children)
+            .sum()
+    }
+
+    fn admits(&self, held: Mode, wanted: Mode) -> bool {
+        self.counts.others(held) & wanted.conflicts() == 0
+    }
+
+    /// The holders that could escalate and would free budget.
+    pub(super) fn candidates(&self) -> impl Iterator<Item = &(Arc<Cache>, Holding)> {
+        self.holdings.iter().filter(|(_, holding)| {
+            holding.descendants > 0 && self.admits(holding.mode, holding.escalated)
+        })
+    }
+
+    pub(crate) fn state(&self) -> FileState {
+        let held: u8 = self.counts.others(Mode::N);
+        let has = |parts: u8| -> bool { held & parts != 0 };
+        let with_records: bool = self
+            .holdings
+            .iter()
+            .any(|(_, holding)| holding.descendants > 0);
+        let escalatable: bool = match with_records {
+            true => self.candidates().next().is_some(),
+            false if has(part::IX) => {
+                self.admits(if has(part::S) { Mode::SIX } else { Mode::IX }, Mode::X)
+            }
+            false if has(part::IS) => true,
+            false if has(part::S | part::U | part::X) => return FileState::FullyEscalated,
+            false => return FileState::Free,
+        };
+        match escalatable {
+            false => FileState::Unescalatable,
+            true if has(part::S | part::U | part::X) && !has(part::IX) => {
+                FileState::SafeEscalatable
+            }
+            true => FileState::UnsafeEscalatable,
+        }
+    }
+}
+
+/// Every resource that has a lock below it.
+pub(crate) struct Survey {
+    pub files: Vec<File>,
+}
+
+impl Survey {
+    /// Visits every transaction that holds a lock. `also` is included even if nothing is below it.
+    pub(crate) fn take(env: &Env, local: &mut Local, also: Option<&Arc<Node>>) -> Survey {
+        let mut files: Vec<File> = Vec::new();
+        let mut places: Map<NodeId, usize> = Map::default();
+        let mut place = |files: &mut Vec<File>, node: &Arc<Node>| -> usize {
+            *places.entry(node.id()).or_insert_with(|| {
+                files.push(File {
+                    node: Arc::clone(node),
+                    slot: None,
+                    holdings: Vec::new(),
+                    counts: Counts::default(),
+                });
+                files.len() - 1
+            })
+        };
+        if let Some(node) = also {
+            place(&mut files, node);
+        }
+        for cache in env.registry.holding() {
+            let holdings: Vec<Holding> = cache
+                .visit(env)
+                .run(&mut local.wakes, |held| held.holdings());
+            for holding in holdings {
+                let at: usize = place(&mut files, &holding.node);
+                files[at].holdings.push((Arc::clone(&cache), holding));
+            }
+        }
+        let latched: Latched<'_> = env.table.latch(local);
+        for file in &mut files {
+            (file.counts, file.slot) = env.table.counts(&latched, file.node.address());
+            for (_, holding) in file.holdings.iter().filter(|(_, holding)| !holding.counted) {
+                file.counts.apply(Change::mode(Mode::N, holding.mode));
+            }
+        }
+        Survey { files }
+    }
+
+    /// The budgeted locks in unescalatable files.
+    pub(crate) fn unescalatable(&self) -> usize {
+        self.files
+            .iter()
+            .filter(|file| file.state() == FileState::Unescalatable)
+            .map(File::locks)
+            .sum()
+    }
+}

@@ -1,0 +1,106 @@
+//! Counters and sizes.
+
+use crate::cache::{Counter, Env};
+use crate::manager::LockManager;
+use crate::table::WaitCounts;
+
+/// What a manager has done since it was made. The counters wrap at 2^64.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Transactions that have ended.
+    pub transactions: u64,
+    /// First locks of a transaction on a resource, counting intention locks and notes.
+    pub locks: u64,
+    /// Those of `locks` that began as private notes.
+    pub noted: u64,
+    /// Waits that joined a queue.
+    pub waits: u64,
+    /// Wake-ups sent.
+    pub wakeups: u64,
+    /// Waits that ended in [`Error::Deadlock`](crate::Error::Deadlock).
+    pub deadlocks: u64,
+    /// Requests that timed out.
+    pub timeouts: u64,
+    /// Moves within a queue, or past a meta-lock, that dissolved a cycle.
+    pub reorderings: u64,
+    /// Covers taken.
+    pub covers: u64,
+    /// Covers pushed down.
+    pub push_downs: u64,
+    /// Escalations, explicit or by policy.
+    pub escalations: u64,
+    /// Semi-escalations.
+    pub semi_escalations: u64,
+    /// Meta-locks set.
+    pub meta_locks: u64,
+    /// Elections of an immortal transaction.
+    pub reliefs: u64,
+}
+
+/// What a manager holds now.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Resources in the shared table. Idle caches keep a few hot or covered ones there until
+    /// [`trim`](LockManager::trim).
+    pub slots: usize,
+    /// Blocks of four buckets by which the table has grown.
+    pub overflow_blocks: usize,
+    /// Resources that have waiters, a meta-lock, or more holders than their word can count.
+    pub queues: usize,
+    /// Locks that count against the budget.
+    pub counted: usize,
+}
+
+impl LockManager {
+    /// Sums the counters, which each core keeps for itself.
+    pub fn stats(&self) -> Stats {
+        let env: &Env = &self.core().env;
+        let count = env.registry.tally();
+        let WaitCounts {
+            waits,
+            wakeups,
+            deadlocks,
+            timeouts,
+            reorderings,
+            meta_locks,
+            reliefs,
+        } = env.table.with_latch(|latched| latched.counts);
+        Stats {
+            transactions: count(Counter::Transactions),
+            locks: count(Counter::Locks),
+            noted: count(Counter::Noted),
+            waits,
+            wakeups,
+            deadlocks,
+            timeouts,
+            reorderings,
+            covers: count(Counter::Covers),
+            push_downs: count(Counter::PushDowns),
+            escalations: count(Counter::Escalations),
+            semi_escalations: count(Counter::SemiEscalations),
+            meta_locks,
+            reliefs,
+        }
+    }
+
+    /// Measures the table and the logs, in time proportional to their size. While transactions run,
+    /// the figures are not those of one instant.
+    pub fn usage(&self) -> Usage {
+        let env: &Env = &self.core().env;
+        let (slots, overflow_blocks): (usize, usize) = env.table.census();
+        let budgeted = |cache: &std::sync::Arc<crate::cache::Cache>| -> usize {
+            cache
+                .read(env, |entry, _| entry.is_budgeted().then_some(()))
+                .1
+                .len()
+        };
+        Usage {
+            slots,
+            overflow_blocks,
+            queues: env.table.with_latch(|latched| latched.queues.len()),
+            counted: env.registry.holding().iter().map(budgeted).sum(),
+        }
+    }
+}

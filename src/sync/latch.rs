@@ -1,0 +1,139 @@
+//! A latch that is biased towards its owner: the handshake between a cache and its visitors.
+//!
+//! While `biased` is set, the owner enters with two plain stores and no atomic read-modify-write.
+//! A visitor takes the mutex, clears `biased`, and waits for the owner to be outside. From then on
+//! the owner takes the mutex too, until it has gone unvisited for long enough to set `biased` again.
+//!
+//! Invariant: the value is accessed either by the mutex's holder while the owner is not inside by
+//! bias, or by the owner inside by bias while no visitor has got past its wait.
+
+use std::ops::{Deref, DerefMut};
+
+use super::Ordering::{Acquire, Relaxed, Release};
+use super::{
+    AtomicBool, Mutex, MutexGuard, SMALL, UnsafeCell, asymmetric_fences, heavy_fence, light_fence,
+    snooze,
+};
+
+/// Entries through the mutex that cost about as much as one revocation of the bias.
+const QUIET_ENTRIES: u32 = if SMALL { 2 } else { 512 };
+
+pub(crate) struct Latch<T> {
+    inside: AtomicBool,
+    biased: AtomicBool,
+    /// Counts the owner's entries since the last visit.
+    quiet: Mutex<u32>,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: by the module's invariant, one thread at a time reaches the value.
+unsafe impl<T: Send> Sync for Latch<T> {}
+
+pub(crate) struct LatchGuard<'a, T> {
+    latch: &'a Latch<T>,
+    /// `None` when the owner entered by bias.
+    mutex: Option<MutexGuard<'a, u32>>,
+}
+
+impl<T> Latch<T> {
+    pub(crate) fn new(value: T) -> Latch<T> {
+        Latch {
+            inside: AtomicBool::new(false),
+            biased: AtomicBool::new(asymmetric_fences()),
+            quiet: Mutex::new(0),
+            value: UnsafeCell::new(value),
+        }
+    }
+
+    /// Enters as the owner.
+    ///
+    /// # Safety
+    /// No other guard from `own` on this latch is alive, and earlier ones were dropped before this call.
+    #[inline]
+    pub(crate) unsafe fn own(&self) -> LatchGuard<'_, T> {
+        // The light fence pairs with the heavy one in `visit`. If it comes first, the visitor sees
+        // `inside` and waits; if second, the owner sees that `biased` was cleared.
+        self.inside.store(true, Relaxed);
+        light_fence();
+        // Relaxed: only the owner sets `biased`, under the mutex, after every earlier visit.
+        let mutex: Option<MutexGuard<'_, u32>> = if self.biased.load(Relaxed) {
+            None
+        } else {
+            Some(self.queue_up())
+        };
+        LatchGuard { latch: self, mutex }
+    }
+
+    #[cold]
+    fn queue_up(&self) -> MutexGuard<'_, u32> {
+        // Release pairs with the Acquire in `visit`, for what the owner wrote when last inside.
+        self.inside.store(false, Release);
+        let mut quiet: MutexGuard<'_, u32> = self.quiet.lock();
+        *quiet = quiet.saturating_add(1);
+        if *quiet >= QUIET_ENTRIES && asymmetric_fences() {
+            // Relaxed: visitors read it under the mutex.
+            self.biased.store(true, Relaxed);
+        }
+        quiet
+    }
+
+    /// Enters for the owner through the mutex, which leaves the bias as it is.
+    ///
+    /// # Safety
+    /// No guard from `own` exists while this one does, and earlier ones were dropped before this call.
+    pub(crate) unsafe fn share(&self) -> LatchGuard<'_, T> {
+        LatchGuard {
+            latch: self,
+            mutex: Some(self.quiet.lock()),
+        }
+    }
+
+    /// Enters from any thread. Waits for the owner's current step, never for its next one.
+    pub(crate) fn visit(&self) -> LatchGuard<'_, T> {
+        let mut quiet: MutexGuard<'_, u32> = self.quiet.lock();
+        *quiet = 0;
+        // Relaxed: `biased` is written only under the mutex, and the fence publishes the store.
+        if self.biased.load(Relaxed) {
+            self.biased.store(false, Relaxed);
+            heavy_fence();
+            let mut round: u32 = 0;
+            // Acquire pairs with the Release stores of `false`.
+            while self.inside.load(Acquire) {
+                snooze(round);
+                round = round.saturating_add(1);
+            }
+        }
+        LatchGuard {
+            latch: self,
+            mutex: Some(quiet),
+        }
+    }
+}
+
+impl<T> Deref for LatchGuard<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: by the module's invariant, this is the only guard.
+        self.latch.value.with_mut(|value| unsafe { &*value })
+    }
+}
+
+impl<T> DerefMut for LatchGuard<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: by the module's invariant, this is the only guard, and it is borrowed uniquely.
+        self.latch.value.with_mut(|value| unsafe { &mut *value })
+    }
+}
+
+impl<T> Drop for LatchGuard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.mutex.is_none() {
+            // Release pairs with the Acquire in `visit`.
+            self.latch.inside.store(false, Release);
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! The shim that all synchronisation passes through, and the primitives built on it.
+//!
+//! `native` is the back end that ships. A checker compiles this same source with
+//! `--cfg grainlock_shim` and supplies a crate named `shim_backend` with the same items.
+
+mod latch;
+#[cfg(not(grainlock_shim))]
+mod native;
+#[cfg(not(grainlock_shim))]
+mod platform;
+#[cfg(not(grainlock_shim))]
+mod reclaim;
+mod shelf;
+#[cfg(not(grainlock_shim))]
+mod timer;
+
+use std::ops::Deref;
+pub(crate) use std::sync::atomic::Ordering;
+
+pub(crate) use latch::{Latch, LatchGuard};
+#[cfg(not(grainlock_shim))]
+pub(crate) use native::*;
+#[cfg(not(grainlock_shim))]
+pub use reclaim::Reclamation;
+pub(crate) use shelf::{Shelves, Taken};
+#[cfg(grainlock_shim)]
+pub use shim_backend::Reclamation;
+#[cfg(grainlock_shim)]
+pub(crate) use shim_backend::*;
+
+/// A map for keys that the library chooses itself, such as addresses.
+pub(crate) type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+
+/// Gives back a map's memory once it is mostly empty.
+pub(crate) fn shrink<K: Eq + std::hash::Hash, V>(map: &mut Map<K, V>) {
+    if map.capacity() > 64 && map.len() < map.capacity() / 8 {
+        map.shrink_to(map.len() * 2);
+    }
+}
+
+/// Keeps a value on cache lines of its own. Processors fetch lines in pairs, hence 128 bytes.
+#[derive(Default)]
+#[cfg_attr(not(grainlock_unpadded), repr(align(128)))]
+pub(crate) struct Padded<T>(pub T);
+
+impl<T> Deref for Padded<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// The bits that an address may occupy when it is packed into a word.
+pub(crate) const ADDRESS_BITS: u32 = 48;
+
+/// The address of an allocation, for packing into a word.
+pub(crate) fn packable<T>(pointer: *const T) -> u64 {
+    let address: u64 = pointer.expose_provenance() as u64;
+    assert!(
+        address >> ADDRESS_BITS == 0,
+        "grainlock needs heap addresses that fit in 48 bits"
+    );
+    address
+}

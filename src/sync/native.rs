@@ -1,0 +1,140 @@
+//! The back end that ships: the standard library's primitives under the shim's names.
+
+pub(crate) use std::sync::MutexGuard;
+use std::sync::atomic::Ordering;
+pub(crate) use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
+use std::sync::{PoisonError, RwLockReadGuard, RwLockWriteGuard};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+pub(crate) use super::platform::{
+    asymmetric_fences, clock, cores, current_core, heavy_fence, prefetch_write,
+};
+pub(crate) use super::reclaim::{Guard, Reclaimer};
+pub(crate) use super::timer::Alarm;
+
+/// Whether capacities shrink, so that overflow, growth and wrap-around happen within a few steps.
+pub(crate) const SMALL: bool = false;
+
+/// Whether hashes are seeded alike in every run.
+pub(crate) const REPEATABLE: bool = false;
+
+/// Whether intention locks may be held in per-core cells.
+#[inline]
+pub(crate) fn cells_enabled() -> bool {
+    true
+}
+
+/// Tells a checker which structure a range of memory belongs to.
+#[inline]
+pub(crate) fn label(_address: u64, _bytes: usize, _structure: &'static str) {}
+
+/// Stands between two `SeqCst` accesses whose order matters. The accesses order themselves; a
+/// checker that weakens `SeqCst` accesses puts a fence here.
+#[inline]
+pub(crate) fn seq_cst_point() {}
+
+/// The cheap half of a fence whose other half is [`heavy_fence`].
+#[inline]
+pub(crate) fn light_fence() {
+    std::sync::atomic::compiler_fence(Ordering::SeqCst);
+}
+
+/// A store to a word that others may be failing to compare-and-swap. A checker that cannot model
+/// that race swaps instead.
+#[inline]
+pub(crate) fn store_contended(word: &AtomicU64, value: u64, order: Ordering) {
+    word.store(value, order);
+}
+
+/// Lets other threads run while this one waits for a short step of theirs. `round` counts from 0.
+pub(crate) fn snooze(round: u32) {
+    match round {
+        0..6 => (0..2u32 << round).for_each(|_| std::hint::spin_loop()),
+        6..64 => thread::yield_now(),
+        _ => thread::sleep(Duration::from_micros(50)),
+    }
+}
+
+/// How many rounds of [`snooze`] a blocking request tries before it joins a queue.
+pub(crate) const SPIN_ROUNDS: u32 = 10;
+
+/// A mutex that ignores poisoning: no caller's code runs while the data behind one is inconsistent.
+#[derive(Debug, Default)]
+pub(crate) struct Mutex<T>(std::sync::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub(crate) fn new(value: T) -> Mutex<T> {
+        Mutex(std::sync::Mutex::new(value))
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A reader-writer latch that ignores poisoning.
+#[derive(Debug, Default)]
+pub(crate) struct RwLock<T>(std::sync::RwLock<T>);
+
+impl<T> RwLock<T> {
+    pub(crate) fn new(value: T) -> RwLock<T> {
+        RwLock(std::sync::RwLock::new(value))
+    }
+
+    pub(crate) fn read(&self) -> RwLockReadGuard<'_, T> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn write(&self) -> RwLockWriteGuard<'_, T> {
+        self.0.write().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Plain memory whose accesses a checker can watch.
+pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
+
+impl<T> UnsafeCell<T> {
+    pub(crate) fn new(value: T) -> UnsafeCell<T> {
+        UnsafeCell(std::cell::UnsafeCell::new(value))
+    }
+
+    #[inline]
+    pub(crate) fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
+        access(self.0.get())
+    }
+}
+
+/// Puts the thread that made it to sleep until it is unparked. An early unpark is remembered.
+pub(crate) struct Parker {
+    thread: Thread,
+    woken: AtomicBool,
+}
+
+impl Parker {
+    pub(crate) fn new() -> Parker {
+        Parker {
+            thread: thread::current(),
+            woken: AtomicBool::new(false),
+        }
+    }
+
+    /// Returns after an unpark, or once the deadline has passed.
+    pub(crate) fn park(&self, deadline: Option<Instant>) {
+        // Acquire pairs with the Release in `unpark`.
+        while !self.woken.swap(false, Ordering::Acquire) {
+            match deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())) {
+                None => thread::park(),
+                Some(Duration::ZERO) => return,
+                Some(left) => thread::park_timeout(left),
+            }
+        }
+    }
+
+    pub(crate) fn unpark(&self) {
+        // Release pairs with the Acquire in `park`.
+        self.woken.store(true, Ordering::Release);
+        self.thread.unpark();
+    }
+}

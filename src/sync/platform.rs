@@ -1,0 +1,118 @@
+//! Everything that depends on the processor or the operating system, each with a portable
+//! fallback. `--cfg grainlock_portable` selects the fallbacks everywhere.
+
+use std::sync::OnceLock;
+
+pub(crate) use os::{asymmetric_fences, current_core, heavy_fence};
+pub(crate) use processor::{clock, prefetch_write};
+
+/// How many cores the process may use. Core numbers are taken modulo this.
+pub(crate) fn cores() -> usize {
+    static CORES: OnceLock<usize> = OnceLock::new();
+    *CORES.get_or_init(|| {
+        os::cores().max(std::thread::available_parallelism().map_or(1, usize::from))
+    })
+}
+
+#[cfg(all(target_os = "linux", not(grainlock_portable)))]
+mod os {
+    use std::sync::OnceLock;
+
+    use rustix::thread::{MembarrierCommand, Pid, membarrier, sched_getaffinity, sched_getcpu};
+
+    /// The first thread's cores: the calling thread may already be pinned to one.
+    pub(super) fn cores() -> usize {
+        sched_getaffinity(Pid::from_raw(std::process::id() as i32))
+            .map_or(1, |set| set.count() as usize)
+    }
+
+    /// The core that the thread runs on. It is a hint, and may be stale at once.
+    #[inline]
+    pub(crate) fn current_core() -> usize {
+        sched_getcpu()
+    }
+
+    /// Whether [`heavy_fence`] works here.
+    pub(crate) fn asymmetric_fences() -> bool {
+        static REGISTERED: OnceLock<bool> = OnceLock::new();
+        *REGISTERED.get_or_init(|| membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok())
+    }
+
+    /// Makes every running thread of the process execute a full fence.
+    pub(crate) fn heavy_fence() {
+        // After registration the call fails only while the kernel is short of memory, or when a
+        // sandbox has forbidden it since. Going on without the fence could grant a lock wrongly.
+        let fenced: bool = (0..10_000).any(|round| {
+            let fenced: bool = membarrier(MembarrierCommand::PrivateExpedited).is_ok();
+            if !fenced {
+                crate::sync::snooze(round);
+            }
+            fenced
+        });
+        if !fenced {
+            eprintln!(
+                "grainlock: the membarrier system call stopped working; allow it in the sandbox"
+            );
+            std::process::abort();
+        }
+    }
+}
+
+#[cfg(not(all(target_os = "linux", not(grainlock_portable))))]
+mod os {
+    use std::sync::atomic::{AtomicUsize, Ordering};
+
+    pub(super) fn cores() -> usize {
+        1
+    }
+
+    /// Threads are dealt out to cores in turn.
+    #[inline]
+    pub(crate) fn current_core() -> usize {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        // Relaxed: the number is only a hint.
+        thread_local!(static CORE: usize = NEXT.fetch_add(1, Ordering::Relaxed));
+        CORE.try_with(|core| *core).unwrap_or(0)
+    }
+
+    pub(crate) fn asymmetric_fences() -> bool {
+        false
+    }
+
+    /// Has no light half to pair with here: no latch is ever biased.
+    pub(crate) fn heavy_fence() {}
+}
+
+#[cfg(all(target_arch = "x86_64", not(grainlock_portable), not(miri)))]
+mod processor {
+    /// A time stamp that orders transactions by age without a shared counter.
+    #[inline]
+    pub(crate) fn clock() -> u64 {
+        // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
+        unsafe { std::arch::x86_64::_rdtsc() }
+    }
+
+    /// Fetches a line for writing, so that a load and then a CAS cost one transfer, not two.
+    #[inline]
+    pub(crate) fn prefetch_write<T>(line: &T) {
+        // SAFETY: a prefetch cannot fault or change memory, and is a no-op where it is unknown.
+        unsafe {
+            std::arch::asm!("prefetchw [{}]", in(reg) line, options(nostack, readonly, preserves_flags));
+        }
+    }
+}
+
+#[cfg(not(all(target_arch = "x86_64", not(grainlock_portable), not(miri))))]
+mod processor {
+    use std::sync::OnceLock;
+    use std::time::Instant;
+
+    #[inline]
+    pub(crate) fn clock() -> u64 {
+        static START: OnceLock<Instant> = OnceLock::new();
+        START.get_or_init(Instant::now).elapsed().as_nanos() as u64
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_write<T>(_line: &T) {}
+}

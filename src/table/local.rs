@@ -1,0 +1,127 @@
+//! What one thread brings to the table: spare slots, garbage, and wakers that it owes a call.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::task::Waker;
+
+use super::name::Name;
+use super::slot::{Owned, POOLED_WORDS};
+use crate::sync::{Reclaimer, SMALL};
+
+/// The most spare slots that a cache keeps, and so the most locks that it takes without allocating.
+pub(crate) const POOL_SLOTS: usize = if SMALL { 2 } else { 1024 };
+/// Garbage is retired in batches of this many bytes.
+const BATCH_BYTES: usize = if SMALL { 1 } else { 32 * 1024 };
+
+/// Memory that is out of reach for new readers. It is dropped only by the reclaimer.
+#[derive(Default)]
+struct Garbage {
+    slots: Vec<Owned>,
+    others: Vec<Box<dyn Send>>,
+    bytes: usize,
+}
+
+impl Drop for Garbage {
+    fn drop(&mut self) {
+        // SAFETY: the reclaimer has waited for every reader (S3).
+        self.slots.drain(..).for_each(|slot| unsafe { slot.free() });
+    }
+}
+
+/// Its user calls [`clear`](Self::clear) before dropping it; otherwise its memory leaks.
+#[derive(Default)]
+pub(crate) struct Local {
+    pool: Vec<Owned>,
+    garbage: std::mem::ManuallyDrop<Garbage>,
+    /// Whether the transaction holds so many locks that new slots are made compact, for one use.
+    pub bursting: bool,
+    /// Set when an upgrade was granted ahead of waiters, which may now wait for it.
+    pub overtook: bool,
+    pub wakes: Wakes,
+}
+
+impl Local {
+    /// A slot with a dead word and this name.
+    #[inline(always)]
+    pub(crate) fn take(&mut self, name: Name<'_>) -> Owned {
+        let fits: bool = name.words() <= POOLED_WORDS;
+        let mut slot: Owned = match if fits { self.pool.pop() } else { None } {
+            Some(slot) => slot,
+            None => Owned::allocate((self.bursting || !fits).then_some(name.words())),
+        };
+        // SAFETY: the slot is pooled and the name fits, or it was made to measure.
+        unsafe { slot.rename(name) };
+        slot
+    }
+
+    /// Takes back an unlinked slot.
+    #[inline]
+    pub(crate) fn recycle(&mut self, reclaimer: &Reclaimer, slot: Owned) {
+        if self.pool.len() < POOL_SLOTS && slot.is_reusable() {
+            self.pool.push(slot);
+        } else {
+            self.discard_slot(reclaimer, slot);
+        }
+    }
+
+    #[cold]
+    fn discard_slot(&mut self, reclaimer: &Reclaimer, slot: Owned) {
+        let bytes: usize = slot.bytes();
+        self.garbage.slots.push(slot);
+        self.weigh(reclaimer, bytes);
+    }
+
+    /// Drops `memory` once no thread can be reading it.
+    pub(crate) fn discard(&mut self, reclaimer: &Reclaimer, memory: Box<dyn Send>, bytes: usize) {
+        self.garbage.others.push(memory);
+        self.weigh(reclaimer, bytes);
+    }
+
+    fn weigh(&mut self, reclaimer: &Reclaimer, bytes: usize) {
+        self.garbage.bytes += bytes;
+        if self.garbage.bytes >= BATCH_BYTES {
+            self.retire(reclaimer);
+        }
+    }
+
+    /// Hands the garbage to the reclaimer.
+    pub(crate) fn retire(&mut self, reclaimer: &Reclaimer) {
+        if !self.garbage.slots.is_empty() || !self.garbage.others.is_empty() {
+            reclaimer.retire(std::mem::take(&mut *self.garbage));
+        }
+    }
+
+    /// Gives up all memory.
+    pub(crate) fn clear(&mut self, reclaimer: &Reclaimer) {
+        self.garbage.slots.extend(std::mem::take(&mut self.pool));
+        self.retire(reclaimer);
+    }
+}
+
+/// Wakers collected under a latch. Dropping them calls them, which is done outside every latch.
+#[derive(Default)]
+pub(crate) struct Wakes(Vec<Waker>);
+
+impl Wakes {
+    pub(crate) fn push(&mut self, waker: Waker) {
+        self.0.push(waker);
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn absorb(&mut self, other: &mut Wakes) {
+        self.0.extend(std::mem::take(&mut other.0));
+    }
+}
+
+impl Drop for Wakes {
+    fn drop(&mut self) {
+        // A waker is another task's code. Its panic, which the panic hook has reported, must not
+        // cost other waiters their wake-up or fail the call that released a lock.
+        self.0
+            .drain(..)
+            .for_each(|waker| drop(catch_unwind(AssertUnwindSafe(|| waker.wake()))));
+    }
+}

@@ -1,0 +1,14 @@
+//! Optional `tracing` events. They are raised on slow paths only, and outside every latch.
+
+macro_rules! event {
+    ($message:literal $(, $field:ident = $value:expr)* $(,)?) => {{
+        #[cfg(feature = "tracing")]
+        tracing::debug!(target: "grainlock", $($field = %$value,)* $message);
+        #[cfg(not(feature = "tracing"))]
+        if false {
+            $(let _ = &$value;)*
+        }
+    }};
+}
+
+pub(crate) use event;

@@ -1,0 +1,242 @@
+//! Giving locks up before the end, savepoints, escalation, and cancelling from another thread.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::Transaction;
+use crate::cache::{Goal, Kind, Lowering, Mark, Stuck, alert};
+use crate::config::Wait;
+use crate::deadlock;
+use crate::error::{Error, Misuse, Result};
+use crate::granularity;
+use crate::manager::Core;
+use crate::mode::Mode;
+use crate::resource::Lockable;
+use crate::sync::Ordering::Relaxed;
+use crate::table::{Address, Identity, Outcome};
+
+/// A point in a transaction to which its locks can be [rolled back](Transaction::rollback).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Savepoint(Mark);
+
+/// Lets another thread cancel one transaction's wait. See [`Transaction::canceller`].
+#[derive(Clone)]
+pub struct Canceller {
+    core: Arc<Core>,
+    who: Identity,
+}
+
+impl Canceller {
+    /// Fails the request that the transaction is queued for with [`Error::Cancelled`].
+    ///
+    /// Returns false, and has no effect then or later, if it is not in a queue or has ended.
+    pub fn cancel(&self) -> bool {
+        self.core.env.table.with_latch(|latched| {
+            let Some(waiter) = latched
+                .waiting(self.who.cache)
+                .filter(|waiter| waiter.who == self.who)
+            else {
+                return false;
+            };
+            let error: Error = Error::Cancelled {
+                resource: waiter.target.clone(),
+            };
+            latched.finish(self.who.cache, Outcome::Failed(error));
+            true
+        })
+    }
+}
+
+impl fmt::Debug for Canceller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Canceller")
+            .field("transaction", &self.who.id)
+            .finish_non_exhaustive()
+    }
+}
+
+fn escalation(address: Address<'_>) -> Goal<'_> {
+    Goal {
+        address,
+        mode: Mode::N,
+        kind: Kind::Escalate,
+    }
+}
+
+impl Transaction {
+    /// A handle with which any thread can cancel this transaction's waits.
+    pub fn canceller(&self) -> Canceller {
+        Canceller {
+            core: Arc::clone(&self.seat.core),
+            who: self.cache().identity(),
+        }
+    }
+
+    /// Releases the lock on one resource. The intention locks above it stay.
+    ///
+    /// # Errors
+    /// As [`downgrade`](Self::downgrade).
+    pub fn unlock(&mut self, resource: impl Lockable) -> Result<()> {
+        self.downgrade(resource, Mode::N)
+    }
+
+    /// Weakens a lock to `mode`. Locks below that the stronger mode implied are published first.
+    ///
+    /// # Errors
+    /// [`Error::Misuse`] if nothing is held on the resource, the held mode does not include `mode`,
+    /// or a lock below needs a stronger intention lock. [`Error::Exhausted`] if the locks to publish
+    /// do not fit the budget, and [`Error::NotesDropped`] if they were forgotten.
+    pub fn downgrade(&mut self, resource: impl Lockable, mode: Mode) -> Result<()> {
+        self.lower(resource.address(), Lowering::To(mode))
+    }
+
+    /// Releases the short part of the lock on one resource, and keeps the long part.
+    ///
+    /// # Errors
+    /// As [`downgrade`](Self::downgrade).
+    pub fn unlock_short(&mut self, resource: impl Lockable) -> Result<()> {
+        self.lower(resource.address(), Lowering::WithoutShort)
+    }
+
+    /// Releases every [short](crate::Request::short) lock and short intention lock.
+    ///
+    /// Long locks that a short coarse lock implied are published. If they do not fit the budget,
+    /// the coarse lock stays instead, as an escalation.
+    pub fn release_short(&mut self) {
+        self.release(|held| {
+            held.release_short();
+            held.tidy();
+        });
+    }
+
+    fn lower(&mut self, address: Address<'_>, lowering: Lowering) -> Result<()> {
+        self.seat.core.check(address)?;
+        let attempt = |txn: &mut Transaction| -> Result<(), Stuck> {
+            txn.release(|held| held.lower(address, lowering).map(|()| held.tidy()))
+        };
+        let mut result: Result<(), Stuck> = attempt(self);
+        if let Err(Stuck::Budget) = result {
+            granularity::reclaim_credit(&self.seat.core.env);
+            result = attempt(self);
+        }
+        result.map_err(|stuck| match stuck {
+            Stuck::Misuse(cause) => Error::misuse(Some(address.path()), cause),
+            Stuck::NotesDropped => Error::NotesDropped {
+                resource: address.path(),
+            },
+            Stuck::Budget => Error::Exhausted {
+                resource: address.path(),
+            },
+        })
+    }
+
+    /// Marks the present set of locks.
+    ///
+    /// ```
+    /// use grainlock::{LockManager, Mode};
+    ///
+    /// let locks = LockManager::new();
+    /// let table = locks.resource("table");
+    /// let mut txn = locks.begin();
+    /// txn.lock(table.key(1), Mode::S)?;
+    /// let statement = txn.savepoint();
+    /// txn.lock(table.key(1), Mode::X)?;
+    /// txn.lock(table.key(2), Mode::X)?;
+    /// txn.rollback(&statement)?;
+    /// assert_eq!((txn.held(table.key(1)), txn.held(table.key(2))), (Mode::S, Mode::N));
+    /// # Ok::<(), grainlock::Error>(())
+    /// ```
+    pub fn savepoint(&mut self) -> Savepoint {
+        self.recover();
+        let crate::manager::Seat { core, owner } = &mut *self.seat;
+        Savepoint(owner.enter(&core.env, |held| held.savepoint()))
+    }
+
+    /// Undoes every lock, upgrade and explicit escalation since a savepoint. It never waits, so
+    /// what was released or weakened since stays so.
+    ///
+    /// The savepoint stays valid, and later ones do not. A coarse lock stays, as an escalation, if
+    /// the older locks below it were forgotten or do not fit the budget. A wounded transaction
+    /// recovers if it is no longer in the way.
+    ///
+    /// # Errors
+    /// [`Error::Misuse`] if the savepoint is not a live one of this transaction.
+    pub fn rollback(&mut self, savepoint: &Savepoint) -> Result<()> {
+        self.release(|held| held.rollback(&savepoint.0).then(|| held.tidy()))
+            .ok_or(Error::misuse(None, Misuse::UnknownSavepoint))?;
+        if self.cache().doom().is_some() {
+            let core: &Core = &self.seat.core;
+            core.env.table.with_latch(|latched| {
+                // Relaxed: alerts are written under the wait latch.
+                self.cache().alerts.fetch_and(alert::IMMORTAL, Relaxed);
+                deadlock::reconsider(&core.env, latched, self.cache(), core.deadlock);
+            });
+        }
+        Ok(())
+    }
+
+    /// Forgets a savepoint and those after it, and keeps the locks.
+    ///
+    /// # Errors
+    /// As [`rollback`](Self::rollback).
+    pub fn release_savepoint(&mut self, savepoint: Savepoint) -> Result<()> {
+        self.release(|held| held.release_savepoint(&savepoint.0).then(|| held.tidy()))
+            .ok_or(Error::misuse(None, Misuse::UnknownSavepoint))
+    }
+
+    /// Replaces the transaction's locks below a resource by one lock on it: X if it holds IX or SIX
+    /// there, otherwise S. It does nothing if the transaction holds nothing there.
+    ///
+    /// The fine locks leave the table and the budget. They, and later ones, are noted privately,
+    /// so that [`deescalate`](Self::deescalate) can bring them back. It waits as [`lock`](Self::lock) does.
+    ///
+    /// # Errors
+    /// As `lock`.
+    ///
+    /// ```
+    /// use grainlock::{Error, LockManager, Mode};
+    ///
+    /// let locks = LockManager::new();
+    /// let table = locks.resource("table");
+    /// let (mut scan, mut writer) = (locks.begin(), locks.begin());
+    /// scan.lock(table.key(1), Mode::S)?;
+    /// scan.escalate(&table)?;
+    /// assert_eq!(writer.try_lock(table.key(2), Mode::X), Err(Error::Busy));
+    /// scan.deescalate(&table)?;
+    /// writer.try_lock(table.key(2), Mode::X)?;
+    /// assert_eq!(writer.try_lock(table.key(1), Mode::X), Err(Error::Busy));
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn escalate(&mut self, resource: impl Lockable) -> Result<()> {
+        self.escalate_with(resource, Wait::Default)
+    }
+
+    /// As [`escalate`](Self::escalate), waiting as `wait` says.
+    ///
+    /// # Errors
+    /// As [`lock_with`](Self::lock_with).
+    pub fn escalate_with(&mut self, resource: impl Lockable, wait: Wait) -> Result<()> {
+        self.block(escalation(resource.address()), wait)
+    }
+
+    /// As [`escalate_with`](Self::escalate_with), but suspends the task. Dropping the future cancels it.
+    ///
+    /// # Errors
+    /// As [`lock_with`](Self::lock_with).
+    pub async fn escalate_async(&mut self, resource: impl Lockable, wait: Wait) -> Result<()> {
+        self.suspend(escalation(resource.address()), wait).await
+    }
+
+    /// Undoes an escalation, explicit or by policy, and publishes the locks noted below it.
+    ///
+    /// A coarse lock that was asked for directly stays; [`downgrade`](Self::downgrade) it to an
+    /// intention mode to keep only the locks noted below it.
+    ///
+    /// # Errors
+    /// [`Error::Exhausted`] if the locks do not fit the budget, and [`Error::NotesDropped`] if they
+    /// passed the [note limit](crate::Builder::note_limit).
+    pub fn deescalate(&mut self, resource: impl Lockable) -> Result<()> {
+        self.lower(resource.address(), Lowering::Deescalated)
+    }
+}

@@ -1,0 +1,211 @@
+//! Handing locks from one key to a sibling when an index's gaps split and merge.
+
+use std::sync::Arc;
+
+use crate::cache::{Blocked, Cache, Env, Inherited, Latched, Visit};
+use crate::error::{Error, Misuse, Result};
+use crate::granularity;
+use crate::manager::LockManager;
+use crate::mode::{Gap, Mode};
+use crate::path::Path;
+use crate::resource::Lockable;
+use crate::sync::Ordering::SeqCst;
+use crate::sync::snooze;
+use crate::table::{Address, Local, Outcome, Refusal};
+
+/// A longer log is searched through its index, under its latch, instead of being read.
+const READ_WITHOUT_LATCH: usize = 256;
+
+struct Transfer<'a> {
+    env: &'a Env,
+    from: Address<'a>,
+    to: Address<'a>,
+    map: &'a dyn Fn(Mode) -> Option<Mode>,
+    remove: bool,
+}
+
+impl LockManager {
+    /// Puts the key `new` into the gap of its sibling `old`.
+    ///
+    /// Each holder of that gap gets the same strength on both the node and the gap of `new`, for as
+    /// long as it holds the original, across savepoints too. Waiters for the gap fail with
+    /// [`Error::GapChanged`]. A request that has not queued yet is not told, so call this under the
+    /// latch that guards the keys, and have lockers check the keys again under that latch.
+    ///
+    /// # Errors
+    /// [`Error::Busy`] if a copy conflicts with a lock on `new`, and [`Error::Misuse`] unless the
+    /// two are different children of one parent.
+    ///
+    /// ```
+    /// use grainlock::{Error, Gap, LockManager, Mode};
+    ///
+    /// let locks = LockManager::new();
+    /// let index = locks.resource("index");
+    /// let mut reader = locks.begin();
+    /// reader.lock(index.key(10), Mode::N.with_gap(Gap::S))?;
+    /// locks.split(index.key(10), index.key(15))?;
+    /// assert_eq!(locks.begin().try_lock(index.key(15), Mode::X), Err(Error::Busy));
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn split(&self, old: impl Lockable, new: impl Lockable) -> Result<()> {
+        self.transfer(old, new, |mode| Some(mode.gap().over_key_and_gap()), false)
+    }
+
+    /// Removes the key `gone`, whose gap's holders then hold the gap of its sibling `keep`.
+    ///
+    /// Waiters for `gone` or for the gap of `keep` fail with [`Error::GapChanged`].
+    ///
+    /// # Errors
+    /// [`Error::Busy`] while the node of `gone` is locked, or if the holders of the two gaps would
+    /// conflict. [`Error::Misuse`] as for [`split`](Self::split).
+    pub fn merge(&self, keep: impl Lockable, gone: impl Lockable) -> Result<()> {
+        self.transfer(
+            gone,
+            keep,
+            |mode| (mode.node() == Mode::N).then_some(mode),
+            true,
+        )
+    }
+
+    /// Gives each holder of `from`, private notes included, `map` of its mode on the sibling `to`,
+    /// all or none. `None` or a conflict is `Busy`. With `remove`, `from` is then released.
+    pub(crate) fn transfer(
+        &self,
+        from: impl Lockable,
+        to: impl Lockable,
+        map: impl Fn(Mode) -> Option<Mode>,
+        remove: bool,
+    ) -> Result<()> {
+        let (from, to): (Address<'_>, Address<'_>) = (from.address(), to.address());
+        self.core().check(from)?;
+        self.core().check(to)?;
+        if from.name().parent != to.name().parent || from.key == to.key {
+            return Err(Error::misuse(Some(to.path()), Misuse::NotSiblings));
+        }
+        let env: &Env = &self.core().env;
+        // SeqCst pairs with the store in `Held::flag_notes`.
+        let noted: bool = from
+            .parent
+            .is_some_and(|parent| parent.has_notes.load(SeqCst));
+        let listed: bool = env.table.contains(from.name(), from.hash());
+        if !noted && !listed && !env.table.has_gap_waiters() {
+            return Ok(());
+        }
+        let transfer: Transfer<'_> = Transfer {
+            env,
+            from,
+            to,
+            map: &map,
+            remove,
+        };
+        for round in (0..u32::MAX).cycle() {
+            match transfer.attempt(noted || listed) {
+                Ok(()) => break,
+                Err(Blocked::Refused(Refusal::Covered(slot, coverer)))
+                    if granularity::push_down(env, slot, coverer) => {}
+                Err(Blocked::Refused(Refusal::Covered(..))) => snooze(round),
+                Err(_) => return Err(Error::Busy),
+            }
+        }
+        self.core().governor.notice(env);
+        Ok(())
+    }
+}
+
+impl Transfer<'_> {
+    /// The caches that may hold `from`. One whose wait has just been granted does not show it yet.
+    fn holders(&self) -> Vec<Arc<Cache>> {
+        let granted: Vec<u32> = self.env.table.with_latch(|latched| {
+            latched
+                .waiters
+                .values()
+                .filter(|waiter| matches!(waiter.outcome, Some(Outcome::Granted)))
+                .map(|waiter| waiter.who.cache)
+                .collect()
+        });
+        let mut caches: Vec<Arc<Cache>> = self
+            .env
+            .registry
+            .select(|cache| cache.log.len() > 0 || granted.contains(&cache.number));
+        caches.retain(|cache| {
+            granted.contains(&cache.number)
+                || cache.log.len() > READ_WITHOUT_LATCH
+                || !cache
+                    .read(self.env, |entry, slot| {
+                        (slot.is(self.from.name()) && self.concerns(entry.mode())).then_some(())
+                    })
+                    .1
+                    .is_empty()
+        });
+        caches
+    }
+
+    fn concerns(&self, mode: Mode) -> bool {
+        self.remove || (self.map)(mode) != Some(Mode::N)
+    }
+
+    fn attempt(&self, held: bool) -> Result<(), Blocked> {
+        // Declared first, so that its wakers run after the latches are released.
+        let mut local: Local = Local::default();
+        let caches: Vec<Arc<Cache>> = if held { self.holders() } else { Vec::new() };
+        let mut visits: Vec<(Visit<'_>, Option<Inherited>)> = caches
+            .iter()
+            .map(|cache| (cache.visit(self.env), None))
+            .collect();
+        let result: Result<(), Blocked> = visits.iter_mut().try_for_each(|(visit, inherited)| {
+            *inherited = visit.run(&mut local.wakes, |held| {
+                held.inherit((self.from, self.to), self.map, self.remove)
+            })?;
+            Ok(())
+        });
+        if result.is_ok() {
+            let copied: Mode = visits
+                .iter()
+                .flat_map(|(_, inherited)| inherited)
+                .fold(Mode::N, |all, one| all.join(one.mode));
+            self.tell_waiters(&mut self.env.table.latch(&mut local), copied);
+        }
+        for (visit, inherited) in &mut visits {
+            let Some(inherited) = inherited else { continue };
+            visit.run(&mut local.wakes, |held| match result {
+                Ok(()) => held.confirm(inherited, self.map, self.remove),
+                Err(_) => held.disinherit(inherited),
+            });
+        }
+        drop(visits);
+        local.clear(self.env.table.reclaimer());
+        result
+    }
+
+    /// Fails the requests whose range has changed. Those on `to` that conflict with a copy go too,
+    /// since they would wait for a transaction that no deadlock search has looked at.
+    fn tell_waiters(&self, latched: &mut Latched<'_>, copied: Mode) {
+        if latched.waiters.is_empty() {
+            return;
+        }
+        let (from, to): (Path, Path) = (self.from.path(), self.to.path());
+        let mut told: Vec<(std::cmp::Reverse<i64>, u32, Path)> = Vec::new();
+        for waiter in latched.waiters.values_mut() {
+            let is_at = |path: &Path| -> bool {
+                &waiter.target.segments()[..waiter.depth] == path.segments()
+            };
+            if (waiter.target == from && self.concerns(waiter.asked))
+                || (self.remove
+                    && (is_at(&from) || (waiter.target == to && waiter.asked.gap() != Gap::N)))
+                || (is_at(&to) && !waiter.wants().1.compatible(copied))
+            {
+                waiter.misled = true;
+                told.push((
+                    std::cmp::Reverse(waiter.rank()),
+                    waiter.who.cache,
+                    waiter.target.clone(),
+                ));
+            }
+        }
+        // From the back of each queue, so that none is granted only to give the lock up.
+        told.sort_unstable();
+        told.into_iter().for_each(|(_, cache, resource)| {
+            latched.finish(cache, Outcome::Failed(Error::GapChanged { resource }))
+        });
+    }
+}
