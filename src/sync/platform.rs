@@ -18,24 +18,40 @@ pub(crate) fn cores() -> usize {
 mod os {
     use std::sync::OnceLock;
 
-    use rustix::thread::{MembarrierCommand, Pid, membarrier, sched_getaffinity, sched_getcpu};
+    // These go through libc because rustix's own vDSO lookup crashes under valgrind.
 
-    /// The first thread's cores: the calling thread may already be pinned to one.
+    const PRIVATE_EXPEDITED: libc::c_int = 1 << 3;
+    const REGISTER_PRIVATE_EXPEDITED: libc::c_int = 1 << 4;
+
+    fn membarrier(command: libc::c_int) -> bool {
+        // SAFETY: the call takes no pointers.
+        unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
+    }
+
+    /// One more than the highest core of the first thread: the caller may already be pinned.
     pub(super) fn cores() -> usize {
-        sched_getaffinity(Pid::from_raw(std::process::id() as i32))
-            .map_or(1, |set| set.count() as usize)
+        let mut mask: [libc::c_ulong; 128] = [0; 128];
+        // SAFETY: the kernel writes no more than the size given, and a set is an array of such words.
+        unsafe {
+            libc::sched_getaffinity(libc::getpid(), size_of_val(&mask), mask.as_mut_ptr().cast())
+        };
+        let last: Option<usize> = mask.iter().rposition(|&word| word != 0);
+        last.map_or(1, |at| {
+            at * libc::c_ulong::BITS as usize + mask[at].ilog2() as usize + 1
+        })
     }
 
     /// The core that the thread runs on. It is a hint, and may be stale at once.
     #[inline]
     pub(crate) fn current_core() -> usize {
-        sched_getcpu()
+        // SAFETY: the call takes no arguments.
+        usize::try_from(unsafe { libc::sched_getcpu() }).unwrap_or(0)
     }
 
     /// Whether [`heavy_fence`] works here.
     pub(crate) fn asymmetric_fences() -> bool {
         static REGISTERED: OnceLock<bool> = OnceLock::new();
-        *REGISTERED.get_or_init(|| membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok())
+        *REGISTERED.get_or_init(|| membarrier(REGISTER_PRIVATE_EXPEDITED))
     }
 
     /// Makes every running thread of the process execute a full fence.
@@ -43,7 +59,7 @@ mod os {
         // After registration the call fails only while the kernel is short of memory, or when a
         // sandbox has forbidden it since. Going on without the fence could grant a lock wrongly.
         let fenced: bool = (0..10_000).any(|round| {
-            let fenced: bool = membarrier(MembarrierCommand::PrivateExpedited).is_ok();
+            let fenced: bool = membarrier(PRIVATE_EXPEDITED);
             if !fenced {
                 crate::sync::snooze(round);
             }
