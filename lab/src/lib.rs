@@ -1,5 +1,6 @@
 //! Benchmarks, schedule replay and experiments, all written on grainlock's public interface.
 
+pub mod bench;
 pub mod paper;
 pub mod plot;
 pub mod table;

@@ -5,6 +5,9 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use grainlock_lab as lab;
 
+#[global_allocator]
+static ALLOCATOR: lab::bench::CountingAllocator = lab::bench::CountingAllocator;
+
 /// Benchmarks, schedule replay and experiments for grainlock.
 #[derive(Parser)]
 #[command(name = "grainlock-lab", version)]
@@ -15,12 +18,15 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Measure grainlock beside its peers on this machine.
+    Bench(Box<lab::bench::Args>),
     /// Repeat a paper's study on the real lock manager.
     Paper(lab::paper::Args),
 }
 
 fn main() -> ExitCode {
     let outcome: anyhow::Result<ExitCode> = match Cli::parse().command {
+        Command::Bench(args) => lab::bench::run(*args),
         Command::Paper(args) => lab::paper::run(args),
     };
     outcome.unwrap_or_else(|error| {

@@ -24,7 +24,7 @@ const SIZE: (u32, u32) = (860, 420);
 const LEGEND_WIDTH: u32 = 220;
 const FONT: &str = "sans-serif";
 /// Paul Tol's palettes, which stay distinct under colour blindness.
-const COLOURS: [RGBColor; 10] = [
+const COLOURS: [RGBColor; 13] = [
     RGBColor(0x00, 0x77, 0xbb),
     RGBColor(0xee, 0x77, 0x33),
     RGBColor(0x00, 0x99, 0x88),
@@ -35,6 +35,9 @@ const COLOURS: [RGBColor; 10] = [
     RGBColor(0x55, 0x55, 0x55),
     RGBColor(0x33, 0x22, 0x88),
     RGBColor(0xee, 0x99, 0xaa),
+    RGBColor(0x11, 0x77, 0x33),
+    RGBColor(0x88, 0x22, 0x55),
+    RGBColor(0xbb, 0xbb, 0xbb),
 ];
 
 /// A plot under construction. Points that an axis cannot show (not finite, or not positive on a
@@ -49,6 +52,8 @@ pub struct Plot {
     /// The groups of a bar plot; `None` in a line plot.
     groups: Option<Vec<String>>,
     series: Vec<Series>,
+    /// Series names in the order of their colours.
+    palette: Vec<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -90,6 +95,13 @@ impl Plot {
     /// Makes the vertical axis logarithmic.
     pub fn log_y(mut self) -> Self {
         self.log_y = true;
+        self
+    }
+
+    /// Hands out the colours in the order of `names`, so that a series looks the same in every
+    /// plot of a report. Series not named get the colours that follow.
+    pub fn palette(mut self, names: impl IntoIterator<Item = impl ToString>) -> Self {
+        self.palette = names.into_iter().map(|name| name.to_string()).collect();
         self
     }
 
@@ -142,6 +154,12 @@ impl Plot {
         Ok(svg)
     }
 
+    fn colour(&self, series: usize) -> RGBColor {
+        let name: &String = &self.series[series].name;
+        let named: Option<usize> = self.palette.iter().position(|other| other == name);
+        COLOURS[named.unwrap_or(self.palette.len() + series) % COLOURS.len()]
+    }
+
     fn visible(&self, series: &Series) -> Vec<(f64, f64)> {
         let fits = |value: f64, log: bool| value.is_finite() && (!log || value > 0.0);
         let mut points: Vec<(f64, f64)> = series.points.clone();
@@ -179,7 +197,7 @@ impl Plot {
             .draw()?;
         for (index, series) in self.series.iter().enumerate() {
             let points: Vec<(f64, f64)> = self.visible(series);
-            let colour: RGBColor = COLOURS[index % COLOURS.len()];
+            let colour: RGBColor = self.colour(index);
             if self.groups.is_some() {
                 let width: f64 = 0.8 / self.series.len() as f64;
                 chart.draw_series(points.iter().map(|&(x, y)| {
@@ -201,7 +219,7 @@ impl Plot {
     fn draw_legend(&self, area: &Area<'_>) -> Result<()> {
         for (index, series) in self.series.iter().enumerate() {
             let y: i32 = 20 + 22 * index as i32;
-            let style: ShapeStyle = COLOURS[index % COLOURS.len()].filled();
+            let style: ShapeStyle = self.colour(index).filled();
             let strokes: &[(i32, i32)] = match series.dashed {
                 true => &[(0, 7), (13, 20)],
                 false => &[(0, 20)],

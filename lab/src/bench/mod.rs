@@ -1,0 +1,62 @@
+//! `grainlock-lab bench`: grainlock beside its peers, on real threads.
+//!
+//! A suite (`suites`) has the `driver` run workloads on `systems`, and adds what it finds to the
+//! `report`. `notes/benchmark.md` gives the method.
+
+mod args;
+mod driver;
+mod keys;
+mod machine;
+mod progress;
+mod report;
+mod samples;
+mod suites;
+mod systems;
+mod workload;
+
+use std::fs;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+pub use args::Args;
+pub use machine::CountingAllocator;
+use machine::Machine;
+use report::Report;
+
+/// Runs the benchmark. A missed target is a result, not a failure.
+///
+/// The memory suite needs [`CountingAllocator`] to be the global allocator.
+pub fn run(args: Args) -> Result<ExitCode> {
+    args.check()?;
+    fs::create_dir_all(&args.out)
+        .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
+    let machine: Machine = Machine::detect();
+    let mut report: Report<'_> = Report::new(&machine);
+    for suite in args.suites() {
+        suite.run(&args, &machine, &mut report)?;
+    }
+    let text: String = match args.json {
+        true => report.json()?,
+        false => report.to_string(),
+    };
+    // A long run's results should survive the failure of either destination.
+    let printed: io::Result<()> = io::stdout().write_all(text.as_bytes());
+    report.save(&args.out)?;
+    eprintln!(
+        "wrote bench.json, bench.csv and bench.html to {}",
+        args.out.display()
+    );
+    match printed {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+/// The name that a value has on the command line, which is also its name in all output.
+fn name(value: impl ValueEnum) -> String {
+    let value: Option<clap::builder::PossibleValue> = value.to_possible_value();
+    value.map_or_else(String::new, |value| value.get_name().into())
+}

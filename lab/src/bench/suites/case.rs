@@ -1,0 +1,121 @@
+//! Interleaves systems: the loop that every multi-threaded suite shares.
+
+use anyhow::Result;
+
+use super::Suite;
+use crate::bench::driver::Trial;
+use crate::bench::machine::{Machine, Placement};
+use crate::bench::progress::Progress;
+use crate::bench::report::Subject;
+use crate::bench::systems::Kind;
+use crate::bench::workload::{Shape, Workload};
+use crate::bench::{Args, name};
+
+/// A workload on one set of threads, with a result `T` for each system.
+pub struct Case<T> {
+    pub workload: Workload,
+    pub shape: Shape,
+    pub threads: usize,
+    pub placement: Placement,
+    cpus: Vec<usize>,
+    pub results: Vec<(Kind, T)>,
+}
+
+impl<T: Default> Case<T> {
+    /// The cases of `workload` for each thread count and placement. A placement that chooses the
+    /// same CPUs as an earlier one is left out.
+    pub fn sweep(
+        args: &Args,
+        machine: &Machine,
+        workload: Workload,
+        default_threads: &[usize],
+        systems: &[Kind],
+    ) -> Vec<Self> {
+        let mut cases: Vec<Self> = Vec::new();
+        for placement in args.placements() {
+            for threads in args.threads(default_threads) {
+                let mut cpus: Vec<usize> = machine.place(threads, placement);
+                cpus.sort_unstable();
+                if !(cases.iter()).any(|case| case.threads == threads && case.cpus == cpus) {
+                    cases.push(Self {
+                        workload,
+                        shape: args.shape(workload),
+                        threads,
+                        placement,
+                        cpus,
+                        results: systems.iter().map(|&kind| (kind, T::default())).collect(),
+                    });
+                }
+            }
+        }
+        cases
+    }
+}
+
+impl<T> Case<T> {
+    pub fn is_pinned(&self) -> bool {
+        !self.cpus.is_empty()
+    }
+
+    pub fn result(&self, system: Kind) -> Option<&T> {
+        let found: Option<&(Kind, T)> = self.results.iter().find(|(kind, _)| *kind == system);
+        found.map(|(_, result)| result)
+    }
+
+    /// The cells that start a table's row, under [`COLUMNS`].
+    pub fn cells(&self, system: Kind) -> Vec<String> {
+        let placement: String = match self.is_pinned() {
+            true => name(self.placement),
+            false => "unpinned".into(),
+        };
+        vec![self.threads.to_string(), placement, name(system)]
+    }
+
+    pub fn subject(&self, suite: Suite, system: Kind) -> Subject {
+        Subject {
+            suite: name(suite),
+            case: name(self.workload),
+            system: Some(name(system)),
+            threads: self.threads,
+            placement: self.is_pinned().then(|| name(self.placement)),
+            size: Some(self.shape.size),
+        }
+    }
+}
+
+/// The headers of [`Case::cells`].
+pub const COLUMNS: [&str; 3] = ["threads", "placement", "system"];
+
+/// Has `measure` take one sample of every system in every case, `rounds` times over.
+///
+/// The systems of a case run back to back on the same keys, and a different one starts each round.
+pub fn interleave<T>(
+    suite: Suite,
+    args: &Args,
+    rounds: usize,
+    cases: &mut [Case<T>],
+    mut measure: impl FnMut(Trial<'_>, &mut T) -> Result<()>,
+) -> Result<()> {
+    let samples: usize = cases.iter().map(|case| case.results.len()).sum();
+    let mut progress: Progress = Progress::new(suite, rounds * samples);
+    for round in 0..rounds {
+        for case in &mut *cases {
+            let systems: usize = case.results.len();
+            for turn in 0..systems {
+                let (system, result): &mut (Kind, T) = &mut case.results[(round + turn) % systems];
+                progress.step(&format!("{} {}", name(case.workload), name(*system)));
+                let trial: Trial<'_> = Trial {
+                    system: *system,
+                    shape: case.shape,
+                    threads: case.threads,
+                    cpus: &case.cpus,
+                    length: args.length(),
+                    seed: round as u64,
+                    count_hardware: false,
+                };
+                measure(trial, result)?;
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! One hot row: how long it stays idle between holders, and whether any thread starves.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use crossbeam_utils::CachePadded;
+
+use super::case::{self, COLUMNS, Case};
+use super::latency::{self, Latencies, PERCENTILES};
+use super::{Suite, speed_targets};
+use crate::bench::driver::{Length, Observer, Sample, Trial};
+use crate::bench::keys::{Key, Row};
+use crate::bench::machine::Machine;
+use crate::bench::report::{Bound, Report, Section, Subject, Target, figure};
+use crate::bench::samples::Samples;
+use crate::bench::systems::{Body, Kind, Session};
+use crate::bench::workload::{CROWD, Workload};
+use crate::bench::{Args, name};
+use crate::plot::Plot;
+use crate::table::Table;
+
+/// Samples are this many times longer than others, so that a crowd has many turns.
+const LENGTH_FACTOR: u32 = 4;
+/// A thread that gets less than this part of an equal share counts as starved.
+const STARVED: f64 = 0.25;
+
+/// Watches one thread take the row.
+struct Watch<'a> {
+    origin: Instant,
+    /// When the row's latest holder was about to release it, in nanoseconds from `origin`.
+    released: &'a AtomicU64,
+    hand_overs: Latencies,
+    waits: Latencies,
+}
+
+impl Observer for Watch<'_> {
+    fn transact<K: Key>(
+        &mut self,
+        session: &mut dyn Session<K>,
+        table: usize,
+        rows: &[Row<K>],
+    ) -> Result<()> {
+        let now = || self.origin.elapsed().as_nanos() as u64;
+        let asked: u64 = now();
+        let (mut granted, mut released): (u64, u64) = (0, 0);
+        let mut hold = || {
+            granted = now();
+            // Relaxed: the lock under test orders its holders.
+            released = self.released.swap(granted, Ordering::Relaxed);
+        };
+        session.transact(table, rows, Body::new(&mut hold))?;
+        let until_granted = |from: u64| Duration::from_nanos(granted.saturating_sub(from));
+        self.waits.record(until_granted(asked));
+        // Otherwise the row was released before this thread wanted it, and nothing was handed over.
+        if released > asked {
+            self.hand_overs.record(until_granted(released));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct Fairness {
+    hand_overs: Latencies,
+    waits: Latencies,
+    /// The grants of the thread that got fewest, over the mean.
+    least_share: Samples,
+}
+
+fn measure(mut trial: Trial<'_>, fairness: &mut Fairness) -> Result<()> {
+    if let Length::Time(duration) = &mut trial.length {
+        *duration *= LENGTH_FACTOR;
+    }
+    let origin: Instant = Instant::now();
+    let released: CachePadded<AtomicU64> = CachePadded::default();
+    let sample: Sample<Watch<'_>> = trial.run(|| Watch {
+        origin,
+        released: &released,
+        hand_overs: Latencies::default(),
+        waits: Latencies::default(),
+    })?;
+    let mut least: u64 = u64::MAX;
+    for share in &sample.shares {
+        fairness.hand_overs.merge(&share.observer.hand_overs);
+        fairness.waits.merge(&share.observer.waits);
+        least = least.min(share.transactions);
+    }
+    let mean: f64 = sample.locks as f64 / trial.threads as f64;
+    fairness.least_share.push(least as f64 / mean);
+    Ok(())
+}
+
+pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
+    let mut systems: Vec<Kind> = args.systems(&Workload::HotRow.systems());
+    systems.retain(|system| system.excludes());
+    let mut cases: Vec<Case<Fairness>> =
+        Case::sweep(args, machine, Workload::HotRow, &[2, CROWD], &systems);
+    case::interleave(
+        Suite::HandOver,
+        args,
+        args.long_rounds(),
+        &mut cases,
+        measure,
+    )?;
+
+    let percentiles = PERCENTILES.map(|(name, _)| name);
+    let others: [&str; 3] = ["handed over", "longest wait", "least share"];
+    let mut table: Table = Table::new(COLUMNS.iter().chain(&percentiles).chain(&others));
+    let mut plots: Vec<Plot> = Vec::new();
+    for case in &cases {
+        let mut plot: Plot = latency::percentile_plot(case, "hand-over");
+        for (system, fairness) in &case.results {
+            let subject: Subject = case.subject(Suite::HandOver, *system);
+            let micros: [f64; PERCENTILES.len()] = fairness.hand_overs.report(&subject, report);
+            let handed: f64 = fairness.hand_overs.count() as f64 / fairness.waits.count() as f64;
+            let longest: f64 = fairness.waits.micros(1.0);
+            let least: f64 = report.record(&subject, "least_share", fairness.least_share.clone());
+            let mut cells: Vec<String> = case.cells(*system);
+            cells.extend(micros.map(figure));
+            cells.extend([
+                figure(100.0 * report.record(&subject, "handed_over", handed)) + "%",
+                figure(report.record(&subject, "longest_wait_us", longest)),
+                figure(least),
+            ]);
+            table.row(cells);
+            plot = plot.values(&name(*system), micros);
+            let timed: bool = matches!(args.length(), Length::Time(_));
+            if timed && *system == Kind::Grainlock && case.threads == CROWD {
+                let threads: String = speed_targets::threads(CROWD);
+                let what: String = format!("hot-row, {threads}: least share of the grants");
+                (report.targets).push(Target::new(what, Bound::AtLeast(STARVED), least));
+            }
+        }
+        plots.push(plot);
+    }
+    report.sections.push(Section {
+        title: name(Suite::HandOver),
+        caption:
+            "Microseconds from one holder's release of a hot row until a waiter runs with it.\n\
+                  Least share: the grants of the thread that got fewest, over the mean."
+                .into(),
+        table,
+        plots,
+    });
+    Ok(())
+}

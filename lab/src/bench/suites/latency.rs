@@ -1,0 +1,128 @@
+//! Percentiles of a transaction's time. Apart from the throughput suite, since reading the clock
+//! costs as much as a lock.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use hdrhistogram::Histogram;
+
+use super::Suite;
+use super::case::{self, COLUMNS, Case};
+use crate::bench::driver::Observer;
+use crate::bench::keys::{Key, Row};
+use crate::bench::machine::Machine;
+use crate::bench::report::{Report, Section, Subject, figure};
+use crate::bench::systems::{Body, Kind, Session};
+use crate::bench::workload::Workload;
+use crate::bench::{Args, name};
+use crate::plot::Plot;
+use crate::table::Table;
+
+/// Names and quantiles.
+pub const PERCENTILES: [(&str, f64); 4] =
+    [("p50", 0.5), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
+
+/// Times to two significant digits. All memory is allocated up front.
+pub struct Latencies(Histogram<u64>);
+
+impl Default for Latencies {
+    fn default() -> Self {
+        const HOUR: u64 = 3_600_000_000_000;
+        Self(Histogram::new_with_max(HOUR, 2).expect("the bounds are valid"))
+    }
+}
+
+impl Latencies {
+    pub fn record(&mut self, time: Duration) {
+        self.0.saturating_record(time.as_nanos() as u64);
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.0 += &other.0;
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.len()
+    }
+
+    /// The quantile in microseconds; NaN if nothing was recorded.
+    pub fn micros(&self, quantile: f64) -> f64 {
+        match self.0.is_empty() {
+            true => f64::NAN,
+            false => self.0.value_at_quantile(quantile) as f64 / 1e3,
+        }
+    }
+
+    /// Records each of [`PERCENTILES`] in the report, and returns them.
+    pub fn report(&self, subject: &Subject, report: &mut Report<'_>) -> [f64; PERCENTILES.len()] {
+        PERCENTILES.map(|(name, quantile)| {
+            report.record(subject, &format!("{name}_us"), self.micros(quantile))
+        })
+    }
+}
+
+impl Observer for Latencies {
+    fn transact<K: Key>(
+        &mut self,
+        session: &mut dyn Session<K>,
+        table: usize,
+        rows: &[Row<K>],
+    ) -> Result<()> {
+        let start: Instant = Instant::now();
+        session.transact(table, rows, Body::EMPTY)?;
+        self.record(start.elapsed());
+        Ok(())
+    }
+}
+
+/// An empty plot of the percentiles in `case`.
+pub fn percentile_plot<T>(case: &Case<T>, what: &str) -> Plot {
+    let threads: String = super::speed_targets::threads(case.threads);
+    let title: String = format!("{what}: {}, {threads}", name(case.workload));
+    Plot::bars(&title, "microseconds", PERCENTILES.map(|(name, _)| name)).log_y()
+}
+
+pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
+    use Kind::*;
+    let systems: Vec<Kind> =
+        args.systems(&[Grainlock, Dynamic, MutexMap, NoxuTxn, LockDb, BerkeleyDb]);
+    let threads: [usize; 1] = [machine.cpus.all().len()];
+    let mut cases: Vec<Case<Latencies>> = Vec::new();
+    for workload in args.workloads(&[Workload::Rows, Workload::ZipfWrite]) {
+        cases.extend(Case::sweep(args, machine, workload, &threads, &systems));
+    }
+    case::interleave(
+        Suite::Latency,
+        args,
+        args.rounds(),
+        &mut cases,
+        |trial, all| {
+            for share in trial.run(Latencies::default)?.shares {
+                all.merge(&share.observer);
+            }
+            Ok(())
+        },
+    )?;
+
+    let percentiles = PERCENTILES.map(|(name, _)| name);
+    let mut table: Table = Table::new(["workload"].iter().chain(&COLUMNS).chain(&percentiles));
+    let mut plots: Vec<Plot> = Vec::new();
+    for case in &cases {
+        let mut plot: Plot = percentile_plot(case, "transaction time");
+        for (system, latencies) in &case.results {
+            let subject: Subject = case.subject(Suite::Latency, *system);
+            let micros: [f64; PERCENTILES.len()] = latencies.report(&subject, report);
+            let cells = [subject.case].into_iter().chain(case.cells(*system));
+            table.row(cells.chain(micros.map(figure)));
+            plot = plot.values(&name(*system), micros);
+        }
+        plots.push(plot);
+    }
+    report.sections.push(Section {
+        title: name(Suite::Latency),
+        caption: "Microseconds from a transaction's begin to the end of its release.".into(),
+        table,
+        plots,
+    });
+    Ok(())
+}

@@ -1,0 +1,138 @@
+//! Whether time stays linear as queues, wait graphs and covers grow.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::{Suite, scenarios};
+use crate::bench::machine::Machine;
+use crate::bench::progress::Progress;
+use crate::bench::report::{Bound, Report, Section, Subject, Target, count, figure};
+use crate::bench::samples::Samples;
+use crate::bench::systems::Kind;
+use crate::bench::{Args, name};
+use crate::plot::Plot;
+use crate::table::Table;
+
+/// The largest growth exponent that counts as linear. Quadratic time gives 2; cache misses alone
+/// lift linear time somewhat above 1.
+const LINEAR: f64 = 1.3;
+
+struct Scenario {
+    name: &'static str,
+    /// What the size counts.
+    unit: &'static str,
+    sizes: [usize; 3],
+    system: Kind,
+    /// Whether it uses all CPUs. The others run on one thread and must take linear time.
+    parallel: bool,
+    run: fn(usize) -> Result<Duration>,
+}
+
+const SCENARIOS: [Scenario; 5] = [
+    Scenario {
+        name: "queue",
+        unit: "waiters",
+        sizes: [2_000, 10_000, 50_000],
+        system: Kind::Grainlock,
+        parallel: false,
+        run: scenarios::queue,
+    },
+    Scenario {
+        name: "chain",
+        unit: "waiters",
+        sizes: [125, 500, 2_000],
+        system: Kind::Grainlock,
+        parallel: false,
+        run: scenarios::chain,
+    },
+    Scenario {
+        name: "ladder",
+        unit: "rungs",
+        sizes: [125, 500, 2_000],
+        system: Kind::Grainlock,
+        parallel: false,
+        run: scenarios::ladder,
+    },
+    Scenario {
+        name: "tasks",
+        unit: "tasks",
+        sizes: [4_000, 20_000, 100_000],
+        system: Kind::Grainlock,
+        parallel: true,
+        run: scenarios::tasks,
+    },
+    Scenario {
+        name: "push-down",
+        unit: "locks",
+        sizes: [10_000, 100_000, 1_000_000],
+        system: Kind::Dynamic,
+        parallel: false,
+        run: scenarios::push_down,
+    },
+];
+
+pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
+    let steps: usize = SCENARIOS.len() * args.long_rounds() * 3;
+    let mut progress: Progress = Progress::new(Suite::Scale, steps);
+    let mut table: Table = Table::new(["case", "size", "of", "ms", "spread", "ns each"]);
+    let mut plot: Plot = Plot::lines("scale", "size", "milliseconds").log_x().log_y();
+    for scenario in &SCENARIOS {
+        let sizes: [usize; 3] = scenario.sizes.map(|size| (size / args.shrink).max(2));
+        let mut times: [Samples; 3] = Default::default();
+        for _ in 0..args.long_rounds() {
+            for (size, samples) in sizes.into_iter().zip(&mut times) {
+                let what: String = format!("{}, {} {}", scenario.name, count(size), scenario.unit);
+                progress.step(&what);
+                samples.push((scenario.run)(size).context(what)?.as_secs_f64() * 1e3);
+            }
+        }
+        let mut points: Vec<(f64, f64)> = Vec::new();
+        for (size, samples) in sizes.into_iter().zip(&times) {
+            let subject: Subject = Subject {
+                suite: name(Suite::Scale),
+                case: scenario.name.into(),
+                system: Some(name(scenario.system)),
+                threads: if scenario.parallel {
+                    machine.cpus.all().len()
+                } else {
+                    1
+                },
+                placement: None,
+                size: Some(size),
+            };
+            let millis: f64 = report.record(&subject, "ms", samples.clone());
+            table.row([
+                scenario.name.into(),
+                count(size),
+                scenario.unit.into(),
+                figure(millis),
+                format!("{:.0}%", samples.spread() * 100.0),
+                figure(millis * 1e6 / size as f64),
+            ]);
+            points.push((size as f64, millis));
+        }
+        if !scenario.parallel && args.shrink == 1 {
+            let exponent: f64 = (points[2].1 / points[0].1).log(points[2].0 / points[0].0);
+            let what: String = format!(
+                "{}, up to {} {}: growth exponent",
+                scenario.name,
+                count(sizes[2]),
+                scenario.unit
+            );
+            (report.targets).push(Target::new(what, Bound::AtMost(LINEAR), exponent));
+        }
+        plot = plot.series(scenario.name, points);
+    }
+    report.sections.push(Section {
+        title: name(Suite::Scale),
+        caption: "queue: waiters join and drain through one key. chain: the request that closes a \
+                  long cycle.\nladder: a search of 2^size paths. tasks: tokio tasks that all hold \
+                  locks at once.\npush-down: a transaction arrives under another's cover. Each \
+                  case has checked its outcomes."
+            .into(),
+        table,
+        plots: vec![plot],
+    });
+    Ok(())
+}

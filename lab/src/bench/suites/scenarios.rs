@@ -1,0 +1,193 @@
+//! The cases of the scale suite. Each takes a size, fails on any wrong outcome, and returns the
+//! time of the part that should be linear.
+
+use std::future::Future;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use grainlock::{Error, Granularity, LockManager, Mode, Resource, Transaction, Victim};
+use tokio::runtime::Runtime;
+use tokio::sync::Barrier;
+use tokio::task::JoinSet;
+
+/// A transaction's request for a row. The transaction ends when the request does.
+struct Request<'a>(Pin<Box<dyn Future<Output = grainlock::Result<()>> + 'a>>);
+
+impl<'a> Request<'a> {
+    /// Asks for `row` exclusively, which must have to wait.
+    fn waiting(mut transaction: Transaction, table: &'a Resource, row: u64) -> Result<Self> {
+        let mut request: Self = Self(Box::pin(async move {
+            transaction.lock_async(table.key(row), Mode::X).await
+        }));
+        match request.poll() {
+            Poll::Pending => Ok(request),
+            Poll::Ready(outcome) => bail!("row {row} should be waited for, but gave {outcome:?}"),
+        }
+    }
+
+    /// Ends the transaction, whose request must have been granted.
+    fn finish(mut self) -> Result<()> {
+        match self.poll() {
+            Poll::Ready(outcome) => Ok(outcome?),
+            Poll::Pending => bail!("a waiter was not granted in its turn"),
+        }
+    }
+
+    fn poll(&mut self) -> Poll<grainlock::Result<()>> {
+        (self.0.as_mut()).poll(&mut Context::from_waker(Waker::noop()))
+    }
+}
+
+fn holding(locks: &LockManager, table: &Resource, row: u64, mode: Mode) -> Result<Transaction> {
+    let mut transaction: Transaction = locks.begin();
+    transaction.try_lock(table.key(row), mode)?;
+    Ok(transaction)
+}
+
+fn table(locks: &LockManager) -> Resource {
+    locks.resource("db").child("table")
+}
+
+/// `size` writers join the queue of one row, and leave it in order.
+pub fn queue(size: usize) -> Result<Duration> {
+    let locks: LockManager = LockManager::new();
+    let table: Resource = table(&locks);
+    let holder: Transaction = holding(&locks, &table, 0, Mode::X)?;
+    let start: Instant = Instant::now();
+    let waiters: Vec<Request<'_>> = (0..size)
+        .map(|_| Request::waiting(locks.begin(), &table, 0))
+        .collect::<Result<_>>()?;
+    drop(holder);
+    waiters.into_iter().try_for_each(Request::finish)?;
+    Ok(start.elapsed())
+}
+
+/// Each of `size` waiters holds a row and waits for the next. None may see a deadlock until the
+/// last row's holder asks for the first row, which is the request timed.
+pub fn chain(size: usize) -> Result<Duration> {
+    let locks: LockManager = LockManager::builder().victim(Victim::Requester).build()?;
+    let table: Resource = table(&locks);
+    let mut last: Transaction = holding(&locks, &table, 0, Mode::X)?;
+    let mut waiters: Vec<Request<'_>> = Vec::new();
+    for row in 1..=size as u64 {
+        let next: Transaction = holding(&locks, &table, row, Mode::X)?;
+        waiters.push(Request::waiting(last, &table, row)?);
+        last = next;
+    }
+    let start: Instant = Instant::now();
+    let outcome: grainlock::Result<()> =
+        last.lock_timeout(table.key(0u64), Mode::X, Duration::from_secs(10));
+    let elapsed: Duration = start.elapsed();
+    let Err(Error::Deadlock { cycle, .. }) = &outcome else {
+        bail!("closing the cycle gave {outcome:?}");
+    };
+    ensure!(
+        cycle.len() == size + 1,
+        "the cycle has {} edges",
+        cycle.len()
+    );
+    drop(last);
+    waiters.into_iter().rev().try_for_each(Request::finish)?;
+    Ok(elapsed)
+}
+
+/// Each of `size` rungs is two readers of one row, who both wait to write the next rung's row.
+/// The request timed waits for the top rung, below which lie 2^`size` paths and no cycle.
+pub fn ladder(size: usize) -> Result<Duration> {
+    const ABOVE: u64 = u64::MAX;
+    let locks: LockManager = LockManager::new();
+    let table: Resource = table(&locks);
+    let rung = |row: u64| -> Result<[Transaction; 2]> {
+        let reader = || holding(&locks, &table, row, Mode::S);
+        Ok([reader()?, reader()?])
+    };
+    let mut lowest: [Transaction; 2] = rung(0)?;
+    let mut waiters: Vec<Request<'_>> = Vec::new();
+    for row in 1..size as u64 {
+        for reader in std::mem::replace(&mut lowest, rung(row)?) {
+            waiters.push(Request::waiting(reader, &table, row)?);
+        }
+    }
+    // Someone waits for the climber, so its search cannot be skipped as unable to close a cycle.
+    let climber: Transaction = holding(&locks, &table, ABOVE, Mode::X)?;
+    let follower: Request<'_> = Request::waiting(locks.begin(), &table, ABOVE)?;
+    let start: Instant = Instant::now();
+    let climber: Request<'_> = Request::waiting(climber, &table, 0)?;
+    let elapsed: Duration = start.elapsed();
+    drop(lowest);
+    while !waiters.is_empty() {
+        let mut rung = waiters.drain(waiters.len() - 2..);
+        rung.try_for_each(Request::finish)?;
+    }
+    climber.finish()?;
+    follower.finish()?;
+    Ok(elapsed)
+}
+
+/// `size` tokio tasks each hold a row of their own at the same moment. Then each adds one to a
+/// counter that only the lock on one of a few hot rows protects.
+pub fn tasks(size: usize) -> Result<Duration> {
+    const HOT_ROWS: usize = 16;
+    let locks: LockManager = LockManager::new();
+    let table: Resource = table(&locks);
+    let counters: Arc<[AtomicUsize; HOT_ROWS]> = Arc::default();
+    let all_hold: Arc<Barrier> = Arc::new(Barrier::new(size));
+    let runtime: Runtime = Runtime::new()?;
+    let start: Instant = Instant::now();
+    runtime.block_on(async {
+        let mut tasks: JoinSet<grainlock::Result<()>> = JoinSet::new();
+        for task in 0..size {
+            let (locks, table) = (locks.clone(), table.clone());
+            let (counters, all_hold) = (counters.clone(), all_hold.clone());
+            tasks.spawn(async move {
+                let (own, hot): (usize, usize) = (HOT_ROWS + task, task % HOT_ROWS);
+                let mut transaction: Transaction = locks.begin();
+                transaction
+                    .lock_async(table.key(own as u64), Mode::X)
+                    .await?;
+                all_hold.wait().await;
+                transaction
+                    .lock_async(table.key(hot as u64), Mode::X)
+                    .await?;
+                // Relaxed: the lock under test orders these accesses.
+                let seen: usize = counters[hot].load(Ordering::Relaxed);
+                tokio::task::yield_now().await;
+                counters[hot].store(seen + 1, Ordering::Relaxed);
+                Ok(())
+            });
+        }
+        while let Some(outcome) = tasks.join_next().await {
+            outcome??;
+        }
+        anyhow::Ok(())
+    })?;
+    let elapsed: Duration = start.elapsed();
+    let total: usize = counters.iter().map(|c| c.load(Ordering::Relaxed)).sum();
+    ensure!(total == size, "only {total} updates survived");
+    Ok(elapsed)
+}
+
+/// One transaction locks `size` rows under a cover. The request timed is another transaction's
+/// first in that table, which pushes them all down.
+pub fn push_down(size: usize) -> Result<Duration> {
+    let locks: LockManager = (LockManager::builder().granularity(Granularity::Dynamic)).build()?;
+    let table: Resource = table(&locks);
+    let mut owner: Transaction = locks.begin();
+    for row in 0..size as u64 {
+        owner.try_lock(table.key(row), Mode::X)?;
+    }
+    let published: usize = locks.published(&table);
+    ensure!(published == 0, "{published} locks were not covered");
+    let start: Instant = Instant::now();
+    let mut arrival: Transaction = holding(&locks, &table, size as u64, Mode::X)?;
+    let elapsed: Duration = start.elapsed();
+    let published: usize = locks.published(&table);
+    ensure!(published >= size, "only {published} locks were pushed down");
+    let outcome: grainlock::Result<()> = arrival.try_lock(table.key(0u64), Mode::S);
+    ensure!(outcome == Err(Error::Busy), "a held row gave {outcome:?}");
+    Ok(elapsed)
+}

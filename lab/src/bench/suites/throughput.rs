@@ -1,0 +1,142 @@
+//! Time a lock, for each workload, system and thread count.
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use super::case::{self, COLUMNS, Case};
+use super::{Suite, speed_targets};
+use crate::bench::driver::{Sample, Trial};
+use crate::bench::machine::{Counts, EVENTS, Machine};
+use crate::bench::report::{Report, Section, Subject, figure};
+use crate::bench::samples::Samples;
+use crate::bench::systems::Kind;
+use crate::bench::workload::Workload;
+use crate::bench::{Args, name};
+use crate::plot::Plot;
+use crate::table::Table;
+
+#[derive(Default)]
+pub struct Speed {
+    /// Nanoseconds a lock on each thread.
+    pub time: Samples,
+    /// Hardware events a lock.
+    events: [Samples; EVENTS.len()],
+}
+
+impl Speed {
+    /// Millions of locks a second, on all `threads` together.
+    fn rate(&self, threads: usize) -> Samples {
+        self.time.map(|time| threads as f64 * 1e3 / time)
+    }
+}
+
+pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
+    let mut all: Vec<Workload> = Workload::value_variants().to_vec();
+    all.retain(|&workload| workload != Workload::Custom);
+    let mut cases: Vec<Case<Speed>> = Vec::new();
+    for workload in args.workloads(&all) {
+        let threads: Vec<usize> = workload.threads(machine.cpus.all().len());
+        let systems: Vec<Kind> = args.systems(&workload.systems());
+        cases.extend(Case::sweep(args, machine, workload, &threads, &systems));
+    }
+    let count_hardware: bool = machine.no_counters.is_none();
+    case::interleave(
+        Suite::Throughput,
+        args,
+        args.rounds(),
+        &mut cases,
+        |trial, speed| {
+            measure(
+                Trial {
+                    count_hardware,
+                    ..trial
+                },
+                speed,
+            )
+        },
+    )?;
+    for cases in cases.chunk_by(|a, b| a.workload == b.workload) {
+        describe(cases, count_hardware, report);
+    }
+    report.targets.extend(speed_targets::judge(&cases));
+    Ok(())
+}
+
+fn measure(trial: Trial<'_>, speed: &mut Speed) -> Result<()> {
+    let sample: Sample<()> = trial.run(|| ())?;
+    let locks: f64 = sample.locks as f64;
+    let busy: f64 = sample.elapsed.as_nanos() as f64 * trial.threads as f64;
+    speed.time.push(busy / locks);
+    let counts: Option<Vec<Counts>> = sample.shares.iter().map(|share| share.counts).collect();
+    if let Some(counts) = counts {
+        for (event, samples) in speed.events.iter_mut().enumerate() {
+            samples.push(counts.iter().map(|counts| counts[event]).sum::<f64>() / locks);
+        }
+    }
+    Ok(())
+}
+
+/// Reports the cases of one workload.
+fn describe(cases: &[Case<Speed>], count_hardware: bool, report: &mut Report<'_>) {
+    let events: &[&str] = if count_hardware { &EVENTS } else { &[] };
+    let figures: [&str; 4] = ["ns/lock", "spread", "Mlocks/s", "ratio"];
+    let mut table: Table = Table::new(COLUMNS.iter().chain(&figures).chain(events));
+    for case in cases {
+        let first: &Samples = &case.results[0].1.time;
+        for (system, speed) in &case.results {
+            let subject: Subject = case.subject(Suite::Throughput, *system);
+            let mut record =
+                |metric: &str, samples: Samples| figure(report.record(&subject, metric, samples));
+            let mut cells: Vec<String> = case.cells(*system);
+            cells.extend([
+                record("ns_per_lock", speed.time.clone()),
+                format!("{:.0}%", speed.time.spread() * 100.0),
+                record("million_locks_per_second", speed.rate(case.threads)),
+                record("ratio", speed.time.over(first)) + "x",
+            ]);
+            for (event, samples) in events.iter().zip(&speed.events) {
+                cells.push(record(&format!("{event}_per_lock"), samples.clone()));
+            }
+            table.row(cells);
+        }
+    }
+    report.sections.push(Section {
+        title: name(cases[0].workload),
+        caption: format!(
+            "A transaction: {}.\nRatio: the speed of {} against that system; under 1 it loses.",
+            cases[0].shape,
+            name(cases[0].results[0].0),
+        ),
+        table,
+        plots: (cases.chunk_by(|a, b| a.placement == b.placement))
+            .map(plot)
+            .collect(),
+    });
+}
+
+/// Plots the cases of one workload and placement: lines for a sweep, bars for one or two counts.
+fn plot(cases: &[Case<Speed>]) -> Plot {
+    let title: String = format!("{}, {}", name(cases[0].workload), name(cases[0].placement));
+    let y_label: &str = "million locks a second";
+    let sweep: bool = cases.len() > 2;
+    let mut plot: Plot = match sweep {
+        true => Plot::lines(&title, "threads", y_label).log_x().log_y(),
+        false => Plot::bars(
+            &title,
+            y_label,
+            cases.iter().map(|c| speed_targets::threads(c.threads)),
+        ),
+    };
+    for (index, &(system, _)) in cases[0].results.iter().enumerate() {
+        let points = cases.iter().map(|case| {
+            let rate: Samples = case.results[index].1.rate(case.threads);
+            (case.threads as f64, rate.median())
+        });
+        plot = match (sweep, system.excludes()) {
+            (true, true) => plot.series(&name(system), points),
+            (true, false) => plot.dashed(&name(system), points),
+            (false, _) => plot.values(&name(system), points.map(|(_, rate)| rate)),
+        };
+    }
+    plot
+}

@@ -1,0 +1,73 @@
+//! lock-db, which leaves waiting to its caller: a conflicting request spins, then yields.
+
+use anyhow::Result;
+use crossbeam_utils::Backoff;
+use lock_db::{LockManager, LockMode, ResourceId, TxnId};
+
+use super::{Body, Capacity, Session, System};
+use crate::bench::keys::{Access, Key, Row};
+
+pub struct LockDb {
+    locks: LockManager,
+    /// `release_all` visits every shard, so small transactions release by key.
+    release_all: bool,
+}
+
+impl LockDb {
+    pub fn new(capacity: Capacity) -> Self {
+        Self::around(LockManager::new(), capacity)
+    }
+
+    /// Its fastest form on few threads: one shard makes one list of a transaction's locks, where
+    /// many shards allocate a list each.
+    pub fn unsharded(capacity: Capacity) -> Self {
+        Self::around(LockManager::with_shards(1), capacity)
+    }
+
+    fn around(locks: LockManager, capacity: Capacity) -> Self {
+        let release_all: bool = capacity.rows >= locks.shards();
+        Self { locks, release_all }
+    }
+}
+
+impl<K: Key> System<K> for LockDb {
+    fn session(&self, thread: usize) -> Result<Box<dyn Session<K> + '_>> {
+        Ok(Box::new(Locker {
+            system: self,
+            id: TxnId::new(thread as u64),
+        }))
+    }
+}
+
+struct Locker<'a> {
+    system: &'a LockDb,
+    id: TxnId,
+}
+
+impl<K: Key> Session<K> for Locker<'_> {
+    fn transact(&mut self, _: usize, rows: &[Row<K>], body: Body<'_>) -> Result<()> {
+        let locks: &LockManager = &self.system.locks;
+        for row in rows {
+            let mode: LockMode = match row.access {
+                Access::Read => LockMode::Shared,
+                Access::Write => LockMode::Exclusive,
+                Access::Intend => LockMode::IntentionExclusive,
+            };
+            let resource: ResourceId = ResourceId::new(row.key.number());
+            let backoff: Backoff = Backoff::new();
+            // `request` would also search for deadlocks, under one global mutex.
+            while locks.try_acquire(self.id, resource, mode).is_err() {
+                backoff.snooze();
+            }
+        }
+        body.run();
+        if self.system.release_all {
+            locks.release_all(self.id);
+        } else {
+            for row in rows {
+                locks.release(self.id, ResourceId::new(row.key.number()))?;
+            }
+        }
+        Ok(())
+    }
+}

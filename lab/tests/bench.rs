@@ -1,0 +1,118 @@
+//! `grainlock-lab bench` from the outside. Nothing here depends on speed.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+fn bench(out: &Path, flags: &str) -> Output {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_grainlock-lab"));
+    command.args(["bench", "--out"]).arg(out);
+    command.args(flags.split_whitespace()).output().unwrap()
+}
+
+fn stdout(out: &Path, flags: &str) -> String {
+    let output = bench(out, flags);
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{errors}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn json(flags: &str) -> Value {
+    let out = tempfile::tempdir().unwrap();
+    serde_json::from_str(&stdout(out.path(), &format!("--json {flags}"))).unwrap()
+}
+
+fn records<'a>(report: &'a Value, metric: &str) -> Vec<&'a Value> {
+    let all = report["records"].as_array().unwrap().iter();
+    all.filter(|record| record["metric"] == metric).collect()
+}
+
+#[test]
+fn a_run_prints_tables_and_writes_three_files_that_agree() {
+    let out = tempfile::tempdir().unwrap();
+    let flags = "--workloads rows --threads 1,2,3 --rounds 2 --duration 1ms";
+    let text = stdout(out.path(), flags);
+    assert!(text.contains("rows, 2 threads: speed of grainlock against lock-db"));
+    assert!(text.contains("berkeley-db") != text.contains("Berkeley DB is absent"));
+
+    let read = |name: &str| fs::read_to_string(out.path().join(name)).unwrap();
+    let report: Value = serde_json::from_str(&read("bench.json")).unwrap();
+    let all = report["records"].as_array().unwrap();
+    assert!(
+        all.iter()
+            .all(|r| r["samples"].as_array().unwrap().len() == 2)
+    );
+    assert_eq!(read("bench.csv").lines().count(), all.len() + 1);
+
+    // A target's figure is the ratio in the table.
+    let ratios = records(&report, "ratio");
+    let floor = ratios.iter().find(|r| r["system"] == "floor").unwrap();
+    assert_eq!(report["targets"][0]["measured"], floor["median"]);
+
+    let page = read("bench.html");
+    assert!(page.contains("<svg") && page.contains("mutex-map"));
+    assert!(!page.contains("src=") && !page.contains("<link"));
+}
+
+#[test]
+fn every_workload_runs_on_its_systems() {
+    let report = json("--transactions 1 --threads 2");
+    let times = records(&report, "ns_per_lock");
+    let ours = times.iter().filter(|r| r["system"] == "grainlock");
+    assert_eq!(ours.count(), 11);
+}
+
+#[test]
+fn shape_flags_choose_the_custom_workload() {
+    let out = tempfile::tempdir().unwrap();
+    let flags = "--skew 4 --write-ratio 0.25 --transaction-size 100 --transactions 5 --threads 2";
+    let text = stdout(out.path(), &format!("{flags} --systems dynamic"));
+    assert!(text.contains("100 Zipfian (4) rows, 25% written"), "{text}");
+    assert_eq!(text.matches("\n== ").count(), 1, "{text}");
+}
+
+#[test]
+fn the_other_suites_run_and_check_their_outcomes() {
+    let suites = "--suites latency,hand-over,memory,scale,probe";
+    let report = json(&format!("{suites} --shrink 200 --rounds 1 --duration 1ms"));
+    assert_eq!(records(&report, "ms").len(), 15);
+    assert!(!records(&report, "p99.9_us").is_empty());
+    assert!(!records(&report, "least_share").is_empty());
+
+    // The mutex map cannot keep a key and a value in less than their 16 bytes.
+    let bytes = records(&report, "allocated_bytes_per_lock");
+    let map = bytes.iter().find(|r| r["system"] == "mutex-map").unwrap();
+    assert!(map["median"].as_f64().unwrap() > 16.0);
+}
+
+#[test]
+fn bad_flags_get_a_clear_error_and_write_nothing() {
+    let parent = tempfile::tempdir().unwrap();
+    let out = parent.path().join("out");
+    for (flags, expected) in [
+        ("--skew -1", "a number from 0 to 4"),
+        ("--skew NaN", "a number from 0 to 4"),
+        ("--write-ratio 50", "a number from 0 to 1"),
+        ("--transaction-size 0", "a whole number from 1 to"),
+        ("--threads 1,0", "a whole number from 1 to 4096"),
+        ("--rounds 1.5", "a whole number"),
+        ("--duration 5", "with its unit"),
+        ("--duration 0s", "from 1ms"),
+        ("--duration 1s --transactions 5", "cannot be used with"),
+        ("--systems postgres", "possible values: grainlock"),
+        ("--workloads rows --skew 1", "custom workload"),
+        ("--workloads rows --suites memory", "lists neither"),
+    ] {
+        let output = bench(&out, flags);
+        let errors = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(2), "{flags}");
+        assert!(errors.contains(expected), "{flags}: {errors}");
+        assert!(!out.exists(), "{flags}");
+    }
+
+    fs::write(&out, "a file").unwrap();
+    let errors = String::from_utf8(bench(&out, "").stderr).unwrap();
+    assert!(errors.contains("cannot create the directory"), "{errors}");
+}
