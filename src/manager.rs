@@ -29,14 +29,19 @@ impl Core {
     /// Refuses an address that cannot be locked here.
     #[inline]
     pub(crate) fn check(&self, address: Address<'_>) -> Result<()> {
-        let fault: Option<Misuse> = if Arc::ptr_eq(address.nodes, &self.env.nodes) {
-            address.fault()
+        if Arc::ptr_eq(address.nodes, &self.env.nodes) && address.fault().is_none() {
+            Ok(())
         } else {
-            Some(Misuse::ForeignResource)
-        };
-        fault.map_or(Ok(()), |cause| {
-            Err(Error::misuse(Some(address.path()), cause))
-        })
+            Err(self.refusal(address))
+        }
+    }
+
+    #[cold]
+    fn refusal(&self, address: Address<'_>) -> Error {
+        Error::misuse(
+            Some(address.path()),
+            address.fault().unwrap_or(Misuse::ForeignResource),
+        )
     }
 }
 

@@ -1,4 +1,4 @@
-//! Taking locks: the fast path, and the walk down from the root that handles everything else.
+//! Taking any lock, by a walk down from the root. `run` has the fast path.
 //!
 //! The walk never waits. It stops with what blocks it, and can be repeated: steps that were taken
 //! already change nothing.
@@ -7,11 +7,12 @@ use super::claim::{Claim, Context};
 use super::entry::{Entry, Form};
 use super::held::Held;
 use super::resume::Pending;
+use super::run::Run;
 use super::{Asker, Counter, index};
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{SMALL, cells_enabled};
-use crate::table::{Address, CELLS, Change, Name, Node, NodeId, Refusal, Slot, SlotId};
+use crate::table::{Address, CELLS, Change, Node, Refusal, Slot, SlotId};
 
 /// Counted intention locks after which a cache takes a resource for hot, and opens it to cells.
 const HOT: u32 = if SMALL { 1 } else { 4 };
@@ -47,23 +48,6 @@ impl From<Refusal> for Blocked {
     }
 }
 
-/// The parent under which the last lock was taken, and the form that a new long lock there takes,
-/// for a reader and for a writer. `None` sends the request the long way.
-#[derive(Clone, Copy)]
-pub(super) struct Focus {
-    node: NodeId,
-    claim: usize,
-    forms: [Option<Form>; 2],
-}
-
-impl Focus {
-    pub(super) const NONE: Focus = Focus {
-        node: NodeId::ROOT,
-        claim: 0,
-        forms: [None; 2],
-    };
-}
-
 /// One resource on the way, and what its entry is to become.
 #[derive(Clone, Copy)]
 pub(super) struct Step {
@@ -86,60 +70,6 @@ pub(super) fn form_for(old: Entry, mode: Mode, context: Context) -> Form {
 }
 
 impl Held<'_> {
-    /// Takes a long lock on a child of the focus that the transaction has not locked before, and
-    /// that, unless it is noted, nobody has. Changes nothing and returns false in any other case.
-    #[inline(always)]
-    pub(crate) fn lock_fresh(&mut self, address: Address<'_>, mode: Mode) -> bool {
-        let (name, focus): (Name<'_>, &Focus) = (address.name(), &self.own.focus);
-        let (Some(form), claim) = (focus.forms[usize::from(mode.writes())], focus.claim) else {
-            return false;
-        };
-        if focus.node != name.parent
-            || mode == Mode::N
-            || name.key.is_too_long()
-            || self.cache.is_alerted(u32::MAX)
-        {
-            return false;
-        }
-        let metered: bool = self.env.metered && form != Form::Implied;
-        if metered && (self.own.credit == 0 || self.is_over_limit(Some(claim))) {
-            return false;
-        }
-        let slot: SlotId = if form == Form::Counted {
-            let hash: u64 = self
-                .env
-                .table
-                .hashing()
-                .table(address.parent.map_or(0, |parent| parent.hash), name.key);
-            let Some(slot) = self
-                .env
-                .table
-                .acquire_fresh(&mut self.own.local, name, hash, mode)
-            else {
-                return false;
-            };
-            slot
-        } else {
-            if (form == Form::Implied && self.own.implied >= self.env.note_limit)
-                || !self.own.index.admit(self.env.table.hashing().private(name))
-            {
-                return false;
-            }
-            self.own.index.filtered_up_to(self.own.log.len() + 1);
-            self.own.implied += usize::from(form == Form::Implied);
-            self.cache.count(Counter::Noted, 1);
-            self.own.local.take(name).into_id()
-        };
-        let at: usize = self.append(Entry::asked(slot, form, mode));
-        self.own.journal.record(at, Entry::EMPTY);
-        if metered {
-            self.own.credit -= 1;
-            self.own.budgeted += 1;
-            self.own.claims[claim].budgeted += 1;
-        }
-        true
-    }
-
     #[inline]
     pub(super) fn is_over_limit(&self, file: Option<usize>) -> bool {
         self.own.budgeted >= self.env.transaction_limit
@@ -154,7 +84,7 @@ impl Held<'_> {
         heard: bool,
         asker: &mut Asker<'_, '_>,
     ) -> Result<(), Blocked> {
-        self.own.focus = Focus::NONE;
+        self.own.run = Run::NONE;
         let Goal {
             address,
             mut mode,
@@ -208,13 +138,13 @@ impl Held<'_> {
         if kind == Kind::Escalate {
             self.absorb(at, old);
         } else if let Some(parent) = parent {
-            self.focus_on(parent, context);
+            self.start_run(parent, context);
         }
         Ok(())
     }
 
     /// Changes an entry in a way that others cannot see.
-    fn rewrite(&mut self, at: usize, new: Entry) {
+    pub(super) fn rewrite(&mut self, at: usize, new: Entry) {
         if new != self.entry(at) {
             self.own.journal.record(at, self.entry(at));
             self.own.log.set(at, new);
@@ -251,13 +181,6 @@ impl Held<'_> {
         }
     }
 
-    #[inline]
-    fn has_children(&self, parent: Option<usize>) -> bool {
-        parent.map_or(self.own.has_roots, |parent| {
-            self.own.claims[parent].has_children
-        })
-    }
-
     /// The position of a child's entry. A long log is indexed only if the child can be in it.
     #[inline]
     fn find_child(
@@ -267,7 +190,7 @@ impl Held<'_> {
         context: Context,
     ) -> Option<usize> {
         let may_be_noted: bool = context.covered || context.implied != Mode::N;
-        let possible: bool = self.has_children(parent)
+        let possible: bool = parent.is_none_or(|parent| self.own.claims[parent].has_children)
             && (self.own.log.len() <= index::SEARCHED
                 || may_be_noted
                 || self.env.table.contains(address.name(), address.hash()));
@@ -350,33 +273,49 @@ impl Held<'_> {
     /// Takes a pure intention lock in a cell, if the resource is hot and open.
     #[inline]
     fn enter_cell(&mut self, step: Step, context: Context) -> bool {
-        let (Some(claim), Some(row)) = (step.claim, self.cache.row) else {
-            return false;
-        };
-        let Some(slot) = self.pinned(&self.own.claims[claim]) else {
+        let Some((claim, slot)) = step
+            .claim
+            .and_then(|claim| Some((claim, self.pinned(&self.own.claims[claim])?)))
+        else {
             return false;
         };
         let (old, mode): (Entry, Mode) = (self.entry_or_empty(step.at), step.new.mode());
-        let cell: usize = match form_for(old, mode, context) {
-            Form::Cell => self.own.claims[claim].cell,
-            Form::Counted if old.is_empty() => self.own.cells.trailing_ones() as usize,
+        let cell: Option<usize> = match form_for(old, mode, context) {
+            Form::Cell => Some(self.own.claims[claim].cell),
+            Form::Counted if old.is_empty() => None,
             _ => return false,
         };
-        let entered: bool = cell < CELLS
-            && Mode::IX.includes(mode)
-            && self.env.table.enter_cell(
-                &mut self.own.local,
-                (row, cell),
-                slot,
-                Change::mode(old.mode(), mode),
-            );
+        let entered: bool = Mode::IX.includes(mode)
+            && self.fill_cell(claim, cell, slot, Change::mode(old.mode(), mode));
         if entered {
-            self.own.cells |= 1 << cell;
-            self.own.claims[claim].cell = cell;
             self.record(Step {
                 new: step.new.placed(slot.id(), Form::Cell),
                 ..step
             });
+        }
+        entered
+    }
+
+    /// Puts a claim's intention lock into the cell given, or a free one, if its slot is open.
+    #[inline]
+    pub(super) fn fill_cell(
+        &mut self,
+        claim: usize,
+        cell: Option<usize>,
+        slot: Slot<'_>,
+        change: Change,
+    ) -> bool {
+        let cell: usize = cell.unwrap_or(self.own.cells.trailing_ones() as usize);
+        let Some(row) = self.cache.row.filter(|_| cell < CELLS) else {
+            return false;
+        };
+        let entered: bool =
+            self.env
+                .table
+                .enter_cell(&mut self.own.local, (row, cell), slot, change);
+        if entered {
+            self.own.cells |= 1 << cell;
+            self.own.claims[claim].cell = cell;
         }
         entered
     }
@@ -538,13 +477,14 @@ impl Held<'_> {
             self.own.shorts.push(at);
         }
         match parent {
-            Some(parent) => self.own.claims[parent].has_children = true,
-            None => self.own.has_roots = true,
+            Some(parent) => {
+                self.own.claims[parent].has_children = true;
+                self.own.claims[parent].has_keys |= claim.is_none();
+            }
+            None => self.own.has_roots |= claim.is_none(),
         }
         if let Some(claim) = claim.filter(|&claim| self.own.claims[claim].entry.is_none()) {
-            self.own.claims[claim].entry = Some(at);
-            self.own.claims[claim].used = self.cache.identity().serial;
-            self.own.claims.active.push(claim);
+            self.activate(claim, at);
             self.own.heirs.retain(|&(_, heir)| heir != at);
         }
         at
@@ -557,27 +497,6 @@ impl Held<'_> {
         self.own.local.recycle(self.env.table.reclaimer(), unsafe {
             note.slot().into_owned()
         });
-    }
-
-    /// Prepares the fast path for more children of a claim.
-    #[inline]
-    fn focus_on(&mut self, claim: usize, context: Context) {
-        let long: Mode = self.entry_or_empty(self.own.claims[claim].entry).long();
-        let form = |mode: Mode| -> Option<Form> {
-            let form: Form = form_for(Entry::EMPTY, mode, context);
-            // The table cannot show that a child has no implied note, which a write would upgrade.
-            (long.includes(mode.intention()) && (form.is_note() || context.implied == Mode::N))
-                .then_some(form)
-        };
-        self.own.focus = Focus {
-            node: self.own.claims[claim].node.id(),
-            claim,
-            forms: [form(Mode::S), form(Mode::X)],
-        };
-        if context.covered || context.implied != Mode::N {
-            self.flag_notes(Some(&self.own.claims[claim].node));
-            self.fill_filter();
-        }
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::cover::Cover;
 use super::held::Held;
 use crate::mode::Mode;
+use crate::sync::Ordering::Relaxed;
 use crate::sync::{Map, SMALL, shrink};
 use crate::table::{Change, Node, NodeId, Slot, SlotId};
 
@@ -27,8 +28,9 @@ pub(super) struct Claim {
     pub parent: Option<usize>,
     /// The position of the present transaction's entry.
     pub entry: Option<usize>,
-    /// Whether that transaction has locked a child.
+    /// Whether that transaction may have locked a child, and may have done so other than through a claim.
     pub has_children: bool,
+    pub has_keys: bool,
     /// Its budgeted locks on children. Kept only in a metered manager.
     pub budgeted: usize,
     /// Scratch space for passes over the whole log.
@@ -112,6 +114,7 @@ impl Claims {
                 parent,
                 entry: None,
                 has_children: false,
+                has_keys: false,
                 budgeted: 0,
                 context: Context::default(),
                 pinned: None,
@@ -138,11 +141,20 @@ impl Claims {
 impl Claim {
     #[inline]
     pub(super) fn deactivate(&mut self) {
-        (self.entry, self.has_children, self.budgeted) = (None, false, 0);
+        (self.entry, self.has_children, self.has_keys, self.budgeted) = (None, false, false, 0);
     }
 }
 
 impl Held<'_> {
+    /// Gives a claim the entry at `at`.
+    #[inline]
+    pub(super) fn activate(&mut self, claim: usize, at: usize) {
+        let Claim { entry, used, .. } = &mut self.own.claims[claim];
+        // Relaxed: only the owner writes the serial.
+        (*entry, *used) = (Some(at), self.cache.serial.load(Relaxed));
+        self.own.claims.active.push(claim);
+    }
+
     /// Pins a slot that the claim's entry holds by its counters.
     pub(super) fn pin(&mut self, claim: usize, at: usize) {
         let slot: Slot<'_> = self.slot(self.entry(at));

@@ -8,10 +8,11 @@
 //! That cover is then idle, or held for reading beside the publisher's reads, and its owner loses
 //! it the next time it raises its own lock there, which it must do before it can write.
 
-use super::acquire::{Blocked, Focus, form_for};
+use super::acquire::{Blocked, form_for};
 use super::claim::{Claim, Context};
 use super::entry::{Entry, Form};
 use super::held::Held;
+use super::run::Run;
 use super::{Asker, Counter};
 use crate::table::{Manner, Name, Refusal, SlotId};
 
@@ -33,6 +34,22 @@ pub(super) struct Cover {
 }
 
 impl Cover {
+    /// Whether the next transaction should not even try for it.
+    #[inline]
+    pub(super) fn is_resting(&self) -> bool {
+        self.rest > 0
+    }
+
+    /// Counts a transaction that the cover served, or that went without it while it rests.
+    #[inline]
+    pub(super) fn pass(&mut self) {
+        if self.is_held {
+            self.served = self.served.saturating_add(1);
+        } else {
+            self.rest -= 1;
+        }
+    }
+
     pub(super) fn back_off(&mut self) {
         let rest: u32 = if std::mem::take(&mut self.served) >= WORTHWHILE {
             self.last_rest / 4
@@ -53,9 +70,9 @@ impl Held<'_> {
             (true, false, Some(slot)) => {
                 return Err(Refusal::Covered(slot, self.cache.number).into());
             }
-            (true, ..) => cover.served = cover.served.saturating_add(1),
+
             (false, false, _) => {}
-            _ if cover.rest > 0 => cover.rest -= 1,
+            _ if cover.is_held || cover.is_resting() => cover.pass(),
             _ if self
                 .pinned(&self.own.claims[claim])
                 .is_none_or(|slot| self.env.table.looks_free(slot)) =>
@@ -136,7 +153,7 @@ impl Held<'_> {
     /// Moves every note that has lost what hid it into the form that it needs now. There must be
     /// credit for those that the budget will count.
     pub(super) fn reform(&mut self, cover_children: bool) {
-        self.own.focus = Focus::NONE;
+        self.own.run = Run::NONE;
         let mut buffer: Vec<u8> = Vec::new();
         self.sweep(|held, at, parent, context, claim| {
             let old: Entry = held.entry(at);
@@ -170,7 +187,10 @@ impl Held<'_> {
                 held.recycle_note(old);
                 let wanted = |&claim: &usize| -> bool {
                     let Claim { cover, node, .. } = &held.own.claims[claim];
-                    cover_children && !cover.is_held && cover.rest == 0 && node.granularity(true).1
+                    cover_children
+                        && !cover.is_held
+                        && !cover.is_resting()
+                        && node.granularity(true).1
                 };
                 claim
                     .filter(wanted)

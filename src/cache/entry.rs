@@ -53,10 +53,22 @@ pub(crate) struct Entry(pub(super) u64);
 impl Entry {
     pub(crate) const EMPTY: Entry = Entry(0);
 
-    /// A long lock that was asked for directly.
+    /// A long lock that was asked for directly, to be `filled`.
     #[inline]
-    pub(super) fn asked(slot: SlotId, form: Form, mode: Mode) -> Entry {
-        Entry(ASKED_LONG).with_long(mode).placed(slot, form)
+    pub(super) fn template(form: Form) -> Entry {
+        Entry(ASKED_LONG).placed(SlotId(0), form)
+    }
+
+    #[inline]
+    #[must_use]
+    pub(super) fn filled(self, slot: SlotId, mode: Mode) -> Entry {
+        Entry(self.0 | slot.0 << (SLOT - 3) | mode.code() as u64)
+    }
+
+    /// Whether it is a counted lock with only a long part, as most are.
+    #[inline]
+    pub(super) fn is_plain(self) -> bool {
+        (self.0 % ASKED_LONG).wrapping_sub(1) < (1 << SHORT) - 1
     }
 
     #[inline]
@@ -81,7 +93,12 @@ impl Entry {
 
     #[inline]
     pub(crate) fn form(self) -> Form {
-        [Form::Counted, Form::Cell, Form::Covered, Form::Implied][(self.0 >> FORM) as usize % 4]
+        match (self.0 >> FORM) % 4 {
+            0 => Form::Counted,
+            1 => Form::Cell,
+            2 => Form::Covered,
+            _ => Form::Implied,
+        }
     }
 
     #[inline]

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::acquire::{Focus, Goal, Step};
+use super::acquire::{Goal, Step};
 use super::claim::{Claim, Context};
 use super::entry::{Entry, Form};
 use super::held::Held;
 use super::journal::Record;
+use super::run::Run;
 use super::{Asker, Counter};
 use crate::mode::Mode;
 use crate::sync::Map;
@@ -29,7 +30,7 @@ pub(crate) struct Holding {
 impl Held<'_> {
     /// Turns the locks below an escalated entry, which was `before`, into notes.
     pub(super) fn absorb(&mut self, top: usize, before: Entry) {
-        self.own.focus = Focus::NONE;
+        self.own.run = Run::NONE;
         let Some(root) = self
             .entry(top)
             .is_inner()

@@ -1,19 +1,19 @@
 //! A cache's private state, and the bookkeeping that every change to an entry goes through.
 
-use super::acquire::Focus;
 use super::claim::{Claim, Claims, Context};
 use super::entry::{Entry, Form};
 use super::index::Index;
 use super::journal::Journal;
 use super::log::LogWriter;
 use super::resume::Pending;
+use super::run::Run;
 use super::{Cache, Counter, Env};
 use crate::mode::Mode;
 use crate::sync::Ordering::SeqCst;
 use crate::table::{Address, Local, NodeId, POOL_SLOTS, Slot};
 
 pub(super) struct Private {
-    pub focus: Focus,
+    pub run: Run,
     pub log: LogWriter,
     pub local: Local,
     pub journal: Journal,
@@ -27,7 +27,7 @@ pub(super) struct Private {
     pub credit: u64,
     /// The cells in use, as a set of bits.
     pub cells: u32,
-    /// Whether a root resource has an entry.
+    /// Whether a root resource was locked other than through a claim.
     pub has_roots: bool,
     /// Positions that may have a short part.
     pub shorts: Vec<usize>,
@@ -43,7 +43,7 @@ pub(super) struct Private {
 impl Private {
     pub(super) fn new(log: LogWriter) -> Private {
         Private {
-            focus: Focus::NONE,
+            run: Run::NONE,
             log,
             local: Local::default(),
             journal: Journal::default(),
@@ -183,11 +183,14 @@ impl<'a> Held<'a> {
     pub(super) fn return_surplus(&mut self) {
         if self.env.metered {
             let keeps: bool = self.cache.has_credit();
-            self.return_credit(if keeps {
-                self.env.budget.surplus(self.own.credit)
-            } else {
-                self.own.credit
-            });
+            if !keeps || self.own.credit == 0 || self.env.budget.surplus(self.own.credit) > 0 {
+                self.settle_run();
+                self.return_credit(if keeps {
+                    self.env.budget.surplus(self.own.credit)
+                } else {
+                    self.own.credit
+                });
+            }
         }
     }
 

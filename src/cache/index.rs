@@ -11,16 +11,17 @@ use crate::table::Name;
 
 /// Logs up to this long are searched from the end.
 pub(super) const SEARCHED: usize = if SMALL { 3 } else { 24 };
-const FILTER_WORDS: usize = 32;
+const FILTER_WORDS: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Index {
     /// The low half of the hash, and the position, of each entry before `indexed`.
     table: HashTable<(u32, u32)>,
     indexed: usize,
-    /// Two bits for the name of each entry before `filtered`.
+    /// Two bits for the name of each entry before `filtered`, and of each child of a noted run's parent.
     filter: [u64; FILTER_WORDS],
     filtered: usize,
+    filter_used: bool,
 }
 
 fn widen(hash: u32) -> u64 {
@@ -38,10 +39,17 @@ impl Index {
         new
     }
 
-    /// Records that the filter has every entry of a log this long.
     #[inline]
-    pub(super) fn filtered_up_to(&mut self, len: usize) {
-        self.filtered = len;
+    pub(super) fn use_filter(&mut self) {
+        self.filter_used = true;
+    }
+
+    /// Records that the entries from `start` to `end` were admitted.
+    #[inline]
+    pub(super) fn admitted(&mut self, start: usize, end: usize) {
+        if self.filtered == start {
+            self.filtered = end;
+        }
     }
 
     pub(super) fn truncate(&mut self, len: usize) {
@@ -51,7 +59,7 @@ impl Index {
 
     #[inline]
     pub(super) fn clear(&mut self) {
-        if self.filtered > 0 {
+        if std::mem::take(&mut self.filter_used) {
             (self.filter, self.filtered) = ([0; FILTER_WORDS], 0);
         }
         if self.indexed > 0 {

@@ -1,11 +1,12 @@
 //! Copying a lock to a sibling, as splits and merges do, so that it lives as long as the original.
 
 use super::Asker;
-use super::acquire::{Blocked, Focus, Step};
+use super::acquire::{Blocked, Step};
 use super::claim::Context;
 use super::entry::Entry;
 use super::held::Held;
 use super::journal::Record;
+use super::run::Run;
 use crate::mode::{Gap, Mode};
 use crate::table::{Address, Manner, Refusal};
 
@@ -71,7 +72,7 @@ impl Held<'_> {
             self.catch_up(|_| true);
             return self.inherit((from, to), map, remove);
         }
-        self.own.focus = Focus::NONE;
+        self.own.run = Run::NONE;
         if mode == Mode::N {
             return Ok(Some(Inherited {
                 from: original,

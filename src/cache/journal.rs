@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::entry::Entry;
 use super::held::Held;
+use super::run::Run;
 use crate::sync::Map;
 
 /// A savepoint's identity: the address of its allocation.
@@ -143,7 +144,7 @@ impl Held<'_> {
         let new = |at: usize| -> Option<usize> { moved.get(at).copied().flatten() };
         own.holes = 0;
         own.index.clear();
-        own.focus = super::acquire::Focus::NONE;
+        own.run = Run::NONE;
         for at in 0..own.claims.active.len() {
             let claim: usize = own.claims.active[at];
             own.claims[claim].entry = own.claims[claim].entry.and_then(new);

@@ -123,6 +123,11 @@ impl LogWriter {
     }
 
     #[inline]
+    pub(super) fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    #[inline]
     pub(super) fn is_full(&self) -> bool {
         self.len == self.capacity
     }
@@ -140,7 +145,7 @@ impl LogWriter {
     }
 
     /// Appends to a log that is not full.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, log: &Log, entry: Entry) -> usize {
         let at: usize = self.len;
         self.set(at, entry);

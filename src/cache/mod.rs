@@ -21,6 +21,7 @@ mod log;
 mod registry;
 mod release;
 mod resume;
+mod run;
 
 use std::sync::Arc;
 
@@ -38,11 +39,13 @@ pub(crate) use release::{Lowering, Stuck};
 pub(crate) use resume::Resumed;
 
 use crate::error::AbortCause;
+use crate::key::Key;
+use crate::mode::Mode;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{
     AtomicBool, AtomicU32, AtomicU64, Guard, Latch, LatchGuard, Padded, label, packable, snooze,
 };
-use crate::table::{self, Identity, Nodes, Slot, Wakes};
+use crate::table::{self, Identity, Node, Nodes, Slot, Wakes};
 
 pub(crate) type Table = table::Table<Arc<Cache>>;
 pub(crate) type Latched<'a> = table::Latched<'a, Arc<Cache>>;
@@ -104,6 +107,8 @@ pub(crate) struct Cache {
     id: AtomicU64,
     age: AtomicU64,
     counters: [AtomicU64; Counter::SemiEscalations as usize + 1],
+    /// Twice the position from which the log is not counted yet, plus 1 if those are notes.
+    unsettled: AtomicU64,
     private: Padded<Latch<Private>>,
 }
 
@@ -161,6 +166,14 @@ impl Cache {
             .iter_mut()
             .zip(&self.counters)
             .for_each(|(sum, counter)| *sum = sum.wrapping_add(counter.load(Relaxed)));
+        let unsettled: u64 = self.unsettled.load(Relaxed);
+        let run: u64 = (self.log.len() as u64).saturating_sub(unsettled >> 1);
+        for (counter, amount) in [
+            (Counter::Locks, run),
+            (Counter::Noted, run * (unsettled & 1)),
+        ] {
+            tally[counter as usize] = tally[counter as usize].wrapping_add(amount);
+        }
     }
 
     /// The present transaction and what `read` makes of its entries, without stopping it.
@@ -210,6 +223,7 @@ impl Visit<'_> {
             cache: self.cache,
             own: &mut self.private,
         };
+        held.settle_run();
         let result: R = work(&mut held);
         held.return_surplus();
         wakes.absorb(&mut held.own.local.wakes);
@@ -234,6 +248,7 @@ impl Owner {
                 id: AtomicU64::new(0),
                 age: AtomicU64::new(0),
                 counters: std::array::from_fn(|_| AtomicU64::new(0)),
+                unsettled: AtomicU64::new(u64::MAX),
                 private: Padded(Latch::new(Private::new(writer))),
             }
         });
@@ -266,38 +281,50 @@ impl Owner {
         cache.serial.store(serial.wrapping_add(1), Release);
     }
 
-    /// Runs `work` under the latch. It must leave no wakers and no surplus budget.
+    /// Adds a lock to the present run, if that takes no latch, allocation or second look.
     #[inline(always)]
-    pub(crate) fn enter_briefly<R>(
+    pub(crate) fn extend_run(
         &mut self,
         env: &Env,
-        work: impl FnOnce(&mut Held<'_>) -> R,
-    ) -> R {
+        parent: &Node,
+        key: Key<'_>,
+        mode: Mode,
+    ) -> bool {
+        let cache: &Cache = &self.0;
         // SAFETY: this is the cache's only `Owner` (C1), and it is borrowed until the guard drops.
-        let mut private: LatchGuard<'_, Private> = unsafe { self.0.private.own() };
-        work(&mut Held {
+        let Some(mut own) = (unsafe { cache.private.try_own() }) else {
+            return false;
+        };
+        Held {
             env,
-            cache: &self.0,
-            own: &mut private,
-        })
+            cache,
+            own: &mut own,
+        }
+        .extend_run::<true>(parent, key, mode)
     }
 
     /// Runs `work` under the latch, and afterwards calls the wakers that it leaves.
     #[inline(always)]
     pub(crate) fn enter<R>(&mut self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
-        let (result, _wakes): (R, Option<Wakes>) = self.enter_briefly(env, |held| {
-            let result: R = work(held);
-            held.return_surplus();
-            (
-                result,
-                (!held.own.local.wakes.is_empty())
-                    .then(|| std::mem::take(&mut held.own.local.wakes)),
-            )
-        });
+        // SAFETY: this is the cache's only `Owner` (C1), and it is borrowed until the guard drops.
+        let mut private: LatchGuard<'_, Private> = unsafe { self.0.private.own() };
+        let mut held: Held<'_> = Held {
+            env,
+            cache: &self.0,
+            own: &mut private,
+        };
+        held.settle_run();
+        let result: R = work(&mut held);
+        held.return_surplus();
+        if !held.own.local.wakes.is_empty() {
+            let wakes: Wakes = std::mem::take(&mut held.own.local.wakes);
+            drop(private);
+            drop(wakes);
+        }
         result
     }
 
-    /// Runs `work`, which changes no lock, through a shared reference.
+    /// Runs `work`, which changes no lock and needs no settled counts, through a shared reference.
     pub(crate) fn peek<R>(&self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         // SAFETY: this is the cache's only `Owner` (C1), and while it is shared nobody is in `own`.
         let mut private: LatchGuard<'_, Private> = unsafe { self.0.private.share() };

@@ -1,8 +1,9 @@
 //! Giving locks up: one at a time, by undoing, or all at the end.
 
-use super::acquire::{Focus, form_for};
+use super::acquire::form_for;
 use super::entry::{Entry, Form};
 use super::held::Held;
+use super::run::Run;
 use super::{Counter, Private};
 use crate::error::Misuse;
 use crate::mode::Mode;
@@ -99,7 +100,7 @@ impl Held<'_> {
     /// Applies and empties `changes`, each a position with its entry and what that is to become.
     /// With `strict`, changes nothing and returns false if notes to publish do not fit the budget.
     fn weaken(&mut self, strict: bool) -> bool {
-        self.own.focus = Focus::NONE;
+        self.own.run = Run::NONE;
         let mut changes: Vec<(usize, Entry, Entry)> = std::mem::take(&mut self.own.changes);
         changes.retain(|(_, old, new)| old != new);
         // Children first, and one change to each entry.
@@ -181,12 +182,7 @@ impl Held<'_> {
             Form::Covered | Form::Implied => {}
             _ if kept == old.mode() => {}
             Form::Cell => self.lower_cell(at, self.slot(old), kept),
-            Form::Counted => {
-                let slot: Slot<'_> = self.slot(old);
-                self.env
-                    .table
-                    .force(&mut self.own.local, slot, Change::mode(old.mode(), kept));
-            }
+            Form::Counted => self.let_go_of(old, kept),
         }
         if new.is_empty() {
             self.own.holes += 1;
@@ -210,6 +206,15 @@ impl Held<'_> {
         }
     }
 
+    fn let_go_of(&mut self, counted: Entry, kept: Mode) {
+        let slot: Slot<'_> = self.slot(counted);
+        self.env.table.force(
+            &mut self.own.local,
+            slot,
+            Change::mode(counted.mode(), kept),
+        );
+    }
+
     pub(super) fn pop_holes(&mut self) {
         let len: usize = (0..self.own.log.len())
             .rfind(|&at| !self.entry(at).is_empty())
@@ -226,23 +231,22 @@ impl Held<'_> {
         self.own.log.close(&self.cache.log);
         for at in (0..len).rev() {
             let entry: Entry = self.entry(at);
-            match entry.form() {
-                Form::Counted if entry.is_empty() => {}
-                Form::Counted => {
-                    let slot: Slot<'_> = self.slot(entry);
-                    self.env
-                        .table
-                        .release(&mut self.own.local, slot, entry.mode());
-                }
-                Form::Cell => {}
-                Form::Covered | Form::Implied => self.recycle_note(entry),
+            if entry.is_plain() {
+                let slot: Slot<'_> = self.slot(entry);
+                self.env
+                    .table
+                    .release(&mut self.own.local, slot, entry.long());
+            } else if entry.form().is_note() {
+                self.recycle_note(entry);
+            } else if entry.form() == Form::Counted && !entry.is_empty() {
+                self.let_go_of(entry, Mode::N);
             }
         }
         self.release_claims();
 
         let own: &mut Private = self.own;
         own.credit += std::mem::take(&mut own.budgeted) as u64;
-        (own.focus, own.holes, own.implied, own.has_roots) = (Focus::NONE, 0, 0, false);
+        (own.run, own.holes, own.implied, own.has_roots) = (Run::NONE, 0, 0, false);
         own.journal.clear();
         own.index.clear();
         own.shorts.clear();

@@ -2,9 +2,10 @@
 
 use std::task::Waker;
 
-use super::acquire::{Focus, Step};
+use super::acquire::Step;
 use super::entry::Entry;
 use super::held::Held;
+use super::run::Run;
 use super::{Latched, Waiter};
 use crate::error::Error;
 use crate::mode::Mode;
@@ -67,7 +68,7 @@ impl Held<'_> {
 
     /// Records a granted step. A waiter holds no budget, so the grant is handed back if none is left.
     fn accept(&mut self, Pending(step): Pending) {
-        self.own.focus = Focus::NONE;
+        self.own.run = Run::NONE;
         let old: Entry = self.entry_or_empty(step.at);
         if self.env.metered && step.new.is_budgeted() && !old.is_budgeted() && !self.borrow(1) {
             let before: Mode = if old.form().is_note() {

@@ -51,12 +51,7 @@ impl<T> Latch<T> {
     /// No other guard from `own` on this latch is alive, and earlier ones were dropped before this call.
     #[inline]
     pub(crate) unsafe fn own(&self) -> LatchGuard<'_, T> {
-        // The light fence pairs with the heavy one in `visit`. If it comes first, the visitor sees
-        // `inside` and waits; if second, the owner sees that `biased` was cleared.
-        self.inside.store(true, Relaxed);
-        light_fence();
-        // Relaxed: only the owner sets `biased`, under the mutex, after every earlier visit.
-        let mutex: Option<MutexGuard<'_, u32>> = if self.biased.load(Relaxed) {
+        let mutex: Option<MutexGuard<'_, u32>> = if self.enter_by_bias() {
             None
         } else {
             Some(self.queue_up())
@@ -64,10 +59,35 @@ impl<T> Latch<T> {
         LatchGuard { latch: self, mutex }
     }
 
+    /// As [`own`](Self::own), if the latch is biased.
+    ///
+    /// # Safety
+    /// As for `own`.
+    #[inline(always)]
+    pub(crate) unsafe fn try_own(&self) -> Option<LatchGuard<'_, T>> {
+        self.enter_by_bias().then(|| LatchGuard {
+            latch: self,
+            mutex: None,
+        })
+    }
+
+    #[inline(always)]
+    fn enter_by_bias(&self) -> bool {
+        // The light fence pairs with the heavy one in `visit`. If it comes first, the visitor sees
+        // `inside` and waits; if second, the owner sees that `biased` was cleared.
+        self.inside.store(true, Relaxed);
+        light_fence();
+        // Relaxed: only the owner sets `biased`, under the mutex, after every earlier visit.
+        let biased: bool = self.biased.load(Relaxed);
+        if !biased {
+            // Release pairs with the Acquire in `visit`, for what the owner wrote when last inside.
+            self.inside.store(false, Release);
+        }
+        biased
+    }
+
     #[cold]
     fn queue_up(&self) -> MutexGuard<'_, u32> {
-        // Release pairs with the Acquire in `visit`, for what the owner wrote when last inside.
-        self.inside.store(false, Release);
         let mut quiet: MutexGuard<'_, u32> = self.quiet.lock();
         *quiet = quiet.saturating_add(1);
         if *quiet >= QUIET_ENTRIES && asymmetric_fences() {

@@ -38,7 +38,7 @@ const USER: u64 = 1 << ADDRESS_BITS;
 const CHEAP_LEVELS: u32 = 6;
 const ROUTE_LEVELS: u32 = 19;
 
-/// A link is `tag << 48 | address | 1`, or even when empty: a version in the root, 0 in a block.
+/// A link is `tag << 48 | address | 1`, or even when empty: its `Place` in the root, 0 in a block.
 #[inline]
 fn is_taken(link: u64) -> bool {
     link & 1 != 0
@@ -53,7 +53,7 @@ fn tag(hash: u64) -> u64 {
 #[repr(align(64))]
 struct Bucket {
     links: [AtomicU64; LINKS],
-    /// The overflow block and its number of users: links taken or reserved, and blocks below it.
+    /// 0, or `users << 48 | block | 1`. The users are links taken or reserved, and blocks below it.
     /// Whoever takes that number to zero clears the word and retires the block.
     next: AtomicU64,
 }
@@ -61,9 +61,16 @@ struct Bucket {
 struct Block([Bucket; FANOUT]);
 
 impl Bucket {
-    fn new() -> Bucket {
+    #[inline]
+    fn has_tag(&self, hash: u64) -> bool {
+        self.links
+            .iter()
+            .any(|link| link.load(SeqCst) & !ADDRESS == tag(hash))
+    }
+
+    fn new(empty: impl Fn(usize) -> u64) -> Bucket {
         Bucket {
-            links: std::array::from_fn(|_| AtomicU64::new(0)),
+            links: std::array::from_fn(|position| AtomicU64::new(empty(position))),
             next: AtomicU64::new(0),
         }
     }
@@ -77,37 +84,41 @@ unsafe fn block<'a>(next: u64) -> &'a Block {
     unsafe { &*std::ptr::with_exposed_provenance((next & ADDRESS) as usize) }
 }
 
-/// Where a slot is linked: `rest << 25 | root << 4 | position << 1 | in a block`. `rest` is the
-/// link's version in the root, or the route to the block.
+/// Where a slot is linked: `rest << 22 | root << 6 | position << 3 | in a block << 1`. `rest` is
+/// the route to the block, or the version of a root link, which wraps after 2^42 uses of that link.
 #[derive(Clone, Copy)]
 struct Place(u64);
 
 impl Place {
-    const ROOTS: usize = 1 << 21;
+    const ROOTS: usize = 1 << 16;
+    const REST: u32 = 22;
 
-    #[inline]
-    fn new(root: usize, position: usize, in_block: bool, rest: u64) -> Place {
-        Place(rest << 25 | (root as u64) << 4 | (position as u64) << 1 | u64::from(in_block))
+    fn new(root: usize, position: usize, route: Option<u64>) -> Place {
+        Place(
+            route.map_or(0, |route| route << Place::REST | 2)
+                | (root as u64) << 6
+                | (position as u64) << 3,
+        )
     }
 
     #[inline]
     fn root(self) -> usize {
-        (self.0 >> 4) as usize % Place::ROOTS
+        (self.0 >> 6) as usize % Place::ROOTS
     }
 
     #[inline]
     fn position(self) -> usize {
-        (self.0 >> 1) as usize % 8
+        (self.0 >> 3) as usize % 8
     }
 
     #[inline]
-    fn in_block(self) -> bool {
-        self.0 & 1 != 0
+    fn route(self) -> Option<u64> {
+        (self.0 & 2 != 0).then_some(self.0 >> Place::REST)
     }
 
     #[inline]
-    fn rest(self) -> u64 {
-        self.0 >> 25
+    fn next_version(self) -> Place {
+        Place(self.0.wrapping_add(1 << Place::REST))
     }
 }
 
@@ -140,9 +151,11 @@ impl Buckets {
         let count: usize = if SMALL {
             1
         } else {
-            (cores * 128).next_power_of_two().clamp(1024, 1 << 16)
+            (cores * 128).next_power_of_two().clamp(1024, Place::ROOTS)
         };
-        let roots: Box<[Bucket]> = (0..count).map(|_| Bucket::new()).collect();
+        let roots: Box<[Bucket]> = (0..count)
+            .map(|root| Bucket::new(|position| Place::new(root, position, None).0))
+            .collect();
         label(
             roots.as_ptr().addr() as u64,
             size_of_val(&*roots),
@@ -173,16 +186,13 @@ impl Buckets {
     #[inline]
     pub(super) fn may_contain(&self, hash: u64) -> bool {
         let bucket: &Bucket = &self.roots[self.home(hash).0];
-        bucket
-            .links
-            .iter()
-            .any(|link| link.load(SeqCst) & !ADDRESS == tag(hash))
-            || bucket.next.load(SeqCst) != 0
+        bucket.has_tag(hash) || bucket.next.load(SeqCst) != 0
     }
 
-    /// Inserts at home if the root bucket alone shows that the name is absent. Needs no guard.
+    /// Inserts at home if the root bucket alone shows that the name is absent, or with `LEAN`, if it
+    /// is empty. Needs no guard.
     #[inline(always)]
-    pub(super) fn insert_fast(
+    pub(super) fn insert_at_home<const LEAN: bool>(
         &self,
         local: &mut Local,
         name: Name<'_>,
@@ -190,27 +200,47 @@ impl Buckets {
         mode: Mode,
     ) -> Option<SlotId> {
         let (root, home): (usize, usize) = self.home(hash);
-        let bucket: &Bucket = &self.roots[root];
+        let bucket: &Bucket = self.roots.get(root)?;
         prefetch_write(bucket);
-        let version: u64 = bucket.links[home].load(SeqCst);
+        let empty: u64 = bucket.links[home].load(SeqCst);
         seq_cst_point();
-        let links: [u64; LINKS] = std::array::from_fn(|at| bucket.links[at].load(SeqCst));
-        let crowded: bool = is_taken(links.iter().fold(version, |all, link| all | link));
-        if bucket.next.load(SeqCst) != 0
-            || (crowded
-                && (is_taken(version) || links.iter().any(|link| link & !ADDRESS == tag(hash))))
-        {
+        let doubtful: bool = match LEAN {
+            true => is_taken(
+                bucket
+                    .links
+                    .iter()
+                    .chain([&bucket.next])
+                    .fold(empty, |all, link| all | link.load(SeqCst)),
+            ),
+            false => is_taken(empty) || self.may_contain(hash),
+        };
+        if doubtful {
             return None;
         }
-        let place: Place = Place::new(root, home, false, version >> 1);
         self.link(
             local,
             name,
             hash,
-            (&bucket.links[home], version, place),
+            (&bucket.links[home], empty, Place(empty)),
             |dead| dead.reborn(mode),
         )
         .map(|(slot, _)| slot)
+    }
+
+    /// Inserts anywhere, unless the name is present or its root bucket suggests so.
+    #[inline(never)]
+    pub(super) fn insert_unless_tagged(
+        &self,
+        local: &mut Local,
+        name: Name<'_>,
+        hash: u64,
+        mode: Mode,
+    ) -> Option<SlotId> {
+        if self.roots[self.home(hash).0].has_tag(hash) {
+            return None;
+        }
+        self.insert(local, name, hash, mode, &self.reclaimer.enter())
+            .ok()
     }
 
     /// Fills a new slot and swaps it for the value `empty` in a link.
@@ -234,9 +264,14 @@ impl Buckets {
         {
             return Some((slot.into_id(), word));
         }
+        self.unfill(local, slot, word);
+        None
+    }
+
+    #[cold]
+    fn unfill(&self, local: &mut Local, mut slot: Owned, word: Word) {
         slot.set(word.killed());
         local.recycle(&self.reclaimer, slot);
-        None
     }
 
     fn walk(&self, hash: u64) -> Walk<'_> {
@@ -356,8 +391,7 @@ impl Buckets {
             let inserted: Option<SlotId> = if is_taken(seen) {
                 self.insert_displaced(local, name, hash, mode, guard)
             } else {
-                let place: Place = Place::new(root, home, false, seen >> 1);
-                self.link(local, name, hash, (link, seen, place), |dead| {
+                self.link(local, name, hash, (link, seen, Place(seen)), |dead| {
                     dead.reborn(mode)
                 })
                 .map(|(slot, _)| slot)
@@ -379,16 +413,11 @@ impl Buckets {
         let (root, home): (usize, usize) = self.home(hash);
         let (walk, position, empty): (Walk<'_>, usize, u64) =
             self.reserve(local, name, hash, guard)?;
-        let place: Place = Place::new(
-            root,
-            position,
-            walk.level > 0,
-            if walk.level > 0 {
-                walk.route
-            } else {
-                empty >> 1
-            },
-        );
+        let place: Place = if walk.level > 0 {
+            Place::new(root, position, Some(walk.route))
+        } else {
+            Place(empty)
+        };
         let tentative = |dead: Word| -> Word { dead.reborn(mode).with_tentative(true) };
         let Some((id, word)) = self.link(
             local,
@@ -452,8 +481,8 @@ impl Buckets {
         }
         // The new block takes over this thread's use of the block above, and has it as its user.
         let grown: *mut Block =
-            Box::into_raw(Box::new(Block(std::array::from_fn(|_| Bucket::new()))));
-        let next: u64 = packable(grown) + USER;
+            Box::into_raw(Box::new(Block(std::array::from_fn(|_| Bucket::new(|_| 0)))));
+        let next: u64 = packable(grown) + USER + 1;
         label(next & ADDRESS, size_of::<Block>(), "overflow bucket");
         if walk
             .bucket
@@ -474,18 +503,18 @@ impl Buckets {
     }
 
     /// Unlinks a dead slot and recycles it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&self, local: &mut Local, slot: Owned) {
         // Relaxed: the word's CAS acquired it.
         let place: Place = Place(slot.slot().place().load(Relaxed));
-        if place.in_block() {
-            self.unlink_from_block(local, place, slot.slot().id());
+        if let Some(route) = place.route() {
+            self.unlink_from_block(local, place, route, slot.slot().id());
         } else {
             // Nobody else writes a taken link. Release pairs with the loads of the next inserter,
             // which must see what the last holder did under the lock.
             store_contended(
                 &self.roots[place.root()].links[place.position()],
-                (place.rest() + 1) << 1,
+                place.next_version().0,
                 Release,
             );
         }
@@ -493,11 +522,11 @@ impl Buckets {
     }
 
     #[cold]
-    fn unlink_from_block(&self, local: &mut Local, place: Place, slot: SlotId) {
+    fn unlink_from_block(&self, local: &mut Local, place: Place, route: u64, slot: SlotId) {
         self.leave(
             local,
             &self.roots[place.root()],
-            place.rest(),
+            route,
             0,
             &|bucket, level| {
                 let link: &AtomicU64 = &bucket.links[place.position()];

@@ -58,16 +58,28 @@ pub(crate) enum Refusal {
 pub(super) type Verdict = Result<(), Option<Refusal>>;
 
 impl<P> Table<P> {
-    /// Grants the first lock on a name, if its root bucket alone shows that to be right.
+    /// Grants a lock on a name that has no slot. `salt` is the parent's hash. With `LEAN` it gives
+    /// up unless the name's root bucket is empty.
     #[inline(always)]
-    pub(crate) fn acquire_fresh(
+    pub(crate) fn acquire_fresh<const LEAN: bool>(
         &self,
         local: &mut Local,
         name: Name<'_>,
-        hash: u64,
+        salt: u64,
         mode: Mode,
     ) -> Option<SlotId> {
-        self.buckets.insert_fast(local, name, hash, mode)
+        if LEAN {
+            return self.buckets.insert_at_home::<true>(
+                local,
+                name,
+                self.hashing().table_inline(salt, name.key)?,
+                mode,
+            );
+        }
+        let hash: u64 = self.hashing().table(salt, name.key);
+        self.buckets
+            .insert_at_home::<false>(local, name, hash, mode)
+            .or_else(|| self.buckets.insert_unless_tagged(local, name, hash, mode))
     }
 
     /// Grants `mode` to an asker that holds nothing on the name in the table.
@@ -79,7 +91,10 @@ impl<P> Table<P> {
         mode: Mode,
         asker: &mut Asker<'_, '_, P>,
     ) -> Result<SlotId, Refusal> {
-        if let Some(slot) = self.acquire_fresh(local, name, hash, mode) {
+        if let Some(slot) = self
+            .buckets
+            .insert_at_home::<false>(local, name, hash, mode)
+        {
             return Ok(slot);
         }
         let guard: Guard<'_> = self.reclaimer().enter();
@@ -129,6 +144,18 @@ impl<P> Table<P> {
             self.buckets
                 .remove(local, unsafe { slot.id().into_owned() });
         } else {
+            self.release_shared(local, slot, mode);
+        }
+    }
+
+    #[inline(never)]
+    fn release_shared(&self, local: &mut Local, slot: Slot<'_>, mode: Mode) {
+        // Relaxed: the CAS decides.
+        let word: Word = slot.load(Relaxed);
+        if !word
+            .without(mode)
+            .is_some_and(|less| !less.is_dead() && slot.swap(word, less).is_ok())
+        {
             self.force(local, slot, Change::mode(mode, Mode::N));
         }
     }
@@ -278,6 +305,16 @@ impl<P> Table<P> {
         // Relaxed: the CAS orders it before the next coverer's store.
         slot.coverer().store(0, Relaxed);
         slot.update(|word| word.with_cover(false));
+    }
+}
+
+impl Slot<'_> {
+    /// Takes a lock on a slot that the caller covers, if nobody holds it.
+    #[inline]
+    pub(crate) fn enter_own_cover(self, mode: Mode) -> bool {
+        // Relaxed: the CAS decides.
+        let word: Word = self.load(Relaxed);
+        word.is_sole(Mode::N) && self.swap(word, word.with_first(mode)).is_ok()
     }
 }
 

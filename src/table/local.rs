@@ -40,6 +40,12 @@ pub(crate) struct Local {
 }
 
 impl Local {
+    /// Whether `take` would not allocate.
+    #[inline(always)]
+    pub(crate) fn has_spare_for(&self, name: Name<'_>) -> bool {
+        name.words() <= POOLED_WORDS && !self.pool.is_empty()
+    }
+
     /// A slot with a dead word and this name.
     #[inline(always)]
     pub(crate) fn take(&mut self, name: Name<'_>) -> Owned {
@@ -54,17 +60,22 @@ impl Local {
     }
 
     /// Takes back an unlinked slot.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn recycle(&mut self, reclaimer: &Reclaimer, slot: Owned) {
-        if self.pool.len() < POOL_SLOTS && slot.is_reusable() {
+        if self.pool.len() < self.pool.capacity() && slot.is_reusable() {
             self.pool.push(slot);
         } else {
-            self.discard_slot(reclaimer, slot);
+            self.overflow(reclaimer, slot);
         }
     }
 
     #[cold]
-    fn discard_slot(&mut self, reclaimer: &Reclaimer, slot: Owned) {
+    fn overflow(&mut self, reclaimer: &Reclaimer, slot: Owned) {
+        if self.pool.len() < POOL_SLOTS && slot.is_reusable() {
+            self.pool
+                .reserve_exact(self.pool.len().max(16).min(POOL_SLOTS - self.pool.len()));
+            return self.pool.push(slot);
+        }
         let bytes: usize = slot.bytes();
         self.garbage.slots.push(slot);
         self.weigh(reclaimer, bytes);

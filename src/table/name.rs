@@ -157,6 +157,14 @@ impl Hashing {
         }
     }
 
+    /// As `table`, unless that needs a call.
+    #[inline(always)]
+    pub(crate) fn table_inline(&self, salt: u64, key: Key<'_>) -> Option<u64> {
+        self.custom
+            .is_none()
+            .then(|| feed(self.seeded.build_hasher(), salt, key))
+    }
+
     /// A hash for the library's own maps, which a poor custom hasher must not slow down.
     #[inline(always)]
     pub(crate) fn private(&self, name: Name<'_>) -> u64 {

@@ -32,20 +32,21 @@ const WIDTHS: [u32; FIELDS] = if SMALL {
     [6, 6, 7, 1, 1, 5, 1, 7]
 };
 
-const fn shift(field: usize) -> u32 {
-    if field == 0 {
-        0
-    } else {
-        shift(field - 1) + WIDTHS[field - 1]
+const SHIFTS: [u32; FIELDS] = {
+    let (mut shifts, mut field): ([u32; FIELDS], usize) = ([0; FIELDS], 1);
+    while field < FIELDS {
+        shifts[field] = shifts[field - 1] + WIDTHS[field - 1];
+        field += 1;
     }
-}
+    shifts
+};
 
 /// The lowest bit (or, with `whole`, every bit) of each field in a set.
 const fn spread(fields: u8, whole: bool) -> u64 {
     let (mut bits, mut field): (u64, usize) = (0, 0);
     while field < FIELDS {
         if fields & (1 << field) != 0 {
-            bits |= (if whole { (1 << WIDTHS[field]) - 1 } else { 1 }) << shift(field);
+            bits |= (if whole { (1 << WIDTHS[field]) - 1 } else { 1 }) << SHIFTS[field];
         }
         field += 1;
     }
@@ -195,6 +196,20 @@ impl Word {
         Word(self.0 & !(GENERATION - 1))
     }
 
+    /// A word that has no holder, with one.
+    #[inline]
+    #[must_use]
+    pub(super) fn with_first(self, mode: Mode) -> Word {
+        Word(self.0 + UNITS[mode.code()])
+    }
+
+    /// The word after a holder has left, unless it is wide.
+    #[inline]
+    #[must_use]
+    pub(super) fn without(self, mode: Mode) -> Option<Word> {
+        (!self.is_wide()).then(|| Word(self.0 - UNITS[mode.code()]))
+    }
+
     /// The word after `change`, or `None` when a counter is full or the word is wide.
     #[inline]
     #[must_use]
@@ -202,7 +217,7 @@ impl Word {
         if self.is_wide() {
             return None;
         }
-        let pin = |wanted: bool| -> u64 { u64::from(wanted) << shift(PIN) };
+        let pin = |wanted: bool| -> u64 { u64::from(wanted) << SHIFTS[PIN] };
         let less: u64 = self.0 - UNITS[change.from.code()] - pin(change.pins < 0);
         let more: u64 = UNITS[change.to.code()] + pin(change.pins > 0);
         let sum: u64 = less + more;
@@ -261,7 +276,7 @@ impl Word {
     /// Moves the counters out of the word.
     #[must_use]
     pub(super) fn widened(self) -> (Word, Counts) {
-        let count = |field: usize| -> u64 { (self.0 & spread(1 << field, true)) >> shift(field) };
+        let count = |field: usize| -> u64 { (self.0 >> SHIFTS[field]) % (1 << WIDTHS[field]) };
         (
             Word(self.0 & !COUNTERS | WIDE),
             Counts(std::array::from_fn(count)),
@@ -274,7 +289,7 @@ impl Word {
         (0..FIELDS).try_fold(self.with(WIDE | WAITERS, false), |word, field| {
             let most: u64 = (1 << WIDTHS[field]) - 1;
             (counts.0[field] <= most - most / 4)
-                .then(|| Word(word.0 | counts.0[field] << shift(field)))
+                .then(|| Word(word.0 | counts.0[field] << SHIFTS[field]))
         })
     }
 }

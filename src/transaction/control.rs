@@ -217,7 +217,7 @@ impl Transaction {
     /// # Errors
     /// As [`lock_with`](Self::lock_with).
     pub fn escalate_with(&mut self, resource: impl Lockable, wait: Wait) -> Result<()> {
-        self.block(escalation(resource.address()), wait)
+        self.block(&escalation(resource.address()), wait)
     }
 
     /// As [`escalate_with`](Self::escalate_with), but suspends the task. Dropping the future cancels it.

@@ -14,11 +14,12 @@ use operation::Operation;
 use crate::cache::{Cache, Goal, Held, Kind};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
+use crate::key::{Key, Repr};
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
 use crate::sync::Taken;
-use crate::table::Address;
+use crate::table::{Address, Node};
 
 /// The holder of a set of locks. Dropping it releases them all, also during a panic.
 ///
@@ -137,20 +138,37 @@ impl Transaction {
         if self.lock_fresh(address, request) {
             Ok(())
         } else {
-            self.block(request.goal(address), request.wait)
+            self.block(&request.goal(address), request.wait)
         }
     }
 
+    /// The fast path. A request that is unfinished has stopped the run, so it needs no check.
     #[inline(always)]
     fn lock_fresh(&mut self, address: Address<'_>, request: Request) -> bool {
+        match (address.parent, address.key.0) {
+            _ if request.short => false,
+            (Some(parent), Repr::Natural(number)) => self.lock_number(parent, number, request.mode),
+            (Some(parent), Repr::Bytes(bytes)) => self.lock_bytes(parent, bytes, request.mode),
+            _ => false,
+        }
+    }
+
+    // These two are kept out of line, where they have the registers to themselves.
+
+    #[inline(never)]
+    fn lock_number(&mut self, parent: &Node, number: u64, mode: Mode) -> bool {
         let Seat { core, owner } = &mut *self.seat;
-        !request.short
-            && !self.unfinished
-            && owner.enter_briefly(&core.env, |held| held.lock_fresh(address, request.mode))
+        owner.extend_run(&core.env, parent, Key(Repr::Natural(number)), mode)
     }
 
     #[inline(never)]
-    fn block(&mut self, goal: Goal<'_>, wait: Wait) -> Result<()> {
+    fn lock_bytes(&mut self, parent: &Node, bytes: &[u8], mode: Mode) -> bool {
+        let Seat { core, owner } = &mut *self.seat;
+        owner.extend_run(&core.env, parent, Key(Repr::Bytes(bytes)), mode)
+    }
+
+    #[inline(never)]
+    fn block(&mut self, goal: &Goal<'_>, wait: Wait) -> Result<()> {
         self.seat.core.check(goal.address)?;
         Operation::new(self, wait).block(goal, true)
     }
@@ -224,7 +242,7 @@ impl Transaction {
         goals
             .iter()
             .enumerate()
-            .try_for_each(|(turn, &goal)| operation.block(goal, turn + 1 == goals.len()))
+            .try_for_each(|(turn, goal)| operation.block(goal, turn + 1 == goals.len()))
     }
 
     /// As [`lock_all`](Self::lock_all), but suspends the task. Dropping the future undoes the whole batch.
@@ -324,6 +342,7 @@ impl Transaction {
     }
 
     /// Runs `work` on the cache, and then lets the escalation policy see what was released.
+    #[inline(always)]
     fn release<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         self.recover();
         let Seat { core, owner } = &mut *self.seat;

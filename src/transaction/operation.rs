@@ -59,17 +59,45 @@ impl<'t> Operation<'t> {
     }
 
     /// Reaches a goal, blocking the thread if need be.
-    #[inline]
-    pub(super) fn block(&mut self, goal: Goal<'_>, last: bool) -> Result<()> {
-        (self.last, self.heard, self.admitted) = (last, false, false);
-        match self.poll(goal, None) {
-            Poll::Ready(result) => result,
-            Poll::Pending => self.spin_and_park(goal),
+    #[inline(always)]
+    pub(super) fn block(&mut self, goal: &Goal<'_>, last: bool) -> Result<()> {
+        if self.start(goal, last) {
+            Ok(())
+        } else {
+            self.spin_and_park(*goal)
         }
     }
 
-    #[cold]
+    /// Turns to a new goal, and reaches it at once if the cache has a short cut.
+    #[inline(always)]
+    fn start(&mut self, goal: &Goal<'_>, last: bool) -> bool {
+        (self.last, self.heard, self.admitted) = (last, false, false);
+        let Transaction {
+            seat, unfinished, ..
+        } = &mut *self.txn;
+        let Seat { core, owner } = &mut **seat;
+        owner.enter(
+            &core.env,
+            #[inline(always)]
+            |held| {
+                if !std::mem::replace(unfinished, true) {
+                    held.begin_request();
+                }
+                let reached: bool = held.shortcut(goal);
+                if reached && last {
+                    held.commit_request();
+                    *unfinished = false;
+                }
+                reached
+            },
+        )
+    }
+
+    #[inline(never)]
     fn spin_and_park(&mut self, goal: Goal<'_>) -> Result<()> {
+        if let Poll::Ready(result) = self.poll(goal, None) {
+            return result;
+        }
         // Only a queued waiter is told of a split, so a request for a gap queues at once.
         for round in 0..if goal.mode.gap() == Gap::N {
             SPIN_ROUNDS
@@ -93,7 +121,9 @@ impl<'t> Operation<'t> {
 
     /// Reaches a goal, suspending the task if need be.
     pub(super) async fn suspend(&mut self, goal: Goal<'_>, last: bool) -> Result<()> {
-        (self.last, self.heard, self.admitted) = (last, false, false);
+        if self.start(&goal, last) {
+            return Ok(());
+        }
         let mut alarm: Option<Alarm> = None;
         poll_fn(|context| {
             let poll: Poll<Result<()>> = self.poll(goal, Some(context.waker()));
@@ -142,11 +172,8 @@ impl<'t> Operation<'t> {
             manner,
             ticket,
         };
-        let begun: bool = std::mem::replace(&mut self.txn.unfinished, true);
+
         let (result, overtook): (Result<(), Blocked>, bool) = owner.enter(&core.env, |held| {
-            if !begun {
-                held.begin_request();
-            }
             let result: Result<(), Blocked> = held.advance(goal, self.heard, &mut asker);
             if commit && result.is_ok() {
                 held.commit_request();
