@@ -1,0 +1,203 @@
+//! Atomics, fences and plain memory.
+
+use std::rc::Rc;
+use std::sync::atomic::Ordering::{self, AcqRel, Relaxed, SeqCst};
+
+use crate::run::{self, Engine, engine, step};
+use crate::site::{Action, Site};
+
+/// Makes loom try both orders of any two accesses to one atomic.
+///
+/// Loom remembers only an atomic's last access, so a thread that loads a word before it writes it
+/// hides that write's race with another thread's load. A failed attempt on a mutex that is never
+/// released conflicts with every other attempt, and orders no memory.
+#[derive(Debug)]
+pub struct Marker(Box<loom::sync::Mutex<()>>);
+
+impl Marker {
+    fn new() -> Marker {
+        let mutex: Box<loom::sync::Mutex<()>> = Box::default();
+        std::mem::forget(mutex.lock());
+        Marker(mutex)
+    }
+
+    fn touch(&self) {
+        assert!(self.0.try_lock().is_err());
+    }
+}
+
+/// Runs the same code on whichever atomic is inside.
+macro_rules! either {
+    ($this:expr, $atomic:ident => $code:expr) => {
+        match $this {
+            Self::Loom($atomic, marker) => {
+                marker.touch();
+                $code
+            }
+            Self::Plain($atomic) => $code,
+        }
+    };
+}
+
+macro_rules! atomic {
+    ($name:ident, $value:ty, $($update:ident),*) => {
+        #[derive(Debug)]
+        pub enum $name {
+            Loom(loom::sync::atomic::$name, Marker),
+            Plain(std::sync::atomic::$name),
+        }
+
+        impl Default for $name {
+            fn default() -> $name {
+                $name::new(Default::default())
+            }
+        }
+
+        impl $name {
+            #[track_caller]
+            pub fn new(value: $value) -> $name {
+                match engine() {
+                    Engine::Loom => $name::Loom(loom::sync::atomic::$name::new(value), Marker::new()),
+                    _ => $name::Plain(value.into()),
+                }
+            }
+
+            #[track_caller]
+            pub fn load(&self, order: Ordering) -> $value {
+                let site: Site = Site::here(Action::Load, order);
+                step(site, || either!(self, it => it.load(site.effective())))
+            }
+
+            #[track_caller]
+            pub fn store(&self, value: $value, order: Ordering) {
+                let site: Site = Site::here(Action::Store, order);
+                step(site, || either!(self, it => it.store(value, site.effective())))
+            }
+
+            #[track_caller]
+            pub fn compare_exchange(
+                &self,
+                seen: $value,
+                new: $value,
+                success: Ordering,
+                failure: Ordering,
+            ) -> Result<$value, $value> {
+                let success: Site = Site::here(Action::Update, success);
+                let failure: Site = Site::here(Action::Failure, failure);
+                let result: Result<$value, $value> = step(success, || {
+                    either!(self, it => it.compare_exchange(seen, new, success.effective(), failure.effective()))
+                });
+                if result.is_err() && engine() == Engine::Loom {
+                    step(failure, || ());
+                }
+                result
+            }
+
+            #[track_caller]
+            pub fn fetch_update(
+                &self,
+                success: Ordering,
+                failure: Ordering,
+                mut change: impl FnMut($value) -> Option<$value>,
+            ) -> Result<$value, $value> {
+                let mut seen: $value = self.load(failure);
+                while let Some(new) = change(seen) {
+                    match self.compare_exchange(seen, new, success, failure) {
+                        Ok(seen) => return Ok(seen),
+                        Err(actual) => seen = actual,
+                    }
+                }
+                Err(seen)
+            }
+
+            $(
+                #[track_caller]
+                pub fn $update(&self, value: $value, order: Ordering) -> $value {
+                    let site: Site = Site::here(Action::Update, order);
+                    step(site, || either!(self, it => it.$update(value, site.effective())))
+                }
+            )*
+        }
+    };
+}
+
+atomic!(AtomicBool, bool, swap, fetch_and, fetch_or);
+atomic! { AtomicU32, u32, swap, fetch_and, fetch_or, fetch_add, fetch_sub, fetch_max }
+atomic! { AtomicU64, u64, swap, fetch_and, fetch_or, fetch_add, fetch_sub, fetch_max }
+
+/// Loom invents histories for a plain store that races a compare-and-swap.
+#[track_caller]
+pub fn store_contended(word: &AtomicU64, value: u64, order: Ordering) {
+    word.swap(value, order);
+}
+
+/// Runs a fence under loom, unless it is weakened. The other engines have nothing to order.
+#[track_caller]
+fn fence_with(order: Ordering, work: impl FnOnce()) {
+    let site: Site = Site::here(Action::Fence, order);
+    if engine() == Engine::Loom && site.effective() != Relaxed {
+        step(site, work);
+    }
+}
+
+#[track_caller]
+pub fn fence(order: Ordering) {
+    fence_with(order, || loom::sync::atomic::fence(order));
+}
+
+#[track_caller]
+pub fn seq_cst_point() {
+    fence(SeqCst);
+}
+
+// A light fence orders only against a heavy one. As two `SeqCst` fences, loom would also order
+// every call into the library after every earlier one, and hide missing acquires and releases.
+
+loom::thread_local! {
+    static THREAD: usize = run::with(|run| {
+        run.threads += 1;
+        run.threads - 1
+    });
+}
+
+fn barriers() -> Rc<[loom::sync::atomic::AtomicU64]> {
+    run::with(|run| Rc::clone(&run.barriers))
+}
+
+#[track_caller]
+pub fn light_fence() {
+    fence_with(SeqCst, || {
+        barriers()[THREAD.with(|thread| *thread)].fetch_add(1, AcqRel);
+    });
+}
+
+#[track_caller]
+pub fn heavy_fence() {
+    fence_with(SeqCst, || {
+        for barrier in barriers().iter() {
+            barrier.fetch_add(1, AcqRel);
+        }
+    });
+}
+
+pub struct UnsafeCell<T> {
+    watch: Option<loom::cell::UnsafeCell<()>>,
+    value: std::cell::UnsafeCell<T>,
+}
+
+impl<T> UnsafeCell<T> {
+    pub fn new(value: T) -> UnsafeCell<T> {
+        UnsafeCell {
+            watch: (engine() == Engine::Loom).then(|| loom::cell::UnsafeCell::new(())),
+            value: value.into(),
+        }
+    }
+
+    #[track_caller]
+    pub fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
+        if let Some(watch) = &self.watch {
+            watch.with_mut(|_| ());
+        }
+        access(self.value.get())
+    }
+}

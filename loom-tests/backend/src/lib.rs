@@ -1,0 +1,98 @@
+//! The items of `src/sync/native.rs`, under the control of a checker.
+//!
+//! The checker is chosen at run time by [`run::begin`], so the library is compiled once for loom,
+//! shuttle and the progress test. All three run a whole execution on one thread of the system,
+//! which is why the state of an execution is thread-local.
+
+// The items at the root are documented where the library defines them.
+#![allow(missing_docs, clippy::new_without_default)]
+
+mod atomic;
+mod blocking;
+pub mod run;
+pub mod site;
+
+use std::marker::PhantomData;
+use std::task::Waker;
+use std::time::Instant;
+
+pub use atomic::{
+    AtomicBool, AtomicU32, AtomicU64, UnsafeCell, fence, heavy_fence, light_fence, seq_cst_point,
+    store_contended,
+};
+pub use blocking::{Mutex, MutexGuard, Parker, RwLock, snooze};
+
+pub const SMALL: bool = true;
+pub const REPEATABLE: bool = true;
+/// Spinning only repeats a refused attempt, and a yield would hide the race with the release.
+pub const SPIN_ROUNDS: u32 = 0;
+
+pub fn cells_enabled() -> bool {
+    true
+}
+
+pub fn asymmetric_fences() -> bool {
+    run::with(|run| run.machine.asymmetric_fences)
+}
+
+pub fn cores() -> usize {
+    run::with(|run| run.machine.cores)
+}
+
+pub fn current_core() -> usize {
+    run::with(|run| run.core)
+}
+
+pub fn clock() -> u64 {
+    run::with(|run| {
+        run.clock += 1;
+        run.clock
+    })
+}
+
+pub fn prefetch_write<T>(_line: &T) {}
+
+pub fn label(_address: u64, _bytes: usize, structure: &'static str) {
+    run::with(|run| run.allocations.push(structure));
+}
+
+/// Time does not pass under a checker: a timeout is modelled as a racing cancellation.
+pub struct Alarm;
+
+impl Alarm {
+    pub fn set(_deadline: Instant, _waker: Waker) -> Option<Alarm> {
+        Some(Alarm)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reclamation {
+    #[default]
+    Deferred,
+}
+
+/// Frees nothing until the execution ends.
+pub struct Reclaimer;
+
+pub struct Guard<'a>(PhantomData<&'a Reclaimer>);
+
+impl Drop for Guard<'_> {
+    fn drop(&mut self) {}
+}
+
+impl Reclaimer {
+    pub fn new(_choice: Reclamation) -> Reclaimer {
+        Reclaimer
+    }
+
+    pub fn enter(&self) -> Guard<'_> {
+        Guard(PhantomData)
+    }
+
+    pub fn retire<T: Send + 'static>(&self, garbage: T) {
+        run::with(|run| run.garbage.push(Box::new(garbage)));
+    }
+
+    pub fn flush(&self) {}
+}

@@ -1,0 +1,146 @@
+//! One execution: which checker drives it, and what happened in it.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use crate::site::Site;
+
+/// Loom's limit.
+const LOOM_THREADS: usize = 5;
+
+/// What decides which thread runs next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Engine {
+    /// Loom, with its model of weak memory.
+    Loom,
+    /// Shuttle, which may switch threads before every atomic step.
+    Shuttle,
+    /// Nothing: there is one thread, which [`interrupt`] can suspend.
+    Stepper,
+}
+
+/// The machine that the library finds itself on.
+#[derive(Clone, Copy)]
+pub struct Machine {
+    pub cores: usize,
+    /// Whether there is a `membarrier`, and so whether latches are biased.
+    pub asymmetric_fences: bool,
+}
+
+impl Default for Machine {
+    fn default() -> Machine {
+        Machine {
+            cores: 2,
+            asymmetric_fences: true,
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Run {
+    pub machine: Machine,
+    pub core: usize,
+    pub clock: u64,
+    pub allocations: Vec<&'static str>,
+    pub garbage: Vec<Box<dyn Send>>,
+    pub trace: Vec<Site>,
+    /// Under loom, a word for each thread through which light and heavy fences meet.
+    pub barriers: Rc<[loom::sync::atomic::AtomicU64]>,
+    pub threads: usize,
+    /// How many more steps to take, and what to run then.
+    interruption: Option<(usize, Box<dyn FnOnce()>)>,
+}
+
+thread_local! {
+    static ENGINE: Cell<Engine> = const { Cell::new(Engine::Stepper) };
+    static RUN: RefCell<Run> = RefCell::default();
+}
+
+pub(crate) fn engine() -> Engine {
+    ENGINE.get()
+}
+
+pub(crate) fn with<R>(work: impl FnOnce(&mut Run) -> R) -> R {
+    RUN.with_borrow_mut(work)
+}
+
+/// Starts an execution, from inside the checker's closure.
+pub fn begin(engine: Engine, machine: Machine) {
+    ENGINE.set(engine);
+    let barriers: usize = if engine == Engine::Loom {
+        LOOM_THREADS
+    } else {
+        0
+    };
+    RUN.replace(Run {
+        machine,
+        barriers: (0..barriers).map(|_| Default::default()).collect(),
+        ..Run::default()
+    });
+}
+
+/// Ends an execution, and frees what was retired in it.
+pub fn end() {
+    drop(with(|run| std::mem::take(&mut run.garbage)));
+}
+
+/// Sets the core of the `begin` that follows at once.
+pub fn move_to(core: usize) {
+    with(|run| run.core = core);
+}
+
+/// Forgets the steps and allocations so far.
+pub fn forget() {
+    with(|run| {
+        run.trace.clear();
+        run.allocations.clear();
+    });
+}
+
+/// The steps since [`forget`]. Shuttle's are not kept.
+pub fn trace() -> Vec<Site> {
+    with(|run| run.trace.clone())
+}
+
+/// The names that the library gave to the structures that it has allocated since [`forget`].
+pub fn allocations() -> Vec<&'static str> {
+    with(|run| run.allocations.clone())
+}
+
+/// How many batches of garbage the library has retired in this execution.
+pub fn retired() -> usize {
+    with(|run| run.garbage.len())
+}
+
+/// Suspends the thread after its next `steps` steps, and runs `other` in its place.
+pub fn interrupt(steps: usize, other: impl FnOnce() + 'static) {
+    assert!(engine() == Engine::Stepper && steps > 0);
+    with(|run| run.interruption = Some((steps, Box::new(other))));
+}
+
+/// Withdraws an interruption, and says whether it was still to come.
+pub fn withdraw() -> bool {
+    with(|run| run.interruption.take()).is_some()
+}
+
+/// Takes one step of the library's.
+pub(crate) fn step<R>(site: Site, action: impl FnOnce() -> R) -> R {
+    if engine() == Engine::Shuttle {
+        // To shuttle this is a plain switch point, which does not lower the thread's priority.
+        shuttle::thread::sleep(std::time::Duration::ZERO);
+        return action();
+    }
+    let result: R = action();
+    let due: Option<(usize, Box<dyn FnOnce()>)> = with(|run| {
+        run.trace.push(site);
+        assert!(run.trace.len() < 100_000, "no progress at {site}");
+        run.interruption.take_if(|(steps, _)| {
+            *steps -= 1;
+            *steps == 0
+        })
+    });
+    if let Some((_, other)) = due {
+        other();
+    }
+    result
+}

@@ -1,0 +1,159 @@
+//! Running a model under loom.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
+use std::sync::{Arc, LazyLock};
+
+use checker::run::{self, Engine, Machine};
+use checker::site::{Action, Site};
+use loom::thread::JoinHandle;
+
+use crate::{assert_paths_reached, setting};
+
+/// Whether to print the sites that racing threads reach, for `weaken.sh`.
+static LIST_SITES: LazyLock<bool> = LazyLock::new(|| setting("GRAINLOCK_SITES").is_some());
+
+thread_local! {
+    static EXECUTIONS: Cell<usize> = const { Cell::new(0) };
+    static SITES: RefCell<HashSet<Site>> = RefCell::default();
+}
+
+/// How a model is explored.
+pub struct Model {
+    preemptions: usize,
+    machine: Machine,
+}
+
+impl Model {
+    /// Explores schedules with at most this many preemptions, plus `GRAINLOCK_DEEPER`.
+    pub fn preemptions(preemptions: usize) -> Model {
+        Model {
+            preemptions: preemptions + setting("GRAINLOCK_DEEPER").unwrap_or(0),
+            machine: Machine::default(),
+        }
+    }
+
+    /// On a system without `membarrier`, where a cache's latch is a plain mutex.
+    pub fn unbiased(mut self) -> Model {
+        self.machine.asymmetric_fences = false;
+        self
+    }
+
+    /// Runs `body` under every schedule, and then checks that its paths were reached.
+    pub fn check(self, body: impl Fn() + Copy + Send + Sync + 'static) {
+        let mut builder: loom::model::Builder = loom::model::Builder::new();
+        builder.preemption_bound = Some(self.preemptions);
+        builder.max_branches = 20_000;
+        builder.check(move || {
+            EXECUTIONS.set(EXECUTIONS.get() + 1);
+            run::begin(Engine::Loom, self.machine);
+            // The stack of loom's first thread is too small for a debug build.
+            join(spawn(body));
+            run::end();
+        });
+        println!("executions {}", EXECUTIONS.take());
+        SITES.take().iter().for_each(|site| println!("site {site}"));
+        assert_paths_reached();
+    }
+}
+
+fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
+    let builder: loom::thread::Builder = loom::thread::Builder::new().stack_size(1 << 15);
+    builder.spawn(work).expect("loom has a thread")
+}
+
+fn join<T>(thread: JoinHandle<T>) -> T {
+    thread.join().expect("a panic ends the model")
+}
+
+/// What the library did while threads raced.
+pub struct Race {
+    trace: Vec<Site>,
+    allocations: Vec<&'static str>,
+}
+
+impl Race {
+    fn ended() -> Race {
+        let trace: Vec<Site> = run::trace();
+        if *LIST_SITES {
+            SITES.with_borrow_mut(|sites| sites.extend(&trace));
+        }
+        Race {
+            trace,
+            allocations: run::allocations(),
+        }
+    }
+
+    /// How many steps of a kind were taken in a source file.
+    pub fn steps(&self, file: &str, action: Action) -> usize {
+        let is_wanted = |site: &&Site| -> bool {
+            site.action == action && site.location.file().ends_with(file)
+        };
+        self.trace.iter().filter(is_wanted).count()
+    }
+
+    /// How many structures with this label were allocated.
+    pub fn allocated(&self, structure: &str) -> usize {
+        self.allocations
+            .iter()
+            .filter(|&&it| it == structure)
+            .count()
+    }
+}
+
+/// Runs two threads, each with its own clone of `shared`.
+pub fn race<S: Clone + Send + 'static, A: Send + 'static, B: Send + 'static>(
+    shared: &S,
+    first: impl FnOnce(S) -> A + Send + 'static,
+    second: impl FnOnce(S) -> B + Send + 'static,
+) -> (A, B, Race) {
+    run::forget();
+    let (one, two): (S, S) = (shared.clone(), shared.clone());
+    let first: JoinHandle<A> = spawn(|| first(one));
+    let second: B = second(two);
+    (join(first), second, Race::ended())
+}
+
+/// Runs three threads.
+pub fn race3<S: Clone + Send + 'static, A: Send + 'static, B: Send + 'static, C: Send + 'static>(
+    shared: &S,
+    first: impl FnOnce(S) -> A + Send + 'static,
+    second: impl FnOnce(S) -> B + Send + 'static,
+    third: impl FnOnce(S) -> C + Send + 'static,
+) -> (A, B, C, Race) {
+    let one: S = shared.clone();
+    let first: JoinHandle<A> = spawn(|| first(one));
+    let (second, third, _): (B, C, Race) = race(shared, second, third);
+    (join(first), second, third, Race::ended())
+}
+
+/// What a lock guards. Loom fails the model if a write is not ordered with every other access.
+#[derive(Clone)]
+pub struct Data(Arc<Watched>);
+
+struct Watched(loom::cell::UnsafeCell<u32>);
+
+// SAFETY: loom runs its threads in turn on one thread of the system.
+unsafe impl Sync for Watched {}
+
+impl Default for Data {
+    fn default() -> Data {
+        Data(Arc::new(Watched(loom::cell::UnsafeCell::new(0))))
+    }
+}
+
+impl Data {
+    /// The number of writes so far.
+    #[track_caller]
+    pub fn read(&self) -> u32 {
+        // SAFETY: loom has checked the access.
+        self.0.0.with(|value| unsafe { *value })
+    }
+
+    /// Adds one.
+    #[track_caller]
+    pub fn write(&self) {
+        // SAFETY: loom has checked the access.
+        self.0.0.with_mut(|value| unsafe { *value += 1 });
+    }
+}

@@ -1,0 +1,144 @@
+//! A cache's latch, its shelf and its log.
+
+use checker::site::Action;
+use grainlock_loom_tests::*;
+
+use crate::Scene;
+
+/// Loom watches every access to what the latch guards. Two entries through the mutex restore the bias.
+#[test]
+fn visitor_against_a_biased_owner() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        let mut one = s.locks.on(0);
+        let ((), (), race) = race(
+            &s,
+            move |_| (0..4).for_each(|_| one.release_short()),
+            |s| (0..2).for_each(|_| s.locks.trim()),
+        );
+        sometimes("it waits", race.steps("latch.rs", Action::Wait) > 0);
+        // The owner enters five times, with a light fence each.
+        let heavy = race.steps("latch.rs", Action::Fence).saturating_sub(5);
+        sometimes("the bias is restored and revoked again", heavy == 2);
+    });
+}
+
+#[test]
+fn trim_against_a_new_transaction() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        let (one, (), race) = race(
+            &s,
+            |s| s.locks.holding(0, s.a.key(1), Mode::X),
+            |s| s.locks.trim(),
+        );
+        assert!(s.locks.refuses(&s.a, Mode::S));
+        let cell = race.steps("cells.rs", Action::Store) > 0;
+        sometimes("the claim is used", cell);
+        sometimes("the claim is dropped", !cell);
+        drop(one);
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn two_threads_share_a_shelf() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        drop(s.locks.on(0));
+        let id = |s: Scene| s.locks.on(0).id();
+        let (first, second, race) = race(&s, id, id);
+        assert_ne!(first, second);
+        sometimes("one cache serves both", race.allocated("cache") == 0);
+        sometimes("a second is made", race.allocated("cache") == 1);
+    });
+}
+
+/// Whichever comes last dismantles the cache, which gives its spare slot to the reclaimer.
+#[test]
+fn end_against_the_managers_drop() {
+    Model::preemptions(3).check(|| {
+        let Scene { locks, a, .. } = Scene::new();
+        let one = locks.holding(0, &a, Mode::X);
+        let ((), (), race) = race(&(), move |()| drop(one), move |()| drop(locks));
+        assert_eq!(checker::run::retired(), 1);
+        let closed = race.steps("shelf.rs", Action::Failure) == 1;
+        sometimes("the shelf is closed first", closed);
+        sometimes("the cache is back first", !closed);
+    });
+}
+
+/// Each lock in a snapshot, as `transaction path mode`.
+fn listed(s: Scene) -> Vec<String> {
+    let describe = |lock: &LockInfo| format!("{} {} {}", lock.transaction, lock.resource, lock.mode);
+    s.locks.snapshot().locks.iter().map(describe).collect()
+}
+
+fn numbered(s: &Scene, id: u64) -> Transaction {
+    checker::run::move_to(0);
+    s.locks.begin_with(TransactionOptions::new().id(id))
+}
+
+#[test]
+fn log_reader_against_growth() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = numbered(&s, 1);
+        one.lock(&s.a, Mode::X).unwrap();
+        one.lock(&s.b, Mode::S).unwrap();
+        let (_one, seen, race) = race(
+            &s,
+            move |s| {
+                one.lock(&s.c, Mode::U).unwrap();
+                one
+            },
+            listed,
+        );
+        assert_eq!(race.allocated("log"), 1);
+        assert!(seen.len() >= 2 && seen == ["1 a X", "1 b S", "1 c U"][..seen.len()], "{seen:?}");
+        sometimes("it reads again", race.steps("cache/mod.rs", Action::Wait) > 0);
+    });
+}
+
+#[test]
+fn log_reader_against_slot_reuse() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = numbered(&s, 1);
+        one.lock(&s.a, Mode::X).unwrap();
+        let (_one, seen, race) = race(
+            &s,
+            move |s| {
+                one.unlock(&s.a).unwrap();
+                one.lock(&s.b, Mode::S).unwrap();
+                one
+            },
+            listed,
+        );
+        assert_eq!(race.allocated("slot"), 0);
+        assert!(seen.iter().all(|lock| lock == "1 a X" || lock == "1 b S"), "{seen:?}");
+        sometimes("the new lock", seen == ["1 b S"]);
+    });
+}
+
+#[test]
+fn log_reader_against_the_next_transaction() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = numbered(&s, 1);
+        one.lock(&s.a, Mode::X).unwrap();
+        let (_two, seen, _) = race(
+            &s,
+            move |s| {
+                drop(one);
+                let mut two = numbered(&s, 2);
+                two.lock(&s.b, Mode::X).unwrap();
+                two
+            },
+            listed,
+        );
+        assert!(seen.iter().all(|lock| lock == "1 a X" || lock == "2 b X"), "{seen:?}");
+        sometimes("the new lock", seen == ["2 b X"]);
+    });
+}

@@ -1,0 +1,154 @@
+//! The budget, and escalation of another thread's transaction.
+
+use grainlock_loom_tests::*;
+
+use crate::Scene;
+
+fn budgeted(budget: usize, escalation: Escalation) -> Scene {
+    Scene::with(LockManager::builder().budget(budget).escalation(escalation))
+}
+
+#[test]
+fn two_takers_of_the_last_unit() {
+    Model::preemptions(2).check(|| {
+        let s = budgeted(1, Escalation::None);
+        let (mut one, mut two) = s.pair();
+        let ((first, one), (second, two), _) = race(
+            &s,
+            move |s| (one.lock(&s.a, Mode::X), one),
+            move |s| (two.lock(&s.b, Mode::X), two),
+        );
+        sometimes("the first wins", first.is_ok());
+        sometimes("the second wins", second.is_ok());
+        assert_ne!(first.is_ok(), second.is_ok());
+        assert!(matches!(first.and(second), Err(Error::Exhausted { .. })));
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
+/// One cache has leased a unit that it has not used. Either it uses it, or the other gets it.
+#[test]
+fn reclaiming_credit_against_its_use() {
+    Model::preemptions(2).check(|| {
+        let s = budgeted(5, Escalation::None);
+        let (mut one, mut two) = s.pair();
+        one.lock(s.a.key(0), Mode::X).unwrap();
+        (0..3).for_each(|key| two.lock(s.b.key(key), Mode::X).unwrap());
+        let ((first, one), (second, two), _) = race(
+            &s,
+            move |s| (one.lock(s.a.key(1), Mode::X).is_ok(), one),
+            move |s| (two.lock(s.b.key(3), Mode::X).is_ok(), two),
+        );
+        assert_ne!(first, second);
+        assert_eq!(s.locks.usage().counted, 5);
+        sometimes("used", first);
+        sometimes("reclaimed", second);
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn budget_hand_over() {
+    Model::preemptions(2).check(|| {
+        let s = budgeted(1, Escalation::Adaptive);
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::X).unwrap();
+        race(
+            &s,
+            move |_| drop(one),
+            move |s| two.lock(&s.b, Mode::X).unwrap(),
+        );
+        sometimes("it waits for budget", s.locks.stats().waits == 1);
+        s.locks.assert_empty();
+    });
+}
+
+/// The second transaction finds no budget, and escalates the first's file to get some.
+fn escalating(owner: fn(&Scene, Transaction) -> Option<Transaction>) {
+    let s = budgeted(2, Escalation::Adaptive);
+    let (mut one, mut two) = s.pair();
+    (0..2).for_each(|key| one.lock(s.a.key(key), Mode::S).unwrap());
+    let (one, two, _) = race(
+        &s,
+        move |s| owner(&s, one),
+        move |s| {
+            two.lock(&s.b, Mode::X).unwrap();
+            two
+        },
+    );
+    assert!(s.locks.usage().counted <= 2);
+    sometimes("escalated", s.locks.stats().escalations > 0);
+    drop(two);
+    if let Some(one) = one {
+        assert_eq!(one.effective(s.a.key(0)).node(), Mode::X);
+        assert!(s.locks.refuses(s.a.key(0), Mode::S));
+        assert!(s.locks.refuses(s.a.key(1), Mode::X));
+    }
+    s.locks.assert_empty();
+}
+
+#[test]
+fn escalation_against_the_owners_upgrade() {
+    Model::preemptions(1).check(|| {
+        escalating(|s, mut txn| {
+            txn.lock(s.a.key(0), Mode::X).unwrap();
+            Some(txn)
+        });
+    });
+}
+
+#[test]
+fn escalation_against_the_owners_end() {
+    Model::preemptions(1).check(|| escalating(|_, _| None));
+}
+
+/// Both use up the budget in a file that neither can escalate, and both then block.
+#[test]
+fn relief_by_the_last_to_block() {
+    Model::preemptions(1).check(|| {
+        let s = budgeted(2, Escalation::Adaptive);
+        let (mut one, mut two) = s.pair();
+        one.lock(s.a.key(0), Mode::X).unwrap();
+        two.lock(s.a.key(1), Mode::X).unwrap();
+        let (older, younger, _) = race(
+            &s,
+            move |s| one.lock(s.a.key(2), Mode::X),
+            move |s| two.lock(s.a.key(3), Mode::X),
+        );
+        assert_eq!(older, Ok(()));
+        let Err(Error::Deadlock { cause, .. }) = younger else {
+            panic!("{younger:?}");
+        };
+        assert_eq!(cause, AbortCause::Relief);
+        sometimes("relief", s.locks.stats().reliefs > 0);
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn de_escalation_against_a_reader() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let (mut one, mut two) = s.pair();
+        one.lock(s.a.key(1), Mode::X).unwrap();
+        one.escalate(&s.a).unwrap();
+        assert_eq!(s.locks.published(&s.a), 0);
+        let (one, (), _) = race(
+            &s,
+            move |s| {
+                s.data.write();
+                one.deescalate(&s.a).unwrap();
+                one
+            },
+            move |s| {
+                assert_eq!(s.access(&mut two, s.a.key(2), Mode::S), 1);
+                assert_eq!(two.try_lock(s.a.key(1), Mode::S), Err(Error::Busy));
+            },
+        );
+        sometimes("it waits for the file", s.locks.stats().waits == 1);
+        drop(one);
+        s.locks.assert_empty();
+    });
+}

@@ -1,0 +1,136 @@
+//! Splits and merges against the holders of a gap.
+
+use checker::site::Action;
+use grainlock_loom_tests::*;
+
+use crate::Scene;
+
+fn gap() -> Mode {
+    Mode::N.with_gap(Gap::S)
+}
+
+/// A reader of the gap after key 10 does `act` while key 15 is put into that gap.
+fn split(granularity: Granularity, act: fn(&Scene, Transaction) -> Option<Transaction>) {
+    let s = Scene::with(LockManager::builder().granularity(granularity));
+    let one = s.locks.holding(0, s.a.key(10), gap());
+    let (one, (), race) = race(
+        &s,
+        move |s| act(&s, one),
+        |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
+    );
+    let held = one.as_ref().is_some_and(|one| one.held(s.a.key(10)) == gap());
+    assert_eq!(s.locks.refuses(s.a.key(15), Mode::X), held);
+    sometimes("a copy is made", race.allocated("slot") > 0);
+    sometimes("it visits", race.steps("latch.rs", Action::Latch) > 0);
+    drop(one);
+    s.locks.assert_empty();
+}
+
+#[test]
+fn split_against_end() {
+    Model::preemptions(2).check(|| split(Granularity::Fine, |_, _| None));
+}
+
+#[test]
+fn split_against_end_under_a_cover() {
+    Model::preemptions(2).check(|| split(Granularity::Dynamic, |_, _| None));
+}
+
+#[test]
+fn split_against_unlock() {
+    Model::preemptions(2).check(|| {
+        split(Granularity::Fine, |s, mut txn| {
+            txn.unlock(s.a.key(10)).unwrap();
+            Some(txn)
+        });
+    });
+}
+
+/// The gap lock leaves the table for a note while the split looks for it.
+#[test]
+fn split_against_escalation() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = s.locks.holding(0, s.a.key(10), gap());
+        let (mut one, (), _) = race(
+            &s,
+            move |s| {
+                one.escalate(&s.a).unwrap();
+                one
+            },
+            |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
+        );
+        sometimes("both are notes", s.locks.published(&s.a) == 0);
+        one.deescalate(&s.a).unwrap();
+        assert!(s.locks.refuses(s.a.key(15), Mode::X), "the copy was lost");
+        drop(one);
+        s.locks.assert_empty();
+    });
+}
+
+/// The gap lock leaves its note for the table while the split looks for it.
+#[test]
+fn split_against_push_down() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder().granularity(Granularity::Dynamic));
+        let one = s.locks.holding(0, s.a.key(10), gap());
+        let mut two = s.locks.on(1);
+        race(
+            &s,
+            move |s| two.try_lock(s.a.key(20), Mode::S).unwrap(),
+            |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
+        );
+        sometimes("pushed down", s.locks.stats().push_downs > 0);
+        assert!(s.locks.refuses(s.a.key(15), Mode::X), "the copy was lost");
+        drop(one);
+        s.locks.assert_empty();
+    });
+}
+
+/// A request that was queued before the split is told, or has the copy.
+#[test]
+fn split_against_a_grant() {
+    Model::preemptions(1).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let one = s.locks.holding(0, s.a.key(10), Mode::N.with_gap(Gap::X));
+        let (mut two, key) = (s.locks.on(1), s.a.child(10));
+        let mut request = Task::new(async move { (two.lock_async(key, gap()).await, two) });
+        assert!(request.poll().is_pending());
+        let ((result, two), (), _) = race(
+            &s,
+            move |_| {
+                drop(one);
+                request.finish()
+            },
+            |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
+        );
+        assert!(matches!(result, Ok(()) | Err(Error::GapChanged { .. })));
+        assert_eq!(s.locks.refuses(s.a.key(15), Mode::X), result.is_ok());
+        sometimes("granted", result.is_ok());
+        sometimes("told", result.is_err());
+        drop(two);
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn merge_against_rollback() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = s.locks.on(0);
+        let start = one.savepoint();
+        one.lock(s.a.key(15), gap()).unwrap();
+        let (one, (), race) = race(
+            &s,
+            move |_| {
+                one.rollback(&start).unwrap();
+                one
+            },
+            |s| s.locks.merge(s.a.key(10), s.a.key(15)).unwrap(),
+        );
+        assert_eq!(one.lock_count(), 0);
+        sometimes("the lock moves first", race.allocated("slot") > 0);
+        drop(one);
+        s.locks.assert_empty();
+    });
+}

@@ -1,0 +1,76 @@
+//! Loom models of the real source, through the public interface.
+
+mod caches;
+mod cells;
+mod covers;
+mod escalation;
+mod gaps;
+mod table;
+mod waits;
+
+use grainlock_loom_tests::*;
+
+/// A manager whose keys all collide, three root resources, and data for locks to guard.
+#[derive(Clone)]
+struct Scene {
+    locks: World,
+    a: Resource,
+    b: Resource,
+    c: Resource,
+    data: Data,
+}
+
+impl Scene {
+    fn new() -> Scene {
+        Scene::with(colliding())
+    }
+
+    fn with(settings: Builder) -> Scene {
+        let locks = World::new(settings);
+        let [a, b, c] = ["a", "b", "c"].map(|key| locks.resource(key));
+        let data = Data::default();
+        Scene {
+            locks,
+            a,
+            b,
+            c,
+            data,
+        }
+    }
+
+    /// A transaction on each core. The first is the older.
+    fn pair(&self) -> (Transaction, Transaction) {
+        (self.locks.on(0), self.locks.on(1))
+    }
+
+    /// Makes `a` hot, so that the core's next intention lock on it goes into a cell.
+    fn heat(&self, core: usize) {
+        drop(self.locks.holding(core, self.a.key(0), Mode::S));
+    }
+
+    /// Waits for the lock, and uses the data as its mode allows.
+    #[track_caller]
+    fn access(&self, txn: &mut Transaction, resource: impl Lockable, mode: Mode) -> u32 {
+        txn.lock(resource, mode).unwrap();
+        self.touch(mode)
+    }
+
+    /// As `access`, but gives up if the lock is busy.
+    #[track_caller]
+    fn attempt(&self, txn: &mut Transaction, resource: impl Lockable, mode: Mode) -> bool {
+        match txn.try_lock(resource, mode) {
+            Ok(()) => self.touch(mode),
+            Err(Error::Busy) => return false,
+            Err(error) => panic!("{error}"),
+        };
+        true
+    }
+
+    #[track_caller]
+    fn touch(&self, mode: Mode) -> u32 {
+        if mode == Mode::X {
+            self.data.write();
+        }
+        self.data.read()
+    }
+}

@@ -1,0 +1,181 @@
+//! Queues, cancellation and deadlocks.
+
+use checker::site::Action;
+use grainlock_loom_tests::*;
+
+use crate::Scene;
+
+#[test]
+fn release_against_enqueue() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::X).unwrap();
+        let ((), seen, race) = race(
+            &s,
+            move |s| {
+                s.data.write();
+                drop(one);
+            },
+            move |s| s.access(&mut two, &s.a, Mode::S),
+        );
+        assert_eq!(seen, 1);
+        let waits = s.locks.stats().waits;
+        sometimes("it waits", waits == 1);
+        let latched = race.steps("waits.rs", Action::Latch) > 0;
+        sometimes("the holder leaves just in time", waits == 0 && latched);
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn upgrade_against_release() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::S).unwrap();
+        two.lock(&s.a, Mode::U).unwrap();
+        race(
+            &s,
+            move |s| {
+                assert_eq!(s.data.read(), 0);
+                drop(one);
+            },
+            move |s| s.access(&mut two, &s.a, Mode::X),
+        );
+        sometimes("it waits", s.locks.stats().waits == 1);
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn cancel_against_grant() {
+    Model::preemptions(1).check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::X).unwrap();
+        let canceller = two.canceller();
+        let ((result, two), cancelled, (), _) = race3(
+            &s,
+            move |s| (two.lock(&s.a, Mode::X).map(|()| s.data.write()), two),
+            move |_| canceller.cancel(),
+            move |s| {
+                s.data.write();
+                drop(one);
+            },
+        );
+        assert_eq!(matches!(result, Err(Error::Cancelled { .. })), cancelled);
+        assert_eq!(result.is_ok(), !cancelled);
+        assert_eq!(s.locks.refuses(&s.a, Mode::S), !cancelled);
+        sometimes("cancelled", cancelled);
+        sometimes("granted", !cancelled && s.locks.stats().waits == 1);
+        drop(two);
+        s.locks.assert_empty();
+    });
+}
+
+/// A timeout gives up a wait by the same steps. The waiter behind must not be left asleep.
+#[test]
+fn dropped_future_against_grant() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        let mut three = s.locks.on(1);
+        one.lock(&s.a, Mode::X).unwrap();
+        let ((), (), _) = race(
+            &s,
+            move |s| {
+                s.data.write();
+                drop(one);
+            },
+            move |s| {
+                let mut dropped = Task::new(two.lock_async(&s.a, Mode::X));
+                if dropped.poll().is_ready() {
+                    return;
+                }
+                let mut behind = Task::new(three.lock_async(&s.a, Mode::S));
+                assert!(behind.poll().is_pending());
+                drop(dropped);
+                behind.finish().unwrap();
+                assert_eq!(s.data.read(), 1);
+                assert_eq!(two.lock_count(), 0);
+            },
+        );
+        let stats = s.locks.stats();
+        sometimes("the dropped request was granted", stats.locks == 3);
+        sometimes("it was not", stats.locks == 2 && stats.waits == 2);
+        s.locks.assert_empty();
+    });
+}
+
+/// Whether a request that closes a cycle survives it.
+fn survives(s: &Scene, mut txn: Transaction, resource: &Resource) -> bool {
+    match txn.lock(resource, Mode::X) {
+        Ok(()) => s.data.write(),
+        Err(Error::Deadlock { .. }) => return false,
+        Err(error) => panic!("{error}"),
+    }
+    true
+}
+
+fn cycle(policy: DeadlockPolicy) {
+    let s = Scene::with(colliding().deadlock(policy));
+    let (mut one, mut two) = s.pair();
+    one.lock(&s.a, Mode::X).unwrap();
+    two.lock(&s.b, Mode::X).unwrap();
+    let (older, younger, _) = race(
+        &s,
+        move |s| survives(&s, one, &s.b),
+        move |s| survives(&s, two, &s.a),
+    );
+    assert_eq!((older, younger), (true, false));
+    sometimes("both wait", s.locks.stats().waits == 2);
+    s.locks.assert_empty();
+}
+
+#[test]
+fn two_threads_close_a_cycle() {
+    Model::preemptions(2).check(|| cycle(DeadlockPolicy::Detect));
+}
+
+#[test]
+fn two_threads_close_a_cycle_under_wound_wait() {
+    Model::preemptions(2).check(|| cycle(DeadlockPolicy::WoundWait));
+}
+
+#[test]
+fn two_upgraders() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::S).unwrap();
+        two.lock(&s.a, Mode::S).unwrap();
+        let (older, younger, _) = race(
+            &s,
+            move |s| survives(&s, one, &s.a),
+            move |s| s.data.read() == 0 && survives(&s, two, &s.a),
+        );
+        assert_eq!((older, younger), (true, false));
+        sometimes("a deadlock", s.locks.stats().deadlocks == 1);
+        s.locks.assert_empty();
+    });
+}
+
+/// A wound that comes as its target ends must not hit the cache's next transaction.
+#[test]
+fn wound_against_end() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(colliding().deadlock(DeadlockPolicy::WoundWait));
+        s.heat(1);
+        let (mut one, mut two) = s.pair();
+        two.lock(s.a.key(1), Mode::X).unwrap();
+        race(
+            &s,
+            move |s| one.lock(&s.a, Mode::X).unwrap(),
+            move |_| drop(two),
+        );
+        s.locks.on(1).lock(&s.b, Mode::X).unwrap();
+        sometimes("it waits", s.locks.stats().waits == 1);
+        s.locks.assert_empty();
+    });
+}
