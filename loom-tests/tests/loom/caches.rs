@@ -71,7 +71,8 @@ fn end_against_the_managers_drop() {
 
 /// Each lock in a snapshot, as `transaction path mode`.
 fn listed(s: Scene) -> Vec<String> {
-    let describe = |lock: &LockInfo| format!("{} {} {}", lock.transaction, lock.resource, lock.mode);
+    let describe =
+        |lock: &LockInfo| format!("{} {} {}", lock.transaction, lock.resource, lock.mode);
     s.locks.snapshot().locks.iter().map(describe).collect()
 }
 
@@ -96,8 +97,14 @@ fn log_reader_against_growth() {
             listed,
         );
         assert_eq!(race.allocated("log"), 1);
-        assert!(seen.len() >= 2 && seen == ["1 a X", "1 b S", "1 c U"][..seen.len()], "{seen:?}");
-        sometimes("it reads again", race.steps("cache/mod.rs", Action::Wait) > 0);
+        assert!(
+            seen.len() >= 2 && seen == ["1 a X", "1 b S", "1 c U"][..seen.len()],
+            "{seen:?}"
+        );
+        sometimes(
+            "it reads again",
+            race.steps("cache/mod.rs", Action::Wait) > 0,
+        );
     });
 }
 
@@ -117,7 +124,10 @@ fn log_reader_against_slot_reuse() {
             listed,
         );
         assert_eq!(race.allocated("slot"), 0);
-        assert!(seen.iter().all(|lock| lock == "1 a X" || lock == "1 b S"), "{seen:?}");
+        assert!(
+            seen.iter().all(|lock| lock == "1 a X" || lock == "1 b S"),
+            "{seen:?}"
+        );
         sometimes("the new lock", seen == ["1 b S"]);
     });
 }
@@ -138,7 +148,10 @@ fn log_reader_against_the_next_transaction() {
             },
             listed,
         );
-        assert!(seen.iter().all(|lock| lock == "1 a X" || lock == "2 b X"), "{seen:?}");
+        assert!(
+            seen.iter().all(|lock| lock == "1 a X" || lock == "2 b X"),
+            "{seen:?}"
+        );
         sometimes("the new lock", seen == ["2 b X"]);
     });
 }

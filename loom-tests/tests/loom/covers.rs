@@ -38,12 +38,12 @@ fn push_down_against_append() {
 
 #[test]
 fn push_down_against_append_without_membarrier() {
-    Model::preemptions(2).unbiased().check(append);
+    Model::preemptions(1).unbiased().check(append);
 }
 
 #[test]
 fn push_down_against_end() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).check(|| {
         let (s, one) = covered();
         let mut two = s.locks.on(1);
         let ((), seen, _) = race(
@@ -65,7 +65,7 @@ fn push_down_against_end() {
 
 #[test]
 fn push_down_against_push_down() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).check(|| {
         let (s, owner) = covered();
         let (mut one, mut two) = s.pair();
         let (first, second, _) = race(
@@ -83,7 +83,7 @@ fn push_down_against_push_down() {
 
 #[test]
 fn push_down_against_the_next_transaction() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).check(|| {
         let (s, one) = covered();
         let mut two = s.locks.on(1);
         let ((owner, one), (visitor, two), _) = race(

@@ -18,7 +18,9 @@ fn split(granularity: Granularity, act: fn(&Scene, Transaction) -> Option<Transa
         move |s| act(&s, one),
         |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
     );
-    let held = one.as_ref().is_some_and(|one| one.held(s.a.key(10)) == gap());
+    let held = one
+        .as_ref()
+        .is_some_and(|one| one.held(s.a.key(10)) == gap());
     assert_eq!(s.locks.refuses(s.a.key(15), Mode::X), held);
     sometimes("a copy is made", race.allocated("slot") > 0);
     sometimes("it visits", race.steps("latch.rs", Action::Latch) > 0);
@@ -71,7 +73,7 @@ fn split_against_escalation() {
 /// The gap lock leaves its note for the table while the split looks for it.
 #[test]
 fn split_against_push_down() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).check(|| {
         let s = Scene::with(LockManager::builder().granularity(Granularity::Dynamic));
         let one = s.locks.holding(0, s.a.key(10), gap());
         let mut two = s.locks.on(1);

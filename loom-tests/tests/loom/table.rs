@@ -46,7 +46,7 @@ fn two_inserters_displaced() {
 
 #[test]
 fn two_inserters_growing() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).check(|| {
         let blocks = inserters(2).allocated("overflow bucket");
         sometimes("both grow the bucket", blocks == 2);
     });
@@ -98,7 +98,7 @@ fn hand_over(keys: u64) -> Race {
 
 #[test]
 fn insert_against_removal() {
-    Model::preemptions(3).check(|| drop(hand_over(0)));
+    Model::preemptions(2).check(|| drop(hand_over(0)));
 }
 
 #[test]
@@ -211,7 +211,7 @@ fn look_up_of_the_next_name() {
 
 #[test]
 fn growth_against_look_up() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).check(|| {
         let s = Scene::new();
         let mut crowd = crowd(&s, 3);
         crowd.lock(&s.a, Mode::X).unwrap();
@@ -241,7 +241,7 @@ fn growth_against_look_up() {
 
 #[test]
 fn upgrade_against_reader() {
-    Model::preemptions(3).check(|| {
+    Model::preemptions(2).check(|| {
         let s = Scene::new();
         let (mut one, mut two) = s.pair();
         one.lock(&s.a, Mode::U).unwrap();

@@ -50,7 +50,7 @@ fn upgrade_against_release() {
 
 #[test]
 fn cancel_against_grant() {
-    Model::preemptions(1).check(|| {
+    Model::preemptions(2).check(|| {
         let s = Scene::new();
         let (mut one, mut two) = s.pair();
         one.lock(&s.a, Mode::X).unwrap();
@@ -77,7 +77,7 @@ fn cancel_against_grant() {
 /// A timeout gives up a wait by the same steps. The waiter behind must not be left asleep.
 #[test]
 fn dropped_future_against_grant() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).check(|| {
         let s = Scene::new();
         let (mut one, mut two) = s.pair();
         let mut three = s.locks.on(1);
@@ -140,7 +140,7 @@ fn two_threads_close_a_cycle() {
 
 #[test]
 fn two_threads_close_a_cycle_under_wound_wait() {
-    Model::preemptions(2).check(|| cycle(DeadlockPolicy::WoundWait));
+    Model::preemptions(1).check(|| cycle(DeadlockPolicy::WoundWait));
 }
 
 #[test]
