@@ -1,0 +1,123 @@
+//! Epoch-based reclamation with the traffic of crossbeam-epoch, whose own atomics cannot be watched:
+//! a word for each core, a global epoch, and a scan of all the words every so often.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use super::atomic::{AtomicU64, fence, report};
+use super::blocking::{Mutex, MutexGuard};
+use super::{cores, current_core, label};
+use crate::model::Access;
+
+/// How often a core enters before it tries to advance the epoch, as in crossbeam-epoch.
+const ENTRIES_BETWEEN_SCANS: u64 = 128;
+/// A core's word is its epoch times this, plus the number of its guards.
+const EPOCH: u64 = 1 << 16;
+
+/// The choice of back end, which the model ignores.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reclamation {
+    /// The model of crossbeam-epoch.
+    #[default]
+    CrossbeamEpoch,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Apart<T>(T);
+
+#[derive(Default)]
+struct Participant {
+    word: Apart<AtomicU64>,
+    entries: std::sync::atomic::AtomicU64,
+}
+
+/// Garbage, with the epoch in which it was retired.
+type Retired = (u64, Box<dyn Send>);
+
+struct Collector {
+    epoch: Apart<AtomicU64>,
+    /// How much garbage there is, for a look without the mutex.
+    pending: Apart<AtomicU64>,
+    garbage: Mutex<VecDeque<Retired>>,
+    participants: Box<[Participant]>,
+}
+
+/// Frees memory once no core can still be reading it.
+pub struct Reclaimer(Box<Collector>);
+
+/// While it lives, nothing that is retired after it was entered is dropped.
+pub struct Guard<'a>(&'a AtomicU64);
+
+impl Reclaimer {
+    /// A reclaimer for this machine's cores.
+    pub fn new(_choice: Reclamation) -> Self {
+        let collector: Box<Collector> = Box::new(Collector {
+            epoch: Apart::default(),
+            pending: Apart::default(),
+            garbage: Mutex::default(),
+            participants: (0..cores()).map(|_| Participant::default()).collect(),
+        });
+        let participants: &[Participant] = &collector.participants;
+        label((&raw const *collector).addr() as u64, size_of::<Collector>(), "reclaimer");
+        label(participants.as_ptr().addr() as u64, size_of_val(participants), "core's epoch");
+        Self(collector)
+    }
+
+    /// Enters a guard.
+    pub fn enter(&self) -> Guard<'_> {
+        let own: &Participant = &self.0.participants[current_core() % self.0.participants.len()];
+        let (word, epoch): (&AtomicU64, u64) = (&own.word.0, self.0.epoch.0.load(SeqCst));
+        let join = |seen: u64| Some(if seen.is_multiple_of(EPOCH) { epoch * EPOCH + 1 } else { seen + 1 });
+        report(word, Access::Atomic);
+        // SeqCst, here and below, orders entering against the scan.
+        _ = word.0.fetch_update(SeqCst, SeqCst, join);
+        // Relaxed: the count only paces the scans.
+        if own.entries.fetch_add(1, Relaxed).is_multiple_of(ENTRIES_BETWEEN_SCANS) {
+            self.collect();
+        }
+        Guard(word)
+    }
+
+    /// Drops `garbage` once every guard that exists now is gone.
+    pub fn retire<T: Send + 'static>(&self, garbage: T) {
+        fence(SeqCst);
+        let retired: Retired = (self.0.epoch.0.load(SeqCst), Box::new(garbage));
+        self.0.pending.0.fetch_add(1, SeqCst);
+        self.0.garbage.lock().push_back(retired);
+        self.collect();
+    }
+
+    /// Frees what can be freed now.
+    pub fn flush(&self) {
+        (0..3).for_each(|_| self.collect());
+    }
+
+    fn collect(&self) {
+        let epoch: u64 = self.0.epoch.0.load(SeqCst);
+        fence(SeqCst);
+        let mut words = self.0.participants.iter().map(|core| core.word.0.load(SeqCst));
+        if words.all(|word| word.is_multiple_of(EPOCH) || word / EPOCH == epoch) {
+            report(&self.0.epoch.0, Access::Store);
+            self.0.epoch.0.0.fetch_max(epoch + 1, SeqCst);
+        }
+        while self.0.pending.0.load(SeqCst) > 0 {
+            let mut queue: MutexGuard<'_, VecDeque<Retired>> = self.0.garbage.lock();
+            if queue.front().is_none_or(|retired| retired.0 + 2 > epoch) {
+                break;
+            }
+            let garbage: Option<Retired> = queue.pop_front();
+            drop(queue);
+            self.0.pending.0.fetch_sub(1, SeqCst);
+            drop(garbage);
+        }
+    }
+}
+
+impl Drop for Guard<'_> {
+    fn drop(&mut self) {
+        report(self.0, Access::Store);
+        self.0.0.fetch_sub(1, SeqCst);
+    }
+}
