@@ -6,7 +6,8 @@ use clap::{Parser, Subcommand};
 use grainlock_lab as lab;
 
 #[global_allocator]
-static ALLOCATOR: lab::bench::CountingAllocator = lab::bench::CountingAllocator;
+static ALLOCATOR: lab::coherence::Allocator<lab::bench::CountingAllocator> =
+    lab::coherence::Allocator(lab::bench::CountingAllocator);
 
 /// Benchmarks, schedule replay and experiments for grainlock.
 #[derive(Parser)]
@@ -20,6 +21,8 @@ struct Cli {
 enum Command {
     /// Measure grainlock beside its peers on this machine.
     Bench(Box<lab::bench::Args>),
+    /// Count cache-line transfers on 2 to 256 modelled cores.
+    Coherence(lab::coherence::Args),
     /// Repeat a paper's study on the real lock manager.
     Paper(lab::paper::Args),
 }
@@ -27,6 +30,7 @@ enum Command {
 fn main() -> ExitCode {
     let outcome: anyhow::Result<ExitCode> = match Cli::parse().command {
         Command::Bench(args) => lab::bench::run(*args),
+        Command::Coherence(args) => lab::coherence::run(args),
         Command::Paper(args) => lab::paper::run(args),
     };
     outcome.unwrap_or_else(|error| {

@@ -4,15 +4,15 @@
 //! `report`. `notes/benchmark.md` gives the method.
 
 mod args;
-mod driver;
-mod keys;
-mod machine;
+pub(crate) mod driver;
+pub(crate) mod keys;
+pub(crate) mod machine;
 mod progress;
 mod report;
-mod samples;
+pub(crate) mod samples;
 mod suites;
-mod systems;
-mod workload;
+pub(crate) mod systems;
+pub(crate) mod workload;
 
 use std::fs;
 use std::io::{self, Write};
@@ -56,7 +56,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 /// The name that a value has on the command line, which is also its name in all output.
-fn name(value: impl ValueEnum) -> String {
+pub(crate) fn name(value: impl ValueEnum) -> String {
     let value: Option<clap::builder::PossibleValue> = value.to_possible_value();
     value.map_or_else(String::new, |value| value.get_name().into())
 }

@@ -15,7 +15,7 @@
 //!
 //! let report = simulate(Config::new(8, 2), |machine| {
 //!     let counter = Box::new(AtomicU64::new(0));
-//!     machine.run(Rounds::Each(1), move |_, _| _ = counter.fetch_add(1, Relaxed))
+//!     machine.run(Rounds::Each(1), move |_| _ = counter.fetch_add(1, Relaxed))
 //! })?;
 //! assert_eq!(report.counts.transfers, 7); // the first core fetches the line from memory
 //! # Ok::<(), anyhow::Error>(())

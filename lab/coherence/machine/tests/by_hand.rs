@@ -40,7 +40,7 @@ use Op::*;
 fn play(steps: &[(usize, Op, usize)]) -> (u64, u64, u64, u64) {
     let counts = simulate(Config::new(4, 2), |machine| {
         let (lines, steps) = (Box::<[Line; 2]>::default(), steps.to_vec());
-        machine.run(Rounds::Each(1), move |me, _| {
+        machine.run(Rounds::Each(1), move |me| {
             for &(core, op, word) in &steps {
                 wait_for(1);
                 let word = &lines[word / 8].0[word % 8];
@@ -57,12 +57,20 @@ fn play(steps: &[(usize, Op, usize)]) -> (u64, u64, u64, u64) {
     })
     .unwrap()
     .counts;
-    (counts.transfers, counts.cross_socket, counts.false_sharing, counts.atomics)
+    (
+        counts.transfers,
+        counts.cross_socket,
+        counts.false_sharing,
+        counts.atomics,
+    )
 }
 
 #[test]
 fn a_private_line_never_moves() {
-    assert_eq!(play(&[(0, Read, 0), (0, Add, 0), (2, Add, 8), (0, Write, 7)]), (0, 0, 0, 2));
+    assert_eq!(
+        play(&[(0, Read, 0), (0, Add, 0), (2, Add, 8), (0, Write, 7)]),
+        (0, 0, 0, 2)
+    );
 }
 
 #[test]
@@ -79,14 +87,23 @@ fn a_ring_crosses_sockets_twice_a_lap() {
 
 #[test]
 fn neighbours_in_a_line_share_falsely() {
-    assert_eq!(play(&[(0, Write, 0), (1, Write, 7)].repeat(5)), (9, 0, 9, 0));
-    assert_eq!(play(&[(0, Write, 7), (1, Write, 8)].repeat(5)), (0, 0, 0, 0));
+    assert_eq!(
+        play(&[(0, Write, 0), (1, Write, 7)].repeat(5)),
+        (9, 0, 9, 0)
+    );
+    assert_eq!(
+        play(&[(0, Write, 7), (1, Write, 8)].repeat(5)),
+        (0, 0, 0, 0)
+    );
 }
 
 #[test]
 fn a_later_use_of_a_shared_word_makes_the_transfer_true() {
     assert_eq!(play(&[(0, Write, 0), (1, Read, 1)]), (1, 0, 1, 0));
-    assert_eq!(play(&[(0, Write, 0), (1, Read, 1), (1, Read, 0)]), (1, 0, 0, 0));
+    assert_eq!(
+        play(&[(0, Write, 0), (1, Read, 1), (1, Read, 0)]),
+        (1, 0, 0, 0)
+    );
 }
 
 #[test]
@@ -99,13 +116,22 @@ fn readers_fetch_once_from_the_nearest_and_one_write_invalidates_all() {
 
 #[test]
 fn a_prefetch_saves_the_upgrade_after_a_load() {
-    assert_eq!(play(&[(0, Write, 0), (1, Read, 0), (1, Add, 0)]), (2, 0, 0, 1));
-    assert_eq!(play(&[(0, Write, 0), (1, Prefetch, 0), (1, Read, 0), (1, Add, 0)]), (1, 0, 0, 1));
+    assert_eq!(
+        play(&[(0, Write, 0), (1, Read, 0), (1, Add, 0)]),
+        (2, 0, 0, 1)
+    );
+    assert_eq!(
+        play(&[(0, Write, 0), (1, Prefetch, 0), (1, Read, 0), (1, Add, 0)]),
+        (1, 0, 0, 1)
+    );
 }
 
 #[test]
 fn a_failed_compare_and_swap_takes_the_line() {
-    assert_eq!(play(&[(0, Write, 0), (1, FailCas, 0), (0, Read, 0)]), (2, 0, 0, 1));
+    assert_eq!(
+        play(&[(0, Write, 0), (1, FailCas, 0), (0, Read, 0)]),
+        (2, 0, 0, 1)
+    );
 }
 
 #[test]
@@ -115,13 +141,17 @@ fn plain_memory_moves_line_by_line_under_its_label() {
     let report = simulate(Config::new(2, 1), |machine| {
         let plain = Box::new(Three(UnsafeCell::new([0; 192])));
         label((&raw const *plain).addr() as u64, 128, "front");
-        machine.run(Rounds::Each(1), move |core, _| {
+        machine.run(Rounds::Each(1), move |core| {
             wait_for(core);
             plain.0.with_mut(|_| ());
         })
     })
     .unwrap();
-    let lines: Vec<_> = report.lines.iter().map(|l| (l.structure, l.transfers)).collect();
+    let lines: Vec<_> = report
+        .lines
+        .iter()
+        .map(|l| (l.structure, l.transfers))
+        .collect();
     assert_eq!(lines, [("front", 1), ("front", 1), ("unlabelled", 1)]);
     assert_eq!(report.lines[0].site.file(), file!());
 }
@@ -129,14 +159,20 @@ fn plain_memory_moves_line_by_line_under_its_label() {
 #[test]
 fn an_audit_finds_a_reference_count() {
     let transfers = |audit| {
-        let report = simulate(Config { audit, ..Config::new(4, 1) }, |machine| {
-            let shared = Arc::new(Line::default());
-            machine.run(Rounds::Each(1), move |core, _| {
-                wait_for(core);
-                let _clone = Arc::clone(&shared);
-                pause(0);
-            })
-        });
+        let report = simulate(
+            Config {
+                audit,
+                ..Config::new(4, 1)
+            },
+            |machine| {
+                let shared = Arc::new(Line::default());
+                machine.run(Rounds::Each(1), move |core| {
+                    wait_for(core);
+                    let _clone = Arc::clone(&shared);
+                    pause(0);
+                })
+            },
+        );
         report.unwrap().counts.transfers
     };
     assert_eq!((transfers(false), transfers(true)), (0, 3));
@@ -145,23 +181,29 @@ fn an_audit_finds_a_reference_count() {
 #[test]
 fn small_blocks_of_different_cores_are_neighbours_only_in_a_shared_heap() {
     let false_sharing = |shared_heap| {
-        let report = simulate(Config { shared_heap, ..Config::new(8, 1) }, |machine| {
-            machine.run(Rounds::Each(1), |_, _| {
-                let own = Box::new(AtomicU64::new(0));
-                own.store(1, Relaxed);
-                wait_for(1);
-            })
-        });
+        let report = simulate(
+            Config {
+                shared_heap,
+                ..Config::new(8, 1)
+            },
+            |machine| {
+                machine.run(Rounds::Each(1), |_| {
+                    let own = Box::new(AtomicU64::new(0));
+                    own.store(1, Relaxed);
+                    wait_for(1);
+                })
+            },
+        );
         report.unwrap().counts.false_sharing
     };
-    // Eight blocks of 16 bytes, after the one that `simulate` frees, fill two lines.
+    // Eight blocks of 16 bytes fill two lines.
     assert_eq!((false_sharing(false), false_sharing(true)), (0, 6));
 }
 
 fn counters(config: Config, lines: usize) -> Report {
     simulate(config, |machine| {
         let lines: Rc<[Line]> = (0..lines).map(|_| Line::default()).collect();
-        let add = move |core: usize, _: &mut _| _ = lines[core % lines.len()].0[0].fetch_add(1, Relaxed);
+        let add = move |core: usize| _ = lines[core % lines.len()].0[0].fetch_add(1, Relaxed);
         machine.run(Rounds::Each(2), add.clone())?;
         machine.run(Rounds::Total(100 * config.cores as u64), add)
     })
@@ -172,8 +214,18 @@ fn counters(config: Config, lines: usize) -> Report {
 fn private_counters_scale_and_a_shared_one_takes_a_transfer_at_a_time() {
     let each = |report: &Report| report.elapsed as f64 / report.counts.rounds as f64 / 1e3;
     let private = counters(Config::new(256, 4), 256);
-    assert_eq!(private.counts, Counts { rounds: 25_600, atomics: 25_600, ..Counts::default() });
-    assert!((5.0..5.3).contains(&(each(&private) * 256.0)), "{private:?}");
+    assert_eq!(
+        private.counts,
+        Counts {
+            rounds: 25_600,
+            atomics: 25_600,
+            ..Counts::default()
+        }
+    );
+    assert!(
+        (5.0..5.3).contains(&(each(&private) * 256.0)),
+        "{private:?}"
+    );
     let shared = counters(Config::new(64, 1), 1);
     assert!(shared.counts.transfers >= 6399 && shared.hottest() == shared.counts.transfers);
     assert!((44.0..46.0).contains(&each(&shared)), "{shared:?}");
@@ -181,7 +233,15 @@ fn private_counters_scale_and_a_shared_one_takes_a_transfer_at_a_time() {
 
 #[test]
 fn the_seed_alone_decides_the_schedule() {
-    let run = |seed| counters(Config { seed, ..Config::new(16, 4) }, 3);
+    let run = |seed| {
+        counters(
+            Config {
+                seed,
+                ..Config::new(16, 4)
+            },
+            3,
+        )
+    };
     assert_eq!(run(1), run(1));
     assert_ne!(run(1), run(2));
 }
@@ -196,7 +256,7 @@ fn latches_exclude_across_switches() {
     let totals = simulate(Config::new(8, 2), |machine| {
         let latches = Rc::new((Mutex::new(0), RwLock::new(0)));
         let shared = Rc::clone(&latches);
-        machine.run(Rounds::Each(20), move |_, _| {
+        machine.run(Rounds::Each(20), move |_| {
             slow_add(&mut shared.0.lock());
             slow_add(&mut shared.1.write());
             drop(shared.1.read());
@@ -210,9 +270,13 @@ fn latches_exclude_across_switches() {
 fn a_parked_core_sleeps_until_it_is_unparked() {
     let report = simulate(Config::new(2, 1), |machine| {
         let parker = Parker::new();
-        machine.run(Rounds::Each(1), move |core, _| {
+        machine.run(Rounds::Each(1), move |core| {
             wait_for(10 * core);
-            if core == 0 { parker.park(None) } else { parker.unpark() }
+            if core == 0 {
+                parker.park(None)
+            } else {
+                parker.unpark()
+            }
         })
     });
     assert!(report.unwrap().elapsed > 100_000 * NANOSECOND);
@@ -224,7 +288,7 @@ fn garbage_waits_for_a_guard() {
         let (reclaimer, garbage) = (Reclaimer::new(Reclamation::default()), Arc::new(()));
         let seen = Rc::new(std::cell::Cell::new([0; 2]));
         let record = Rc::clone(&seen);
-        machine.run(Rounds::Each(1), move |core, _| {
+        machine.run(Rounds::Each(1), move |core| {
             if core == 0 {
                 let _guard = reclaimer.enter();
                 return wait_for(2);

@@ -23,7 +23,8 @@ impl Audit {
         let known: usize = self.copy.len();
         let mut changed: Vec<usize> = Vec::new();
         self.compare(0..known, &[64 * LINE, LINE, WORD], &mut changed);
-        self.copy.resize(heap.extent(), std::mem::MaybeUninit::uninit());
+        self.copy
+            .resize(heap.extent(), std::mem::MaybeUninit::uninit());
         self.refresh(known..heap.extent());
         changed
     }

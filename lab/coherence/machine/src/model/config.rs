@@ -30,7 +30,7 @@ pub struct Config {
     pub sockets: usize,
     /// The cost of each step.
     pub latencies: Latencies,
-    /// Seeds the schedule and the generator that each core is given.
+    /// Seeds the schedule.
     pub seed: u64,
     /// Whether all cores allocate from one heap, so that their small blocks are neighbours.
     pub shared_heap: bool,

@@ -68,7 +68,10 @@ pub(super) struct Heap {
 }
 
 fn shape(layout: Layout) -> (usize, usize) {
-    (layout.size().next_multiple_of(GRAIN), layout.align().max(GRAIN))
+    (
+        layout.size().next_multiple_of(GRAIN),
+        layout.align().max(GRAIN),
+    )
 }
 
 impl Heap {
@@ -79,7 +82,10 @@ impl Heap {
             *MAPPED.get_or_init(map),
             "this system will not map the model's heap at {BASE:#x}"
         );
-        ensure!(live_blocks() == 0, "an earlier simulation left memory in use");
+        ensure!(
+            live_blocks() == 0,
+            "an earlier simulation left memory in use"
+        );
         Ok(Self {
             top: BASE,
             arenas: vec![Arena::default(); arenas],
@@ -192,7 +198,8 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Allocator<A> {
             if !contains(block.addr()) {
                 return self.0.realloc(block, layout, size);
             }
-            let moved: *mut u8 = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+            let moved: *mut u8 =
+                self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
             if !moved.is_null() {
                 moved.copy_from_nonoverlapping(block, layout.size().min(size));
                 self.dealloc(block, layout);

@@ -14,7 +14,6 @@ use std::rc::Rc;
 use anyhow::{Context, Result, ensure};
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, Yielder};
-use fastrand::Rng;
 
 pub use config::{Config, Latencies, MAX_CORES, NANOSECOND};
 pub use heap::Allocator;
@@ -54,12 +53,18 @@ pub fn simulate<R>(config: Config, body: impl FnOnce(&mut Machine) -> Result<R>)
         let probe: Box<u8> = std::hint::black_box(Box::new(0));
         heap::contains((&raw const *probe).addr())
     });
-    ensure!(installed, "the model's `Allocator` is not the global allocator");
+    ensure!(
+        installed,
+        "the model's `Allocator` is not the global allocator"
+    );
     let result: R = state::install(&mut state, || body(&mut Machine(std::marker::PhantomData)))
         // The error lies in the heap, which the next simulation needs empty.
         .map_err(|error| anyhow::anyhow!("{error:#}"))?;
     let leaked: usize = heap::live_blocks();
-    ensure!(leaked == 0, "{leaked} blocks of memory outlived the simulation");
+    ensure!(
+        leaked == 0,
+        "{leaked} blocks of memory outlived the simulation"
+    );
     Ok(result)
 }
 
@@ -68,19 +73,19 @@ fn borrow<R>(work: impl FnOnce(&mut State) -> R) -> R {
 }
 
 impl Machine {
-    /// Calls `body` on every core, with the core's number and a generator of its own. Only what
+    /// Calls `body` on every core, with the core's number. Only what
     /// lies in the heap is shared in the model, so `body` should own or point to what it accesses.
     ///
     /// # Errors
     /// If the cores that have not finished are all asleep, or there is no memory for their stacks.
-    pub fn run(&mut self, rounds: Rounds, body: impl Fn(usize, &mut Rng) + 'static) -> Result<Report> {
+    pub fn run(&mut self, rounds: Rounds, body: impl Fn(usize) + 'static) -> Result<Report> {
         // The count lies outside the heap, where an audit does not see the cores change it.
-        let body: Box<dyn Fn(usize, &mut Rng)> = Box::new(body);
-        let body: Rc<dyn Fn(usize, &mut Rng)> = borrow(|_| Rc::new(body));
+        let body: Box<dyn Fn(usize)> = Box::new(body);
+        let body: Rc<dyn Fn(usize)> = borrow(|_| Rc::new(body));
         // A failed run leaks its cores: unwinding them would run their destructors on no core.
         let mut cores: ManuallyDrop<Vec<Coroutine<(), (), ()>>> = ManuallyDrop::new(
             borrow(|state| -> std::io::Result<Vec<Coroutine<(), (), ()>>> {
-                let spawn = |core: usize| spawn(core, state.rng.fork(), rounds, Rc::clone(&body));
+                let spawn = |core: usize| spawn(core, rounds, Rc::clone(&body));
                 (0..state.config.cores).map(spawn).collect()
             })
             .context("cannot make a stack for a virtual core")?,
@@ -94,7 +99,10 @@ impl Machine {
             cores[core].resume(());
         }
         let asleep: usize = cores.iter().filter(|core| !core.done()).count();
-        ensure!(asleep == 0, "{asleep} cores are asleep, and none is left to wake them");
+        ensure!(
+            asleep == 0,
+            "{asleep} cores are asleep, and none is left to wake them"
+        );
         drop(ManuallyDrop::into_inner(cores));
         Ok(borrow(State::end_run))
     }
@@ -102,9 +110,8 @@ impl Machine {
 
 fn spawn(
     core: usize,
-    mut rng: Rng,
     rounds: Rounds,
-    body: Rc<dyn Fn(usize, &mut Rng)>,
+    body: Rc<dyn Fn(usize)>,
 ) -> std::io::Result<Coroutine<(), (), ()>> {
     let begin_round = move |state: &mut State, done: u64| -> bool {
         let more: bool = match rounds {
@@ -118,7 +125,7 @@ fn spawn(
         borrow(|state| state.cores[core].yielder = Some(yielder));
         let mut done: u64 = 0;
         while borrow(|state| begin_round(state, done)) {
-            body(core, &mut rng);
+            body(core);
             pause(0);
             done += 1;
         }

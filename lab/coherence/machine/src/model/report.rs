@@ -64,7 +64,12 @@ impl Ledger {
         let known: &mut Vec<HotLine> = self.0.entry(line).or_default();
         match (known.iter_mut()).find(|entry| entry.site == site && entry.structure == structure) {
             Some(entry) => entry.transfers += 1,
-            None => known.push(HotLine { line, structure, transfers: 1, site }),
+            None => known.push(HotLine {
+                line,
+                structure,
+                transfers: 1,
+                site,
+            }),
         }
     }
 

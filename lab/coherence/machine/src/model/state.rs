@@ -96,7 +96,8 @@ impl State {
         let mut cores: Vec<Core> = vec![Core::default(); config.cores];
         for (number, core) in cores.iter_mut().enumerate() {
             for other in 0..config.cores {
-                core.socket.set(other, config.socket(other) == config.socket(number));
+                core.socket
+                    .set(other, config.socket(other) == config.socket(number));
             }
         }
         Self {
@@ -121,7 +122,10 @@ impl State {
 
     /// Readies every core, in a random order, at a time when all earlier work is over.
     pub fn begin_run(&mut self) {
-        let ends = self.cores.iter().map(|core| core.clock.max(core.stores_done));
+        let ends = self
+            .cores
+            .iter()
+            .map(|core| core.clock.max(core.stores_done));
         self.start = ends.max().unwrap_or(0);
         self.counts = Counts::default();
         for (number, core) in self.cores.iter_mut().enumerate() {
@@ -180,7 +184,12 @@ impl State {
     }
 
     /// Performs an access within one line, and advances the running core's clock past it.
-    pub fn access(&mut self, bytes: Range<usize>, access: Access, site: &'static Location<'static>) {
+    pub fn access(
+        &mut self,
+        bytes: Range<usize>,
+        access: Access,
+        site: &'static Location<'static>,
+    ) {
         let number: usize = self.core();
         let arrival: u64 = match heap::contains(bytes.start) {
             true => self.obtain(bytes.clone(), access, site),
@@ -206,11 +215,20 @@ impl State {
     }
 
     /// Brings a line to the running core, and returns when it is there.
-    fn obtain(&mut self, bytes: Range<usize>, access: Access, site: &'static Location<'static>) -> u64 {
+    fn obtain(
+        &mut self,
+        bytes: Range<usize>,
+        access: Access,
+        site: &'static Location<'static>,
+    ) -> u64 {
         let (number, write): (usize, bool) = (self.core(), access != Access::Load);
         let core: &Core = &self.cores[number];
         let line: &mut Line = Self::line(&mut self.lines, bytes.start);
-        let mut arrival: u64 = if line.receiver == number { line.free_at } else { 0 };
+        let mut arrival: u64 = if line.receiver == number {
+            line.free_at
+        } else {
+            0
+        };
         if !line.hits(number, write) {
             let serialises: bool = line.serialises(write);
             let source: Source = line.fetch(number, write, core.socket);
@@ -232,7 +250,8 @@ impl State {
                 // Until a use of the line shows otherwise.
                 self.counts.false_sharing += 1;
                 let structure: &'static str = self.heap.structure(bytes.start);
-                self.ledger.add((bytes.start - heap::BASE) / LINE, structure, site);
+                self.ledger
+                    .add((bytes.start - heap::BASE) / LINE, structure, site);
             }
         }
         let words: Range<usize> = bytes.start % LINE / WORD..(bytes.end - 1) % LINE / WORD + 1;

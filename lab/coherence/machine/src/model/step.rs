@@ -54,7 +54,8 @@ pub fn touch(address: usize, bytes: usize, access: Access) {
     while start < end {
         let stop: usize = end.min((start + 1).next_multiple_of(LINE));
         switch(|state, core| {
-            (state.cores[core].streak > STREAK || !state.hits(start, access)) && give_way(state, core)
+            (state.cores[core].streak > STREAK || !state.hits(start, access))
+                && give_way(state, core)
         });
         on_core(|state, _| state.access(start..stop, access, site));
         start = stop;

@@ -88,8 +88,12 @@ macro_rules! atomic {
 }
 
 atomic!(AtomicBool, bool, swap, fetch_and, fetch_or);
-atomic!(AtomicU32, u32, swap, fetch_and, fetch_or, fetch_add, fetch_sub, fetch_max, fetch_min);
-atomic!(AtomicU64, u64, swap, fetch_and, fetch_or, fetch_add, fetch_sub, fetch_max, fetch_min);
+atomic!(
+    AtomicU32, u32, swap, fetch_and, fetch_or, fetch_add, fetch_sub, fetch_max, fetch_min
+);
+atomic!(
+    AtomicU64, u64, swap, fetch_and, fetch_or, fetch_add, fetch_sub, fetch_max, fetch_min
+);
 
 /// A fence. As on x86-64, only a `SeqCst` one costs anything.
 pub fn fence(order: Ordering) {

@@ -28,7 +28,11 @@ pub struct MutexGuard<'a, T>(&'a Mutex<T>, std::marker::PhantomData<&'a mut T>);
 impl<T> Mutex<T> {
     /// Wraps a value.
     pub fn new(value: T) -> Self {
-        Self { held: AtomicU32::new(0), _poisoned: false, value: UnsafeCell::new(value) }
+        Self {
+            held: AtomicU32::new(0),
+            _poisoned: false,
+            value: UnsafeCell::new(value),
+        }
     }
 
     /// Takes the mutex.
@@ -116,7 +120,10 @@ impl<T> RwLock<T> {
     /// Takes the latch as a reader.
     #[track_caller]
     pub fn read(&self) -> RwLockGuard<'_, T, false> {
-        self.enter(|holders| (holders < WRITER - 1).then(|| holders + 1), Access::Load);
+        self.enter(
+            |holders| (holders < WRITER - 1).then(|| holders + 1),
+            Access::Load,
+        );
         RwLockGuard(self)
     }
 
@@ -161,7 +168,10 @@ impl Parker {
     /// A parker for the running core.
     #[allow(clippy::new_without_default, reason = "it mirrors the native back end")]
     pub fn new() -> Self {
-        Self { core: current_core(), woken: AtomicBool::new(false) }
+        Self {
+            core: current_core(),
+            woken: AtomicBool::new(false),
+        }
     }
 
     /// Returns after an unpark.

@@ -27,7 +27,6 @@ pub enum Reclamation {
 #[repr(align(128))]
 struct Apart<T>(T);
 
-#[derive(Default)]
 struct Participant {
     word: Apart<AtomicU64>,
     entries: std::sync::atomic::AtomicU64,
@@ -53,15 +52,28 @@ pub struct Guard<'a>(&'a AtomicU64);
 impl Reclaimer {
     /// A reclaimer for this machine's cores.
     pub fn new(_choice: Reclamation) -> Self {
+        // The cores start at different points between two scans, so that a short run has its share.
+        let participant = |core: usize| Participant {
+            word: Apart::default(),
+            entries: (core as u64 * ENTRIES_BETWEEN_SCANS / cores() as u64).into(),
+        };
         let collector: Box<Collector> = Box::new(Collector {
             epoch: Apart::default(),
             pending: Apart::default(),
             garbage: Mutex::default(),
-            participants: (0..cores()).map(|_| Participant::default()).collect(),
+            participants: (0..cores()).map(participant).collect(),
         });
         let participants: &[Participant] = &collector.participants;
-        label((&raw const *collector).addr() as u64, size_of::<Collector>(), "reclaimer");
-        label(participants.as_ptr().addr() as u64, size_of_val(participants), "core's epoch");
+        label(
+            (&raw const *collector).addr() as u64,
+            size_of::<Collector>(),
+            "reclaimer",
+        );
+        label(
+            participants.as_ptr().addr() as u64,
+            size_of_val(participants),
+            "core's epoch",
+        );
         Self(collector)
     }
 
@@ -69,12 +81,22 @@ impl Reclaimer {
     pub fn enter(&self) -> Guard<'_> {
         let own: &Participant = &self.0.participants[current_core() % self.0.participants.len()];
         let (word, epoch): (&AtomicU64, u64) = (&own.word.0, self.0.epoch.0.load(SeqCst));
-        let join = |seen: u64| Some(if seen.is_multiple_of(EPOCH) { epoch * EPOCH + 1 } else { seen + 1 });
+        let join = |seen: u64| {
+            Some(if seen.is_multiple_of(EPOCH) {
+                epoch * EPOCH + 1
+            } else {
+                seen + 1
+            })
+        };
         report(word, Access::Atomic);
         // SeqCst, here and below, orders entering against the scan.
         _ = word.0.fetch_update(SeqCst, SeqCst, join);
         // Relaxed: the count only paces the scans.
-        if own.entries.fetch_add(1, Relaxed).is_multiple_of(ENTRIES_BETWEEN_SCANS) {
+        if own
+            .entries
+            .fetch_add(1, Relaxed)
+            .is_multiple_of(ENTRIES_BETWEEN_SCANS)
+        {
             self.collect();
         }
         Guard(word)
@@ -97,7 +119,11 @@ impl Reclaimer {
     fn collect(&self) {
         let epoch: u64 = self.0.epoch.0.load(SeqCst);
         fence(SeqCst);
-        let mut words = self.0.participants.iter().map(|core| core.word.0.load(SeqCst));
+        let mut words = self
+            .0
+            .participants
+            .iter()
+            .map(|core| core.word.0.load(SeqCst));
         if words.all(|word| word.is_multiple_of(EPOCH) || word / EPOCH == epoch) {
             report(&self.0.epoch.0, Access::Store);
             self.0.epoch.0.0.fetch_max(epoch + 1, SeqCst);

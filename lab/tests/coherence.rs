@@ -1,0 +1,193 @@
+//! The library's contention targets in the model, and the command that reports on it.
+
+use std::process::{Command, Output};
+
+use grainlock_lab::coherence::{Allocator, Config, Experiment, Outcome, System, Workload};
+
+#[global_allocator]
+static ALLOCATOR: Allocator<std::alloc::System> = Allocator(std::alloc::System);
+
+fn on_64_cores(workload: Workload, system: System) -> Outcome {
+    Experiment::new(workload, system, Config::new(64, 4))
+        .run()
+        .unwrap()
+}
+
+fn briefly(workload: Workload, system: System, machine: Config) -> Outcome {
+    let experiment = Experiment {
+        workload,
+        system,
+        machine,
+        transactions: 32,
+    };
+    experiment.run().unwrap()
+}
+
+fn transfers(outcome: &Outcome) -> f64 {
+    outcome.per_lock(outcome.report.counts.transfers)
+}
+
+fn summary(outcome: &Outcome) -> String {
+    let lines: Vec<_> = outcome.report.lines.iter().take(3).collect();
+    format!("{:?} {lines:#?}", outcome.report.counts)
+}
+
+#[test]
+fn target_intention_locks_on_a_hot_table_move_no_line() {
+    let ours = on_64_cores(Workload::Intention, System::Fine);
+    assert_eq!(ours.report.counts.transfers, 0, "{}", summary(&ours));
+}
+
+#[test]
+fn target_covered_rows_move_under_a_hundredth_of_a_line() {
+    let ours = on_64_cores(Workload::OwnTable, System::Dynamic);
+    assert!(transfers(&ours) < 0.01, "{}", summary(&ours));
+}
+
+#[test]
+fn target_fine_rows_stay_near_the_floor_and_have_no_hot_line() {
+    let [ours, floor] = [System::Fine, System::Floor].map(|s| on_64_cores(Workload::Rows, s));
+    assert!(
+        transfers(&ours) <= 1.25 * transfers(&floor),
+        "{}",
+        summary(&ours)
+    );
+    assert!(ours.hottest_share() <= 0.01, "{}", summary(&ours));
+}
+
+#[test]
+fn the_targets_are_missed_without_their_techniques() {
+    let machine = Config::new(16, 4);
+    assert!(transfers(&briefly(Workload::Intention, System::FineNoCells, machine)) > 1.0);
+    assert!(transfers(&briefly(Workload::OwnTable, System::Fine, machine)) > 0.5);
+    let counted = briefly(Workload::Rows, System::FineNoCells, machine);
+    assert!(counted.hottest_share() > 0.01);
+    assert_eq!(counted.report.lines[0].structure, "slot");
+}
+
+#[test]
+fn padding_prevents_false_sharing_in_a_shared_heap() {
+    let machine = Config {
+        shared_heap: true,
+        ..Config::new(16, 4)
+    };
+    let [padded, unpadded] = [System::Dynamic, System::DynamicUnpadded].map(|system| {
+        briefly(Workload::OwnTable, system, machine)
+            .report
+            .counts
+            .false_sharing
+    });
+    assert!(unpadded > 10 * padded.max(1), "{padded} {unpadded}");
+}
+
+#[test]
+fn the_floor_moves_a_line_unless_the_core_used_it_last() {
+    let floor = Experiment::new(Workload::Rows, System::Floor, Config::new(4, 2));
+    let floor = floor.run().unwrap();
+    let counts = floor.report.counts;
+    assert!((transfers(&floor) - 0.75).abs() < 0.01, "{counts:?}");
+    assert!(
+        (floor.per_lock(counts.cross_socket) - 0.5).abs() < 0.01,
+        "{counts:?}"
+    );
+    assert!(
+        (floor.per_lock(counts.atomics) - 2.0).abs() < 0.01,
+        "{counts:?}"
+    );
+}
+
+#[test]
+fn no_write_that_bypasses_the_shim_moves_a_line() {
+    for (workload, system) in [
+        (Workload::Intention, System::Fine),
+        (Workload::OwnTable, System::Dynamic),
+        (Workload::Rows, System::Fine),
+    ] {
+        let [seen, audited] = [false, true].map(|audit| {
+            briefly(
+                workload,
+                system,
+                Config {
+                    audit,
+                    ..Config::new(2, 1)
+                },
+            )
+        });
+        // An audit shifts the schedule, and with it a few transfers. A shared reference count
+        // would add at least one for each of the 64 transactions.
+        let limit = seen.report.counts.transfers + 16;
+        assert!(
+            audited.report.counts.transfers <= limit,
+            "{}",
+            summary(&audited)
+        );
+    }
+}
+
+fn command(arguments: &str) -> (Output, tempfile::TempDir) {
+    let directory = tempfile::tempdir().unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_grainlock-lab"))
+        .arg("coherence")
+        .args(arguments.split(' '))
+        .current_dir(&directory)
+        .output();
+    (output.unwrap(), directory)
+}
+
+#[test]
+fn the_output_depends_only_on_the_arguments() {
+    let arguments = "--workloads rows,visit-10,hot-row --cores 2,5 --transactions 12 --lines 3";
+    let [(first, directory), (second, _)] = [arguments; 2].map(command);
+    assert!(first.status.success(), "{first:?}");
+    assert_eq!(first.stdout, second.stdout);
+    let [text, reseeded] = [first, command(&format!("{arguments} --seed 2")).0]
+        .map(|output| String::from_utf8(output.stdout).unwrap());
+    assert_ne!(
+        text.split_once("rows:").unwrap().1,
+        reseeded.split_once("rows:").unwrap().1
+    );
+    for expected in [
+        "Modelled, not measured",
+        "root bucket",
+        "mutex-map",
+        " src/table/",
+    ] {
+        assert!(text.contains(expected), "{expected} is not in {text}");
+    }
+    let out = directory.path().join("lab-out");
+    let csv = std::fs::read_to_string(out.join("coherence.csv")).unwrap();
+    assert_eq!(csv.lines().count(), 1 + 3 * 2 * 6);
+    assert!(out.join("coherence-visit-10.svg").exists());
+}
+
+#[test]
+fn the_largest_machine_runs() {
+    let (output, _) = command("--workloads single --systems fine --cores 256 --transactions 2");
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
+fn bad_values_are_refused_before_anything_is_written() {
+    for (arguments, complaint) in [
+        ("--cores 1", "2..=256"),
+        ("--cores 257", "2..=256"),
+        ("--sockets 0", "1..=256"),
+        ("--transactions 0", "--transactions"),
+        ("--remote-ns NaN", "nanoseconds"),
+        ("--hit-ns 0", "nanoseconds"),
+        ("--against-threads --cores 4", "cannot be used with"),
+        ("--against-threads --systems floor", "at least two systems"),
+        (
+            "--against-threads --systems floor,fine-unpadded",
+            "only in the model",
+        ),
+    ] {
+        let (output, directory) = command(arguments);
+        let error = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(2) && error.contains(complaint),
+            "{arguments}: {error}"
+        );
+        assert!(output.stdout.is_empty() && !directory.path().join("lab-out").exists());
+    }
+}
