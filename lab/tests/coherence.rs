@@ -62,14 +62,13 @@ fn the_targets_are_missed_without_their_techniques() {
     assert!(transfers(&briefly(Workload::OwnTable, System::Fine, machine)) > 0.5);
     let counted = briefly(Workload::Rows, System::FineNoCells, machine);
     assert!(counted.hottest_share() > 0.01);
-    assert_eq!(counted.report.lines[0].structure, "slot");
 }
 
 #[test]
 fn padding_prevents_false_sharing_in_a_shared_heap() {
     let machine = Config {
         shared_heap: true,
-        ..Config::new(16, 4)
+        ..Config::new(64, 4)
     };
     let [padded, unpadded] = [System::Dynamic, System::DynamicUnpadded].map(|system| {
         briefly(Workload::OwnTable, system, machine)

@@ -31,7 +31,7 @@ pub struct Args {
         value_parser = value_parser!(u16).range(1..=MAX_CORES as i64))]
     pub(super) sockets: u16,
     /// Transactions for each core, to warm up and again to measure [default: 128, or 4096 in all
-    /// if that is more]
+    /// if that is more; 16 times that for single]
     #[arg(long, value_parser = value_parser!(u64).range(1..=1_000_000))]
     transactions: Option<u64>,
     /// Seeds the schedule and the keys

@@ -91,10 +91,11 @@ pub struct Outcome {
 }
 
 impl Experiment {
-    /// An experiment long enough to reach a steady state: 16-row transactions pass over each line
+    /// An experiment long enough to reach a steady state: uniform rows pass over each line
     /// of a table about eight times, and covers settle.
     pub fn new(workload: Workload, system: System, machine: Config) -> Self {
-        let transactions: u64 = (4096 / machine.cores.max(1)).max(128) as u64;
+        let factor: u64 = if workload == Workload::Single { 16 } else { 1 };
+        let transactions: u64 = factor * (4096 / machine.cores.max(1)).max(128) as u64;
         Self {
             workload,
             system,

@@ -137,10 +137,11 @@ fn a_failed_compare_and_swap_takes_the_line() {
 #[test]
 fn plain_memory_moves_line_by_line_under_its_label() {
     #[repr(align(64))]
-    struct Three(UnsafeCell<[u8; 192]>);
+    struct Four(UnsafeCell<[u8; 256]>);
     let report = simulate(Config::new(2, 1), |machine| {
-        let plain = Box::new(Three(UnsafeCell::new([0; 192])));
-        label((&raw const *plain).addr() as u64, 128, "front");
+        let plain = Box::new(Four(UnsafeCell::new([0; 256])));
+        label((&raw const *plain).addr() as u64, 192, "outer");
+        label((&raw const *plain).addr() as u64 + 64, 64, "inner");
         machine.run(Rounds::Each(1), move |core| {
             wait_for(core);
             plain.0.with_mut(|_| ());
@@ -152,7 +153,10 @@ fn plain_memory_moves_line_by_line_under_its_label() {
         .iter()
         .map(|l| (l.structure, l.transfers))
         .collect();
-    assert_eq!(lines, [("front", 1), ("front", 1), ("unlabelled", 1)]);
+    assert_eq!(
+        lines,
+        [("outer", 1), ("inner", 1), ("outer", 1), ("unlabelled", 1)]
+    );
     assert_eq!(report.lines[0].site.file(), file!());
 }
 

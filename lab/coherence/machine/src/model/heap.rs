@@ -128,7 +128,13 @@ impl Heap {
         (self.arena(core).freed.entry(shape(layout)).or_default()).push(address);
     }
 
+    /// Names a range. A label inside an earlier one splits that in two.
     pub fn label(&mut self, range: Range<usize>, structure: &'static str) {
+        if let Some((_, &outer)) = self.labels.range(..range.end).next_back()
+            && outer.0 > range.end
+        {
+            self.labels.insert(range.end, outer);
+        }
         self.labels.insert(range.start, (range.end, structure));
     }
 
