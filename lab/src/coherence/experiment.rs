@@ -68,6 +68,9 @@ impl Workload {
     }
 }
 
+/// A core makes its stream itself, so that the rows lie in its own memory.
+type OwnStream = CachePadded<RefCell<Option<Stream<u64>>>>;
+
 /// One run of the model.
 #[derive(Clone, Copy, Debug)]
 pub struct Experiment {
@@ -128,11 +131,9 @@ impl Experiment {
     fn drive(self, machine: &mut Machine) -> Result<Report> {
         let Config { cores, seed, .. } = self.machine;
         let system: Rc<dyn Transact> = self.system.open(cores)?;
-        let streams: Rc<[CachePadded<RefCell<Option<Stream<u64>>>>]> =
-            (0..cores).map(|_| CachePadded::default()).collect();
+        let streams: Rc<[OwnStream]> = (0..cores).map(|_| CachePadded::default()).collect();
         let transact = move |core: usize| {
             let mut stream: RefMut<'_, Option<Stream<u64>>> = streams[core].borrow_mut();
-            // Each core makes its own, so that it lies in that core's memory.
             let stream: &mut Stream<u64> = stream.get_or_insert_with(|| {
                 Stream::new(self.workload.shape(), core, cores, seed).expect("the skews are valid")
             });
