@@ -2,6 +2,7 @@
 
 pub mod bench;
 pub mod coherence;
+pub mod history;
 pub mod paper;
 pub mod plot;
 pub mod table;
