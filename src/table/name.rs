@@ -168,7 +168,11 @@ impl Hashing {
     /// A hash for the library's own maps, which a poor custom hasher must not slow down.
     #[inline(always)]
     pub(crate) fn private(&self, name: Name<'_>) -> u64 {
-        feed(self.seeded.build_hasher(), name.parent.0, name.key)
+        feed(
+            self.seeded.build_hasher(),
+            if REPEATABLE { 0 } else { name.parent.0 },
+            name.key,
+        )
     }
 
     /// A slow keyed hash that separates names on which the table's hash collides.
