@@ -40,11 +40,11 @@ pub struct Args {
         default_value = "compact"
     )]
     placement: Vec<Placement>,
-    /// Samples of each figure [default: 7, or 1 with --transactions]
+    /// Samples of each figure [default: up to 7, by suite; 1 with --transactions]
     #[arg(long, value_name = "N", value_parser = within(1..=1000usize))]
     rounds: Option<usize>,
     /// Length of one sample, such as 30ms or 2s
-    #[arg(long, value_name = "TIME", default_value = "25ms", value_parser = duration)]
+    #[arg(long, value_name = "TIME", default_value = "20ms", value_parser = duration)]
     duration: Duration,
     /// Run exactly N transactions a thread, with no warm-up: for perf and callgrind
     #[arg(long, value_name = "N", conflicts_with = "duration")]
@@ -136,13 +136,9 @@ impl Args {
         })
     }
 
-    pub(super) fn rounds(&self) -> usize {
-        (self.rounds).unwrap_or(if self.transactions.is_some() { 1 } else { 7 })
-    }
-
-    /// Rounds of the suites whose samples are long: three, unless `--rounds` is given.
-    pub(super) fn long_rounds(&self) -> usize {
-        self.rounds.unwrap_or(self.rounds().min(3))
+    pub(super) fn rounds(&self, default: usize) -> usize {
+        let counted: Option<usize> = self.transactions.map(|_| 1);
+        self.rounds.or(counted).unwrap_or(default)
     }
 
     pub(super) fn length(&self) -> Length {

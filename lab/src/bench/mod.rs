@@ -35,14 +35,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
         .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
     let machine: Machine = Machine::detect();
     let mut report: Report<'_> = Report::new(&machine);
-    for suite in args.suites() {
-        suite.run(&args, &machine, &mut report)?;
+    let measured: Result<()> =
+        (args.suites().into_iter()).try_for_each(|suite| suite.run(&args, &machine, &mut report));
+    if let Err(error) = &measured {
+        report
+            .notices
+            .push(format!("The run stopped early: {error:#}"));
     }
     let text: String = match args.json {
         true => report.json()?,
         false => report.to_string(),
     };
-    // A long run's results should survive the failure of either destination.
+    // A long run's results should survive the failure of a later suite, or of either destination.
     let printed: io::Result<()> = io::stdout().write_all(text.as_bytes());
     report.save(&args.out)?;
     eprintln!(
@@ -51,7 +55,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     );
     match printed {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
+        _ => measured.map(|()| ExitCode::SUCCESS),
     }
 }
 

@@ -13,8 +13,11 @@ impl Samples {
         self.quantile(0.5)
     }
 
-    /// The interquartile range as a share of the median.
+    /// The interquartile range as a share of the median; NaN for a single value.
     pub fn spread(&self) -> f64 {
+        if self.0.len() < 2 {
+            return f64::NAN;
+        }
         (self.quantile(0.75) - self.quantile(0.25)) / self.median()
     }
 
@@ -61,6 +64,7 @@ mod tests {
         let samples = Samples(vec![900.0, 10.0, 8.0, 11.0, 9.0]);
         assert_eq!((samples.median(), samples.spread()), (10.0, 0.2));
         assert_eq!(Samples(vec![1.0, 4.0]).median(), 2.5);
+        assert!(Samples::from(1.0).spread().is_nan());
         assert!(Samples::default().median().is_nan());
     }
 

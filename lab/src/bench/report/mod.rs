@@ -57,7 +57,7 @@ struct Record {
     subject: Subject,
     metric: String,
     median: f64,
-    spread: f64,
+    spread: Option<f64>,
     samples: Samples,
 }
 
@@ -98,7 +98,7 @@ impl<'a> Report<'a> {
                 subject: subject.clone(),
                 metric: metric.into(),
                 median,
-                spread: if median == 0.0 { 0.0 } else { samples.spread() },
+                spread: Some(samples.spread()).filter(|spread| spread.is_finite()),
                 samples,
             });
         }
@@ -176,6 +176,14 @@ pub fn figure(value: f64) -> String {
         100.0.. => format!("{value:.0}"),
         10.0.. => format!("{value:.1}"),
         _ => format!("{value:.2}"),
+    }
+}
+
+/// A share as a whole percentage, or a dash if it is unknown.
+pub fn percent(share: f64) -> String {
+    match share.is_finite() {
+        true => format!("{:.0}%", share * 100.0),
+        false => "-".into(),
     }
 }
 

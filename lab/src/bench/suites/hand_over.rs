@@ -1,6 +1,10 @@
 //! One hot row: how long it stays idle between holders, and whether any thread starves.
+//!
+//! Each holder yields its CPU once. Otherwise a thread could spend its whole time slice alone with
+//! the row, nobody would queue, and the figures would describe the scheduler.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -46,8 +50,9 @@ impl Observer for Watch<'_> {
         let (mut granted, mut released): (u64, u64) = (0, 0);
         let mut hold = || {
             granted = now();
+            thread::yield_now();
             // Relaxed: the lock under test orders its holders.
-            released = self.released.swap(granted, Ordering::Relaxed);
+            released = self.released.swap(now(), Ordering::Relaxed);
         };
         session.transact(table, rows, Body::new(&mut hold))?;
         let until_granted = |from: u64| Duration::from_nanos(granted.saturating_sub(from));
@@ -66,6 +71,7 @@ struct Fairness {
     waits: Latencies,
     /// The grants of the thread that got fewest, over the mean.
     least_share: Samples,
+    grants_per_ms: Samples,
 }
 
 fn measure(mut trial: Trial<'_>, fairness: &mut Fairness) -> Result<()> {
@@ -86,6 +92,8 @@ fn measure(mut trial: Trial<'_>, fairness: &mut Fairness) -> Result<()> {
         fairness.waits.merge(&share.observer.waits);
         least = least.min(share.transactions);
     }
+    let millis: f64 = sample.elapsed.as_secs_f64() * 1e3;
+    fairness.grants_per_ms.push(sample.locks as f64 / millis);
     let mean: f64 = sample.locks as f64 / trial.threads as f64;
     fairness.least_share.push(least as f64 / mean);
     Ok(())
@@ -96,16 +104,10 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     systems.retain(|system| system.excludes());
     let mut cases: Vec<Case<Fairness>> =
         Case::sweep(args, machine, Workload::HotRow, &[2, CROWD], &systems);
-    case::interleave(
-        Suite::HandOver,
-        args,
-        args.long_rounds(),
-        &mut cases,
-        measure,
-    )?;
+    case::interleave(Suite::HandOver, args, args.rounds(3), &mut cases, measure)?;
 
-    let percentiles = PERCENTILES.map(|(name, _)| name);
-    let others: [&str; 3] = ["handed over", "longest wait", "least share"];
+    let percentiles: [&str; PERCENTILES.len()] = PERCENTILES.map(|(name, _)| name);
+    let others: [&str; 4] = ["grants/ms", "handed over", "longest wait", "least share"];
     let mut table: Table = Table::new(COLUMNS.iter().chain(&percentiles).chain(&others));
     let mut plots: Vec<Plot> = Vec::new();
     for case in &cases {
@@ -119,6 +121,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
             let mut cells: Vec<String> = case.cells(*system);
             cells.extend(micros.map(figure));
             cells.extend([
+                figure(report.record(&subject, "grants_per_ms", fairness.grants_per_ms.clone())),
                 figure(100.0 * report.record(&subject, "handed_over", handed)) + "%",
                 figure(report.record(&subject, "longest_wait_us", longest)),
                 figure(least),
@@ -138,7 +141,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
         title: name(Suite::HandOver),
         caption:
             "Microseconds from one holder's release of a hot row until a waiter runs with it.\n\
-                  Least share: the grants of the thread that got fewest, over the mean."
+                  Holders yield, so that a queue forms. Least share: the fewest grants a thread got, over the mean."
                 .into(),
         table,
         plots,

@@ -94,7 +94,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     case::interleave(
         Suite::Latency,
         args,
-        args.rounds(),
+        args.rounds(7),
         &mut cases,
         |trial, all| {
             for share in trial.run(Latencies::default)?.shares {
@@ -104,7 +104,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
         },
     )?;
 
-    let percentiles = PERCENTILES.map(|(name, _)| name);
+    let percentiles: [&str; PERCENTILES.len()] = PERCENTILES.map(|(name, _)| name);
     let mut table: Table = Table::new(["workload"].iter().chain(&COLUMNS).chain(&percentiles));
     let mut plots: Vec<Plot> = Vec::new();
     for case in &cases {

@@ -8,7 +8,7 @@ use super::Suite;
 use crate::bench::keys::{Access, GOLDEN, Row};
 use crate::bench::machine::Footprint;
 use crate::bench::progress::Progress;
-use crate::bench::report::{Bound, Report, Section, Subject, Target, count, figure};
+use crate::bench::report::{Bound, Report, Section, Subject, Target, count, figure, percent};
 use crate::bench::samples::Samples;
 use crate::bench::systems::{Body, Capacity, Kind, Session, System};
 use crate::bench::{Args, name};
@@ -64,9 +64,9 @@ pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
     .filter(|system| system.excludes())
     .map(|system| (system, Default::default()))
     .collect();
-    let steps: usize = args.long_rounds() * results.len() * sizes.len();
+    let steps: usize = args.rounds(1) * results.len() * sizes.len();
     let mut progress: Progress = Progress::new(Suite::Memory, steps);
-    for _ in 0..args.long_rounds() {
+    for _ in 0..args.rounds(1) {
         for (system, costs) in &mut results {
             for (size, cost) in sizes.into_iter().zip(costs) {
                 progress.step(&format!("{} {} locks", name(*system), count(size)));
@@ -110,7 +110,7 @@ pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
                 name(*system),
                 count(size),
                 record("ns_per_lock", &cost.time),
-                format!("{:.0}%", cost.time.spread() * 100.0),
+                percent(cost.time.spread()),
                 record("allocated_bytes_per_lock", &counted.allocated),
                 record("resident_bytes_per_lock", &cost.resident),
                 record("kept_bytes_per_lock", &counted.kept),

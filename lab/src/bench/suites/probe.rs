@@ -12,7 +12,7 @@ use super::Suite;
 use crate::bench::machine::{self, Cpu, Machine};
 use crate::bench::name;
 use crate::bench::progress::Progress;
-use crate::bench::report::{Report, Section, Subject, figure};
+use crate::bench::report::{Report, Section, Subject, figure, percent};
 use crate::bench::samples::Samples;
 use crate::plot::Plot;
 use crate::table::Table;
@@ -95,7 +95,7 @@ pub fn run(machine: &Machine, report: &mut Report<'_>) -> Result<()> {
             relation.into(),
             points.len().to_string(),
             figure(times.median()),
-            format!("{:.0}%", times.spread() * 100.0),
+            percent(times.spread()),
         ]);
         plot = plot.series(relation, points);
     }

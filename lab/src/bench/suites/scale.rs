@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use super::{Suite, scenarios};
 use crate::bench::machine::Machine;
 use crate::bench::progress::Progress;
-use crate::bench::report::{Bound, Report, Section, Subject, Target, count, figure};
+use crate::bench::report::{Bound, Report, Section, Subject, Target, count, figure, percent};
 use crate::bench::samples::Samples;
 use crate::bench::systems::Kind;
 use crate::bench::{Args, name};
@@ -73,14 +73,14 @@ const SCENARIOS: [Scenario; 5] = [
 ];
 
 pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
-    let steps: usize = SCENARIOS.len() * args.long_rounds() * 3;
+    let steps: usize = SCENARIOS.len() * args.rounds(3) * 3;
     let mut progress: Progress = Progress::new(Suite::Scale, steps);
     let mut table: Table = Table::new(["case", "size", "of", "ms", "spread", "ns each"]);
     let mut plot: Plot = Plot::lines("scale", "size", "milliseconds").log_x().log_y();
     for scenario in &SCENARIOS {
         let sizes: [usize; 3] = scenario.sizes.map(|size| (size / args.shrink).max(2));
         let mut times: [Samples; 3] = Default::default();
-        for _ in 0..args.long_rounds() {
+        for _ in 0..args.rounds(3) {
             for (size, samples) in sizes.into_iter().zip(&mut times) {
                 let what: String = format!("{}, {} {}", scenario.name, count(size), scenario.unit);
                 progress.step(&what);
@@ -107,7 +107,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
                 count(size),
                 scenario.unit.into(),
                 figure(millis),
-                format!("{:.0}%", samples.spread() * 100.0),
+                percent(samples.spread()),
                 figure(millis * 1e6 / size as f64),
             ]);
             points.push((size as f64, millis));

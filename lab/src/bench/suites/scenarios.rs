@@ -2,6 +2,7 @@
 //! time of the part that should be linear.
 
 use std::future::Future;
+use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -18,11 +19,16 @@ use tokio::task::JoinSet;
 struct Request<'a>(Pin<Box<dyn Future<Output = grainlock::Result<()>> + 'a>>);
 
 impl<'a> Request<'a> {
-    /// Asks for `row` exclusively, which must have to wait.
-    fn waiting(mut transaction: Transaction, table: &'a Resource, row: u64) -> Result<Self> {
-        let mut request: Self = Self(Box::pin(async move {
+    /// Will ask for `row` exclusively when it is first polled.
+    fn new(mut transaction: Transaction, table: &'a Resource, row: u64) -> Self {
+        Self(Box::pin(async move {
             transaction.lock_async(table.key(row), Mode::X).await
-        }));
+        }))
+    }
+
+    /// Makes the request, which must have to wait.
+    fn waiting(transaction: Transaction, table: &'a Resource, row: u64) -> Result<Self> {
+        let mut request: Self = Self::new(transaction, table, row);
         match request.poll() {
             Poll::Pending => Ok(request),
             Poll::Ready(outcome) => bail!("row {row} should be waited for, but gave {outcome:?}"),
@@ -79,10 +85,9 @@ pub fn chain(size: usize) -> Result<Duration> {
         last = next;
     }
     let start: Instant = Instant::now();
-    let outcome: grainlock::Result<()> =
-        last.lock_timeout(table.key(0u64), Mode::X, Duration::from_secs(10));
+    let outcome: Poll<grainlock::Result<()>> = Request::new(last, &table, 0).poll();
     let elapsed: Duration = start.elapsed();
-    let Err(Error::Deadlock { cycle, .. }) = &outcome else {
+    let Poll::Ready(Err(Error::Deadlock { cycle, .. })) = &outcome else {
         bail!("closing the cycle gave {outcome:?}");
     };
     ensure!(
@@ -90,41 +95,31 @@ pub fn chain(size: usize) -> Result<Duration> {
         "the cycle has {} edges",
         cycle.len()
     );
-    drop(last);
     waiters.into_iter().rev().try_for_each(Request::finish)?;
     Ok(elapsed)
 }
 
-/// Each of `size` rungs is two readers of one row, who both wait to write the next rung's row.
-/// The request timed waits for the top rung, below which lie 2^`size` paths and no cycle.
+/// Each of `size` rungs is two readers of one row, who both wait to write the row below. The
+/// request timed joins two such ladders into one, so a search meets exponentially many paths and
+/// no cycle whether it follows waits forwards or backwards.
 pub fn ladder(size: usize) -> Result<Duration> {
-    const ABOVE: u64 = u64::MAX;
     let locks: LockManager = LockManager::new();
     let table: Resource = table(&locks);
-    let rung = |row: u64| -> Result<[Transaction; 2]> {
-        let reader = || holding(&locks, &table, row, Mode::S);
-        Ok([reader()?, reader()?])
+    let rungs = |rows: Range<u64>| -> Result<Vec<Request<'_>>> {
+        (rows.flat_map(|row| [row, row]))
+            .map(|row| Request::waiting(holding(&locks, &table, row, Mode::S)?, &table, row - 1))
+            .collect()
     };
-    let mut lowest: [Transaction; 2] = rung(0)?;
-    let mut waiters: Vec<Request<'_>> = Vec::new();
-    for row in 1..size as u64 {
-        for reader in std::mem::replace(&mut lowest, rung(row)?) {
-            waiters.push(Request::waiting(reader, &table, row)?);
-        }
-    }
-    // Someone waits for the climber, so its search cannot be skipped as unable to close a cycle.
-    let climber: Transaction = holding(&locks, &table, ABOVE, Mode::X)?;
-    let follower: Request<'_> = Request::waiting(locks.begin(), &table, ABOVE)?;
+    let middle: u64 = size as u64 / 2 + 1;
+    let ground: Transaction = holding(&locks, &table, 0, Mode::X)?;
+    let lower: Vec<Request<'_>> = rungs(1..middle)?;
+    let joint: Transaction = holding(&locks, &table, middle, Mode::X)?;
+    let upper: Vec<Request<'_>> = rungs(middle + 1..size as u64 + 2)?;
     let start: Instant = Instant::now();
-    let climber: Request<'_> = Request::waiting(climber, &table, 0)?;
+    let joint: Request<'_> = Request::waiting(joint, &table, middle - 1)?;
     let elapsed: Duration = start.elapsed();
-    drop(lowest);
-    while !waiters.is_empty() {
-        let mut rung = waiters.drain(waiters.len() - 2..);
-        rung.try_for_each(Request::finish)?;
-    }
-    climber.finish()?;
-    follower.finish()?;
+    drop(ground);
+    (lower.into_iter().chain([joint]).chain(upper)).try_for_each(Request::finish)?;
     Ok(elapsed)
 }
 
@@ -141,8 +136,9 @@ pub fn tasks(size: usize) -> Result<Duration> {
     runtime.block_on(async {
         let mut tasks: JoinSet<grainlock::Result<()>> = JoinSet::new();
         for task in 0..size {
-            let (locks, table) = (locks.clone(), table.clone());
-            let (counters, all_hold) = (counters.clone(), all_hold.clone());
+            let (locks, table): (LockManager, Resource) = (locks.clone(), table.clone());
+            let counters: Arc<[AtomicUsize; HOT_ROWS]> = counters.clone();
+            let all_hold: Arc<Barrier> = all_hold.clone();
             tasks.spawn(async move {
                 let (own, hot): (usize, usize) = (HOT_ROWS + task, task % HOT_ROWS);
                 let mut transaction: Transaction = locks.begin();

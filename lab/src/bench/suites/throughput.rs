@@ -7,7 +7,7 @@ use super::case::{self, COLUMNS, Case};
 use super::{Suite, speed_targets};
 use crate::bench::driver::{Sample, Trial};
 use crate::bench::machine::{Counts, EVENTS, Machine};
-use crate::bench::report::{Report, Section, Subject, figure};
+use crate::bench::report::{Report, Section, Subject, figure, percent};
 use crate::bench::samples::Samples;
 use crate::bench::systems::Kind;
 use crate::bench::workload::Workload;
@@ -43,7 +43,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     case::interleave(
         Suite::Throughput,
         args,
-        args.rounds(),
+        args.rounds(7),
         &mut cases,
         |trial, speed| {
             measure(
@@ -90,7 +90,7 @@ fn describe(cases: &[Case<Speed>], count_hardware: bool, report: &mut Report<'_>
             let mut cells: Vec<String> = case.cells(*system);
             cells.extend([
                 record("ns_per_lock", speed.time.clone()),
-                format!("{:.0}%", speed.time.spread() * 100.0),
+                percent(speed.time.spread()),
                 record("million_locks_per_second", speed.rate(case.threads)),
                 record("ratio", speed.time.over(first)) + "x",
             ]);
