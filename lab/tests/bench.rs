@@ -51,6 +51,7 @@ fn a_run_prints_tables_and_writes_three_files_that_agree() {
     let floor = ratios.iter().find(|r| r["system"] == "floor").unwrap();
     assert_eq!(report["targets"][0]["measured"], floor["median"]);
 
+    assert!(read("bench-plots/rows-1.svg").contains("mutex-map"));
     let page = read("bench.html");
     assert!(page.contains("<svg") && page.contains("mutex-map"));
     assert!(!page.contains("src=") && !page.contains("<link"));

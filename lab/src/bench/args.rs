@@ -65,7 +65,7 @@ pub struct Args {
     /// Print JSON in place of the tables
     #[arg(long)]
     pub(super) json: bool,
-    /// Directory for bench.json, bench.csv and bench.html
+    /// Directory for bench.json, bench.csv, bench.html and bench-plots/
     #[arg(long, value_name = "DIR", default_value = "lab-out")]
     pub(super) out: PathBuf,
 }

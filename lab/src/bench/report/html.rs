@@ -3,11 +3,8 @@
 use std::fmt::Write;
 
 use anyhow::Result;
-use clap::ValueEnum;
 
-use super::{Report, Section, target};
-use crate::bench::name;
-use crate::bench::systems::Kind;
+use super::{Report, Section, coloured, target};
 use crate::table::Table;
 
 const STYLE: &str = "
@@ -50,8 +47,7 @@ pub fn render(report: &Report<'_>) -> Result<String> {
         writeln!(page, "<h2 id=\"s{index}\">{}</h2>", escape(&section.title))?;
         writeln!(page, "<p>{}</p>", escape(&section.caption))?;
         for plot in &section.plots {
-            let systems = Kind::value_variants().iter().copied().map(name);
-            page += &plot.clone().palette(systems).to_svg()?;
+            page += &coloured(plot).to_svg()?;
         }
         page += &table(&section.table);
     }

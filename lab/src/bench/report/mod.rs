@@ -7,6 +7,7 @@ use std::path::Path;
 use std::{env, fmt, fs};
 
 use anyhow::{Context, Result};
+use clap::ValueEnum;
 use serde::Serialize;
 
 use super::machine::Machine;
@@ -29,7 +30,7 @@ pub struct Report<'a> {
     pub sections: Vec<Section>,
 }
 
-/// A table for people to read. Plots appear in the HTML only.
+/// A table for people to read. Plots go to the HTML and to SVG files.
 pub struct Section {
     pub title: String,
     pub caption: String,
@@ -141,6 +142,12 @@ impl<'a> Report<'a> {
             ("bench.csv", self.csv()?),
             ("bench.html", html::render(self)?.into()),
         ];
+        for section in &self.sections {
+            for (index, plot) in section.plots.iter().enumerate() {
+                let file: String = format!("bench-plots/{}-{}.svg", section.title, index + 1);
+                coloured(plot).save(&directory.join(file))?;
+            }
+        }
         files.into_iter().try_for_each(|(name, bytes)| {
             fs::write(directory.join(name), bytes)
                 .with_context(|| format!("cannot write {name} in {}", directory.display()))
@@ -167,6 +174,12 @@ impl fmt::Display for Report<'_> {
         }
         Ok(())
     }
+}
+
+/// The plot with each system in the colour that it has in every other.
+fn coloured(plot: &Plot) -> Plot {
+    let systems = Kind::value_variants().iter().copied().map(super::name);
+    plot.clone().palette(systems)
 }
 
 /// A figure to about three significant digits, or a dash if it is unknown.

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use crossbeam_utils::CachePadded;
 
+use super::Suite;
 use super::case::{self, COLUMNS, Case};
 use super::latency::{self, Latencies, PERCENTILES};
-use super::{Suite, speed_targets};
 use crate::bench::driver::{Length, Observer, Sample, Trial};
 use crate::bench::keys::{Key, Row};
 use crate::bench::machine::Machine;
@@ -128,14 +128,13 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
             ]);
             table.row(cells);
             plot = plot.values(&name(*system), micros);
-            let timed: bool = matches!(args.length(), Length::Time(_));
-            if timed && *system == Kind::Grainlock && case.threads == CROWD {
-                let threads: String = speed_targets::threads(CROWD);
-                let what: String = format!("hot-row, {threads}: least share of the grants");
-                (report.targets).push(Target::new(what, Bound::AtLeast(STARVED), least));
-            }
         }
         plots.push(plot);
+    }
+    // With a fixed count every thread gets the same share.
+    let timed: bool = matches!(args.length(), Length::Time(_));
+    if let Some(crowd) = cases.iter().find(|case| timed && case.threads == CROWD) {
+        report.targets.extend(targets(crowd));
     }
     report.sections.push(Section {
         title: name(Suite::HandOver),
@@ -147,4 +146,25 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
         plots,
     });
     Ok(())
+}
+
+fn targets(crowd: &Case<Fairness>) -> Vec<Target> {
+    let Some(ours) = crowd.result(Kind::Grainlock) else {
+        return Vec::new();
+    };
+    let target = |what: &str, least: f64, measured: &Samples| {
+        let name: String = format!("hand-over, {CROWD} threads: {what}");
+        Target::new(name, Bound::AtLeast(least), measured.median())
+    };
+    let queueing: [Kind; 3] = [Kind::NoxuTxn, Kind::BerkeleyDb, Kind::BerkeleyDbUnsharded];
+    let speeds = queueing.into_iter().filter_map(|peer| {
+        let speed: Samples = ours.grants_per_ms.over(&crowd.result(peer)?.grants_per_ms);
+        Some(target(
+            &format!("speed of grainlock against {}", name(peer)),
+            1.0,
+            &speed,
+        ))
+    });
+    let share: Target = target("least share of the grants", STARVED, &ours.least_share);
+    speeds.chain([share]).collect()
 }
