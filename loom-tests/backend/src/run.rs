@@ -3,6 +3,8 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use shuttle::rand::RngCore;
+
 use crate::site::Site;
 
 /// Loom's limit.
@@ -13,7 +15,7 @@ const LOOM_THREADS: usize = 5;
 pub enum Engine {
     /// Loom, with its model of weak memory.
     Loom,
-    /// Shuttle, which may switch threads before every atomic step.
+    /// Shuttle, which may switch threads before any atomic step.
     Shuttle,
     /// Nothing: there is one thread, which [`interrupt`] can suspend.
     Stepper,
@@ -25,6 +27,8 @@ pub struct Machine {
     pub cores: usize,
     /// Whether there is a `membarrier`, and so whether latches are biased.
     pub asymmetric_fences: bool,
+    /// Shuttle may switch threads before one step in this many, chosen at random.
+    pub stride: u64,
 }
 
 impl Default for Machine {
@@ -32,6 +36,7 @@ impl Default for Machine {
         Machine {
             cores: 2,
             asymmetric_fences: true,
+            stride: 1,
         }
     }
 }
@@ -127,7 +132,12 @@ pub fn withdraw() -> bool {
 pub(crate) fn step<R>(site: Site, action: impl FnOnce() -> R) -> R {
     if engine() == Engine::Shuttle {
         // To shuttle this is a plain switch point, which does not lower the thread's priority.
-        shuttle::thread::sleep(std::time::Duration::ZERO);
+        if shuttle::rand::thread_rng()
+            .next_u64()
+            .is_multiple_of(with(|run| run.machine.stride))
+        {
+            shuttle::thread::sleep(std::time::Duration::ZERO);
+        }
         return action();
     }
     let result: R = action();

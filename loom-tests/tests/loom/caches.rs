@@ -132,6 +132,32 @@ fn log_reader_against_slot_reuse() {
     });
 }
 
+/// The holes that `unlock` leaves are closed up, which moves a lock that is held throughout.
+#[test]
+fn log_reader_against_compaction() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = numbered(&s, 1);
+        let keys = [0, 1, 2, 3, 4].map(|key| s.locks.resource(key));
+        keys.iter().for_each(|key| one.lock(key, Mode::X).unwrap());
+        one.lock(&s.a, Mode::S).unwrap();
+        keys[1..].iter().for_each(|key| one.unlock(key).unwrap());
+        let (_one, seen, race) = race(
+            &s,
+            move |_| {
+                one.unlock(&keys[0]).unwrap();
+                one
+            },
+            listed,
+        );
+        assert!(seen == ["1 a S"] || seen == ["1 0 X", "1 a S"], "{seen:?}");
+        sometimes(
+            "it reads again",
+            race.steps("cache/mod.rs", Action::Wait) > 0,
+        );
+    });
+}
+
 #[test]
 fn log_reader_against_the_next_transaction() {
     Model::preemptions(2).check(|| {

@@ -124,7 +124,6 @@ fn strong_lock_against_a_worn_out_word() {
             move |s| s.attempt(&mut one, s.a.key(1), Mode::X),
             move |s| s.attempt(&mut two, &s.a, Mode::S),
         );
-        s.heat(0);
         assert!(row || file);
         assert_eq!(race.steps("cells.rs", Action::Store), 0);
         sometimes("the strong lock is refused", !file);

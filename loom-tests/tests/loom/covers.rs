@@ -43,7 +43,7 @@ fn push_down_against_append_without_membarrier() {
 
 #[test]
 fn push_down_against_end() {
-    Model::preemptions(1).check(|| {
+    Model::preemptions(1).unbiased().check(|| {
         let (s, one) = covered();
         let mut two = s.locks.on(1);
         let ((), seen, _) = race(
@@ -83,7 +83,7 @@ fn push_down_against_push_down() {
 
 #[test]
 fn push_down_against_the_next_transaction() {
-    Model::preemptions(1).check(|| {
+    Model::preemptions(1).unbiased().check(|| {
         let (s, one) = covered();
         let mut two = s.locks.on(1);
         let ((owner, one), (visitor, two), _) = race(

@@ -1,0 +1,139 @@
+//! Seeded scenarios under shuttle: up to 16 threads, with the library's features combined.
+//!
+//! A seed fixes the settings, the work and the schedule. `GRAINLOCK_SEEDS` is how many seeds each
+//! scenario runs, and `GRAINLOCK_FIRST_SEED` is where they start.
+
+mod engine;
+mod worker;
+
+use std::cell::Cell;
+use std::io::Write;
+use std::sync::{Arc, Once};
+
+use checker::run::{self, Engine, Machine};
+use engine::{Database, Features};
+use grainlock_loom_tests::*;
+use shuttle::scheduler::RandomScheduler;
+use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
+use worker::Worker;
+
+const QUICK_SEEDS: usize = 48;
+
+thread_local!(static SEED: Cell<u64> = const { Cell::new(0) });
+
+/// A panic under shuttle can abort the process, which loses captured output.
+fn name_the_seed_on_panic() {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let earlier = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            let seed = SEED.get();
+            let _ = writeln!(std::io::stderr(), "GRAINLOCK_FIRST_SEED={seed}: {panic}");
+            earlier(panic);
+        }));
+    });
+}
+
+fn execute(seed: u64, features: Features, reached: fn(&Stats)) {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let threads = [2, 3, 4, 6, 8, 16][seed as usize % 6];
+    let machine = Machine {
+        cores: rng.usize(1..=4),
+        asymmetric_fences: rng.u8(..4) != 0,
+        stride: [2, 8, 32, 128][rng.usize(..4)],
+    };
+    run::begin(Engine::Shuttle, machine);
+    let database = Arc::new(Database::new(features, &mut rng));
+    let spawn = |number| {
+        let worker = Worker::new(Arc::clone(&database), number, rng.fork());
+        shuttle::thread::spawn(move || worker.commit(2 + 8 / threads))
+    };
+    let workers: Vec<_> = (0..threads).map(spawn).collect();
+    workers
+        .into_iter()
+        .for_each(|worker| worker.join().unwrap());
+    reached(&database.locks.stats());
+    database.assert_idle();
+    drop(database);
+    run::end();
+}
+
+fn scenario(features: Features, reached: fn(&Stats)) {
+    name_the_seed_on_panic();
+    let first = setting("GRAINLOCK_FIRST_SEED").unwrap_or(0) as u64;
+    let seeds = setting("GRAINLOCK_SEEDS").unwrap_or(QUICK_SEEDS);
+    for seed in (first..).take(seeds) {
+        SEED.set(seed);
+        let mut config = Config::new();
+        config.stack_size = 1 << 18;
+        config.failure_persistence = FailurePersistence::None;
+        config.max_steps = MaxSteps::FailAfter(20_000_000);
+        Runner::new(RandomScheduler::new_from_seed(seed, 1), config)
+            .run(move || execute(seed, features, reached));
+    }
+    if seeds >= QUICK_SEEDS {
+        assert_paths_reached();
+    }
+}
+
+const PLAIN: Features = Features {
+    dynamic: false,
+    budget: false,
+    gaps: false,
+};
+
+#[test]
+fn fine() {
+    scenario(PLAIN, |stats| {
+        sometimes("deadlocks", stats.deadlocks > 0);
+        sometimes("wake-ups", stats.wakeups > 0);
+    });
+}
+
+#[test]
+fn dynamic() {
+    let features = Features {
+        dynamic: true,
+        ..PLAIN
+    };
+    scenario(features, |stats| {
+        sometimes("push-downs", stats.push_downs > 1);
+    });
+}
+
+#[test]
+fn tight_budget() {
+    let features = Features {
+        budget: true,
+        ..PLAIN
+    };
+    scenario(features, |stats| {
+        sometimes("semi-escalations", stats.semi_escalations > 0);
+        sometimes("meta-locks", stats.meta_locks > 0);
+        sometimes("reliefs", stats.reliefs > 0);
+    });
+}
+
+#[test]
+fn gaps() {
+    let features = Features {
+        gaps: true,
+        ..PLAIN
+    };
+    scenario(features, |stats| sometimes("waits", stats.waits > 0));
+}
+
+#[test]
+fn everything() {
+    let features = Features {
+        dynamic: true,
+        budget: true,
+        gaps: true,
+    };
+    scenario(features, |stats| {
+        sometimes(
+            "push-downs and reliefs",
+            stats.push_downs > 0 && stats.reliefs > 0,
+        );
+    });
+}
