@@ -1,6 +1,7 @@
 //! One execution: which checker drives it, and what happened in it.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use shuttle::rand::RngCore;
@@ -9,6 +10,11 @@ use crate::site::Site;
 
 /// Loom's limit.
 const LOOM_THREADS: usize = 5;
+/// An execution that takes this many steps is taken for a livelock.
+const STEP_LIMIT: usize = 4_000_000;
+
+/// How many more steps to take, and what to run then.
+type Interruption = (usize, Box<dyn FnOnce()>);
 
 /// What decides which thread runs next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,8 +58,7 @@ pub(crate) struct Run {
     /// Under loom, a word for each thread through which light and heavy fences meet.
     pub barriers: Rc<[loom::sync::atomic::AtomicU64]>,
     pub threads: usize,
-    /// How many more steps to take, and what to run then.
-    interruption: Option<(usize, Box<dyn FnOnce()>)>,
+    interruption: Option<Interruption>,
 }
 
 thread_local! {
@@ -102,7 +107,7 @@ pub fn forget() {
     });
 }
 
-/// The steps since [`forget`]. Shuttle's are not kept.
+/// The steps since [`forget`].
 pub fn trace() -> Vec<Site> {
     with(|run| run.trace.clone())
 }
@@ -131,24 +136,31 @@ pub fn withdraw() -> bool {
 /// Takes one step of the library's.
 pub(crate) fn step<R>(site: Site, action: impl FnOnce() -> R) -> R {
     if engine() == Engine::Shuttle {
-        // To shuttle this is a plain switch point, which does not lower the thread's priority.
+        let stride: u64 = with(|run| run.machine.stride);
         if shuttle::rand::thread_rng()
             .next_u64()
-            .is_multiple_of(with(|run| run.machine.stride))
+            .is_multiple_of(stride)
         {
+            // To shuttle this is a plain switch point.
             shuttle::thread::sleep(std::time::Duration::ZERO);
         }
-        return action();
     }
     let result: R = action();
-    let due: Option<(usize, Box<dyn FnOnce()>)> = with(|run| {
+    let (steps, due): (usize, Option<Interruption>) = with(|run| {
         run.trace.push(site);
-        assert!(run.trace.len() < 100_000, "no progress at {site}");
-        run.interruption.take_if(|(steps, _)| {
+        let is_due = |(steps, _): &mut Interruption| -> bool {
             *steps -= 1;
             *steps == 0
-        })
+        };
+        (run.trace.len(), run.interruption.take_if(is_due))
     });
+    if steps == STEP_LIMIT {
+        let latest: BTreeSet<String> = trace()[STEP_LIMIT - 5_000..]
+            .iter()
+            .map(Site::to_string)
+            .collect();
+        panic!("no progress; the latest steps were at {latest:?}");
+    }
     if let Some((_, other)) = due {
         other();
     }

@@ -43,7 +43,7 @@ fn push_down_against_append_without_membarrier() {
 
 #[test]
 fn push_down_against_end() {
-    Model::preemptions(1).unbiased().check(|| {
+    Model::preemptions(1).check(|| {
         let (s, one) = covered();
         let mut two = s.locks.on(1);
         let ((), seen, _) = race(
@@ -52,12 +52,12 @@ fn push_down_against_end() {
                 s.data.write();
                 drop(one);
             },
-            move |s| s.access(&mut two, s.a.key(1), Mode::S),
+            move |s| s.access(&mut two, &s.a, Mode::S),
         );
         assert_eq!(seen, 1);
         let stats = s.locks.stats();
         assert_eq!(stats.push_downs, 1);
-        sometimes("it waits for the published note", stats.waits == 1);
+        sometimes("it waits for the owner", stats.waits == 1);
         sometimes("it does not wait", stats.waits == 0);
         s.locks.assert_empty();
     });
@@ -83,13 +83,13 @@ fn push_down_against_push_down() {
 
 #[test]
 fn push_down_against_the_next_transaction() {
-    Model::preemptions(1).unbiased().check(|| {
+    Model::preemptions(1).check(|| {
         let (s, one) = covered();
+        drop(one);
         let mut two = s.locks.on(1);
         let ((owner, one), (visitor, two), _) = race(
             &s,
-            move |s| {
-                drop(one);
+            |s| {
                 let mut next = s.locks.on(0);
                 (s.attempt(&mut next, s.a.key(2), Mode::X), next)
             },

@@ -67,7 +67,7 @@ fn scenario(features: Features, reached: fn(&Stats)) {
         let mut config = Config::new();
         config.stack_size = 1 << 18;
         config.failure_persistence = FailurePersistence::None;
-        config.max_steps = MaxSteps::FailAfter(20_000_000);
+        config.max_steps = MaxSteps::None;
         Runner::new(RandomScheduler::new_from_seed(seed, 1), config)
             .run(move || execute(seed, features, reached));
     }
