@@ -108,7 +108,8 @@ impl Builder {
     /// Replaces the table's hash function, which is foldhash with a random seed.
     ///
     /// Collisions cost time only, and a bounded amount. Equal keys must hash equally every time, or
-    /// conflicting locks can be granted, and the hasher must not call the manager.
+    /// conflicting locks can be granted, and the hasher must not call the manager. A key on which it
+    /// panics hashes to 0.
     pub fn hasher(self, hasher: impl BuildHasher + Send + Sync + 'static) -> Builder {
         Builder {
             hash: Some(custom_hash(hasher)),

@@ -133,7 +133,7 @@ impl LockManager {
         } = settings;
         let core: Arc<Core> = Arc::new(Core {
             env,
-            governor: Governor::new(escalation),
+            governor: Governor::new(escalation, deadlock, victim),
             deadlock,
             victim,
             timeout,
@@ -143,6 +143,7 @@ impl LockManager {
             size_of::<Core>(),
             "manager",
         );
+        core.env.table.label();
         LockManager(Arc::new(Padded(Inner {
             core,
             seats: Shelves::new(cores),
@@ -162,6 +163,7 @@ impl LockManager {
                 nodes: &self.core().env.nodes,
                 parent: None,
                 key: key.as_key(),
+                node: None,
             }
             .intern(),
         )

@@ -107,7 +107,10 @@ impl<T: Addressed + ?Sized> Lockable for T {}
 impl Addressed for Resource {
     #[inline]
     fn address(&self) -> Address<'_> {
-        self.0.address()
+        Address {
+            node: Some(&self.0),
+            ..self.0.address()
+        }
     }
 }
 

@@ -10,8 +10,8 @@ use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::resource::Lockable;
 use crate::sync::Ordering::SeqCst;
-use crate::sync::snooze;
-use crate::table::{Address, Local, Outcome, Refusal};
+
+use crate::table::{Address, Local, Outcome};
 
 /// A longer log is searched through its index, under its latch, instead of being read.
 const READ_WITHOUT_LATCH: usize = 256;
@@ -83,11 +83,12 @@ impl LockManager {
             return Err(Error::misuse(Some(to.path()), Misuse::NotSiblings));
         }
         let env: &Env = &self.core().env;
+        // In this order: an escalation sets the flag and then takes the lock out of the table.
+        let listed: bool = env.table.contains(from.name(), from.hash());
         // SeqCst pairs with the store in `Held::flag_notes`.
         let noted: bool = from
             .parent
             .is_some_and(|parent| parent.has_notes.load(SeqCst));
-        let listed: bool = env.table.contains(from.name(), from.hash());
         if !noted && !listed && !env.table.has_gap_waiters() {
             return Ok(());
         }
@@ -98,14 +99,8 @@ impl LockManager {
             map: &map,
             remove,
         };
-        for round in (0..u32::MAX).cycle() {
-            match transfer.attempt(noted || listed) {
-                Ok(()) => break,
-                Err(Blocked::Refused(Refusal::Covered(slot, coverer)))
-                    if granularity::push_down(env, slot, coverer) => {}
-                Err(Blocked::Refused(Refusal::Covered(..))) => snooze(round),
-                Err(_) => return Err(Error::Busy),
-            }
+        if !granularity::past_covers(env, || transfer.attempt()) {
+            return Err(Error::Busy);
         }
         self.core().governor.notice(env);
         Ok(())
@@ -113,22 +108,26 @@ impl LockManager {
 }
 
 impl Transfer<'_> {
-    /// The caches that may hold `from`. One whose wait has just been granted does not show it yet.
+    /// The caches that may hold `from`, and those that wait for it: while they are visited, a
+    /// grant cannot slip from their record into their log unseen.
     fn holders(&self) -> Vec<Arc<Cache>> {
-        let granted: Vec<u32> = self.env.table.with_latch(|latched| {
-            latched
+        let mut waiting: Vec<u32> = self.env.table.with_latch(|latched| {
+            let Some(from) = (!latched.waiters.is_empty()).then(|| self.from.path()) else {
+                return Vec::new();
+            };
+            let wanting = latched
                 .waiters
                 .values()
-                .filter(|waiter| matches!(waiter.outcome, Some(Outcome::Granted)))
-                .map(|waiter| waiter.who.cache)
-                .collect()
+                .filter(|waiter| waiter.target.segments().starts_with(from.segments()));
+            wanting.map(|waiter| waiter.who.cache).collect()
         });
+        waiting.sort_unstable();
         let mut caches: Vec<Arc<Cache>> = self
             .env
             .registry
-            .select(|cache| cache.log.len() > 0 || granted.contains(&cache.number));
+            .select(|cache| cache.log.len() > 0 || waiting.binary_search(&cache.number).is_ok());
         caches.retain(|cache| {
-            granted.contains(&cache.number)
+            waiting.binary_search(&cache.number).is_ok()
                 || cache.log.len() > READ_WITHOUT_LATCH
                 || !cache
                     .read(self.env, |entry, slot| {
@@ -144,10 +143,10 @@ impl Transfer<'_> {
         self.remove || (self.map)(mode) != Some(Mode::N)
     }
 
-    fn attempt(&self, held: bool) -> Result<(), Blocked> {
+    fn attempt(&self) -> Result<(), Blocked> {
         // Declared first, so that its wakers run after the latches are released.
         let mut local: Local = Local::default();
-        let caches: Vec<Arc<Cache>> = if held { self.holders() } else { Vec::new() };
+        let caches: Vec<Arc<Cache>> = self.holders();
         let mut visits: Vec<(Visit<'_>, Option<Inherited>)> = caches
             .iter()
             .map(|cache| (cache.visit(self.env), None))

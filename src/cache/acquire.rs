@@ -102,7 +102,22 @@ impl Held<'_> {
         if self.env.metered && kind != Kind::Escalate {
             self.secure_budget(goal, parent, heard)?;
         }
-        let context: Context = self.descend(parent, mode.intention(), short, asker)?;
+        let (context, dynamic): (Context, bool) =
+            self.descend(parent, mode.intention(), short, asker)?;
+
+        if let Some(node) = address
+            .claimed_for(mode)
+            .filter(|_| kind != Kind::Escalate && context.implied == Mode::N)
+        {
+            let claim: usize = self.own.claims.claim(node);
+            let may_cover: bool = node.granularity(dynamic).1;
+            return self.intend(
+                claim,
+                |old| old.joined_directly(mode, short),
+                (context, may_cover),
+                asker,
+            );
+        }
 
         let at: Option<usize> = self.find_child(parent, address, context);
         let old: Entry = self.entry_or_empty(at);
@@ -163,7 +178,10 @@ impl Held<'_> {
         if self.own.credit > 0 && !over_limit {
             return Ok(());
         }
-        let context: Context = self.context_of(parent);
+        let context: Context = Context {
+            implied: self.implied_on(goal.address),
+            ..self.context_of(parent)
+        };
         let at: Option<usize> = self.find_child(parent, goal.address, context);
         let old: Entry = self.entry_or_empty(at);
         let new: Entry = old.joined_directly(goal.mode, goal.kind == Kind::Short);
@@ -197,7 +215,8 @@ impl Held<'_> {
         if possible { self.locate(address) } else { None }
     }
 
-    /// Takes `intention` on a claim's resource and its ancestors, from the root down.
+    /// Takes `intention` on a claim's resource and its ancestors, from the root down. Returns the
+    /// context below them, and whether that subtree is dynamic.
     #[inline]
     fn descend(
         &mut self,
@@ -205,7 +224,7 @@ impl Held<'_> {
         intention: Mode,
         short: bool,
         asker: &mut Asker<'_, '_>,
-    ) -> Result<Context, Blocked> {
+    ) -> Result<(Context, bool), Blocked> {
         self.own.chain.clear();
         self.own.chain.extend(self.own.claims.upwards(last));
         let (mut context, mut dynamic): (Context, bool) = (Context::default(), self.env.dynamic);
@@ -217,12 +236,17 @@ impl Held<'_> {
             let old: Entry = self.entry_or_empty(at);
             if old.joined(intention, short) != old {
                 set_depth(asker, depth + 1);
-                self.intend(claim, intention, short, (context, may_cover), asker)?;
+                self.intend(
+                    claim,
+                    |old| old.joined(intention, short),
+                    (context, may_cover),
+                    asker,
+                )?;
             }
             context = self.context_below(claim, context);
         }
         set_depth(asker, self.own.chain.len() + 1);
-        Ok(context)
+        Ok((context, dynamic))
     }
 
     /// Takes or strengthens the intention lock on one ancestor.
@@ -230,19 +254,15 @@ impl Held<'_> {
     fn intend(
         &mut self,
         claim: usize,
-        intention: Mode,
-        short: bool,
+        raise: impl FnOnce(Entry) -> Entry,
         (context, may_cover): (Context, bool),
         asker: &mut Asker<'_, '_>,
     ) -> Result<(), Blocked> {
         let &Claim { parent, entry, .. } = &self.own.claims[claim];
-        // SAFETY: the claim keeps its node, and claims are dropped only between transactions.
+        // SAFETY: the claim keeps its node, and claims are dropped only between requests.
         let node: &Node = unsafe { &*std::sync::Arc::as_ptr(&self.own.claims[claim].node) };
         let at: Option<usize> = entry.or_else(|| self.find_child(parent, node.address(), context));
-        let new: Entry = self
-            .entry_or_empty(at)
-            .joined(intention, short)
-            .made_inner();
+        let new: Entry = raise(self.entry_or_empty(at)).made_inner();
         let step: Step = Step {
             at,
             new,
@@ -285,7 +305,10 @@ impl Held<'_> {
             Form::Counted if old.is_empty() => None,
             _ => return false,
         };
-        let entered: bool = Mode::IX.includes(mode)
+        let affordable: bool =
+            !self.env.metered || !step.new.is_asked() || old.is_asked() || self.own.credit > 0;
+        let entered: bool = affordable
+            && Mode::IX.includes(mode)
             && self.fill_cell(claim, cell, slot, Change::mode(old.mode(), mode));
         if entered {
             self.record(Step {
@@ -325,9 +348,9 @@ impl Held<'_> {
         self.own.claims[claim].heat += 1;
         if self.own.claims[claim].heat >= HOT && self.cache.row.is_some() && cells_enabled() {
             self.own.claims[claim].heat = 0;
-            self.pin(claim, at);
-            let slot: Slot<'_> = self.slot(self.entry(at));
-            self.env.table.open(&mut self.own.local, slot);
+            if let Some(slot) = self.pin(claim, at) {
+                self.env.table.open(&mut self.own.local, slot);
+            }
         }
     }
 

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use super::cover::Cover;
 use super::held::Held;
+use super::run::Run;
 use crate::mode::Mode;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{Map, SMALL, shrink};
 use crate::table::{Change, Node, NodeId, Slot, SlotId};
 
-/// When a transaction ends with more claims than this, the older half go.
+/// When a cache has more unused claims than this, the older ones go.
 const KEPT: usize = if SMALL { 4 } else { 256 };
 
 /// What a transaction's locks at and above a resource mean for the locks below it.
@@ -134,7 +135,7 @@ impl Claims {
 
     #[inline]
     pub(super) fn are_too_many(&self) -> bool {
-        self.all.len() > KEPT
+        self.all.len() > KEPT + 2 * self.active.len()
     }
 }
 
@@ -145,7 +146,7 @@ impl Claim {
     }
 }
 
-impl Held<'_> {
+impl<'a> Held<'a> {
     /// Gives a claim the entry at `at`.
     #[inline]
     pub(super) fn activate(&mut self, claim: usize, at: usize) {
@@ -155,17 +156,21 @@ impl Held<'_> {
         self.own.claims.active.push(claim);
     }
 
-    /// Pins a slot that the claim's entry holds by its counters.
-    pub(super) fn pin(&mut self, claim: usize, at: usize) {
-        let slot: Slot<'_> = self.slot(self.entry(at));
-        if self.own.claims[claim].pinned.replace(slot.id()).is_none() {
+    /// Pins the slot that the claim's entry holds by its counters. It fails only if an inconsistent
+    /// hasher has given the resource a second slot.
+    pub(super) fn pin(&mut self, claim: usize, at: usize) -> Option<Slot<'a>> {
+        let slot: Slot<'a> = self.slot(self.entry(at));
+        if self.own.claims[claim].pinned.is_none() {
+            self.own.claims[claim].pinned = Some(slot.id());
             self.env.table.force(&mut self.own.local, slot, Change::PIN);
         }
+        (self.own.claims[claim].pinned == Some(slot.id())).then_some(slot)
     }
 
-    /// Drops all claims, or all but the most recently used. None may have an entry.
+    /// Drops the claims that have no entry: all, or all but the most recently used. No request is in progress.
     #[cold]
     pub(super) fn evict_claims(&mut self, all: bool) {
+        self.own.run = Run::NONE;
         let mut claims: Vec<Option<Claim>> = std::mem::take(&mut self.own.claims.all)
             .into_iter()
             .map(Some)
@@ -173,9 +178,13 @@ impl Held<'_> {
         let mut kept: Vec<usize> = (0..claims.len()).collect();
         // A parent is used whenever its child is, and the sort is stable, so it is kept if the child is.
         kept.sort_by_key(|&claim| {
-            std::cmp::Reverse(claims[claim].as_ref().map(|claim| claim.used))
+            std::cmp::Reverse(
+                claims[claim]
+                    .as_ref()
+                    .map(|claim| (claim.entry.is_some(), claim.used)),
+            )
         });
-        kept.truncate(if all { 0 } else { KEPT / 2 });
+        kept.truncate(self.own.claims.active.len() + if all { 0 } else { KEPT / 2 });
         kept.sort_unstable();
         self.own.claims.by_node.clear();
         for mut claim in kept.iter().filter_map(|&claim| claims[claim].take()) {
@@ -187,6 +196,11 @@ impl Held<'_> {
             self.own.claims.push(claim);
         }
         shrink(&mut self.own.claims.by_node);
+        self.own
+            .claims
+            .active
+            .iter_mut()
+            .for_each(|claim| *claim = kept.partition_point(|kept| kept < claim));
         self.own.claims.active.shrink_to(KEPT);
         for claim in claims.into_iter().rev().flatten() {
             if let Some(slot) = self.pinned(&claim) {

@@ -86,12 +86,11 @@ impl Held<'_> {
 
     /// Covers the resource of a counted entry, if nobody else holds it.
     pub(super) fn try_cover(&mut self, claim: usize, at: usize) {
-        self.pin(claim, at);
-        if self.env.table.cover(
-            self.slot(self.entry(at)),
-            self.entry(at).mode(),
-            self.cache.number,
-        ) {
+        if self.pin(claim, at).is_some_and(|slot| {
+            self.env
+                .table
+                .cover(slot, self.entry(at).mode(), self.cache.number)
+        }) {
             self.own.claims[claim].cover.is_held = true;
             self.cache.count(Counter::Covers, 1);
         } else {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::acquire::{Goal, Step};
+use super::acquire::{Blocked, Goal, Step};
 use super::claim::{Claim, Context};
 use super::entry::{Entry, Form};
 use super::held::Held;
@@ -11,7 +11,7 @@ use super::run::Run;
 use super::{Asker, Counter};
 use crate::mode::Mode;
 use crate::sync::Map;
-use crate::table::{Manner, Name, Node, NodeId, SlotId};
+use crate::table::{Manner, Name, Node, NodeId, Refusal, SlotId};
 
 /// One transaction's lock on a resource that it has locked below.
 pub(crate) struct Holding {
@@ -88,18 +88,17 @@ impl Held<'_> {
 
     /// Escalates the transaction's locks under `node` if that needs no wait. With `semi`, the locks
     /// below stay where they are.
-    pub(crate) fn try_escalate(&mut self, node: &Node, semi: bool) -> bool {
+    pub(crate) fn try_escalate(&mut self, node: &Node, semi: bool) -> Result<(), Blocked> {
         self.catch_up(|_| false);
-        let Some(claim) = self.own.claims.of(node.id()) else {
-            return false;
-        };
+        let refused: Blocked = Refusal::Conflict.into();
+        let claim: usize = self.own.claims.of(node.id()).ok_or(refused)?;
         let &Claim {
             entry: Some(at),
             parent,
             ..
         } = &self.own.claims[claim]
         else {
-            return false;
+            return Err(refused);
         };
         let old: Entry = self.entry(at);
         let waits_here = |step: Step| -> bool {
@@ -116,7 +115,7 @@ impl Held<'_> {
             .is_some_and(|pending| waits_here(pending.0))
             || (semi && old.escalation() != Mode::N && !old.is_semi())
         {
-            return false;
+            return Err(refused);
         }
         let step: Step = Step {
             at: Some(at),
@@ -128,15 +127,16 @@ impl Held<'_> {
         let mut asker: Asker<'_, '_> = Asker::new(self.cache.number, Manner::Polite);
         // A policy's choice is not the transaction's to undo.
         let records: Vec<Record> = std::mem::take(&mut self.own.journal.records);
-        let granted: bool = self.step(step, node.address(), context, &mut asker).is_ok();
+        let granted: Result<usize, Blocked> = self.step(step, node.address(), context, &mut asker);
         self.own.journal.records = records;
-        if granted && semi {
+        granted?;
+        if semi {
             self.cache
                 .count(Counter::SemiEscalations, usize::from(!old.is_semi()));
-        } else if granted {
+        } else {
             self.absorb(at, old);
         }
-        granted
+        Ok(())
     }
 
     /// Takes back the semi-escalation of `node`.

@@ -10,7 +10,7 @@ use super::run::Run;
 use super::{Cache, Counter, Env};
 use crate::mode::Mode;
 use crate::sync::Ordering::SeqCst;
-use crate::table::{Address, Local, NodeId, POOL_SLOTS, Slot};
+use crate::table::{Address, Local, Node, NodeId, POOL_SLOTS, Slot};
 
 pub(super) struct Private {
     pub run: Run,
@@ -159,6 +159,7 @@ impl<'a> Held<'a> {
             - usize::from(old.form() == Form::Implied);
         if self.env.metered && old.is_budgeted() != new.is_budgeted() {
             let step: isize = if new.is_budgeted() { 1 } else { -1 };
+            self.expect_credit();
             self.own.budgeted = self.own.budgeted.wrapping_add_signed(step);
             self.own.credit = self.own.credit.wrapping_add_signed(-step as i64);
             if let Some(parent) = parent {
@@ -168,11 +169,19 @@ impl<'a> Held<'a> {
         }
     }
 
+    /// Flags the cache before it gains credit, so that the budget is never out of sight.
+    #[inline]
+    pub(super) fn expect_credit(&self) {
+        if !self.cache.has_credit() {
+            // SeqCst pairs with the load in `Cache::has_credit`: who misses the budget finds it here.
+            self.cache.has_credit.store(true, SeqCst);
+        }
+    }
+
     /// Makes sure of credit for `needed` more budgeted locks.
     pub(super) fn borrow(&mut self, needed: u64) -> bool {
         if needed > self.own.credit {
-            // SeqCst pairs with the load in `Cache::has_credit`: who misses the budget finds it here.
-            self.cache.has_credit.store(true, SeqCst);
+            self.expect_credit();
             self.own.credit += self.env.budget.take(needed - self.own.credit).unwrap_or(0);
         }
         needed <= self.own.credit
@@ -181,16 +190,11 @@ impl<'a> Held<'a> {
     /// Returns the credit that the cache may not keep.
     #[inline]
     pub(super) fn return_surplus(&mut self) {
-        if self.env.metered {
-            let keeps: bool = self.cache.has_credit();
-            if !keeps || self.own.credit == 0 || self.env.budget.surplus(self.own.credit) > 0 {
-                self.settle_run();
-                self.return_credit(if keeps {
-                    self.env.budget.surplus(self.own.credit)
-                } else {
-                    self.own.credit
-                });
-            }
+        if self.env.metered
+            && (self.own.credit == 0 || self.env.budget.surplus(self.own.credit) > 0)
+        {
+            self.settle_run();
+            self.return_credit(self.env.budget.surplus(self.own.credit));
         }
     }
 
@@ -205,7 +209,7 @@ impl<'a> Held<'a> {
             self.env.budget.give(amount);
         }
         if self.own.credit == 0 && self.cache.has_credit() && self.env.budget.surplus(1) > 0 {
-            // SeqCst, as in `borrow`.
+            // SeqCst, as in `expect_credit`.
             self.cache.has_credit.store(false, SeqCst);
         }
     }
@@ -219,20 +223,34 @@ impl<'a> Held<'a> {
     pub(crate) fn modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
         let at: Option<usize> = self.locate(address);
         let held: Mode = self.entry_or_empty(at).mode();
-        (
-            held,
-            held.join(self.context_of(self.nearest_claim(address)).implied),
-        )
+        (held, held.join(self.implied_on(address)))
     }
 
     pub(crate) fn lock_count(&self) -> usize {
         self.own.log.len() - self.own.holes
     }
 
-    /// The claim on the nearest ancestor that has one.
-    pub(super) fn nearest_claim(&self, address: Address<'_>) -> Option<usize> {
-        std::iter::successors(address.parent, |node| node.parent.as_ref())
-            .find_map(|node| self.own.claims.of(node.id()))
+    /// What the transaction's locks on a resource's ancestors imply. One that was locked by key or
+    /// handle, and has nothing below it yet, is not known to its claim.
+    pub(super) fn implied_on(&mut self, address: Address<'_>) -> Mode {
+        std::iter::successors(address.parent, |node| node.parent.as_ref()).fold(
+            Mode::N,
+            |implied, node| {
+                let claim = |node: &Node| -> Option<&Claim> {
+                    self.own
+                        .claims
+                        .of(node.id())
+                        .map(|claim| &self.own.claims[claim])
+                };
+                let by_key: bool = node.parent.as_ref().map_or(self.own.has_roots, |parent| {
+                    claim(parent).is_some_and(|parent| parent.has_keys)
+                });
+                let at: Option<usize> = claim(node).and_then(|claim| claim.entry);
+                let at: Option<usize> =
+                    at.or_else(|| by_key.then(|| self.locate(node.address()))?);
+                implied.join(self.entry_or_empty(at).implied())
+            },
+        )
     }
 
     /// The entries of the children of the resource whose entry is at `at`.

@@ -134,6 +134,9 @@ impl Held<'_> {
 
     /// Keeps the log and its bookkeeping in proportion to the locks held. No request is in progress.
     pub(crate) fn tidy(&mut self) {
+        if self.own.claims.are_too_many() {
+            self.evict_claims(false);
+        }
         let own: &mut super::Private = self.own;
         let size: usize = own.holes + own.journal.records.len() + own.shorts.len();
         if size <= 2 * own.journal.tidy_size + (own.log.len() - own.holes) + super::index::SEARCHED

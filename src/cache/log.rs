@@ -33,7 +33,7 @@ fn buffer(capacity: usize) -> Arc<[AtomicU64]> {
 pub(crate) struct Log {
     buffer: AtomicU64,
     len: AtomicU64,
-    /// Odd while entries are moving. It also advances when a transaction ends.
+    /// Odd while entries are moving or being tried out. It also advances when a transaction ends.
     version: AtomicU64,
 }
 
@@ -107,6 +107,11 @@ impl Log {
         }
         (self.version.load(Acquire) == version && self.buffer.load(SeqCst) == address)
             .then_some(results)
+    }
+
+    /// Begins or ends a stretch in which the entries are not to be believed.
+    pub(super) fn toggle_flux(&self) {
+        self.advance(1);
     }
 
     fn advance(&self, by: u64) {
@@ -195,7 +200,7 @@ impl LogWriter {
 
     /// Closes up the holes, and returns each old position's new one.
     pub(super) fn compact(&mut self, log: &Log) -> Vec<Option<usize>> {
-        log.advance(1);
+        log.toggle_flux();
         let mut len: usize = 0;
         let mut moved: Vec<Option<usize>> = vec![None; self.len];
         for (at, to) in moved.iter_mut().enumerate() {
@@ -208,7 +213,7 @@ impl LogWriter {
             }
         }
         self.set_len(log, len);
-        log.advance(1);
+        log.toggle_flux();
         moved
     }
 }

@@ -116,18 +116,19 @@ impl Cache {
     /// The present transaction. The result is torn if that ends meanwhile.
     #[inline]
     pub(crate) fn identity(&self) -> Identity {
-        // Acquire pairs with the Release in `Owner::begin`, which publishes the id and the age.
+        // Each Acquire pairs with a Release in `Owner::begin`: the serial publishes the id and the age,
+        // and whoever sees a later transaction's id or age then sees that the serial moved.
         let serial: u64 = self.serial.load(Acquire);
         Identity {
-            age: self.age.load(Relaxed),
-            id: self.id.load(Relaxed),
+            age: self.age.load(Acquire),
+            id: self.id.load(Acquire),
             cache: self.number,
             serial,
         }
     }
 
     pub(crate) fn has_credit(&self) -> bool {
-        // SeqCst pairs with the store in `Held::borrow`, which precedes the lease.
+        // SeqCst pairs with the store in `Held::expect_credit`.
         self.has_credit.load(SeqCst)
     }
 
@@ -275,9 +276,9 @@ impl Owner {
                 env.table.cells.len(),
             ),
         });
-        cache.id.store(id, Relaxed);
-        cache.age.store(age, Relaxed);
-        // Release pairs with the Acquire in `identity`.
+        // Each Release pairs with an Acquire in `identity`.
+        cache.id.store(id, Release);
+        cache.age.store(age, Release);
         cache.serial.store(serial.wrapping_add(1), Release);
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Cache, Counter, Tally};
-use crate::sync::{Mutex, MutexGuard, Padded};
+use crate::sync::{Mutex, MutexGuard, Padded, label};
 
 #[derive(Default)]
 struct Shard {
@@ -21,11 +21,15 @@ pub(crate) struct Registry {
 
 impl Registry {
     pub(crate) fn new(cores: usize) -> Registry {
-        Registry {
-            shards: (0..cores)
-                .map(|_| Padded(Mutex::new(Shard::default())))
-                .collect(),
-        }
+        let shards: Box<[Padded<Mutex<Shard>>]> = (0..cores)
+            .map(|_| Padded(Mutex::new(Shard::default())))
+            .collect();
+        label(
+            shards.as_ptr().addr() as u64,
+            size_of_val(&*shards),
+            "registry",
+        );
+        Registry { shards }
     }
 
     fn shard(&self, number: usize) -> MutexGuard<'_, Shard> {

@@ -42,12 +42,21 @@ impl Held<'_> {
             (Lowering::To(mode), _) if old.mode() == mode => return Ok(()),
             (Lowering::To(mode), Some(at)) => (at, downgraded(old, mode)),
         };
-        let new: Entry = new.normalised();
+        let mut new: Entry = new.normalised();
         if self
             .children(at)
             .any(|child| !new.base().includes(child.mode().intention()))
         {
             return Err(Stuck::Misuse(Misuse::WouldStrand));
+        }
+        if let Lowering::WithoutShort = lowering {
+            // A rollback may yet take the long part, so short locks below keep their short intention.
+            let shorts = self
+                .children(at)
+                .map(Entry::short)
+                .filter(|&short| short != Mode::N);
+            let needed: Mode = shorts.fold(Mode::N, |needed, short| needed.join(short.intention()));
+            new = new.with_short(old.short().meet(needed));
         }
         if old.is_lossy() && (new.escalation() != old.escalation()) {
             return Err(Stuck::NotesDropped);
@@ -149,6 +158,7 @@ impl Held<'_> {
     /// Gets credit for the notes that `changes` would publish.
     fn borrow_for(&mut self, changes: &[(usize, Entry, Entry)]) -> bool {
         let mut needed: u64 = 0;
+        self.cache.log.toggle_flux();
         changes
             .iter()
             .for_each(|&(at, _, new)| self.own.log.set(at, new));
@@ -163,6 +173,7 @@ impl Held<'_> {
         changes
             .iter()
             .for_each(|&(at, old, _)| self.own.log.set(at, old));
+        self.cache.log.toggle_flux();
         let freed: usize = changes
             .iter()
             .filter(|(_, old, new)| old.is_budgeted() && !new.is_budgeted())
@@ -228,6 +239,9 @@ impl Held<'_> {
     #[inline]
     pub(crate) fn end(&mut self) {
         let len: usize = self.own.log.len();
+        if self.own.budgeted > 0 {
+            self.expect_credit();
+        }
         self.own.log.close(&self.cache.log);
         for at in (0..len).rev() {
             let entry: Entry = self.entry(at);

@@ -42,9 +42,22 @@ impl Held<'_> {
             latched.counts.timeouts += u64::from(matches!(error, Error::Timeout { .. }));
             latched.finish(number, Outcome::Failed(error));
         }
+        // The record outlives the move into the log, so that a split always finds one or the other.
+        if let Some(Waiter {
+            outcome: Some(Outcome::Granted),
+            ..
+        }) = latched.waiters.get(&number)
+        {
+            drop(latched);
+            self.own
+                .pending
+                .into_iter()
+                .for_each(|pending| self.accept(pending));
+            latched = self.env.table.latch(&mut self.own.local);
+        }
         let waiter: Option<Waiter> = latched.collect(number);
         drop(latched);
-        let pending: Option<Pending> = self.own.pending.take();
+        self.own.pending = None;
         let Some(Waiter {
             outcome,
             misled,
@@ -54,9 +67,6 @@ impl Held<'_> {
         else {
             return Resumed::Continue { admitted: false };
         };
-        if let (Some(Outcome::Granted), Some(pending)) = (&outcome, pending) {
-            self.accept(pending);
-        }
         match outcome {
             Some(Outcome::Failed(error)) => Resumed::Failed(error),
             _ if misled => Resumed::Failed(Error::GapChanged { resource: target }),

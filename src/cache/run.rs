@@ -215,11 +215,13 @@ impl Held<'_> {
     #[inline]
     pub(crate) fn shortcut(&mut self, goal: &Goal<'_>) -> bool {
         let mode: Mode = goal.mode;
-        let Some(parent) = goal
-            .address
-            .parent
-            .filter(|_| mode != Mode::N && goal.kind == Kind::Long)
-        else {
+        if mode == Mode::N || goal.kind != Kind::Long {
+            return false;
+        }
+        if let Some(node) = goal.address.claimed_for(mode) {
+            return !self.env.metered && self.intend_directly(node, mode);
+        }
+        let Some(parent) = goal.address.parent else {
             return false;
         };
         // Without credit, the general path must see to the budget before any intention lock.
@@ -237,6 +239,27 @@ impl Held<'_> {
             self.settle_run();
         }
         taken
+    }
+
+    /// Takes an intention lock that was asked for on a node itself.
+    fn intend_directly(&mut self, node: &Arc<Node>, mode: Mode) -> bool {
+        let Some(claim) = self.own.claims.of(node.id()) else {
+            return false;
+        };
+        let old: Entry = self.entry_or_empty(self.own.claims[claim].entry);
+        let Some(at) = self
+            .reach(node, mode)
+            .then(|| self.own.claims[claim].entry)
+            .flatten()
+        else {
+            return false;
+        };
+        let asked: Entry = old.joined_directly(mode, false).made_inner();
+        self.own.log.set(
+            at,
+            asked.placed(self.entry(at).slot(), self.entry(at).form()),
+        );
+        true
     }
 
     /// Starts a run under `parent`, if each ancestor is held already, hot, or under a cover.

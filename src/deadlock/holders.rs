@@ -46,6 +46,10 @@ impl Holders {
                         .map(|&slot| (slot, env.table.cells.row(row).mode_on(slot), false)),
                 );
             }
+            // The cells could be those of the cache's next transaction, which has then yet to see the queue.
+            if cache.identity().serial != who.serial {
+                continue;
+            }
             for (slot, mode, counted) in held.into_iter().filter(|&(_, mode, _)| mode != Mode::N) {
                 all.get_mut(&slot).into_iter().for_each(|holders| {
                     holders.push(Holder {

@@ -78,7 +78,10 @@ pub(crate) fn judge(
         .filter(|b| b.2 == Link::Queued)
         .chain(blockers.iter().filter(|b| b.2 != Link::Queued))
     {
-        if immortal {
+        // Once granted, the queue may be gone, and then nothing keeps a holder from ending.
+        if latched.waiting(number).is_none() {
+            break;
+        } else if immortal {
             wound(latched, blocker, AbortCause::Relief);
         } else if *who > me && !blocker.is_alerted(alert::IMMORTAL) {
             wound(latched, blocker, AbortCause::Wounded);

@@ -8,13 +8,13 @@
 use std::sync::Arc;
 
 use super::survey::{File, FileState, Survey};
-use super::{Escalation, reclaim_credit};
+use super::{Escalation, past_covers, reclaim_credit};
 use crate::cache::{Cache, Env, Holding, Latched, Owner, Waiter, alert};
-use crate::deadlock;
+use crate::deadlock::{self, DeadlockPolicy, Victim};
 use crate::error::{AbortCause, Error};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicBool, AtomicU64, Mutex, MutexGuard, Padded, fence};
-use crate::table::{Address, Identity, Local, Outcome, SlotId, Spot};
+use crate::table::{Address, Identity, Local, Node, Outcome, SlotId, Spot};
 use crate::trace::event;
 
 /// Under pressure, files are surveyed about this often while the whole budget is being used once.
@@ -22,6 +22,8 @@ const SURVEYS_PER_BUDGET: u64 = 128;
 
 pub(crate) struct Governor {
     policy: Escalation,
+    deadlock: DeadlockPolicy,
+    victim: Victim,
     /// Set while anyone waits for budget, or a semi-escalation or meta-lock may need undoing.
     watching: AtomicBool,
     /// Requests made under pressure.
@@ -30,9 +32,11 @@ pub(crate) struct Governor {
 }
 
 impl Governor {
-    pub(crate) fn new(policy: Escalation) -> Governor {
+    pub(crate) fn new(policy: Escalation, deadlock: DeadlockPolicy, victim: Victim) -> Governor {
         Governor {
             policy,
+            deadlock,
+            victim,
             watching: AtomicBool::new(false),
             requests: Padded(AtomicU64::new(0)),
             latch: Padded(Mutex::new(())),
@@ -64,15 +68,17 @@ impl Governor {
                 .is_multiple_of((env.budget.limit / SURVEYS_PER_BUDGET).max(1))
         };
         let escalated: bool = match self.policy {
-            Escalation::PerFile(_) => address
-                .parent
-                .is_some_and(|file| owner.enter(env, |held| held.try_escalate(file, false))),
+            Escalation::PerFile(_) => address.parent.is_some_and(|file| {
+                past_covers(env, || {
+                    owner.enter(env, |held| held.try_escalate(file, false))
+                })
+            }),
             Escalation::PerTransaction(_) => escalate_own(env, owner),
             Escalation::Global if due() => {
                 reclaim_credit(env);
                 self.govern(env, |local| {
                     env.budget.is_pressed()
-                        && escalate_best(env, &Survey::take(env, local, None), local)
+                        && self.escalate_best(env, &Survey::take(env, local, None), local)
                 })
             }
             Escalation::Adaptive if due() => {
@@ -96,7 +102,7 @@ impl Governor {
                 // A2.1 and A2.2.
                 Escalation::Global | Escalation::Adaptive => self.govern(env, |local| {
                     env.budget.free() > 0
-                        || escalate_best(env, &Survey::take(env, local, None), local)
+                        || self.escalate_best(env, &Survey::take(env, local, None), local)
                 }),
                 _ => false,
             }
@@ -116,9 +122,7 @@ impl Governor {
                     .max_by_key(|(_, holding)| holding.descendants),
             ) {
                 (FileState::UnsafeEscalatable, Some((cache, _))) => {
-                    cache
-                        .visit(env)
-                        .run(&mut local.wakes, |held| held.try_escalate(&file.node, true));
+                    self.escalate(env, local, cache, &file.node, true);
                 }
                 (FileState::Unescalatable, _) => env.table.latch(local).bar(file.node.address()),
                 _ => {}
@@ -126,6 +130,43 @@ impl Governor {
         }
         // A holder may have ended since the survey, and seen nothing to review.
         self.review_alone(env, local);
+    }
+
+    fn escalate_best(&self, env: &Env, survey: &Survey, local: &mut Local) -> bool {
+        let mut candidates: Vec<&(Arc<Cache>, Holding)> =
+            survey.files.iter().flat_map(File::candidates).collect();
+        candidates.sort_by_cached_key(|(cache, holding)| (merit(holding), cache.identity()));
+        candidates
+            .iter()
+            .any(|(cache, holding)| self.escalate(env, local, cache, &holding.node, false))
+    }
+
+    /// Escalates any transaction's file.
+    fn escalate(
+        &self,
+        env: &Env,
+        local: &mut Local,
+        cache: &Cache,
+        file: &Node,
+        semi: bool,
+    ) -> bool {
+        let escalated: bool = past_covers(env, || {
+            cache.visit(env).run(&mut local.wakes, |held| {
+                held.try_escalate(file, semi)
+                    .map(|()| held.return_all_credit())
+            })
+        });
+        if escalated {
+            // If the holder is waiting, someone may have queued for the new lock before it was in the log.
+            deadlock::begin_wait(
+                env,
+                &mut env.table.latch(local),
+                cache.number,
+                self.deadlock,
+                self.victim,
+            );
+        }
+        escalated
     }
 
     fn watch(&self) {
@@ -193,7 +234,7 @@ impl Governor {
         }
         reclaim_credit(env);
         if env.budget.free() == 0 {
-            escalate_best(env, &survey, local);
+            self.escalate_best(env, &survey, local);
         }
         let free: usize = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
         let mut latched: Latched<'_> = env.table.latch(local);
@@ -211,46 +252,30 @@ fn merit(holding: &Holding) -> std::cmp::Reverse<(bool, bool, usize)> {
 }
 
 fn escalate_own(env: &Env, owner: &mut Owner) -> bool {
-    owner.enter(env, |held| {
-        let mut holdings: Vec<Holding> = held.holdings();
-        holdings.sort_by_key(merit);
-        holdings
-            .iter()
-            .any(|holding| holding.descendants > 0 && held.try_escalate(&holding.node, false))
-    })
-}
-
-fn escalate_best(env: &Env, survey: &Survey, local: &mut Local) -> bool {
-    let mut candidates: Vec<&(Arc<Cache>, Holding)> =
-        survey.files.iter().flat_map(File::candidates).collect();
-    candidates.sort_by_key(|(cache, holding)| (merit(holding), cache.identity()));
-    candidates.iter().any(|(cache, holding)| {
-        cache.visit(env).run(&mut local.wakes, |held| {
-            let escalated: bool = held.try_escalate(&holding.node, false);
-            held.return_all_credit();
-            escalated
-        })
+    let mut holdings: Vec<Holding> = owner.enter(env, |held| held.holdings());
+    holdings.sort_by_key(merit);
+    holdings.iter().any(|holding| {
+        holding.descendants > 0
+            && past_covers(env, || {
+                owner.enter(env, |held| held.try_escalate(&holding.node, false))
+            })
     })
 }
 
 /// B: if every holder is blocked, makes the oldest waiter immortal. It then escalates its files
 /// itself, and wounds whoever is in the way.
 fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
-    let is_running =
-        |cache: &Cache| -> bool { cache.log.len() > 0 && latched.waiting(cache.number).is_none() };
+    let is_running = |cache: &Cache| -> bool {
+        // One that is ending has an empty log, and credit until its budget is back.
+        (cache.log.len() > 0 || cache.is_alerted(alert::IMMORTAL) || cache.has_credit())
+            && latched.waiting(cache.number).is_none()
+    };
     if latched.starved.is_empty()
         || latched
             .waiters
             .values()
             .any(|waiter| waiter.outcome.is_some())
-        || !env
-            .registry
-            .select(|cache| {
-                is_running(cache)
-                    || (cache.is_alerted(alert::IMMORTAL)
-                        && latched.waiting(cache.number).is_none())
-            })
-            .is_empty()
+        || !env.registry.select(is_running).is_empty()
         || env.budget.free() > 0
     {
         return false;
@@ -274,14 +299,16 @@ fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
     let exhausted: Error = Error::Exhausted {
         resource: chosen.target.clone(),
     };
-    let has_budget = |waiter: &&Waiter| -> bool {
-        waiter.who.cache != number
-            && !waiter
-                .party
-                .read(env, |entry, _| entry.is_budgeted().then_some(()))
-                .1
-                .is_empty()
+    let budgeted = |waiter: &Waiter| -> u64 {
+        waiter
+            .party
+            .read(env, |entry, _| entry.is_budgeted().then_some(()))
+            .1
+            .len() as u64
     };
+    let has_budget =
+        |waiter: &&Waiter| -> bool { waiter.who.cache != number && budgeted(waiter) > 0 };
+    let has_it_all: bool = budgeted(chosen) >= env.budget.limit;
     match latched
         .all_waiting()
         .filter(has_budget)
@@ -289,7 +316,9 @@ fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
         .map(|waiter| Arc::clone(&waiter.party))
     {
         Some(victim) => deadlock::wound(latched, &victim, AbortCause::Relief),
-        None => latched.finish(number, Outcome::Failed(exhausted)),
+        None if has_it_all => latched.finish(number, Outcome::Failed(exhausted)),
+        // A transaction has begun since the look above, and will call for another review.
+        None => return false,
     }
     true
 }

@@ -7,8 +7,9 @@ pub(crate) use governor::Governor;
 pub use survey::FileState;
 pub(crate) use survey::Survey;
 
-use crate::cache::Env;
-use crate::table::{SlotId, Wakes};
+use crate::cache::{Blocked, Env};
+use crate::sync::snooze;
+use crate::table::{Refusal, SlotId, Wakes};
 
 /// How finely locks are kept in the shared table. It changes cost, never outcomes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -45,15 +46,32 @@ pub enum Escalation {
     Adaptive,
 }
 
-/// Pushes down the cover that cache `coverer` seemed to have on `slot`. False if it has none.
+/// Pushes down the cover that cache `coverer` seemed to have on `slot`, or pauses if that cover is
+/// just coming or going. Publishing wakes nobody, so this may run under the governor's latch.
 #[cold]
-pub(crate) fn push_down(env: &Env, slot: SlotId, coverer: u32) -> bool {
+pub(crate) fn push_down(env: &Env, slot: SlotId, coverer: u32, round: &mut u32) {
     let mut wakes: Wakes = Wakes::default();
-    env.registry.get(coverer).is_some_and(|cache| {
+    if !env.registry.get(coverer).is_some_and(|cache| {
         cache
             .visit(env)
             .run(&mut wakes, |held| held.push_down(slot))
-    })
+    }) {
+        snooze(*round);
+        *round = round.saturating_add(1);
+    }
+}
+
+/// Repeats `attempt` for as long as only covers are in its way, and pushes those down.
+pub(crate) fn past_covers(env: &Env, mut attempt: impl FnMut() -> Result<(), Blocked>) -> bool {
+    let mut round: u32 = 0;
+    loop {
+        match attempt() {
+            Err(Blocked::Refused(Refusal::Covered(slot, coverer))) => {
+                push_down(env, slot, coverer, &mut round)
+            }
+            result => return result.is_ok(),
+        }
+    }
 }
 
 /// Takes back the budget that caches have leased and not used.

@@ -134,6 +134,7 @@ impl LockManager {
                             nodes: &env.nodes,
                             parent,
                             key,
+                            node: None,
                         }
                         .path(),
                         entry.mode(),

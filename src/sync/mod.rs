@@ -52,6 +52,11 @@ impl<T> Deref for Padded<T> {
     }
 }
 
+/// Lets a little time pass after a lost race, more with each round. It waits for nobody.
+pub(crate) fn pause(round: u32) {
+    (0..1u32 << round.min(6)).for_each(|_| std::hint::spin_loop());
+}
+
 /// The bits that an address may occupy when it is packed into a word.
 pub(crate) const ADDRESS_BITS: u32 = 48;
 

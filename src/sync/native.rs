@@ -50,7 +50,7 @@ pub(crate) fn store_contended(word: &AtomicU64, value: u64, order: Ordering) {
 /// Lets other threads run while this one waits for a short step of theirs. `round` counts from 0.
 pub(crate) fn snooze(round: u32) {
     match round {
-        0..6 => (0..2u32 << round).for_each(|_| std::hint::spin_loop()),
+        0..6 => super::pause(round + 1),
         6..64 => thread::yield_now(),
         _ => thread::sleep(Duration::from_micros(50)),
     }

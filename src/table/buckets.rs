@@ -25,7 +25,7 @@ use super::word::Word;
 use crate::mode::Mode;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{
-    ADDRESS_BITS, AtomicU64, Guard, Reclaimer, SMALL, label, packable, prefetch_write,
+    ADDRESS_BITS, AtomicU64, Guard, Reclaimer, SMALL, label, packable, pause, prefetch_write,
     seq_cst_point, store_contended,
 };
 
@@ -382,6 +382,7 @@ impl Buckets {
     ) -> Result<SlotId, Found<'g>> {
         let (root, home): (usize, usize) = self.home(hash);
         let link: &AtomicU64 = &self.roots[root].links[home];
+        let mut round: u32 = 0;
         loop {
             let seen: u64 = link.load(SeqCst);
             seq_cst_point();
@@ -399,6 +400,9 @@ impl Buckets {
             if let Some(slot) = inserted {
                 return Ok(slot);
             }
+            // Thins out a crowd of inserters, and parts two that keep killing each other's slots.
+            pause(round);
+            round = round.saturating_add(1);
         }
     }
 

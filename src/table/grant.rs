@@ -172,9 +172,11 @@ impl<P> Table<P> {
         let mut word: Word = found.unwrap_or_else(|| slot.load(SeqCst));
         loop {
             screen(slot, found, word, change, asker)?;
-            let Some(mut new) = word.changed(change) else {
+            if word.is_wide() {
                 break;
-            };
+            }
+            // `None` if a counter is full. A conflict comes first, since X against X looks like that too.
+            let mut new: Option<Word> = word.changed(change);
             if asker.manner != Manner::Forced {
                 let mut admitted: bool = word.admits(change.from, change.to);
                 // No cell can hold IX beside an S or U holder; one that seems to is backing off.
@@ -192,7 +194,7 @@ impl<P> Table<P> {
                     let held: Mode = self.cells.scan(slot.id(), change.to);
                     admitted = held.compatible(change.to);
                     if held == Mode::N {
-                        new = new.without_cells();
+                        new = new.map(Word::without_cells);
                     } else if !admitted {
                         screen(slot, found, slot.load(SeqCst), change, asker)?;
                     }
@@ -203,6 +205,7 @@ impl<P> Table<P> {
                     break;
                 }
             }
+            let Some(new) = new else { break };
             match slot.swap(word, new) {
                 Err(actual) => word = actual,
                 Ok(()) => {

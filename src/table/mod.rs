@@ -28,7 +28,7 @@ pub(crate) use waits::{Identity, Latched, Outcome, Spot, Ticket, WaitCounts, Wai
 pub(crate) use word::{Change, Counts};
 
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{AtomicU64, Guard, Mutex, Padded, Reclaimer};
+use crate::sync::{AtomicU64, Guard, Mutex, Padded, Reclaimer, label};
 
 /// `P` is what a waiter's record says about who is waiting.
 pub(crate) struct Table<P> {
@@ -52,6 +52,15 @@ impl<P> Table<P> {
             waits: Padded(Mutex::new(Waits::new())),
             gap_waiters: Padded(AtomicU64::new(0)),
         }
+    }
+
+    /// Names the wait latch for a checker, once the table is where it stays.
+    pub(crate) fn label(&self) {
+        label(
+            std::ptr::from_ref(&self.waits).addr() as u64,
+            size_of_val(&self.waits),
+            "wait latch",
+        );
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! A resource's identity: its parent's node and its own key, and how that is hashed.
 
 use std::hash::{BuildHasher, DefaultHasher, Hasher, RandomState};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use foldhash::SharedSeed;
 use foldhash::quality::SeedableRandomState;
@@ -104,7 +105,10 @@ pub(crate) type CustomHash = std::sync::Arc<dyn Fn(u64, Key<'_>) -> u64 + Send +
 /// Wraps the application's hasher, and spreads its output over all 64 bits.
 pub(crate) fn custom_hash(build: impl BuildHasher + Send + Sync + 'static) -> CustomHash {
     std::sync::Arc::new(move |salt, key| {
-        let hash: u64 = feed(build.build_hasher(), salt, key).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        // It runs under latches, and on other transactions' keys, so it must not unwind.
+        let hash: u64 = catch_unwind(AssertUnwindSafe(|| feed(build.build_hasher(), salt, key)))
+            .unwrap_or(0)
+            .wrapping_mul(0x9e37_79b9_7f4a_7c15);
         hash ^ hash >> 32
     })
 }

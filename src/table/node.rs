@@ -10,6 +10,7 @@ use hashbrown::HashTable;
 use super::name::{Hashing, Name, NodeId};
 use crate::error::Misuse;
 use crate::key::{AsKey, Key, MAX_DEPTH};
+use crate::mode::Mode;
 use crate::path::{Path, Segment};
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicBool, AtomicU32, Map, Mutex, MutexGuard, Padded, SMALL, label, packable};
@@ -71,6 +72,7 @@ impl Node {
             nodes: &self.nodes,
             parent: self.parent.as_ref(),
             key: self.key.as_key(),
+            node: None,
         }
     }
 
@@ -80,6 +82,7 @@ impl Node {
             nodes: &self.nodes,
             parent: Some(self),
             key,
+            node: None,
         }
     }
 }
@@ -102,6 +105,8 @@ pub struct Address<'a> {
     pub(crate) nodes: &'a Arc<Nodes>,
     pub(crate) parent: Option<&'a Arc<Node>>,
     pub(crate) key: Key<'a>,
+    /// The resource's own node, if the caller named it by its handle.
+    pub(crate) node: Option<&'a Arc<Node>>,
 }
 
 impl<'a> Address<'a> {
@@ -111,6 +116,13 @@ impl<'a> Address<'a> {
             parent: self.parent.map_or(NodeId::ROOT, |parent| parent.id()),
             key: self.key,
         }
+    }
+
+    /// The node through whose claim `mode` is taken. An intention lock that is asked for on a handle
+    /// is treated as an ancestor's is, so that it can go into a cell.
+    #[inline]
+    pub(crate) fn claimed_for(self, mode: Mode) -> Option<&'a Arc<Node>> {
+        self.node.filter(|_| Mode::IX.includes(mode))
     }
 
     #[inline]

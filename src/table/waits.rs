@@ -433,14 +433,14 @@ impl<'a, P> Latched<'a, P> {
         }
     }
 
-    /// Meta-locks a resource that has a slot and no cover.
+    /// Meta-locks a resource that has a slot.
     pub(crate) fn bar(&mut self, address: Address<'_>) {
         let table: &Table<P> = self.table;
         let guard: Guard<'_> = table.reclaimer().enter();
         let Some((slot, found)) = table.buckets.find(address.name(), address.hash(), &guard) else {
             return;
         };
-        let stranger: Asker<'_, '_, P> = Asker::new(u32::MAX, Manner::Fair);
+        let stranger: Asker<'_, '_, P> = Asker::new(0, Manner::Forced);
         if self
             .widen(slot, |word| {
                 screen(slot, Some(found), word, Change::PIN, &stranger)

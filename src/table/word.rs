@@ -210,13 +210,10 @@ impl Word {
         (!self.is_wide()).then(|| Word(self.0 - UNITS[mode.code()]))
     }
 
-    /// The word after `change`, or `None` when a counter is full or the word is wide.
+    /// A word that is not wide after `change`, or `None` when a counter is full.
     #[inline]
     #[must_use]
     pub(super) fn changed(self, change: Change) -> Option<Word> {
-        if self.is_wide() {
-            return None;
-        }
         let pin = |wanted: bool| -> u64 { u64::from(wanted) << SHIFTS[PIN] };
         let less: u64 = self.0 - UNITS[change.from.code()] - pin(change.pins < 0);
         let more: u64 = UNITS[change.to.code()] + pin(change.pins > 0);

@@ -146,7 +146,7 @@ impl Transaction {
     #[inline(always)]
     fn lock_fresh(&mut self, address: Address<'_>, request: Request) -> bool {
         match (address.parent, address.key.0) {
-            _ if request.short => false,
+            _ if request.short || address.claimed_for(request.mode).is_some() => false,
             (Some(parent), Repr::Natural(number)) => self.lock_number(parent, number, request.mode),
             (Some(parent), Repr::Bytes(bytes)) => self.lock_bytes(parent, bytes, request.mode),
             _ => false,

@@ -231,12 +231,8 @@ impl<'t> Operation<'t> {
                 Ok(()) => return Poll::Ready(Ok(())),
                 Err(Blocked::Refused(Refusal::Queued(_))) => {}
                 Err(Blocked::Refused(Refusal::Covered(slot, coverer))) => {
-                    if granularity::push_down(&core.env, slot, coverer) {
-                        event!("pushed a cover down", request = goal.address.path());
-                    } else {
-                        snooze(round);
-                        round = round.saturating_add(1);
-                    }
+                    granularity::push_down(&core.env, slot, coverer, &mut round);
+                    event!("met a cover", request = goal.address.path());
                 }
                 Err(Blocked::Policy) => {
                     core.governor.hear(&core.env, owner, goal.address);
