@@ -5,4 +5,5 @@ pub mod coherence;
 pub mod history;
 pub mod paper;
 pub mod plot;
+pub mod replay;
 pub mod table;

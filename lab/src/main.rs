@@ -25,6 +25,8 @@ enum Command {
     Coherence(lab::coherence::Args),
     /// Repeat a paper's study on the real lock manager.
     Paper(lab::paper::Args),
+    /// Run `.locks` schedules on the real lock manager and check their outcomes.
+    Replay(lab::replay::Args),
 }
 
 fn main() -> ExitCode {
@@ -32,6 +34,7 @@ fn main() -> ExitCode {
         Command::Bench(args) => lab::bench::run(*args),
         Command::Coherence(args) => lab::coherence::run(args),
         Command::Paper(args) => lab::paper::run(args),
+        Command::Replay(args) => lab::replay::run(args),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
