@@ -11,11 +11,7 @@ use super::run::Run;
 use super::{Asker, Counter, index};
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{SMALL, cells_enabled};
-use crate::table::{Address, CELLS, Change, Node, Refusal, Slot, SlotId};
-
-/// Counted intention locks after which a cache takes a resource for hot, and opens it to cells.
-const HOT: u32 = if SMALL { 1 } else { 4 };
+use crate::table::{Address, Change, Node, Refusal, Slot, SlotId};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -288,97 +284,6 @@ impl Held<'_> {
             self.warm(claim, at);
         }
         Ok(())
-    }
-
-    /// Takes a pure intention lock in a cell, if the resource is hot and open.
-    #[inline]
-    fn enter_cell(&mut self, step: Step, context: Context) -> bool {
-        let Some((claim, slot)) = step
-            .claim
-            .and_then(|claim| Some((claim, self.pinned(&self.own.claims[claim])?)))
-        else {
-            return false;
-        };
-        let (old, mode): (Entry, Mode) = (self.entry_or_empty(step.at), step.new.mode());
-        let cell: Option<usize> = match form_for(old, mode, context) {
-            Form::Cell => Some(self.own.claims[claim].cell),
-            Form::Counted if old.is_empty() => None,
-            _ => return false,
-        };
-        let affordable: bool =
-            !self.env.metered || !step.new.is_asked() || old.is_asked() || self.own.credit > 0;
-        let entered: bool = affordable
-            && Mode::IX.includes(mode)
-            && self.fill_cell(claim, cell, slot, Change::mode(old.mode(), mode));
-        if entered {
-            self.record(Step {
-                new: step.new.placed(slot.id(), Form::Cell),
-                ..step
-            });
-        }
-        entered
-    }
-
-    /// Puts a claim's intention lock into the cell given, or a free one, if its slot is open.
-    #[inline]
-    pub(super) fn fill_cell(
-        &mut self,
-        claim: usize,
-        cell: Option<usize>,
-        slot: Slot<'_>,
-        change: Change,
-    ) -> bool {
-        let cell: usize = cell.unwrap_or(self.own.cells.trailing_ones() as usize);
-        let Some(row) = self.cache.row.filter(|_| cell < CELLS) else {
-            return false;
-        };
-        let entered: bool =
-            self.env
-                .table
-                .enter_cell(&mut self.own.local, (row, cell), slot, change);
-        if entered {
-            self.own.cells |= 1 << cell;
-            self.own.claims[claim].cell = cell;
-        }
-        entered
-    }
-
-    /// Notes one more counted intention lock on a resource, and opens it to cells once it is hot.
-    fn warm(&mut self, claim: usize, at: usize) {
-        self.own.claims[claim].heat += 1;
-        if self.own.claims[claim].heat >= HOT && self.cache.row.is_some() && cells_enabled() {
-            self.own.claims[claim].heat = 0;
-            if let Some(slot) = self.pin(claim, at) {
-                self.env.table.open(&mut self.own.local, slot);
-            }
-        }
-    }
-
-    /// Moves a lock from its cell into the counters.
-    pub(super) fn leave_cell(&mut self, at: usize) {
-        let (entry, slot): (Entry, Slot<'_>) = (self.entry(at), self.slot(self.entry(at)));
-        self.env.table.force(
-            &mut self.own.local,
-            slot,
-            Change::mode(Mode::N, entry.mode()),
-        );
-        self.own
-            .log
-            .set(at, entry.placed(entry.slot(), Form::Counted));
-        self.lower_cell(at, slot, Mode::N);
-    }
-
-    pub(super) fn lower_cell(&mut self, at: usize, slot: Slot<'_>, to: Mode) {
-        let (Some(row), Some(claim)) = (self.cache.row, self.own.claims.at(at)) else {
-            unreachable!("a cell has a claim")
-        };
-        let cell: usize = self.own.claims[claim].cell;
-        if to == Mode::N {
-            self.own.cells &= !(1 << cell);
-        }
-        self.env
-            .table
-            .lower_cell(&mut self.own.local, (row, cell), slot, to);
     }
 
     /// Strengthens one entry, in the table if that is where it belongs, and returns its position.

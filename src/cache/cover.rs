@@ -11,10 +11,10 @@
 use super::acquire::{Blocked, form_for};
 use super::claim::{Claim, Context};
 use super::entry::{Entry, Form};
-use super::held::Held;
+use super::held::{Held, LARGE};
 use super::run::Run;
 use super::{Asker, Counter};
-use crate::table::{Manner, Name, Refusal, SlotId};
+use crate::table::{GROUP, Manner, Name, Refusal, SlotId};
 
 /// The fewest and most transactions for which a cache does without a cover after a conflict.
 const SHORTEST_REST: u32 = 4;
@@ -154,6 +154,7 @@ impl Held<'_> {
     pub(super) fn reform(&mut self, cover_children: bool) {
         self.own.run = Run::NONE;
         let mut buffer: Vec<u8> = Vec::new();
+        let mut warmed: usize = LARGE;
         self.sweep(|held, at, parent, context, claim| {
             let old: Entry = held.entry(at);
             let form: Form = match old.form() {
@@ -165,11 +166,22 @@ impl Held<'_> {
             }
             let mut new: Entry = old.placed(old.slot(), form);
             if form == Form::Counted {
+                let salt: u64 = parent.map_or(0, |parent| held.own.claims[parent].node.hash);
+                if at >= warmed {
+                    warmed = held.own.log.len().min(at + GROUP);
+                    // The next notes most likely have the same parent.
+                    let notes = (at..warmed)
+                        .map(|at| held.entry(at))
+                        .filter(|entry| entry.form().is_note());
+                    held.env.table.warm_hashes(notes.map(|note| {
+                        held.env
+                            .table
+                            .hashing()
+                            .table(salt, held.slot(note).name(&mut buffer).key)
+                    }));
+                }
                 let name: Name<'_> = held.slot(old).name(&mut buffer);
-                let hash: u64 = held.env.table.hashing().table(
-                    parent.map_or(0, |parent| held.own.claims[parent].node.hash),
-                    name.key,
-                );
+                let hash: u64 = held.env.table.hashing().table(salt, name.key);
                 let mut asker: Asker<'_, '_> = Asker::new(held.cache.number, Manner::Forced);
                 let Ok(slot) =
                     held.env

@@ -12,6 +12,9 @@ use crate::mode::Mode;
 use crate::sync::Ordering::SeqCst;
 use crate::table::{Address, Local, Node, NodeId, POOL_SLOTS, Slot};
 
+/// With more locks than this the table outgrows the processor's cache, and look-ups are prepared for.
+pub(super) const LARGE: usize = 16 * 1024;
+
 pub(super) struct Private {
     pub run: Run,
     pub log: LogWriter,

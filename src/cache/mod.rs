@@ -14,6 +14,7 @@ mod cover;
 mod entry;
 mod escalate;
 mod held;
+mod hot;
 mod index;
 mod inherit;
 mod journal;

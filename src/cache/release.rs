@@ -2,14 +2,14 @@
 
 use super::acquire::form_for;
 use super::entry::{Entry, Form};
-use super::held::Held;
+use super::held::{Held, LARGE};
 use super::run::Run;
 use super::{Counter, Private};
 use crate::error::Misuse;
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, Release, SeqCst};
 use crate::sync::fence;
-use crate::table::{Address, Change, Slot};
+use crate::table::{Address, Change, GROUP, Slot};
 
 /// How to weaken one lock.
 #[derive(Clone, Copy)]
@@ -243,19 +243,18 @@ impl Held<'_> {
             self.expect_credit();
         }
         self.own.log.close(&self.cache.log);
-        for at in (0..len).rev() {
-            let entry: Entry = self.entry(at);
-            if entry.is_plain() {
-                let slot: Slot<'_> = self.slot(entry);
-                self.env
-                    .table
-                    .release(&mut self.own.local, slot, entry.long());
-            } else if entry.form().is_note() {
-                self.recycle_note(entry);
-            } else if entry.form() == Form::Counted && !entry.is_empty() {
-                self.let_go_of(entry, Mode::N);
-            }
+        let mut left: usize = len;
+        while left > LARGE {
+            let entries = (left - GROUP..left)
+                .map(|at| self.entry(at))
+                .filter(|entry| entry.is_plain());
+            self.env
+                .table
+                .warm_slots(entries.map(|entry| self.slot(entry)));
+            self.release_entries(left - GROUP..left);
+            left -= GROUP;
         }
+        self.release_entries(0..left);
         self.release_claims();
 
         let own: &mut Private = self.own;
@@ -285,6 +284,24 @@ impl Held<'_> {
         self.cache
             .serial
             .store(self.cache.serial.load(Relaxed).wrapping_add(1), Release);
+    }
+
+    /// Releases entries of a closed log, children first. Cells are left to `release_claims`.
+    #[inline(always)]
+    fn release_entries(&mut self, positions: std::ops::Range<usize>) {
+        for at in positions.rev() {
+            let entry: Entry = self.entry(at);
+            if entry.is_plain() {
+                let slot: Slot<'_> = self.slot(entry);
+                self.env
+                    .table
+                    .release(&mut self.own.local, slot, entry.long());
+            } else if entry.form().is_note() {
+                self.recycle_note(entry);
+            } else if entry.form() == Form::Counted && !entry.is_empty() {
+                self.let_go_of(entry, Mode::N);
+            }
+        }
     }
 
     /// Clears the cells, with one fence for all of them, and detaches the claims from the log.

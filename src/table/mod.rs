@@ -16,6 +16,7 @@ mod waits;
 mod word;
 
 use buckets::Buckets;
+pub(crate) use buckets::GROUP;
 pub(crate) use cells::{CELLS, Cells};
 pub(crate) use grant::{Asker, Manner, Refusal};
 pub(crate) use local::{Local, POOL_SLOTS, Wakes};
@@ -76,6 +77,16 @@ impl<P> Table<P> {
     #[inline]
     pub(crate) fn prefetch(&self, hash: u64) {
         self.buckets.prefetch(hash);
+    }
+
+    /// Makes inserting up to `GROUP` names into a large table cheaper.
+    pub(crate) fn warm_hashes(&self, hashes: impl Iterator<Item = u64>) {
+        self.buckets.warm_hashes(hashes);
+    }
+
+    /// Makes removing up to `GROUP` slots from a large table cheaper.
+    pub(crate) fn warm_slots<'s>(&self, slots: impl Iterator<Item = Slot<'s>>) {
+        self.buckets.warm_slots(slots);
     }
 
     /// Whether the name has a slot. If the caller holds a lock on it in the table, it has.

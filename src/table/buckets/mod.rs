@@ -18,6 +18,15 @@
 //! inserter's scan sees the displaced link, or after the home CAS, and then it sees that slot.
 //! The argument needs one order of all those accesses, so each is `SeqCst`.
 
+mod growth;
+mod layout;
+mod scan;
+
+use layout::{
+    ADDRESS, Block, Bucket, CHEAP_LEVELS, LINKS, Place, ROUTE_LEVELS, block, is_taken, tag, turn,
+};
+pub(crate) use scan::GROUP;
+
 use super::local::Local;
 use super::name::{Hashing, Name};
 use super::slot::{Owned, Slot, SlotId};
@@ -25,107 +34,9 @@ use super::word::Word;
 use crate::mode::Mode;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{
-    ADDRESS_BITS, AtomicU64, Guard, Reclaimer, SMALL, label, packable, pause, prefetch_write,
-    seq_cst_point, store_contended,
+    AtomicU64, Guard, Reclaimer, SMALL, label, pause, prefetch_write, seq_cst_point,
+    store_contended,
 };
-
-const LINKS: usize = if SMALL { 2 } else { 7 };
-const FANOUT: usize = 4;
-const ADDRESS: u64 = (1 << ADDRESS_BITS) - 8;
-/// One more user of a block, in the bits of `Bucket::next` above the address.
-const USER: u64 = 1 << ADDRESS_BITS;
-/// Levels that are chosen by the table's hash. Deeper ones use the strong hash.
-const CHEAP_LEVELS: u32 = 6;
-const ROUTE_LEVELS: u32 = 19;
-
-/// A link is `tag << 48 | address | 1`, or even when empty: its `Place` in the root, 0 in a block.
-#[inline]
-fn is_taken(link: u64) -> bool {
-    link & 1 != 0
-}
-
-/// The bits that every link to a slot with this hash has, apart from the address.
-#[inline]
-fn tag(hash: u64) -> u64 {
-    hash >> ADDRESS_BITS << ADDRESS_BITS | 1
-}
-
-#[repr(align(64))]
-struct Bucket {
-    links: [AtomicU64; LINKS],
-    /// 0, or `users << 48 | block | 1`. The users are links taken or reserved, and blocks below it.
-    /// Whoever takes that number to zero clears the word and retires the block.
-    next: AtomicU64,
-}
-
-struct Block([Bucket; FANOUT]);
-
-impl Bucket {
-    #[inline]
-    fn has_tag(&self, hash: u64) -> bool {
-        self.links
-            .iter()
-            .any(|link| link.load(SeqCst) & !ADDRESS == tag(hash))
-    }
-
-    fn new(empty: impl Fn(usize) -> u64) -> Bucket {
-        Bucket {
-            links: std::array::from_fn(|position| AtomicU64::new(empty(position))),
-            next: AtomicU64::new(0),
-        }
-    }
-}
-
-/// # Safety
-/// `next` was read from a bucket under a guard that is still held, or the caller is a user of the
-/// block or of one below it.
-unsafe fn block<'a>(next: u64) -> &'a Block {
-    // SAFETY: a block is retired only after its last user has cleared the pointer to it.
-    unsafe { &*std::ptr::with_exposed_provenance((next & ADDRESS) as usize) }
-}
-
-/// Where a slot is linked: `rest << 22 | root << 6 | position << 3 | in a block << 1`. `rest` is
-/// the route to the block, or the version of a root link, which wraps after 2^42 uses of that link.
-#[derive(Clone, Copy)]
-struct Place(u64);
-
-impl Place {
-    const ROOTS: usize = 1 << 16;
-    const REST: u32 = 22;
-
-    fn new(root: usize, position: usize, route: Option<u64>) -> Place {
-        Place(
-            route.map_or(0, |route| route << Place::REST | 2)
-                | (root as u64) << 6
-                | (position as u64) << 3,
-        )
-    }
-
-    #[inline]
-    fn root(self) -> usize {
-        (self.0 >> 6) as usize % Place::ROOTS
-    }
-
-    #[inline]
-    fn position(self) -> usize {
-        (self.0 >> 3) as usize % 8
-    }
-
-    #[inline]
-    fn route(self) -> Option<u64> {
-        (self.0 & 2 != 0).then_some(self.0 >> Place::REST)
-    }
-
-    #[inline]
-    fn next_version(self) -> Place {
-        Place(self.0.wrapping_add(1 << Place::REST))
-    }
-}
-
-/// The bucket that a route takes in the block at `level`.
-fn turn(route: u64, level: u32) -> usize {
-    (route >> (level % ROUTE_LEVELS * 2)) as usize % FANOUT
-}
 
 /// A walk down the chain of buckets in which a name can be linked.
 #[derive(Clone, Copy)]
@@ -450,62 +361,6 @@ impl Buckets {
         None
     }
 
-    /// Finds an empty link other than the home, growing the chain if there is none, and becomes a
-    /// user of its block. Returns the walk there, the link's position and its value.
-    fn reserve<'g>(
-        &'g self,
-        local: &mut Local,
-        name: Name<'_>,
-        hash: u64,
-        guard: &'g Guard<'_>,
-    ) -> Option<(Walk<'g>, usize, u64)> {
-        let (root, home): (usize, usize) = self.home(hash);
-        let mut walk: Walk<'g> = self.walk(hash);
-        let vacancy: Option<(usize, u64)> = loop {
-            // Relaxed: the linking CAS decides.
-            let vacancy: Option<(usize, u64)> = (walk
-                .bucket
-                .links
-                .iter()
-                .map(|link| link.load(Relaxed))
-                .enumerate())
-            .find(|&(at, link)| !is_taken(link) && (walk.level > 0 || at != home));
-            if vacancy.is_some() || !self.descend(&mut walk, name, guard) {
-                break vacancy;
-            }
-        };
-        if let Some((next, address)) = walk.above {
-            let join = |seen: u64| -> Option<u64> {
-                (seen & ADDRESS == address).then(|| seen.checked_add(USER))?
-            };
-            next.fetch_update(SeqCst, SeqCst, join).ok()?;
-        }
-        if let Some((position, empty)) = vacancy {
-            return Some((walk, position, empty));
-        }
-        // The new block takes over this thread's use of the block above, and has it as its user.
-        let grown: *mut Block =
-            Box::into_raw(Box::new(Block(std::array::from_fn(|_| Bucket::new(|_| 0)))));
-        let next: u64 = packable(grown) + USER + 1;
-        label(next & ADDRESS, size_of::<Block>(), "overflow bucket");
-        if walk
-            .bucket
-            .next
-            .compare_exchange(0, next, SeqCst, Relaxed)
-            .is_err()
-        {
-            // SAFETY: the block was never shared.
-            drop(unsafe { Box::from_raw(grown) });
-            self.leave(local, &self.roots[root], walk.route, 0, &|_, level| {
-                level == walk.level
-            });
-            return None;
-        }
-        // SAFETY: this thread is the block's user.
-        self.enter(&mut walk, name, unsafe { block(next) }, next);
-        Some((walk, 0, 0))
-    }
-
     /// Unlinks a dead slot and recycles it.
     #[inline(always)]
     pub(super) fn remove(&self, local: &mut Local, slot: Owned) {
@@ -523,92 +378,5 @@ impl Buckets {
             );
         }
         local.recycle(&self.reclaimer, slot);
-    }
-
-    #[cold]
-    fn unlink_from_block(&self, local: &mut Local, place: Place, route: u64, slot: SlotId) {
-        self.leave(
-            local,
-            &self.roots[place.root()],
-            route,
-            0,
-            &|bucket, level| {
-                let link: &AtomicU64 = &bucket.links[place.position()];
-                // Relaxed: nobody else writes this link while it is taken. Release as in `remove`.
-                let here: bool = level > 0 && link.load(Relaxed) & ADDRESS == slot.0;
-                if here {
-                    store_contended(link, 0, Release);
-                }
-                here
-            },
-        );
-    }
-
-    /// Follows a route to the bucket where `arrived` says so, and stops using its block. Returns
-    /// whether the caller must stop using the block that `bucket` is in.
-    fn leave(
-        &self,
-        local: &mut Local,
-        bucket: &Bucket,
-        route: u64,
-        level: u32,
-        arrived: &dyn Fn(&Bucket, u32) -> bool,
-    ) -> bool {
-        if arrived(bucket, level) {
-            return true;
-        }
-        // SAFETY: this thread uses a block further down the route, which uses all those above it.
-        let below: &Bucket = unsafe { &block(bucket.next.load(SeqCst)).0[turn(route, level)] };
-        if !self.leave(local, below, route, level + 1, arrived) {
-            return false;
-        }
-        let quit =
-            |seen: u64| -> Option<u64> { Some(if seen / USER == 1 { 0 } else { seen - USER }) };
-        let (Ok(seen) | Err(seen)) = bucket.next.fetch_update(SeqCst, SeqCst, quit);
-        if seen / USER == 1 {
-            local.discard(
-                &self.reclaimer,
-                Box::new(Unlinked(seen & ADDRESS)),
-                size_of::<Block>(),
-            );
-        }
-        seen / USER == 1
-    }
-
-    /// Counts the linked slots and the overflow blocks.
-    pub(super) fn census(&self) -> (usize, usize) {
-        let (mut slots, mut blocks): (usize, usize) = (0, 0);
-        for root in &self.roots {
-            let _guard: Guard<'_> = self.reclaimer.enter();
-            let mut pending: Vec<&Bucket> = vec![root];
-            while let Some(bucket) = pending.pop() {
-                slots += bucket
-                    .links
-                    .iter()
-                    .filter(|link| is_taken(link.load(SeqCst)))
-                    .count();
-                let next: u64 = bucket.next.load(SeqCst);
-                if next != 0 {
-                    blocks += 1;
-                    // SAFETY: read under the guard.
-                    pending.extend(unsafe { &block(next).0 });
-                }
-            }
-        }
-        (slots, blocks)
-    }
-}
-
-/// The address of a block that readers may still be in. The reclaimer drops it.
-struct Unlinked(u64);
-
-impl Drop for Unlinked {
-    fn drop(&mut self) {
-        // SAFETY: `reserve` boxed the block, its last user made this, and its readers are gone.
-        drop(unsafe {
-            Box::from_raw(std::ptr::with_exposed_provenance_mut::<Block>(
-                self.0 as usize,
-            ))
-        });
     }
 }

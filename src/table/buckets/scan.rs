@@ -1,0 +1,70 @@
+//! Walks that change nothing: prefetching for large tables, and counting.
+
+use super::Buckets;
+use super::layout::{Bucket, CHEAP_LEVELS, Place, block, is_taken, turn};
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{Guard, prefetch_write};
+use crate::table::Slot;
+
+/// How many look-ups are prepared for together.
+pub(crate) const GROUP: usize = 32;
+
+impl Buckets {
+    /// Brings the chains for a group of names into the processor's cache. Going level by level lets
+    /// the misses overlap, where one operation after another would wait for each.
+    fn warm(&self, routes: impl Iterator<Item = (usize, u64)>) {
+        let _guard: Guard<'_> = self.reclaimer.enter();
+        let mut walks: [Option<(&Bucket, u64)>; GROUP] = [None; GROUP];
+        walks
+            .iter_mut()
+            .zip(routes)
+            .for_each(|(walk, (root, route))| *walk = Some((&self.roots[root], route)));
+        for level in 0..CHEAP_LEVELS {
+            for walk in &mut walks {
+                *walk = walk.and_then(|(bucket, route)| {
+                    let next: u64 = bucket.next.load(SeqCst);
+                    // SAFETY: read under the guard.
+                    let below: &Bucket =
+                        (next != 0).then(|| unsafe { &block(next).0[turn(route, level)] })?;
+                    prefetch_write(below);
+                    Some((below, route))
+                });
+            }
+        }
+    }
+
+    /// Prepares for inserting up to `GROUP` names with these hashes.
+    pub(crate) fn warm_hashes(&self, hashes: impl Iterator<Item = u64>) {
+        self.warm(hashes.map(|hash| (self.home(hash).0, self.walk(hash).route)));
+    }
+
+    /// Prepares for removing up to `GROUP` slots.
+    pub(crate) fn warm_slots<'s>(&self, slots: impl Iterator<Item = Slot<'s>>) {
+        // Relaxed: a hint.
+        let places = slots.map(|slot| Place(slot.place().load(Relaxed)));
+        self.warm(places.filter_map(|place| Some((place.root(), place.route()?))));
+    }
+
+    /// Counts the linked slots and the overflow blocks.
+    pub(crate) fn census(&self) -> (usize, usize) {
+        let (mut slots, mut blocks): (usize, usize) = (0, 0);
+        for root in &self.roots {
+            let _guard: Guard<'_> = self.reclaimer.enter();
+            let mut pending: Vec<&Bucket> = vec![root];
+            while let Some(bucket) = pending.pop() {
+                slots += bucket
+                    .links
+                    .iter()
+                    .filter(|link| is_taken(link.load(SeqCst)))
+                    .count();
+                let next: u64 = bucket.next.load(SeqCst);
+                if next != 0 {
+                    blocks += 1;
+                    // SAFETY: read under the guard.
+                    pending.extend(unsafe { &block(next).0 });
+                }
+            }
+        }
+        (slots, blocks)
+    }
+}
