@@ -132,6 +132,30 @@ fn log_reader_against_slot_reuse() {
     });
 }
 
+/// A note's slot is reused without passing through the table.
+#[test]
+fn log_reader_against_note_reuse() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = numbered(&s, 1);
+        one.lock(&s.a, Mode::X).unwrap();
+        one.lock(s.a.key(1), Mode::X).unwrap();
+        let (_one, seen, race) = race(
+            &s,
+            move |s| {
+                one.unlock(s.a.key(1)).unwrap();
+                one.lock(s.a.key(2), Mode::S).unwrap();
+                one
+            },
+            listed,
+        );
+        assert_eq!(race.allocated("slot"), 0);
+        let real = ["1 a X", "1 a/1 X", "1 a/2 S"];
+        assert!(seen.iter().all(|lock| real.contains(&&**lock)), "{seen:?}");
+        sometimes("the new lock", seen == ["1 a X", "1 a/2 S"]);
+    });
+}
+
 /// The holes that `unlock` leaves are closed up, which moves a lock that is held throughout.
 #[test]
 fn log_reader_against_compaction() {

@@ -8,11 +8,12 @@ use grainlock_loom_tests::*;
 
 pub const TABLES: usize = 2;
 
-/// Savepoints, async requests, cancellation and explicit escalation are always in use.
+/// Savepoints, short locks, async requests, cancellation and explicit escalation are always in use.
 #[derive(Clone, Copy)]
 pub struct Features {
     pub dynamic: bool,
-    pub budget: bool,
+    /// The policies to choose from, under a tight budget. With none there is no budget.
+    pub policies: &'static [Escalation],
     pub gaps: bool,
 }
 
@@ -53,6 +54,7 @@ pub struct Database {
     /// The standard mutexes are invisible to shuttle, and never held across a step.
     pub cancellers: Mutex<Vec<Canceller>>,
     ledger: Mutex<Vec<Right>>,
+    pub policy: Option<Escalation>,
     budget: Option<usize>,
 }
 
@@ -68,9 +70,10 @@ impl Database {
         if features.dynamic {
             settings = settings.granularity(Granularity::Dynamic);
         }
-        let budget = features.budget.then(|| rng.usize(2..=8));
-        if let Some(budget) = budget {
-            settings = settings.budget(budget).escalation(Escalation::Adaptive);
+        let policy = rng.choice(features.policies).copied();
+        let budget = policy.map(|_| rng.usize(2..=8));
+        if let Some((policy, budget)) = policy.zip(budget) {
+            settings = settings.budget(budget).escalation(policy);
         }
         let locks = World::new(settings);
         let root = locks.resource("db");
@@ -82,6 +85,7 @@ impl Database {
             ledger: Mutex::default(),
             locks,
             features,
+            policy,
             budget,
         }
     }
@@ -99,6 +103,12 @@ impl Database {
     pub fn revoke(&self, worker: usize, gone: impl Fn(&Right) -> bool) {
         let mut ledger = self.ledger.lock().unwrap();
         ledger.retain(|right| right.worker != worker || !gone(right));
+    }
+
+    pub fn weaken(&self, worker: usize, item: Item) {
+        for right in self.ledger.lock().unwrap().iter_mut() {
+            right.writes &= (right.worker, right.item) != (worker, item);
+        }
     }
 
     /// No lock is left, and the budget is neither smaller nor larger than it was.

@@ -17,7 +17,7 @@ use shuttle::scheduler::RandomScheduler;
 use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
 use worker::Worker;
 
-const QUICK_SEEDS: usize = 48;
+const QUICK_SEEDS: usize = 120;
 
 thread_local!(static SEED: Cell<u64> = const { Cell::new(0) });
 
@@ -78,7 +78,7 @@ fn scenario(features: Features, reached: fn(&Stats)) {
 
 const PLAIN: Features = Features {
     dynamic: false,
-    budget: false,
+    policies: &[],
     gaps: false,
 };
 
@@ -104,7 +104,7 @@ fn dynamic() {
 #[test]
 fn tight_budget() {
     let features = Features {
-        budget: true,
+        policies: &[Escalation::Adaptive],
         ..PLAIN
     };
     scenario(features, |stats| {
@@ -124,10 +124,23 @@ fn gaps() {
 }
 
 #[test]
+fn other_policies() {
+    use Escalation::{Global, None, PerFile, PerTransaction};
+    let features = Features {
+        dynamic: true,
+        policies: &[None, PerFile(1), PerTransaction(2), Global],
+        gaps: true,
+    };
+    scenario(features, |stats| {
+        sometimes("push-downs", stats.push_downs > 0)
+    });
+}
+
+#[test]
 fn everything() {
     let features = Features {
         dynamic: true,
-        budget: true,
+        policies: &[Escalation::Adaptive],
         gaps: true,
     };
     scenario(features, |stats| {

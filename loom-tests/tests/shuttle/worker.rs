@@ -18,18 +18,8 @@ pub struct Worker {
     savepoints: Vec<Savepoint>,
 }
 
-/// The transaction was chosen as a victim.
+/// The transaction was chosen as a victim, or ran out of budget.
 struct Aborted;
-
-/// Whether a request that was willing to wait was granted.
-fn granted(result: Result<()>) -> Result<bool, Aborted> {
-    match result {
-        Ok(()) => Ok(true),
-        Err(Error::Cancelled { .. } | Error::GapChanged { .. }) => Ok(false),
-        Err(Error::Deadlock { .. }) => Err(Aborted),
-        Err(error) => panic!("{error}"),
-    }
-}
 
 impl Worker {
     pub fn new(db: Arc<Database>, number: usize, rng: Rng) -> Worker {
@@ -74,12 +64,14 @@ impl Worker {
         } else {
             file
         };
-        match self.rng.u8(..if db.features.gaps { 44 } else { 24 }) {
+        match self.rng.u8(..if db.features.gaps { 48 } else { 28 }) {
             0..11 if self.lock(txn, file.key(row), mode)? => self.note(Item::Row(table, row), mode),
             11 if self.lock(txn, file, mode)? => self.note(Item::Table(table), mode),
             12 => {
                 let rows = [row, self.rng.u8(..ROWS)];
-                if granted(txn.lock_all(rows.map(|row| (file.key(row), mode)), Wait::Forever))? {
+                if self
+                    .granted(txn.lock_all(rows.map(|row| (file.key(row), mode)), Wait::Forever))?
+                {
                     rows.into_iter()
                         .for_each(|row| self.note(Item::Row(table, row), mode));
                 }
@@ -103,10 +95,10 @@ impl Worker {
                 db.revoke(self.number, |right| right.depth >= depth);
                 txn.rollback(&self.savepoints[depth - 1]).unwrap();
             }
-            18..20 => drop(granted(txn.escalate(any_file))?),
+            18..20 => drop(self.granted(txn.escalate(any_file))?),
             20..22 => {
                 let result = txn.deescalate(any_file);
-                let no_room = db.features.budget && matches!(result, Err(Error::Exhausted { .. }));
+                let no_room = db.policy.is_some() && matches!(result, Err(Error::Exhausted { .. }));
                 assert!(result.is_ok() || no_room, "{result:?}");
             }
             22 => {
@@ -116,12 +108,34 @@ impl Worker {
             }
             23 if self.rng.bool() => db.locks.trim(),
             23 => drop((db.locks.snapshot(), db.locks.wait_graph(), db.locks.files())),
-            24..32 => self.read_value(txn)?,
-            32..40 => self.write_value(txn)?,
-            40.. => self.remove_key(),
+            24 => drop(self.granted(txn.lock_with(any_file, Request::new(mode).short()))?),
+            25 => txn.release_short(),
+            26..28 if txn.held(file.key(row)) == Mode::X => {
+                let item = Item::Row(table, row);
+                db.weaken(self.number, item);
+                txn.downgrade(file.key(row), Mode::S).unwrap();
+            }
+            28..36 => self.read_value(txn)?,
+            36..44 => self.write_value(txn)?,
+            44.. => self.remove_key(),
             _ => {}
         }
         Ok(())
+    }
+
+    /// Whether a request that was willing to wait was granted. Only `Adaptive` waits for budget.
+    fn granted(&self, result: Result<()>) -> Result<bool, Aborted> {
+        let may_run_out = self
+            .db
+            .policy
+            .is_some_and(|policy| policy != Escalation::Adaptive);
+        match result {
+            Ok(()) => Ok(true),
+            Err(Error::Cancelled { .. } | Error::GapChanged { .. }) => Ok(false),
+            Err(Error::Deadlock { .. }) => Err(Aborted),
+            Err(Error::Exhausted { .. }) if may_run_out => Err(Aborted),
+            Err(error) => panic!("{error}"),
+        }
     }
 
     fn note(&self, item: Item, mode: Mode) {
@@ -141,17 +155,17 @@ impl Worker {
         mode: Mode,
     ) -> Result<bool, Aborted> {
         match self.rng.u8(..8) {
-            0..4 => granted(txn.lock(resource, mode)),
-            4..6 => granted(block_on(txn.lock_async(resource, mode))),
+            0..4 => self.granted(txn.lock(resource, mode)),
+            4..6 => self.granted(block_on(txn.lock_async(resource, mode))),
             6 => match txn.try_lock(resource, mode) {
                 Err(Error::Busy) => Ok(false),
-                Err(Error::Exhausted { .. }) if self.db.features.budget => Ok(false),
-                result => granted(result),
+                Err(Error::Exhausted { .. }) if self.db.policy.is_some() => Ok(false),
+                result => self.granted(result),
             },
             _ => {
                 let mut task = Task::new(txn.lock_async(resource, mode));
                 if let Poll::Ready(result) = task.poll() {
-                    return granted(result);
+                    return self.granted(result);
                 }
                 shuttle::thread::yield_now();
                 Ok(false)
