@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::cache::{Blocked, Cache, Env, Inherited, Latched, Visit};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
-use crate::manager::LockManager;
+use crate::manager::{Core, LockManager};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::resource::Lockable;
@@ -22,6 +22,8 @@ struct Transfer<'a> {
     to: Address<'a>,
     map: &'a dyn Fn(Mode) -> Option<Mode>,
     remove: bool,
+    /// The one holder whose lock is handed on, if not all.
+    only: Option<&'a Arc<Cache>>,
 }
 
 impl LockManager {
@@ -76,13 +78,26 @@ impl LockManager {
         map: impl Fn(Mode) -> Option<Mode>,
         remove: bool,
     ) -> Result<()> {
-        let (from, to): (Address<'_>, Address<'_>) = (from.address(), to.address());
-        self.core().check(from)?;
-        self.core().check(to)?;
+        self.core()
+            .transfer((from.address(), to.address()), &map, remove, None)
+    }
+}
+
+impl Core {
+    /// As [`LockManager::transfer`], for every holder or `only` one.
+    pub(crate) fn transfer(
+        &self,
+        (from, to): (Address<'_>, Address<'_>),
+        map: &dyn Fn(Mode) -> Option<Mode>,
+        remove: bool,
+        only: Option<&Arc<Cache>>,
+    ) -> Result<()> {
+        self.check(from)?;
+        self.check(to)?;
         if from.name().parent != to.name().parent || from.key == to.key {
             return Err(Error::misuse(Some(to.path()), Misuse::NotSiblings));
         }
-        let env: &Env = &self.core().env;
+        let env: &Env = &self.env;
         // In this order: an escalation sets the flag and then takes the lock out of the table.
         let listed: bool = env.table.contains(from.name(), from.hash());
         // SeqCst pairs with the store in `Held::flag_notes`.
@@ -96,13 +111,14 @@ impl LockManager {
             env,
             from,
             to,
-            map: &map,
+            map,
             remove,
+            only,
         };
         if !granularity::past_covers(env, || transfer.attempt()) {
             return Err(Error::Busy);
         }
-        self.core().governor.notice(env);
+        self.governor.notice(env);
         Ok(())
     }
 }
@@ -146,7 +162,9 @@ impl Transfer<'_> {
     fn attempt(&self) -> Result<(), Blocked> {
         // Declared first, so that its wakers run after the latches are released.
         let mut local: Local = Local::default();
-        let caches: Vec<Arc<Cache>> = self.holders();
+        let caches: Vec<Arc<Cache>> = self
+            .only
+            .map_or_else(|| self.holders(), |only| vec![Arc::clone(only)]);
         let mut visits: Vec<(Visit<'_>, Option<Inherited>)> = caches
             .iter()
             .map(|cache| (cache.visit(self.env), None))
@@ -167,7 +185,7 @@ impl Transfer<'_> {
         for (visit, inherited) in &mut visits {
             let Some(inherited) = inherited else { continue };
             visit.run(&mut local.wakes, |held| match result {
-                Ok(()) => held.confirm(inherited, self.map, self.remove),
+                Ok(()) => held.confirm(inherited, self.map, self.remove, self.only.is_none()),
                 Err(_) => held.disinherit(inherited),
             });
         }

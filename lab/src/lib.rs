@@ -1,6 +1,7 @@
 //! Benchmarks, schedule replay and experiments, all written on grainlock's public interface.
 
 pub mod bench;
+pub mod btree;
 pub mod coherence;
 pub mod history;
 pub mod paper;

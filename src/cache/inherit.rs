@@ -113,17 +113,19 @@ impl Held<'_> {
         }
     }
 
-    /// Gives the copy the original's history, and with `remove` releases the original.
+    /// Gives the copy the original's history, and with `remove` releases the original. If the
+    /// copy `follows`, it is weakened along with the original's gap.
     pub(crate) fn confirm(
         &mut self,
         inherited: &Inherited,
         map: &dyn Fn(Mode) -> Option<Mode>,
         remove: bool,
+        follows: bool,
     ) {
         let from: usize = inherited.from;
         if let Some((to, mut own)) = inherited.to {
             self.own.heirs.retain(|&(_, heir)| heir != to);
-            if own.is_empty() && !remove && self.entry(from).mode().gap() != Gap::N {
+            if follows && own.is_empty() && !remove && self.entry(from).mode().gap() != Gap::N {
                 self.own.heirs.push((from, to));
             }
             // Going back in time, wherever either entry changed, the copy was the join of both.

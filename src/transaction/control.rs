@@ -131,6 +131,24 @@ impl Transaction {
         })
     }
 
+    /// As [`LockManager::transfer`](crate::LockManager::transfer), for this transaction's lock alone.
+    /// The copy stays when the original is weakened.
+    pub(crate) fn transfer(
+        &mut self,
+        from: impl Lockable,
+        to: impl Lockable,
+        map: impl Fn(Mode) -> Option<Mode>,
+        remove: bool,
+    ) -> Result<()> {
+        self.recover();
+        self.seat.core.transfer(
+            (from.address(), to.address()),
+            &map,
+            remove,
+            Some(self.cache()),
+        )
+    }
+
     /// Marks the present set of locks.
     ///
     /// ```

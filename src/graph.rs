@@ -1,0 +1,320 @@
+//! Lock graphs: resources with several parents, after Gray, Lorie, Putzolu and Traiger,
+//! "Granularity of Locks and Degrees of Consistency in a Shared Data Base".
+//!
+//! A reader takes intention locks along one path to a node, and a writer on every ancestor. So a
+//! node is implicitly shared if any parent is, and implicitly exclusive only if all are.
+//!
+//! ```
+//! use grainlock::graph::Graph;
+//! use grainlock::{Error, LockManager, Mode, Wait};
+//!
+//! let locks = LockManager::new();
+//! let graph = Graph::new(locks.resource("bank"));
+//! let file = graph.node("accounts", &[])?;
+//! let boston = graph.node("branch=BOS", &[])?;
+//! let account = graph.node(4, &[&file, &boston])?;
+//!
+//! let (mut report, mut deposit) = (locks.begin(), locks.begin());
+//! boston.lock(&mut report, Mode::S, Wait::Default)?;
+//! assert_eq!(account.effective(&report), Mode::S);
+//! assert_eq!(account.lock(&mut deposit, Mode::X, Wait::Never), Err(Error::Busy));
+//! # Ok::<(), Error>(())
+//! ```
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Instant;
+
+use crate::config::{Request, Wait};
+use crate::error::{Error, Misuse, Result};
+use crate::key::{AsKey, MAX_DEPTH};
+use crate::mode::{Gap, Mode};
+use crate::resource::Resource;
+use crate::sync::Map;
+use crate::transaction::{Savepoint, Transaction};
+
+/// A name space for the nodes of one directed acyclic graph. It stores nothing.
+#[derive(Clone, Debug)]
+pub struct Graph {
+    root: Resource,
+}
+
+impl Graph {
+    /// A graph whose nodes are the children of `root`. A lock on `root` is a lock on all of them.
+    pub fn new(root: Resource) -> Graph {
+        Graph { root }
+    }
+
+    /// The node named `key`, in the position below `parents`. A reader goes through the first.
+    ///
+    /// The key alone is the node's identity. Keep the nodes whose parents are fixed. Where they
+    /// vary, as a record's index intervals do, make the node from the record as it is now, lock it,
+    /// and check that the record has not [moved](Node::lock_move) meanwhile. A writer must name
+    /// every parent; a reader may name just the one that it came through.
+    ///
+    /// # Errors
+    /// [`Error::Misuse`] if a parent is of another graph or is the node itself, or if the node would
+    /// be deeper than [`MAX_DEPTH`].
+    pub fn node(&self, key: impl AsKey, parents: &[&Node]) -> Result<Node> {
+        let resource: Resource = self.root.child(key);
+        let depth: usize = parents
+            .iter()
+            .map(|parent| parent.0.depth)
+            .max()
+            .unwrap_or(0)
+            + 1;
+        let is_stranger =
+            |parent: &&Node| -> bool { parent.0.resource.parent().as_ref() != Some(&self.root) };
+        let cause: Misuse = if parents.iter().any(is_stranger) {
+            Misuse::Invalid("a parent belongs to another graph")
+        } else if parents.iter().any(|parent| parent.0.resource == resource) {
+            Misuse::Invalid("a node cannot be its own parent")
+        } else if depth > MAX_DEPTH {
+            Misuse::TooDeep
+        } else {
+            let parents: Vec<Node> = parents.iter().map(|&parent| parent.clone()).collect();
+            return Ok(Node(Arc::new(Position {
+                resource,
+                parents,
+                depth,
+            })));
+        };
+        Err(Error::misuse(Some(resource.path()), cause))
+    }
+}
+
+/// A resource and its parents. Clones are cheap.
+#[derive(Clone)]
+pub struct Node(Arc<Position>);
+
+struct Position {
+    resource: Resource,
+    parents: Vec<Node>,
+    /// The length of the longest path from a source, so greater than every parent's.
+    depth: usize,
+}
+
+impl Drop for Position {
+    /// Unlinks a long chain of ancestors without recursion.
+    fn drop(&mut self) {
+        while let Some(parent) = self.parents.pop() {
+            if let Some(mut last) = Arc::into_inner(parent.0) {
+                self.parents.append(&mut last.parents);
+            }
+        }
+    }
+}
+
+/// What a transaction's locks on ancestors give it on each position: `N`, `S` or `X`.
+type Implicit = Map<usize, Mode>;
+
+impl Node {
+    /// The resource that carries the node's explicit locks, as errors and snapshots name it.
+    pub fn resource(&self) -> &Resource {
+        &self.0.resource
+    }
+
+    /// Locks the node, after the intention locks that it needs, from the sources down. What is
+    /// implicitly held is not locked again. A failure leaves the transaction as it was.
+    ///
+    /// [`Wait::For`] bounds the whole call; a default timeout applies to each lock on the way.
+    ///
+    /// # Errors
+    /// As [`Transaction::lock_with`], and [`Error::Misuse`] for a mode with a gap part.
+    pub fn lock(&self, txn: &mut Transaction, mode: Mode, wait: Wait) -> Result<()> {
+        let steps: Vec<(&Node, Mode)> = plan(txn, &[self], mode)?;
+        Descent::new(txn, wait).block(steps)
+    }
+
+    /// As [`lock`](Self::lock), but suspends the task. Dropping the future undoes all of it.
+    ///
+    /// # Errors
+    /// As `lock`.
+    pub async fn lock_async(&self, txn: &mut Transaction, mode: Mode, wait: Wait) -> Result<()> {
+        let steps: Vec<(&Node, Mode)> = plan(txn, &[self], mode)?;
+        Descent::new(txn, wait).suspend(steps).await
+    }
+
+    /// Locks the node exclusively both here and in the position `to`, as a record needs before it
+    /// leaves one index interval for another.
+    ///
+    /// # Errors
+    /// As [`lock`](Self::lock), and [`Error::Misuse`] if `to` has another key.
+    pub fn lock_move(&self, txn: &mut Transaction, to: &Node, wait: Wait) -> Result<()> {
+        let steps: Vec<(&Node, Mode)> = plan(txn, &[self, to], Mode::X)?;
+        Descent::new(txn, wait).block(steps)
+    }
+
+    /// As [`lock_move`](Self::lock_move), but suspends the task. Dropping the future undoes all of it.
+    ///
+    /// # Errors
+    /// As `lock_move`.
+    pub async fn lock_move_async(
+        &self,
+        txn: &mut Transaction,
+        to: &Node,
+        wait: Wait,
+    ) -> Result<()> {
+        let steps: Vec<(&Node, Mode)> = plan(txn, &[self, to], Mode::X)?;
+        Descent::new(txn, wait).suspend(steps).await
+    }
+
+    /// What the transaction may do with the node: its explicit lock, and what the parents imply.
+    pub fn effective(&self, txn: &Transaction) -> Mode {
+        let implicit: Implicit = implicit(txn, &lineage(&[self]));
+        txn.effective(self.resource())
+            .node()
+            .join(implicit[&self.id()])
+    }
+
+    fn id(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parents: Vec<&Resource> = self.0.parents.iter().map(Node::resource).collect();
+        f.debug_struct("Node")
+            .field("resource", self.resource())
+            .field("parents", &parents)
+            .finish()
+    }
+}
+
+/// The nodes and all their ancestors, each once and after its parents.
+fn lineage<'a>(nodes: &[&'a Node]) -> Vec<&'a Node> {
+    let (mut found, mut seen): (Vec<&Node>, Map<usize, ()>) = (Vec::new(), Map::default());
+    let mut pending: Vec<&Node> = nodes.to_vec();
+    while let Some(node) = pending.pop() {
+        if seen.insert(node.id(), ()).is_none() {
+            found.push(node);
+            pending.extend(&node.0.parents);
+        }
+    }
+    // One order for all writers, so that they do not deadlock over the way down.
+    found.sort_by(|a, b| (a.0.depth, &a.resource().0.key).cmp(&(b.0.depth, &b.resource().0.key)));
+    found
+}
+
+fn implicit(txn: &Transaction, lineage: &[&Node]) -> Implicit {
+    let (mut from_parents, mut for_children): (Implicit, Implicit) =
+        (Map::default(), Map::default());
+    for node in lineage {
+        let given = node
+            .0
+            .parents
+            .iter()
+            .map(|parent| for_children[&parent.id()]);
+        let any: Mode = given.clone().fold(Mode::N, Mode::join).meet(Mode::S);
+        let mode: Mode = any.join(given.reduce(Mode::meet).unwrap_or(Mode::N));
+        from_parents.insert(node.id(), mode);
+        for_children.insert(
+            node.id(),
+            mode.join(txn.held(node.resource()).implied().node()),
+        );
+    }
+    from_parents
+}
+
+/// The explicit locks for `mode` on one node in each of its `positions`, in the order to take them.
+fn plan<'a>(
+    txn: &Transaction,
+    positions: &[&'a Node],
+    mode: Mode,
+) -> Result<Vec<(&'a Node, Mode)>> {
+    let target: &Node = positions[0];
+    let invalid = |why: &'static str| -> Error {
+        Error::misuse(Some(target.resource().path()), Misuse::Invalid(why))
+    };
+    if mode.gap() != Gap::N {
+        return Err(invalid("a graph's nodes have no gaps"));
+    }
+    if positions
+        .iter()
+        .any(|position| position.resource() != target.resource())
+    {
+        return Err(invalid("a move needs two positions of one node"));
+    }
+    let mut way: Vec<&Node> = lineage(positions);
+    let implicit: Implicit = implicit(txn, &way);
+    if positions
+        .iter()
+        .all(|position| implicit[&position.id()].includes(mode))
+    {
+        return Ok(Vec::new());
+    }
+    if !mode.writes() {
+        way = std::iter::successors(Some(target), |node| node.0.parents.first()).collect();
+        way.reverse();
+    }
+    // What is implicitly exclusive can be reached by nobody else. What is implicitly shared needs
+    // no `IS` either, but then the target would be shared too.
+    let needs_intention = |node: &&Node| -> bool {
+        implicit[&node.id()] != Mode::X
+            && positions.iter().all(|position| position.id() != node.id())
+    };
+    Ok(way
+        .into_iter()
+        .filter(needs_intention)
+        .map(|node| (node, mode.intention()))
+        .chain([(target, mode)])
+        .collect())
+}
+
+/// Takes locks one after another, and gives them back if it is dropped before the last.
+struct Descent<'t> {
+    txn: &'t mut Transaction,
+    start: Savepoint,
+    wait: Wait,
+    began: Option<Instant>,
+    arrived: bool,
+}
+
+impl<'t> Descent<'t> {
+    fn new(txn: &'t mut Transaction, wait: Wait) -> Descent<'t> {
+        let began: Option<Instant> = matches!(wait, Wait::For(_)).then(Instant::now);
+        Descent {
+            start: txn.savepoint(),
+            txn,
+            wait,
+            began,
+            arrived: false,
+        }
+    }
+
+    fn request(&self, mode: Mode) -> Request {
+        Request::new(mode).wait(match (self.wait, self.began) {
+            (Wait::For(timeout), Some(began)) => Wait::For(timeout.saturating_sub(began.elapsed())),
+            (wait, _) => wait,
+        })
+    }
+
+    fn block(mut self, steps: Vec<(&Node, Mode)>) -> Result<()> {
+        for (node, mode) in steps {
+            self.txn.lock_with(node.resource(), self.request(mode))?;
+        }
+        self.arrived = true;
+        Ok(())
+    }
+
+    async fn suspend(mut self, steps: Vec<(&Node, Mode)>) -> Result<()> {
+        for (node, mode) in steps {
+            self.txn
+                .lock_async(node.resource(), self.request(mode))
+                .await?;
+        }
+        self.arrived = true;
+        Ok(())
+    }
+}
+
+impl Drop for Descent<'_> {
+    fn drop(&mut self) {
+        // Neither call can fail: the savepoint is this transaction's latest.
+        if !self.arrived {
+            let _: Result<()> = self.txn.rollback(&self.start);
+        }
+        let _: Result<()> = self.txn.release_savepoint(self.start.clone());
+    }
+}
