@@ -2,6 +2,10 @@
 //!
 //! [`Index`] is for an engine that owns its B-tree: it locks keys, gaps, separator ranges and key
 //! prefixes, as in Graefe's "Hierarchical Locking in B-tree Indexes".
+//!
+//! [`Table`] is for an ordered store that knows nothing of locks: it gives its reads, scans and
+//! writes the SQL isolation levels, as in Lomet and Mokbel's "Locking Key Ranges with Unbundled
+//! Transaction Services".
 
 mod access;
 mod escalate;
@@ -12,6 +16,7 @@ mod name;
 mod plan;
 mod prefix;
 mod separator;
+mod store;
 
 pub use access::{Access, Between, Grain, Target};
 pub use escalate::Deescalation;
@@ -20,3 +25,6 @@ pub use index::Index;
 pub use label::{Label, Method};
 pub use plan::{Attempt, Blocked};
 pub use separator::Separator;
+pub use store::{
+    Isolation, Partitioning, Protocol, Records, Repartitioned, Scan, Store, Table, TableError,
+};

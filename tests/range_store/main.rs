@@ -1,0 +1,8 @@
+//! Range locking over a store: `grainlock::range::Table`.
+
+mod failures;
+mod figure_2;
+mod hermitage;
+mod injection;
+mod partitioning;
+mod support;
