@@ -230,10 +230,12 @@ impl Index {
         if method == Method::Delayed {
             return Ok(Label::opening(&self.locks, false));
         }
+        // From fine to coarse: a holder may be escalating a prefix in a leaf of another node.
         for name in self
             .locks
             .locked_children(&self.resource)
             .iter()
+            .rev()
             .filter_map(Name::decode)
         {
             for range in node

@@ -5,7 +5,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 
 use grainlock::range::{Access, Attempt, Blocked, Grain, Index, Separator, Target};
-use grainlock::{Mode, Result, Savepoint, Transaction, Wait};
+use grainlock::{Error, Mode, Result, Savepoint, Transaction, Wait};
 use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 
 use super::grain::{access, ends, fitted, value_of};
@@ -19,21 +19,23 @@ pub enum Pace {
     Blocking,
     /// It suspends its task, also each time that it has released its latches.
     Async,
+    /// It does not wait, but fails with [`Error::Busy`].
+    Impatient,
 }
 
-/// Runs an operation of a [`Pace::Blocking`] session.
+/// Runs an operation of a session that is not [`Pace::Async`].
 pub fn run_blocking<F: Future>(future: F) -> F::Output {
     let future: Pin<&mut F> = pin!(future);
     match future.poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(output) => output,
-        Poll::Pending => panic!("only a blocking session can be run like this"),
+        Poll::Pending => panic!("an async session cannot be run like this"),
     }
 }
 
 impl Pace {
     /// Lets other tasks run.
     pub(super) async fn pause(self) {
-        let mut paused: bool = self == Pace::Blocking;
+        let mut paused: bool = self != Pace::Async;
         poll_fn(|context| {
             if std::mem::replace(&mut paused, true) {
                 return Poll::Ready(());
@@ -132,6 +134,7 @@ impl Session<'_> {
         let whole: grainlock::Resource = self.tree.index.read().resource().clone();
         match self.pace {
             Pace::Blocking => self.txn.lock(&whole, Mode::S)?,
+            Pace::Impatient => self.txn.try_lock(&whole, Mode::S)?,
             Pace::Async => self.txn.lock_async(&whole, Mode::S).await?,
         }
         self.walk(&span, |_, _, leaf, _, rest| {
@@ -227,11 +230,14 @@ impl Session<'_> {
     }
 
     async fn wait(&mut self, blocked: Blocked) -> Result<()> {
+        if self.pace == Pace::Impatient {
+            return Err(Error::Busy);
+        }
         self.tree.count("wait");
         self.pace.pause().await;
         match self.pace {
-            Pace::Blocking => blocked.wait(&mut self.txn, Wait::Default),
             Pace::Async => blocked.wait_async(&mut self.txn, Wait::Default).await,
+            _ => blocked.wait(&mut self.txn, Wait::Default),
         }
     }
 

@@ -64,8 +64,8 @@ impl Stress {
         };
         let clients: Vec<Rng> = (0..self.clients).map(|_| rng.fork()).collect();
         match self.pace {
-            Pace::Blocking => world.run_threads(clients, self.transactions)?,
             Pace::Async => world.run_tasks(clients, self.transactions, rng)?,
+            _ => world.run_threads(clients, self.transactions)?,
         }
         ensure!(
             world.history.check()? == world.tree.rows(),
@@ -83,6 +83,12 @@ impl Stress {
 fn random_key(rng: &mut Rng) -> Key {
     let len: usize = if rng.u8(..12) == 0 { rng.usize(..3) } else { 3 };
     [rng.u8(..8), rng.u8(..4), rng.u8(..3)][..len].to_vec()
+}
+
+fn key_in(span: &Span, rng: &mut Rng) -> Key {
+    let mut keys = std::iter::repeat_with(|| random_key(rng)).take(24);
+    keys.find(|key| span.from <= *key && span.ends_after(key))
+        .unwrap_or_else(|| span.from.clone())
 }
 
 fn random_span(rng: &mut Rng) -> Span {
@@ -173,7 +179,7 @@ impl World {
                     session.commit();
                     self.tree.count("commit");
                 }
-                Ok(()) => {}
+                Ok(()) | Err(Error::Busy) => {}
                 Err(Error::Deadlock { .. }) => self.tree.count("deadlock"),
                 Err(error) => return Err(error.into()),
             }
@@ -238,10 +244,11 @@ impl World {
                     }
                 }
             }
-            self.disturb(rng)?;
+            self.disturb(&span, rng)?;
+            self.intrude(session, rng).await?;
             match self.pace {
-                Pace::Blocking => std::thread::yield_now(),
                 Pace::Async => self.pace.pause().await,
+                _ => std::thread::yield_now(),
             }
         }
         Ok(())
@@ -272,14 +279,58 @@ impl World {
         Ok(())
     }
 
+    /// Tries at once what the session's locks must forbid. Chance alone seldom meets a lost lock;
+    /// this commits the anomaly for the checker to find.
+    async fn intrude(&self, session: &Session<'_>, rng: &mut Rng) -> grainlock::Result<()> {
+        let Some((span, written)) = rng.choice(&session.touched) else {
+            return Ok(());
+        };
+        let (key, value): (Key, u64) = (key_in(span, rng), self.next_serial());
+        let mut intruder: Session<'_> = self.tree.begin(Pace::Impatient);
+        let mut trace: Trace<Key, u64> = Trace::new(value);
+        let outcome: grainlock::Result<()> = if *written && rng.bool() {
+            let around: Span = Span::prefix(&key[..key.len().min(rng.usize(1..=3))]);
+            self.scan(
+                &mut intruder,
+                &mut trace,
+                around,
+                false,
+                random_grain(rng),
+                rng,
+            )
+            .await
+        } else {
+            let done: grainlock::Result<Option<u64>> =
+                intruder.write(&key, Some(value), random_grain(rng)).await;
+            trace.write(key, value);
+            done.map(drop)
+        };
+        match outcome {
+            Err(Error::Busy) => self.tree.count("intruder refused"),
+            Err(error) => return Err(error),
+            Ok(()) => {
+                self.history.commit(trace);
+                intruder.commit();
+            }
+        }
+        Ok(())
+    }
+
     /// Changes the tree under the running transactions.
-    fn disturb(&self, rng: &mut Rng) -> grainlock::Result<()> {
+    fn disturb(&self, span: &Span, rng: &mut Rng) -> grainlock::Result<()> {
         let method: Method = if rng.bool() {
             Method::Immediate
         } else {
             Method::Delayed
         };
-        let (key, on): (Key, bool) = (random_key(rng), rng.u8(..3) > 0);
+        let (key, on): (Key, bool) = (
+            if rng.bool() {
+                key_in(span, rng)
+            } else {
+                random_key(rng)
+            },
+            rng.u8(..3) > 0,
+        );
         match rng.u8(..40) {
             0..=19 => self.tree.tidy(&key),
             20..=25 => self

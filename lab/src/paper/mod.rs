@@ -1,5 +1,7 @@
 //! `grainlock-lab paper`: published studies, repeated on the real lock manager.
 
+mod btree;
+
 use std::process::ExitCode;
 
 /// Arguments of `grainlock-lab paper`.
@@ -10,9 +12,14 @@ pub struct Args {
 }
 
 #[derive(Debug, clap::Subcommand)]
-enum Study {}
+enum Study {
+    /// Key, index, separator and prefix locking in a B-tree (Graefe).
+    Btree(btree::Args),
+}
 
 /// Runs the chosen study.
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    match args.study {}
+    match args.study {
+        Study::Btree(args) => btree::run(args),
+    }
 }

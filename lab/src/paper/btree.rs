@@ -1,0 +1,334 @@
+//! `grainlock-lab paper btree`: the locking schemes of "Hierarchical Locking in B-tree Indexes" on
+//! the lab's B+-tree.
+//!
+//! A key is two four-byte columns, with [`GROUP`] keys for each value of the first. Scans start at
+//! random keys, so they are aligned with neither nodes nor prefix values.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::ScopedJoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use fastrand::Rng;
+use grainlock::range::Grain;
+use grainlock::{Error, LockManager};
+
+use crate::btree::{Config, Key, Pace, Session, Span, Tree, run_blocking};
+use crate::plot::Plot;
+use crate::table::Table;
+
+const GROUP: u32 = 500;
+const NODE_CAPACITY: usize = 128;
+/// Scans of each length, for the mean of their locks and the median of their times.
+const SAMPLES: usize = 9;
+
+/// Arguments of `grainlock-lab paper btree`.
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Keys in the tree. The large scan reads a tenth of them.
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1_000..=50_000_000))]
+    keys: u32,
+    /// Threads that update one key in each transaction.
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
+    writers: u16,
+    /// Length of each throughput measurement, in milliseconds.
+    #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u32).range(1..))]
+    millis: u32,
+    /// Where the plots go.
+    #[arg(long, default_value = "lab-out")]
+    out: PathBuf,
+}
+
+#[derive(Clone, Copy)]
+struct Scheme {
+    name: &'static str,
+    /// `None` locks the index.
+    grain: Option<Grain>,
+}
+
+const KEYS: Scheme = Scheme {
+    name: "keys",
+    grain: Some(Grain::Key),
+};
+const SEPARATORS: Scheme = Scheme {
+    name: "separators, 2 levels",
+    grain: Some(Grain::Separator(2)),
+};
+const SCHEMES: [Scheme; 5] = [
+    KEYS,
+    Scheme {
+        name: "index",
+        grain: None,
+    },
+    Scheme {
+        name: "separators, 1 level",
+        grain: Some(Grain::Separator(1)),
+    },
+    SEPARATORS,
+    Scheme {
+        name: "prefixes",
+        grain: Some(Grain::Prefix(4)),
+    },
+];
+
+/// What scans of one length cost, from begin to commit.
+struct Cost {
+    keys: u32,
+    locks: f64,
+    millis: f64,
+}
+
+struct Outcome {
+    name: &'static str,
+    /// The large scan first.
+    scans: Vec<Cost>,
+    write_locks: usize,
+    /// Updates a second: with no scan, outside the scanned range, and anywhere.
+    writes: [f64; 3],
+    /// Scans a second while the writers go anywhere.
+    scans_beside_writers: f64,
+}
+
+fn key(number: u32) -> Key {
+    [
+        (number / GROUP).to_be_bytes(),
+        (number % GROUP).to_be_bytes(),
+    ]
+    .concat()
+}
+
+struct Subject<'a> {
+    args: &'a Args,
+    scheme: Scheme,
+    tree: Tree,
+}
+
+impl Subject<'_> {
+    /// The tree has only the levels that the scheme uses, so that none pays for another's.
+    fn load(args: &Args, scheme: Scheme) -> Result<Subject<'_>> {
+        let mut config: Config = Config {
+            capacity: NODE_CAPACITY,
+            ..Config::default()
+        };
+        match scheme.grain {
+            Some(Grain::Separator(level)) => config.labelled_levels = level,
+            Some(Grain::Prefix(len)) => config.prefixes.push(len),
+            _ => {}
+        }
+        let tree: Tree = Tree::load(
+            &LockManager::new(),
+            config,
+            (0..args.keys).map(|number| (key(number), 1)),
+        )?;
+        Ok(Subject { args, scheme, tree })
+    }
+
+    /// Returns the locks taken, or `None` for a deadlock's victim.
+    fn scan(&self, first: u32, keys: u32) -> Result<Option<usize>> {
+        let (mut session, mut rows): (Session<'_>, u64) = (self.tree.begin(Pace::Blocking), 0);
+        let span: Span = Span {
+            from: key(first),
+            to: Some(key(first + keys)),
+        };
+        let outcome: grainlock::Result<()> = match self.scheme.grain {
+            Some(grain) => run_blocking(session.scan(span, false, grain, |_, one| rows += one)),
+            None => run_blocking(session.scan_under_index_lock(span, |_, one| rows += one)),
+        };
+        ensure!(
+            outcome.is_err() || rows == u64::from(keys),
+            "a scan of {keys} keys found {rows}"
+        );
+        finish(session, outcome)
+    }
+
+    fn update(&self, number: u32) -> Result<Option<usize>> {
+        let mut session: Session<'_> = self.tree.begin(Pace::Blocking);
+        let outcome: grainlock::Result<()> =
+            run_blocking(session.write(&key(number), Some(1), Grain::Key)).map(drop);
+        finish(session, outcome)
+    }
+
+    fn cost(&self, keys: u32) -> Result<Cost> {
+        let mut rng: Rng = Rng::with_seed(keys.into());
+        let (mut locks, mut times): (usize, Vec<Duration>) = (0, Vec::new());
+        for _ in 0..SAMPLES {
+            let began: Instant = Instant::now();
+            locks += self
+                .scan(rng.u32(..self.args.keys - keys), keys)?
+                .unwrap_or_default();
+            times.push(began.elapsed());
+        }
+        times.sort_unstable();
+        Ok(Cost {
+            keys,
+            locks: locks as f64 / SAMPLES as f64,
+            millis: times[SAMPLES / 2].as_secs_f64() * 1e3,
+        })
+    }
+
+    /// Updates and scans a second. One range is scanned again and again, and `updated` picks the keys to write.
+    fn throughput(
+        &self,
+        scanning: bool,
+        updated: impl Fn(&mut Rng) -> u32 + Sync,
+    ) -> Result<(f64, f64)> {
+        let stop: AtomicBool = AtomicBool::new(false);
+        // Relaxed: the flag guards no data.
+        let repeat = |step: &mut dyn FnMut() -> Result<Option<usize>>| -> Result<f64> {
+            let (began, mut commits): (Instant, u32) = (Instant::now(), 0);
+            while !stop.load(Ordering::Relaxed) {
+                commits += u32::from(step()?.is_some());
+            }
+            Ok(f64::from(commits) / began.elapsed().as_secs_f64())
+        };
+        std::thread::scope(|scope| {
+            let (repeat, updated) = (&repeat, &updated);
+            let scanner: Option<ScopedJoinHandle<'_, Result<f64>>> = scanning.then(|| {
+                scope.spawn(|| repeat(&mut || self.scan(self.scanned().0, self.scanned().1)))
+            });
+            let writers: Vec<ScopedJoinHandle<'_, Result<f64>>> = (0..self.args.writers)
+                .map(|seed| Rng::with_seed(seed.into()))
+                .map(|mut rng| scope.spawn(move || repeat(&mut || self.update(updated(&mut rng)))))
+                .collect();
+            std::thread::sleep(Duration::from_millis(self.args.millis.into()));
+            stop.store(true, Ordering::Relaxed);
+            let join = |thread: ScopedJoinHandle<'_, Result<f64>>| -> Result<f64> {
+                thread
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            };
+            Ok((
+                writers.into_iter().map(join).sum::<Result<f64>>()?,
+                scanner.map_or(Ok(0.0), join)?,
+            ))
+        })
+    }
+
+    /// The first key and the length of the scan that runs beside the writers.
+    fn scanned(&self) -> (u32, u32) {
+        (self.args.keys / 3, self.args.keys / 10)
+    }
+
+    fn measure(&self) -> Result<Outcome> {
+        let (all, (first, len)): (u32, (u32, u32)) = (self.args.keys, self.scanned());
+        let lengths =
+            std::iter::successors(Some(len), |len| Some(len / 10).filter(|&len| len >= 10));
+        let scans: Vec<Cost> = lengths.map(|keys| self.cost(keys)).collect::<Result<_>>()?;
+        let (alone, _): (f64, f64) = self.throughput(false, |rng| rng.u32(..all))?;
+        let (outside, _): (f64, f64) =
+            self.throughput(true, |rng| (first + len + rng.u32(..all - len)) % all)?;
+        let (anywhere, scans_beside_writers): (f64, f64) =
+            self.throughput(true, |rng| rng.u32(..all))?;
+        Ok(Outcome {
+            name: self.scheme.name,
+            scans,
+            write_locks: self.update(0)?.unwrap_or_default(),
+            writes: [alone, outside, anywhere],
+            scans_beside_writers,
+        })
+    }
+}
+
+fn finish(session: Session<'_>, outcome: grainlock::Result<()>) -> Result<Option<usize>> {
+    match outcome {
+        Ok(()) => {
+            let locks: usize = session.transaction().lock_count();
+            session.commit();
+            Ok(Some(locks))
+        }
+        Err(Error::Deadlock { .. }) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Runs the study.
+pub fn run(args: Args) -> Result<ExitCode> {
+    let outcomes: Vec<Outcome> = SCHEMES
+        .iter()
+        .map(|&scheme| Subject::load(&args, scheme)?.measure())
+        .collect::<Result<_>>()?;
+    let locks_of = |scheme: Scheme| -> f64 {
+        outcomes
+            .iter()
+            .find(|outcome| outcome.name == scheme.name)
+            .map_or(f64::NAN, |outcome| outcome.scans[0].locks)
+    };
+    let mut table: Table = Table::new([
+        "scheme",
+        "scan locks",
+        "% of keys'",
+        "scan ms",
+        "update locks",
+        "updates/s alone",
+        "outside scan",
+        "anywhere",
+        "scans/s",
+    ]);
+    let mut locks: Plot = Plot::lines("Locks taken by a scan", "keys scanned", "locks")
+        .log_x()
+        .log_y();
+    let mut time: Plot = Plot::lines("Time of a scan", "keys scanned", "milliseconds")
+        .log_x()
+        .log_y();
+    let mut writers: Plot = Plot::bars(
+        "Small writers during a large scan",
+        "updates per second",
+        ["no scan", "outside the scan", "anywhere"],
+    )
+    .log_y();
+    for outcome in &outcomes {
+        let large: &Cost = &outcome.scans[0];
+        let [alone, outside, anywhere]: [f64; 3] = outcome.writes;
+        table.row([
+            outcome.name.to_string(),
+            format!("{:.0}", large.locks),
+            format!("{:.3}", 100.0 * large.locks / locks_of(KEYS)),
+            format!("{:.2}", large.millis),
+            outcome.write_locks.to_string(),
+            format!("{alone:.0}"),
+            format!("{outside:.0}"),
+            format!("{anywhere:.0}"),
+            format!("{:.0}", outcome.scans_beside_writers),
+        ]);
+        locks = locks.series(
+            outcome.name,
+            outcome
+                .scans
+                .iter()
+                .rev()
+                .map(|cost| (cost.keys.into(), cost.locks)),
+        );
+        time = time.series(
+            outcome.name,
+            outcome
+                .scans
+                .iter()
+                .rev()
+                .map(|cost| (cost.keys.into(), cost.millis)),
+        );
+        writers = writers.values(outcome.name, outcome.writes);
+    }
+    println!(
+        "{} keys, scans of {}, {} writer(s)\n\n{table}",
+        args.keys,
+        args.keys / 10,
+        args.writers
+    );
+    println!(
+        "Locks include intention locks. The last column is beside the writers that go anywhere.\n\
+         Two levels of separators take {:.2}% of the key locks; the target for a scan of 100,000 keys is under 1%.",
+        100.0 * locks_of(SEPARATORS) / locks_of(KEYS)
+    );
+    for (name, plot) in [
+        ("btree-locks.svg", locks),
+        ("btree-time.svg", time),
+        ("btree-writers.svg", writers),
+    ] {
+        let path: PathBuf = args.out.join(name);
+        plot.save(&path)?;
+        println!("wrote {}", path.display());
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,459 @@
+//! Keys, gaps, separators and prefixes, one event at a time. The lab has the random histories.
+
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
+
+use grainlock::range::{
+    Access, Attempt, Between, Blocked, GapOwner, Grain, Index, Label, Method, Separator, Target,
+};
+use grainlock::{Error, Gap, Granularity, LockManager, MAX_KEY_LEN, Mode, Transaction, Wait};
+
+struct Rig {
+    locks: LockManager,
+    index: Index,
+}
+
+/// Both granularities with both owners of gaps.
+fn rigs() -> impl Iterator<Item = Rig> {
+    [Granularity::Fine, Granularity::Dynamic]
+        .into_iter()
+        .flat_map(|granularity| {
+            [GapOwner::Prior, GapOwner::Next].map(|owner| {
+                let locks = LockManager::builder()
+                    .granularity(granularity)
+                    .build()
+                    .unwrap();
+                Rig {
+                    index: Index::new(&locks, locks.resource("index"), owner).unwrap(),
+                    locks,
+                }
+            })
+        })
+}
+
+impl Rig {
+    fn grant(&self, txn: &mut Transaction, access: Access<'_>) -> Grain {
+        match self.index.try_lock(txn, access).unwrap() {
+            Attempt::Granted(grain) => grain,
+            blocked => panic!("{access:?}: {blocked:?}"),
+        }
+    }
+
+    fn holder(&self, access: Access<'_>) -> Transaction {
+        let mut txn = self.locks.begin();
+        self.grant(&mut txn, access);
+        txn
+    }
+
+    fn blocked(&self, txn: &mut Transaction, access: Access<'_>) -> Option<Blocked> {
+        let before = txn.lock_count();
+        let Attempt::Blocked(blocked) = self.index.try_lock(txn, access).unwrap() else {
+            return None;
+        };
+        assert_eq!(txn.lock_count(), before);
+        Some(blocked)
+    }
+
+    fn refuses(&self, access: Access<'_>) -> bool {
+        self.blocked(&mut self.locks.begin(), access).is_some()
+    }
+
+    /// The grain that a newcomer gets.
+    fn grain(&self, access: Access<'_>) -> Grain {
+        self.grant(&mut self.locks.begin(), access)
+    }
+}
+
+/// An empty string is an end of the index.
+fn gap<'a>(before: &'a str, after: &'a str) -> Between<'a> {
+    let [before, after] =
+        [before, after].map(|key| Some(key.as_bytes()).filter(|key| !key.is_empty()));
+    Between { before, after }
+}
+
+fn range<'a>(label: &'a Label, level: u8, key: &'a str, next: &'a str) -> Separator<'a> {
+    Separator::new(label, level, key.as_bytes(), gap(key, next).after)
+}
+
+fn read(key: &str) -> Access<'_> {
+    Access::read(Target::Key(key.as_bytes()))
+}
+
+fn write(key: &str) -> Access<'_> {
+    Access::write(Target::Key(key.as_bytes()))
+}
+
+fn read_gap<'a>(before: &'a str, after: &'a str) -> Access<'a> {
+    Access::read(Target::Gap(gap(before, after)))
+}
+
+fn write_gap<'a>(before: &'a str, after: &'a str) -> Access<'a> {
+    Access::write(Target::Gap(gap(before, after)))
+}
+
+const LEAF: Grain = Grain::Separator(1);
+const FIRST: Grain = Grain::Prefix(1);
+
+#[test]
+fn the_modes_give_all_of_figure_2() {
+    let modes = ["S/S", "X/X", "S", "N/S", "X", "N/X", "S/X", "X/S"]
+        .map(|mode| mode.parse::<Mode>().unwrap());
+    let figure = [
+        "Y.YY....", "........", "Y.YY.YY.", "Y.YYY..Y", "...Y.Y..", "..Y.Y...", "..Y.....",
+        "...Y....",
+    ];
+    for Rig { locks, .. } in rigs().step_by(2) {
+        let table = locks.resource("table");
+        for (held, row) in modes.into_iter().zip(figure) {
+            let mut holder = locks.begin();
+            holder.lock(table.key(1), held).unwrap();
+            let granted = modes.map(|mode| {
+                if locks.begin().try_lock(table.key(1), mode).is_ok() {
+                    'Y'
+                } else {
+                    '.'
+                }
+            });
+            assert_eq!(String::from_iter(granted), row, "{held}");
+        }
+    }
+    assert_eq!(modes[3], Mode::N.with_gap(Gap::S));
+}
+
+#[test]
+fn a_ghost_inherits_its_gap_and_neighbours_stay_free() {
+    for rig in rigs() {
+        for (before, after) in [("b", "y"), ("", "y"), ("b", ""), ("", "")] {
+            let reader = rig.holder(Access::read(Target::Absent(b"m", gap(before, after))));
+            rig.index.insert_key(b"m", gap(before, after)).unwrap();
+            assert!(
+                [write("m"), write_gap(before, "m"), write_gap("m", after)]
+                    .into_iter()
+                    .all(|a| rig.refuses(a))
+            );
+            assert!(!rig.refuses(write("b")) && !rig.refuses(write("y")));
+            drop(reader);
+            assert!(!rig.refuses(write("m")));
+        }
+    }
+}
+
+#[test]
+fn a_ghost_goes_only_when_nobody_needs_it() {
+    for rig in rigs() {
+        let label = Label::on();
+        let path = [range(&label, 1, "b", "y")];
+        let erase = || rig.index.erase_key(b"m", gap("b", "y"), &path);
+        for access in [read("m"), write("m"), write("m").grain(LEAF)] {
+            let _holder = rig.holder(access.under(&path));
+            assert_eq!(erase(), Err(Error::Busy));
+        }
+        let mut whole = rig.locks.begin();
+        whole.lock(rig.index.resource(), Mode::X).unwrap();
+        assert_eq!(erase(), Err(Error::Busy));
+        drop(whole);
+
+        let holders = [
+            rig.holder(read_gap("b", "m")),
+            rig.holder(write_gap("m", "y")),
+        ];
+        assert_eq!(erase(), Err(Error::Busy));
+        drop(holders);
+        for half in [read_gap("b", "m"), read_gap("m", "y")] {
+            let _holder = rig.holder(half);
+            assert_eq!(erase(), Ok(()));
+            assert!(rig.refuses(write_gap("b", "y")));
+        }
+    }
+}
+
+#[test]
+fn a_lock_on_a_key_that_has_gone_does_not_stop_its_return() {
+    for rig in rigs() {
+        let (holder, mut late) = (rig.holder(write("m")), rig.locks.begin());
+        let blocked = rig.blocked(&mut late, write("m")).unwrap();
+        drop(holder);
+        rig.index.erase_key(b"m", gap("b", "y"), &[]).unwrap();
+        blocked.wait(&mut late, Wait::Never).unwrap();
+
+        let _reader = rig.holder(read_gap("b", "y"));
+        rig.index.insert_key(b"m", gap("b", "y")).unwrap();
+        assert!(rig.blocked(&mut late, write("m")).is_some());
+    }
+}
+
+#[test]
+fn a_waiter_is_sent_to_look_again_by_a_split() {
+    for rig in rigs() {
+        let (_holder, mut waiter) = (rig.holder(write_gap("b", "y")), rig.locks.begin());
+        let blocked = rig.blocked(&mut waiter, read_gap("b", "y")).unwrap();
+        let (mut waiting, mut context) = (
+            pin!(blocked.wait_async(&mut waiter, Wait::Forever)),
+            Context::from_waker(Waker::noop()),
+        );
+        assert!(waiting.as_mut().poll(&mut context).is_pending());
+        rig.index.insert_key(b"m", gap("b", "y")).unwrap();
+        assert_eq!(waiting.poll(&mut context), Poll::Ready(Ok(())));
+    }
+}
+
+#[test]
+fn ranges_merge_and_move_only_without_conflict_and_keep_their_locks() {
+    for rig in rigs() {
+        let label = Label::on();
+        let (left, right) = (range(&label, 1, "b", "m"), range(&label, 1, "m", "y"));
+        let _scan = rig.holder(read("m").under(&[right]).grain(LEAF));
+        let writer = rig.holder(write("c").under(&[left]));
+        assert_eq!(rig.index.merge_ranges(left, right), Err(Error::Busy));
+        assert_eq!(
+            rig.index.move_separator(left, right, b"p"),
+            Err(Error::Busy)
+        );
+        assert!(rig.refuses(write("n").under(&[right])) && !rig.refuses(write("d").under(&[left])));
+        drop(writer);
+
+        rig.index.move_separator(left, right, b"p").unwrap();
+        let (left, right) = (range(&label, 1, "b", "p"), range(&label, 1, "p", "y"));
+        assert!(rig.refuses(write("n").under(&[left])) && rig.refuses(write("q").under(&[right])));
+        rig.index.merge_ranges(left, right).unwrap();
+        assert!(rig.refuses(write("q").under(&[range(&label, 1, "b", "y")])));
+    }
+}
+
+#[test]
+fn an_immediate_label_gives_intention_locks_exactly_where_they_belong() {
+    for rig in rigs() {
+        let off = Label::default();
+        let node = |label| {
+            [
+                range(label, 1, "", "g"),
+                range(label, 1, "g", "p"),
+                range(label, 1, "p", ""),
+            ]
+        };
+        let _holders = [rig.holder(write("c")), rig.holder(read_gap("k", "p"))];
+        let on = rig.index.label(&node(&off), Method::Immediate).unwrap();
+        let refused = |access: fn(&str) -> Access<'_>| {
+            [(0, "a"), (1, "g"), (2, "p")]
+                .map(|(at, key)| rig.refuses(access(key).under(&node(&on)[at..=at]).grain(LEAF)))
+        };
+        assert_eq!(
+            (refused(read), refused(write)),
+            ([true, false, false], [true, true, false])
+        );
+    }
+}
+
+#[test]
+fn delayed_changes_wait_for_the_running_transactions_and_block_nobody() {
+    for rig in rigs() {
+        let old = rig.holder(write("c"));
+        let label = rig
+            .index
+            .label(&[range(&Label::default(), 1, "b", "y")], Method::Delayed)
+            .unwrap();
+        let path = [range(&label, 1, "b", "y")];
+        let (young, whole) = (
+            rig.holder(write("e").under(&path)),
+            read("d").under(&path).grain(LEAF),
+        );
+        assert_eq!(
+            (rig.grain(whole), label.agrees_with(&Label::on())),
+            (Grain::Key, false)
+        );
+        drop(old);
+        assert!(label.agrees_with(&Label::on()) && rig.refuses(whole));
+        drop(young);
+
+        let scan = rig.holder(whole);
+        assert_eq!(
+            rig.index.unlabel(&path, Method::Immediate).unwrap_err(),
+            Error::Busy
+        );
+        let closing = rig.index.unlabel(&path, Method::Delayed).unwrap();
+        assert!(
+            !closing.is_off() && rig.refuses(write("e").under(&[range(&closing, 1, "b", "y")]))
+        );
+        drop(scan);
+        assert!(
+            closing.is_off()
+                && rig
+                    .index
+                    .unlabel(&path, Method::Immediate)
+                    .unwrap()
+                    .is_off()
+        );
+    }
+}
+
+#[test]
+fn no_rollback_drops_an_earlier_access_after_a_change_of_grain() {
+    for rig in rigs() {
+        let label = Label::on();
+        let path = [range(&label, 2, "", ""), range(&label, 1, "b", "y")];
+        let top = Grain::Separator(2);
+        let mut txn = rig.holder(read("c").under(&path));
+        let savepoint = txn.savepoint();
+        assert!(matches!(
+            rig.index
+                .escalate(&mut txn, write("c").under(&path).grain(top)),
+            Ok(Attempt::Granted(_))
+        ));
+        assert_eq!(txn.lock_count(), 2);
+        txn.rollback(&savepoint).unwrap();
+        assert!(rig.refuses(write("c").under(&path)) && !rig.refuses(read("c").under(&path)));
+
+        let mut finer = rig.index.deescalate(&mut txn, top, b"").unwrap();
+        finer.keep(read("c").under(&path)).unwrap();
+        finer.finish().unwrap();
+        txn.rollback(&savepoint).unwrap();
+        assert!(rig.refuses(write("c").under(&path)) && !rig.refuses(write("d").under(&path)));
+    }
+}
+
+#[test]
+fn deescalating_a_value_with_its_gap_keeps_a_written_key_exclusive() {
+    for mut rig in rigs() {
+        rig.index.add_prefix(1, Method::Immediate).unwrap();
+        let mut txn = rig.holder(write("m1").grain(FIRST));
+        rig.grant(&mut txn, read_gap("a", "m1"));
+        rig.grant(&mut txn, read_gap("m1", "z"));
+        let mut finer = rig.index.deescalate(&mut txn, FIRST, b"m").unwrap();
+        finer.keep(write("m1")).unwrap();
+        finer.finish().unwrap();
+        assert!(rig.refuses(read("m1")) && !rig.refuses(write("m2")));
+    }
+}
+
+#[test]
+fn an_absent_value_is_protected_by_its_gap_alone() {
+    for mut rig in rigs() {
+        rig.index.add_prefix(1, Method::Immediate).unwrap();
+        let _query = rig.holder(Access::read(Target::Absent(b"m", gap("b1", "y1"))).grain(FIRST));
+        rig.index.insert_key(b"b2", gap("b1", "y1")).unwrap();
+        rig.index.insert_key(b"m1", gap("b2", "y1")).unwrap();
+        assert!(rig.refuses(write("m1")) && !rig.refuses(write("b2")) && !rig.refuses(write("y1")));
+        assert_eq!(
+            rig.index.erase_key(b"m1", gap("b2", "y1"), &[]),
+            Err(Error::Busy)
+        );
+    }
+}
+
+#[test]
+fn a_prefix_length_comes_and_goes_under_running_transactions() {
+    for mut rig in rigs() {
+        let writer = rig.holder(write("a1"));
+        rig.index.add_prefix(1, Method::Immediate).unwrap();
+        assert!(rig.index.prefix(1).is_on() && rig.refuses(read("a2").grain(FIRST)));
+        let query = rig.holder(read("b1").grain(FIRST));
+        assert_eq!(
+            rig.index.remove_prefix(1, Method::Immediate),
+            Err(Error::Busy)
+        );
+        rig.index.remove_prefix(1, Method::Delayed).unwrap();
+        assert!(rig.refuses(write("b2")));
+        drop((writer, query));
+        assert!(rig.index.prefix(1).is_off());
+
+        let reader = rig.holder(read_gap("a1", "c1"));
+        rig.index.add_prefix(1, Method::Immediate).unwrap();
+        assert_eq!(
+            [read("c1"), write("c1")].map(|access| rig.grain(access.grain(FIRST))),
+            [FIRST, Grain::Key]
+        );
+        drop(reader);
+        assert_eq!(rig.grain(write("c1").grain(FIRST)), FIRST);
+    }
+}
+
+#[test]
+fn a_writer_meets_every_reader_in_both_hierarchies() {
+    for mut rig in rigs() {
+        rig.index.add_prefix(1, Method::Immediate).unwrap();
+        let label = Label::on();
+        let path = [range(&label, 1, "b", "y")];
+        let grains = [Grain::Key, LEAF, FIRST];
+        for (held, asked) in grains
+            .into_iter()
+            .flat_map(|held| grains.map(|asked| (held, asked)))
+        {
+            for (first, second, conflict) in [
+                (read("m1"), write("m1"), true),
+                (write("m1"), read("m1"), true),
+                (read("m1"), read("m1"), false),
+            ] {
+                let _holder = rig.holder(first.under(&path).grain(held));
+                assert_eq!(
+                    rig.refuses(second.under(&path).grain(asked)),
+                    conflict,
+                    "{held:?} {asked:?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn misuse_is_refused_and_changes_nothing() {
+    let Rig { locks, index } = rigs().next().unwrap();
+    let (label, long, mut txn) = (Label::on(), vec![b'm'; MAX_KEY_LEN], locks.begin());
+    let (left, far) = (range(&label, 1, "b", "m"), range(&label, 1, "p", "y"));
+    let results = [
+        Index::new(
+            &LockManager::new(),
+            locks.resource("index"),
+            GapOwner::Prior,
+        )
+        .map(drop),
+        index.insert_key(b"b", gap("b", "y")),
+        index.insert_key(&long, gap("b", "y")),
+        index.erase_key(b"b", gap("a", "c"), &[left]),
+        index.try_lock(&mut txn, read_gap("y", "b")).map(drop),
+        index.try_lock(&mut txn, read("m").under(&[left])).map(drop),
+        index
+            .try_lock(&mut txn, read_gap("c", "n").under(&[left]))
+            .map(drop),
+        index
+            .try_lock(&mut txn, read("c").under(&[left, left]))
+            .map(drop),
+        index
+            .try_lock(
+                &mut txn,
+                Access::read(Target::Key(&long)).under(&[range(&label, 1, "", "")]),
+            )
+            .map(drop),
+        index
+            .try_lock(&mut LockManager::new().begin(), read("c"))
+            .map(drop),
+        index.split_range(left, b"m"),
+        index.merge_ranges(left, far),
+        index.move_separator(left, range(&label, 1, "m", "p"), b"q"),
+        index.label(&[], Method::Delayed).map(drop),
+        index.deescalate(&mut txn, LEAF, b"b").map(drop),
+    ];
+    assert!(
+        results
+            .iter()
+            .all(|result| matches!(result, Err(Error::Misuse { .. }))),
+        "{results:?}"
+    );
+    assert_eq!(txn.lock_count(), 0);
+
+    let mut finer = {
+        assert!(matches!(
+            index.try_lock(&mut txn, read("c").under(&[left]).grain(LEAF)),
+            Ok(Attempt::Granted(LEAF))
+        ));
+        index.deescalate(&mut txn, LEAF, b"b").unwrap()
+    };
+    assert!(matches!(
+        finer.keep(read("c").under(&[left]).grain(LEAF)),
+        Err(Error::Misuse { .. })
+    ));
+    assert_eq!(finer.finish(), Err(Error::Busy));
+    assert!(matches!(
+        index.try_lock(&mut locks.begin(), write("d").under(&[left])),
+        Ok(Attempt::Blocked(_))
+    ));
+}
