@@ -11,7 +11,7 @@ use crate::path::Path;
 use crate::resource::Lockable;
 use crate::sync::Ordering::SeqCst;
 
-use crate::table::{Address, Local, Outcome};
+use crate::table::{Address, Local, Outcome, SlotId};
 
 /// A longer log is searched through its index, under its latch, instead of being read.
 const READ_WITHOUT_LATCH: usize = 256;
@@ -169,6 +169,7 @@ impl Transfer<'_> {
             .iter()
             .map(|cache| (cache.visit(self.env), None))
             .collect();
+        let frozen: Option<SlotId> = self.env.table.latch(&mut local).freeze(self.to);
         let result: Result<(), Blocked> = visits.iter_mut().try_for_each(|(visit, inherited)| {
             *inherited = visit.run(&mut local.wakes, |held| {
                 held.inherit((self.from, self.to), self.map, self.remove)
@@ -185,10 +186,19 @@ impl Transfer<'_> {
         for (visit, inherited) in &mut visits {
             let Some(inherited) = inherited else { continue };
             visit.run(&mut local.wakes, |held| match result {
-                Ok(()) => held.confirm(inherited, self.map, self.remove, self.only.is_none()),
+                Ok(()) => held.confirm(
+                    inherited,
+                    self.map,
+                    self.remove,
+                    self.only.is_none(),
+                    frozen,
+                ),
                 Err(_) => held.disinherit(inherited),
             });
         }
+        frozen
+            .into_iter()
+            .for_each(|slot| self.env.table.latch(&mut local).thaw(slot));
         drop(visits);
         local.clear(self.env.table.reclaimer());
         result
@@ -206,9 +216,9 @@ impl Transfer<'_> {
             let is_at = |path: &Path| -> bool {
                 &waiter.target.segments()[..waiter.depth] == path.segments()
             };
-            if (waiter.target == from && self.concerns(waiter.asked))
-                || (self.remove
-                    && (is_at(&from) || (waiter.target == to && waiter.asked.gap() != Gap::N)))
+            let gap: bool = waiter.asked.gap() != Gap::N;
+            if (waiter.target == from && (gap || is_at(&from)) && self.concerns(waiter.asked))
+                || (self.remove && (is_at(&from) || (waiter.target == to && gap)))
                 || (is_at(&to) && !waiter.wants().1.compatible(copied))
             {
                 waiter.misled = true;

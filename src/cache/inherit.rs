@@ -8,7 +8,7 @@ use super::held::Held;
 use super::journal::Record;
 use super::run::Run;
 use crate::mode::{Gap, Mode};
-use crate::table::{Address, Manner, Refusal};
+use crate::table::{Address, Manner, Refusal, SlotId};
 
 /// A copy that is held, and has yet to be confirmed or taken back.
 pub(crate) struct Inherited {
@@ -43,6 +43,7 @@ fn with_copy(own: Entry, original: Entry, map: &dyn Fn(Mode) -> Option<Mode>) ->
 
 impl Held<'_> {
     /// Takes on `to` what `map` makes of the lock on `from`, if there is one. It never waits.
+    /// The queue of `to` is frozen, since the transaction may be in it with a mode that is now stale.
     pub(crate) fn inherit(
         &mut self,
         (from, to): (Address<'_>, Address<'_>),
@@ -61,16 +62,6 @@ impl Held<'_> {
             .mode();
         if remove && (self.children(original).next().is_some() || self.entry(original).is_lossy()) {
             return Err(busy);
-        }
-        // A wait for either entry would outlast the entry that it was planned from.
-        let goes_first: bool = self.own.pending.is_some_and(|pending| {
-            let slot: crate::table::SlotId = pending.0.new.slot();
-            (remove && pending.0.at == Some(original))
-                || (mode != Mode::N && self.env.table.slot_of(to) == Some(slot))
-        });
-        if goes_first {
-            self.catch_up(|_| true);
-            return self.inherit((from, to), map, remove);
         }
         self.own.run = Run::NONE;
         if mode == Mode::N {
@@ -114,15 +105,20 @@ impl Held<'_> {
     }
 
     /// Gives the copy the original's history, and with `remove` releases the original. If the
-    /// copy `follows`, it is weakened along with the original's gap.
+    /// copy `follows`, it is weakened along with the original's gap. `frozen` is the slot of `to`
+    /// if it has a queue.
     pub(crate) fn confirm(
         &mut self,
         inherited: &Inherited,
         map: &dyn Fn(Mode) -> Option<Mode>,
         remove: bool,
         follows: bool,
+        frozen: Option<SlotId>,
     ) {
         let from: usize = inherited.from;
+        // A wait for either entry would outlast the entry that it was planned from.
+        let copy: Option<SlotId> = inherited.to.and(frozen);
+        self.catch_up(|step| (remove && step.at == Some(from)) || Some(step.new.slot()) == copy);
         if let Some((to, mut own)) = inherited.to {
             self.own.heirs.retain(|&(_, heir)| heir != to);
             if follows && own.is_empty() && !remove && self.entry(from).mode().gap() != Gap::N {

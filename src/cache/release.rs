@@ -43,6 +43,9 @@ impl Held<'_> {
             (Lowering::To(mode), Some(at)) => (at, downgraded(old, mode)),
         };
         let mut new: Entry = new.normalised();
+        if old.is_lossy() && new.escalation() != old.escalation() {
+            return Err(Stuck::NotesDropped);
+        }
         if self
             .children(at)
             .any(|child| !new.base().includes(child.mode().intention()))
@@ -55,11 +58,10 @@ impl Held<'_> {
                 .children(at)
                 .map(Entry::short)
                 .filter(|&short| short != Mode::N);
-            let needed: Mode = shorts.fold(Mode::N, |needed, short| needed.join(short.intention()));
+            let forgotten: Mode = if old.is_lossy() { Mode::IX } else { Mode::N };
+            let needed: Mode =
+                shorts.fold(forgotten, |needed, short| needed.join(short.intention()));
             new = new.with_short(old.short().meet(needed));
-        }
-        if old.is_lossy() && (new.escalation() != old.escalation()) {
-            return Err(Stuck::NotesDropped);
         }
         self.own.changes.push((at, old, new));
         // The copies that splits made of a gap lock go with it.

@@ -215,7 +215,7 @@ impl Held<'_> {
     #[inline]
     pub(crate) fn shortcut(&mut self, goal: &Goal<'_>) -> bool {
         let mode: Mode = goal.mode;
-        if mode == Mode::N || goal.kind != Kind::Long {
+        if mode == Mode::N || goal.kind != Kind::Long || self.cache.is_alerted(u32::MAX) {
             return false;
         }
         if let Some(node) = goal.address.claimed_for(mode) {

@@ -96,16 +96,23 @@ impl Governor {
     #[cold]
     pub(crate) fn make_room(&self, env: &Env, owner: &mut Owner) -> bool {
         reclaim_credit(env);
-        env.budget.free() > 0
-            || match self.policy {
-                Escalation::PerTransaction(_) => escalate_own(env, owner),
-                // A2.1 and A2.2.
-                Escalation::Global | Escalation::Adaptive => self.govern(env, |local| {
-                    env.budget.free() > 0
-                        || self.escalate_best(env, &Survey::take(env, local, None), local)
-                }),
-                _ => false,
-            }
+        if env.budget.free() > 0 {
+            return true;
+        }
+        let freed: bool = match self.policy {
+            Escalation::PerTransaction(_) => escalate_own(env, owner),
+            // A2.1 and A2.2.
+            Escalation::Global | Escalation::Adaptive => self.govern(env, |local| {
+                env.budget.free() > 0
+                    || self.escalate_best(env, &Survey::take(env, local, None), local)
+            }),
+            _ => false,
+        };
+        if freed {
+            // The requester may need none of it, if its own file was escalated.
+            self.notice(env);
+        }
+        freed
     }
 
     /// A1: past the threshold of unescalatable locks, keeps files from gaining more of them.

@@ -23,6 +23,8 @@ pub(crate) struct Queue {
     wanted: [u32; Mode::CODES],
     /// How many waiters hold something already.
     upgraders: u32,
+    /// How many splits and merges are holding up grants here.
+    pub(super) frozen: u32,
     /// Whether a meta-lock keeps out transactions that do not hold the resource yet.
     pub barred: bool,
     /// The caches that wait for the meta-lock to go. They have no rank.
@@ -38,7 +40,7 @@ impl Queue {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.order.is_empty() && !self.barred
+        self.order.is_empty() && !self.barred && self.frozen == 0
     }
 
     fn wanted_modes(wanted: &[u32; Mode::CODES]) -> impl Iterator<Item = Mode> {

@@ -1,9 +1,10 @@
 //! Waiters and wide words, all under one latch, so that deadlock search sees one instant.
 //!
 //! **Invariant: when the latch is free, no waiter in a queue could be granted,** except for a cell
-//! whose owner is about to take the latch. A word is wide exactly when it has a queue, and while it
-//! is wide its counters change only here. A waiter's record is removed only by its own transaction,
-//! so an outcome is never lost: whoever gives up a wait first learns whether it was granted.
+//! whose owner is about to take the latch, or a queue that is about to thaw.
+//! A word is wide exactly when it has a queue, and while it is wide its counters change only here.
+//! A waiter's record is removed only by its own transaction, so an outcome is never lost: whoever
+//! gives up a wait first learns whether it was granted.
 
 use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut};
@@ -379,7 +380,7 @@ impl<'a, P> Latched<'a, P> {
         let Some(queue) = self.queues.get(&id) else {
             return;
         };
-        if !queue.order.is_empty() {
+        if !queue.order.is_empty() && queue.frozen == 0 {
             let slot: Slot<'_> = self.slot(id);
             let in_cells: u8 = self.in_cells(slot, slot.load(SeqCst));
             for cache in self.queue(id).grant(in_cells) {
@@ -431,6 +432,18 @@ impl<'a, P> Latched<'a, P> {
             self.rank(slot, entrant, Some(before));
             self.regrant(slot);
         }
+    }
+
+    /// Grants no waiter of a resource until `thaw`, if it has a queue.
+    pub(crate) fn freeze(&mut self, address: Address<'_>) -> Option<SlotId> {
+        let slot: SlotId = self.table.slot_of(address)?;
+        self.queues.get_mut(&slot)?.frozen += 1;
+        Some(slot)
+    }
+
+    pub(crate) fn thaw(&mut self, slot: SlotId) {
+        self.queue(slot).frozen -= 1;
+        self.regrant(slot);
     }
 
     /// Meta-locks a resource that has a slot.

@@ -11,13 +11,14 @@ use std::time::Duration;
 pub use control::{Canceller, Savepoint};
 use operation::Operation;
 
-use crate::cache::{Cache, Goal, Held, Kind};
+use crate::cache::{Cache, Goal, Held, Kind, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
 use crate::key::{Key, Repr};
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
+use crate::sync::Ordering::Relaxed;
 use crate::sync::Taken;
 use crate::table::{Address, Node};
 
@@ -347,6 +348,13 @@ impl Transaction {
         self.recover();
         let Seat { core, owner } = &mut *self.seat;
         let result: R = owner.enter(&core.env, work);
+        if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
+            // It has started over, and must not keep another from being elected. Relaxed: alerts
+            // are written under the wait latch.
+            core.env
+                .table
+                .with_latch(|_| owner.cache().alerts.fetch_and(!alert::IMMORTAL, Relaxed));
+        }
         core.governor.notice(&core.env);
         result
     }
