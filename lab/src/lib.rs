@@ -3,6 +3,7 @@
 pub mod bench;
 pub mod btree;
 pub mod coherence;
+pub mod engine;
 pub mod history;
 pub mod paper;
 pub mod plot;

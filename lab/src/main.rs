@@ -23,6 +23,8 @@ enum Command {
     Bench(Box<lab::bench::Args>),
     /// Count cache-line transfers on 2 to 256 modelled cores.
     Coherence(lab::coherence::Args),
+    /// Run YCSB and TPC-C on a transactional engine over fjall.
+    Engine(lab::engine::Args),
     /// Repeat a paper's study on the real lock manager.
     Paper(lab::paper::Args),
     /// Run `.locks` schedules on the real lock manager and check their outcomes.
@@ -33,6 +35,7 @@ fn main() -> ExitCode {
     let outcome: anyhow::Result<ExitCode> = match Cli::parse().command {
         Command::Bench(args) => lab::bench::run(*args),
         Command::Coherence(args) => lab::coherence::run(args),
+        Command::Engine(args) => lab::engine::run(args),
         Command::Paper(args) => lab::paper::run(args),
         Command::Replay(args) => lab::replay::run(args),
     };

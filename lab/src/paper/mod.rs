@@ -1,6 +1,7 @@
 //! `grainlock-lab paper`: published studies, repeated on the real lock manager.
 
 mod btree;
+mod ranges;
 
 use std::process::ExitCode;
 
@@ -15,11 +16,14 @@ pub struct Args {
 enum Study {
     /// Key, index, separator and prefix locking in a B-tree (Graefe).
     Btree(btree::Args),
+    /// Speculative, table and partition locking of key ranges (Lomet and Mokbel).
+    Ranges(ranges::Args),
 }
 
 /// Runs the chosen study.
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     match args.study {
         Study::Btree(args) => btree::run(args),
+        Study::Ranges(args) => ranges::run(args),
     }
 }
