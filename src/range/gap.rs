@@ -38,11 +38,12 @@ impl Index {
     ///
     /// This is a system transaction: it belongs to nobody and never waits. Whoever holds the gap
     /// holds the new key and both gaps afterwards. To insert a row, go on to lock the ghost for
-    /// writing. If the gap is not locked, the cost is one look-up, and one for each new prefix value.
+    /// writing. If the gap is not locked, the cost is one look-up, and one for each new prefix value;
+    /// once locks of the index have been noted privately, the running transactions are read too.
     ///
     /// # Errors
-    /// [`Error::Misuse`] unless `key` lies strictly inside `gap`. [`Error::Busy`] if the copies do
-    /// not fit the lock budget: do not insert.
+    /// [`Error::Misuse`] unless `key` lies strictly inside `gap`. [`Error::Busy`] if dozens of waiters
+    /// for an earlier entry of this key are granted during the call: search again.
     pub fn insert_key(&self, key: &[u8], gap: Between<'_>) -> Result<()> {
         self.check_entry(key, gap)?;
         self.distinct(key, gap).try_for_each(|(new, owner)| {

@@ -136,7 +136,7 @@ impl Index {
     ///
     /// # Errors
     /// [`Error::Misuse`](crate::Error::Misuse) unless `key` lies strictly inside the range.
-    /// [`Error::Busy`](crate::Error::Busy) if the copies do not fit the lock budget: do not split.
+    /// [`Error::Busy`](crate::Error::Busy) as rarely as from [`insert_key`](Self::insert_key): split later.
     ///
     /// ```
     /// use grainlock::LockManager;

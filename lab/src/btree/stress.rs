@@ -10,18 +10,18 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
 use grainlock::range::{GapOwner, Grain, Method};
-use grainlock::{Error, Granularity, LockManager};
+use grainlock::{DeadlockPolicy, Error, Escalation, Granularity, LockManager};
 
 use super::{Config, Fault, Key, Mark, Pace, Session, Span, Tree, run_blocking};
 use crate::history::{History, Trace};
 
-/// Polls in a row without a finished transaction, after which an async run counts as hung.
+/// Polls in a row without a new transaction or write, after which an async run counts as hung.
 const PATIENCE: u32 = 200_000;
 
 /// One run.
 #[derive(Clone, Copy, Debug)]
 pub struct Stress {
-    /// Chooses the work, the starting labels, and the interleaving of an async run.
+    /// Chooses the work, the policies, the starting labels, and an async run's interleaving.
     pub seed: u64,
     /// Clients are threads if they block, and otherwise tasks on this thread, polled at random.
     pub pace: Pace,
@@ -41,8 +41,20 @@ impl Stress {
     /// Returns the tree's [events](Tree::events). A wrong history is an [`Anomaly`](crate::history::Anomaly).
     pub fn run(&self) -> Result<BTreeMap<&'static str, u64>> {
         let mut rng: Rng = Rng::with_seed(self.seed);
+        let escalation: Escalation = if rng.u8(..4) == 0 {
+            Escalation::PerFile(rng.usize(4..24))
+        } else {
+            Escalation::None
+        };
+        let deadlock: DeadlockPolicy = match rng.u8(..6) {
+            0 => DeadlockPolicy::WaitDie,
+            1 => DeadlockPolicy::WoundWait,
+            _ => DeadlockPolicy::Detect,
+        };
         let locks: LockManager = LockManager::builder()
             .granularity(self.granularity)
+            .escalation(escalation)
+            .deadlock(deadlock)
             .timeout(Duration::from_secs(60))
             .build()?;
         let initial: BTreeMap<Key, u64> = (0..rng.usize(..60))
@@ -306,7 +318,7 @@ impl World {
             done.map(drop)
         };
         match outcome {
-            Err(Error::Busy) => self.tree.count("intruder refused"),
+            Err(Error::Busy | Error::Deadlock { .. }) => self.tree.count("intruder refused"),
             Err(error) => return Err(error),
             Ok(()) => {
                 self.history.commit(trace);
