@@ -109,6 +109,22 @@ fn rollback_leaves_a_short_lock_its_intention_lock() {
 }
 
 #[test]
+fn rollback_leaves_a_forgotten_short_lock_its_coarse_lock() {
+    let locks = LockManager::builder().note_limit(0).build().unwrap();
+    let table = locks.resource("table");
+    let mut txn = locks.begin();
+    let short = Request::new(Mode::X).short();
+    txn.lock_with(&table, short).unwrap();
+    txn.lock_with(table.key(2), short).unwrap();
+    let savepoint = txn.savepoint();
+    txn.lock(table.key(3), Mode::X).unwrap();
+    let _ = txn.unlock_short(&table);
+    txn.rollback(&savepoint).unwrap();
+    let refused = locks.begin().try_lock(table.key(2), Mode::S);
+    assert_eq!(refused, Err(Error::Busy));
+}
+
+#[test]
 fn an_idle_cover_does_not_stop_a_policy_from_escalating() {
     for granularity in [Granularity::Fine, Granularity::Dynamic] {
         for policy in [
