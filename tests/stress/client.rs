@@ -9,7 +9,7 @@ use grainlock::{
     Savepoint, Transaction, TransactionOptions, Wait,
 };
 
-use crate::shadow::{Claims, FANOUT, FIRST_ROW, Grant, PLACES, parent};
+use crate::shadow::{Claims, FANOUT, FIRST_ROW, Grant, parent};
 use crate::tasks::{self, Habit, Planned};
 use crate::world::{World, key};
 
@@ -19,7 +19,7 @@ macro_rules! at {
         match $world.inner.get($place) {
             Some($resource) => $body,
             None => {
-                let $resource = $world.inner[parent($place).unwrap()].key(key($place));
+                let $resource = &$world.inner[parent($place).unwrap()].key(key($place));
                 $body
             }
         }
@@ -35,25 +35,70 @@ struct Client<'a> {
     savepoints: Vec<Savepoint>,
     /// The table that it mostly keeps to, so that covers and escalations can succeed.
     table: usize,
+    /// Whether it is alone and keeps to one page, so that rare sequences of calls come up.
+    narrow: bool,
 }
 
 pub fn transaction(world: &World, random: &mut Rng) {
-    let options = TransactionOptions::new().priority(random.i32(0..3));
-    let client = Client {
-        world,
-        claims: Claims::new(&world.shadow),
-        txn: world.locks.begin_with(options),
-        savepoints: Vec::new(),
-        table: random.usize(1..=FANOUT),
-        random,
-    };
+    let client = Client::new(world, random, false);
     match catch_unwind(AssertUnwindSafe(|| client.live())) {
         Err(panic) if !panic.is::<Planned>() => resume_unwind(panic),
         _ => {}
     }
 }
 
-impl Client<'_> {
+/// Works one page hard, and checks after every call that it still has all that it was granted.
+pub fn lone_transaction(world: &World, random: &mut Rng) {
+    let mut client = Client::new(world, random, true);
+    let mut calls = Vec::new();
+    for _ in 0..24 {
+        let outcome = match client.random.usize(..16) {
+            0..5 => client.lock(),
+            5..9 => client.weaken(),
+            9..13 => client.go_back(),
+            13 | 14 => client.change_form(),
+            _ => client.split(),
+        };
+        outcome.unwrap_or_else(|error| client.assert_plausible(&error));
+        calls.push(client.claims.grants.clone());
+        let stranger = client.one_in(4).then(|| world.locks.begin());
+        let lost = client.lost_grant(stranger);
+        assert!(
+            lost.is_none(),
+            "{:?} lost {lost:?}: {calls:#?}",
+            world.settings
+        );
+    }
+}
+
+impl<'a> Client<'a> {
+    fn new(world: &'a World, random: &'a mut Rng, narrow: bool) -> Client<'a> {
+        let options = TransactionOptions::new().priority(random.i32(0..3));
+        Client {
+            world,
+            claims: Claims::new(&world.shadow),
+            txn: world.locks.begin_with(options),
+            savepoints: Vec::new(),
+            table: random.usize(1..=FANOUT),
+            narrow,
+            random,
+        }
+    }
+
+    /// A grant that the transaction no longer knows of, or that does not keep a stranger out.
+    fn lost_grant(&self, mut stranger: Option<Transaction>) -> Option<Grant> {
+        self.claims.grants.iter().copied().find(|grant| {
+            let rival = Mode::ALL
+                .into_iter()
+                .find(|mode| !mode.compatible(grant.mode));
+            at!(self.world, grant.place, |it| {
+                !self.txn.effective(it).includes(grant.mode)
+                    || (stranger.as_mut())
+                        .is_some_and(|txn| txn.try_lock(it, rival.unwrap()).is_ok())
+            })
+        })
+    }
+
     fn live(mut self) {
         if self.one_in(8) {
             *self.world.volunteer.lock().unwrap() = Some((self.txn.canceller(), self.txn.id()));
@@ -69,10 +114,8 @@ impl Client<'_> {
                 std::thread::yield_now();
             }
         }
-        for grant in &self.claims.grants {
-            let effective = at!(self.world, grant.place, |it| self.txn.effective(it));
-            assert!(effective.includes(grant.mode), "{grant:?} is {effective}");
-        }
+        let lost = self.lost_grant(None);
+        assert!(lost.is_none(), "lost {lost:?}");
         if self.one_in(16) {
             tasks::panic_quietly();
         } else if self.one_in(32) {
@@ -99,8 +142,8 @@ impl Client<'_> {
 
     /// A place at this depth, where rows are at 3.
     fn place_at(&mut self, depth: usize) -> usize {
-        if depth == 0 {
-            return 0;
+        if depth == 0 || self.narrow {
+            return [0, 1, 1 + FANOUT, FIRST_ROW + self.random.usize(..FANOUT)][depth];
         }
         if self.one_in(6) {
             self.table = self.random.usize(1..=FANOUT);
@@ -111,7 +154,7 @@ impl Client<'_> {
     }
 
     fn place(&mut self) -> usize {
-        let depth = match self.random.usize(..40) {
+        let depth = match self.random.usize(..if self.narrow { 16 } else { 40 }) {
             0 => 0,
             1..4 => 1,
             4..10 => 2,
@@ -154,7 +197,8 @@ impl Client<'_> {
     }
 
     fn lock(&mut self) -> Result<()> {
-        let (place, mode, short) = (self.place(), self.mode(), self.one_in(5));
+        let (place, mode) = (self.place(), self.mode());
+        let short = self.one_in(if self.narrow { 2 } else { 5 });
         let request = Request::new(mode).wait(self.wait());
         let request = if short { request.short() } else { request };
         let outcome = if self.one_in(2) {
@@ -263,6 +307,17 @@ impl Client<'_> {
         }
     }
 
+    /// Splits the gap of a row, which can only add to what the shadow knows of.
+    fn split(&mut self) -> Result<()> {
+        let old = self.place_at(3);
+        let page = parent(old).unwrap();
+        let new = page * FANOUT + 1 + old % FANOUT;
+        let page = &self.world.inner[page];
+        self.world
+            .locks
+            .split(page.key(key(old)), page.key(key(new)))
+    }
+
     /// Does something that touches other transactions.
     fn meddle(&mut self) -> Result<()> {
         let (world, locks) = (self.world, &self.world.locks);
@@ -271,13 +326,7 @@ impl Client<'_> {
         match self.random.usize(..12) {
             0 | 1 => locks.merge(file.key(first), file.key((first + 1) % 3))?,
             2 => locks.split(file.key(first), file.key((first + 1) % 3))?,
-            3 | 4 => {
-                let old = self.random.usize(FIRST_ROW..PLACES);
-                let page = parent(old).unwrap();
-                let new = page * FANOUT + 1 + old % FANOUT;
-                let page = &world.inner[page];
-                locks.split(page.key(key(old)), page.key(key(new)))?;
-            }
+            3 | 4 => self.split()?,
             5 | 6 => drop(volunteer().map(|(canceller, _)| canceller.cancel())),
             7 => drop(volunteer().map(|(_, id)| locks.abort_waiter(id))),
             8 => drop(locks.snapshot()),

@@ -66,6 +66,23 @@ fn features_combined_never_grant_wrongly_or_hang() {
     }
 }
 
+#[test]
+fn no_sequence_of_calls_loses_a_lock() {
+    let _alone = alone();
+    let first = setting("GRAINLOCK_STRESS_SEED", 0);
+    for seed in first..first + setting("GRAINLOCK_STRESS_SEEDS", 20) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let settings = Settings::from_seed(seed);
+        let world = World::new(Settings {
+            note_limit: [0, 1, 2, 1 << 20][random.usize(..4)],
+            budget: settings.budget.map(|_| random.usize(1..4)),
+            ..settings
+        });
+        (0..200).for_each(|_| client::lone_transaction(&world, &mut random));
+        world.finish();
+    }
+}
+
 /// The soak's managers. Each has a holder that never ends, so their requests time out.
 fn soaked_worlds() -> Vec<World> {
     let base = |seed| Settings {
