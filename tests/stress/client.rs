@@ -37,6 +37,8 @@ struct Client<'a> {
     table: usize,
     /// Whether it is alone and keeps to one page, so that rare sequences of calls come up.
     narrow: bool,
+    /// What a narrow client has done, for the report of a failure.
+    story: String,
 }
 
 pub fn transaction(world: &World, random: &mut Rng) {
@@ -50,7 +52,6 @@ pub fn transaction(world: &World, random: &mut Rng) {
 /// Works one page hard, and checks after every call that it still has all that it was granted.
 pub fn lone_transaction(world: &World, random: &mut Rng) {
     let mut client = Client::new(world, random, true);
-    let mut calls = Vec::new();
     for _ in 0..24 {
         let outcome = match client.random.usize(..16) {
             0..5 => client.lock(),
@@ -59,14 +60,15 @@ pub fn lone_transaction(world: &World, random: &mut Rng) {
             13 | 14 => client.change_form(),
             _ => client.split(),
         };
+        client.tell(format_args!(" => {outcome:?}\n"));
         outcome.unwrap_or_else(|error| client.assert_plausible(&error));
-        calls.push(client.claims.grants.clone());
         let stranger = client.one_in(4).then(|| world.locks.begin());
         let lost = client.lost_grant(stranger);
         assert!(
             lost.is_none(),
-            "{:?} lost {lost:?}: {calls:#?}",
-            world.settings
+            "{:?} lost {lost:?}:\n{}",
+            world.settings,
+            client.story
         );
     }
 }
@@ -81,6 +83,7 @@ impl<'a> Client<'a> {
             savepoints: Vec::new(),
             table: random.usize(1..=FANOUT),
             narrow,
+            story: String::new(),
             random,
         }
     }
@@ -133,6 +136,12 @@ impl<'a> Client<'a> {
             23..26 => self.change_form(),
             26..29 => self.lock_outside_the_shadow(),
             _ => self.meddle(),
+        }
+    }
+
+    fn tell(&mut self, call: std::fmt::Arguments<'_>) {
+        if self.narrow {
+            self.story += &call.to_string();
         }
     }
 
@@ -199,6 +208,7 @@ impl<'a> Client<'a> {
     fn lock(&mut self) -> Result<()> {
         let (place, mode) = (self.place(), self.mode());
         let short = self.one_in(if self.narrow { 2 } else { 5 });
+        self.tell(format_args!("lock {place} {mode}, short: {short}"));
         let request = Request::new(mode).wait(self.wait());
         let request = if short { request.short() } else { request };
         let outcome = if self.one_in(2) {
@@ -243,6 +253,9 @@ impl<'a> Client<'a> {
         }
         let modes = [Mode::N, Mode::N, Mode::IS, Mode::IX, Mode::S];
         let target = modes.get(self.random.usize(..modes.len() + 2)).copied();
+        self.tell(format_args!(
+            "downgrade {place} to {target:?}, or unlock its short part"
+        ));
         let withdrawn = self.claims.withdraw(|grant| {
             grant.place == place && target.map_or(grant.short, |mode| !mode.includes(grant.mode))
         });
@@ -261,22 +274,28 @@ impl<'a> Client<'a> {
         let chosen = self.random.usize(..self.savepoints.len().max(1));
         match self.random.usize(..6) {
             0 => {
+                self.tell(format_args!("release short locks"));
                 self.claims.withdraw(|grant| grant.short);
                 self.txn.release_short();
             }
             1..4 if !self.savepoints.is_empty() => {
+                self.tell(format_args!("roll back to {chosen}"));
                 self.claims.withdraw(|grant| grant.savepoints > chosen);
                 self.savepoints.truncate(chosen + 1);
                 self.txn.rollback(&self.savepoints[chosen])?;
             }
             4 if !self.savepoints.is_empty() => {
+                self.tell(format_args!("release savepoint {chosen}"));
                 for grant in &mut self.claims.grants {
                     grant.savepoints = grant.savepoints.min(chosen);
                 }
                 let released = self.savepoints.split_off(chosen).swap_remove(0);
                 self.txn.release_savepoint(released)?;
             }
-            _ => self.savepoints.push(self.txn.savepoint()),
+            _ => {
+                self.tell(format_args!("savepoint"));
+                self.savepoints.push(self.txn.savepoint());
+            }
         }
         Ok(())
     }
@@ -289,8 +308,10 @@ impl<'a> Client<'a> {
     fn change_form(&mut self) -> Result<()> {
         let (file, wait) = (self.inner(), self.wait());
         if self.one_in(2) {
+            self.tell(format_args!("escalate {file}"));
             self.txn.escalate_with(&file, wait)
         } else {
+            self.tell(format_args!("de-escalate {file}"));
             self.txn.deescalate(&file)
         }
     }
@@ -312,6 +333,7 @@ impl<'a> Client<'a> {
         let old = self.place_at(3);
         let page = parent(old).unwrap();
         let new = page * FANOUT + 1 + old % FANOUT;
+        self.tell(format_args!("split {old} {new}"));
         let page = &self.world.inner[page];
         self.world
             .locks
