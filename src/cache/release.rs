@@ -345,19 +345,18 @@ impl Held<'_> {
     }
 }
 
-/// `old` weakened so that others see exactly `mode`, which it includes.
+/// `old` weakened so that others see exactly `mode`, which it includes. Each part keeps what it
+/// can, since a rollback may yet leave only one of them.
 fn downgraded(old: Entry, mode: Mode) -> Entry {
-    let long: Mode = old
-        .long()
-        .join(old.escalation().meet(old.long().escalated()))
-        .meet(mode);
-    let new: Entry = old
-        .with_escalation(Mode::N, false)
-        .with_long(long)
-        .with_short(old.short().meet(mode));
-    if new.mode() == mode {
-        new
-    } else {
-        new.with_short(mode)
+    let kept: Entry = old
+        .with_escalation(old.escalation().meet(mode.implied().node()), old.is_semi())
+        .with_long(old.long().meet(mode))
+        .with_short(old.short().meet(mode))
+        .normalised();
+    match kept.mode() == mode {
+        true => kept,
+        // No part includes `mode` alone, as when U is cut from IX and S.
+        false if old.long().writes() => kept.with_long(mode).placed(old.slot(), old.form()),
+        false => kept.with_short(mode).placed(old.slot(), old.form()),
     }
 }
