@@ -213,7 +213,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let path = |panel: &str| -> PathBuf { args.out.join(format!("ranges-{panel}.svg")) };
         if let Some(panel) = sweep.overhead_panel {
             let figure = |point: &Point| (point.trial.overhead, point.formulas.0);
-            let title: (&str, &str) = (panel, "overhead (dashed: the formula)");
+            let title: (&str, &str) = (panel, "overhead (dashed: the formula; table hides key)");
             (sweep.plot(title, &METHODS, &points, figure)).save(&path(panel))?;
         }
         if let Some(panel) = sweep.loss_panel {
