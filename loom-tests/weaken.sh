@@ -4,7 +4,8 @@
 #
 #   loom-tests/weaken.sh [PATTERN]     only the sites that match, such as table/cells.rs
 #
-# MOST leaves out models with more executions than that. LIMIT is the seconds allowed for one run.
+# A site meets every model of its own subject, and the others that have at most MOST executions
+# (default 700). LIMIT is the seconds allowed for one run (default 60).
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export RUST_BACKTRACE=0
@@ -25,13 +26,25 @@ for model in $("$models" --list | sed -n 's/: test$//p'); do
     sed -n "/:Relaxed$/d; s/^site \(.*\)/\1 $executions $model/p" "$work/out"
 done | sort -k2,2n >"$work/reached"
 
+models_for() {
+    case $1 in
+    table/cells.rs* | table/grant.rs*) subject=cells ;;
+    table/mod.rs* | transfer.rs* | cache/acquire.rs*) subject=gaps ;;
+    table/*) subject=table ;;
+    granularity/* | cache/budget.rs* | cache/held.rs*) subject=escalation ;;
+    *) subject=caches ;;
+    esac
+    awk -v site="$1" -v most="${MOST:-700}" -v subject="^$subject::" \
+        '$1 == site && ($2 <= most + 0 || $3 ~ subject) { print $3 }' "$work/reached"
+}
+
 echo "| Site | Function | Ordering | Caught by | How |"
 echo "|---|---|---|---|---|"
 for site in $(cut -d' ' -f1 "$work/reached" | sort -uV | grep -e "${1:-.}"); do
     IFS=: read -r file line _ action order <<<"$site"
     function=$(head -n "$line" "src/$file" | sed -n 's/^ *\(pub[^ ]* \)\{0,1\}\(unsafe \)\{0,1\}fn \([a-z_]*\).*/\3/p' | tail -n 1)
     caught="none" how=""
-    for model in $(awk -v site="$site" -v most="${MOST:-1e9}" '$1 == site && $2 <= most + 0 { print $3 }' "$work/reached"); do
+    for model in $(models_for "$site"); do
         status=0
         { GRAINLOCK_WEAKEN=$site timeout "${LIMIT:-60}" "$models" --exact "$model" --nocapture; } >"$work/out" 2>&1 || status=$?
         # Neither running out of time nor missing a path shows a fault.
