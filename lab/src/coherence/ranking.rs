@@ -89,6 +89,9 @@ pub fn compare(args: &Args, out: &mut impl Write) -> Result<()> {
         host.cpus.all().len() >= THREADS,
         "timing two threads needs two CPUs"
     );
+    if cfg!(debug_assertions) {
+        eprintln!("warning: this is a debug build, whose timings mean nothing; use --release");
+    }
     let cpus: Vec<usize> = host.place(THREADS, Placement::Compact);
     writeln!(
         out,
