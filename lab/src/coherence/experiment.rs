@@ -140,7 +140,10 @@ impl Experiment {
             let (table, rows): (usize, &[Row<u64>]) = stream.next_transaction();
             system.transact(table, rows);
         };
-        machine.run(Rounds::Each(self.transactions), transact.clone())?;
+        // In two halves, or a core could finish warming up before a slower one's first writes.
+        for half in [self.transactions.div_ceil(2), self.transactions / 2] {
+            machine.run(Rounds::Each(half), transact.clone())?;
+        }
         machine.run(
             Rounds::Total(self.transactions * cores as u64),
             transact.clone(),
