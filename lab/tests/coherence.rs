@@ -96,30 +96,21 @@ fn the_floor_moves_a_line_unless_the_core_used_it_last() {
 }
 
 #[test]
-fn no_write_that_bypasses_the_shim_moves_a_line() {
+fn the_common_path_shares_no_write_that_bypasses_the_shim() {
     for (workload, system) in [
         (Workload::Intention, System::Fine),
         (Workload::OwnTable, System::Dynamic),
         (Workload::Rows, System::Fine),
     ] {
-        let [seen, audited] = [false, true].map(|audit| {
-            briefly(
-                workload,
-                system,
-                Config {
-                    audit,
-                    ..Config::new(2, 1)
-                },
-            )
-        });
-        // An audit shifts the schedule, and with it a few transfers. A shared reference count
-        // would add at least one for each of the 64 transactions.
-        let limit = seen.report.counts.transfers + 16;
-        assert!(
-            audited.report.counts.transfers <= limit,
-            "{}",
-            summary(&audited)
-        );
+        let machine = Config {
+            audit: true,
+            ..Config::new(2, 1)
+        };
+        let outcome = briefly(workload, system, machine);
+        // The hand-over of a cover clones a reference or two. A count that the common path
+        // touched would move with nearly every transaction.
+        let counts = outcome.report.counts;
+        assert!(counts.audited <= counts.rounds / 8, "{}", summary(&outcome));
     }
 }
 

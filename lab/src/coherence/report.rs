@@ -166,8 +166,9 @@ pub fn plot(workload: Workload, outcomes: &[Outcome], directory: &Path) -> Resul
                 )
             });
         plot = match system {
-            System::Floor | System::MutexMap => plot.dashed(&name(system), points),
-            _ => plot.series(&name(system), points),
+            System::Fine | System::Dynamic => plot.series(&name(system), points),
+            // The variants often lie right on top of those.
+            _ => plot.dashed(&name(system), points),
         };
     }
     plot.save(&directory.join(format!("coherence-{}.svg", name(workload))))

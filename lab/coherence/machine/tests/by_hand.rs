@@ -177,7 +177,9 @@ fn an_audit_finds_a_reference_count() {
                 })
             },
         );
-        report.unwrap().counts.transfers
+        let counts = report.unwrap().counts;
+        assert_eq!(counts.audited, counts.transfers);
+        counts.transfers
     };
     assert_eq!((transfers(false), transfers(true)), (0, 3));
 }

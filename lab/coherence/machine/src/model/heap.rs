@@ -146,6 +146,18 @@ impl Heap {
     }
 }
 
+impl Drop for Heap {
+    /// Wipes the memory: an audit misses a write of the value that an earlier machine left there.
+    fn drop(&mut self) {
+        if live_blocks() == 0 {
+            // SAFETY: this much is mapped, no block is in use, and no other machine has the heap.
+            unsafe {
+                std::ptr::with_exposed_provenance_mut::<u8>(BASE).write_bytes(0, self.extent())
+            };
+        }
+    }
+}
+
 /// The global allocator of a program that simulates. It serves the code inside a simulation from
 /// the machine's heap, and passes every other call on to `A`.
 pub struct Allocator<A>(pub A);

@@ -16,6 +16,8 @@ pub struct Counts {
     pub cross_socket: u64,
     /// The transfers after which the core used no word that it shares with another.
     pub false_sharing: u64,
+    /// The transfers that only an audit found.
+    pub audited: u64,
     /// Lines fetched from memory for the first time. These are not transfers.
     pub cold_misses: u64,
 }

@@ -153,9 +153,11 @@ impl State {
     /// The transfers are blamed on `site`, the step that follows.
     pub fn audit(&mut self, site: &'static Location<'static>) {
         if self.config.audit {
+            let before: u64 = self.counts.transfers;
             for address in self.audit.changes(&self.heap) {
                 self.access(address..address + WORD, Access::Store, site);
             }
+            self.counts.audited += self.counts.transfers - before;
         }
     }
 
