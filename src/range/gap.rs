@@ -57,7 +57,8 @@ impl Index {
     /// # Errors
     /// [`Error::Busy`] if the ghost must stay: it or a prefix value that would go with it is locked,
     /// something that contains it is locked in `X`, so that its deletion may not be committed, or
-    /// the holders of two gaps would conflict. [`Error::Misuse`] unless `key` lies strictly inside
+    /// the holders of two gaps would conflict. Holders of a value's gap may then hold the next gap too.
+    /// [`Error::Misuse`] unless `key` lies strictly inside
     /// `around` and that within `path`. [`Error::Exhausted`] if the lock budget is used up.
     pub fn erase_key(&self, key: &[u8], around: Between<'_>, path: &[Separator<'_>]) -> Result<()> {
         self.check_entry(key, around)?;

@@ -124,10 +124,12 @@ impl Tree {
             root.children
                 .push((Key::new(), Node::Inner(RwLock::new(old))));
             self.reshape_child(index, &mut root, 0)?;
-        } else if root.level > 1 && root.children.len() == 1 && root.label.is_off() {
-            if let Some((_, Node::Inner(only))) = root.children.pop() {
-                *root = only.into_inner();
-            }
+        } else if root.level > 1
+            && root.children.len() == 1
+            && root.label.is_off()
+            && let Some((_, Node::Inner(only))) = root.children.pop()
+        {
+            *root = only.into_inner();
         }
         Ok(())
     }

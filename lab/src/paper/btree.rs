@@ -6,7 +6,7 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::ScopedJoinHandle;
 use std::time::{Duration, Instant};
 
@@ -125,16 +125,23 @@ impl Subject<'_> {
         Ok(Subject { args, scheme, tree })
     }
 
-    /// Returns the locks taken, or `None` for a deadlock's victim.
-    fn scan(&self, first: u32, keys: u32) -> Result<Option<usize>> {
+    /// Returns the locks taken, or `None` for a deadlock's victim. `edge` is called at the first row
+    /// and at the last.
+    fn scan(&self, first: u32, keys: u32, mut edge: impl FnMut()) -> Result<Option<usize>> {
         let (mut session, mut rows): (Session<'_>, u64) = (self.tree.begin(Pace::Blocking), 0);
         let span: Span = Span {
             from: key(first),
             to: Some(key(first + keys)),
         };
+        let row = |_: &[u8], one: u64| {
+            rows += one;
+            if rows == 1 || rows == u64::from(keys) {
+                edge();
+            }
+        };
         let outcome: grainlock::Result<()> = match self.scheme.grain {
-            Some(grain) => run_blocking(session.scan(span, false, grain, |_, one| rows += one)),
-            None => run_blocking(session.scan_under_index_lock(span, |_, one| rows += one)),
+            Some(grain) => run_blocking(session.scan(span, false, grain, row)),
+            None => run_blocking(session.scan_under_index_lock(span, row)),
         };
         ensure!(
             outcome.is_err() || rows == u64::from(keys),
@@ -156,7 +163,7 @@ impl Subject<'_> {
         for _ in 0..SAMPLES {
             let began: Instant = Instant::now();
             locks += self
-                .scan(rng.u32(..self.args.keys - keys), keys)?
+                .scan(rng.u32(..self.args.keys - keys), keys, || {})?
                 .unwrap_or_default();
             times.push(began.elapsed());
         }
@@ -168,42 +175,67 @@ impl Subject<'_> {
         })
     }
 
-    /// Updates and scans a second. One range is scanned again and again, and `updated` picks the keys to write.
+    /// Updates and scans a second, while `updated` picks the keys to write.
     fn throughput(
         &self,
         scanning: bool,
         updated: impl Fn(&mut Rng) -> u32 + Sync,
     ) -> Result<(f64, f64)> {
-        let stop: AtomicBool = AtomicBool::new(false);
-        // Relaxed: the flag guards no data.
-        let repeat = |step: &mut dyn FnMut() -> Result<Option<usize>>| -> Result<f64> {
-            let (began, mut commits): (Instant, u32) = (Instant::now(), 0);
+        // Relaxed throughout: neither guards any data.
+        let (stop, updates): (AtomicBool, AtomicU64) = (AtomicBool::new(false), AtomicU64::new(0));
+        let write = |mut rng: Rng| -> Result<()> {
             while !stop.load(Ordering::Relaxed) {
-                commits += u32::from(step()?.is_some());
+                updates.fetch_add(
+                    self.update(updated(&mut rng))?.is_some().into(),
+                    Ordering::Relaxed,
+                );
             }
-            Ok(f64::from(commits) / began.elapsed().as_secs_f64())
+            Ok(())
         };
         std::thread::scope(|scope| {
-            let (repeat, updated) = (&repeat, &updated);
-            let scanner: Option<ScopedJoinHandle<'_, Result<f64>>> = scanning.then(|| {
-                scope.spawn(|| repeat(&mut || self.scan(self.scanned().0, self.scanned().1)))
-            });
-            let writers: Vec<ScopedJoinHandle<'_, Result<f64>>> = (0..self.args.writers)
-                .map(|seed| Rng::with_seed(seed.into()))
-                .map(|mut rng| scope.spawn(move || repeat(&mut || self.update(updated(&mut rng)))))
+            let writers: Vec<ScopedJoinHandle<'_, Result<()>>> = (0..self.args.writers)
+                .map(|seed| scope.spawn(move || write(Rng::with_seed(seed.into()))))
                 .collect();
-            std::thread::sleep(Duration::from_millis(self.args.millis.into()));
+            let rates: Result<(f64, f64)> = self.observe(scanning, &updates);
             stop.store(true, Ordering::Relaxed);
-            let join = |thread: ScopedJoinHandle<'_, Result<f64>>| -> Result<f64> {
-                thread
+            for writer in writers {
+                writer
                     .join()
-                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            };
-            Ok((
-                writers.into_iter().map(join).sum::<Result<f64>>()?,
-                scanner.map_or(Ok(0.0), join)?,
-            ))
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            }
+            rates
         })
+    }
+
+    /// Scans one range again and again. Only updates between a scan's first and last row count.
+    fn observe(&self, scanning: bool, updates: &AtomicU64) -> Result<(f64, f64)> {
+        let (began, length): (Instant, Duration) = (
+            Instant::now(),
+            Duration::from_millis(self.args.millis.into()),
+        );
+        let sample = || -> (Instant, u64) { (Instant::now(), updates.load(Ordering::Relaxed)) };
+        let (mut scans, mut counted, mut during): (u32, u64, Duration) = (0, 0, Duration::ZERO);
+        while scans == 0 || began.elapsed() < length {
+            let mut edges: Vec<(Instant, u64)> = Vec::new();
+            if scanning {
+                self.scan(self.scanned().0, self.scanned().1, || edges.push(sample()))?;
+            } else {
+                edges.push(sample());
+                std::thread::sleep(length);
+                edges.push(sample());
+            }
+            if let [first, last] = edges[..] {
+                (scans, counted, during) = (
+                    scans + 1,
+                    counted + last.1 - first.1,
+                    during + (last.0 - first.0),
+                );
+            }
+        }
+        Ok((
+            counted as f64 / during.as_secs_f64(),
+            f64::from(scans) / began.elapsed().as_secs_f64(),
+        ))
     }
 
     /// The first key and the length of the scan that runs beside the writers.
@@ -276,8 +308,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         "Small writers during a large scan",
         "updates per second",
         ["no scan", "outside the scan", "anywhere"],
-    )
-    .log_y();
+    );
     for outcome in &outcomes {
         let large: &Cost = &outcome.scans[0];
         let [alone, outside, anywhere]: [f64; 3] = outcome.writes;
@@ -317,7 +348,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
         args.writers
     );
     println!(
-        "Locks include intention locks. The last column is beside the writers that go anywhere.\n\
+        "Locks include intention locks. Beside a scan, updates count only from its first row to its last.\n\
+         The last column is beside the writers that go anywhere.\n\
          Two levels of separators take {:.2}% of the key locks; the target for a scan of 100,000 keys is under 1%.",
         100.0 * locks_of(SEPARATORS) / locks_of(KEYS)
     );
