@@ -8,4 +8,5 @@ pub mod history;
 pub mod paper;
 pub mod plot;
 pub mod replay;
+pub mod sim;
 pub mod table;
