@@ -8,12 +8,17 @@
 
 #include "grainlock.h"
 
-enum { ROWS = 16, KEYS = 1 << 15, ROUNDS = 401, MANAGERS = 20 };
+enum { ROWS = 16, KEYS = 1 << 13, ROUNDS = 2001, MANAGERS = 20 };
+
+/* The last two are the same eight bytes to C. Rust has them as a slice, whose length is known only
+ * at run time as in C, or as an array, for which the compiler specialises the lock call. */
+typedef enum { NUMBER, SLICE, ARRAY } key_form;
+static const char *const form_names[] = {"u64", "&[u8]", "[u8; 8]"};
 
 typedef struct rust_side rust_side;
 rust_side *rust_side_new(bool dynamic);
 void rust_side_free(rust_side *side);
-void rust_side_run(const rust_side *side, const uint64_t *keys, size_t count, bool bytes);
+void rust_side_run(const rust_side *side, const uint64_t *keys, size_t count, uint32_t form);
 
 typedef struct {
   grainlock_manager *manager;
@@ -41,11 +46,11 @@ static c_side c_side_new(bool dynamic) {
   return side;
 }
 
-static void c_side_run(c_side side, bool bytes) {
+static void c_side_run(c_side side, key_form form) {
   for (const uint64_t *rows = keys; rows < keys + KEYS; rows += ROWS) {
     grainlock_txn *txn;
     must(grainlock_begin(side.manager, NULL, &txn));
-    if (bytes) {
+    if (form != NUMBER) {
       for (int i = 0; i < ROWS; i++)
         must(grainlock_lock(txn, side.orders, grainlock_bytes(&rows[i], 8), GRAINLOCK_X));
     } else {
@@ -67,22 +72,22 @@ static int ascending(const void *left, const void *right) {
   return (a > b) - (a < b);
 }
 
-static void compare(bool dynamic, bool bytes) {
+static void compare(bool dynamic, key_form form) {
   double c[ROUNDS], rust[ROUNDS], ratio[ROUNDS];
   /* Several pairs of managers, so that no one hash seed or placement in memory decides. */
   for (int pair = 0; pair < MANAGERS; pair++) {
     c_side ours = c_side_new(dynamic);
     rust_side *theirs = rust_side_new(dynamic);
-    c_side_run(ours, bytes);
-    rust_side_run(theirs, keys, KEYS, bytes);
+    c_side_run(ours, form);
+    rust_side_run(theirs, keys, KEYS, form);
     for (int round = pair * ROUNDS / MANAGERS; round < (pair + 1) * ROUNDS / MANAGERS; round++) {
       for (int turn = 0; turn < 2; turn++) {
         bool from_c = (round + turn) % 2;
         double start = nanoseconds();
         if (from_c)
-          c_side_run(ours, bytes);
+          c_side_run(ours, form);
         else
-          rust_side_run(theirs, keys, KEYS, bytes);
+          rust_side_run(theirs, keys, KEYS, form);
         (from_c ? c : rust)[round] = (nanoseconds() - start) / KEYS;
       }
       ratio[round] = c[round] / rust[round];
@@ -95,7 +100,7 @@ static void compare(bool dynamic, bool bytes) {
   qsort(rust, ROUNDS, sizeof *rust, ascending);
   qsort(ratio, ROUNDS, sizeof *ratio, ascending);
   printf("%-11s  %-7s  %7.1f  %7.1f  %8.2f  %.2f-%.2f\n", dynamic ? "dynamic" : "fine",
-         bytes ? "8 bytes" : "number", rust[ROUNDS / 2], c[ROUNDS / 2], ratio[ROUNDS / 2],
+         form_names[form], rust[ROUNDS / 2], c[ROUNDS / 2], ratio[ROUNDS / 2],
          ratio[ROUNDS / 4], ratio[3 * ROUNDS / 4]);
 }
 
@@ -107,6 +112,6 @@ int main(void) {
   }
   printf("granularity  key      Rust ns     C ns  C / Rust  quartiles (%d rounds)\n", ROUNDS);
   for (int dynamic = 0; dynamic < 2; dynamic++)
-    for (int bytes = 0; bytes < 2; bytes++) compare(dynamic, bytes);
+    for (key_form form = NUMBER; form <= ARRAY; form++) compare(dynamic, form);
   return 0;
 }

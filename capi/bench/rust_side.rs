@@ -1,6 +1,9 @@
 //! The benchmark's loop as a Rust program would write it, with its own copy of the library.
 
-use grainlock::{Granularity, LockManager, Mode, Resource, Transaction};
+use std::hint::black_box;
+use std::slice;
+
+use grainlock::{AsKey, Granularity, LockManager, Mode, Resource, Transaction};
 
 const ROWS: usize = 16;
 
@@ -27,26 +30,34 @@ pub extern "C" fn rust_side_new(dynamic: bool) -> Box<Side> {
 #[unsafe(no_mangle)]
 pub extern "C" fn rust_side_free(_: Box<Side>) {}
 
-/// Locks the keys, sixteen to a transaction, as numbers or as their eight bytes.
+/// Locks the keys, sixteen to a transaction. `form` is as in `lock.c`.
 ///
 /// # Safety
 /// `keys` points to `count` keys.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn rust_side_run(side: &Side, keys: *const u64, count: usize, bytes: bool) {
-    // SAFETY: the caller's contract.
-    let keys: &[u64] = unsafe { std::slice::from_raw_parts(keys, count) };
-    let Side(locks, orders) = side;
-    for rows in keys.chunks_exact(ROWS) {
+pub unsafe extern "C" fn rust_side_run(side: &Side, keys: *const u64, count: usize, form: u32) {
+    // SAFETY: the caller's contract. Any `u64` is eight valid bytes.
+    let (numbers, bytes): (&[u64], &[[u8; 8]]) = unsafe {
+        (
+            slice::from_raw_parts(keys, count),
+            slice::from_raw_parts(keys.cast(), count),
+        )
+    };
+    let length: usize = black_box(8).min(8);
+    match form {
+        0 => run(side, numbers, |&number| number),
+        1 => run(side, bytes, |bytes| &bytes[..length]),
+        _ => run(side, bytes, |bytes| bytes),
+    }
+}
+
+#[inline(never)]
+fn run<'a, T, K: AsKey>(Side(locks, orders): &Side, rows: &'a [T], key: impl Fn(&'a T) -> K) {
+    for rows in rows.chunks_exact(ROWS) {
         let mut txn: Transaction = locks.begin();
-        if bytes {
-            for row in rows {
-                txn.lock(orders.key(row.to_ne_bytes()), Mode::X)
-                    .expect("no conflict");
-            }
-        } else {
-            for &row in rows {
-                txn.lock(orders.key(row), Mode::X).expect("no conflict");
-            }
+        for row in rows {
+            txn.lock(orders.key(key(row)), Mode::X)
+                .expect("no conflict");
         }
     }
 }

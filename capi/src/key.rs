@@ -61,18 +61,26 @@ impl grainlock_key {
             GRAINLOCK_KEY_SELF => return Ok(None),
             GRAINLOCK_KEY_U64 => Name::Unsigned(self.value),
             GRAINLOCK_KEY_I64 => Name::Signed(self.value as i64),
-            GRAINLOCK_KEY_BYTES if self.length > GRAINLOCK_MAX_KEY_LEN => {
-                return Err(Failure::Invalid(
-                    "a key is longer than GRAINLOCK_MAX_KEY_LEN",
-                ));
-            }
-            GRAINLOCK_KEY_BYTES => {
-                let first: *const u8 = std::ptr::with_exposed_provenance(self.value as usize);
-                // SAFETY: the caller's contract.
-                Name::Bytes(unsafe { abi::array(first, self.length as usize, "key") }?)
-            }
+            // SAFETY: the caller's contract.
+            GRAINLOCK_KEY_BYTES => Name::Bytes(unsafe { self.bytes() }?),
             _ => return Err(Failure::Invalid("unknown kind of key")),
         }))
+    }
+
+    /// The bytes of a key of that kind.
+    ///
+    /// # Safety
+    /// As [`Self::name`].
+    #[inline(always)]
+    pub(crate) unsafe fn bytes<'a>(self) -> Outcome<&'a [u8]> {
+        if self.length > GRAINLOCK_MAX_KEY_LEN {
+            return Err(Failure::Invalid(
+                "a key is longer than GRAINLOCK_MAX_KEY_LEN",
+            ));
+        }
+        let first: *const u8 = std::ptr::with_exposed_provenance(self.value as usize);
+        // SAFETY: the caller's contract.
+        unsafe { abi::array(first, self.length as usize, "key") }
     }
 
     /// The child's name, where the resource itself will not do.

@@ -3,10 +3,12 @@
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
-use grainlock::{Child, Mode, Request, Resource, Transaction, Wait};
+use grainlock::{AsKey, Child, Mode, Request, Resource, Transaction, Wait};
 
 use crate::abi;
-use crate::key::{GRAINLOCK_KEY_U64, Name, grainlock_key, with_target};
+use crate::key::{
+    GRAINLOCK_KEY_BYTES, GRAINLOCK_KEY_I64, GRAINLOCK_KEY_U64, Name, grainlock_key, with_target,
+};
 use crate::manager::grainlock_resource;
 use crate::mode::{self, grainlock_mode};
 use crate::status::{Failure, Outcome, given, grainlock_status, guard};
@@ -49,27 +51,60 @@ pub(crate) fn decode_wait(wait: grainlock_wait) -> Outcome<Wait> {
     }
 }
 
-/// Gives a row with a number for its key the same inlined code that a Rust caller gets, and leaves
-/// everything else to [`grainlock_lock_with`].
+/// Gives a row with a number for its key the same inlined code that a Rust caller gets.
 ///
 /// # Safety
 /// P1.
 #[inline(always)]
-unsafe fn lock(
+unsafe fn lock<const WAIT: grainlock_wait>(
     txn: Option<&mut grainlock_txn>,
     resource: Option<&grainlock_resource>,
     key: grainlock_key,
     mode: grainlock_mode,
-    wait: grainlock_wait,
+) -> grainlock_status {
+    let natural: bool =
+        key.kind == GRAINLOCK_KEY_U64 || (key.kind == GRAINLOCK_KEY_I64 && key.value as i64 >= 0);
+    match (txn, resource, mode::lookup(mode)) {
+        (Some(txn), Some(parent), Some(mode)) if natural => {
+            guard(|| lock_row(txn, parent, key.value, mode, WAIT))
+        }
+        // SAFETY: the caller's contract.
+        (txn, ..) => unsafe { lock_bytes::<WAIT>(txn, resource, key, mode) },
+    }
+}
+
+/// The same for bytes. Everything else, and every bad argument, goes to [`grainlock_lock_with`].
+/// Its ABI is that of its caller, which can then jump here.
+///
+/// # Safety
+/// P1.
+#[inline(never)]
+unsafe extern "C" fn lock_bytes<const WAIT: grainlock_wait>(
+    txn: Option<&mut grainlock_txn>,
+    resource: Option<&grainlock_resource>,
+    key: grainlock_key,
+    mode: grainlock_mode,
 ) -> grainlock_status {
     match (txn, resource, mode::lookup(mode)) {
-        (Some(txn), Some(parent), Some(mode)) if key.kind == GRAINLOCK_KEY_U64 => guard(|| {
-            let request: Request = Request::new(mode).wait(decode_wait(wait)?);
-            Ok(txn.0.lock_with(parent.0.key(key.value), request)?)
-        }),
+        (Some(txn), Some(parent), Some(mode)) if key.kind == GRAINLOCK_KEY_BYTES => {
+            // SAFETY: the caller's contract.
+            guard(|| lock_row(txn, parent, unsafe { key.bytes() }?, mode, WAIT))
+        }
         // SAFETY: the caller's contract.
-        (txn, ..) => unsafe { grainlock_lock_with(txn, resource, key, mode, wait, 0) },
+        (txn, ..) => unsafe { grainlock_lock_with(txn, resource, key, mode, WAIT, 0) },
     }
+}
+
+#[inline(always)]
+fn lock_row(
+    txn: &mut grainlock_txn,
+    parent: &grainlock_resource,
+    key: impl AsKey,
+    mode: Mode,
+    wait: grainlock_wait,
+) -> Outcome {
+    let request: Request = Request::new(mode).wait(decode_wait(wait)?);
+    Ok(txn.0.lock_with(parent.0.key(key), request)?)
 }
 
 /// Locks a resource, after taking intention locks on its ancestors, and waits as
@@ -82,7 +117,7 @@ pub unsafe extern "C" fn grainlock_lock(
     mode: grainlock_mode,
 ) -> grainlock_status {
     // SAFETY: P1.
-    unsafe { lock(txn, resource, key, mode, GRAINLOCK_WAIT_DEFAULT) }
+    unsafe { lock::<GRAINLOCK_WAIT_DEFAULT>(txn, resource, key, mode) }
 }
 
 /// As grainlock_lock(), but fails with GRAINLOCK_BUSY instead of waiting.
@@ -94,7 +129,7 @@ pub unsafe extern "C" fn grainlock_try_lock(
     mode: grainlock_mode,
 ) -> grainlock_status {
     // SAFETY: P1.
-    unsafe { lock(txn, resource, key, mode, GRAINLOCK_WAIT_NEVER) }
+    unsafe { lock::<GRAINLOCK_WAIT_NEVER>(txn, resource, key, mode) }
 }
 
 /// As grainlock_lock(), with its own wait, and with `flags` zero or GRAINLOCK_FLAG_SHORT.
