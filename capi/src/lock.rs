@@ -6,9 +6,7 @@ use std::time::Duration;
 use grainlock::{AsKey, Child, Mode, Request, Resource, Transaction, Wait};
 
 use crate::abi;
-use crate::key::{
-    GRAINLOCK_KEY_BYTES, GRAINLOCK_KEY_I64, GRAINLOCK_KEY_U64, Name, grainlock_key, with_target,
-};
+use crate::key::{GRAINLOCK_KEY_BYTES, GRAINLOCK_KEY_U64, Name, grainlock_key, with_target};
 use crate::manager::grainlock_resource;
 use crate::mode::{self, grainlock_mode};
 use crate::status::{Failure, Outcome, given, grainlock_status, guard};
@@ -51,47 +49,29 @@ pub(crate) fn decode_wait(wait: grainlock_wait) -> Outcome<Wait> {
     }
 }
 
-/// Gives a row with a number for its key the same inlined code that a Rust caller gets.
+/// Takes a row's lock by the same inlined code as a Rust caller with that type of key. Everything
+/// else, and every bad argument, goes to [`grainlock_lock_with`].
 ///
 /// # Safety
 /// P1.
 #[inline(always)]
-unsafe fn lock<const WAIT: grainlock_wait>(
+unsafe fn lock(
     txn: Option<&mut grainlock_txn>,
     resource: Option<&grainlock_resource>,
     key: grainlock_key,
     mode: grainlock_mode,
+    wait: grainlock_wait,
 ) -> grainlock_status {
-    let natural: bool =
-        key.kind == GRAINLOCK_KEY_U64 || (key.kind == GRAINLOCK_KEY_I64 && key.value as i64 >= 0);
     match (txn, resource, mode::lookup(mode)) {
-        (Some(txn), Some(parent), Some(mode)) if natural => {
-            guard(|| lock_row(txn, parent, key.value, mode, WAIT))
+        (Some(txn), Some(parent), Some(mode)) if key.kind == GRAINLOCK_KEY_U64 => {
+            guard(|| lock_row(txn, parent, key.value, mode, wait))
         }
-        // SAFETY: the caller's contract.
-        (txn, ..) => unsafe { lock_bytes::<WAIT>(txn, resource, key, mode) },
-    }
-}
-
-/// The same for bytes. Everything else, and every bad argument, goes to [`grainlock_lock_with`].
-/// Its ABI is that of its caller, which can then jump here.
-///
-/// # Safety
-/// P1.
-#[inline(never)]
-unsafe extern "C" fn lock_bytes<const WAIT: grainlock_wait>(
-    txn: Option<&mut grainlock_txn>,
-    resource: Option<&grainlock_resource>,
-    key: grainlock_key,
-    mode: grainlock_mode,
-) -> grainlock_status {
-    match (txn, resource, mode::lookup(mode)) {
         (Some(txn), Some(parent), Some(mode)) if key.kind == GRAINLOCK_KEY_BYTES => {
             // SAFETY: the caller's contract.
-            guard(|| lock_row(txn, parent, unsafe { key.bytes() }?, mode, WAIT))
+            guard(|| lock_row(txn, parent, unsafe { key.bytes() }?, mode, wait))
         }
         // SAFETY: the caller's contract.
-        (txn, ..) => unsafe { grainlock_lock_with(txn, resource, key, mode, WAIT, 0) },
+        (txn, ..) => unsafe { grainlock_lock_with(txn, resource, key, mode, wait, 0) },
     }
 }
 
@@ -117,7 +97,7 @@ pub unsafe extern "C" fn grainlock_lock(
     mode: grainlock_mode,
 ) -> grainlock_status {
     // SAFETY: P1.
-    unsafe { lock::<GRAINLOCK_WAIT_DEFAULT>(txn, resource, key, mode) }
+    unsafe { lock(txn, resource, key, mode, GRAINLOCK_WAIT_DEFAULT) }
 }
 
 /// As grainlock_lock(), but fails with GRAINLOCK_BUSY instead of waiting.
@@ -129,7 +109,7 @@ pub unsafe extern "C" fn grainlock_try_lock(
     mode: grainlock_mode,
 ) -> grainlock_status {
     // SAFETY: P1.
-    unsafe { lock::<GRAINLOCK_WAIT_NEVER>(txn, resource, key, mode) }
+    unsafe { lock(txn, resource, key, mode, GRAINLOCK_WAIT_NEVER) }
 }
 
 /// As grainlock_lock(), with its own wait, and with `flags` zero or GRAINLOCK_FLAG_SHORT.

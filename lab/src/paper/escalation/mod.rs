@@ -91,7 +91,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     println!("Virtual time, {commits} commits a run.");
     println!(
-        "halt: no commit for {:?}. *: cut short, at about a fifth of serial throughput.",
+        "halt: no commit for {:?}. *: cut short, well below serial throughput.",
         model::HALT
     );
     let mut runs: Runs = Runs::new();

@@ -23,9 +23,9 @@ const HIT_RATIO: f64 = 0.66;
 
 /// A run has halted after this long without a commit: some 500 serial transactions.
 pub const HALT: Duration = Duration::from_secs(300);
-/// A run is cut short once it has taken this long for each commit that was asked of it: about five
-/// times as long as a serial run.
-const ALLOWANCE: Duration = Duration::from_secs(3);
+/// A run is cut short once it has taken [`HALT`], and this long for each commit that was asked of
+/// it. A serial run takes 606 ms a commit, so only a run that has collapsed is cut.
+const ALLOWANCE: Duration = Duration::from_millis(750);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Policy {
