@@ -35,7 +35,7 @@ const PAPER: [(u32, f64, [f64; 3]); 8] = [
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Transactions in each run.
-    #[arg(long, default_value_t = 4000, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     transactions: u32,
     /// Seed of the workload.
     #[arg(long, default_value_t = 1)]
