@@ -68,6 +68,9 @@ fn replay(file: &Path, out: &mut impl Write) -> io::Result<Verdict> {
             return Ok(Verdict::NotUnderstood);
         }
     };
+    if schedule.steps.is_empty() {
+        eprintln!("{name}: warning: the file has no steps");
+    }
     let mut verdict: Verdict = Verdict::Matches;
     for played in schedule.play() {
         let (step, outcome): (&Step, Outcome) = match played {

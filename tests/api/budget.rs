@@ -1,0 +1,163 @@
+//! The lock budget, and the policies that are not adaptive.
+
+use grainlock::{Builder, Error, Escalation, LockManager, Misuse, Mode, Result, Wait};
+
+use crate::support::*;
+
+fn budget(locks: usize) -> Builder {
+    LockManager::builder().budget(locks)
+}
+
+fn is_exhausted(result: Result<()>) -> bool {
+    matches!(result, Err(Error::Exhausted { .. }))
+}
+
+#[test]
+fn settings_that_cannot_work_are_refused() {
+    let without_budget = |policy| LockManager::builder().escalation(policy);
+    for builder in [
+        budget(0),
+        without_budget(Escalation::Global),
+        without_budget(Escalation::Adaptive),
+    ] {
+        assert!(matches!(misuse(builder.build()), Misuse::Invalid(_)));
+    }
+    both(
+        budget(usize::MAX).escalation(Escalation::Adaptive),
+        |locks, table| {
+            locks.begin().lock(table.key(1), Mode::X).unwrap();
+            assert_eq!(locks.stats().escalations, 0);
+        },
+    );
+}
+
+#[test]
+fn only_new_direct_locks_count() {
+    both(budget(2), |locks, table| {
+        let (mut txn, other) = (begin(locks, 1), locks.resource("other"));
+        txn.lock(table.key(1), Mode::S).unwrap();
+        txn.lock(&other, Mode::X).unwrap();
+        let before = holdings(locks, 1);
+        assert!(is_exhausted(
+            txn.lock(locks.resource("db").child("u").key(1), Mode::X)
+        ));
+        assert_eq!(holdings(locks, 1), before);
+        txn.lock(table.key(1), Mode::X).unwrap();
+        txn.lock(other.key("implied"), Mode::X).unwrap();
+        assert_eq!(locks.usage().counted, 2);
+        txn.unlock(table.key(1)).unwrap();
+        assert!(is_exhausted(
+            txn.lock_all([2, 3].map(|k| (table.key(k), Mode::X)), Wait::Never)
+        ));
+        txn.lock(table.key(4), Mode::X).unwrap();
+    });
+}
+
+#[test]
+fn unused_shares_are_reclaimed_before_anyone_is_refused() {
+    both(budget(5000), |locks, table| {
+        let holders: Vec<_> = std::thread::scope(|scope| {
+            let take_one = |row: i32| {
+                let mut txn = locks.begin();
+                txn.lock(table.key(-row), Mode::X).unwrap();
+                txn
+            };
+            let threads: Vec<_> = (1..=20)
+                .map(|row| scope.spawn(move || take_one(row)))
+                .collect();
+            threads
+                .into_iter()
+                .map(|thread| thread.join().unwrap())
+                .collect()
+        });
+        let mut txn = locks.begin();
+        let taken = (0..6000)
+            .take_while(|&row| txn.lock(table.key(row), Mode::X).is_ok())
+            .count();
+        assert_eq!((taken + holders.len(), locks.usage().counted), (5000, 5000));
+    });
+}
+
+#[test]
+fn a_deescalation_that_does_not_fit_changes_nothing() {
+    both(budget(3), |locks, table| {
+        let [mut txn, mut other] = several(locks);
+        txn.lock(table.key(0), Mode::S).unwrap();
+        txn.escalate(table).unwrap();
+        assert_eq!(locks.usage().counted, 0);
+        (1..3).for_each(|row| txn.lock(table.key(row), Mode::S).unwrap());
+        other.lock(table.key(9), Mode::S).unwrap();
+        assert!(is_exhausted(txn.deescalate(table)));
+        assert_eq!((txn.held(table), locks.usage().counted), (Mode::S, 1));
+        drop(other);
+        txn.deescalate(table).unwrap();
+        assert_eq!((txn.held(table), locks.usage().counted), (Mode::IS, 3));
+    });
+}
+
+#[test]
+fn past_the_note_limit_locks_stay_protected_and_cannot_come_back() {
+    both(LockManager::builder().note_limit(50), |locks, table| {
+        for (rows, fits) in [(40, true), (5000, false)] {
+            let [mut txn, mut other] = several(locks);
+            txn.lock(table.key(0), Mode::X).unwrap();
+            txn.escalate(table).unwrap();
+            for _repeat in 0..3 {
+                (1..rows).for_each(|row| txn.lock(table.key(row), Mode::X).unwrap());
+            }
+            assert!(txn.lock_count() < 100, "{} are noted", txn.lock_count());
+            match txn.deescalate(table) {
+                Ok(()) => assert!(fits),
+                Err(error) => assert!(!fits && matches!(error, Error::NotesDropped { .. })),
+            }
+            assert_eq!(
+                other.try_lock(table.key(rows - 1), Mode::S),
+                Err(Error::Busy)
+            );
+            assert_eq!(other.try_lock(table.key(rows), Mode::S).is_ok(), fits);
+        }
+    });
+}
+
+#[test]
+fn per_file_escalates_past_its_limit_and_never_waits() {
+    both(
+        LockManager::builder().escalation(Escalation::PerFile(3)),
+        |locks, table| {
+            let [mut txn, mut other] = several(locks);
+            other.lock(table.key(99), Mode::S).unwrap();
+            (0..10).for_each(|row| txn.try_lock(table.key(row), Mode::X).unwrap());
+            assert_eq!(txn.held(table), Mode::IX);
+            drop(other);
+            txn.lock(table.key(10), Mode::X).unwrap();
+            assert_eq!((txn.held(table), locks.published(table)), (Mode::X, 0));
+        },
+    );
+}
+
+#[test]
+fn per_transaction_escalates_the_largest_file() {
+    both(
+        LockManager::builder().escalation(Escalation::PerTransaction(5)),
+        |locks, large| {
+            let (mut txn, small) = (locks.begin(), locks.resource("db").child("small"));
+            (0..4).for_each(|row| txn.lock(large.key(row), Mode::S).unwrap());
+            txn.lock(small.key(0), Mode::S).unwrap();
+            assert_eq!(locks.stats().escalations, 0);
+            txn.lock(small.key(1), Mode::S).unwrap();
+            assert_eq!((txn.held(large), txn.held(&small)), (Mode::S, Mode::IS));
+        },
+    );
+}
+
+#[test]
+fn global_escalates_another_transactions_file() {
+    both(budget(10).escalation(Escalation::Global), |locks, large| {
+        let ([mut owner, mut txn], small) = (several(locks), locks.resource("db").child("small"));
+        (0..7).for_each(|row| owner.lock(large.key(row), Mode::X).unwrap());
+        assert_eq!(locks.stats().escalations, 0);
+        (0..4).for_each(|row| txn.lock(small.key(row), Mode::X).unwrap());
+        assert_eq!((owner.held(large), txn.held(&small)), (Mode::X, Mode::IX));
+        assert_eq!(locks.usage().counted, 4);
+    });
+}

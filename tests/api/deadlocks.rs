@@ -1,0 +1,187 @@
+//! Victims, prevention, and stale edges. The schedules and the model tests have the queue rules.
+
+use grainlock::{AbortCause, DeadlockPolicy, Error, LockManager, Mode, TransactionOptions, Victim};
+
+use crate::support::*;
+
+#[test]
+fn the_error_describes_the_cycle() {
+    plain(|locks, table| {
+        let [mut old, mut young] = several(locks);
+        old.lock(table.key("a"), Mode::X).unwrap();
+        young.lock(table.key("b"), Mode::X).unwrap();
+        let survivor = waits(old.lock_async(table.key("b"), Mode::S));
+        assert_eq!(
+            young.lock(table.key("a"), Mode::X).unwrap_err().to_string(),
+            "deadlock on db/t/a: chosen as the victim of a cycle; \
+             T2 waits for X on db/t/a, held by T1; T1 waits for S on db/t/b, held by T2"
+        );
+        assert!(!survivor.is_woken(), "the victim keeps its locks");
+        drop(young);
+        survivor.result().unwrap();
+        assert_eq!(locks.stats().deadlocks, 1);
+    });
+}
+
+#[test]
+fn each_policy_picks_its_own_victim() {
+    use Victim::*;
+    for (policy, victim) in [
+        (FewestLocks, 0),
+        (LowestPriority, 1),
+        (Requester, 2),
+        (Youngest, 3),
+    ] {
+        both(LockManager::builder().victim(policy), |locks, table| {
+            let mut txns = [0, 1, 2, 3].map(|who| {
+                let options = TransactionOptions::new()
+                    .age(who)
+                    .priority(-i32::from(who == 1));
+                let mut txn = locks.begin_with(options);
+                txn.lock(table.key(who), Mode::X).unwrap();
+                if who != 0 {
+                    txn.lock(table.key(who + 10), Mode::X).unwrap();
+                }
+                txn
+            });
+            let [t0, t1, t2, t3] = &mut txns;
+            let mut others = vec![
+                (0, waits(t0.lock_async(table.key(1), Mode::X))),
+                (1, waits(t1.lock_async(table.key(2), Mode::X))),
+                (3, waits(t3.lock_async(table.key(0), Mode::X))),
+            ];
+            if victim == 2 {
+                assert_eq!(
+                    abort_cause(t2.lock(table.key(3), Mode::X)),
+                    AbortCause::Cycle
+                );
+            } else {
+                others.push((2, waits(t2.lock_async(table.key(3), Mode::X))));
+            }
+            for (who, request) in others.iter_mut() {
+                assert_eq!(
+                    request.is_woken(),
+                    *who == victim,
+                    "T{who} under {policy:?}"
+                );
+            }
+        });
+    }
+}
+
+#[test]
+fn a_retry_that_keeps_its_age_is_not_the_victim_again() {
+    plain(|locks, table| {
+        let age = locks.begin().age();
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        let mut newcomer = locks.begin();
+        let mut retry = locks.begin_with(TransactionOptions::new().age(age));
+        retry.lock(table.key(1), Mode::X).unwrap();
+        newcomer.lock(table.key(2), Mode::X).unwrap();
+        let loser = waits(newcomer.lock_async(table.key(1), Mode::X));
+        let _winner = waits(retry.lock_async(table.key(2), Mode::X));
+        assert_eq!(abort_cause(loser.result()), AbortCause::Cycle);
+    });
+}
+
+#[test]
+fn of_two_begun_on_one_thread_the_later_is_younger() {
+    plain(|locks, table| {
+        for _ in 0..200 {
+            let (mut old, mut young) = (locks.begin(), locks.begin());
+            old.lock(table.key(1), Mode::S).unwrap();
+            young.lock(table.key(1), Mode::S).unwrap();
+            let _upgrade = waits(old.lock_async(table.key(1), Mode::X));
+            let result = young.lock_timeout(table.key(1), Mode::X, PATIENCE / 100);
+            assert_eq!(abort_cause(result), AbortCause::Cycle);
+        }
+    });
+}
+
+#[test]
+fn under_wait_die_only_the_older_waits() {
+    both(
+        LockManager::builder().deadlock(DeadlockPolicy::WaitDie),
+        |locks, table| {
+            let [mut old, mut holder, mut young] = several(locks);
+            holder.lock(table.key(1), Mode::X).unwrap();
+            assert_eq!(
+                abort_cause(young.lock(table.key(1), Mode::S)),
+                AbortCause::Died
+            );
+            let read = waits(old.lock_async(table.key(1), Mode::S));
+            drop(holder);
+            read.result().unwrap();
+        },
+    );
+}
+
+#[test]
+fn a_wounded_holder_keeps_its_locks_and_fails_its_next_request() {
+    both(
+        LockManager::builder().deadlock(DeadlockPolicy::WoundWait),
+        |locks, table| {
+            let [mut old, mut young] = several(locks);
+            let start = young.savepoint();
+            young.lock(table.key(1), Mode::X).unwrap();
+            let read = waits(old.lock_async(table.key(1), Mode::S));
+            assert_eq!(
+                abort_cause(young.lock(table.key(2), Mode::X)),
+                AbortCause::Wounded
+            );
+            assert!(!read.is_woken());
+            young.rollback(&start).unwrap();
+            read.result().unwrap();
+            assert_eq!(young.lock(table.key(2), Mode::X), Ok(()));
+        },
+    );
+}
+
+#[test]
+fn edges_follow_a_hand_over() {
+    plain(|locks, table| {
+        let [mut first, mut second, mut third] = several(locks);
+        first.lock(table.key(1), Mode::X).unwrap();
+        third.lock(table.key(2), Mode::X).unwrap();
+        let next = waits(second.lock_async(table.key(1), Mode::X));
+        let last = waits(third.lock_async(table.key(1), Mode::X));
+        first.unlock(table.key(1)).unwrap();
+        next.result().unwrap();
+        assert_eq!(locks.blockers(3), [2]);
+        // An edge to the former holder would make this a cycle.
+        let _waits = waits(first.lock_async(table.key(2), Mode::X));
+        assert!(!last.is_woken());
+        // And without an edge to the new holder, this one would be missed.
+        let _closes = waits(second.lock_async(table.key(2), Mode::X));
+        assert_eq!(abort_cause(last.result()), AbortCause::Cycle);
+    });
+}
+
+#[test]
+fn a_reused_transaction_inherits_no_edge_and_no_wound() {
+    for policy in [DeadlockPolicy::Detect, DeadlockPolicy::WoundWait] {
+        both(LockManager::builder().deadlock(policy), |locks, table| {
+            let [mut stays, mut waiter, mut ends] = several(locks);
+            stays.lock(table.key(1), Mode::S).unwrap();
+            ends.lock(table.key(1), Mode::S).unwrap();
+            waiter.lock(table.key(2), Mode::X).unwrap();
+            let write = waits(waiter.lock_async(table.key(1), Mode::X));
+            drop(ends);
+            let mut again = begin(locks, 3);
+            again.lock(table.key(3), Mode::X).unwrap();
+            let read = waits(again.lock_async(table.key(2), Mode::S));
+            assert!(!write.is_woken() && !read.is_woken());
+            assert_eq!((locks.blockers(2), locks.stats().deadlocks), (vec![1], 0));
+        });
+    }
+}
+
+#[test]
+fn transactions_with_one_id_still_conflict() {
+    plain(|locks, table| {
+        let (mut one, mut twin) = (begin(locks, 1), begin(locks, 1));
+        one.lock(table.key(1), Mode::X).unwrap();
+        twin.lock(table.key(2), Mode::X).unwrap();
+        assert_eq!(twin.try_lock(table.key(1), Mode::S), Err(Error::Busy));
+    });
+}

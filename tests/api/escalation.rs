@@ -1,0 +1,158 @@
+//! The model and the adaptive policy of "A Formal Approach to Lock Escalation".
+
+use std::task::Poll;
+use std::time::Duration;
+
+use grainlock::{
+    AbortCause, Builder, Error, Escalation, FileInfo, FileState, LockManager, Mode, Resource,
+    Transaction, WaitReason,
+};
+
+use crate::support::*;
+
+fn adaptive(budget: usize) -> Builder {
+    LockManager::builder()
+        .budget(budget)
+        .escalation(Escalation::Adaptive)
+}
+
+fn info(locks: &LockManager, file: &Resource) -> FileInfo {
+    (locks.files().files.into_iter())
+        .find(|info| info.resource == file.path())
+        .unwrap()
+}
+
+fn reasons(locks: &LockManager) -> Vec<WaitReason> {
+    locks
+        .snapshot()
+        .waiters
+        .iter()
+        .map(|waiter| waiter.reason)
+        .collect()
+}
+
+/// Transactions 1 and 2, which write `rows` rows of one file between them, so that neither can
+/// escalate.
+fn crowd(locks: &LockManager, file: &Resource, rows: usize) -> [Transaction; 2] {
+    let mut writers = several(locks);
+    (0..rows).for_each(|row| writers[row % 2].try_lock(file.key(row), Mode::X).unwrap());
+    writers
+}
+
+#[test]
+fn a_file_goes_through_the_five_states() {
+    both(LockManager::builder().budget(100), |locks, file| {
+        let state = || (locks.file_state(file), locks.files().unescalatable);
+        assert_eq!(state(), (FileState::Free, 0));
+        let [mut first, mut second] = several(locks);
+        first.lock(file.key(1), Mode::S).unwrap();
+        second.lock(file.key(2), Mode::S).unwrap();
+        assert_eq!(state(), (FileState::UnsafeEscalatable, 0));
+        let reading = second.savepoint();
+        second.lock(file.key(3), Mode::X).unwrap();
+        assert_eq!(state(), (FileState::Unescalatable, 3));
+        second.rollback(&reading).unwrap();
+        first.escalate(file).unwrap();
+        assert_eq!(state(), (FileState::SafeEscalatable, 0));
+        assert_eq!(info(locks, file).locks, 1);
+        second.escalate(file).unwrap();
+        assert_eq!(state(), (FileState::FullyEscalated, 0));
+    });
+}
+
+#[test]
+fn pressure_semi_escalates_a_file_until_it_falls() {
+    both(adaptive(20), |locks, crowded| {
+        let quiet = locks.resource("db").child("quiet");
+        let (mut reader, mut writer) = (begin(locks, 3), begin(locks, 4));
+        reader.lock(quiet.key(1), Mode::S).unwrap();
+        let writers = crowd(locks, crowded, 18);
+        assert!(info(locks, &quiet).semi_escalated && locks.stats().semi_escalations > 0);
+        assert_eq!(
+            (reader.held(&quiet), info(locks, &quiet).locks),
+            (Mode::S, 1)
+        );
+        assert_eq!(locks.file_state(&quiet), FileState::SafeEscalatable);
+        let write = waits(writer.lock_async(quiet.key(2), Mode::X));
+        drop(writers);
+        write.result().unwrap();
+        assert_eq!(reader.held(&quiet), Mode::IS);
+        assert_eq!(writer.try_lock(quiet.key(1), Mode::X), Err(Error::Busy));
+    });
+}
+
+#[test]
+fn a_meta_lock_keeps_only_newcomers_out_until_pressure_falls() {
+    both(adaptive(20), |locks, file| {
+        let [mut first, second] = crowd(locks, file, 18);
+        assert!(info(locks, file).meta_locked && locks.stats().meta_locks > 0);
+        first.try_lock(file.key(50), Mode::X).unwrap();
+        let mut newcomer = begin(locks, 3);
+        assert_eq!(newcomer.try_lock(file.key(60), Mode::S), Err(Error::Busy));
+        let late = newcomer.lock_timeout(file.key(60), Mode::S, Duration::from_millis(5));
+        assert!(matches!(late, Err(Error::Timeout { .. })), "{late:?}");
+        let read = waits(newcomer.lock_async(file.key(60), Mode::S));
+        assert_eq!(reasons(locks), [WaitReason::MetaLock]);
+        drop((first, second));
+        read.result().unwrap();
+    });
+}
+
+#[test]
+fn a_cycle_through_a_meta_lock_is_resolved() {
+    both(adaptive(20), |locks, file| {
+        let (mut newcomer, outside) = (begin(locks, 3), locks.resource("outside"));
+        newcomer.lock(&outside, Mode::X).unwrap();
+        let [mut first, mut second] = crowd(locks, file, 17);
+        let _first = waits(first.lock_async(file.key(1), Mode::X));
+        let mut barred = waits(newcomer.lock_async(file.key(60), Mode::S));
+        assert!(reasons(locks).contains(&WaitReason::MetaLock));
+        let _second = waits(second.lock_async(&outside, Mode::S));
+        assert!(barred.is_woken() && barred.poll().is_ready());
+    });
+}
+
+#[test]
+fn a_wait_for_budget_ends_by_timeout_cancel_or_release() {
+    both(adaptive(6), |locks, file| {
+        let [mut first, second] = crowd(locks, file, 6);
+        assert!(first.try_lock(file.key(50), Mode::X).is_err());
+        let late = first.lock_timeout(file.key(50), Mode::X, Duration::from_millis(5));
+        assert!(matches!(late, Err(Error::Timeout { .. })), "{late:?}");
+        let canceller = first.canceller();
+        let cancelled = waits(first.lock_async(file.key(50), Mode::X));
+        assert_eq!(reasons(locks), [WaitReason::Budget]);
+        assert!(canceller.cancel());
+        assert!(matches!(cancelled.result(), Err(Error::Cancelled { .. })));
+        let write = waits(first.lock_async(file.key(50), Mode::X));
+        drop(second);
+        write.result().unwrap();
+        assert_eq!(locks.stats().reliefs, 0);
+    });
+}
+
+#[test]
+fn the_last_to_block_sets_off_relief_and_the_victim_keeps_its_locks() {
+    both(adaptive(6), |locks, file| {
+        let [mut oldest, mut victim] = crowd(locks, file, 6);
+        let mut immortal = waits(oldest.lock_async(file.key(50), Mode::X));
+        assert_eq!(locks.stats().reliefs, 0);
+        let doomed = waits(victim.lock_async(file.key(51), Mode::X));
+        assert_eq!((locks.stats().reliefs, immortal.poll()), (1, Poll::Pending));
+        assert_eq!(abort_cause(doomed.result()), AbortCause::Relief);
+        assert_eq!(victim.held(file.key(1)), Mode::X);
+        assert!(!immortal.is_woken());
+        drop(victim);
+        immortal.result().unwrap();
+        (100..200).for_each(|row| oldest.try_lock(file.key(row), Mode::X).unwrap());
+    });
+}
+
+#[test]
+fn a_higher_level_is_escalated_when_no_file_can_be() {
+    both(adaptive(4), |locks, _| {
+        let (db, mut txn) = (locks.resource("db"), locks.begin());
+        (0..50).for_each(|table| txn.try_lock(db.key(table), Mode::X).unwrap());
+        assert_eq!(txn.held(&db), Mode::X);
+    });
+}

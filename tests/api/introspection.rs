@@ -1,0 +1,104 @@
+//! What a live manager tells about itself.
+
+use grainlock::{Granularity, LockManager, Mode, WaitReason};
+
+use crate::support::*;
+
+#[test]
+fn a_snapshot_shows_holders_and_waiters_in_order() {
+    plain(|locks, table| {
+        let [mut holder, mut writer, mut reader] = several(locks);
+        holder.lock(table.key(7), Mode::S).unwrap();
+        assert_eq!(holdings(locks, 1), ["IS db", "IS db/t", "S db/t/7"]);
+        let _write = waits(writer.lock_async(table, Mode::X));
+        let _read = waits(reader.lock_async(table.key(8), Mode::S));
+        let waiters: Vec<_> = (locks.snapshot().waiters.iter())
+            .map(|w| {
+                (
+                    w.transaction,
+                    format!("{} {}", w.mode, w.resource),
+                    w.reason,
+                )
+            })
+            .collect();
+        let reason = WaitReason::Lock;
+        assert_eq!(
+            waiters,
+            [(2, "X db/t".into(), reason), (3, "IS db/t".into(), reason)]
+        );
+        assert_eq!(
+            [1, 2, 3, 4].map(|id| locks.blockers(id)),
+            [vec![], vec![1], vec![2], vec![]]
+        );
+        let edges: Vec<_> = (locks.wait_graph().edges.iter())
+            .map(|edge| (edge.waiter, edge.waiter_age, edge.blocker, edge.queue_order))
+            .collect();
+        assert_eq!(edges, [(2, 2, 1, false), (3, 3, 2, true)]);
+    });
+}
+
+#[test]
+fn covered_locks_show_as_unpublished() {
+    let locks = LockManager::builder()
+        .granularity(Granularity::Dynamic)
+        .build()
+        .unwrap();
+    let table = locks.resource("db").child("t");
+    let mut txn = locks.begin();
+    txn.lock(table.key(1), Mode::X).unwrap();
+    let row = locks.snapshot().locks.pop().unwrap();
+    assert_eq!(
+        (row.resource, row.mode, row.published),
+        (table.key(1).path(), Mode::X, false)
+    );
+}
+
+#[test]
+fn graphviz_text_escapes_keys() {
+    plain(|locks, _| {
+        let hostile = locks.resource(b"a\"]; b\\\n/&lt;\xff");
+        let [mut holder, mut writer, mut reader] = several(locks);
+        holder.lock(&hostile, Mode::S).unwrap();
+        let _write = waits(writer.lock_async(&hostile, Mode::X));
+        let _read = waits(reader.lock_async(&hostile, Mode::S));
+        let key = r#"a\"]; b\\x5c\\x0a\\x2f&amp;lt;\\xff"#;
+        let expected = format!(
+            "digraph waits {{\n  T2 -> T1 [label=\"X {key}\"];\n  \
+             T3 -> T2 [label=\"S {key}\", style=dashed];\n}}\n"
+        );
+        assert_eq!(locks.wait_graph().to_dot(), expected);
+    });
+}
+
+#[test]
+fn counters_are_summed_over_threads_that_have_gone() {
+    plain(|locks, table| {
+        std::thread::scope(|scope| {
+            for thread in 0..4 {
+                scope.spawn(move || {
+                    for _ in 0..50 {
+                        let mut txn = locks.begin();
+                        for row in [0, 1, 1, 2] {
+                            txn.lock(table.key(thread * 10 + row), Mode::X).unwrap();
+                        }
+                    }
+                });
+            }
+        });
+        let stats = locks.stats();
+        assert_eq!(
+            (stats.transactions, stats.locks, stats.deadlocks),
+            (200, 200 * 5, 0)
+        );
+    });
+}
+
+#[test]
+fn automatic_ids_are_unique() {
+    let locks = LockManager::new();
+    let mut ids = std::collections::HashSet::new();
+    for _ in 0..20 {
+        let group: Vec<_> = (0..100).map(|_| locks.begin()).collect();
+        assert!(group.iter().all(|txn| ids.insert(txn.id())));
+    }
+}

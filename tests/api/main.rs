@@ -1,0 +1,14 @@
+//! The core's public interface, one module for each topic. They share a binary to save linking.
+
+mod budget;
+mod control;
+mod covers;
+mod deadlocks;
+mod escalation;
+mod identity;
+mod introspection;
+mod modes;
+mod scale;
+mod support;
+mod threads;
+mod waiting;

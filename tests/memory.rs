@@ -1,0 +1,216 @@
+//! Allocation, seen through an allocator that counts for each thread.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::pin::pin;
+use std::sync::{Mutex, PoisonError};
+use std::task::{Context, Waker};
+
+use grainlock::{Builder, Error, Granularity, LockManager, Mode, Reclamation, Resource};
+
+thread_local! {
+    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+    static BYTES: Cell<isize> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+// SAFETY: every call is passed on to `System`, and the counters neither allocate nor panic.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        BYTES.set(BYTES.get() + layout.size() as isize);
+        // SAFETY: the caller's contract is `System`'s.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        BYTES.set(BYTES.get() - layout.size() as isize);
+        // SAFETY: as above.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// Runs a test under each granularity and reclamation back end.
+fn each(builder: Builder, test: impl Fn(&LockManager, &Resource)) {
+    // A back end may free one manager's garbage on another's thread, which would upset the counts.
+    static ALONE: Mutex<()> = Mutex::new(());
+    let _alone = ALONE.lock().unwrap_or_else(PoisonError::into_inner);
+    let back_ends = [
+        #[cfg(feature = "crossbeam-epoch")]
+        Reclamation::CrossbeamEpoch,
+        #[cfg(feature = "seize")]
+        Reclamation::Seize,
+    ];
+    for reclamation in back_ends {
+        for granularity in [Granularity::Fine, Granularity::Dynamic] {
+            println!("under {granularity:?} with {reclamation:?}");
+            let builder = builder
+                .clone()
+                .granularity(granularity)
+                .reclamation(reclamation);
+            let locks = builder.build().unwrap();
+            test(&locks, &locks.resource("db").child("t"));
+        }
+    }
+}
+
+/// A thread that moves to a new core warms a new cache, so one clean stretch is the steady state.
+#[track_caller]
+fn assert_settles(mut transaction: impl FnMut(u64)) {
+    let mut counts = Vec::with_capacity(20);
+    for stretch in 0..20 {
+        let before = ALLOCATIONS.get();
+        (0..300).for_each(|number| transaction(stretch * 300 + number));
+        match ALLOCATIONS.get() - before {
+            0 => return,
+            count => counts.push(count),
+        }
+    }
+    panic!("allocations in each 300 transactions: {counts:?}");
+}
+
+#[test]
+fn transactions_on_short_keys_allocate_nothing() {
+    for builder in [
+        LockManager::builder(),
+        LockManager::builder().budget(10_000),
+    ] {
+        each(builder, |locks, table| {
+            assert_settles(|number| {
+                let mut txn = locks.begin();
+                (0..16).for_each(|row| txn.lock(table.key(number * 16 + row), Mode::X).unwrap());
+            });
+            assert_settles(|number| {
+                let (mut txn, mut key) = (locks.begin(), [0; 24]);
+                key[..8].copy_from_slice(&number.to_le_bytes());
+                txn.lock(table.key(key), Mode::S).unwrap();
+                txn.lock(table.key(key), Mode::X).unwrap();
+                let request = pin!(txn.lock_async(table.key(number), Mode::X));
+                assert!(
+                    request
+                        .poll(&mut Context::from_waker(Waker::noop()))
+                        .is_ready()
+                );
+            });
+        });
+    }
+}
+
+#[test]
+fn a_refusal_allocates_nothing() {
+    each(LockManager::builder(), |locks, table| {
+        let mut holder = locks.begin();
+        holder.lock(table.key(1), Mode::X).unwrap();
+        assert_settles(|_| {
+            assert_eq!(
+                locks.begin().try_lock(table.key(1), Mode::S),
+                Err(Error::Busy)
+            );
+        });
+    });
+}
+
+#[test]
+fn repeating_locks_does_not_grow_the_cache() {
+    each(LockManager::builder(), |locks, table| {
+        for escalated in [false, true] {
+            let mut txn = locks.begin();
+            txn.lock(table.key(0), Mode::X).unwrap();
+            if escalated {
+                txn.escalate(table).unwrap();
+            }
+            let before = BYTES.get();
+            for round in 0..20_000 {
+                txn.lock(table.key(round % 50), Mode::X).unwrap();
+                txn.lock(table.key(round + 100), Mode::S).unwrap();
+                txn.unlock(table.key(round + 100)).unwrap();
+            }
+            let grown = BYTES.get() - before;
+            assert!(grown < 100_000, "grew by {grown} bytes");
+        }
+    });
+}
+
+/// Runs a burst, which returns the bytes in use at its peak, and then a little ordinary work.
+#[track_caller]
+fn assert_given_back(locks: &LockManager, table: &Resource, burst: impl FnOnce() -> isize) {
+    let before = BYTES.get();
+    let peak = burst() - before;
+    for number in 0..300 {
+        locks.begin().lock(table.key(number), Mode::X).unwrap();
+    }
+    let kept = BYTES.get() - before;
+    assert!(
+        peak > 1_000_000 && kept < peak / 5,
+        "{kept} of {peak} bytes are kept"
+    );
+}
+
+#[test]
+fn a_burst_of_locks_is_given_back() {
+    each(LockManager::builder(), |locks, table| {
+        assert_given_back(locks, table, || {
+            let mut txn = locks.begin();
+            (0..60_000).for_each(|row| txn.lock(table.key(row), Mode::X).unwrap());
+            BYTES.get()
+        });
+        assert_eq!(locks.usage().overflow_blocks, 0);
+    });
+}
+
+#[test]
+fn a_burst_of_long_keys_and_inner_resources_is_given_back() {
+    each(LockManager::builder(), |locks, table| {
+        assert_given_back(locks, table, || {
+            let mut txn = locks.begin();
+            (0..10_000).for_each(|n| txn.lock(table.child(n).key([7; 200]), Mode::X).unwrap());
+            BYTES.get()
+        });
+    });
+}
+
+#[test]
+fn a_queue_that_stays_in_use_does_not_keep_its_peak_memory() {
+    each(LockManager::builder(), |locks, table| {
+        let (mut holder, mut stays) = (locks.begin(), locks.begin());
+        let mut context = Context::from_waker(Waker::noop());
+        holder.lock(table.key("hot"), Mode::X).unwrap();
+        let mut stays = pin!(stays.lock_async(table.key("hot"), Mode::S));
+        assert!(stays.as_mut().poll(&mut context).is_pending());
+        assert_given_back(locks, table, || {
+            let join = |_| {
+                let mut txn = locks.begin();
+                let mut request =
+                    Box::pin(async move { txn.lock_async(table.key("hot"), Mode::S).await });
+                assert!(request.as_mut().poll(&mut context).is_pending());
+                request
+            };
+            let _queue: Vec<_> = (0..5000).map(join).collect();
+            BYTES.get()
+        });
+    });
+}
+
+#[test]
+fn a_dropped_manager_frees_everything() {
+    each(LockManager::builder(), |_, _| {
+        let cycle = || {
+            let locks = LockManager::builder()
+                .granularity(Granularity::Dynamic)
+                .build()
+                .unwrap();
+            let table = locks.resource("db").child("t");
+            let mut txns = [locks.begin(), locks.begin()];
+            (0..200).for_each(|n| txns[n % 2].lock(table.key([n as u8; 99]), Mode::X).unwrap());
+        };
+        cycle();
+        let before = BYTES.get();
+        (0..10).for_each(|_| cycle());
+        let leaked = BYTES.get() - before;
+        assert!(leaked <= 0, "{leaked} bytes leaked");
+    });
+}
