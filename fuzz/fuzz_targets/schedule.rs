@@ -13,6 +13,10 @@ mod replay {
     pub mod player;
     pub mod schedule;
     pub mod text;
+
+    pub fn steps(schedule: &schedule::Schedule) -> &[schedule::Step] {
+        &schedule.steps
+    }
 }
 
 use replay::schedule::Schedule;
@@ -26,8 +30,8 @@ fn round_trip(schedule: &Schedule) {
     let played: Vec<_> = schedule.play().map_while(Result::ok).collect();
     let lines = (played.iter()).map(|(step, outcome)| format!("{} => {outcome}\n", step.text));
     let again = Schedule::parse(lines.collect::<String>().as_bytes()).unwrap();
-    assert_eq!(again.steps.len(), played.len());
-    for (read, (step, outcome)) in again.steps.iter().zip(&played) {
+    assert_eq!(replay::steps(&again).len(), played.len());
+    for (read, (step, outcome)) in replay::steps(&again).iter().zip(&played) {
         assert_eq!(read.text, step.text);
         assert_eq!(read.expected.as_ref(), Some(outcome));
     }
