@@ -109,7 +109,9 @@ fn writers_against_scans(protocol: Protocol) {
                 let rows: Outcome<Rows> = interrupt(at, intruder, || {
                     reader.open(range.clone(), exclusive, batch).collect()
                 })?;
-                writer.take().map(Txn::abort);
+                if let Some(writer) = writer.take() {
+                    writer.abort();
+                }
                 if !is_blocked(&rows) {
                     let (rows, case) = (rows.unwrap(), || {
                         format!("{range:?} {level:?} {exclusive} {write:?} {fate:?} at {at}")

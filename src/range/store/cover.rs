@@ -15,6 +15,9 @@ pub(super) struct Covering {
     /// The first boundary partition, once it has been read. Its cover is all that protects the
     /// keys after its last record, until the gap of a later key is locked.
     behind: Option<Arc<Partition>>,
+    /// What the last read fell short of its batch by. The next partition supplies only that, so a
+    /// scan that stops after one batch reads no more.
+    shortfall: usize,
 }
 
 struct Visit {
@@ -49,9 +52,14 @@ impl Covering {
         cursor.locks_records =
             cursor.rule.keeps_records() && (!visit.is_internal || self.behind.is_some());
         let ends: [Option<&[u8]>; 2] = [visit.partition.end.as_deref(), cursor.to.as_deref()];
-        let records: Records<S> = cursor.read(ends.into_iter().flatten().min(), cursor.batch)?;
+        let limit: usize = match self.shortfall {
+            0 => cursor.batch,
+            shortfall => shortfall,
+        };
+        let records: Records<S> = cursor.read(ends.into_iter().flatten().min(), limit)?;
+        self.shortfall = limit - records.len();
         self.current = Some(Visit {
-            is_exhausted: records.len() < cursor.batch,
+            is_exhausted: self.shortfall > 0,
             ..visit
         });
         Ok(Some(records))

@@ -15,6 +15,8 @@ use super::table::{Protocol, Table};
 use crate::mode::Mode;
 use crate::transaction::Transaction;
 
+type Record<S> = (<S as Store>::Key, <S as Store>::Value);
+
 const FIRST_BATCH: usize = 16;
 const LARGEST_BATCH: usize = 256;
 
@@ -28,7 +30,7 @@ const LARGEST_BATCH: usize = 256;
 pub struct Scan<'a, S: Store> {
     cursor: Cursor<'a, S>,
     walk: Walk<S>,
-    ready: std::vec::IntoIter<(S::Key, S::Value)>,
+    ready: std::vec::IntoIter<Record<S>>,
     largest_batch: usize,
 }
 
@@ -129,7 +131,7 @@ impl<'a, S: Store> Scan<'a, S> {
     }
 
     /// Yields a record that needs a lock, or a new batch first.
-    fn step(&mut self) -> Outcome<Option<(S::Key, S::Value)>, S> {
+    fn step(&mut self) -> Outcome<Option<Record<S>>, S> {
         loop {
             if let Some(record) = self.ready.next() {
                 let (cursor, key): (&mut Cursor<'a, S>, &[u8]) =

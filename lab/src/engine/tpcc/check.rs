@@ -147,7 +147,7 @@ mod tests {
         tpcc.check(&storage, 0).unwrap();
         assert!(tpcc.check(&storage, 1).is_err());
         // Each case adds 1 to a column, or removes the row.
-        let cases: [(TableId, &[u32], Option<usize>, &[&str]); 7] = [
+        let cases: [(_, &[u32], _, &[&str]); 7] = [
             (WAREHOUSE, &[1], Some(W_YTD), &["1", "8"]),
             (DISTRICT, &[1, 2], Some(D_YTD), &["1", "9"]),
             (
