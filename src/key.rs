@@ -52,7 +52,8 @@ macro_rules! keys {
     )*};
 }
 
-keys!(n => Repr::Natural(*n as u64); u8, u16, u32, u64, usize);
+keys!(n => Repr::Natural(*n); u64);
+keys!(n => Repr::Natural(*n as u64); u8, u16, u32, usize);
 keys!(n => if *n < 0 { Repr::Negative(*n as u64) } else { Repr::Natural(*n as u64) }; i8, i16, i32, i64, isize);
 keys!(text => Repr::Bytes(text.as_bytes()); str, String);
 keys!(bytes => Repr::Bytes(bytes); [u8], Vec<u8>, Box<[u8]>);

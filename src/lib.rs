@@ -70,3 +70,8 @@ pub use path::{Path, Segment};
 pub use resource::{Child, Lockable, Resource};
 pub use sync::Reclamation;
 pub use transaction::{Canceller, Savepoint, Transaction};
+
+/// Runs the README's example.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

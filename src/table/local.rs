@@ -46,14 +46,25 @@ impl Local {
         name.words() <= POOLED_WORDS && !self.pool.is_empty()
     }
 
+    /// A slot from the pool, with a dead word and this name.
+    #[inline(always)]
+    pub(crate) fn take_spare(&mut self, name: Name<'_>) -> Option<Owned> {
+        let mut slot: Owned = (name.words() <= POOLED_WORDS).then(|| self.pool.pop())??;
+        // SAFETY: the slot is pooled, and the name fits a pooled slot.
+        unsafe { slot.rename(name) };
+        Some(slot)
+    }
+
     /// A slot with a dead word and this name.
     #[inline(always)]
     pub(crate) fn take(&mut self, name: Name<'_>) -> Owned {
-        let fits: bool = name.words() <= POOLED_WORDS;
-        let mut slot: Owned = match if fits { self.pool.pop() } else { None } {
-            Some(slot) => slot,
-            None => Owned::allocate((self.bursting || !fits).then_some(name.words())),
-        };
+        self.take_spare(name).unwrap_or_else(|| self.allocate(name))
+    }
+
+    #[inline(never)]
+    fn allocate(&self, name: Name<'_>) -> Owned {
+        let pooled: bool = name.words() <= POOLED_WORDS && !self.bursting;
+        let mut slot: Owned = Owned::allocate((!pooled).then_some(name.words()));
         // SAFETY: the slot is pooled and the name fits, or it was made to measure.
         unsafe { slot.rename(name) };
         slot

@@ -241,9 +241,10 @@ impl<'a> Slot<'a> {
     pub(crate) fn name(self, buffer: &mut Vec<u8>) -> Name<'_> {
         let shape: Shape = self.shape();
         // SAFETY: every shape that the slot ever has fits it (S4).
+        let word = |at: usize| -> u64 { unsafe { (*self.0.key_word(at)).load(Relaxed) } };
         Name {
             parent: shape.parent(),
-            key: shape.key(|at| unsafe { (*self.0.key_word(at)).load(Relaxed) }, buffer),
+            key: shape.key(word, buffer),
         }
     }
 

@@ -128,9 +128,14 @@ impl Buckets {
         if doubtful {
             return None;
         }
+        let slot: Owned = if LEAN {
+            local.take_spare(name)?
+        } else {
+            local.take(name)
+        };
         self.link(
             local,
-            name,
+            slot,
             hash,
             (&bucket.links[home], empty, Place(empty)),
             |dead| dead.reborn(mode),
@@ -154,17 +159,16 @@ impl Buckets {
             .ok()
     }
 
-    /// Fills a new slot and swaps it for the value `empty` in a link.
+    /// Brings a named slot to life and swaps it for the value `empty` in a link.
     #[inline(always)]
     fn link(
         &self,
         local: &mut Local,
-        name: Name<'_>,
+        mut slot: Owned,
         hash: u64,
         (link, empty, place): (&AtomicU64, u64, Place),
         word: impl FnOnce(Word) -> Word,
     ) -> Option<(SlotId, Word)> {
-        let mut slot: Owned = local.take(name);
         // Relaxed: the owner wrote the word last, and `set` publishes the place.
         let word: Word = word(slot.slot().load(Relaxed));
         slot.slot().place().store(place.0, Relaxed);
@@ -303,7 +307,8 @@ impl Buckets {
             let inserted: Option<SlotId> = if is_taken(seen) {
                 self.insert_displaced(local, name, hash, mode, guard)
             } else {
-                self.link(local, name, hash, (link, seen, Place(seen)), |dead| {
+                let slot: Owned = local.take(name);
+                self.link(local, slot, hash, (link, seen, Place(seen)), |dead| {
                     dead.reborn(mode)
                 })
                 .map(|(slot, _)| slot)
@@ -334,9 +339,10 @@ impl Buckets {
             Place(empty)
         };
         let tentative = |dead: Word| -> Word { dead.reborn(mode).with_tentative(true) };
+        let slot: Owned = local.take(name);
         let Some((id, word)) = self.link(
             local,
-            name,
+            slot,
             hash,
             (&walk.bucket.links[position], empty, place),
             tentative,
@@ -369,13 +375,16 @@ impl Buckets {
         if let Some(route) = place.route() {
             self.unlink_from_block(local, place, route, slot.slot().id());
         } else {
+            // SAFETY: the place was made by `Place::new` for one of these links.
+            let link: &AtomicU64 = unsafe {
+                self.roots
+                    .get_unchecked(place.root())
+                    .links
+                    .get_unchecked(place.position())
+            };
             // Nobody else writes a taken link. Release pairs with the loads of the next inserter,
             // which must see what the last holder did under the lock.
-            store_contended(
-                &self.roots[place.root()].links[place.position()],
-                place.next_version().0,
-                Release,
-            );
+            store_contended(link, place.next_version().0, Release);
         }
         local.recycle(&self.reclaimer, slot);
     }
