@@ -398,19 +398,30 @@ fn transactions_and_waits_outlive_their_manager() {
 #[test]
 fn a_transaction_can_end_in_the_destructor_of_a_thread_local() {
     thread_local!(static HELD: Mutex<Option<grainlock::Transaction>> = const { Mutex::new(None) });
-    let locks = LockManager::new();
-    let (mut txn, table) = (locks.begin(), locks.resource("table"));
-    let worker = std::thread::spawn(move || {
-        // Used before the back end's own thread-local, so that it is destroyed after it.
-        HELD.with(|held| {
-            for row in 0..10_000 {
-                txn.lock(table.key(row), Mode::X).unwrap();
-            }
-            *held.lock().unwrap() = Some(txn);
+    let back_ends = [
+        #[cfg(feature = "crossbeam-epoch")]
+        grainlock::Reclamation::CrossbeamEpoch,
+        #[cfg(feature = "seize")]
+        grainlock::Reclamation::Seize,
+    ];
+    for back_end in back_ends {
+        let locks = LockManager::builder()
+            .reclamation(back_end)
+            .build()
+            .unwrap();
+        let (mut txn, table) = (locks.begin(), locks.resource("table"));
+        let worker = std::thread::spawn(move || {
+            // Used before the back end's own thread-local, so that it is destroyed after it.
+            HELD.with(|held| {
+                for row in 0..10_000 {
+                    txn.lock(table.key(row), Mode::X).unwrap();
+                }
+                *held.lock().unwrap() = Some(txn);
+            });
         });
-    });
-    worker.join().unwrap();
-    assert_empty(&locks);
+        worker.join().unwrap();
+        assert_empty(&locks);
+    }
 }
 
 #[test]

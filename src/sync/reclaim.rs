@@ -35,7 +35,7 @@ pub(crate) struct Guard<'a> {
     #[cfg(feature = "crossbeam-epoch")]
     _epoch: Option<crossbeam_epoch::Guard>,
     #[cfg(feature = "seize")]
-    _seize: Option<seize::LocalGuard<'a>>,
+    _seize: Option<seized::Guard<'a>>,
     _reclaimer: std::marker::PhantomData<&'a Reclaimer>,
 }
 
@@ -57,7 +57,7 @@ impl Reclaimer {
             _epoch: matches!(self, Reclaimer::Epoch).then(crossbeam_epoch::pin),
             #[cfg(feature = "seize")]
             _seize: match self {
-                Reclaimer::Seize(collector) => Some(collector.enter()),
+                Reclaimer::Seize(collector) => Some(seized::Guard::enter(collector)),
                 #[cfg(feature = "crossbeam-epoch")]
                 Reclaimer::Epoch => None,
             },
@@ -75,11 +75,7 @@ impl Reclaimer {
                 guard.flush();
             }
             #[cfg(feature = "seize")]
-            // SAFETY: the pointer comes from a box that nothing else refers to, and `boxed`
-            // drops it as one.
-            Reclaimer::Seize(collector) => unsafe {
-                collector.retire(Box::into_raw(Box::new(garbage)), seize::reclaim::boxed);
-            },
+            Reclaimer::Seize(collector) => seized::Guard::enter(collector).retire(garbage),
         }
     }
 
@@ -90,7 +86,66 @@ impl Reclaimer {
             #[cfg(feature = "crossbeam-epoch")]
             Reclaimer::Epoch => (0..3).for_each(|_| crossbeam_epoch::pin().flush()),
             #[cfg(feature = "seize")]
-            Reclaimer::Seize(collector) => seize::Guard::flush(&collector.enter()),
+            Reclaimer::Seize(collector) => seized::Guard::enter(collector).flush(),
+        }
+    }
+}
+
+/// seize panics when it is entered after its own thread-local was destroyed, and a transaction may
+/// end in another thread-local's destructor. An exiting thread therefore uses owned guards.
+#[cfg(feature = "seize")]
+mod seized {
+    use std::cell::Cell;
+
+    use seize::{Collector, Guard as _, LocalGuard, OwnedGuard, reclaim};
+
+    struct Sentinel;
+
+    impl Drop for Sentinel {
+        fn drop(&mut self) {
+            EXITING.set(true);
+        }
+    }
+
+    thread_local! {
+        static EXITING: Cell<bool> = const { Cell::new(false) };
+        /// First used after seize's, so it is destroyed before.
+        static SENTINEL: Sentinel = const { Sentinel };
+    }
+
+    pub(super) enum Guard<'a> {
+        Local(LocalGuard<'a>),
+        Owned(OwnedGuard<'a>),
+    }
+
+    impl Guard<'_> {
+        #[inline]
+        pub(super) fn enter(collector: &Collector) -> Guard<'_> {
+            if EXITING.get() {
+                return Guard::Owned(collector.enter_owned());
+            }
+            let guard: LocalGuard<'_> = collector.enter();
+            SENTINEL.with(|_| ());
+            Guard::Local(guard)
+        }
+
+        pub(super) fn retire<T: Send + 'static>(&self, garbage: T) {
+            let garbage: *mut T = Box::into_raw(Box::new(garbage));
+            // SAFETY: the pointer comes from a box that nothing else refers to, and `boxed` drops
+            // it as one.
+            unsafe {
+                match self {
+                    Guard::Local(guard) => guard.defer_retire(garbage, reclaim::boxed),
+                    Guard::Owned(guard) => guard.defer_retire(garbage, reclaim::boxed),
+                }
+            }
+        }
+
+        pub(super) fn flush(&self) {
+            match self {
+                Guard::Local(guard) => guard.flush(),
+                Guard::Owned(guard) => guard.flush(),
+            }
         }
     }
 }
