@@ -38,7 +38,8 @@ fn with_copy(own: Entry, original: Entry, map: &dyn Fn(Mode) -> Option<Mode>) ->
     } else {
         copy(original.mode())?
     };
-    Some(own.joined(long, false).joined(short, true))
+    // The short part is kept even where the long one hides it, since a rollback may take that.
+    Some(own.joined(long, false).with_short(own.short().join(short)))
 }
 
 impl Held<'_> {

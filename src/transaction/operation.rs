@@ -33,6 +33,8 @@ pub(super) struct Operation<'t> {
     heard: bool,
     admitted: bool,
     waiting: bool,
+    /// Whether it has waited for budget, and so may have been woken for some that it does not use.
+    starved: bool,
 }
 
 struct Unpark(Parker);
@@ -55,6 +57,7 @@ impl<'t> Operation<'t> {
             heard: false,
             admitted: false,
             waiting: false,
+            starved: false,
         }
     }
 
@@ -186,7 +189,9 @@ impl<'t> Operation<'t> {
                 deadlock::reconsider(&core.env, latched, owner.cache(), core.deadlock)
             });
         }
-        if goal.kind == Kind::Escalate {
+        if goal.kind == Kind::Escalate
+            || (self.starved && result.is_ok() && core.env.budget.free() > 0)
+        {
             core.governor.notice(&core.env);
         }
         result
@@ -355,7 +360,7 @@ impl<'t> Operation<'t> {
             latched.enrol(waiter);
             deadlock::judge(&core.env, latched, number, core.deadlock);
         });
-        self.waiting = true;
+        (self.waiting, self.starved) = (true, true);
         event!(
             "waiting for budget",
             transaction = self.txn.id(),
