@@ -326,6 +326,54 @@ fn deescalating_a_value_with_its_gap_keeps_a_written_key_exclusive() {
 }
 
 #[test]
+fn escalating_an_absent_key_keeps_a_gap_that_leaves_its_value() {
+    for mut rig in rigs() {
+        rig.index.add_prefix(1, Method::Immediate).unwrap();
+        for (absent, around, phantom) in
+            [("a7", gap("a5", "c1"), "c0"), ("g0", gap("e5", "g1"), "e7")]
+        {
+            let mut txn = rig.holder(Access::read(Target::Gap(around)));
+            let access = Access::read(Target::Absent(absent.as_bytes(), around)).grain(FIRST);
+            assert!(matches!(
+                rig.index.escalate(&mut txn, access),
+                Ok(Attempt::Granted(FIRST))
+            ));
+            rig.index.insert_key(phantom.as_bytes(), around).unwrap();
+            assert!(rig.refuses(write(phantom)));
+        }
+
+        let inside = Access::read(Target::Absent(b"m3", gap("m1", "m5")));
+        let mut txn = rig.holder(inside);
+        assert!(matches!(
+            rig.index.escalate(&mut txn, inside.grain(FIRST)),
+            Ok(Attempt::Granted(FIRST))
+        ));
+        assert_eq!(txn.lock_count(), 2);
+    }
+}
+
+#[test]
+fn a_key_too_long_to_be_a_separator_is_refused_before_anything_changes() {
+    for rig in rigs() {
+        let (on, off) = (Label::on(), Label::default());
+        let long = vec![b'n'; MAX_KEY_LEN - 1];
+        let halves = |label| (range(label, 1, "b", "m"), range(label, 1, "m", "y"));
+        let (left, right) = halves(&on);
+        let _scan = rig.holder(read("p").under(&[right]).grain(LEAF));
+        for result in [
+            rig.index.insert_key(&long, gap("m", "p")),
+            rig.index.split_range(halves(&off).1, &long),
+            rig.index.move_separator(left, right, &long),
+        ] {
+            assert!(matches!(result, Err(Error::Misuse { .. })));
+        }
+        assert!(!rig.refuses(write("c").under(&[left])));
+        rig.index.insert_key(&long[1..], gap("m", "p")).unwrap();
+        rig.index.split_range(right, &long[1..]).unwrap();
+    }
+}
+
+#[test]
 fn an_absent_value_is_protected_by_its_gap_alone() {
     for mut rig in rigs() {
         rig.index.add_prefix(1, Method::Immediate).unwrap();

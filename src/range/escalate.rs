@@ -3,7 +3,7 @@
 //! Either way a lock is handed over, not taken anew, so that it keeps its place among the
 //! savepoints: no rollback drops what protects an earlier access.
 
-use super::access::{Access, Grain, require};
+use super::access::{Access, Grain, Target, require};
 use super::index::Index;
 use super::name::{Encoded, Name};
 use super::plan::{Attempt, Plan, Step};
@@ -35,6 +35,11 @@ impl Index {
     /// As `try_lock`.
     pub fn escalate(&self, txn: &mut Transaction, access: Access<'_>) -> Result<Attempt> {
         let attempt: Attempt = self.try_lock(txn, access)?;
+        // The finer locks of an absent key are those of its whole gap, which may leave its value.
+        let target: Target<'_> = match access.target {
+            Target::Absent(_, gap) => Target::Gap(gap),
+            target => target,
+        };
         let mut chain: Vec<Step<'_>> = Vec::new();
         match attempt {
             Attempt::Granted(Grain::Separator(_)) => {
@@ -43,7 +48,7 @@ impl Index {
             Attempt::Granted(Grain::Prefix(_)) => {
                 let parts = self
                     .active_prefixes()
-                    .flat_map(|(grain, _)| self.parts(grain, access.target, Mode::X));
+                    .flat_map(|(grain, _)| self.parts(grain, target, Mode::X));
                 chain.extend(parts.flatten());
             }
             _ => {}
@@ -57,7 +62,7 @@ impl Index {
         let (coarse, Mode::X) = chain[at] else {
             return Ok(attempt);
         };
-        chain.push(self.key_step(access.target, Mode::X));
+        chain.push(self.key_step(target, Mode::X));
         let implied: Mode = access.mode.implied();
         for &(name, touched) in chain[at + 1..].iter().rev() {
             let held: Mode = txn.held(self.child(name));

@@ -12,7 +12,6 @@ use crate::config::Wait;
 use crate::error::Error;
 use crate::error::Result;
 use crate::mode::Mode;
-use crate::resource::Addressed;
 use crate::transaction::Transaction;
 
 /// Which neighbour's lock carries a gap. The gap left over at one end belongs to a sentinel.
@@ -42,8 +41,9 @@ impl Index {
     /// once locks of the index have been noted privately, the running transactions are read too.
     ///
     /// # Errors
-    /// [`Error::Misuse`] unless `key` lies strictly inside `gap`. [`Error::Busy`] if dozens of waiters
-    /// for an earlier entry of this key are granted during the call: search again.
+    /// [`Error::Misuse`] unless `key` lies strictly inside `gap` and is at least two bytes shorter
+    /// than [`MAX_KEY_LEN`](crate::MAX_KEY_LEN). [`Error::Busy`] if dozens of waiters for an earlier
+    /// entry of this key are granted during the call: search again.
     pub fn insert_key(&self, key: &[u8], gap: Between<'_>) -> Result<()> {
         self.check_entry(key, gap)?;
         self.distinct(key, gap).try_for_each(|(new, owner)| {
@@ -84,9 +84,7 @@ impl Index {
 
     fn check_entry(&self, key: &[u8], gap: Between<'_>) -> Result<()> {
         gap.check(Some(key))?;
-        self.locks
-            .core()
-            .check(self.child(Name::new(Grain::Key, Some(key))).address())
+        self.check_length(key)
     }
 
     /// The names that only `key` has, its own first, each with the owner of the gap that it is in.

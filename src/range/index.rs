@@ -2,13 +2,14 @@
 
 use std::fmt;
 
+use super::access::Grain;
 use super::gap::GapOwner;
 use super::label::Label;
 use super::name::{Encoded, Name};
 use crate::error::{Error, Result};
 use crate::manager::LockManager;
 use crate::mode::Mode;
-use crate::resource::{Child, Resource};
+use crate::resource::{Addressed, Child, Resource};
 
 /// How often a new name is cleared of latecomers before its creation is given up.
 const CLEARINGS: usize = 64;
@@ -66,9 +67,7 @@ impl Index {
     /// # Errors
     /// [`Error::Misuse`] if the resource is another manager's.
     pub fn new(locks: &LockManager, resource: Resource, owner: GapOwner) -> Result<Index> {
-        locks
-            .core()
-            .check(crate::resource::Addressed::address(&resource))?;
+        locks.core().check(resource.address())?;
         Ok(Index {
             locks: locks.clone(),
             resource,
@@ -84,6 +83,12 @@ impl Index {
 
     pub(super) fn child(&self, name: Name<'_>) -> Child<'_, Encoded> {
         self.resource.key(name.encode())
+    }
+
+    /// Any entry may become a separator, and that is its longest name.
+    pub(super) fn check_length(&self, key: &[u8]) -> Result<()> {
+        let longest: Name<'_> = Name::new(Grain::Separator(1), Some(key));
+        self.locks.core().check(self.child(longest).address())
     }
 
     /// Gives every holder of `from` what `map` makes of its mode on `to`.

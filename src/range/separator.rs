@@ -161,6 +161,7 @@ impl Index {
             range.key < key && range.contains(key),
             "a range splits at a key strictly inside it",
         )?;
+        self.check_length(key)?;
         if range.label.is_off() {
             return Ok(());
         }
@@ -203,6 +204,7 @@ impl Index {
             left.key < key && whole.contains(key),
             "a separator moves to a key strictly inside the two ranges",
         )?;
+        self.check_length(key)?;
         if left.label.is_off() || key == right.key {
             return Ok(());
         }
