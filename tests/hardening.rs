@@ -461,9 +461,8 @@ impl Hasher for Colliding {
     }
 }
 
-/// A bucket has seven links, so keys in one chain of `n` blocks number at most `7 * (n + 1)`, with
-/// every block full but the last. Blocks that hold more than that on average must branch, and then
-/// a look-up passes only a few of them.
+/// A single chain uses one bucket of each block, and so needs a block for every seven keys. Fewer
+/// blocks than that show that the chain has branched, and that a look-up passes only some of them.
 #[test]
 fn keys_with_one_hash_stay_distinct_and_spread_over_a_tree() {
     const KEYS: usize = 4096;

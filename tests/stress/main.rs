@@ -8,6 +8,7 @@
 
 mod client;
 mod heap;
+mod ranges;
 mod shadow;
 mod tasks;
 mod world;
@@ -15,6 +16,7 @@ mod world;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use grainlock::range::Protocol;
 use grainlock::{DeadlockPolicy, Escalation, Granularity, LockManager, Mode, Stats};
 
 use shadow::{Claims, Grant, PLACES};
@@ -34,6 +36,11 @@ fn setting(name: &str, default: u64) -> u64 {
     })
 }
 
+fn seeds() -> std::ops::Range<u64> {
+    let first = setting("GRAINLOCK_STRESS_SEED", 0);
+    first..first + setting("GRAINLOCK_STRESS_SEEDS", 20)
+}
+
 fn assert_seen(all: &[Stats], what: &str, count: fn(&Stats) -> u64) {
     let total: u64 = all.iter().map(count).sum();
     println!("{what}: {total}");
@@ -43,8 +50,6 @@ fn assert_seen(all: &[Stats], what: &str, count: fn(&Stats) -> u64) {
 #[test]
 fn features_combined_never_grant_wrongly_or_hang() {
     let _alone = alone();
-    let first = setting("GRAINLOCK_STRESS_SEED", 0);
-    let seeds = setting("GRAINLOCK_STRESS_SEEDS", 20);
     let run = |seed| {
         let world = World::new(Settings::from_seed(seed));
         // With the shelves empty, each transaction makes a cache of its own and takes it down.
@@ -55,8 +60,8 @@ fn features_combined_never_grant_wrongly_or_hang() {
         drop(crowd);
         world.finish()
     };
-    let all: Vec<_> = (first..first + seeds).map(run).collect();
-    if seeds >= 20 {
+    let all: Vec<_> = seeds().map(run).collect();
+    if all.len() >= 20 {
         assert_seen(&all, "waits", |stats| stats.waits);
         assert_seen(&all, "deadlocks", |stats| stats.deadlocks);
         assert_seen(&all, "timeouts", |stats| stats.timeouts);
@@ -67,10 +72,28 @@ fn features_combined_never_grant_wrongly_or_hang() {
 }
 
 #[test]
+fn features_combined_with_ranges_show_no_phantom() {
+    let _alone = alone();
+    let protocols = [
+        Protocol::Speculative,
+        Protocol::TableCover,
+        Protocol::PartitionCover,
+    ];
+    for seed in seeds() {
+        let world = World::new(Settings::from_seed(seed));
+        ranges::run(
+            &world,
+            seed,
+            protocols[fastrand::Rng::with_seed(!seed).usize(..protocols.len())],
+        );
+        world.finish();
+    }
+}
+
+#[test]
 fn no_sequence_of_calls_loses_a_lock() {
     let _alone = alone();
-    let first = setting("GRAINLOCK_STRESS_SEED", 0);
-    for seed in first..first + setting("GRAINLOCK_STRESS_SEEDS", 20) {
+    for seed in seeds() {
         let mut random = fastrand::Rng::with_seed(seed);
         let settings = Settings::from_seed(seed);
         let world = World::new(Settings {

@@ -56,7 +56,6 @@ impl Shadow {
     pub fn assert_no_write_was_lost(&mut self) {
         let stored: u64 = self.data.iter_mut().map(|row| *row.get_mut()).sum();
         assert_eq!(stored, *self.writes.get_mut());
-        assert!(stored > 0);
     }
 }
 

@@ -131,17 +131,30 @@ impl World {
         }
     }
 
-    /// Starts threads that each run this many random transactions, and waits for them to end.
+    /// Runs random transactions on the shadow's places.
     pub fn run(&self, seed: u64, threads: u64, transactions: u64) {
+        self.drive(seed, threads, transactions, |random| {
+            client::transaction(self, random)
+        });
+    }
+
+    /// Starts threads that each run this many transactions, and waits for them to end.
+    pub fn drive(
+        &self,
+        seed: u64,
+        threads: u64,
+        transactions: u64,
+        transaction: impl Fn(&mut fastrand::Rng) + Sync,
+    ) {
         let watchdog = thread::current();
         let target = self.ended.load(Relaxed) + threads * transactions;
         thread::scope(|scope| {
             let spawn = |number| {
-                let watchdog = &watchdog;
+                let (watchdog, transaction) = (&watchdog, &transaction);
                 scope.spawn(move || {
                     let mut random = fastrand::Rng::with_seed(seed << 8 | number);
                     for _ in 0..transactions {
-                        client::transaction(self, &mut random);
+                        transaction(&mut random);
                         self.ended.fetch_add(1, Relaxed);
                     }
                     watchdog.unpark();
