@@ -166,8 +166,9 @@ fn soak_keeps_memory_flat_and_ends_empty() {
         }
     }
     println!("rounds: {rounds}; peak bytes in each quarter: {peaks:?}");
-    // Between rounds, caches may keep spare slots and claims, and the back end some garbage.
-    assert!(peaks[3] <= peaks[0] + 1024 * KIB, "{peaks:?}");
+    // Between rounds, each core's caches may keep spare slots and claims, and the back end garbage.
+    let cores = std::thread::available_parallelism().map_or(2, usize::from);
+    assert!(peaks[3] <= peaks[0] + cores.max(2) * 512 * KIB, "{peaks:?}");
 
     drop(sleepers);
     let all: Vec<_> = worlds.into_iter().map(World::finish).collect();
