@@ -10,6 +10,7 @@ mod generate;
 mod holdings;
 mod oracle;
 mod progress;
+mod regressions;
 mod run;
 mod script;
 mod spec;

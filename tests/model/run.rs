@@ -127,6 +127,27 @@ impl Case {
         }
     }
 
+    /// Runs a given script, on a cold and a warm manager and with both ways of naming rows.
+    pub fn check(rules: Rules, steps: Vec<Step>) {
+        for (warm, handles) in [(false, false), (false, true), (true, false), (true, true)] {
+            let setups = [Granularity::Fine, Granularity::Dynamic].map(|granularity| Setup {
+                granularity,
+                handles,
+                warm,
+                ..Setup::default()
+            });
+            let case = Case {
+                rules,
+                setups,
+                lazy: false,
+                steps: steps.clone(),
+            };
+            if let Some(failure) = case.failure() {
+                panic!("{rules:?}\n{failure}");
+            }
+        }
+    }
+
     fn run(&self, setup: Setup) -> Result<Trace, String> {
         let mut trace = Trace::new();
         let result = guarded(|| {
