@@ -174,6 +174,24 @@ impl Holdings {
         }
     }
 
+    /// A savepoint keeps the short intention lock that its locks below need, if only a later long
+    /// one allowed the unlock.
+    pub fn unlock_short(&mut self, place: &[u8]) {
+        self.remove(|part| part.place == place && part.short);
+        for parts in &mut self.saved {
+            let held = joined(parts, |part| part.place == place);
+            let below = joined(parts, |part| is_below(&part.place, place));
+            if below != Mode::N && !held.includes(below.intention()) {
+                let part = Part {
+                    place: place.to_vec(),
+                    origin: Origin::Request,
+                    short: true,
+                };
+                add(parts, part, below.intention());
+            }
+        }
+    }
+
     pub fn remove(&mut self, goes: impl Fn(&Part) -> bool) {
         self.weaken(|part, mode| if goes(part) { Mode::N } else { mode });
     }

@@ -268,7 +268,7 @@ impl Spec {
                 if holdings.held(place) == Mode::N || holdings.strands(place, rest) {
                     reply = Reply::Refused;
                 } else {
-                    holdings.remove(|part| part.place == *place && part.short);
+                    holdings.unlock_short(place);
                 }
             }
             Call::ReleaseShort => holdings.remove(|part| part.short),
