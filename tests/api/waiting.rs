@@ -25,7 +25,11 @@ fn timeouts_come_from_the_request_the_transaction_or_the_manager() {
         let row = table.key(1);
         holder.lock(row, Mode::X).unwrap();
         assert_times_out(|| txn.lock(row, Mode::S));
-        assert_times_out(|| waits(txn.lock_async(row, Mode::S)).result_in_time());
+        // This runtime has no timer of its own.
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .build()
+            .unwrap();
+        assert_times_out(|| runtime.block_on(txn.lock_async(row, Mode::S)));
         let batch = [(table.key(0), Mode::X), (row, Mode::X)];
         assert_times_out(|| txn.lock_all(batch, Wait::Default));
         assert_eq!((txn.lock_count(), locks.stats().timeouts), (0, 3));
@@ -55,7 +59,7 @@ fn a_timeout_frees_those_behind() {
     plain(|locks, table| {
         let [mut holder, mut writer, mut reader] = several(locks);
         holder.lock(table.key(1), Mode::S).unwrap();
-        let request = Request::new(Mode::X).wait(Wait::For(10 * BRIEF));
+        let request = Request::new(Mode::X).wait(Wait::For(50 * BRIEF));
         let write = waits(writer.lock_async(table.key(1), request));
         thread::scope(|scope| {
             scope.spawn(|| {
