@@ -16,12 +16,34 @@ use crate::table::{Address, Local, Outcome, SlotId};
 /// A longer log is searched through its index, under its latch, instead of being read.
 const READ_WITHOUT_LATCH: usize = 256;
 
+/// What becomes of the lock that is handed on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Original {
+    /// It stays, and weakening it leaves the copy alone.
+    Stays,
+    /// It stays, and the copy is weakened along with its gap.
+    Leads,
+    Goes,
+}
+
+impl Original {
+    pub(crate) fn removed_if(remove: bool) -> Original {
+        if remove {
+            Original::Goes
+        } else {
+            Original::Stays
+        }
+    }
+}
+
 struct Transfer<'a> {
     env: &'a Env,
     from: Address<'a>,
     to: Address<'a>,
     map: &'a dyn Fn(Mode) -> Option<Mode>,
     remove: bool,
+    /// Whether a copy is weakened along with the original's gap.
+    follows: bool,
     /// The one holder whose lock is handed on, if not all.
     only: Option<&'a Arc<Cache>>,
 }
@@ -50,7 +72,9 @@ impl LockManager {
     /// # Ok::<(), Error>(())
     /// ```
     pub fn split(&self, old: impl Lockable, new: impl Lockable) -> Result<()> {
-        self.transfer(old, new, |mode| Some(mode.gap().over_key_and_gap()), false)
+        let map = |mode: Mode| -> Option<Mode> { Some(mode.gap().over_key_and_gap()) };
+        self.core()
+            .transfer((old.address(), new.address()), &map, Original::Leads, None)
     }
 
     /// Removes the key `gone`, whose gap's holders then hold the gap of its sibling `keep`.
@@ -78,8 +102,12 @@ impl LockManager {
         map: impl Fn(Mode) -> Option<Mode>,
         remove: bool,
     ) -> Result<()> {
-        self.core()
-            .transfer((from.address(), to.address()), &map, remove, None)
+        self.core().transfer(
+            (from.address(), to.address()),
+            &map,
+            Original::removed_if(remove),
+            None,
+        )
     }
 }
 
@@ -89,7 +117,7 @@ impl Core {
         &self,
         (from, to): (Address<'_>, Address<'_>),
         map: &dyn Fn(Mode) -> Option<Mode>,
-        remove: bool,
+        original: Original,
         only: Option<&Arc<Cache>>,
     ) -> Result<()> {
         self.check(from)?;
@@ -112,7 +140,8 @@ impl Core {
             from,
             to,
             map,
-            remove,
+            remove: original == Original::Goes,
+            follows: original == Original::Leads,
             only,
         };
         if !granularity::past_covers(env, || transfer.attempt()) {
@@ -186,13 +215,7 @@ impl Transfer<'_> {
         for (visit, inherited) in &mut visits {
             let Some(inherited) = inherited else { continue };
             visit.run(&mut local.wakes, |held| match result {
-                Ok(()) => held.confirm(
-                    inherited,
-                    self.map,
-                    self.remove,
-                    self.only.is_none(),
-                    frozen,
-                ),
+                Ok(()) => held.confirm(inherited, self.map, self.remove, self.follows, frozen),
                 Err(_) => held.disinherit(inherited),
             });
         }

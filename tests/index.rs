@@ -353,6 +353,26 @@ fn escalating_an_absent_key_keeps_a_gap_that_leaves_its_value() {
 }
 
 #[test]
+fn deescalating_a_value_keeps_the_intention_locks_that_a_label_gave() {
+    for mut rig in rigs() {
+        rig.index.add_prefix(1, Method::Immediate).unwrap();
+        let mut txn = rig.holder(write("m1").grain(FIRST));
+        rig.grant(&mut txn, read_gap("a", "m1").grain(FIRST));
+        rig.grant(&mut txn, read_gap("m9", "n").grain(FIRST));
+        let off = Label::default();
+        let node = [range(&off, 1, "m3", "m5"), range(&off, 1, "m5", "z")];
+        let label = rig.index.label(&node, Method::Immediate).unwrap();
+        let path = [range(&label, 1, "m5", "z")];
+        rig.grant(&mut txn, write("p").under(&path));
+
+        let mut finer = rig.index.deescalate(&mut txn, FIRST, b"m").unwrap();
+        finer.keep(write("m1")).unwrap();
+        finer.finish().unwrap();
+        assert!(rig.refuses(read("p").under(&path).grain(LEAF)));
+    }
+}
+
+#[test]
 fn a_key_too_long_to_be_a_separator_is_refused_before_anything_changes() {
     for rig in rigs() {
         let (on, off) = (Label::on(), Label::default());

@@ -14,6 +14,7 @@ use crate::mode::Mode;
 use crate::resource::Lockable;
 use crate::sync::Ordering::Relaxed;
 use crate::table::{Address, Identity, Outcome};
+use crate::transfer::Original;
 
 /// A point in a transaction to which its locks can be [rolled back](Transaction::rollback).
 #[derive(Clone, Debug)]
@@ -144,7 +145,7 @@ impl Transaction {
         self.seat.core.transfer(
             (from.address(), to.address()),
             &map,
-            remove,
+            Original::removed_if(remove),
             Some(self.cache()),
         )
     }
