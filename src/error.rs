@@ -125,6 +125,41 @@ pub struct WaitEdge {
 }
 
 impl Error {
+    /// Whether the transaction should undo its writes, end, and be retried.
+    ///
+    /// ```
+    /// use grainlock::{LockManager, Mode, TransactionOptions};
+    ///
+    /// let locks = LockManager::new();
+    /// let accounts = locks.resource("accounts");
+    /// let mut txn = locks.begin();
+    /// while let Err(error) = txn.lock(accounts.key(1), Mode::X).and_then(|()| txn.lock(accounts.key(2), Mode::X)) {
+    ///     if !error.is_deadlock() {
+    ///         return Err(error);
+    ///     }
+    ///     // Keeping its age, the retry is in the end too old to be chosen again.
+    ///     txn = locks.begin_with(TransactionOptions::new().age(txn.age()));
+    /// }
+    /// # Ok::<(), grainlock::Error>(())
+    /// ```
+    pub fn is_deadlock(&self) -> bool {
+        matches!(self, Error::Deadlock { .. })
+    }
+
+    /// The resource that the error names, if it names one.
+    pub fn resource(&self) -> Option<&Path> {
+        match self {
+            Error::Busy => None,
+            Error::Deadlock { resource, .. }
+            | Error::Timeout { resource }
+            | Error::Cancelled { resource }
+            | Error::Exhausted { resource }
+            | Error::GapChanged { resource }
+            | Error::NotesDropped { resource } => Some(resource),
+            Error::Misuse { resource, .. } => resource.as_ref(),
+        }
+    }
+
     pub(crate) fn misuse(resource: Option<Path>, cause: Misuse) -> Error {
         Error::Misuse { resource, cause }
     }

@@ -65,6 +65,7 @@ struct Inner {
 }
 
 /// A lock manager. Clones share one table, and transactions may outlive all of them.
+/// [`Builder`] has its settings.
 ///
 /// ```
 /// use grainlock::{Error, LockManager, Mode};

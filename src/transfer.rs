@@ -237,7 +237,8 @@ impl Transfer<'_> {
         let mut told: Vec<(std::cmp::Reverse<i64>, u32, Path)> = Vec::new();
         for waiter in latched.waiters.values_mut() {
             let is_at = |path: &Path| -> bool {
-                &waiter.target.segments()[..waiter.depth] == path.segments()
+                waiter.wants().0.is_some()
+                    && &waiter.target.segments()[..waiter.depth] == path.segments()
             };
             let gap: bool = waiter.asked.gap() != Gap::N;
             if (waiter.target == from && (gap || is_at(&from)) && self.concerns(waiter.asked))

@@ -83,6 +83,7 @@ impl Transaction {
     }
 
     /// Weakens a lock to `mode`. Locks below that the stronger mode implied are published first.
+    /// The copies that [`split`](crate::LockManager::split) made of its gap are weakened with it.
     ///
     /// # Errors
     /// [`Error::Misuse`] if nothing is held on the resource, the held mode does not include `mode`,

@@ -80,7 +80,8 @@ impl Transaction {
     /// Locks a resource, blocking the thread until it is granted or the default timeout passes.
     ///
     /// Locking what is already held strengthens the lock to the [join](Mode::join) of both modes.
-    /// See the [type's notes](Transaction#fairness) on fairness.
+    /// See the [type's notes](Transaction#fairness) on fairness. Unless a timeout is configured it
+    /// waits without limit. On an async runtime's thread, use [`lock_async`](Self::lock_async).
     ///
     /// # Errors
     /// [`Error::Deadlock`], [`Error::Timeout`], [`Error::Cancelled`], [`Error::Exhausted`] and
