@@ -174,22 +174,15 @@ impl Holdings {
         }
     }
 
-    /// A savepoint keeps the short intention lock that its locks below need, if only a later long
-    /// one allowed the unlock.
+    /// Short locks below keep their short intention lock, since a rollback may yet take the long one.
     pub fn unlock_short(&mut self, place: &[u8]) {
-        self.remove(|part| part.place == place && part.short);
-        for parts in &mut self.saved {
-            let held = joined(parts, |part| part.place == place);
-            let below = joined(parts, |part| is_below(&part.place, place));
-            if below != Mode::N && !held.includes(below.intention()) {
-                let part = Part {
-                    place: place.to_vec(),
-                    origin: Origin::Request,
-                    short: true,
-                };
-                add(parts, part, below.intention());
-            }
-        }
+        let needed = (self.now.iter())
+            .filter(|(part, _)| part.short && is_below(&part.place, place))
+            .fold(Mode::N, |needed, (_, mode)| needed.join(mode.intention()));
+        self.weaken(|part, mode| match part.place == place && part.short {
+            true => meet(mode, needed),
+            false => mode,
+        });
     }
 
     pub fn remove(&mut self, goes: impl Fn(&Part) -> bool) {

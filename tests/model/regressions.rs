@@ -20,6 +20,7 @@ fn step(text: &str) -> Step {
         [_, "drop"] => Call::Drop,
         [_, "end"] => Call::End,
         [_, "escalate", what] => Call::Escalate(place(what)),
+        [_, "unlock-short", what] => Call::UnlockShort(place(what)),
         [_, "downgrade", mode, what] => Call::Downgrade(place(what), mode.parse().unwrap()),
         [_, verb, ref locks @ ..] => Call::Lock {
             locks: (locks.chunks(2))
@@ -149,5 +150,25 @@ fn dropped_notes_give_one_error_under_both_granularities() {
     check(
         rules,
         "T0 lock-short S 0/1; T1 try U 0/0; T0 lock IS 0/0/1; T1 lock IX 0/0/0; T0 downgrade N 0/0",
+    );
+}
+
+#[test]
+fn a_rollback_after_unlock_short_strands_no_short_lock() {
+    for long in ["U 0/0/0", "X 0/0/1"] {
+        let script = format!(
+            "T3 lock-short IX 0/0/1; T3 savepoint; T3 lock {long}; T3 unlock-short 0/0; \
+             T3 rollback(0)"
+        );
+        check(Rules::default(), &script);
+    }
+}
+
+#[test]
+fn a_merge_treats_a_waiter_for_budget_alike_under_both_granularities() {
+    check(
+        with(DeadlockPolicy::Detect, Some(1)),
+        "T3 lock-short S 0/0/1/0; T4 lock-all S 0/0, U 0/0/2, IX/S 0; T0 lock IS 0/0/0; \
+         merge 0/0/1 0/0/0",
     );
 }
