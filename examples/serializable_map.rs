@@ -87,7 +87,7 @@ fn main() -> Result<()> {
         locks.resource("bookings"),
         Map::default(),
         Protocol::Speculative,
-    );
+    )?;
     let db: &Db = &Db { locks, table };
     let book = |guest: u32| -> Result<()> {
         db.transact(|txn| match txn.scan("a/".."a0")?.len() {

@@ -193,7 +193,7 @@ fn run<S: Writable>(
         store.put(key, initial.get(&key).copied()).unwrap();
     }
     let locks = builder.build().unwrap();
-    let table = Table::new(&locks, locks.resource("t"), Slow(store), protocol);
+    let table = Table::new(&locks, locks.resource("t"), Slow(store), protocol).unwrap();
     let (history, changes) = (History::new(initial), AtomicU64::new(0));
     let is_partitioned = protocol == Protocol::PartitionCover;
     let is_running =

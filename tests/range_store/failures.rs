@@ -134,7 +134,7 @@ fn a_store_that_ignores_the_range_is_reported() {
     }
     for protocol in PROTOCOLS {
         let locks = LockManager::new();
-        let table = Table::new(&locks, locks.resource("t"), Stuck, protocol);
+        let table = Table::new(&locks, locks.resource("t"), Stuck, protocol).unwrap();
         let last = table
             .scan(&mut locks.begin(), Serializable, ..)
             .batch(1)
@@ -142,6 +142,21 @@ fn a_store_that_ignores_the_range_is_reported() {
         assert!(matches!(
             last,
             Some(Err(TableError::Lock(Error::Misuse { .. })))
+        ));
+    }
+}
+
+#[test]
+fn a_table_refuses_a_resource_of_another_manager() {
+    for protocol in PROTOCOLS {
+        let map = std::sync::RwLock::new(std::collections::BTreeMap::from([([1], ())]));
+        let foreign = LockManager::new().resource("t");
+        assert!(matches!(
+            Table::new(&LockManager::new(), foreign, map, protocol),
+            Err(Error::Misuse {
+                cause: Misuse::ForeignResource,
+                ..
+            })
         ));
     }
 }

@@ -51,7 +51,8 @@ fn halving_ends_on_keys_that_no_bit_tells_apart() {
     let locks = LockManager::new();
     let map = std::sync::RwLock::new([(vec![1], ()), (vec![1, 0], ())].into());
     let table: grainlock::range::Table<std::sync::RwLock<std::collections::BTreeMap<_, _>>> =
-        grainlock::range::Table::new(&locks, locks.resource("t"), map, Protocol::PartitionCover);
+        grainlock::range::Table::new(&locks, locks.resource("t"), map, Protocol::PartitionCover)
+            .unwrap();
     let done = table.repartition(&Partitioning::by_space(1), Wait::Never);
     assert_eq!(done.unwrap().splits, 512);
     assert_eq!(table.scan(&mut locks.begin(), Serializable, ..).count(), 2);

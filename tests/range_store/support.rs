@@ -127,7 +127,7 @@ impl Db {
         let map = Map(Mutex::default());
         let db = Db {
             locks: locks.clone(),
-            table: Table::new(locks, locks.resource("t"), map, protocol),
+            table: Table::new(locks, locks.resource("t"), map, protocol).unwrap(),
         };
         db.load(keys);
         if protocol == Protocol::PartitionCover {

@@ -49,7 +49,7 @@ fn move_one(table: &Table<Map>, txn: &mut Transaction, random: &mut Rng) -> Outc
 
 pub fn run(world: &World, seed: u64, protocol: Protocol) {
     let map = Map::new((0..RECORDS as u8).map(|key| ([key * 3], [0])).collect());
-    let table = Table::new(&world.locks, world.inner[0].child("index"), map, protocol);
+    let table = Table::new(&world.locks, world.inner[0].child("index"), map, protocol).unwrap();
     let commits = AtomicU64::new(0);
     world.drive(seed, 4, 60, |random| {
         let mut txn = world.locks.begin();

@@ -27,7 +27,7 @@ impl Locking {
         let database: Resource = locks.resource("db");
         let tables: Vec<Table<FjallStore>> = (storage.tables.iter().enumerate())
             .map(|(id, store)| Table::new(&locks, database.child(id), store.clone(), protocol))
-            .collect();
+            .collect::<grainlock::Result<_>>()?;
         if protocol == Protocol::PartitionCover {
             for table in &tables {
                 table.repartition(&Partitioning::by_data(PARTITION_RECORDS), Wait::Never)?;

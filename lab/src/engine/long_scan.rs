@@ -63,7 +63,7 @@ pub(super) fn measure(rounds: usize, random: &mut fastrand::Rng) -> Result<[Cost
     let locks: LockManager = LockManager::new();
     let index: Resource = locks.resource("db").child("index");
     let resource: Resource = locks.resource("db").child("table");
-    let table: Table<Numbers> = Table::new(&locks, resource, Numbers, Protocol::PartitionCover);
+    let table: Table<Numbers> = Table::new(&locks, resource, Numbers, Protocol::PartitionCover)?;
     table.repartition(&Partitioning::by_data(PARTITION_RECORDS), Wait::Never)?;
 
     let scan = |way: Way, first: u64| -> Result<()> {

@@ -15,7 +15,8 @@ pub type Records<S> = Vec<(<S as Store>::Key, <S as Store>::Value)>;
 /// An ordered key-value store, as far as a [`Table`](super::Table) reads it.
 ///
 /// Keys are ordered as bytes. Writes are made in place: a read sees every write that has returned,
-/// committed or not. It is implemented for a `BTreeMap` behind a `std::sync::RwLock`.
+/// committed or not. It is implemented for a `BTreeMap` behind a `std::sync::RwLock`, with byte
+/// keys such as `Vec<u8>` or `[u8; N]`.
 pub trait Store {
     /// A key as the store returns it.
     type Key: AsRef<[u8]>;

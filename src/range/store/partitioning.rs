@@ -134,7 +134,8 @@ impl<S: Store> Table<S> {
     /// A partition changes only while nobody holds a lock in it, so no protection is lost. Each
     /// change waits for that as `wait` says, in the partition's queue and as the youngest of all
     /// transactions, and is skipped if the wait fails. Call it again, from a maintenance thread
-    /// for instance, to finish or to follow the data.
+    /// for instance, to finish or to follow the data. A thread with an open transaction in this
+    /// table would wait for itself, unseen by deadlock detection, so it must bound the wait.
     ///
     /// # Errors
     /// The store's, and [`Error::Misuse`] for a count of 0 or a protocol other than
@@ -149,7 +150,7 @@ impl<S: Store> Table<S> {
     ///
     /// let locks = LockManager::new();
     /// let map: BTreeMap<_, _> = (0..10_000u64).map(|n| (n.to_be_bytes(), n)).collect();
-    /// let table = Table::new(&locks, locks.resource("t"), RwLock::new(map), Protocol::PartitionCover);
+    /// let table = Table::new(&locks, locks.resource("t"), RwLock::new(map), Protocol::PartitionCover)?;
     /// assert_eq!(table.repartition(&Partitioning::by_data(100), Wait::Never)?.splits, 99);
     ///
     /// let mut txn = locks.begin();

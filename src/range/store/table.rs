@@ -10,7 +10,7 @@ use super::scan::Scan;
 use crate::config::Request;
 use crate::manager::LockManager;
 use crate::mode::Mode;
-use crate::resource::Resource;
+use crate::resource::{Addressed, Resource};
 use crate::transaction::Transaction;
 
 /// How a scan locks keys that it does not know yet.
@@ -33,8 +33,9 @@ pub enum Protocol {
 /// and keeps the undo log. To abort, restore the old values **in reverse order**, straight into the
 /// store, and then drop the transaction or roll it back to its savepoint. Undoing needs no lock.
 ///
-/// Calls block for up to the transaction's timeout, and may end with
-/// [`release_short`](Transaction::release_short), so hold no short locks of your own across them.
+/// Calls block the thread. The transaction's timeout bounds the wait for each lock, and one call may
+/// take many. Calls may end with [`release_short`](Transaction::release_short), so hold no short
+/// locks of your own across them.
 ///
 /// ```
 /// use std::collections::BTreeMap;
@@ -46,7 +47,7 @@ pub enum Protocol {
 ///
 /// let locks = LockManager::new();
 /// let map = RwLock::new(BTreeMap::from([(*b"ann", 1), (*b"eve", 2), (*b"joe", 3)]));
-/// let table = Table::new(&locks, locks.resource("staff"), map, Protocol::Speculative);
+/// let table = Table::new(&locks, locks.resource("staff"), map, Protocol::Speculative)?;
 /// let insert = |txn: &mut _, key: [u8; 3]| {
 ///     table.insert(txn, Serializable, key, |map| Ok(_ = map.write().unwrap().insert(key, 0)))
 /// };
@@ -72,13 +73,22 @@ impl<S: Store> Table<S> {
     ///
     /// Everything below `resource` is the table's to name, so make one table for a store and share
     /// it. Locking `resource` itself locks the whole table.
-    pub fn new(locks: &LockManager, resource: Resource, store: S, protocol: Protocol) -> Table<S> {
-        Table {
+    ///
+    /// # Errors
+    /// [`Error::Misuse`](crate::Error::Misuse) if the resource is another manager's or past a limit.
+    pub fn new(
+        locks: &LockManager,
+        resource: Resource,
+        store: S,
+        protocol: Protocol,
+    ) -> crate::Result<Table<S>> {
+        locks.core().check(resource.address())?;
+        Ok(Table {
             locks: locks.clone(),
             store,
             protocol,
             layout: Layout::new(resource, protocol == Protocol::PartitionCover),
-        }
+        })
     }
 
     /// The store, for undoing and for loading. Access through it takes no locks.

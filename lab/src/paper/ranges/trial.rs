@@ -143,7 +143,7 @@ pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
         Method::Partition => (Protocol::PartitionCover, Isolation::Serializable),
     };
     let resource: Resource = locks.resource("table");
-    let table: Table<Metered> = Table::new(&locks, resource.clone(), store, protocol);
+    let table: Table<Metered> = Table::new(&locks, resource.clone(), store, protocol)?;
     let store: &Metered = table.store();
     let mut meter: Meter = Meter::default();
     meter.weights.insert(resource.path(), total);
