@@ -30,6 +30,7 @@ models_for() {
     case $1 in
     table/cells.rs* | table/grant.rs*) subject=cells ;;
     table/mod.rs* | transfer.rs* | cache/acquire.rs*) subject=gaps ;;
+    table/slot.rs*) subject="(table|caches)" ;;
     table/*) subject=table ;;
     granularity/* | cache/budget.rs* | cache/held.rs*) subject=escalation ;;
     *) subject=caches ;;
