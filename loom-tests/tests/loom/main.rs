@@ -5,6 +5,7 @@ mod cells;
 mod covers;
 mod escalation;
 mod gaps;
+mod runs;
 mod table;
 mod waits;
 

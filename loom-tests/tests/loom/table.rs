@@ -74,6 +74,26 @@ fn home_inserter_against_displaced() {
     });
 }
 
+/// A third thread frees the home link, so neither inserter learns of the other through it.
+#[test]
+fn two_inserters_while_the_home_is_freed() {
+    Model::preemptions(1).check(|| {
+        let s = Scene::new();
+        let occupant = crowd(&s, 1);
+        let (mut one, mut two) = s.pair();
+        let ((first, one), (), (second, two), race) = race3(
+            &s,
+            move |s| (s.attempt(&mut one, &s.a, Mode::X), one),
+            move |_| drop(occupant),
+            move |s| (s.attempt(&mut two, &s.a, Mode::X), two),
+        );
+        assert_ne!(first, second);
+        sometimes("both fill a slot", race.allocated("slot") == 2);
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
 /// The writer of `a`, behind `keys` other keys, leaves while another arrives.
 fn hand_over(keys: u64) -> Race {
     let s = Scene::new();

@@ -60,7 +60,7 @@ pub(super) struct Buckets {
 impl Buckets {
     pub(super) fn new(cores: usize, hashing: Hashing, reclaimer: Reclaimer) -> Buckets {
         let count: usize = if SMALL {
-            1
+            2
         } else {
             (cores * 128).next_power_of_two().clamp(1024, Place::ROOTS)
         };
