@@ -24,7 +24,7 @@ const PAPER_COMMITS: u32 = 10_000;
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Commits in each run.
-    #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
     commits: u32,
     /// Run the paper's full length, 10,000 commits.
     #[arg(long, conflicts_with = "commits")]
@@ -91,7 +91,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     println!("Virtual time, {commits} commits a run.");
     println!(
-        "halt: no commit for {:?}. *: cut short, well below serial throughput.",
+        "halt: no commit for {:?}. *: collapsed, and was cut short.",
         model::HALT
     );
     let mut runs: Runs = Runs::new();

@@ -99,17 +99,23 @@ pub struct Totals {
     /// Records and response times of the transactions that committed.
     records: u64,
     response: Duration,
-    last_commit: Duration,
+    commit_times: Vec<Duration>,
     /// Transactions begun, restarts aside; the next one's age.
     begun: u64,
 }
 
 impl Outcome {
-    /// Commits a second; zero once halted.
+    /// Commits a second; zero once halted. Of a run that was cut short only the second half counts,
+    /// because the first is mostly the start, in which short transactions slip through.
     pub fn throughput(&self) -> f64 {
         match self.ending {
             Ending::Halted => 0.0,
-            _ => f64::from(self.totals.commits) / self.elapsed.as_secs_f64(),
+            Ending::CutShort => {
+                let half: Duration = self.elapsed / 2;
+                let late = self.totals.commit_times.iter().filter(|&&time| time > half);
+                late.count() as f64 / half.as_secs_f64()
+            }
+            Ending::Completed => f64::from(self.totals.commits) / self.elapsed.as_secs_f64(),
         }
     }
 
@@ -183,10 +189,12 @@ pub fn simulate(point: Point, commits: u32, seed: u64) -> Result<Outcome> {
     let mut ending: Option<Ending> = None;
     simulation.run_while(|now| {
         let totals: &Totals = &system.totals.borrow();
+        let last_commit: Duration = totals.commit_times.last().copied().unwrap_or_default();
         ending = match now {
             _ if totals.commits >= commits => Some(Ending::Completed),
-            _ if now > totals.last_commit + HALT => Some(Ending::Halted),
+            _ if now > last_commit + HALT => Some(Ending::Halted),
             _ if now > ALLOWANCE * commits + HALT => Some(Ending::CutShort),
+            _ if is_costly_collapse(point, totals, commits) => Some(Ending::CutShort),
             _ => None,
         };
         ending.is_none()
@@ -202,6 +210,14 @@ pub fn simulate(point: Point, commits: u32, seed: u64) -> Result<Outcome> {
         totals: system.totals.take(),
         stats: system.locks.stats(),
     })
+}
+
+/// Whether global escalation has collapsed and used up its share of real time. It surveys every
+/// client at each refusal, so such a run costs the product of its aborts and its clients.
+fn is_costly_collapse(point: Point, totals: &Totals, commits: u32) -> bool {
+    point.policy == Policy::Global
+        && totals.aborts > 10 * u64::from(totals.commits)
+        && totals.aborts * u64::from(point.clients) > 20_000 * u64::from(commits)
 }
 
 impl System {
@@ -223,7 +239,7 @@ impl System {
             let totals: &mut Totals = &mut self.totals.borrow_mut();
             totals.commits += 1;
             totals.records += u64::from(job.records);
-            totals.last_commit = self.clock.now();
+            totals.commit_times.push(self.clock.now());
             totals.response += self.clock.now() - start;
         }
     }
