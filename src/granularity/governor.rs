@@ -26,6 +26,9 @@ pub(crate) struct Governor {
     victim: Victim,
     /// Set while anyone waits for budget, or a semi-escalation or meta-lock may need undoing.
     watching: AtomicBool,
+    /// Under adaptive, the surveys since the last release that saw the whole budget in use and
+    /// nothing to escalate. It only saves surveys, and never skips a hand-over or a relief.
+    fruitless: AtomicU64,
     /// Requests made under pressure.
     requests: Padded<AtomicU64>,
     latch: Padded<Mutex<()>>,
@@ -38,6 +41,7 @@ impl Governor {
             deadlock,
             victim,
             watching: AtomicBool::new(false),
+            fruitless: AtomicU64::new(0),
             requests: Padded(AtomicU64::new(0)),
             latch: Padded(Mutex::new(())),
         }
@@ -77,8 +81,7 @@ impl Governor {
             Escalation::Global if due() => {
                 reclaim_credit(env);
                 self.govern(env, |local| {
-                    env.budget.is_pressed()
-                        && self.escalate_best(env, &Survey::take(env, local, None), local)
+                    env.budget.is_pressed() && self.free_some(env, local)
                 })
             }
             Escalation::Adaptive if due() => {
@@ -103,8 +106,7 @@ impl Governor {
             Escalation::PerTransaction(_) => escalate_own(env, owner),
             // A2.1 and A2.2.
             Escalation::Global | Escalation::Adaptive => self.govern(env, |local| {
-                env.budget.free() > 0
-                    || self.escalate_best(env, &Survey::take(env, local, None), local)
+                env.budget.free() > 0 || self.free_some(env, local)
             }),
             _ => false,
         };
@@ -113,6 +115,26 @@ impl Governor {
             self.notice(env);
         }
         freed
+    }
+
+    /// Escalates the best file, unless it is known that there is none.
+    fn free_some(&self, env: &Env, local: &mut Local) -> bool {
+        // One survey is not proof: it can see a holder's own upgrade as another holder.
+        if self.fruitless.load(SeqCst) >= 2 && env.budget.free() == 0 {
+            return false;
+        }
+        // The fence pairs with the one in `notice`: the survey sees a release, or it resets the count.
+        self.fruitless
+            .fetch_add(u64::from(self.is_adaptive()), SeqCst);
+        fence(SeqCst);
+        let survey: Survey = Survey::take(env, local, None);
+        let escalated: bool = self.escalate_best(env, &survey, local);
+        // Budget that the survey did not see can still become an escalatable lock, with no release.
+        let seen: usize = survey.files.iter().map(File::locks).sum();
+        if escalated || (seen as u64) < env.budget.limit {
+            self.fruitless.store(0, SeqCst);
+        }
+        escalated
     }
 
     /// A1: past the threshold of unescalatable locks, keeps files from gaining more of them.
@@ -187,23 +209,34 @@ impl Governor {
     #[inline]
     pub(crate) fn notice(&self, env: &Env) {
         if self.is_adaptive() {
-            // Pairs with the fence in `watch`.
+            // Pairs with the fences in `watch` and `free_some`.
             fence(SeqCst);
+            if self.fruitless.load(SeqCst) > 0 {
+                self.fruitless.store(0, SeqCst);
+            }
             if self.watching.load(SeqCst) {
-                self.review(env);
+                self.review_by(env, Governor::review_alone);
             }
         }
     }
 
-    /// Steps B and C, and the hand-over of budget to those who wait for it.
+    /// A wait for budget began. That lowers no pressure, so step C has nothing to do.
     #[cold]
     pub(crate) fn review(&self, env: &Env) {
-        if self.govern(env, |local| self.review_alone(env, local)) {
+        self.review_by(env, |governor, env, local| {
+            governor.watch();
+            governor.hand_over(env, local)
+        });
+    }
+
+    #[cold]
+    fn review_by(&self, env: &Env, steps: fn(&Governor, &Env, &mut Local) -> bool) {
+        if self.govern(env, |local| steps(self, env, local)) {
             event!("selective relief", budget = env.budget.limit);
         }
     }
 
-    /// Returns whether it came to selective relief.
+    /// Step C, and then the hand-over. Returns whether it came to selective relief.
     fn review_alone(&self, env: &Env, local: &mut Local) -> bool {
         self.watch();
         let survey: Survey = Survey::take(env, local, None);
@@ -236,12 +269,14 @@ impl Governor {
             self.watching.store(false, SeqCst);
         }
         drop(latched);
-        if !starving {
-            return false;
-        }
+        starving && self.hand_over(env, local)
+    }
+
+    /// Step B: finds budget for those who wait for it. Returns whether it came to selective relief.
+    fn hand_over(&self, env: &Env, local: &mut Local) -> bool {
         reclaim_credit(env);
         if env.budget.free() == 0 {
-            self.escalate_best(env, &survey, local);
+            self.free_some(env, local);
         }
         let free: usize = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
         let mut latched: Latched<'_> = env.table.latch(local);
