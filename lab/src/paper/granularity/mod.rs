@@ -17,6 +17,8 @@ use crate::table::Table;
 
 const WRITE_PERCENTS: [u32; 3] = [100, 80, 20];
 const LOADS: [f64; 10] = [0.01, 2.0, 4.0, 7.0, 10.0, 11.1, 14.0, 16.0, 18.0, 20.0];
+/// How many of them get a plot of their own, in which small differences show.
+const LIGHT_LOADS: usize = 6;
 
 /// Every response time that the paper's text states: the percentage of writes, the load, and
 /// milliseconds for the first three of [`Protocol::ALL`].
@@ -81,11 +83,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
             "\n{title}: per transaction, as fine / coarse / published / ours\n{}",
             causes(&rows)
         );
-        plot(
-            &title,
-            &rows,
-            &args.out.join(format!("granularity-{write_percent}.svg")),
-        )?;
+        for (suffix, rows) in [("", &rows[..]), ("-light", &rows[..LIGHT_LOADS])] {
+            let file: String = format!("granularity-{write_percent}{suffix}.svg");
+            plot(&title, rows, &args.out.join(file))?;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }
