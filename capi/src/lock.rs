@@ -9,7 +9,7 @@ use crate::abi;
 use crate::key::{GRAINLOCK_KEY_BYTES, GRAINLOCK_KEY_U64, Name, grainlock_key, with_target};
 use crate::manager::grainlock_resource;
 use crate::mode::{self, grainlock_mode};
-use crate::status::{Failure, Outcome, given, grainlock_status, guard};
+use crate::status::{Failure, Outcome, given, grainlock_status, guard, report};
 use crate::transaction::grainlock_txn;
 
 /// How long a request may wait: a positive number of microseconds, or a GRAINLOCK_WAIT_ constant.
@@ -64,11 +64,15 @@ unsafe fn lock(
 ) -> grainlock_status {
     match (txn, resource, mode::lookup(mode)) {
         (Some(txn), Some(parent), Some(mode)) if key.kind == GRAINLOCK_KEY_U64 => {
-            guard(|| lock_row(txn, parent, key.value, mode, wait))
+            guard(move || lock_row(txn, parent, key.value, mode, wait))
         }
         (Some(txn), Some(parent), Some(mode)) if key.kind == GRAINLOCK_KEY_BYTES => {
+            // The key is checked outside the guard, which is then small enough to be inlined.
             // SAFETY: the caller's contract.
-            guard(|| lock_row(txn, parent, unsafe { key.bytes() }?, mode, wait))
+            match unsafe { key.bytes() } {
+                Ok(bytes) => guard(move || lock_row(txn, parent, bytes, mode, wait)),
+                Err(failure) => report(failure),
+            }
         }
         // SAFETY: the caller's contract.
         (txn, ..) => unsafe { grainlock_lock_with(txn, resource, key, mode, wait, 0) },

@@ -101,8 +101,9 @@ pub(crate) fn guard(body: impl FnOnce() -> Outcome) -> grainlock_status {
     .unwrap_or_else(report_panic)
 }
 
+/// Records a failure for `grainlock_last_error`, and returns its code.
 #[cold]
-fn report(failure: Failure) -> grainlock_status {
+pub(crate) fn report(failure: Failure) -> grainlock_status {
     let status: grainlock_status = failure.status();
     // A thread that is exiting has nowhere to keep the details, and gets only the code.
     let _ = LAST.try_with(|last| last.set(Some(failure)));
