@@ -8,7 +8,8 @@ use crate::Scene;
 #[test]
 fn strong_lock_against_entering_a_cell() {
     Model::preemptions(2).check(|| {
-        let s = Scene::with(LockManager::builder());
+        // With the row in the file's bucket, loom also preempts before the fence of the row's insert.
+        let s = Scene::new();
         s.heat(0);
         let (mut one, mut two) = s.pair();
         let ((row, one), (file, two), race) = race(
