@@ -179,16 +179,13 @@ impl LockManager {
     /// Begins a transaction with its own id, age, priority or timeout.
     #[inline]
     pub fn begin_with(&self, options: TransactionOptions) -> Transaction {
+        let age: u64 = options.age.unwrap_or_else(sync::clock);
         let core: usize = sync::current_core();
         let mut seat: Taken<Seat> = self
             .0
             .seats
             .take(core, |shelved| self.new_seat(core, shelved));
-        seat.owner.begin(
-            &self.core().env,
-            options.id,
-            options.age.unwrap_or_else(sync::clock),
-        );
+        seat.owner.begin(&self.core().env, options.id, age);
         Transaction::new(seat, options)
     }
 

@@ -18,9 +18,9 @@ use crate::table::{GROUP, Manner, Name, Refusal, SlotId};
 
 /// The fewest and most transactions for which a cache does without a cover after a conflict.
 const SHORTEST_REST: u32 = 4;
-const LONGEST_REST: u32 = 4096;
+const LONGEST_REST: u32 = 16 * 1024;
 /// A cover that served this many transactions has paid for being pushed down.
-const WORTHWHILE: u32 = 24;
+const WORTHWHILE: u32 = 64;
 
 /// A claim's cover, and its record of whether one pays.
 #[derive(Default)]
@@ -52,9 +52,9 @@ impl Cover {
 
     pub(super) fn back_off(&mut self) {
         let rest: u32 = if std::mem::take(&mut self.served) >= WORTHWHILE {
-            self.last_rest / 4
+            self.last_rest / 8
         } else {
-            self.last_rest * 2
+            self.last_rest * 4
         };
         self.last_rest = rest.clamp(SHORTEST_REST, LONGEST_REST);
         self.rest = self.last_rest;

@@ -65,6 +65,16 @@ impl Entry {
         Entry(self.0 | slot.0 << (SLOT - 3) | mode.code() as u64)
     }
 
+    /// Whether it is a long IS or IX that was taken only on the way down.
+    pub(super) fn is_mere_intention(self) -> bool {
+        Mode::IX.includes(self.long())
+            && self
+                == Entry::EMPTY
+                    .with_long(self.long())
+                    .made_inner()
+                    .placed(self.slot(), self.form())
+    }
+
     /// Whether it is a counted lock with only a long part, as most are.
     #[inline]
     pub(super) fn is_plain(self) -> bool {

@@ -7,6 +7,7 @@ use super::journal::Journal;
 use super::log::LogWriter;
 use super::resume::Pending;
 use super::run::Run;
+use super::standby::Standby;
 use super::{Cache, Counter, Env};
 use crate::mode::Mode;
 use crate::sync::Ordering::SeqCst;
@@ -17,6 +18,7 @@ pub(super) const LARGE: usize = 16 * 1024;
 
 pub(super) struct Private {
     pub run: Run,
+    pub standby: Standby,
     pub log: LogWriter,
     pub local: Local,
     pub journal: Journal,
@@ -47,6 +49,7 @@ impl Private {
     pub(super) fn new(log: LogWriter) -> Private {
         Private {
             run: Run::NONE,
+            standby: Standby::Off,
             log,
             local: Local::default(),
             journal: Journal::default(),
@@ -196,7 +199,7 @@ impl<'a> Held<'a> {
         if self.env.metered
             && (self.own.credit == 0 || self.env.budget.surplus(self.own.credit) > 0)
         {
-            self.settle_run();
+            self.settle();
             self.return_credit(self.env.budget.surplus(self.own.credit));
         }
     }

@@ -143,6 +143,21 @@ impl LogWriter {
         Entry(self.buffer[MARGIN + at].load(Relaxed))
     }
 
+    /// Some entries, last first.
+    #[inline]
+    pub(super) fn entries(&self, positions: std::ops::Range<usize>) -> impl Iterator<Item = Entry> {
+        // Relaxed: as in `get`.
+        self.buffer[MARGIN..][positions]
+            .iter()
+            .rev()
+            .map(|entry| Entry(entry.load(Relaxed)))
+    }
+
+    #[inline]
+    pub(super) fn is_large(&self) -> bool {
+        self.capacity > KEPT_CAPACITY
+    }
+
     #[inline]
     pub(super) fn set(&mut self, at: usize, entry: Entry) {
         // Release pairs with the loads in `Log::read`, for the slot's name.
@@ -167,7 +182,13 @@ impl LogWriter {
 
     #[cold]
     pub(super) fn grow(&mut self, log: &Log, local: &mut Local, reclaimer: &Reclaimer) {
-        self.replace(log, self.capacity * 2, local, reclaimer);
+        // A very long log is a fair share of a lock's memory, so it grows in smaller steps.
+        let more: usize = if self.capacity < 1 << 20 {
+            self.capacity
+        } else {
+            self.capacity / 2
+        };
+        self.replace(log, self.capacity + more, local, reclaimer);
     }
 
     /// Hides every entry from readers. The writer can still `get` them, to release them.
@@ -177,14 +198,9 @@ impl LogWriter {
         log.advance(2);
     }
 
-    /// Gives back a large buffer after `close`, and says whether there was one.
-    #[inline]
-    pub(super) fn shrink(&mut self, log: &Log, local: &mut Local, reclaimer: &Reclaimer) -> bool {
-        let large: bool = self.capacity > KEPT_CAPACITY;
-        if large {
-            self.replace(log, FIRST_CAPACITY, local, reclaimer);
-        }
-        large
+    /// Gives back a large buffer after `close`.
+    pub(super) fn shrink(&mut self, log: &Log, local: &mut Local, reclaimer: &Reclaimer) {
+        self.replace(log, FIRST_CAPACITY, local, reclaimer);
     }
 
     fn replace(&mut self, log: &Log, capacity: usize, local: &mut Local, reclaimer: &Reclaimer) {

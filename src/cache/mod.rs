@@ -23,6 +23,7 @@ mod registry;
 mod release;
 mod resume;
 mod run;
+mod standby;
 
 use std::sync::Arc;
 
@@ -225,7 +226,7 @@ impl Visit<'_> {
             cache: self.cache,
             own: &mut self.private,
         };
-        held.settle_run();
+        held.settle();
         let result: R = work(&mut held);
         held.return_surplus();
         wakes.absorb(&mut held.own.local.wakes);
@@ -308,6 +309,23 @@ impl Owner {
     /// Runs `work` under the latch, and afterwards calls the wakers that it leaves.
     #[inline(always)]
     pub(crate) fn enter<R>(&mut self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        self.enter_unsettled(
+            env,
+            #[inline(always)]
+            |held| {
+                held.settle();
+                work(held)
+            },
+        )
+    }
+
+    /// As `enter`, for `Held::take_kept_path` and `Held::end`, which settle only if they must.
+    #[inline(always)]
+    pub(crate) fn enter_unsettled<R>(
+        &mut self,
+        env: &Env,
+        work: impl FnOnce(&mut Held<'_>) -> R,
+    ) -> R {
         // SAFETY: this is the cache's only `Owner` (C1), and it is borrowed until the guard drops.
         let mut private: LatchGuard<'_, Private> = unsafe { self.0.private.own() };
         let mut held: Held<'_> = Held {
@@ -315,7 +333,7 @@ impl Owner {
             cache: &self.0,
             own: &mut private,
         };
-        held.settle_run();
+
         let result: R = work(&mut held);
         held.return_surplus();
         if !held.own.local.wakes.is_empty() {
@@ -326,15 +344,17 @@ impl Owner {
         result
     }
 
-    /// Runs `work`, which changes no lock and needs no settled counts, through a shared reference.
+    /// Runs `work`, which changes no lock, through a shared reference.
     pub(crate) fn peek<R>(&self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         // SAFETY: this is the cache's only `Owner` (C1), and while it is shared nobody is in `own`.
         let mut private: LatchGuard<'_, Private> = unsafe { self.0.private.share() };
-        work(&mut Held {
+        let mut held: Held<'_> = Held {
             env,
             cache: &self.0,
             own: &mut private,
-        })
+        };
+        held.settle();
+        work(&mut held)
     }
 
     /// Gives up everything that the idle cache keeps, for good.

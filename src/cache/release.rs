@@ -238,8 +238,32 @@ impl Held<'_> {
     }
 
     /// Releases everything and readies the cache for its next transaction. No wait is pending.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end(&mut self) {
+        if !self.end_on_kept_path() {
+            self.release_all();
+        }
+        self.cache.count(Counter::Transactions, 1);
+        // Relaxed: whoever alerted this transaction held the wait latch that a release above took.
+        if self.cache.is_alerted(u32::MAX) {
+            self.cache.alerts.store(0, Relaxed);
+        }
+        // Release pairs with the Acquire in `Cache::identity`. Only the owner writes the serial.
+        self.cache
+            .serial
+            .store(self.cache.serial.load(Relaxed).wrapping_add(1), Release);
+    }
+
+    #[inline(never)]
+    fn release_all(&mut self) {
+        self.settle();
+        let keeps_path: bool =
+            !self.own.log.is_large() && !self.own.claims.are_too_many() && self.has_simple_path();
+        let path: usize = if keeps_path {
+            self.own.claims.active.len()
+        } else {
+            0
+        };
         let len: usize = self.own.log.len();
         if self.own.budgeted > 0 {
             self.expect_credit();
@@ -256,12 +280,25 @@ impl Held<'_> {
             self.release_entries(left - GROUP..left);
             left -= GROUP;
         }
-        self.release_entries(0..left);
-        self.release_claims();
+        self.release_entries(path..left);
+        if keeps_path {
+            self.stand_by(path);
+            for at in 0..path {
+                let claim: usize = self.own.claims.active[at];
+                (
+                    self.own.claims[claim].has_keys,
+                    self.own.claims[claim].budgeted,
+                ) = (at + 1 == path, 0);
+            }
+        } else {
+            self.release_cells();
+            self.detach_claims();
+            self.own.run = Run::NONE;
+        }
 
         let own: &mut Private = self.own;
         own.credit += std::mem::take(&mut own.budgeted) as u64;
-        (own.run, own.holes, own.implied, own.has_roots) = (Run::NONE, 0, 0, false);
+        (own.holes, own.implied, own.has_roots) = (0, 0, false);
         own.journal.clear();
         own.index.clear();
         own.shorts.clear();
@@ -269,26 +306,13 @@ impl Held<'_> {
         if own.claims.are_too_many() {
             self.evict_claims(false);
         }
-        if self.own.log.shrink(
-            &self.cache.log,
-            &mut self.own.local,
-            self.env.table.reclaimer(),
-        ) {
+        if self.own.log.is_large() {
             self.after_burst();
         }
         self.own.local.bursting = false;
-        self.cache.count(Counter::Transactions, 1);
-        // Relaxed: whoever alerted this transaction held the wait latch that a release above took.
-        if self.cache.is_alerted(u32::MAX) {
-            self.cache.alerts.store(0, Relaxed);
-        }
-        // Release pairs with the Acquire in `Cache::identity`. Only the owner writes the serial.
-        self.cache
-            .serial
-            .store(self.cache.serial.load(Relaxed).wrapping_add(1), Release);
     }
 
-    /// Releases entries of a closed log, children first. Cells are left to `release_claims`.
+    /// Releases entries of a closed log, children first. Cells are left to `release_cells`.
     #[inline(always)]
     fn release_entries(&mut self, positions: std::ops::Range<usize>) {
         for at in positions.rev() {
@@ -306,30 +330,40 @@ impl Held<'_> {
         }
     }
 
-    /// Clears the cells, with one fence for all of them, and detaches the claims from the log.
-    #[inline]
-    fn release_claims(&mut self) {
-        if let (Some(row), true) = (self.cache.row, self.own.cells != 0) {
-            self.env
-                .table
-                .cells
-                .row(row)
-                .clear(std::mem::take(&mut self.own.cells));
-            // Pairs with the CAS that sets `WAITERS`: this thread sees the flag, or the waiter sees the cell.
-            fence(SeqCst);
-        }
-        while let Some(claim) = self.own.claims.active.pop() {
-            let entry: Entry = self.entry_or_empty(self.own.claims[claim].entry);
+    /// Clears the cells, with one fence for all of them.
+    #[inline(always)]
+    pub(super) fn release_cells(&mut self) {
+        let (Some(row), true) = (self.cache.row, self.own.cells != 0) else {
+            return;
+        };
+        self.env.table.cells.row(row).clear(self.own.cells);
+        // Pairs with the CAS that sets `WAITERS`: this thread sees the flag, or the waiter sees the cell.
+        fence(SeqCst);
+        for turn in 0..self.own.claims.active.len() {
+            let entry: Entry =
+                self.entry_or_empty(self.own.claims[self.own.claims.active[turn]].entry);
             if entry.form() == Form::Cell {
                 let slot: Slot<'_> = self.slot(entry);
                 self.env.table.wake_after_cell(&mut self.own.local, slot);
             }
+        }
+    }
+
+    /// Detaches the claims from a log whose locks are released.
+    pub(super) fn detach_claims(&mut self) {
+        self.own.cells = 0;
+        while let Some(claim) = self.own.claims.active.pop() {
             self.own.claims[claim].deactivate();
         }
     }
 
     #[cold]
     fn after_burst(&mut self) {
+        self.own.log.shrink(
+            &self.cache.log,
+            &mut self.own.local,
+            self.env.table.reclaimer(),
+        );
         (self.own.shorts, self.own.heirs) = (Vec::new(), Vec::new());
         self.own.local.retire(self.env.table.reclaimer());
         self.env.table.reclaimer().flush();

@@ -12,6 +12,7 @@ use super::acquire::{Goal, Kind, form_for};
 use super::claim::{Claim, Context};
 use super::entry::{Entry, Form};
 use super::held::Held;
+use super::standby::Standby;
 use crate::key::Key;
 use crate::mode::Mode;
 use crate::sync::Ordering::Relaxed;
@@ -56,9 +57,19 @@ impl Run {
         limit: 0,
     };
 
+    /// The parent's claim, if there is a run.
+    pub(super) fn claim(&self) -> Option<usize> {
+        (self.modes != 0).then_some(self.claim)
+    }
+
+    #[inline]
+    pub(super) fn is_under(&self, parent: &Node) -> bool {
+        self.parent == parent.id()
+    }
+
     #[inline]
     fn accepts(&self, parent: &Node, mode: Mode) -> bool {
-        self.parent == parent.id() && self.modes >> mode.code() & 1 != 0
+        self.is_under(parent) && self.modes >> mode.code() & 1 != 0
     }
 }
 
@@ -108,17 +119,37 @@ impl Held<'_> {
         true
     }
 
-    /// Does the bookkeeping for the locks in the run, and stops it growing.
+    /// Brings the cache's bookkeeping up to date, for any use other than extending the run.
     #[inline(always)]
-    pub(super) fn settle_run(&mut self) {
+    pub(super) fn settle(&mut self) {
+        if self.own.standby != Standby::Off {
+            self.leave_standby();
+        }
         if self.own.run.limit != 0 {
-            self.settle_growing_run();
+            self.settle_run();
         }
     }
 
-    fn settle_growing_run(&mut self) {
+    /// Stops the run growing. Returns how many locks it has gained, and whether they are notes.
+    #[inline]
+    pub(super) fn stop_run(&mut self) -> (usize, bool) {
+        let (taken, noted): (usize, bool) = (
+            self.own.log.len() - self.own.run.start,
+            self.own.run.template.form().is_note(),
+        );
+        self.own.run.limit = 0;
+        // Relaxed: statistics.
+        self.cache.unsettled.store(u64::MAX, Relaxed);
+        self.cache.count(Counter::Locks, taken);
+        if noted {
+            self.cache.count(Counter::Noted, taken);
+        }
+        (taken, noted)
+    }
+
+    fn settle_run(&mut self) {
+        let (taken, noted): (usize, bool) = self.stop_run();
         let own: &mut super::Private = self.own;
-        own.run.limit = 0;
         let (
             Run {
                 start,
@@ -128,12 +159,7 @@ impl Held<'_> {
             },
             end,
         ): (Run, usize) = (own.run, own.log.len());
-        let taken: usize = end - start;
-        // Relaxed: statistics.
-        self.cache.unsettled.store(u64::MAX, Relaxed);
-        self.cache.count(Counter::Locks, taken);
-        if template.form().is_note() {
-            self.cache.count(Counter::Noted, taken);
+        if noted {
             own.index.admitted(start, end);
         }
         if template.form() == Form::Implied {
@@ -169,6 +195,20 @@ impl Held<'_> {
             (own.run.start as u64) << 1 | u64::from(own.run.template.form().is_note()),
             Relaxed,
         );
+    }
+
+    /// Lets the last transaction's run serve this one, which holds `intention` on the parent.
+    #[inline]
+    pub(super) fn restart_run(&mut self, intention: Mode) {
+        self.own.run.modes = if intention == Mode::IX {
+            READS_AND_WRITES
+        } else {
+            READS
+        };
+        if self.own.run.template.form().is_note() {
+            self.own.index.use_filter();
+        }
+        self.resume_run();
     }
 
     /// Starts a run under a claim whose entry and ancestors are in place.
@@ -236,7 +276,7 @@ impl Held<'_> {
         }
         let taken: bool = self.extend_run::<false>(parent, goal.address.key, mode);
         if !taken {
-            self.settle_run();
+            self.settle();
         }
         taken
     }

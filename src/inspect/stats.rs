@@ -45,7 +45,7 @@ pub struct Usage {
     /// Resources in the shared table. Idle caches keep a few hot or covered ones there until
     /// [`trim`](LockManager::trim).
     pub slots: usize,
-    /// Blocks of four buckets by which the table has grown.
+    /// Blocks of buckets by which the table has grown.
     pub overflow_blocks: usize,
     /// Resources that have waiters, a meta-lock, or more holders than their word can count.
     pub queues: usize,

@@ -52,6 +52,15 @@ impl<T> Deref for Padded<T> {
     }
 }
 
+/// Starts fetching a line for writing, and returns it for the loads that precede the write.
+#[inline(always)]
+pub(crate) fn fetched_for_writing<T>(line: &T) -> &T {
+    prefetch_write(line);
+    #[cfg(not(grainlock_shim))]
+    let line: &T = platform::delayed(line);
+    line
+}
+
 /// Lets a little time pass after a lost race, more with each round. It waits for nobody.
 pub(crate) fn pause(round: u32) {
     (0..1u32 << round.min(6)).for_each(|_| std::hint::spin_loop());

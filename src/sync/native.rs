@@ -70,7 +70,19 @@ impl<T> Mutex<T> {
 
     #[inline]
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.try_lock().unwrap_or_else(|_| self.lock_contended())
+    }
+
+    /// Spins for about as long as a visit takes, since sleeping and waking costs several times that.
+    #[cold]
+    fn lock_contended(&self) -> MutexGuard<'_, T> {
+        let mut attempts = (0..16).filter_map(|round| {
+            super::pause(round);
+            self.0.try_lock().ok()
+        });
+        attempts
+            .next()
+            .unwrap_or_else(|| self.0.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 

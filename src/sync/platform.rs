@@ -4,7 +4,7 @@
 use std::sync::OnceLock;
 
 pub(crate) use os::{asymmetric_fences, current_core, heavy_fence};
-pub(crate) use processor::{clock, prefetch_write};
+pub(crate) use processor::{clock, delayed, prefetch_write};
 
 /// How many cores the process may use. Core numbers are taken modulo this.
 pub(crate) fn cores() -> usize {
@@ -108,6 +108,18 @@ mod processor {
         unsafe { std::arch::x86_64::_rdtsc() }
     }
 
+    /// The same reference, a few cycles later. A load that overtakes the prefetch of its line gets
+    /// the line shared, and the write then needs a second transfer.
+    #[inline(always)]
+    pub(crate) fn delayed<T>(line: &T) -> &T {
+        let mut address: usize = std::ptr::from_ref(line).addr();
+        // SAFETY: multiplying by one touches no memory, and leaves the address that of `line`.
+        unsafe {
+            std::arch::asm!("imul {0}, {0}, 1", "imul {0}, {0}, 1", inout(reg) address, options(nostack, nomem));
+            &*std::ptr::from_ref(line).with_addr(address)
+        }
+    }
+
     /// Fetches a line for writing, so that a load and then a CAS cost one transfer, not two.
     #[inline]
     pub(crate) fn prefetch_write<T>(line: &T) {
@@ -131,4 +143,9 @@ mod processor {
 
     #[inline]
     pub(crate) fn prefetch_write<T>(_line: &T) {}
+
+    #[inline]
+    pub(crate) fn delayed<T>(line: &T) -> &T {
+        line
+    }
 }

@@ -48,6 +48,7 @@ impl<P> Asker<'_, '_, P> {
 #[derive(Clone, Copy)]
 pub(crate) enum Refusal {
     Conflict,
+
     /// The ticket was used: the asker now waits on this slot.
     Queued(SlotId),
     /// A cache covers the resource. Its number is 0 while the cover is coming or going.
@@ -59,7 +60,7 @@ pub(super) type Verdict = Result<(), Option<Refusal>>;
 
 impl<P> Table<P> {
     /// Grants a lock on a name that has no slot. `salt` is the parent's hash. With `LEAN` it gives
-    /// up unless the name's root bucket is empty.
+    /// up unless the name can go to its home link.
     #[inline(always)]
     pub(crate) fn acquire_fresh<const LEAN: bool>(
         &self,
@@ -142,14 +143,15 @@ impl<P> Table<P> {
         if word.is_last(mode) && slot.swap(word, word.killed()).is_ok() {
             // SAFETY: this thread made the word dead (S1).
             self.buckets
-                .remove(local, unsafe { slot.id().into_owned() });
+                .remove(local, unsafe { slot.id().into_owned() }, word);
         } else {
             self.release_shared(local, slot, mode);
         }
     }
 
+    /// As `release`, for a lock that is probably not the last thing to keep its slot.
     #[inline(never)]
-    fn release_shared(&self, local: &mut Local, slot: Slot<'_>, mode: Mode) {
+    pub(crate) fn release_shared(&self, local: &mut Local, slot: Slot<'_>, mode: Mode) {
         // Relaxed: the CAS decides.
         let word: Word = slot.load(Relaxed);
         if !word
@@ -212,7 +214,7 @@ impl<P> Table<P> {
                     if new.is_dead() {
                         // SAFETY: this thread made the word dead (S1).
                         self.buckets
-                            .remove(local, unsafe { slot.id().into_owned() });
+                            .remove(local, unsafe { slot.id().into_owned() }, new);
                     }
                     return Ok(());
                 }

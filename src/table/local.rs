@@ -5,6 +5,7 @@ use std::task::Waker;
 
 use super::name::Name;
 use super::slot::{Owned, POOLED_WORDS};
+use super::word::Word;
 use crate::sync::{Reclaimer, SMALL};
 
 /// The most spare slots that a cache keeps, and so the most locks that it takes without allocating.
@@ -73,7 +74,15 @@ impl Local {
     /// Takes back an unlinked slot.
     #[inline(always)]
     pub(crate) fn recycle(&mut self, reclaimer: &Reclaimer, slot: Owned) {
-        if self.pool.len() < self.pool.capacity() && slot.is_reusable() {
+        let word: Word = slot.word();
+        self.recycle_as(reclaimer, slot, word);
+    }
+
+    /// As `recycle`, given the slot's word. Loading a word just after a CAS on it stalls for about
+    /// as long as the CAS took.
+    #[inline(always)]
+    pub(super) fn recycle_as(&mut self, reclaimer: &Reclaimer, slot: Owned, word: Word) {
+        if self.pool.len() < self.pool.capacity() && slot.is_pooled() && !word.is_worn_out() {
             self.pool.push(slot);
         } else {
             self.overflow(reclaimer, slot);
@@ -82,7 +91,7 @@ impl Local {
 
     #[cold]
     fn overflow(&mut self, reclaimer: &Reclaimer, slot: Owned) {
-        if self.pool.len() < POOL_SLOTS && slot.is_reusable() {
+        if self.pool.len() < POOL_SLOTS && slot.is_pooled() && !slot.word().is_worn_out() {
             self.pool
                 .reserve_exact(self.pool.len().max(16).min(POOL_SLOTS - self.pool.len()));
             return self.pool.push(slot);

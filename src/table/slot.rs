@@ -137,9 +137,14 @@ impl Owned {
     }
 
     #[inline]
-    pub(super) fn is_reusable(&self) -> bool {
+    pub(super) fn word(&self) -> Word {
         // Relaxed: the owner wrote the word last.
-        self.slot().header().room & POOLED != 0 && !self.slot().load(Relaxed).is_worn_out()
+        self.slot().load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn is_pooled(&self) -> bool {
+        self.slot().header().room & POOLED != 0
     }
 
     pub(super) fn bytes(&self) -> usize {

@@ -409,7 +409,7 @@ impl<'a, P> Latched<'a, P> {
             // SAFETY: this thread made the word dead (S1).
             self.table
                 .buckets
-                .remove(self.local, unsafe { id.into_owned() });
+                .remove(self.local, unsafe { id.into_owned() }, word);
         }
     }
 

@@ -155,18 +155,34 @@ impl Transaction {
         }
     }
 
-    // These two are kept out of line, where they have the registers to themselves.
-
-    #[inline(never)]
+    #[inline(always)]
     fn lock_number(&mut self, parent: &Node, number: u64, mode: Mode) -> bool {
         let Seat { core, owner } = &mut *self.seat;
         owner.extend_run(&core.env, parent, Key(Repr::Natural(number)), mode)
+            || self.begin_with_number(parent, number, mode)
+    }
+
+    #[inline(never)]
+    fn begin_with_number(&mut self, parent: &Node, number: u64, mode: Mode) -> bool {
+        self.take_kept_path(parent, Key(Repr::Natural(number)), mode)
     }
 
     #[inline(never)]
     fn lock_bytes(&mut self, parent: &Node, bytes: &[u8], mode: Mode) -> bool {
+        let (key, Seat { core, owner }): (Key<'_>, &mut Seat) =
+            (Key(Repr::Bytes(bytes)), &mut self.seat);
+        owner.extend_run(&core.env, parent, key, mode) || self.take_kept_path(parent, key, mode)
+    }
+
+    #[inline(always)]
+    fn take_kept_path(&mut self, parent: &Node, key: Key<'_>, mode: Mode) -> bool {
         let Seat { core, owner } = &mut *self.seat;
-        owner.extend_run(&core.env, parent, Key(Repr::Bytes(bytes)), mode)
+        owner.cache().log.len() == 0
+            && owner.enter_unsettled(
+                &core.env,
+                #[inline(always)]
+                |held| held.take_kept_path(parent, key, mode),
+            )
     }
 
     #[inline(never)]
@@ -177,6 +193,7 @@ impl Transaction {
 
     async fn suspend(&mut self, goal: Goal<'_>, wait: Wait) -> Result<()> {
         self.seat.core.check(goal.address)?;
+
         Operation::new(self, wait).suspend(goal, true).await
     }
 
@@ -344,7 +361,6 @@ impl Transaction {
     }
 
     /// Runs `work` on the cache, and then lets the escalation policy see what was released.
-    #[inline(always)]
     fn release<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         self.recover();
         let Seat { core, owner } = &mut *self.seat;
@@ -386,7 +402,14 @@ impl Transaction {
 impl Drop for Transaction {
     #[inline(never)]
     fn drop(&mut self) {
-        self.release(|held| held.end());
+        self.recover();
+        let Seat { core, owner } = &mut *self.seat;
+        owner.enter_unsettled(
+            &core.env,
+            #[inline(always)]
+            |held| held.end(),
+        );
+        core.governor.notice(&core.env);
     }
 }
 

@@ -4,7 +4,7 @@
 //! that points to the block, so the last user unlinks it with the CAS that counts it out, and
 //! nobody can join afterwards.
 
-use super::layout::{ADDRESS, Block, Bucket, Place, USER, block, is_taken, turn};
+use super::layout::{ADDRESS, Bucket, Place, USER, block, block_at, fanout, is_taken, turn};
 use super::{Buckets, Walk};
 use crate::sync::Ordering::{Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, Guard, label, packable, store_contended};
@@ -45,10 +45,17 @@ impl Buckets {
             return Some((walk, position, empty));
         }
         // The new block takes over this thread's use of the block above, and has it as its user.
-        let grown: *mut Block =
-            Box::into_raw(Box::new(Block(std::array::from_fn(|_| Bucket::new(|_| 0)))));
-        let next: u64 = packable(grown) + USER + 1;
-        label(next & ADDRESS, size_of::<Block>(), "overflow bucket");
+        let grown: *mut [Bucket] = Box::into_raw(
+            (0..fanout(walk.level))
+                .map(|_| Bucket::new(|_| 0))
+                .collect(),
+        );
+        let next: u64 = packable(grown.cast::<Bucket>()) + USER + 1;
+        label(
+            next & ADDRESS,
+            grown.len() * size_of::<Bucket>(),
+            "overflow bucket",
+        );
         if walk
             .bucket
             .next
@@ -63,7 +70,7 @@ impl Buckets {
             return None;
         }
         // SAFETY: this thread is the block's user.
-        self.enter(&mut walk, name, unsafe { block(next) }, next);
+        self.enter(&mut walk, name, unsafe { &*grown }, next);
         Some((walk, 0, 0))
     }
 
@@ -106,7 +113,7 @@ impl Buckets {
             return true;
         }
         // SAFETY: this thread uses a block further down the route, which uses all those above it.
-        let below: &Bucket = unsafe { &block(bucket.next.load(SeqCst)).0[turn(route, level)] };
+        let below: &Bucket = unsafe { &block(bucket.next.load(SeqCst), level)[turn(route, level)] };
         if !self.leave(local, below, route, level + 1, arrived) {
             return false;
         }
@@ -116,24 +123,20 @@ impl Buckets {
         if seen / USER == 1 {
             local.discard(
                 &self.reclaimer,
-                Box::new(Unlinked(seen & ADDRESS)),
-                size_of::<Block>(),
+                Box::new(Unlinked(seen, level)),
+                fanout(level) * size_of::<Bucket>(),
             );
         }
         seen / USER == 1
     }
 }
 
-/// The address of a block that readers may still be in. The reclaimer drops it.
-struct Unlinked(u64);
+/// A block, as `block_at` names it, that readers may still be in. The reclaimer drops it.
+struct Unlinked(u64, u32);
 
 impl Drop for Unlinked {
     fn drop(&mut self) {
         // SAFETY: `reserve` boxed the block, its last user made this, and its readers are gone.
-        drop(unsafe {
-            Box::from_raw(std::ptr::with_exposed_provenance_mut::<Block>(
-                self.0 as usize,
-            ))
-        });
+        drop(unsafe { Box::from_raw(block_at(self.0, self.1)) });
     }
 }

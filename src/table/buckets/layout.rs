@@ -4,7 +4,9 @@ use crate::sync::Ordering::SeqCst;
 use crate::sync::{ADDRESS_BITS, AtomicU64, SMALL};
 
 pub(super) const LINKS: usize = if SMALL { 2 } else { 7 };
-pub(super) const FANOUT: usize = 4;
+/// Levels whose blocks have eight buckets, which saves cache misses. Deeper ones have four, which
+/// saves memory.
+const WIDE_LEVELS: u32 = if SMALL { 0 } else { 3 };
 pub(super) const ADDRESS: u64 = (1 << ADDRESS_BITS) - 8;
 /// One more user of a block, in the bits of `Bucket::next` above the address.
 pub(super) const USER: u64 = 1 << ADDRESS_BITS;
@@ -32,8 +34,6 @@ pub(super) struct Bucket {
     pub next: AtomicU64,
 }
 
-pub(super) struct Block(pub [Bucket; FANOUT]);
-
 impl Bucket {
     #[inline]
     pub(super) fn has_tag(&self, hash: u64) -> bool {
@@ -51,11 +51,33 @@ impl Bucket {
 }
 
 /// # Safety
-/// `next` was read from a bucket under a guard that is still held, or the caller is a user of the
+/// `next` was read from a bucket at `level` under a guard that is still held, or the caller is a user of the
 /// block or of one below it.
-pub(super) unsafe fn block<'a>(next: u64) -> &'a Block {
+pub(super) unsafe fn block<'a>(next: u64, level: u32) -> &'a [Bucket] {
     // SAFETY: a block is retired only after its last user has cleared the pointer to it.
-    unsafe { &*std::ptr::with_exposed_provenance((next & ADDRESS) as usize) }
+    unsafe { &*block_at(next, level) }
+}
+
+/// The block that a bucket at `level` points to.
+pub(super) fn block_at(next: u64, level: u32) -> *mut [Bucket] {
+    std::ptr::slice_from_raw_parts_mut(
+        std::ptr::with_exposed_provenance_mut((next & ADDRESS) as usize),
+        fanout(level),
+    )
+}
+
+pub(super) fn fanout(level: u32) -> usize {
+    if level < WIDE_LEVELS { 8 } else { 4 }
+}
+
+/// The bits of a route that the levels before `level` use.
+pub(super) const fn route_bits(level: u32) -> u32 {
+    2 * level
+        + if level < WIDE_LEVELS {
+            level
+        } else {
+            WIDE_LEVELS
+        }
 }
 
 /// Where a slot is linked: `rest << 22 | root << 6 | position << 3 | in a block << 1`. `rest` is
@@ -98,5 +120,5 @@ impl Place {
 
 /// The bucket that a route takes in the block at `level`.
 pub(super) fn turn(route: u64, level: u32) -> usize {
-    (route >> (level % ROUTE_LEVELS * 2)) as usize % FANOUT
+    (route >> route_bits(level % ROUTE_LEVELS)) as usize & (fanout(level) - 1)
 }

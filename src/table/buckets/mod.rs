@@ -1,6 +1,6 @@
 //! The lock-free map from names to slots.
 //!
-//! A bucket is one cache line: seven links and a pointer to an overflow block of four buckets.
+//! A bucket is one cache line: seven links and a pointer to an overflow block of buckets.
 //! Each root bucket is a shard, a trie that grows and shrinks alone, and nothing ever moves.
 //!
 //! **Invariant: at most one live, committed slot has a given name.** A name hashes to one *home*
@@ -23,7 +23,8 @@ mod layout;
 mod scan;
 
 use layout::{
-    ADDRESS, Block, Bucket, CHEAP_LEVELS, LINKS, Place, ROUTE_LEVELS, block, is_taken, tag, turn,
+    ADDRESS, Bucket, CHEAP_LEVELS, LINKS, Place, ROUTE_LEVELS, block, is_taken, route_bits, tag,
+    turn,
 };
 pub(crate) use scan::GROUP;
 
@@ -34,8 +35,8 @@ use super::word::Word;
 use crate::mode::Mode;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{
-    AtomicU64, Guard, Reclaimer, SMALL, label, pause, prefetch_write, seq_cst_point,
-    store_contended,
+    AtomicU64, Guard, Reclaimer, SMALL, fetched_for_writing, label, pause, prefetch_write,
+    seq_cst_point, store_contended,
 };
 
 /// A walk down the chain of buckets in which a name can be linked.
@@ -79,7 +80,7 @@ impl Buckets {
         }
     }
 
-    /// The root bucket (hash bits 0–15) and home link (bits 16–31). Bits 32–43 begin the route.
+    /// The root bucket (hash bits 0–15) and home link (bits 16–31). Bits 32–46 begin the route.
     #[inline]
     fn home(&self, hash: u64) -> (usize, usize) {
         (
@@ -100,8 +101,8 @@ impl Buckets {
         bucket.has_tag(hash) || bucket.next.load(SeqCst) != 0
     }
 
-    /// Inserts at home if the root bucket alone shows that the name is absent, or with `LEAN`, if it
-    /// is empty. Needs no guard.
+    /// Inserts at home if the root bucket alone shows that the name is absent, and with `LEAN`, a
+    /// slot is spare. Needs no guard.
     #[inline(always)]
     pub(super) fn insert_at_home<const LEAN: bool>(
         &self,
@@ -111,21 +112,17 @@ impl Buckets {
         mode: Mode,
     ) -> Option<SlotId> {
         let (root, home): (usize, usize) = self.home(hash);
-        let bucket: &Bucket = self.roots.get(root)?;
-        prefetch_write(bucket);
+        let bucket: &Bucket = fetched_for_writing(self.roots.get(root)?);
         let empty: u64 = bucket.links[home].load(SeqCst);
         seq_cst_point();
-        let doubtful: bool = match LEAN {
-            true => is_taken(
-                bucket
-                    .links
-                    .iter()
-                    .chain([&bucket.next])
-                    .fold(empty, |all, link| all | link.load(SeqCst)),
-            ),
-            false => is_taken(empty) || self.may_contain(hash),
-        };
-        if doubtful {
+        let crowded: bool = is_taken(
+            bucket
+                .links
+                .iter()
+                .chain([&bucket.next])
+                .fold(empty, |all, link| all | link.load(SeqCst)),
+        );
+        if crowded && (is_taken(empty) || self.may_contain(hash)) {
             return None;
         }
         let slot: Owned = if LEAN {
@@ -169,8 +166,8 @@ impl Buckets {
         (link, empty, place): (&AtomicU64, u64, Place),
         word: impl FnOnce(Word) -> Word,
     ) -> Option<(SlotId, Word)> {
-        // Relaxed: the owner wrote the word last, and `set` publishes the place.
-        let word: Word = word(slot.slot().load(Relaxed));
+        let word: Word = word(slot.word());
+        // Relaxed: `set` publishes it.
         slot.slot().place().store(place.0, Relaxed);
         slot.set(word);
         if link
@@ -190,7 +187,7 @@ impl Buckets {
     }
 
     fn walk(&self, hash: u64) -> Walk<'_> {
-        let route: u64 = (hash >> 32) % (1 << (2 * CHEAP_LEVELS));
+        let route: u64 = (hash >> 32) % (1 << route_bits(CHEAP_LEVELS));
         Walk {
             bucket: &self.roots[self.home(hash).0],
             above: None,
@@ -204,18 +201,18 @@ impl Buckets {
         let next: u64 = walk.bucket.next.load(SeqCst);
         if next != 0 {
             // SAFETY: read under the guard.
-            self.enter(walk, name, unsafe { block(next) }, next);
+            self.enter(walk, name, unsafe { block(next, walk.level) }, next);
         }
         next != 0
     }
 
-    fn enter<'g>(&self, walk: &mut Walk<'g>, name: Name<'_>, block: &'g Block, next: u64) {
+    fn enter<'g>(&self, walk: &mut Walk<'g>, name: Name<'_>, block: &'g [Bucket], next: u64) {
         if walk.level == CHEAP_LEVELS {
-            walk.route |= self.hashing.strong(name) >> (64 - 2 * (ROUTE_LEVELS - CHEAP_LEVELS))
-                << (2 * CHEAP_LEVELS);
+            walk.route |= (self.hashing.strong(name) << route_bits(CHEAP_LEVELS))
+                % (1 << route_bits(ROUTE_LEVELS));
         }
         walk.above = Some((&walk.bucket.next, next & ADDRESS));
-        walk.bucket = &block.0[turn(walk.route, walk.level)];
+        walk.bucket = &block[turn(walk.route, walk.level)];
         walk.level += 1;
     }
 
@@ -363,13 +360,13 @@ impl Buckets {
         }
         slot.update(Word::killed);
         // SAFETY: as above, and it is dead now.
-        self.remove(local, unsafe { id.into_owned() });
+        self.remove(local, unsafe { id.into_owned() }, word);
         None
     }
 
-    /// Unlinks a dead slot and recycles it.
+    /// Unlinks a slot whose word has died as `word`, and recycles it.
     #[inline(always)]
-    pub(super) fn remove(&self, local: &mut Local, slot: Owned) {
+    pub(super) fn remove(&self, local: &mut Local, slot: Owned, word: Word) {
         // Relaxed: the word's CAS acquired it.
         let place: Place = Place(slot.slot().place().load(Relaxed));
         if let Some(route) = place.route() {
@@ -386,6 +383,6 @@ impl Buckets {
             // which must see what the last holder did under the lock.
             store_contended(link, place.next_version().0, Release);
         }
-        local.recycle(&self.reclaimer, slot);
+        local.recycle_as(&self.reclaimer, slot, word);
     }
 }

@@ -25,7 +25,7 @@ impl Buckets {
                     let next: u64 = bucket.next.load(SeqCst);
                     // SAFETY: read under the guard.
                     let below: &Bucket =
-                        (next != 0).then(|| unsafe { &block(next).0[turn(route, level)] })?;
+                        (next != 0).then(|| unsafe { &block(next, level)[turn(route, level)] })?;
                     prefetch_write(below);
                     Some((below, route))
                 });
@@ -50,8 +50,8 @@ impl Buckets {
         let (mut slots, mut blocks): (usize, usize) = (0, 0);
         for root in &self.roots {
             let _guard: Guard<'_> = self.reclaimer.enter();
-            let mut pending: Vec<&Bucket> = vec![root];
-            while let Some(bucket) = pending.pop() {
+            let mut pending: Vec<(&Bucket, u32)> = vec![(root, 0)];
+            while let Some((bucket, level)) = pending.pop() {
                 slots += bucket
                     .links
                     .iter()
@@ -61,7 +61,11 @@ impl Buckets {
                 if next != 0 {
                     blocks += 1;
                     // SAFETY: read under the guard.
-                    pending.extend(unsafe { &block(next).0 });
+                    pending.extend(
+                        unsafe { block(next, level) }
+                            .iter()
+                            .map(|below| (below, level + 1)),
+                    );
                 }
             }
         }
