@@ -6,6 +6,7 @@ mod covers;
 mod escalation;
 mod gaps;
 mod runs;
+mod standby;
 mod table;
 mod waits;
 
