@@ -45,6 +45,13 @@ impl Core {
     }
 }
 
+impl Drop for Core {
+    fn drop(&mut self) {
+        // A back end that the whole process shares would keep the last caches' garbage until it is next used.
+        self.env.table.reclaimer().flush();
+    }
+}
+
 /// A cache, and the manager that it belongs to.
 pub(crate) struct Seat {
     pub core: Arc<Core>,

@@ -207,10 +207,18 @@ fn a_dropped_manager_frees_everything() {
             let mut txns = [locks.begin(), locks.begin()];
             (0..200).for_each(|n| txns[n % 2].lock(table.key([n as u8; 99]), Mode::X).unwrap());
         };
-        cycle();
-        let before = BYTES.get();
+        // The back end's own queue now and then gains or loses a node, so levels are medians.
+        let level = || {
+            let mut levels = [(); 5].map(|()| {
+                cycle();
+                BYTES.get()
+            });
+            levels.sort_unstable();
+            levels[2]
+        };
+        let before = level();
         (0..10).for_each(|_| cycle());
-        let leaked = BYTES.get() - before;
+        let leaked = level() - before;
         assert!(leaked <= 0, "{leaked} bytes leaked");
     });
 }

@@ -62,7 +62,7 @@ impl Log {
         )
     }
 
-    /// The number of entries, holes included. It is 0 exactly when nothing is held.
+    /// The number of entries, holes included. Between calls, it is 0 exactly when nothing is held.
     pub(crate) fn len(&self) -> usize {
         // SeqCst pairs with the fence that follows a release when the governor is watching.
         self.len.load(SeqCst) as usize

@@ -16,6 +16,7 @@ use super::held::Held;
 use super::run::Run;
 use crate::key::Key;
 use crate::mode::Mode;
+use crate::sync::Ordering::Relaxed;
 use crate::table::{Change, Name, Node, Slot};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,7 +58,6 @@ impl Held<'_> {
     #[inline(always)]
     pub(super) fn stand_by(&mut self, held: usize) {
         self.own.standby = Standby::Ready;
-        self.release_cells();
         for at in (0..held).rev() {
             let entry: Entry = self.entry(at);
             if entry.form() == Form::Counted {
@@ -67,6 +67,7 @@ impl Held<'_> {
                     .release_shared(&mut self.own.local, slot, entry.long());
             }
         }
+        self.release_cells();
     }
 
     /// Takes a transaction's first lock, a long one on a child of `parent`, by the kept path.
@@ -167,7 +168,11 @@ impl Held<'_> {
     #[cold]
     pub(super) fn leave_standby(&mut self) {
         if std::mem::replace(&mut self.own.standby, Standby::Off) == Standby::Ready {
+            // Relaxed: only the owner writes the serial, and it only orders evictions here.
+            let serial: u64 = self.cache.serial.load(Relaxed);
             for at in 0..self.own.claims.active.len() {
+                let claim: usize = self.own.claims.active[at];
+                self.own.claims[claim].used = serial;
                 if self.entry(at).form().is_note() {
                     self.recycle_note(self.entry(at));
                 }
