@@ -148,17 +148,18 @@ impl Held<'_> {
         self.own.log.close(&self.cache.log);
         let (own, table): (&mut super::Private, &super::Table) = (self.own, &self.env.table);
         if noted {
-            // SAFETY: each note owned its slot (C2), and the log is closed.
-            own.log.entries(depth..len).for_each(|note| {
+            for note in own.log.entries(depth..len) {
+                // SAFETY: the note owned its slot (C2), and the log is closed.
                 own.local
-                    .recycle(table.reclaimer(), unsafe { note.slot().into_owned() })
-            });
+                    .recycle(table.reclaimer(), unsafe { note.slot().into_owned() });
+            }
             own.index.clear();
         } else {
-            // SAFETY: each entry keeps its slot (C2) until this release.
-            own.log.entries(depth..len).for_each(|entry| {
-                table.release(&mut own.local, unsafe { entry.slot().get() }, entry.long())
-            });
+            for entry in own.log.entries(depth..len) {
+                // SAFETY: the entry keeps its slot (C2) until this release.
+                let slot: Slot<'_> = unsafe { entry.slot().get() };
+                table.release(&mut own.local, slot, entry.long());
+            }
         }
         self.stand_by(depth);
         true
