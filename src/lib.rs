@@ -18,7 +18,8 @@
 //! ```
 //!
 //! Start with [`LockManager`], [`Resource`], [`Transaction`] and [`Mode`]. [`Builder`] has the
-//! settings for deadlocks, timeouts, granularity and the lock budget.
+//! settings for deadlocks, timeouts, granularity and the lock budget. [`range`] locks key ranges in
+//! B-trees and ordered stores, and [`graph`] locks resources that have several parents.
 //!
 //! # What is lock-free
 //!
