@@ -239,24 +239,20 @@ impl<'a> Held<'a> {
     /// What the transaction's locks on a resource's ancestors imply. One that was locked by key or
     /// handle, and has nothing below it yet, is not known to its claim.
     pub(super) fn implied_on(&mut self, address: Address<'_>) -> Mode {
-        std::iter::successors(address.parent, |node| node.parent.as_ref()).fold(
-            Mode::N,
-            |implied, node| {
-                let claim = |node: &Node| -> Option<&Claim> {
-                    self.own
-                        .claims
-                        .of(node.id())
-                        .map(|claim| &self.own.claims[claim])
-                };
-                let by_key: bool = node.parent.as_ref().map_or(self.own.has_roots, |parent| {
-                    claim(parent).is_some_and(|parent| parent.has_keys)
-                });
-                let at: Option<usize> = claim(node).and_then(|claim| claim.entry);
-                let at: Option<usize> =
-                    at.or_else(|| by_key.then(|| self.locate(node.address()))?);
-                implied.join(self.entry_or_empty(at).implied())
-            },
-        )
+        address.ancestors().fold(Mode::N, |implied, node| {
+            let claim = |node: &Node| -> Option<&Claim> {
+                self.own
+                    .claims
+                    .of(node.id())
+                    .map(|claim| &self.own.claims[claim])
+            };
+            let by_key: bool = node.parent.as_ref().map_or(self.own.has_roots, |parent| {
+                claim(parent).is_some_and(|parent| parent.has_keys)
+            });
+            let at: Option<usize> = claim(node).and_then(|claim| claim.entry);
+            let at: Option<usize> = at.or_else(|| by_key.then(|| self.locate(node.address()))?);
+            implied.join(self.entry_or_empty(at).implied())
+        })
     }
 
     /// The entries of the children of the resource whose entry is at `at`.

@@ -201,6 +201,13 @@ impl Cache {
         }
     }
 
+    /// How many of the present transaction's locks the budget counts, without stopping it.
+    pub(crate) fn budgeted(&self, env: &Env) -> usize {
+        self.read(env, |entry, _| entry.is_budgeted().then_some(()))
+            .1
+            .len()
+    }
+
     /// Takes the latch as a visitor. Several caches are visited together only in order of number.
     pub(crate) fn visit<'a>(&'a self, env: &'a Env) -> Visit<'a> {
         Visit {

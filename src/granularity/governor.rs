@@ -341,16 +341,9 @@ fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
     let exhausted: Error = Error::Exhausted {
         resource: chosen.target.clone(),
     };
-    let budgeted = |waiter: &Waiter| -> u64 {
-        waiter
-            .party
-            .read(env, |entry, _| entry.is_budgeted().then_some(()))
-            .1
-            .len() as u64
-    };
     let has_budget =
-        |waiter: &&Waiter| -> bool { waiter.who.cache != number && budgeted(waiter) > 0 };
-    let has_it_all: bool = budgeted(chosen) >= env.budget.limit;
+        |waiter: &&Waiter| -> bool { waiter.who.cache != number && waiter.party.budgeted(env) > 0 };
+    let has_it_all: bool = chosen.party.budgeted(env) as u64 >= env.budget.limit;
     match latched
         .all_waiting()
         .filter(has_budget)

@@ -90,17 +90,16 @@ impl LockManager {
     pub fn usage(&self) -> Usage {
         let env: &Env = &self.core().env;
         let (slots, overflow_blocks): (usize, usize) = env.table.census();
-        let budgeted = |cache: &std::sync::Arc<crate::cache::Cache>| -> usize {
-            cache
-                .read(env, |entry, _| entry.is_budgeted().then_some(()))
-                .1
-                .len()
-        };
         Usage {
             slots,
             overflow_blocks,
             queues: env.table.with_latch(|latched| latched.queues.len()),
-            counted: env.registry.holding().iter().map(budgeted).sum(),
+            counted: env
+                .registry
+                .holding()
+                .iter()
+                .map(|cache| cache.budgeted(env))
+                .sum(),
         }
     }
 }

@@ -54,9 +54,7 @@ impl Node {
             above_fine | if dynamic { Node::DYNAMIC } else { Node::FINE },
             Relaxed,
         );
-        for ancestor in std::iter::successors(self.parent.as_ref(), |node| node.parent.as_ref())
-            .filter(|_| !dynamic)
-        {
+        for ancestor in self.address().ancestors().filter(|_| !dynamic) {
             ancestor.granularity.fetch_or(Node::ABOVE_FINE, Relaxed);
         }
     }
@@ -142,10 +140,14 @@ impl<'a> Address<'a> {
         }
     }
 
+    /// The parent, and so on up to the root.
+    pub(crate) fn ancestors(self) -> impl Iterator<Item = &'a Arc<Node>> {
+        std::iter::successors(self.parent, |node| node.parent.as_ref())
+    }
+
     pub(crate) fn path(self) -> Path {
-        let ancestors = std::iter::successors(self.parent, |node| node.parent.as_ref());
         let mut segments: Vec<Segment> = std::iter::once(Segment::new(self.key))
-            .chain(ancestors.map(|node| node.key.clone()))
+            .chain(self.ancestors().map(|node| node.key.clone()))
             .collect();
         segments.reverse();
         Path(segments.into())
