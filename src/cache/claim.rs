@@ -133,6 +133,15 @@ impl Claims {
         self.all.push(claim);
     }
 
+    /// Makes each claim count as used when any claim below it was, whichever way that was locked.
+    fn credit_ancestors(&mut self) {
+        for claim in (0..self.all.len()).rev() {
+            if let Some(parent) = self[claim].parent {
+                self[parent].used = self[parent].used.max(self[claim].used);
+            }
+        }
+    }
+
     #[inline]
     pub(super) fn are_too_many(&self) -> bool {
         self.all.len() > KEPT + 2 * self.active.len()
@@ -171,12 +180,13 @@ impl<'a> Held<'a> {
     #[cold]
     pub(super) fn evict_claims(&mut self, all: bool) {
         self.own.run = Run::NONE;
+        self.own.claims.credit_ancestors();
         let mut claims: Vec<Option<Claim>> = std::mem::take(&mut self.own.claims.all)
             .into_iter()
             .map(Some)
             .collect();
         let mut kept: Vec<usize> = (0..claims.len()).collect();
-        // A parent is used whenever its child is, and the sort is stable, so it is kept if the child is.
+        // A parent ranks no lower than its child, and the sort is stable, so it is kept if the child is.
         kept.sort_by_key(|&claim| {
             std::cmp::Reverse(
                 claims[claim]

@@ -162,3 +162,27 @@ fn a_grown_table_and_a_large_push_down_lose_no_lock() {
         }
     });
 }
+
+#[test]
+fn intention_locks_outlive_a_transaction_with_very_many_parents() {
+    // The thread may move to another core, and so to another cache.
+    for _ in 0..5 {
+        let locks = LockManager::new();
+        let db = locks.resource("db");
+        let tables: Vec<_> = (0..300).map(|table| db.child(table)).collect();
+        for row in 0..10 {
+            locks.begin().lock(tables[0].key(row), Mode::X).unwrap();
+        }
+        let mut wide = locks.begin();
+        for table in &tables {
+            wide.lock(table.key(1), Mode::X).unwrap();
+        }
+        drop(wide);
+        for table in &tables {
+            let [mut writer, mut other] = several(&locks);
+            writer.lock(table.key(7), Mode::X).unwrap();
+            assert_eq!(writer.held(&db), Mode::IX);
+            assert_eq!(other.try_lock(&db, Mode::X), Err(Error::Busy));
+        }
+    }
+}
