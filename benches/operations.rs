@@ -9,13 +9,13 @@ use std::task::{Context, Poll, Waker};
 
 use criterion::measurement::WallTime;
 use criterion::{BenchmarkGroup, Criterion};
-use grainlock::{Error, Granularity, LockManager, Mode, Resource, Savepoint, Transaction, Wait};
+use grainlock::{Error, Granularity, LockManager, Mode, Resource, Transaction, Wait};
 
 type Group<'a> = BenchmarkGroup<'a, WallTime>;
 
 fn manager(granularity: Granularity) -> (LockManager, Resource) {
-    let locks: LockManager = (LockManager::builder().granularity(granularity).build()).unwrap();
-    let table: Resource = locks.resource("db").child("table");
+    let locks = (LockManager::builder().granularity(granularity).build()).unwrap();
+    let table = locks.resource("db").child("table");
     (locks, table)
 }
 
@@ -27,7 +27,7 @@ fn transactions(criterion: &mut Criterion, title: &str, granularity: Granularity
         name: &str,
         operation: impl Fn(&mut Transaction, u64) -> grainlock::Result<()>,
     ) {
-        let mut row: u64 = 0;
+        let mut row = 0;
         group.bench_function(name, |bencher| {
             bencher.iter(|| {
                 row += 16;
@@ -36,8 +36,8 @@ fn transactions(criterion: &mut Criterion, title: &str, granularity: Granularity
         });
     }
 
-    let (locks, table): (LockManager, Resource) = manager(granularity);
-    let group: &mut Group<'_> = &mut criterion.benchmark_group(title);
+    let (locks, table) = manager(granularity);
+    let group = &mut criterion.benchmark_group(title);
     add(group, &locks, "empty", |_, _| Ok(()));
     add(group, &locks, "intention", |t, _| t.lock(&table, Mode::IX));
     add(group, &locks, "table", |t, _| t.lock(&table, Mode::X));
@@ -52,14 +52,14 @@ fn transactions(criterion: &mut Criterion, title: &str, granularity: Granularity
         t.lock(table.key(row), Mode::X)
     });
     add(group, &locks, "write_async", |t, row| {
-        let context: &mut Context<'_> = &mut Context::from_waker(Waker::noop());
+        let context = &mut Context::from_waker(Waker::noop());
         match pin!(t.lock_async(table.key(row), Mode::X)).poll(context) {
             Poll::Ready(outcome) => outcome,
             Poll::Pending => unreachable!("nobody else holds a lock"),
         }
     });
     add(group, &locks, "write_24_bytes", |t, row| {
-        let mut key: [u8; 24] = [b'k'; 24];
+        let mut key = [b'k'; 24];
         key[16..].copy_from_slice(&row.to_be_bytes());
         t.lock(table.key(key), Mode::X)
     });
@@ -74,16 +74,16 @@ fn transactions(criterion: &mut Criterion, title: &str, granularity: Granularity
 
 /// Operations inside a transaction that is already running.
 fn requests(criterion: &mut Criterion) {
-    let (locks, table): (LockManager, Resource) = manager(Granularity::Fine);
-    let covered: Resource = locks.resource("db").child("covered");
-    let [mut transaction, mut other]: [Transaction; 2] = [locks.begin(), locks.begin()];
-    let [held, taken, free]: [u64; 3] = [1, 2, 3];
+    let (locks, table) = manager(Granularity::Fine);
+    let covered = locks.resource("db").child("covered");
+    let [mut transaction, mut other] = [locks.begin(), locks.begin()];
+    let [held, taken, free] = [1, 2, 3];
     transaction.lock(table.key(held), Mode::X).unwrap();
     transaction.lock(&covered, Mode::X).unwrap();
     other.lock(table.key(taken), Mode::X).unwrap();
     let row = |number: u64| table.key(black_box(number));
 
-    let mut group: Group<'_> = criterion.benchmark_group("request");
+    let mut group = criterion.benchmark_group("request");
     group.bench_function("repeat", |bencher| {
         bencher.iter(|| transaction.lock(row(held), Mode::X).unwrap());
     });
@@ -100,7 +100,7 @@ fn requests(criterion: &mut Criterion) {
         });
     });
     group.bench_function("lock_rollback", |bencher| {
-        let savepoint: Savepoint = transaction.savepoint();
+        let savepoint = transaction.savepoint();
         bencher.iter(|| {
             transaction.lock(row(free), Mode::X).unwrap();
             transaction.rollback(&savepoint).unwrap();
@@ -109,15 +109,15 @@ fn requests(criterion: &mut Criterion) {
 }
 
 fn handles(criterion: &mut Criterion) {
-    let (_locks, table): (LockManager, Resource) = manager(Granularity::Fine);
-    let _kept: Resource = table.child(0u64);
-    let mut group: Group<'_> = criterion.benchmark_group("handle");
+    let (_locks, table) = manager(Granularity::Fine);
+    let _kept = table.child(0u64);
+    let mut group = criterion.benchmark_group("handle");
     group.bench_function("existing", |bencher| bencher.iter(|| table.child(0u64)));
     group.bench_function("new", |bencher| bencher.iter(|| table.child(1u64)));
 }
 
 fn main() {
-    let mut criterion: Criterion = Criterion::default().configure_from_args();
+    let mut criterion = Criterion::default().configure_from_args();
     transactions(&mut criterion, "transaction", Granularity::Fine);
     transactions(&mut criterion, "dynamic", Granularity::Dynamic);
     requests(&mut criterion);

@@ -38,9 +38,9 @@ fn set(map: &Map, key: &[u8], value: Option<u32>) -> std::result::Result<(), Inf
 impl Db {
     /// Runs `work` as a transaction, again if it is chosen as a deadlock's victim.
     fn transact<T>(&self, work: impl Fn(&mut Txn<'_>) -> Result<T>) -> Result<T> {
-        let mut options: TransactionOptions = TransactionOptions::new();
+        let mut options = TransactionOptions::new();
         loop {
-            let mut txn: Txn<'_> = Txn {
+            let mut txn = Txn {
                 table: &self.table,
                 locks: self.locks.begin_with(options),
                 undo: Vec::new(),
@@ -62,8 +62,7 @@ impl Txn<'_> {
 
     fn put(&mut self, key: &str, value: u32) -> Result<()> {
         let write = |map: &Map| set(map, key.as_bytes(), Some(value));
-        let old: Option<u32> =
-            (self.table).update(&mut self.locks, Serializable, key, |map, _| write(map))?;
+        let old = (self.table).update(&mut self.locks, Serializable, key, |map, _| write(map))?;
         if old.is_none() {
             (self.table).insert(&mut self.locks, Serializable, key, write)?;
         }
@@ -81,15 +80,15 @@ impl Drop for Txn<'_> {
 }
 
 fn main() -> Result<()> {
-    let locks: LockManager = LockManager::new();
-    let table: Table<Map> = Table::new(
+    let locks = LockManager::new();
+    let table = Table::new(
         &locks,
         locks.resource("bookings"),
         Map::default(),
         Protocol::Speculative,
     )?;
-    let db: &Db = &Db { locks, table };
-    let book = |guest: u32| -> Result<()> {
+    let db = &Db { locks, table };
+    let book = |guest| {
         db.transact(|txn| match txn.scan("a/".."a0")?.len() {
             ..10 => txn.put(&format!("a/{guest}"), guest),
             _ => Ok(()),
@@ -100,7 +99,7 @@ fn main() -> Result<()> {
             .map(|first| scope.spawn(move || (first..first + 20).try_for_each(book)));
         (threads.into_iter()).try_for_each(|thread| thread.join().expect("no thread panics"))
     })?;
-    let booked: usize = db.transact(|txn| txn.scan("a/".."a0"))?.len();
+    let booked = db.transact(|txn| txn.scan("a/".."a0"))?.len();
     println!(
         "{booked} seats booked, {} deadlocks retried",
         db.locks.stats().deadlocks

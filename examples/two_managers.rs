@@ -10,22 +10,20 @@ use std::sync::Barrier;
 use std::thread::{self, ScopedJoinHandle};
 use std::time::Duration;
 
-use grainlock::{
-    AbortCause, Error, LockManager, Mode, Result, Transaction, TransactionOptions, WaitEdge,
-};
+use grainlock::{AbortCause, Error, LockManager, Mode, Result, TransactionOptions, WaitEdge};
 
 /// A wait, and the number of the shard that reported it.
 type Edge = (usize, WaitEdge);
 
 fn main() -> Result<()> {
-    let shards: [LockManager; 2] = [LockManager::new(), LockManager::new()];
-    let halfway: Barrier = Barrier::new(2);
+    let shards = [LockManager::new(), LockManager::new()];
+    let halfway = Barrier::new(2);
     thread::scope(|scope| {
-        let clients: [ScopedJoinHandle<'_, Result<()>>; 2] = [
+        let clients = [
             scope.spawn(|| transfer(1, [&shards[0], &shards[1]], &halfway)),
             scope.spawn(|| transfer(2, [&shards[1], &shards[0]], &halfway)),
         ];
-        let mut suspects: Vec<Edge> = Vec::new();
+        let mut suspects = Vec::new();
         while !clients.iter().all(ScopedJoinHandle::is_finished) {
             thread::sleep(Duration::from_millis(10));
             suspects = coordinate(&shards, &suspects);
@@ -37,11 +35,11 @@ fn main() -> Result<()> {
 /// Locks an account on each shard. `halfway` makes the first attempt meet the other client's.
 fn transfer(id: u64, shards: [&LockManager; 2], halfway: &Barrier) -> Result<()> {
     // A real engine takes the age from a clock or a counter that all shards share.
-    let options: TransactionOptions = TransactionOptions::new().id(id).age(id);
-    let mut meeting: Option<&Barrier> = Some(halfway);
+    let options = TransactionOptions::new().id(id).age(id);
+    let mut meeting = Some(halfway);
     loop {
-        let mut parts: [Transaction; 2] = shards.map(|shard| shard.begin_with(options));
-        let locked: Result<()> = parts.iter_mut().zip(shards).try_for_each(|(part, shard)| {
+        let mut parts = shards.map(|shard| shard.begin_with(options));
+        let locked = parts.iter_mut().zip(shards).try_for_each(|(part, shard)| {
             part.lock(shard.resource("accounts").key(7), Mode::X)?;
             meeting.take().map(Barrier::wait);
             Ok(())
@@ -65,23 +63,22 @@ fn transfer(id: u64, shards: [&LockManager; 2], halfway: &Barrier) -> Result<()>
 /// The shards are read at different instants, so their union can show a cycle that never existed.
 /// A real one stays, so only the edges that the last round saw too are believed.
 fn coordinate(shards: &[LockManager], suspects: &[Edge]) -> Vec<Edge> {
-    let edges: Vec<Edge> = (shards.iter().enumerate())
+    let edges: Vec<_> = (shards.iter().enumerate())
         .flat_map(|(number, shard)| {
             (shard.wait_graph().edges.into_iter()).map(move |edge| (number, edge))
         })
         .collect();
-    let lasting: Vec<&Edge> = edges
+    let lasting: Vec<_> = edges
         .iter()
         .filter(|edge| suspects.contains(edge))
         .collect();
-    let in_cycles: Vec<&Edge> = (lasting.iter().copied())
+    let in_cycles: Vec<_> = (lasting.iter().copied())
         .filter(|(_, edge)| reaches(&lasting, edge.blocker, edge.waiter))
         .collect();
     for (shard, edge) in &in_cycles {
         println!("shard {shard}: {edge}");
     }
-    let youngest: Option<&Edge> =
-        (in_cycles.into_iter()).max_by_key(|(_, edge)| (edge.waiter_age, edge.waiter));
+    let youngest = (in_cycles.into_iter()).max_by_key(|(_, edge)| (edge.waiter_age, edge.waiter));
     if let Some((shard, edge)) = youngest {
         shards[*shard].abort_waiter(edge.waiter);
         return Vec::new();
@@ -91,8 +88,8 @@ fn coordinate(shards: &[LockManager], suspects: &[Edge]) -> Vec<Edge> {
 
 /// Whether transaction `from` waits, through any number of others, for `to`.
 fn reaches(edges: &[&Edge], from: u64, to: u64) -> bool {
-    let mut seen: HashSet<u64> = HashSet::new();
-    let mut frontier: Vec<u64> = vec![from];
+    let mut seen = HashSet::new();
+    let mut frontier = vec![from];
     while let Some(waiter) = frontier.pop() {
         for (_, edge) in edges.iter().filter(|(_, edge)| edge.waiter == waiter) {
             if seen.insert(edge.blocker) {

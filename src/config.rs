@@ -130,7 +130,7 @@ impl Builder {
     /// # Errors
     /// [`Error::Misuse`] for a budget of 0, and for `Global` or `Adaptive` escalation without a budget.
     pub fn build(self) -> Result<LockManager> {
-        let fault: &'static str = match (self.budget, self.escalation) {
+        let fault = match (self.budget, self.escalation) {
             (Some(0), _) => "the lock budget must be at least 1",
             (None, Escalation::Global | Escalation::Adaptive) => {
                 "global and adaptive escalation need a lock budget"

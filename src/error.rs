@@ -247,7 +247,7 @@ impl fmt::Display for Misuse {
 
 impl fmt::Display for WaitEdge {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let why: &str = if self.queue_order {
+        let why = if self.queue_order {
             "queued behind"
         } else {
             "held by"

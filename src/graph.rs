@@ -14,7 +14,8 @@
 //! let boston = graph.node("branch=BOS", &[])?;
 //! let account = graph.node(4, &[&file, &boston])?;
 //!
-//! let (mut report, mut deposit) = (locks.begin(), locks.begin());
+//! let mut report = locks.begin();
+//! let mut deposit = locks.begin();
 //! boston.lock(&mut report, Mode::S, Wait::Default)?;
 //! assert_eq!(account.effective(&report), Mode::S);
 //! assert_eq!(account.lock(&mut deposit, Mode::X, Wait::Never), Err(Error::Busy));
@@ -56,23 +57,22 @@ impl Graph {
     /// [`Error::Misuse`] if a parent is of another graph or is the node itself, or if the node would
     /// be deeper than [`MAX_DEPTH`].
     pub fn node(&self, key: impl AsKey, parents: &[&Node]) -> Result<Node> {
-        let resource: Resource = self.root.child(key);
-        let depth: usize = parents
+        let resource = self.root.child(key);
+        let depth = parents
             .iter()
             .map(|parent| parent.0.depth)
             .max()
             .unwrap_or(0)
             + 1;
-        let is_stranger =
-            |parent: &&Node| -> bool { parent.0.resource.parent().as_ref() != Some(&self.root) };
-        let cause: Misuse = if parents.iter().any(is_stranger) {
+        let is_stranger = |parent: &&Node| parent.0.resource.parent().as_ref() != Some(&self.root);
+        let cause = if parents.iter().any(is_stranger) {
             Misuse::Invalid("a parent belongs to another graph")
         } else if parents.iter().any(|parent| parent.0.resource == resource) {
             Misuse::Invalid("a node cannot be its own parent")
         } else if depth > MAX_DEPTH {
             Misuse::TooDeep
         } else {
-            let parents: Vec<Node> = parents.iter().map(|&parent| parent.clone()).collect();
+            let parents = parents.iter().map(|&parent| parent.clone()).collect();
             return Ok(Node(Arc::new(Position {
                 resource,
                 parents,
@@ -122,7 +122,7 @@ impl Node {
     /// # Errors
     /// As [`Transaction::lock_with`], and [`Error::Misuse`] for a mode with a gap part.
     pub fn lock(&self, txn: &mut Transaction, mode: Mode, wait: Wait) -> Result<()> {
-        let steps: Vec<(&Node, Mode)> = plan(txn, &[self], mode)?;
+        let steps = plan(txn, &[self], mode)?;
         Descent::new(txn, wait).block(steps)
     }
 
@@ -131,7 +131,7 @@ impl Node {
     /// # Errors
     /// As `lock`.
     pub async fn lock_async(&self, txn: &mut Transaction, mode: Mode, wait: Wait) -> Result<()> {
-        let steps: Vec<(&Node, Mode)> = plan(txn, &[self], mode)?;
+        let steps = plan(txn, &[self], mode)?;
         Descent::new(txn, wait).suspend(steps).await
     }
 
@@ -141,7 +141,7 @@ impl Node {
     /// # Errors
     /// As [`lock`](Self::lock), and [`Error::Misuse`] if `to` has another key.
     pub fn lock_move(&self, txn: &mut Transaction, to: &Node, wait: Wait) -> Result<()> {
-        let steps: Vec<(&Node, Mode)> = plan(txn, &[self, to], Mode::X)?;
+        let steps = plan(txn, &[self, to], Mode::X)?;
         Descent::new(txn, wait).block(steps)
     }
 
@@ -155,13 +155,13 @@ impl Node {
         to: &Node,
         wait: Wait,
     ) -> Result<()> {
-        let steps: Vec<(&Node, Mode)> = plan(txn, &[self, to], Mode::X)?;
+        let steps = plan(txn, &[self, to], Mode::X)?;
         Descent::new(txn, wait).suspend(steps).await
     }
 
     /// What the transaction may do with the node: its explicit lock, and what the parents imply.
     pub fn effective(&self, txn: &Transaction) -> Mode {
-        let implicit: Implicit = implicit(txn, &lineage(&[self]));
+        let implicit = implicit(txn, &lineage(&[self]));
         txn.effective(self.resource())
             .node()
             .join(implicit[&self.id()])
@@ -174,7 +174,7 @@ impl Node {
 
 impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let parents: Vec<&Resource> = self.0.parents.iter().map(Node::resource).collect();
+        let parents: Vec<_> = self.0.parents.iter().map(Node::resource).collect();
         f.debug_struct("Node")
             .field("resource", self.resource())
             .field("parents", &parents)
@@ -184,8 +184,9 @@ impl fmt::Debug for Node {
 
 /// The nodes and all their ancestors, each once and after its parents.
 fn lineage<'a>(nodes: &[&'a Node]) -> Vec<&'a Node> {
-    let (mut found, mut seen): (Vec<&Node>, Map<usize, ()>) = (Vec::new(), Map::default());
-    let mut pending: Vec<&Node> = nodes.to_vec();
+    let mut found = Vec::new();
+    let mut seen = Map::default();
+    let mut pending = nodes.to_vec();
     while let Some(node) = pending.pop() {
         if seen.insert(node.id(), ()).is_none() {
             found.push(node);
@@ -198,16 +199,16 @@ fn lineage<'a>(nodes: &[&'a Node]) -> Vec<&'a Node> {
 }
 
 fn implicit(txn: &Transaction, lineage: &[&Node]) -> Implicit {
-    let (mut from_parents, mut for_children): (Implicit, Implicit) =
-        (Map::default(), Map::default());
+    let mut from_parents = Map::default();
+    let mut for_children = Map::default();
     for node in lineage {
         let given = node
             .0
             .parents
             .iter()
             .map(|parent| for_children[&parent.id()]);
-        let any: Mode = given.clone().fold(Mode::N, Mode::join).meet(Mode::S);
-        let mode: Mode = any.join(given.reduce(Mode::meet).unwrap_or(Mode::N));
+        let any = given.clone().fold(Mode::N, Mode::join).meet(Mode::S);
+        let mode = any.join(given.reduce(Mode::meet).unwrap_or(Mode::N));
         from_parents.insert(node.id(), mode);
         for_children.insert(
             node.id(),
@@ -223,10 +224,8 @@ fn plan<'a>(
     positions: &[&'a Node],
     mode: Mode,
 ) -> Result<Vec<(&'a Node, Mode)>> {
-    let target: &Node = positions[0];
-    let invalid = |why: &'static str| -> Error {
-        Error::misuse(Some(target.resource().path()), Misuse::Invalid(why))
-    };
+    let target = positions[0];
+    let invalid = |why| Error::misuse(Some(target.resource().path()), Misuse::Invalid(why));
     if mode.gap() != Gap::N {
         return Err(invalid("a graph's nodes have no gaps"));
     }
@@ -236,8 +235,8 @@ fn plan<'a>(
     {
         return Err(invalid("a move needs two positions of one node"));
     }
-    let mut way: Vec<&Node> = lineage(positions);
-    let implicit: Implicit = implicit(txn, &way);
+    let mut way = lineage(positions);
+    let implicit = implicit(txn, &way);
     if positions
         .iter()
         .all(|position| implicit[&position.id()].includes(mode))
@@ -250,7 +249,7 @@ fn plan<'a>(
     }
     // What is implicitly exclusive can be reached by nobody else. What is implicitly shared needs
     // no `IS` either, but then the target would be shared too.
-    let needs_intention = |node: &&Node| -> bool {
+    let needs_intention = |node: &&Node| {
         implicit[&node.id()] != Mode::X
             && positions.iter().all(|position| position.id() != node.id())
     };
@@ -273,7 +272,7 @@ struct Descent<'t> {
 
 impl<'t> Descent<'t> {
     fn new(txn: &'t mut Transaction, wait: Wait) -> Descent<'t> {
-        let began: Option<Instant> = matches!(wait, Wait::For(_)).then(Instant::now);
+        let began = matches!(wait, Wait::For(_)).then(Instant::now);
         Descent {
             start: txn.savepoint(),
             txn,
@@ -313,8 +312,8 @@ impl Drop for Descent<'_> {
     fn drop(&mut self) {
         // Neither call can fail: the savepoint is this transaction's latest.
         if !self.arrived {
-            let _: Result<()> = self.txn.rollback(&self.start);
+            let _ = self.txn.rollback(&self.start);
         }
-        let _: Result<()> = self.txn.release_savepoint(self.start.clone());
+        let _ = self.txn.release_savepoint(self.start.clone());
     }
 }

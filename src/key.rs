@@ -45,7 +45,7 @@ macro_rules! keys {
         impl AsKey for $kind {
             #[inline]
             fn as_key(&self) -> Key<'_> {
-                let $value: &$kind = self;
+                let $value = self;
                 Key($repr)
             }
         }

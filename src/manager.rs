@@ -12,7 +12,7 @@ use crate::error::{Error, Misuse, Result};
 use crate::granularity::{Escalation, Governor, Granularity};
 use crate::key::AsKey;
 use crate::resource::{Addressed, Resource};
-use crate::sync::{self, AtomicU64, Mutex, MutexGuard, Padded, Reclaimer, Shelves, Taken};
+use crate::sync::{self, AtomicU64, Mutex, Padded, Reclaimer, Shelves};
 use crate::table::{Address, Hashing, Nodes, Wakes};
 use crate::transaction::Transaction;
 
@@ -104,14 +104,14 @@ impl LockManager {
     }
 
     pub(crate) fn with(settings: Builder) -> LockManager {
-        let cores: usize = sync::cores();
-        let hashing: Hashing = Hashing::new(settings.hash);
-        let (file_limit, transaction_limit): (usize, usize) = match settings.escalation {
+        let cores = sync::cores();
+        let hashing = Hashing::new(settings.hash);
+        let (file_limit, transaction_limit) = match settings.escalation {
             Escalation::PerFile(limit) => (limit, usize::MAX),
             Escalation::PerTransaction(limit) => (usize::MAX, limit),
             _ => (usize::MAX, usize::MAX),
         };
-        let env: Env = Env {
+        let env = Env {
             table: Table::new(
                 cores,
                 cores * Shelves::<Seat>::PLACES,
@@ -139,7 +139,7 @@ impl LockManager {
             timeout,
             ..
         } = settings;
-        let core: Arc<Core> = Arc::new(Core {
+        let core = Arc::new(Core {
             env,
             governor: Governor::new(escalation, deadlock, victim),
             deadlock,
@@ -186,9 +186,9 @@ impl LockManager {
     /// Begins a transaction with its own id, age, priority or timeout.
     #[inline]
     pub fn begin_with(&self, options: TransactionOptions) -> Transaction {
-        let age: u64 = options.age.unwrap_or_else(sync::clock);
-        let core: usize = sync::current_core();
-        let mut seat: Taken<Seat> = self
+        let age = options.age.unwrap_or_else(sync::clock);
+        let core = sync::current_core();
+        let mut seat = self
             .0
             .seats
             .take(core, |shelved| self.new_seat(core, shelved));
@@ -213,7 +213,7 @@ impl LockManager {
     /// [`Error::Misuse`] if the resource is another manager's or past a limit.
     pub fn set_granularity(&self, subtree: &Resource, granularity: Granularity) -> Result<()> {
         self.core().check(subtree.address())?;
-        let mut configured: MutexGuard<'_, HashSet<Resource>> = self.0.configured.lock();
+        let mut configured = self.0.configured.lock();
         subtree
             .0
             .set_granularity(granularity == Granularity::Dynamic);
@@ -225,8 +225,8 @@ impl LockManager {
     ///
     /// It is never needed: memory is given back after a burst, and what caches keep is bounded.
     pub fn trim(&self) {
-        let env: &Env = &self.core().env;
-        let mut wakes: Wakes = Wakes::default();
+        let env = &self.core().env;
+        let mut wakes = Wakes::default();
         for cache in env.registry.select(|cache| cache.log.len() == 0) {
             cache.visit(env).run(&mut wakes, |held| held.trim());
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Blocked, Cache, Env, Inherited, Latched, Visit};
+use crate::cache::{Blocked, Cache, Env, Latched};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
 use crate::manager::{Core, LockManager};
@@ -11,7 +11,7 @@ use crate::path::Path;
 use crate::resource::Lockable;
 use crate::sync::Ordering::SeqCst;
 
-use crate::table::{Address, Local, Outcome, SlotId};
+use crate::table::{Address, Local, Outcome};
 
 /// A longer log is searched through its index, under its latch, instead of being read.
 const READ_WITHOUT_LATCH: usize = 256;
@@ -72,7 +72,7 @@ impl LockManager {
     /// # Ok::<(), Error>(())
     /// ```
     pub fn split(&self, old: impl Lockable, new: impl Lockable) -> Result<()> {
-        let map = |mode: Mode| -> Option<Mode> { Some(mode.gap().over_key_and_gap()) };
+        let map = |mode: Mode| Some(mode.gap().over_key_and_gap());
         self.core()
             .transfer((old.address(), new.address()), &map, Original::Leads, None)
     }
@@ -127,15 +127,15 @@ impl Core {
         }
         let env: &Env = &self.env;
         // In this order: an escalation sets the flag and then takes the lock out of the table.
-        let listed: bool = env.table.contains(from.name(), from.hash());
+        let listed = env.table.contains(from.name(), from.hash());
         // SeqCst pairs with the store in `Held::flag_notes`.
-        let noted: bool = from
+        let noted = from
             .parent
             .is_some_and(|parent| parent.has_notes.load(SeqCst));
         if !noted && !listed && !env.table.has_gap_waiters() {
             return Ok(());
         }
-        let transfer: Transfer<'_> = Transfer {
+        let transfer = Transfer {
             env,
             from,
             to,
@@ -156,7 +156,7 @@ impl Transfer<'_> {
     /// The caches that may hold `from`, and those that wait for it: while they are visited, a
     /// grant cannot slip from their record into their log unseen.
     fn holders(&self) -> Vec<Arc<Cache>> {
-        let mut waiting: Vec<u32> = self.env.table.with_latch(|latched| {
+        let mut waiting = self.env.table.with_latch(|latched| {
             let Some(from) = (!latched.waiters.is_empty()).then(|| self.from.path()) else {
                 return Vec::new();
             };
@@ -167,7 +167,7 @@ impl Transfer<'_> {
             wanting.map(|waiter| waiter.who.cache).collect()
         });
         waiting.sort_unstable();
-        let mut caches: Vec<Arc<Cache>> = self
+        let mut caches = self
             .env
             .registry
             .select(|cache| cache.log.len() > 0 || waiting.binary_search(&cache.number).is_ok());
@@ -190,23 +190,23 @@ impl Transfer<'_> {
 
     fn attempt(&self) -> Result<(), Blocked> {
         // Declared first, so that its wakers run after the latches are released.
-        let mut local: Local = Local::default();
-        let caches: Vec<Arc<Cache>> = self
+        let mut local = Local::default();
+        let caches = self
             .only
             .map_or_else(|| self.holders(), |only| vec![Arc::clone(only)]);
-        let mut visits: Vec<(Visit<'_>, Option<Inherited>)> = caches
+        let mut visits: Vec<_> = caches
             .iter()
             .map(|cache| (cache.visit(self.env), None))
             .collect();
-        let frozen: Option<SlotId> = self.env.table.latch(&mut local).freeze(self.to);
-        let result: Result<(), Blocked> = visits.iter_mut().try_for_each(|(visit, inherited)| {
+        let frozen = self.env.table.latch(&mut local).freeze(self.to);
+        let result = visits.iter_mut().try_for_each(|(visit, inherited)| {
             *inherited = visit.run(&mut local.wakes, |held| {
                 held.inherit((self.from, self.to), self.map, self.remove)
             })?;
             Ok(())
         });
         if result.is_ok() {
-            let copied: Mode = visits
+            let copied = visits
                 .iter()
                 .flat_map(|(_, inherited)| inherited)
                 .fold(Mode::N, |all, one| all.join(one.mode));
@@ -233,14 +233,15 @@ impl Transfer<'_> {
         if latched.waiters.is_empty() {
             return;
         }
-        let (from, to): (Path, Path) = (self.from.path(), self.to.path());
-        let mut told: Vec<(std::cmp::Reverse<i64>, u32, Path)> = Vec::new();
+        let from = self.from.path();
+        let to = self.to.path();
+        let mut told = Vec::new();
         for waiter in latched.waiters.values_mut() {
-            let is_at = |path: &Path| -> bool {
+            let is_at = |path: &Path| {
                 waiter.wants().0.is_some()
                     && &waiter.target.segments()[..waiter.depth] == path.segments()
             };
-            let gap: bool = waiter.asked.gap() != Gap::N;
+            let gap = waiter.asked.gap() != Gap::N;
             if (waiter.target == from && (gap || is_at(&from)) && self.concerns(waiter.asked))
                 || (self.remove && (is_at(&from) || (waiter.target == to && gap)))
                 || (is_at(&to) && !waiter.wants().1.compatible(copied))

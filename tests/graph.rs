@@ -32,7 +32,8 @@ fn held(txn: &Transaction, nodes: &[Node; 4]) -> [Mode; 4] {
 #[test]
 fn a_reader_locks_one_path_and_a_writer_all_parents() {
     for locks in managers() {
-        let ((_, nodes), mut txn) = (bank(&locks), locks.begin());
+        let (_, nodes) = bank(&locks);
+        let mut txn = locks.begin();
         nodes[3].lock(&mut txn, Mode::S, Wait::Never).unwrap();
         let read = [Mode::IS, Mode::IS, Mode::N, Mode::S];
         assert_eq!(held(&txn, &nodes), read);
@@ -47,7 +48,8 @@ fn a_reader_locks_one_path_and_a_writer_all_parents() {
 #[test]
 fn any_parent_implies_shared_and_only_all_imply_exclusive() {
     for locks in managers() {
-        let ((_, [_, file, index, record]), mut txn) = (bank(&locks), locks.begin());
+        let (_, [_, file, index, record]) = bank(&locks);
+        let mut txn = locks.begin();
         index.lock(&mut txn, Mode::X, Wait::Never).unwrap();
         assert_eq!(record.effective(&txn), Mode::S);
         file.lock(&mut txn, Mode::X, Wait::Never).unwrap();
@@ -68,7 +70,8 @@ fn a_move_needs_both_intervals_and_a_failed_one_takes_nothing() {
             .each_ref()
             .map(|interval| graph.node(1, &[&file, interval]).unwrap());
         for interval in &intervals {
-            let (mut reader, mut mover) = (locks.begin(), locks.begin());
+            let mut reader = locks.begin();
+            let mut mover = locks.begin();
             interval.lock(&mut reader, Mode::S, Wait::Never).unwrap();
             assert_eq!(
                 from.lock_move(&mut mover, &to, Wait::Never),
@@ -91,7 +94,8 @@ fn a_move_needs_both_intervals_and_a_failed_one_takes_nothing() {
 fn a_deadlock_through_two_parents_is_found() {
     for locks in managers() {
         let (_, [_, file, index, record]) = bank(&locks);
-        let (mut old, mut young) = (locks.begin(), locks.begin());
+        let mut old = locks.begin();
+        let mut young = locks.begin();
         file.lock(&mut old, Mode::S, Wait::Never).unwrap();
         index.lock(&mut young, Mode::S, Wait::Never).unwrap();
         let mut writing = pin!(record.lock_async(&mut old, Mode::X, Wait::Forever));
@@ -108,7 +112,8 @@ fn a_deadlock_through_two_parents_is_found() {
 #[test]
 fn misuse_is_refused() {
     let locks = LockManager::new();
-    let ((graph, [area, file, ..]), mut txn) = (bank(&locks), locks.begin());
+    let (graph, [area, file, ..]) = bank(&locks);
+    let mut txn = locks.begin();
     let results = [
         Graph::new(locks.resource("other"))
             .node(1, &[&area])
@@ -130,7 +135,8 @@ fn misuse_is_refused() {
 #[test]
 fn the_deepest_graph_with_exponentially_many_paths_is_locked() {
     let locks = LockManager::new();
-    let (graph, mut txn) = (Graph::new(locks.resource("ladder")), locks.begin());
+    let graph = Graph::new(locks.resource("ladder"));
+    let mut txn = locks.begin();
     let mut rung = [0, 1].map(|key| graph.node(key, &[]).unwrap());
     for depth in 1..MAX_DEPTH {
         rung = [0, 1].map(|side| graph.node(2 * depth + side, &[&rung[0], &rung[1]]).unwrap());
@@ -148,7 +154,7 @@ fn the_deepest_graph_with_exponentially_many_paths_is_locked() {
 
 /// The paper's definition, from the explicit locks alone: 0 for nothing, 1 shared, 2 exclusive.
 fn projection(txn: &Transaction, nodes: &[Node], parents: &[Vec<usize>]) -> Vec<u8> {
-    let mut access: Vec<u8> = Vec::new();
+    let mut access = Vec::new();
     for (node, parents) in nodes.iter().zip(parents) {
         let explicit = txn.held(node.resource());
         let all = !parents.is_empty() && parents.iter().all(|&parent| access[parent] == 2);
@@ -164,12 +170,14 @@ fn projection(txn: &Transaction, nodes: &[Node], parents: &[Vec<usize>]) -> Vec<
 
 #[test]
 fn locks_granted_together_have_compatible_projections() {
-    let (mut implicit_writes, mut refusals) = (0, 0);
+    let mut implicit_writes = 0;
+    let mut refusals = 0;
     for seed in 0..200 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let locks = &managers()[seed as usize % 2];
         let graph = Graph::new(locks.resource("graph"));
-        let (mut nodes, mut parents) = (Vec::<Node>::new(), Vec::new());
+        let mut nodes = Vec::<Node>::new();
+        let mut parents = Vec::new();
         for key in 0..rng.usize(3..12) {
             let count = rng.usize(..4);
             let mut above = rng.choose_multiple(0..key, count);
@@ -183,11 +191,9 @@ fn locks_granted_together_have_compatible_projections() {
         }
         let mut txns = [(); 3].map(|()| locks.begin());
         for _ in 0..24 {
-            let (who, at, mode) = (
-                rng.usize(..3),
-                rng.usize(..nodes.len()),
-                Mode::ALL[rng.usize(1..7)],
-            );
+            let who = rng.usize(..3);
+            let at = rng.usize(..nodes.len());
+            let mode = Mode::ALL[rng.usize(1..7)];
             let before = txns[who].lock_count();
             match nodes[at].lock(&mut txns[who], mode, Wait::Never) {
                 Ok(()) => assert!(

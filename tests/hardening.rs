@@ -169,7 +169,8 @@ fn a_hasher_that_changes_its_answers_corrupts_no_memory() {
             for _ in 0..500 {
                 let mut both = [locks.begin(), locks.begin()];
                 for _ in 0..6 {
-                    let (txn, row) = (&mut both[random.usize(..2)], random.u8(..3));
+                    let txn = &mut both[random.usize(..2)];
+                    let row = random.u8(..3);
                     match random.usize(..3) {
                         0 => txn.try_lock(db.key("table"), Mode::IS),
                         1 => txn.try_lock(&table, Mode::IS),
@@ -194,7 +195,8 @@ fn a_hasher_that_panics_during_a_push_down_blocks_nobody() {
     must_end(|| {
         let locks = allergic(Granularity::Dynamic);
         let table = locks.resource("table");
-        let (mut holder, mut other) = (locks.begin(), locks.begin());
+        let mut holder = locks.begin();
+        let mut other = locks.begin();
         holder.lock(table.key(1), Mode::X).unwrap();
         panics(|| holder.lock(table.key("bad"), Mode::X));
         holder.lock(table.key(2), Mode::X).unwrap();
@@ -292,7 +294,8 @@ fn a_waker_that_cannot_be_cloned_leaves_no_waiter_behind() {
     let brittle = unsafe { Waker::from_raw(RawWaker::new(std::ptr::null(), &BRITTLE)) };
     let locks = LockManager::new();
     let table = locks.resource("table");
-    let (mut holder, mut txn) = (locks.begin(), locks.begin());
+    let mut holder = locks.begin();
+    let mut txn = locks.begin();
     holder.lock(table.key(1), Mode::X).unwrap();
     for queued_already in [false, true] {
         let mut request = Box::pin(txn.lock_async(table.key(1), Mode::S));
@@ -316,7 +319,8 @@ fn a_waker_may_end_a_transaction_when_it_is_called_or_dropped() {
             holder.lock(table.key(1), Mode::X).unwrap();
             captive.lock(table.key(2), Mode::X).unwrap();
             let mut last = queue(last.lock_async(table.key(2), Mode::X), Waker::noop());
-            let (captive, manager) = (Mutex::new(Some(captive)), locks.clone());
+            let captive = Mutex::new(Some(captive));
+            let manager = locks.clone();
             let owner = waker(move || {
                 manager.files();
                 captive.lock().unwrap().take();
@@ -338,7 +342,8 @@ fn a_forgotten_future_is_undone_by_the_next_call() {
     for granted in [false, true] {
         for next in 0..4 {
             let locks = LockManager::new();
-            let (mut holder, mut txn) = (locks.begin(), locks.begin());
+            let mut holder = locks.begin();
+            let mut txn = locks.begin();
             let table = locks.resource("table");
             holder.lock(table.key(2), Mode::X).unwrap();
             txn.lock(table.key(0), Mode::X).unwrap();
@@ -383,7 +388,8 @@ fn transactions_and_waits_outlive_their_manager() {
     let builder = LockManager::builder().granularity(Granularity::Dynamic);
     let locks = builder.build().unwrap();
     let table = locks.resource("db").child("table");
-    let (mut holder, mut txn) = (locks.begin(), locks.begin());
+    let mut holder = locks.begin();
+    let mut txn = locks.begin();
     let canceller = txn.canceller();
     holder.lock(table.key(1), Mode::X).unwrap();
     drop(locks);
@@ -409,7 +415,8 @@ fn a_transaction_can_end_in_the_destructor_of_a_thread_local() {
             .reclamation(back_end)
             .build()
             .unwrap();
-        let (mut txn, table) = (locks.begin(), locks.resource("table"));
+        let mut txn = locks.begin();
+        let table = locks.resource("table");
         let worker = std::thread::spawn(move || {
             // Used before the back end's own thread-local, so that it is destroyed after it.
             HELD.with(|held| {
@@ -430,7 +437,8 @@ fn the_deepest_path_needs_little_stack() {
         let builder = LockManager::builder().granularity(Granularity::Dynamic);
         let locks = builder.build().unwrap();
         let deepest = (1..MAX_DEPTH).fold(locks.resource(0), |above, _| above.child(0));
-        let (mut first, mut second) = (locks.begin(), locks.begin());
+        let mut first = locks.begin();
+        let mut second = locks.begin();
         first.lock(&deepest, Mode::X).unwrap();
         let refused = second.try_lock(locks.resource(0).key(0), Mode::S);
         assert_eq!(refused, Err(Error::Busy));
@@ -469,7 +477,8 @@ fn keys_with_one_hash_stay_distinct_and_spread_over_a_tree() {
     let colliding = BuildHasherDefault::<Colliding>::default();
     let locks = LockManager::builder().hasher(colliding).build().unwrap();
     let table = locks.resource("table");
-    let (mut even, mut odd) = (locks.begin(), locks.begin());
+    let mut even = locks.begin();
+    let mut odd = locks.begin();
     for row in 0..KEYS {
         let txn = if row % 2 == 0 { &mut even } else { &mut odd };
         txn.try_lock(table.key(row), Mode::X).unwrap();

@@ -170,7 +170,8 @@ fn a_ghost_goes_only_when_nobody_needs_it() {
 #[test]
 fn a_lock_on_a_key_that_has_gone_does_not_stop_its_return() {
     for rig in rigs() {
-        let (holder, mut late) = (rig.holder(write("m")), rig.locks.begin());
+        let holder = rig.holder(write("m"));
+        let mut late = rig.locks.begin();
         let blocked = rig.blocked(&mut late, write("m")).unwrap();
         drop(holder);
         rig.index.erase_key(b"m", gap("b", "y"), &[]).unwrap();
@@ -185,12 +186,11 @@ fn a_lock_on_a_key_that_has_gone_does_not_stop_its_return() {
 #[test]
 fn a_waiter_is_sent_to_look_again_by_a_split() {
     for rig in rigs() {
-        let (_holder, mut waiter) = (rig.holder(write_gap("b", "y")), rig.locks.begin());
+        let _holder = rig.holder(write_gap("b", "y"));
+        let mut waiter = rig.locks.begin();
         let blocked = rig.blocked(&mut waiter, read_gap("b", "y")).unwrap();
-        let (mut waiting, mut context) = (
-            pin!(blocked.wait_async(&mut waiter, Wait::Forever)),
-            Context::from_waker(Waker::noop()),
-        );
+        let mut waiting = pin!(blocked.wait_async(&mut waiter, Wait::Forever));
+        let mut context = Context::from_waker(Waker::noop());
         assert!(waiting.as_mut().poll(&mut context).is_pending());
         rig.index.insert_key(b"m", gap("b", "y")).unwrap();
         assert_eq!(waiting.poll(&mut context), Poll::Ready(Ok(())));
@@ -201,7 +201,8 @@ fn a_waiter_is_sent_to_look_again_by_a_split() {
 fn ranges_merge_and_move_only_without_conflict_and_keep_their_locks() {
     for rig in rigs() {
         let label = Label::on();
-        let (left, right) = (range(&label, 1, "b", "m"), range(&label, 1, "m", "y"));
+        let left = range(&label, 1, "b", "m");
+        let right = range(&label, 1, "m", "y");
         let _scan = rig.holder(read("m").under(&[right]).grain(LEAF));
         let writer = rig.holder(write("c").under(&[left]));
         assert_eq!(rig.index.merge_ranges(left, right), Err(Error::Busy));
@@ -213,7 +214,8 @@ fn ranges_merge_and_move_only_without_conflict_and_keep_their_locks() {
         drop(writer);
 
         rig.index.move_separator(left, right, b"p").unwrap();
-        let (left, right) = (range(&label, 1, "b", "p"), range(&label, 1, "p", "y"));
+        let left = range(&label, 1, "b", "p");
+        let right = range(&label, 1, "p", "y");
         assert!(rig.refuses(write("n").under(&[left])) && rig.refuses(write("q").under(&[right])));
         rig.index.merge_ranges(left, right).unwrap();
         assert!(rig.refuses(write("q").under(&[range(&label, 1, "b", "y")])));
@@ -253,10 +255,8 @@ fn delayed_changes_wait_for_the_running_transactions_and_block_nobody() {
             .label(&[range(&Label::default(), 1, "b", "y")], Method::Delayed)
             .unwrap();
         let path = [range(&label, 1, "b", "y")];
-        let (young, whole) = (
-            rig.holder(write("e").under(&path)),
-            read("d").under(&path).grain(LEAF),
-        );
+        let young = rig.holder(write("e").under(&path));
+        let whole = read("d").under(&path).grain(LEAF);
         assert_eq!(
             (rig.grain(whole), label.agrees_with(&Label::on())),
             (Grain::Key, false)
@@ -375,7 +375,8 @@ fn deescalating_a_value_keeps_the_intention_locks_that_a_label_gave() {
 #[test]
 fn a_key_too_long_to_be_a_separator_is_refused_before_anything_changes() {
     for rig in rigs() {
-        let (on, off) = (Label::on(), Label::default());
+        let on = Label::on();
+        let off = Label::default();
         let long = vec![b'n'; MAX_KEY_LEN - 1];
         let halves = |label| (range(label, 1, "b", "m"), range(label, 1, "m", "y"));
         let (left, right) = halves(&on);
@@ -465,8 +466,11 @@ fn a_writer_meets_every_reader_in_both_hierarchies() {
 #[test]
 fn misuse_is_refused_and_changes_nothing() {
     let Rig { locks, index } = rigs().next().unwrap();
-    let (label, long, mut txn) = (Label::on(), vec![b'm'; MAX_KEY_LEN], locks.begin());
-    let (left, far) = (range(&label, 1, "b", "m"), range(&label, 1, "p", "y"));
+    let label = Label::on();
+    let long = vec![b'm'; MAX_KEY_LEN];
+    let mut txn = locks.begin();
+    let left = range(&label, 1, "b", "m");
+    let far = range(&label, 1, "p", "y");
     let results = [
         Index::new(
             &LockManager::new(),

@@ -85,7 +85,8 @@ fn transactions_on_short_keys_allocate_nothing() {
                 (0..16).for_each(|row| txn.lock(table.key(number * 16 + row), Mode::X).unwrap());
             });
             assert_settles(|number| {
-                let (mut txn, mut key) = (locks.begin(), [0; 24]);
+                let mut txn = locks.begin();
+                let mut key = [0; 24];
                 key[..8].copy_from_slice(&number.to_le_bytes());
                 txn.lock(table.key(key), Mode::S).unwrap();
                 txn.lock(table.key(key), Mode::X).unwrap();
@@ -176,7 +177,8 @@ fn a_burst_of_long_keys_and_inner_resources_is_given_back() {
 #[test]
 fn a_queue_that_stays_in_use_does_not_keep_its_peak_memory() {
     each(LockManager::builder(), |locks, table| {
-        let (mut holder, mut stays) = (locks.begin(), locks.begin());
+        let mut holder = locks.begin();
+        let mut stays = locks.begin();
         let mut context = Context::from_waker(Waker::noop());
         holder.lock(table.key("hot"), Mode::X).unwrap();
         let mut stays = pin!(stays.lock_async(table.key("hot"), Mode::S));

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::slice;
 
-use grainlock::{AsKey, Granularity, LockManager, Mode, Resource, Transaction};
+use grainlock::{AsKey, Granularity, LockManager, Mode, Resource};
 
 const ROWS: usize = 16;
 
@@ -13,16 +13,16 @@ pub struct Side(LockManager, Resource);
 /// Makes a manager with the resource `shop/orders`.
 #[unsafe(no_mangle)]
 pub extern "C" fn rust_side_new(dynamic: bool) -> Box<Side> {
-    let granularity: Granularity = if dynamic {
+    let granularity = if dynamic {
         Granularity::Dynamic
     } else {
         Granularity::Fine
     };
-    let locks: LockManager = LockManager::builder()
+    let locks = LockManager::builder()
         .granularity(granularity)
         .build()
         .expect("valid settings");
-    let orders: Resource = locks.resource("shop").child("orders");
+    let orders = locks.resource("shop").child("orders");
     Box::new(Side(locks, orders))
 }
 
@@ -43,7 +43,7 @@ pub unsafe extern "C" fn rust_side_run(side: &Side, keys: *const u64, count: usi
             slice::from_raw_parts(keys.cast(), count),
         )
     };
-    let length: usize = black_box(8).min(8);
+    let length = black_box(8).min(8);
     match form {
         0 => run(side, numbers, |&number| number),
         1 => run(side, bytes, |bytes| &bytes[..length]),
@@ -54,7 +54,7 @@ pub unsafe extern "C" fn rust_side_run(side: &Side, keys: *const u64, count: usi
 #[inline(never)]
 fn run<'a, T, K: AsKey>(Side(locks, orders): &Side, rows: &'a [T], key: impl Fn(&'a T) -> K) {
     for rows in rows.chunks_exact(ROWS) {
-        let mut txn: Transaction = locks.begin();
+        let mut txn = locks.begin();
         for row in rows {
             txn.lock(orders.key(key(row)), Mode::X)
                 .expect("no conflict");

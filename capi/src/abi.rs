@@ -22,7 +22,7 @@ const LARGEST: usize = 4096;
 /// `pointer` is not null, and P1.
 unsafe fn stated_size<T: Growable>(pointer: *const T) -> Outcome<usize> {
     // SAFETY: every version of the struct begins with its size.
-    let size: u64 = unsafe { pointer.cast::<u64>().read() };
+    let size = unsafe { pointer.cast::<u64>().read() };
     (usize::try_from(size).ok())
         .filter(|size| (T::FIRST_SIZE..=LARGEST).contains(size))
         .ok_or(Failure::Invalid(
@@ -37,13 +37,13 @@ unsafe fn stated_size<T: Growable>(pointer: *const T) -> Outcome<usize> {
 /// P1, for the stated size.
 #[inline]
 pub(crate) unsafe fn read<T: Growable>(pointer: *const T) -> Outcome<T> {
-    let mut settings: T = T::default();
+    let mut settings = T::default();
     if pointer.is_null() {
         return Ok(settings);
     }
     // SAFETY: the caller's contract.
     let bytes: &[u8] = unsafe { std::slice::from_raw_parts(pointer.cast(), stated_size(pointer)?) };
-    let (known, unknown): (&[u8], &[u8]) = bytes.split_at(bytes.len().min(size_of::<T>()));
+    let (known, unknown) = bytes.split_at(bytes.len().min(size_of::<T>()));
     if unknown.iter().any(|&byte| byte != 0) {
         return Err(Failure::Invalid(
             "a field is set that this version of the library lacks",
@@ -62,7 +62,7 @@ pub(crate) unsafe fn write<T: Growable>(pointer: *mut T, value: &T) -> Outcome {
     given((!pointer.is_null()).then_some(()), "out")?;
     // SAFETY: no more than the stated size is written, and no more than a `T` is read.
     unsafe {
-        let size: usize = stated_size(pointer)?;
+        let size = stated_size(pointer)?;
         let bytes: *mut u8 = pointer.cast();
         bytes.write_bytes(0, size);
         bytes.copy_from_nonoverlapping(ptr::from_ref(value).cast(), size.min(size_of::<T>()));
@@ -109,7 +109,7 @@ pub(crate) fn create<T>(
     out: Option<&mut MaybeUninit<*mut T>>,
     make: impl FnOnce() -> Outcome<T>,
 ) -> Outcome {
-    let out: &mut *mut T = given(out, "out")?.write(ptr::null_mut());
+    let out = given(out, "out")?.write(ptr::null_mut());
     *out = Box::into_raw(Box::new(make()?));
     Ok(())
 }

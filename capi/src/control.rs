@@ -2,10 +2,10 @@
 
 use std::mem::MaybeUninit;
 
-use grainlock::{Mode, Savepoint, Transaction, Wait};
+use grainlock::Savepoint;
 
 use crate::abi;
-use crate::key::{Name, grainlock_key, with_target};
+use crate::key::{grainlock_key, with_target};
 use crate::lock::{decode_wait, grainlock_wait};
 use crate::manager::grainlock_resource;
 use crate::mode::{self, GRAINLOCK_N, grainlock_mode};
@@ -37,10 +37,10 @@ pub unsafe extern "C" fn grainlock_downgrade(
     mode: grainlock_mode,
 ) -> grainlock_status {
     guard(|| {
-        let (txn, mode): (&mut Transaction, Mode) =
-            (&mut given(txn, "txn")?.0, mode::decode(mode)?);
+        let txn = &mut given(txn, "txn")?.0;
+        let mode = mode::decode(mode)?;
         // SAFETY: P1.
-        let name: Option<Name<'_>> = unsafe { key.name() }?;
+        let name = unsafe { key.name() }?;
         Ok(with_target!(resource, name, |target| txn.downgrade(target, mode))?)
     })
 }
@@ -53,9 +53,9 @@ pub unsafe extern "C" fn grainlock_unlock_short(
     key: grainlock_key,
 ) -> grainlock_status {
     guard(|| {
-        let txn: &mut Transaction = &mut given(txn, "txn")?.0;
+        let txn = &mut given(txn, "txn")?.0;
         // SAFETY: P1.
-        let name: Option<Name<'_>> = unsafe { key.name() }?;
+        let name = unsafe { key.name() }?;
         Ok(with_target!(resource, name, |target| txn.unlock_short(target))?)
     })
 }
@@ -101,7 +101,7 @@ pub extern "C" fn grainlock_release_savepoint(
     savepoint: Option<&grainlock_savepoint>,
 ) -> grainlock_status {
     guard(|| {
-        let savepoint: Savepoint = given(savepoint, "savepoint")?.0.clone();
+        let savepoint = given(savepoint, "savepoint")?.0.clone();
         Ok(given(txn, "txn")?.0.release_savepoint(savepoint)?)
     })
 }
@@ -120,7 +120,7 @@ pub extern "C" fn grainlock_escalate(
     wait: grainlock_wait,
 ) -> grainlock_status {
     guard(|| {
-        let wait: Wait = decode_wait(wait)?;
+        let wait = decode_wait(wait)?;
         Ok(given(txn, "txn")?
             .0
             .escalate_with(&given(resource, "resource")?.0, wait)?)

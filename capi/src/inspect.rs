@@ -2,10 +2,8 @@
 
 use std::mem::MaybeUninit;
 
-use grainlock::{LockManager, Stats, Transaction, Usage};
-
 use crate::abi::{self, Growable};
-use crate::key::{Name, grainlock_key, with_target};
+use crate::key::{grainlock_key, with_target};
 use crate::manager::{grainlock_manager, grainlock_resource};
 use crate::mode::{self, grainlock_mode};
 use crate::status::{given, grainlock_status, guard};
@@ -86,9 +84,10 @@ pub unsafe extern "C" fn grainlock_get_stats(
     out: *mut grainlock_stats,
 ) -> grainlock_status {
     guard(|| {
-        let locks: &LockManager = &given(manager, "manager")?.0;
-        let (stats, usage): (Stats, Usage) = (locks.stats(), locks.usage());
-        let all: grainlock_stats = grainlock_stats {
+        let locks = &given(manager, "manager")?.0;
+        let stats = locks.stats();
+        let usage = locks.usage();
+        let all = grainlock_stats {
             size: 0,
             transactions: stats.transactions,
             locks: stats.locks,
@@ -121,8 +120,8 @@ pub unsafe extern "C" fn grainlock_get_txn_info(
     out: *mut grainlock_txn_info,
 ) -> grainlock_status {
     guard(|| {
-        let txn: &Transaction = &given(txn, "txn")?.0;
-        let info: grainlock_txn_info = grainlock_txn_info {
+        let txn = &given(txn, "txn")?.0;
+        let info = grainlock_txn_info {
             size: 0,
             id: txn.id(),
             age: txn.age(),
@@ -142,9 +141,9 @@ pub unsafe extern "C" fn grainlock_held(
     out: Option<&mut MaybeUninit<grainlock_mode>>,
 ) -> grainlock_status {
     guard(|| {
-        let txn: &Transaction = &given(txn, "txn")?.0;
+        let txn = &given(txn, "txn")?.0;
         // SAFETY: P1.
-        let name: Option<Name<'_>> = unsafe { key.name() }?;
+        let name = unsafe { key.name() }?;
         given(out, "out")?.write(mode::encode(
             with_target!(resource, name, |target| txn.held(target))
         ));
@@ -161,9 +160,9 @@ pub unsafe extern "C" fn grainlock_effective(
     out: Option<&mut MaybeUninit<grainlock_mode>>,
 ) -> grainlock_status {
     guard(|| {
-        let txn: &Transaction = &given(txn, "txn")?.0;
+        let txn = &given(txn, "txn")?.0;
         // SAFETY: P1.
-        let name: Option<Name<'_>> = unsafe { key.name() }?;
+        let name = unsafe { key.name() }?;
         given(out, "out")?.write(mode::encode(
             with_target!(resource, name, |target| txn.effective(target))
         ));
@@ -182,9 +181,9 @@ pub unsafe extern "C" fn grainlock_blockers(
     count: Option<&mut MaybeUninit<usize>>,
 ) -> grainlock_status {
     guard(|| {
-        let count: &mut usize = given(count, "count")?.write(0);
+        let count = given(count, "count")?.write(0);
         given((capacity == 0 || !ids.is_null()).then_some(()), "ids")?;
-        let blockers: Vec<u64> = given(manager, "manager")?.0.blockers(id);
+        let blockers = given(manager, "manager")?.0.blockers(id);
         // SAFETY: P1.
         unsafe { abi::fill(ids, capacity, &blockers) };
         *count = blockers.len();

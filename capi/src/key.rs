@@ -78,7 +78,7 @@ impl grainlock_key {
                 "a key is longer than GRAINLOCK_MAX_KEY_LEN",
             ));
         }
-        let first: *const u8 = std::ptr::with_exposed_provenance(self.value as usize);
+        let first = std::ptr::with_exposed_provenance(self.value as usize);
         // SAFETY: the caller's contract.
         unsafe { abi::array(first, self.length as usize, "key") }
     }
@@ -97,7 +97,7 @@ impl grainlock_key {
 /// because the two cases have different types.
 macro_rules! with_target {
     ($resource:expr, $name:expr, |$target:ident| $call:expr) => {{
-        let resource: &grainlock::Resource = &$crate::status::given($resource, "resource")?.0;
+        let resource = &$crate::status::given($resource, "resource")?.0;
         match $name {
             Some(name) => {
                 let $target = resource.key(name);

@@ -3,7 +3,7 @@
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
-use grainlock::{AsKey, Child, Mode, Request, Resource, Transaction, Wait};
+use grainlock::{AsKey, Child, Mode, Request, Resource, Wait};
 
 use crate::abi;
 use crate::key::{GRAINLOCK_KEY_BYTES, GRAINLOCK_KEY_U64, Name, grainlock_key, with_target};
@@ -87,7 +87,7 @@ fn lock_row(
     mode: Mode,
     wait: grainlock_wait,
 ) -> Outcome {
-    let request: Request = Request::new(mode).wait(decode_wait(wait)?);
+    let request = Request::new(mode).wait(decode_wait(wait)?);
     Ok(txn.0.lock_with(parent.0.key(key), request)?)
 }
 
@@ -128,15 +128,15 @@ pub unsafe extern "C" fn grainlock_lock_with(
     flags: u32,
 ) -> grainlock_status {
     guard(|| {
-        let txn: &mut Transaction = &mut given(txn, "txn")?.0;
-        let long: Request = Request::new(mode::decode(mode)?).wait(decode_wait(wait)?);
-        let request: Request = match flags {
+        let txn = &mut given(txn, "txn")?.0;
+        let long = Request::new(mode::decode(mode)?).wait(decode_wait(wait)?);
+        let request = match flags {
             0 => long,
             GRAINLOCK_FLAG_SHORT => long.short(),
             _ => return Err(Failure::Invalid("unknown flag")),
         };
         // SAFETY: P1.
-        let name: Option<Name<'_>> = unsafe { key.name() }?;
+        let name = unsafe { key.name() }?;
         Ok(with_target!(resource, name, |target| txn.lock_with(target, request))?)
     })
 }
@@ -157,8 +157,7 @@ impl<'a> Batch<'a> {
                 return Err(Failure::Invalid("a request's reserved field is not zero"));
             }
             // SAFETY: the caller's contract.
-            let (resource, name): (Option<&'a grainlock_resource>, Option<Name<'a>>) =
-                unsafe { (request.resource.as_ref(), request.key.name()?) };
+            let (resource, name) = unsafe { (request.resource.as_ref(), request.key.name()?) };
             Ok((
                 &given(resource, "a request's resource")?.0,
                 name,
@@ -166,13 +165,12 @@ impl<'a> Batch<'a> {
             ))
         };
         // SAFETY: the caller's contract.
-        let requests: &[grainlock_request] = unsafe { abi::array(requests, count, "requests") }?;
-        let mut children: Vec<(Child<'a, Name<'a>>, Mode)> = Vec::with_capacity(count);
+        let requests = unsafe { abi::array(requests, count, "requests") }?;
+        let mut children = Vec::with_capacity(count);
         for request in requests {
             let (parent, Some(name), mode) = check(request)? else {
                 let handles = requests.iter().map(|request| {
-                    let (resource, name, mode): (&Resource, Option<Name<'_>>, Mode) =
-                        check(request)?;
+                    let (resource, name, mode) = check(request)?;
                     Ok((
                         name.map_or_else(|| resource.clone(), |name| resource.child(name)),
                         mode,
@@ -195,7 +193,8 @@ pub unsafe extern "C" fn grainlock_lock_all(
     wait: grainlock_wait,
 ) -> grainlock_status {
     guard(|| {
-        let (txn, wait): (&mut Transaction, Wait) = (&mut given(txn, "txn")?.0, decode_wait(wait)?);
+        let txn = &mut given(txn, "txn")?.0;
+        let wait = decode_wait(wait)?;
         // SAFETY: P1 and P2.
         Ok(match unsafe { Batch::new(requests, count) }? {
             Batch::Children(locks) => txn.lock_all(locks, wait),
@@ -216,11 +215,11 @@ pub unsafe extern "C" fn grainlock_lock_available(
     taken_count: Option<&mut MaybeUninit<usize>>,
 ) -> grainlock_status {
     guard(|| {
-        let taken_count: &mut usize = given(taken_count, "taken_count")?.write(0);
-        let txn: &mut Transaction = &mut given(txn, "txn")?.0;
+        let taken_count = given(taken_count, "taken_count")?.write(0);
+        let txn = &mut given(txn, "txn")?.0;
         given((limit == 0 || !taken.is_null()).then_some(()), "taken")?;
         // SAFETY: P1 and P2.
-        let indices: Vec<usize> = match unsafe { Batch::new(requests, count) }? {
+        let indices = match unsafe { Batch::new(requests, count) }? {
             Batch::Children(locks) => txn.lock_available(locks, limit),
             Batch::Mixed(locks) => txn.lock_available(locks, limit),
         }?;

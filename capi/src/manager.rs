@@ -6,7 +6,7 @@ use std::time::Duration;
 use grainlock::{Builder, DeadlockPolicy, Escalation, Granularity, LockManager, Resource, Victim};
 
 use crate::abi::{self, Growable};
-use crate::key::{Name, grainlock_key};
+use crate::key::grainlock_key;
 use crate::status::{Failure, Outcome, given, grainlock_status, guard};
 
 /// A lock manager.
@@ -86,21 +86,21 @@ fn granularity(code: u32) -> Outcome<Granularity> {
 
 impl grainlock_config {
     fn builder(&self) -> Outcome<Builder> {
-        let count = |count: u64| usize::try_from(count).unwrap_or(usize::MAX);
-        let deadlock: DeadlockPolicy = match self.deadlock_policy {
+        let count = |count| usize::try_from(count).unwrap_or(usize::MAX);
+        let deadlock = match self.deadlock_policy {
             GRAINLOCK_POLICY_DETECT => DeadlockPolicy::Detect,
             GRAINLOCK_POLICY_WAIT_DIE => DeadlockPolicy::WaitDie,
             GRAINLOCK_POLICY_WOUND_WAIT => DeadlockPolicy::WoundWait,
             _ => return Err(Failure::Invalid("unknown deadlock policy")),
         };
-        let victim: Victim = match self.victim {
+        let victim = match self.victim {
             GRAINLOCK_VICTIM_YOUNGEST => Victim::Youngest,
             GRAINLOCK_VICTIM_REQUESTER => Victim::Requester,
             GRAINLOCK_VICTIM_FEWEST_LOCKS => Victim::FewestLocks,
             GRAINLOCK_VICTIM_LOWEST_PRIORITY => Victim::LowestPriority,
             _ => return Err(Failure::Invalid("unknown victim")),
         };
-        let escalation: Escalation = match (self.escalation, count(self.escalation_threshold)) {
+        let escalation = match (self.escalation, count(self.escalation_threshold)) {
             (GRAINLOCK_ESCALATION_NONE, 0) => Escalation::None,
             (GRAINLOCK_ESCALATION_PER_FILE, locks @ 1..) => Escalation::PerFile(locks),
             (GRAINLOCK_ESCALATION_PER_TRANSACTION, locks @ 1..) => {
@@ -115,7 +115,7 @@ impl grainlock_config {
             }
             _ => return Err(Failure::Invalid("unknown escalation policy")),
         };
-        let mut builder: Builder = LockManager::builder()
+        let mut builder = LockManager::builder()
             .granularity(granularity(self.granularity)?)
             .deadlock(deadlock)
             .victim(victim)
@@ -142,7 +142,7 @@ pub unsafe extern "C" fn grainlock_manager_new(
     guard(|| {
         abi::create(out, || {
             // SAFETY: P1.
-            let config: grainlock_config = unsafe { abi::read(config) }?;
+            let config = unsafe { abi::read(config) }?;
             Ok(grainlock_manager(config.builder()?.build()?))
         })
     })
@@ -170,7 +170,7 @@ pub unsafe extern "C" fn grainlock_resource_root(
     guard(|| {
         abi::create(out, || {
             // SAFETY: P1.
-            let name: Name<'_> = unsafe { key.child_name() }?;
+            let name = unsafe { key.child_name() }?;
             Ok(grainlock_resource(
                 given(manager, "manager")?.0.resource(name),
             ))
@@ -188,7 +188,7 @@ pub unsafe extern "C" fn grainlock_resource_child(
     guard(|| {
         abi::create(out, || {
             // SAFETY: P1.
-            let name: Name<'_> = unsafe { key.child_name() }?;
+            let name = unsafe { key.child_name() }?;
             Ok(grainlock_resource(given(parent, "parent")?.0.child(name)))
         })
     })
@@ -208,7 +208,7 @@ pub extern "C" fn grainlock_set_granularity(
     granularity: u32,
 ) -> grainlock_status {
     guard(|| {
-        let locks: &LockManager = &given(manager, "manager")?.0;
+        let locks = &given(manager, "manager")?.0;
         Ok(locks.set_granularity(
             &given(subtree, "subtree")?.0,
             self::granularity(granularity)?,
@@ -226,9 +226,9 @@ pub unsafe extern "C" fn grainlock_split(
     new_key: grainlock_key,
 ) -> grainlock_status {
     guard(|| {
-        let index: &Resource = &given(index, "index")?.0;
+        let index = &given(index, "index")?.0;
         // SAFETY: P1.
-        let [old, new]: [Name<'_>; 2] = unsafe { [old_key.child_name()?, new_key.child_name()?] };
+        let [old, new] = unsafe { [old_key.child_name()?, new_key.child_name()?] };
         Ok(given(manager, "manager")?
             .0
             .split(index.key(old), index.key(new))?)
@@ -245,9 +245,9 @@ pub unsafe extern "C" fn grainlock_merge(
     gone: grainlock_key,
 ) -> grainlock_status {
     guard(|| {
-        let index: &Resource = &given(index, "index")?.0;
+        let index = &given(index, "index")?.0;
         // SAFETY: P1.
-        let [keep, gone]: [Name<'_>; 2] = unsafe { [keep.child_name()?, gone.child_name()?] };
+        let [keep, gone] = unsafe { [keep.child_name()?, gone.child_name()?] };
         Ok(given(manager, "manager")?
             .0
             .merge(index.key(keep), index.key(gone))?)

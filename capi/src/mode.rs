@@ -27,7 +27,7 @@ pub const GRAINLOCK_GAP_S: grainlock_mode = 64;
 pub const GRAINLOCK_GAP_X: grainlock_mode = 128;
 
 pub(crate) const fn encode(mode: Mode) -> grainlock_mode {
-    let node: grainlock_mode = match mode.node() {
+    let node = match mode.node() {
         Mode::IS => GRAINLOCK_IS,
         Mode::IX => GRAINLOCK_IX,
         Mode::S => GRAINLOCK_S,
@@ -44,8 +44,8 @@ pub(crate) const fn encode(mode: Mode) -> grainlock_mode {
 }
 
 static MODES: [Option<Mode>; 256] = {
-    let mut modes: [Option<Mode>; 256] = [None; 256];
-    let mut at: usize = 0;
+    let mut modes = [None; 256];
+    let mut at = 0;
     while at < Mode::ALL.len() {
         modes[encode(Mode::ALL[at]) as usize] = Some(Mode::ALL[at]);
         at += 1;

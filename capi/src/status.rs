@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::cell::Cell;
-use std::ffi::{CStr, c_char};
+use std::ffi::c_char;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -104,7 +104,7 @@ pub(crate) fn guard(body: impl FnOnce() -> Outcome) -> grainlock_status {
 /// Records a failure for `grainlock_last_error`, and returns its code.
 #[cold]
 pub(crate) fn report(failure: Failure) -> grainlock_status {
-    let status: grainlock_status = failure.status();
+    let status = failure.status();
     // A thread that is exiting has nowhere to keep the details, and gets only the code.
     let _ = LAST.try_with(|last| last.set(Some(failure)));
     status
@@ -112,8 +112,8 @@ pub(crate) fn report(failure: Failure) -> grainlock_status {
 
 #[cold]
 fn report_panic(payload: Box<dyn Any + Send>) -> grainlock_status {
-    let owned: Option<&str> = payload.downcast_ref::<String>().map(String::as_str);
-    let message: Option<&str> = owned.or(payload.downcast_ref::<&str>().copied());
+    let owned = payload.downcast_ref::<String>().map(String::as_str);
+    let message = owned.or(payload.downcast_ref::<&str>().copied());
     report(Failure::Panic(message.unwrap_or("no message").into()))
 }
 
@@ -129,7 +129,7 @@ pub(crate) fn given<T>(pointer: Option<T>, argument: &'static str) -> Outcome<T>
 /// A static description of a status.
 #[unsafe(no_mangle)]
 pub extern "C" fn grainlock_strerror(status: grainlock_status) -> *const c_char {
-    let text: &CStr = match status {
+    let text = match status {
         GRAINLOCK_OK => c"success",
         GRAINLOCK_BUSY => c"the resource is busy",
         GRAINLOCK_DEADLOCK => c"the transaction must give way",
@@ -152,16 +152,16 @@ pub extern "C" fn grainlock_strerror(status: grainlock_status) -> *const c_char 
 /// the whole text, which is 0 if nothing has failed. `buffer` may be null, to learn the length.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn grainlock_last_error(buffer: *mut c_char, capacity: usize) -> usize {
-    let describe = |last: &Cell<Option<Failure>>| -> Option<String> {
-        let failure: Failure = last.take()?;
-        let text: String = failure.to_string();
+    let describe = |last: &Cell<Option<Failure>>| {
+        let failure = last.take()?;
+        let text = failure.to_string();
         last.set(Some(failure));
         Some(text)
     };
-    let text: Option<String> = catch_unwind(|| LAST.try_with(describe).ok()?).unwrap_or(None);
-    let text: &str = text.as_deref().unwrap_or("");
+    let text = catch_unwind(|| LAST.try_with(describe).ok()?).unwrap_or(None);
+    let text = text.as_deref().unwrap_or("");
     if !buffer.is_null() && capacity > 0 {
-        let length: usize = text.len().min(capacity - 1);
+        let length = text.len().min(capacity - 1);
         // SAFETY: `length + 1 <= capacity` bytes of the buffer are written (P1).
         unsafe {
             buffer
@@ -175,6 +175,8 @@ pub unsafe extern "C" fn grainlock_last_error(buffer: *mut c_char, capacity: usi
 
 #[cfg(test)]
 mod tests {
+    use std::ffi::CStr;
+
     use super::*;
 
     #[test]

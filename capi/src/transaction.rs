@@ -42,7 +42,7 @@ impl grainlock_txn_options {
         let Ok(priority) = i32::try_from(self.priority) else {
             return Err(Failure::Invalid("a priority must fit an int32_t"));
         };
-        let mut options: TransactionOptions = TransactionOptions::new().priority(priority);
+        let mut options = TransactionOptions::new().priority(priority);
         if self.id != 0 {
             options = options.id(self.id);
         }
@@ -66,7 +66,7 @@ pub unsafe extern "C" fn grainlock_begin(
     guard(|| {
         abi::create(out, || {
             // SAFETY: P1.
-            let options: TransactionOptions = unsafe { abi::read(options) }?.options()?;
+            let options = unsafe { abi::read(options) }?.options()?;
             Ok(grainlock_txn(
                 given(manager, "manager")?.0.begin_with(options),
             ))
@@ -107,7 +107,7 @@ pub extern "C" fn grainlock_cancel(
     was_waiting: Option<&mut MaybeUninit<bool>>,
 ) -> grainlock_status {
     guard(|| {
-        let cancelled: bool = given(canceller, "canceller")?.0.cancel();
+        let cancelled = given(canceller, "canceller")?.0.cancel();
         was_waiting.map(|out| out.write(cancelled));
         Ok(())
     })
@@ -122,7 +122,7 @@ pub extern "C" fn grainlock_abort_waiter(
     was_waiting: Option<&mut MaybeUninit<bool>>,
 ) -> grainlock_status {
     guard(|| {
-        let aborted: bool = given(manager, "manager")?.0.abort_waiter(id);
+        let aborted = given(manager, "manager")?.0.abort_waiter(id);
         was_waiting.map(|out| out.write(aborted));
         Ok(())
     })

@@ -50,7 +50,7 @@ impl<K: Ord + Clone, V> Trace<K, V> {
     /// A look-up found this value, or nothing. An insert or delete that tells whether the key was
     /// there is a read too.
     pub fn read(&mut self, key: K, found: Option<V>) {
-        let rows: Vec<(K, V)> = found
+        let rows = found
             .map(|value| (key.clone(), value))
             .into_iter()
             .collect();
@@ -146,16 +146,16 @@ impl<K: Ord + Clone + Debug, V: PartialEq + Clone + Debug> History<K, V> {
 
     /// Replays the history, and returns the rows that the store must now hold.
     pub fn check(&self) -> Result<BTreeMap<K, V>, Anomaly> {
-        let mut rows: BTreeMap<K, V> = self.initial.clone();
+        let mut rows = self.initial.clone();
         for trace in self.committed.lock().iter() {
             for (position, step) in trace.steps.iter().enumerate() {
                 match step {
                     Step::Set(key, Some(value)) => drop(rows.insert(key.clone(), value.clone())),
                     Step::Set(key, None) => drop(rows.remove(key)),
                     Step::Saw(range, seen) => {
-                        let serial: Vec<(K, V)> = rows_in(&rows, range);
+                        let serial = rows_in(&rows, range);
                         if serial != *seen {
-                            let same_keys: bool = serial
+                            let same_keys = serial
                                 .iter()
                                 .map(|row| &row.0)
                                 .eq(seen.iter().map(|row| &row.0));

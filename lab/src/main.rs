@@ -32,7 +32,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let outcome: anyhow::Result<ExitCode> = match Cli::parse().command {
+    let outcome = match Cli::parse().command {
         Command::Bench(args) => lab::bench::run(*args),
         Command::Coherence(args) => lab::coherence::run(args),
         Command::Engine(args) => lab::engine::run(args),

@@ -131,7 +131,7 @@ impl Plot {
 
     /// Writes the plot to `path`, creating its directory.
     pub fn save(&self, path: &Path) -> Result<()> {
-        let svg: String = self.to_svg()?;
+        let svg = self.to_svg()?;
         path.parent()
             .map_or(Ok(()), std::fs::create_dir_all)
             .and_then(|()| std::fs::write(path, svg))
@@ -140,13 +140,12 @@ impl Plot {
 
     /// Renders the plot as one `<svg>` element.
     pub fn to_svg(&self) -> Result<String> {
-        let mut svg: String = String::new();
+        let mut svg = String::new();
         {
-            let root: Area<'_> = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
+            let root = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
             root.fill(&WHITE)?;
-            let body: Area<'_> = root.titled(&self.title, (FONT, 20))?;
-            let (chart, legend): (Area<'_>, Area<'_>) =
-                body.split_horizontally(SIZE.0 - LEGEND_WIDTH);
+            let body = root.titled(&self.title, (FONT, 20))?;
+            let (chart, legend) = body.split_horizontally(SIZE.0 - LEGEND_WIDTH);
             self.draw_chart(&chart)?;
             self.draw_legend(&legend)?;
             root.present()?;
@@ -155,14 +154,14 @@ impl Plot {
     }
 
     fn colour(&self, series: usize) -> RGBColor {
-        let name: &String = &self.series[series].name;
-        let named: Option<usize> = self.palette.iter().position(|other| other == name);
+        let name = &self.series[series].name;
+        let named = self.palette.iter().position(|other| other == name);
         COLOURS[named.unwrap_or(self.palette.len() + series) % COLOURS.len()]
     }
 
     fn visible(&self, series: &Series) -> Vec<(f64, f64)> {
         let fits = |value: f64, log: bool| value.is_finite() && (!log || value > 0.0);
-        let mut points: Vec<(f64, f64)> = series.points.clone();
+        let mut points = series.points.clone();
         points.retain(|&(x, y)| fits(x, self.log_x) && fits(y, self.log_y));
         points
     }
@@ -170,18 +169,17 @@ impl Plot {
     fn draw_chart(&self, area: &Area<'_>) -> Result<()> {
         let (xs, ys): (Vec<f64>, Vec<f64>) =
             self.series.iter().flat_map(|s| self.visible(s)).unzip();
-        let x_axis: Axis = match &self.groups {
+        let x_axis = match &self.groups {
             Some(groups) => Axis::groups(groups.len()),
             None => Axis::covering(&xs, self.log_x).prefer_ticks_at(xs),
         };
-        let y_axis: Axis = Axis::covering(&ys, self.log_y);
-        let base: f64 = y_axis.span.start;
-        let mut chart: ChartContext<'_, SVGBackend<'_>, Cartesian2d<Axis, Axis>> =
-            ChartBuilder::on(area)
-                .margin(14)
-                .x_label_area_size(44)
-                .y_label_area_size(66)
-                .build_cartesian_2d(x_axis, y_axis)?;
+        let y_axis = Axis::covering(&ys, self.log_y);
+        let base = y_axis.span.start;
+        let mut chart = ChartBuilder::on(area)
+            .margin(14)
+            .x_label_area_size(44)
+            .y_label_area_size(66)
+            .build_cartesian_2d(x_axis, y_axis)?;
         chart
             .configure_mesh()
             .light_line_style(TRANSPARENT)
@@ -196,12 +194,12 @@ impl Plot {
             .y_label_formatter(&|&y| tick_label(y))
             .draw()?;
         for (index, series) in self.series.iter().enumerate() {
-            let points: Vec<(f64, f64)> = self.visible(series);
-            let colour: RGBColor = self.colour(index);
+            let points = self.visible(series);
+            let colour = self.colour(index);
             if self.groups.is_some() {
-                let width: f64 = 0.8 / self.series.len() as f64;
+                let width = 0.8 / self.series.len() as f64;
                 chart.draw_series(points.iter().map(|&(x, y)| {
-                    let left: f64 = x - 0.4 + width * index as f64;
+                    let left = x - 0.4 + width * index as f64;
                     Rectangle::new([(left, base), (left + width * 0.9, y)], colour.filled())
                 }))?;
                 continue;
@@ -218,8 +216,8 @@ impl Plot {
 
     fn draw_legend(&self, area: &Area<'_>) -> Result<()> {
         for (index, series) in self.series.iter().enumerate() {
-            let y: i32 = 20 + 22 * index as i32;
-            let style: ShapeStyle = self.colour(index).filled();
+            let y = 20 + 22 * index as i32;
+            let style = self.colour(index).filled();
             let strokes: &[(i32, i32)] = match series.dashed {
                 true => &[(0, 7), (13, 20)],
                 false => &[(0, 20)],
@@ -254,18 +252,18 @@ impl Axis {
 
     /// Spans whole decades if logarithmic, and includes zero if not.
     fn covering(values: &[f64], log: bool) -> Self {
-        let min: f64 = values.iter().copied().reduce(f64::min).unwrap_or(1.0);
-        let max: f64 = values.iter().copied().reduce(f64::max).unwrap_or(1.0);
-        let ticks: Vec<f64> = if log {
-            let first: i32 = (min * 0.99).log10().floor() as i32;
-            let last: i32 = max.log10().ceil() as i32;
+        let min = values.iter().copied().reduce(f64::min).unwrap_or(1.0);
+        let max = values.iter().copied().reduce(f64::max).unwrap_or(1.0);
+        let ticks: Vec<_> = if log {
+            let first = (min * 0.99).log10().floor() as i32;
+            let last = max.log10().ceil() as i32;
             (first..=last).map(|power| 10f64.powi(power)).collect()
         } else {
-            let low: f64 = min.min(0.0);
-            let high: f64 = if max > low { max } else { low + 1.0 };
-            let rough: f64 = (high - low) / 8.0;
-            let decade: f64 = 10f64.powf(rough.log10().floor());
-            let step: f64 = [1.0, 2.0, 5.0]
+            let low = min.min(0.0);
+            let high = if max > low { max } else { low + 1.0 };
+            let rough = (high - low) / 8.0;
+            let decade = 10f64.powf(rough.log10().floor());
+            let step = [1.0, 2.0, 5.0]
                 .into_iter()
                 .map(|factor| factor * decade)
                 .find(|&step| step >= rough)
@@ -288,12 +286,12 @@ impl Axis {
         let [first, .., last] = values[..] else {
             return self;
         };
-        let fitted: Self = Self {
+        let fitted = Self {
             span: first..last,
             log: self.log,
             ticks: values,
         };
-        let roomy: bool = fitted
+        let roomy = fitted
             .ticks
             .windows(2)
             .all(|pair| fitted.fraction(pair[1]) - fitted.fraction(pair[0]) > 0.07);
@@ -324,7 +322,7 @@ impl Ranged for Axis {
 }
 
 fn tick_label(value: f64) -> String {
-    let (scaled, suffix): (f64, &str) = match value.abs() {
+    let (scaled, suffix) = match value.abs() {
         1e9.. => (value / 1e9, "G"),
         1e6.. => (value / 1e6, "M"),
         1e4.. => (value / 1e3, "k"),

@@ -34,8 +34,8 @@ impl Table {
 
     /// Adds a row. Missing cells are blank, and extra cells get unnamed columns.
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl ToString>) {
-        let cells: Vec<String> = cells.into_iter().map(|cell| cell.to_string()).collect();
-        let columns: usize = self.header.len().max(cells.len());
+        let cells: Vec<_> = cells.into_iter().map(|cell| cell.to_string()).collect();
+        let columns = self.header.len().max(cells.len());
         self.header.resize(columns, String::new());
         self.rows.push(cells);
     }
@@ -66,16 +66,16 @@ impl Table {
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let columns: Vec<(usize, bool)> = (self.header.iter().enumerate())
+        let columns: Vec<_> = (self.header.iter().enumerate())
             .map(|(column, name)| {
                 let widths = self.cells(column).map(|cell| cell.chars().count());
-                let width: usize = widths.fold(name.chars().count(), usize::max);
+                let width = widths.fold(name.chars().count(), usize::max);
                 (width, self.is_numeric(column))
             })
             .collect();
-        let rule: Vec<String> = columns.iter().map(|&(w, _)| "-".repeat(w)).collect();
+        let rule = columns.iter().map(|&(w, _)| "-".repeat(w)).collect();
         for row in [&self.header, &rule].into_iter().chain(&self.rows) {
-            let cells: Vec<String> = (row.iter().zip(&columns))
+            let cells: Vec<_> = (row.iter().zip(&columns))
                 .map(|(cell, &(width, numeric))| match numeric {
                     true => format!("{cell:>width$}"),
                     false => format!("{cell:<width$}"),

@@ -37,7 +37,7 @@ fn a_run_prints_tables_and_writes_three_files_that_agree() {
     assert!(text.contains("rows, 2 threads: speed of grainlock against lock-db"));
     assert!(text.contains("berkeley-db") != text.contains("Berkeley DB is absent"));
 
-    let read = |name: &str| fs::read_to_string(out.path().join(name)).unwrap();
+    let read = |name| fs::read_to_string(out.path().join(name)).unwrap();
     let report: Value = serde_json::from_str(&read("bench.json")).unwrap();
     let all = report["records"].as_array().unwrap();
     assert!(

@@ -70,7 +70,8 @@ fn without_gap_copying_a_repeated_scan_sees_a_phantom() {
     };
     let tree = Tree::load(&LockManager::new(), config, rows.clone()).unwrap();
     let history = History::new(rows);
-    let (mut reader, mut read) = (tree.begin(Pace::Blocking), Trace::new(1));
+    let mut reader = tree.begin(Pace::Blocking);
+    let mut read = Trace::new(1);
     let mut scan = || {
         let mut seen = Vec::new();
         run_blocking(reader.scan(Span::all(), false, Grain::Key, |key, value| {
@@ -80,7 +81,8 @@ fn without_gap_copying_a_repeated_scan_sees_a_phantom() {
         read.scan(.., seen);
     };
     scan();
-    let (mut writer, mut written) = (tree.begin(Pace::Blocking), Trace::new(2));
+    let mut writer = tree.begin(Pace::Blocking);
+    let mut written = Trace::new(2);
     run_blocking(writer.write(&[5], Some(5), Grain::Key)).unwrap();
     written.write(vec![5], 5);
     history.commit(written);
@@ -105,7 +107,8 @@ fn separator_locks_take_under_a_hundredth_of_the_key_locks() {
             (0..120_000).map(|n| (key(n), 1)),
         )
         .unwrap();
-        let (mut session, mut rows) = (tree.begin(Pace::Blocking), 0);
+        let mut session = tree.begin(Pace::Blocking);
+        let mut rows = 0;
         let span = Span {
             from: key(10_405),
             to: Some(key(110_405)),

@@ -108,7 +108,7 @@ impl<S: Writable> Client<'_, S> {
             _ => self.table.scan(&mut self.txn, self.level, keys),
         };
         let limit = random.usize(1..12);
-        let rows: Vec<(u8, u64)> = (scan.batch(random.usize(1..6)).take(limit))
+        let rows: Vec<_> = (scan.batch(random.usize(1..6)).take(limit))
             .map(|row| row.map(|(key, value)| (key.as_ref()[0], number(value))))
             .collect::<Result<_, _>>()?;
         if rows.len() == limit {
@@ -127,8 +127,10 @@ impl<S: Writable> Client<'_, S> {
     }
 
     fn operate(&mut self, random: &mut fastrand::Rng) -> Result<(), TableError<S::Error>> {
-        let (table, level) = (self.table, self.level);
-        let (key, new) = (random.u8(..KEYS), Some(random.u64(..)));
+        let table = self.table;
+        let level = self.level;
+        let key = random.u8(..KEYS);
+        let new = Some(random.u64(..));
         let txn = &mut self.txn;
         let (old, new) = match random.u8(..10) {
             0..4 => return self.scan(random),
@@ -167,7 +169,9 @@ impl<S: Writable> Client<'_, S> {
     /// Statements of two operations, some of them rolled back.
     fn transact(&mut self, random: &mut fastrand::Rng) -> Result<(), TableError<S::Error>> {
         for _ in 0..random.u8(1..4) {
-            let (locks, undo, trace) = (self.txn.savepoint(), self.undo.len(), self.trace.mark());
+            let locks = self.txn.savepoint();
+            let undo = self.undo.len();
+            let trace = self.trace.mark();
             self.operate(random)?;
             self.operate(random)?;
             if random.u8(..5) == 0 {
@@ -188,13 +192,14 @@ fn run<S: Writable>(
     level: Isolation,
 ) -> Result<(), Anomaly> {
     let rounds = std::env::var("GRAINLOCK_ROUNDS").map_or(1, |text| text.parse().unwrap());
-    let initial: BTreeMap<u8, u64> = (0..KEYS).step_by(3).map(|key| (key, key.into())).collect();
+    let initial: BTreeMap<_, _> = (0..KEYS).step_by(3).map(|key| (key, key.into())).collect();
     for key in 0..KEYS {
         store.put(key, initial.get(&key).copied()).unwrap();
     }
     let locks = builder.build().unwrap();
     let table = Table::new(&locks, locks.resource("t"), Slow(store), protocol).unwrap();
-    let (history, changes) = (History::new(initial), AtomicU64::new(0));
+    let history = History::new(initial);
+    let changes = AtomicU64::new(0);
     let is_partitioned = protocol == Protocol::PartitionCover;
     let is_running =
         || history.commits() < 200 * rounds || (is_partitioned && changes.load(Relaxed) < 40);

@@ -53,7 +53,7 @@ const SAMPLE: &str = "T1 lock S/X db/Ä => granted\nT2 lock X db/Ä => waits\n\
 fn files_are_read_as_people_save_them() {
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
     let marked = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
-    let files: [Vec<u8>; 11] = [
+    let files = [
         marked.clone().into(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),

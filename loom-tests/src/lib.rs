@@ -24,7 +24,7 @@ pub fn sometimes(path: &'static str, reached: bool) {
 
 /// Fails unless every path given to [`sometimes`] was reached.
 pub fn assert_paths_reached() {
-    let mut paths: BTreeMap<&str, bool> = PATHS.take();
+    let mut paths = PATHS.take();
     assert!(!paths.is_empty(), "the test names no path");
     paths.retain(|_, reached| !*reached);
     assert!(paths.is_empty(), "never reached: {:?}", paths.keys());
@@ -32,8 +32,8 @@ pub fn assert_paths_reached() {
 
 /// A number from the environment.
 pub fn setting(name: &str) -> Option<usize> {
-    let value: String = std::env::var(name).ok()?;
-    let number: Option<usize> = value.parse().ok();
+    let value = std::env::var(name).ok()?;
+    let number = value.parse().ok();
     assert!(number.is_some(), "{name} must be a number, not {value:?}");
     number
 }

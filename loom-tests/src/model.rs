@@ -41,7 +41,7 @@ impl Model {
 
     /// Runs `body` under every schedule, and then checks that its paths were reached.
     pub fn check(self, body: impl Fn() + Copy + Send + Sync + 'static) {
-        let mut builder: loom::model::Builder = loom::model::Builder::new();
+        let mut builder = loom::model::Builder::new();
         builder.preemption_bound = Some(self.preemptions);
         builder.max_branches = 20_000;
         builder.check(move || {
@@ -58,7 +58,7 @@ impl Model {
 }
 
 fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
-    let builder: loom::thread::Builder = loom::thread::Builder::new().stack_size(1 << 15);
+    let builder = loom::thread::Builder::new().stack_size(1 << 15);
     builder.spawn(work).expect("loom has a thread")
 }
 
@@ -74,7 +74,7 @@ pub struct Race {
 
 impl Race {
     fn ended() -> Race {
-        let trace: Vec<Site> = run::trace();
+        let trace = run::trace();
         if *LIST_SITES {
             SITES.with_borrow_mut(|sites| sites.extend(&trace));
         }
@@ -86,9 +86,8 @@ impl Race {
 
     /// How many steps of a kind were taken in a source file.
     pub fn steps(&self, file: &str, action: Action) -> usize {
-        let is_wanted = |site: &&Site| -> bool {
-            site.action == action && site.location.file().ends_with(file)
-        };
+        let is_wanted =
+            |site: &&Site| site.action == action && site.location.file().ends_with(file);
         self.trace.iter().filter(is_wanted).count()
     }
 
@@ -108,9 +107,10 @@ pub fn race<S: Clone + Send + 'static, A: Send + 'static, B: Send + 'static>(
     second: impl FnOnce(S) -> B + Send + 'static,
 ) -> (A, B, Race) {
     run::forget();
-    let (one, two): (S, S) = (shared.clone(), shared.clone());
-    let first: JoinHandle<A> = spawn(|| first(one));
-    let second: B = second(two);
+    let one = shared.clone();
+    let two = shared.clone();
+    let first = spawn(|| first(one));
+    let second = second(two);
     (join(first), second, Race::ended())
 }
 
@@ -121,9 +121,9 @@ pub fn race3<S: Clone + Send + 'static, A: Send + 'static, B: Send + 'static, C:
     second: impl FnOnce(S) -> B + Send + 'static,
     third: impl FnOnce(S) -> C + Send + 'static,
 ) -> (A, B, C, Race) {
-    let one: S = shared.clone();
-    let first: JoinHandle<A> = spawn(|| first(one));
-    let (second, third, _): (B, C, Race) = race(shared, second, third);
+    let one = shared.clone();
+    let first = spawn(|| first(one));
+    let (second, third, _) = race(shared, second, third);
     (join(first), second, third, Race::ended())
 }
 

@@ -31,7 +31,7 @@ impl<F: Future> Task<F> {
 
     /// Polls once.
     pub fn poll(&mut self) -> Poll<F::Output> {
-        let waker: Waker = Waker::from(Arc::clone(&self.parker));
+        let waker = Waker::from(Arc::clone(&self.parker));
         self.future.as_mut().poll(&mut Context::from_waker(&waker))
     }
 
@@ -48,7 +48,7 @@ impl<F: Future> Task<F> {
 
 /// Runs a future to its end.
 pub fn block_on<F: Future>(future: F) -> F::Output {
-    let mut task: Task<F> = Task::new(future);
+    let mut task = Task::new(future);
     match task.poll() {
         Poll::Ready(output) => output,
         Poll::Pending => task.finish(),

@@ -42,7 +42,7 @@ impl World {
 
     /// Begins a transaction that holds a lock.
     pub fn holding(&self, core: usize, resource: impl Lockable, mode: Mode) -> Transaction {
-        let mut txn: Transaction = self.on(core);
+        let mut txn = self.on(core);
         txn.try_lock(resource, mode).expect("the lock is free");
         txn
     }

@@ -93,7 +93,8 @@ fn suspend(crowd: u64, step: usize, prepare: Work, work: Work, rival: Work) -> O
     let second = Rc::new(RefCell::new((Some(locks.on(1)), false)));
 
     run::forget();
-    let (theirs, their_bucket) = (Rc::clone(&second), bucket.clone());
+    let theirs = Rc::clone(&second);
+    let their_bucket = bucket.clone();
     run::interrupt(step, move || {
         let (txn, grown) = &mut *theirs.borrow_mut();
         *grown = run::allocations().contains(&"overflow bucket");
@@ -109,7 +110,8 @@ fn suspend(crowd: u64, step: usize, prepare: Work, work: Work, rival: Work) -> O
     let (second, grown) = second.take();
     let held =
         |txn: &Option<Transaction>| txn.as_ref().map_or(Mode::N, |txn| txn.held(&bucket.key));
-    let (mine, theirs) = (held(&first), held(&second));
+    let mine = held(&first);
+    let theirs = held(&second);
     assert!(
         mine.compatible(theirs),
         "{mine} and {theirs} at step {step}"

@@ -11,7 +11,7 @@ use super::run::Run;
 use super::{Asker, Counter, index};
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::table::{Address, Change, Node, Refusal, Slot, SlotId};
+use crate::table::{Address, Change, Node, Refusal};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -87,26 +87,25 @@ impl Held<'_> {
             kind,
         } = goal;
         if kind == Kind::Escalate {
-            let at: Option<usize> = self.locate(address);
+            let at = self.locate(address);
             mode = mode.join(self.entry_or_empty(at).base().meet(Mode::IX));
         }
         if mode == Mode::N {
             return Ok(());
         }
-        let short: bool = kind == Kind::Short;
-        let parent: Option<usize> = address.parent.map(|parent| self.own.claims.claim(parent));
+        let short = kind == Kind::Short;
+        let parent = address.parent.map(|parent| self.own.claims.claim(parent));
         if self.env.metered && kind != Kind::Escalate {
             self.secure_budget(goal, parent, heard)?;
         }
-        let (context, dynamic): (Context, bool) =
-            self.descend(parent, mode.intention(), short, asker)?;
+        let (context, dynamic) = self.descend(parent, mode.intention(), short, asker)?;
 
         if let Some(node) = address
             .claimed_for(mode)
             .filter(|_| kind != Kind::Escalate && context.implied == Mode::N)
         {
-            let claim: usize = self.own.claims.claim(node);
-            let may_cover: bool = node.granularity(dynamic).1;
+            let claim = self.own.claims.claim(node);
+            let may_cover = node.granularity(dynamic).1;
             return self.intend(
                 claim,
                 |old| old.joined_directly(mode, short),
@@ -115,9 +114,9 @@ impl Held<'_> {
             );
         }
 
-        let at: Option<usize> = self.find_child(parent, address, context);
-        let old: Entry = self.entry_or_empty(at);
-        let new: Entry = match kind {
+        let at = self.find_child(parent, address, context);
+        let old = self.entry_or_empty(at);
+        let new = match kind {
             Kind::Escalate => old
                 .joined(mode, false)
                 .with_escalation(old.base().join(mode).escalated(), false),
@@ -127,14 +126,14 @@ impl Held<'_> {
             && context.implied.includes(new.mode())
             && self.own.implied >= self.env.note_limit
         {
-            let implier: Entry = self.entry(context.implier);
+            let implier = self.entry(context.implier);
             self.rewrite(
                 context.implier,
                 implier.made_lossy(mode.intention().escalated()),
             );
             return Ok(());
         }
-        let at: usize = self.step(
+        let at = self.step(
             Step {
                 at,
                 new,
@@ -170,17 +169,17 @@ impl Held<'_> {
         parent: Option<usize>,
         heard: bool,
     ) -> Result<(), Blocked> {
-        let over_limit: bool = self.is_over_limit(parent);
+        let over_limit = self.is_over_limit(parent);
         if self.own.credit > 0 && !over_limit {
             return Ok(());
         }
-        let context: Context = Context {
+        let context = Context {
             implied: self.implied_on(goal.address),
             ..self.context_of(parent)
         };
-        let at: Option<usize> = self.find_child(parent, goal.address, context);
-        let old: Entry = self.entry_or_empty(at);
-        let new: Entry = old.joined_directly(goal.mode, goal.kind == Kind::Short);
+        let at = self.find_child(parent, goal.address, context);
+        let old = self.entry_or_empty(at);
+        let new = old.joined_directly(goal.mode, goal.kind == Kind::Short);
         if old.is_budgeted()
             || !new.is_asked()
             || form_for(old, new.mode(), context) == Form::Implied
@@ -203,8 +202,8 @@ impl Held<'_> {
         address: Address<'_>,
         context: Context,
     ) -> Option<usize> {
-        let may_be_noted: bool = context.covered || context.implied != Mode::N;
-        let possible: bool = parent.is_none_or(|parent| self.own.claims[parent].has_children)
+        let may_be_noted = context.covered || context.implied != Mode::N;
+        let possible = parent.is_none_or(|parent| self.own.claims[parent].has_children)
             && (self.own.log.len() <= index::SEARCHED
                 || may_be_noted
                 || self.env.table.contains(address.name(), address.hash()));
@@ -223,13 +222,14 @@ impl Held<'_> {
     ) -> Result<(Context, bool), Blocked> {
         self.own.chain.clear();
         self.own.chain.extend(self.own.claims.upwards(last));
-        let (mut context, mut dynamic): (Context, bool) = (Context::default(), self.env.dynamic);
+        let mut context = Context::default();
+        let mut dynamic = self.env.dynamic;
         for (depth, link) in (0..self.own.chain.len()).rev().enumerate() {
-            let claim: usize = self.own.chain[link];
-            let may_cover: bool;
+            let claim = self.own.chain[link];
+            let may_cover;
             (dynamic, may_cover) = self.own.claims[claim].node.granularity(dynamic);
-            let at: Option<usize> = self.own.claims[claim].entry;
-            let old: Entry = self.entry_or_empty(at);
+            let at = self.own.claims[claim].entry;
+            let old = self.entry_or_empty(at);
             if old.joined(intention, short) != old {
                 set_depth(asker, depth + 1);
                 self.intend(
@@ -256,22 +256,21 @@ impl Held<'_> {
     ) -> Result<(), Blocked> {
         let &Claim { parent, entry, .. } = &self.own.claims[claim];
         // SAFETY: the claim keeps its node, and claims are dropped only between requests.
-        let node: &Node = unsafe { &*std::sync::Arc::as_ptr(&self.own.claims[claim].node) };
-        let at: Option<usize> = entry.or_else(|| self.find_child(parent, node.address(), context));
-        let new: Entry = raise(self.entry_or_empty(at)).made_inner();
-        let step: Step = Step {
+        let node = unsafe { &*std::sync::Arc::as_ptr(&self.own.claims[claim].node) };
+        let at = entry.or_else(|| self.find_child(parent, node.address(), context));
+        let new = raise(self.entry_or_empty(at)).made_inner();
+        let step = Step {
             at,
             new,
             claim: Some(claim),
             parent,
         };
-        let in_table: bool =
-            form_for(self.entry_or_empty(at), new.mode(), context) == Form::Counted;
-        let covering: bool = entry.is_none() && in_table && self.should_cover(claim, may_cover)?;
+        let in_table = form_for(self.entry_or_empty(at), new.mode(), context) == Form::Counted;
+        let covering = entry.is_none() && in_table && self.should_cover(claim, may_cover)?;
         if !covering && self.enter_cell(step, context) {
             return Ok(());
         }
-        let at: usize = self
+        let at = self
             .step(step, node.address(), context, asker)
             .inspect_err(|blocked| {
                 if let Blocked::Refused(Refusal::Covered(..)) = blocked {
@@ -294,8 +293,9 @@ impl Held<'_> {
         context: Context,
         asker: &mut Asker<'_, '_>,
     ) -> Result<usize, Blocked> {
-        let (mut old, mode): (Entry, Mode) = (self.entry_or_empty(step.at), step.new.mode());
-        let mut form: Form = form_for(old, mode, context);
+        let mut old = self.entry_or_empty(step.at);
+        let mode = step.new.mode();
+        let mut form = form_for(old, mode, context);
         if self.env.metered
             && step.new.is_asked()
             && form != Form::Implied
@@ -308,8 +308,8 @@ impl Held<'_> {
             self.leave_cell(at);
             (old, form) = (self.entry(at), Form::Counted);
         }
-        let published: bool = !old.is_empty() && !old.form().is_note();
-        let slot: Result<SlotId, Refusal> = match step
+        let published = !old.is_empty() && !old.form().is_note();
+        let slot = match step
             .claim
             .and_then(|claim| self.pinned(&self.own.claims[claim]))
         {
@@ -320,7 +320,7 @@ impl Held<'_> {
             }
             _ if form.is_note() || (published && mode == old.mode()) => Ok(old.slot()),
             _ if published => {
-                let slot: Slot<'_> = self.slot(old);
+                let slot = self.slot(old);
                 self.env
                     .table
                     .raise(
@@ -386,8 +386,8 @@ impl Held<'_> {
             parent,
         }: Step,
     ) -> usize {
-        let old: Entry = self.entry_or_empty(at);
-        let at: usize = match at {
+        let old = self.entry_or_empty(at);
+        let at = match at {
             Some(at) => {
                 self.own.log.set(at, new);
                 if old.form().is_note() && !new.form().is_note() {

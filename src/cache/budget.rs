@@ -16,8 +16,8 @@ pub(crate) struct Budget {
 // returns budget sees the flag, or the waiter that raised it sees the budget.
 impl Budget {
     pub(crate) fn new(limit: Option<usize>, cores: usize) -> Budget {
-        let limit: u64 = limit.map_or(u64::MAX, |limit| limit as u64).min(1 << 56);
-        let lease: u64 = match limit {
+        let limit = limit.map_or(u64::MAX, |limit| limit as u64).min(1 << 56);
+        let lease = match limit {
             _ if SMALL => 1,
             0..256 => 0,
             _ => (limit / (16 * cores as u64)).min(64),
@@ -50,7 +50,7 @@ impl Budget {
 
     /// Takes at least `needed`, or nothing.
     pub(super) fn take(&self, needed: u64) -> Option<u64> {
-        let amount = |free: u64| -> u64 { (needed + self.allowance(free)).min(free) };
+        let amount = |free| (needed + self.allowance(free)).min(free);
         self.free
             .fetch_update(SeqCst, SeqCst, |free| {
                 (free >= needed).then(|| free - amount(free))

@@ -103,13 +103,11 @@ impl Claims {
 
     #[cold]
     fn add(&mut self, node: &Arc<Node>) -> usize {
-        let missing: Vec<&Arc<Node>> =
-            std::iter::successors(Some(node), |node| node.parent.as_ref())
-                .take_while(|node| self.of(node.id()).is_none())
-                .collect();
+        let missing: Vec<_> = std::iter::successors(Some(node), |node| node.parent.as_ref())
+            .take_while(|node| self.of(node.id()).is_none())
+            .collect();
         for node in missing.into_iter().rev() {
-            let parent: Option<usize> =
-                node.parent.as_ref().and_then(|parent| self.of(parent.id()));
+            let parent = node.parent.as_ref().and_then(|parent| self.of(parent.id()));
             self.push(Claim {
                 node: Arc::clone(node),
                 parent,
@@ -168,7 +166,7 @@ impl<'a> Held<'a> {
     /// Pins the slot that the claim's entry holds by its counters. It fails only if an inconsistent
     /// hasher has given the resource a second slot.
     pub(super) fn pin(&mut self, claim: usize, at: usize) -> Option<Slot<'a>> {
-        let slot: Slot<'a> = self.slot(self.entry(at));
+        let slot = self.slot(self.entry(at));
         if self.own.claims[claim].pinned.is_none() {
             self.own.claims[claim].pinned = Some(slot.id());
             self.env.table.force(&mut self.own.local, slot, Change::PIN);
@@ -181,11 +179,11 @@ impl<'a> Held<'a> {
     pub(super) fn evict_claims(&mut self, all: bool) {
         self.own.run = Run::NONE;
         self.own.claims.credit_ancestors();
-        let mut claims: Vec<Option<Claim>> = std::mem::take(&mut self.own.claims.all)
+        let mut claims: Vec<_> = std::mem::take(&mut self.own.claims.all)
             .into_iter()
             .map(Some)
             .collect();
-        let mut kept: Vec<usize> = (0..claims.len()).collect();
+        let mut kept: Vec<_> = (0..claims.len()).collect();
         // A parent ranks no lower than its child, and the sort is stable, so it is kept if the child is.
         kept.sort_by_key(|&claim| {
             std::cmp::Reverse(

@@ -10,11 +10,11 @@
 
 use super::acquire::{Blocked, form_for};
 use super::claim::{Claim, Context};
-use super::entry::{Entry, Form};
+use super::entry::Form;
 use super::held::{Held, LARGE};
 use super::run::Run;
 use super::{Asker, Counter};
-use crate::table::{GROUP, Manner, Name, Refusal, SlotId};
+use crate::table::{GROUP, Manner, Refusal, SlotId};
 
 /// The fewest and most transactions for which a cache does without a cover after a conflict.
 const SHORTEST_REST: u32 = 4;
@@ -51,7 +51,7 @@ impl Cover {
     }
 
     pub(super) fn back_off(&mut self) {
-        let rest: u32 = if std::mem::take(&mut self.served) >= WORTHWHILE {
+        let rest = if std::mem::take(&mut self.served) >= WORTHWHILE {
             self.last_rest / 8
         } else {
             self.last_rest * 4
@@ -127,13 +127,13 @@ impl Held<'_> {
         &mut self,
         mut visit: impl FnMut(&mut Self, usize, Option<usize>, Context, Option<usize>),
     ) {
-        let context = |held: &Self, claim: Option<usize>| -> Context {
+        let context = |held: &Self, claim: Option<usize>| {
             claim
                 .map(|claim| held.own.claims[claim].context)
                 .unwrap_or_default()
         };
         for turn in 0..self.own.claims.active.len() {
-            let claim: usize = self.own.claims.active[turn];
+            let claim = self.own.claims.active[turn];
             let &Claim { parent, entry, .. } = &self.own.claims[claim];
             if let Some(at) = entry.filter(|&at| !self.entry(at).is_empty()) {
                 visit(self, at, parent, context(self, parent), Some(claim));
@@ -141,9 +141,9 @@ impl Held<'_> {
             self.own.claims[claim].context = self.context_below(claim, context(self, parent));
         }
         for at in 0..self.own.log.len() {
-            let entry: Entry = self.entry(at);
+            let entry = self.entry(at);
             if !entry.is_empty() && !entry.is_inner() {
-                let parent: Option<usize> = self.parent_of(entry);
+                let parent = self.parent_of(entry);
                 visit(self, at, parent, context(self, parent), None);
             }
         }
@@ -153,20 +153,20 @@ impl Held<'_> {
     /// credit for those that the budget will count.
     pub(super) fn reform(&mut self, cover_children: bool) {
         self.own.run = Run::NONE;
-        let mut buffer: Vec<u8> = Vec::new();
-        let mut warmed: usize = LARGE;
+        let mut buffer = Vec::new();
+        let mut warmed = LARGE;
         self.sweep(|held, at, parent, context, claim| {
-            let old: Entry = held.entry(at);
-            let form: Form = match old.form() {
+            let old = held.entry(at);
+            let form = match old.form() {
                 Form::Covered if !context.covered => Form::Counted,
                 _ => form_for(old, old.mode(), context),
             };
             if form == old.form() {
                 return;
             }
-            let mut new: Entry = old.placed(old.slot(), form);
+            let mut new = old.placed(old.slot(), form);
             if form == Form::Counted {
-                let salt: u64 = parent.map_or(0, |parent| held.own.claims[parent].node.hash);
+                let salt = parent.map_or(0, |parent| held.own.claims[parent].node.hash);
                 if at >= warmed {
                     warmed = held.own.log.len().min(at + GROUP);
                     // The next notes most likely have the same parent.
@@ -180,9 +180,9 @@ impl Held<'_> {
                             .table(salt, held.slot(note).name(&mut buffer).key)
                     }));
                 }
-                let name: Name<'_> = held.slot(old).name(&mut buffer);
-                let hash: u64 = held.env.table.hashing().table(salt, name.key);
-                let mut asker: Asker<'_, '_> = Asker::new(held.cache.number, Manner::Forced);
+                let name = held.slot(old).name(&mut buffer);
+                let hash = held.env.table.hashing().table(salt, name.key);
+                let mut asker = Asker::new(held.cache.number, Manner::Forced);
                 let Ok(slot) =
                     held.env
                         .table
@@ -196,7 +196,7 @@ impl Held<'_> {
             held.account(parent, old, new);
             if form == Form::Counted {
                 held.recycle_note(old);
-                let wanted = |&claim: &usize| -> bool {
+                let wanted = |&claim: &usize| {
                     let Claim { cover, node, .. } = &held.own.claims[claim];
                     cover_children
                         && !cover.is_held

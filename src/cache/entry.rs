@@ -173,8 +173,8 @@ impl Entry {
     /// `mode` is N, S or X.
     #[must_use]
     pub(super) fn with_escalation(self, mode: Mode, semi: bool) -> Entry {
-        let code: u64 = u64::from(mode != Mode::N) + u64::from(mode == Mode::X);
-        let entry: Entry = self.with_field(ESCALATION, 2, code).with_flag(SEMI, semi);
+        let code = u64::from(mode != Mode::N) + u64::from(mode == Mode::X);
+        let entry = self.with_field(ESCALATION, 2, code).with_flag(SEMI, semi);
         if code == 0 {
             entry.with_flag(SEMI | LOSSY, false)
         } else {
@@ -197,8 +197,8 @@ impl Entry {
     #[inline]
     #[must_use]
     pub(super) fn joined_directly(self, mode: Mode, short: bool) -> Entry {
-        let new: Entry = self.joined(mode, short);
-        let asked: bool = new != self && (self.is_asked() || new.mode() != self.mode());
+        let new = self.joined(mode, short);
+        let asked = new != self && (self.is_asked() || new.mode() != self.mode());
         if asked {
             new.with_flag(if short { ASKED_SHORT } else { ASKED_LONG }, true)
         } else {
@@ -247,7 +247,7 @@ impl Entry {
     /// The entry with nothing that `earlier` lacked. Undoing never strengthens a lock.
     #[must_use]
     pub(super) fn restored(self, earlier: Entry) -> Entry {
-        let kept: u64 = earlier.0 | !(ASKED_LONG | ASKED_SHORT | LOSSY);
+        let kept = earlier.0 | !(ASKED_LONG | ASKED_SHORT | LOSSY);
         Entry(self.0 & kept)
             .with_long(self.long().meet(earlier.long()))
             .with_short(self.short().meet(earlier.short()))
@@ -258,7 +258,7 @@ impl Entry {
     /// Drops what a weakened entry can no longer justify. One that holds nothing becomes empty.
     #[must_use]
     pub(super) fn normalised(self) -> Entry {
-        let unused: u64 = (u64::from(self.long() == Mode::N) * ASKED_LONG)
+        let unused = (u64::from(self.long() == Mode::N) * ASKED_LONG)
             | (u64::from(self.short() == Mode::N) * ASKED_SHORT);
         match self.base() {
             Mode::N => Entry::EMPTY,

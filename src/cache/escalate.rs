@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::acquire::{Blocked, Goal, Step};
-use super::claim::{Claim, Context};
+use super::claim::Claim;
 use super::entry::{Entry, Form};
 use super::held::Held;
 use super::journal::Record;
@@ -11,7 +11,7 @@ use super::run::Run;
 use super::{Asker, Counter};
 use crate::mode::Mode;
 use crate::sync::Map;
-use crate::table::{Manner, Name, Node, NodeId, Refusal, SlotId};
+use crate::table::{Manner, Node, NodeId, Refusal};
 
 /// One transaction's lock on a resource that it has locked below.
 pub(crate) struct Holding {
@@ -39,8 +39,8 @@ impl Held<'_> {
         else {
             return;
         };
-        let mut inside: Map<usize, ()> = Map::from_iter([(root, ())]);
-        let mut taken: Vec<(usize, Option<usize>)> = Vec::new();
+        let mut inside = Map::from_iter([(root, ())]);
+        let mut taken = Vec::new();
         self.sweep(|held, at, parent, _, claim| {
             if parent.is_some_and(|parent| inside.contains_key(&parent)) {
                 inside.extend(claim.map(|claim| (claim, ())));
@@ -51,19 +51,19 @@ impl Held<'_> {
             Counter::Escalations,
             usize::from(!taken.is_empty() || before != self.entry(top)),
         );
-        let forget: bool = self.own.implied + taken.len() > self.env.note_limit;
-        let mut buffer: Vec<u8> = Vec::new();
+        let forget = self.own.implied + taken.len() > self.env.note_limit;
+        let mut buffer = Vec::new();
         for &(at, parent) in taken.iter().rev() {
-            let old: Entry = self.entry(at);
-            let new: Entry = if forget && !old.is_inner() {
+            let old = self.entry(at);
+            let new = if forget && !old.is_inner() {
                 self.unindex(at);
                 Entry::EMPTY
             } else if old.form().is_note() {
                 old.placed(old.slot(), Form::Implied)
             } else {
                 self.flag_notes(parent.map(|parent| &*self.own.claims[parent].node));
-                let name: Name<'_> = self.slot(old).name(&mut buffer);
-                let note: SlotId = self.own.local.take(name).into_id();
+                let name = self.slot(old).name(&mut buffer);
+                let note = self.own.local.take(name).into_id();
                 old.placed(note, Form::Implied)
             };
             self.own.log.set(at, new);
@@ -72,7 +72,7 @@ impl Held<'_> {
         }
         if forget && !taken.is_empty() {
             // What was forgotten may be older than any savepoint, so no rollback may undo this.
-            let coarse: Mode = self.entry(top).escalation();
+            let coarse = self.entry(top).escalation();
             self.own.log.set(top, self.entry(top).made_lossy(coarse));
             for record in &mut self.own.journal.records {
                 match record {
@@ -90,8 +90,8 @@ impl Held<'_> {
     /// below stay where they are.
     pub(crate) fn try_escalate(&mut self, node: &Node, semi: bool) -> Result<(), Blocked> {
         self.catch_up(|_| false);
-        let refused: Blocked = Refusal::Conflict.into();
-        let claim: usize = self.own.claims.of(node.id()).ok_or(refused)?;
+        let refused = Refusal::Conflict.into();
+        let claim = self.own.claims.of(node.id()).ok_or(refused)?;
         let &Claim {
             entry: Some(at),
             parent,
@@ -100,8 +100,8 @@ impl Held<'_> {
         else {
             return Err(refused);
         };
-        let old: Entry = self.entry(at);
-        let waits_here = |step: Step| -> bool {
+        let old = self.entry(at);
+        let waits_here = |step: Step| {
             step.at == Some(at)
                 || self
                     .own
@@ -117,17 +117,17 @@ impl Held<'_> {
         {
             return Err(refused);
         }
-        let step: Step = Step {
+        let step = Step {
             at: Some(at),
             new: old.with_escalation(old.base().escalated(), semi),
             claim: Some(claim),
             parent,
         };
-        let context: Context = self.context_of(parent);
-        let mut asker: Asker<'_, '_> = Asker::new(self.cache.number, Manner::Polite);
+        let context = self.context_of(parent);
+        let mut asker = Asker::new(self.cache.number, Manner::Polite);
         // A policy's choice is not the transaction's to undo.
-        let records: Vec<Record> = std::mem::take(&mut self.own.journal.records);
-        let granted: Result<usize, Blocked> = self.step(step, node.address(), context, &mut asker);
+        let records = std::mem::take(&mut self.own.journal.records);
+        let granted = self.step(step, node.address(), context, &mut asker);
         self.own.journal.records = records;
         granted?;
         if semi {
@@ -150,7 +150,7 @@ impl Held<'_> {
             return;
         };
         self.catch_up(|step| step.at == Some(at));
-        let old: Entry = self.entry(at);
+        let old = self.entry(at);
         if old.is_semi() {
             self.own
                 .changes
@@ -162,20 +162,20 @@ impl Held<'_> {
     /// The transaction's locks on resources that it has locked below, parents first.
     pub(crate) fn holdings(&mut self) -> Vec<Holding> {
         self.catch_up(|_| false);
-        let active: Vec<usize> = self.own.claims.active.clone();
+        let active = self.own.claims.active.clone();
         if !self.env.metered {
             active
                 .iter()
                 .for_each(|&claim| self.own.claims[claim].budgeted = 0);
             self.sweep(|held, at, parent, _, _| {
-                let budgeted: usize = usize::from(held.entry(at).is_budgeted());
+                let budgeted = usize::from(held.entry(at).is_budgeted());
                 parent
                     .into_iter()
                     .for_each(|parent| held.own.claims[parent].budgeted += budgeted);
             });
         }
-        let mut below: Map<usize, usize> = Map::default();
-        let describe = |&claim: &usize| -> Holding {
+        let mut below = Map::default();
+        let describe = |&claim| {
             let Claim {
                 node,
                 parent,
@@ -183,8 +183,8 @@ impl Held<'_> {
                 budgeted,
                 ..
             } = &self.own.claims[claim];
-            let entry: Entry = self.entry_or_empty(*entry);
-            let descendants: usize = budgeted + below.get(&claim).unwrap_or(&0);
+            let entry = self.entry_or_empty(*entry);
+            let descendants = budgeted + below.get(&claim).unwrap_or(&0);
             parent
                 .iter()
                 .for_each(|&parent| *below.entry(parent).or_default() += descendants);
@@ -198,7 +198,7 @@ impl Held<'_> {
                 descendants,
             }
         };
-        let mut holdings: Vec<Holding> = active.iter().rev().map(describe).collect();
+        let mut holdings: Vec<_> = active.iter().rev().map(describe).collect();
         holdings.reverse();
         holdings
     }
@@ -206,7 +206,7 @@ impl Held<'_> {
     /// The next file that the immortal transaction must escalate before `goal`, and the mode to
     /// take there first.
     pub(crate) fn next_file(&mut self, goal: Goal<'_>) -> Option<(Arc<Node>, Mode)> {
-        let claims: &super::claim::Claims = &self.own.claims;
+        let claims = &self.own.claims;
         if let Some(&file) = claims
             .active
             .iter()
@@ -215,7 +215,7 @@ impl Held<'_> {
         {
             return Some((Arc::clone(&claims[file].node), Mode::N));
         }
-        let needed: bool = !self.modes(goal.address).1.includes(goal.mode);
+        let needed = !self.modes(goal.address).1.includes(goal.mode);
         goal.address
             .parent
             .filter(|_| needed)

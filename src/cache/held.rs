@@ -11,7 +11,7 @@ use super::standby::Standby;
 use super::{Cache, Counter, Env};
 use crate::mode::Mode;
 use crate::sync::Ordering::SeqCst;
-use crate::table::{Address, Local, Node, NodeId, POOL_SLOTS, Slot};
+use crate::table::{Address, Local, Node, POOL_SLOTS, Slot};
 
 /// With more locks than this the table outgrows the processor's cache, and look-ups are prepared for.
 pub(super) const LARGE: usize = 16 * 1024;
@@ -113,10 +113,10 @@ impl<'a> Held<'a> {
     /// `above` with the effect of a claim's own entry and cover.
     #[inline]
     pub(super) fn context_below(&self, claim: usize, above: Context) -> Context {
-        let claim: &Claim = &self.own.claims[claim];
+        let claim = &self.own.claims[claim];
         let Some(at) = claim.entry else { return above };
-        let implied: Mode = self.entry(at).implied();
-        let covered: bool = above.covered || claim.cover.is_held;
+        let implied = self.entry(at).implied();
+        let covered = above.covered || claim.cover.is_held;
         if above.implied.includes(implied) {
             Context { covered, ..above }
         } else {
@@ -164,7 +164,7 @@ impl<'a> Held<'a> {
         self.own.implied = self.own.implied + usize::from(new.form() == Form::Implied)
             - usize::from(old.form() == Form::Implied);
         if self.env.metered && old.is_budgeted() != new.is_budgeted() {
-            let step: isize = if new.is_budgeted() { 1 } else { -1 };
+            let step = if new.is_budgeted() { 1 } else { -1 };
             self.expect_credit();
             self.own.budgeted = self.own.budgeted.wrapping_add_signed(step);
             self.own.credit = self.own.credit.wrapping_add_signed(-step as i64);
@@ -227,8 +227,8 @@ impl<'a> Held<'a> {
 
     /// The mode recorded on a resource, and that together with what its ancestors imply.
     pub(crate) fn modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
-        let at: Option<usize> = self.locate(address);
-        let held: Mode = self.entry_or_empty(at).mode();
+        let at = self.locate(address);
+        let held = self.entry_or_empty(at).mode();
         (held, held.join(self.implied_on(address)))
     }
 
@@ -240,29 +240,29 @@ impl<'a> Held<'a> {
     /// handle, and has nothing below it yet, is not known to its claim.
     pub(super) fn implied_on(&mut self, address: Address<'_>) -> Mode {
         address.ancestors().fold(Mode::N, |implied, node| {
-            let claim = |node: &Node| -> Option<&Claim> {
+            let claim = |node: &Node| {
                 self.own
                     .claims
                     .of(node.id())
                     .map(|claim| &self.own.claims[claim])
             };
-            let by_key: bool = node.parent.as_ref().map_or(self.own.has_roots, |parent| {
+            let by_key = node.parent.as_ref().map_or(self.own.has_roots, |parent| {
                 claim(parent).is_some_and(|parent| parent.has_keys)
             });
-            let at: Option<usize> = claim(node).and_then(|claim| claim.entry);
-            let at: Option<usize> = at.or_else(|| by_key.then(|| self.locate(node.address()))?);
+            let at = claim(node).and_then(|claim| claim.entry);
+            let at = at.or_else(|| by_key.then(|| self.locate(node.address()))?);
             implied.join(self.entry_or_empty(at).implied())
         })
     }
 
     /// The entries of the children of the resource whose entry is at `at`.
     pub(super) fn children(&self, at: usize) -> impl Iterator<Item = Entry> {
-        let claim: Option<usize> = if self.entry(at).is_inner() {
+        let claim = if self.entry(at).is_inner() {
             self.own.claims.at(at)
         } else {
             None
         };
-        let node: Option<NodeId> = claim.map(|claim| self.own.claims[claim].node.id());
+        let node = claim.map(|claim| self.own.claims[claim].node.id());
         (at + 1..if node.is_some() {
             self.own.log.len()
         } else {

@@ -2,7 +2,7 @@
 
 use super::acquire::{Step, form_for};
 use super::claim::Context;
-use super::entry::{Entry, Form};
+use super::entry::Form;
 use super::held::Held;
 use crate::mode::Mode;
 use crate::sync::{SMALL, cells_enabled};
@@ -21,15 +21,16 @@ impl Held<'_> {
         else {
             return false;
         };
-        let (old, mode): (Entry, Mode) = (self.entry_or_empty(step.at), step.new.mode());
-        let cell: Option<usize> = match form_for(old, mode, context) {
+        let old = self.entry_or_empty(step.at);
+        let mode = step.new.mode();
+        let cell = match form_for(old, mode, context) {
             Form::Cell => Some(self.own.claims[claim].cell),
             Form::Counted if old.is_empty() => None,
             _ => return false,
         };
-        let affordable: bool =
+        let affordable =
             !self.env.metered || !step.new.is_asked() || old.is_asked() || self.own.credit > 0;
-        let entered: bool = affordable
+        let entered = affordable
             && Mode::IX.includes(mode)
             && self.fill_cell(claim, cell, slot, Change::mode(old.mode(), mode));
         if entered {
@@ -50,14 +51,14 @@ impl Held<'_> {
         slot: Slot<'_>,
         change: Change,
     ) -> bool {
-        let cell: usize = cell.unwrap_or(self.own.cells.trailing_ones() as usize);
+        let cell = cell.unwrap_or(self.own.cells.trailing_ones() as usize);
         let Some(row) = self.cache.row.filter(|_| cell < CELLS) else {
             return false;
         };
-        let entered: bool =
-            self.env
-                .table
-                .enter_cell(&mut self.own.local, (row, cell), slot, change);
+        let entered = self
+            .env
+            .table
+            .enter_cell(&mut self.own.local, (row, cell), slot, change);
         if entered {
             self.own.cells |= 1 << cell;
             self.own.claims[claim].cell = cell;
@@ -78,7 +79,8 @@ impl Held<'_> {
 
     /// Moves a lock from its cell into the counters.
     pub(super) fn leave_cell(&mut self, at: usize) {
-        let (entry, slot): (Entry, Slot<'_>) = (self.entry(at), self.slot(self.entry(at)));
+        let entry = self.entry(at);
+        let slot = self.slot(self.entry(at));
         self.env.table.force(
             &mut self.own.local,
             slot,
@@ -94,7 +96,7 @@ impl Held<'_> {
         let (Some(row), Some(claim)) = (self.cache.row, self.own.claims.at(at)) else {
             unreachable!("a cell has a claim")
         };
-        let cell: usize = self.own.claims[claim].cell;
+        let cell = self.own.claims[claim].cell;
         if to == Mode::N {
             self.own.cells &= !(1 << cell);
         }

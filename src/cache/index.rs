@@ -32,9 +32,9 @@ impl Index {
     /// Adds a name to the filter, and says whether it is certainly new.
     #[inline]
     pub(super) fn admit(&mut self, hash: u64) -> bool {
-        let word: &mut u64 = &mut self.filter[(hash >> 12) as usize % FILTER_WORDS];
-        let bits: u64 = 1 << (hash % 64) | 1 << ((hash >> 6) % 64);
-        let new: bool = *word & bits != bits;
+        let word = &mut self.filter[(hash >> 12) as usize % FILTER_WORDS];
+        let bits = 1 << (hash % 64) | 1 << ((hash >> 6) % 64);
+        let new = *word & bits != bits;
         *word |= bits;
         new
     }
@@ -72,13 +72,13 @@ impl Index {
 
 impl Held<'_> {
     fn hash_at(&mut self, at: usize) -> u64 {
-        let name: Name<'_> = self.slot(self.entry(at)).name(&mut self.own.scratch);
+        let name = self.slot(self.entry(at)).name(&mut self.own.scratch);
         self.env.table.hashing().private(name)
     }
 
     /// The position of the entry with this name.
     pub(super) fn find(&mut self, name: Name<'_>) -> Option<usize> {
-        let len: usize = self.own.log.len();
+        let len = self.own.log.len();
         if len <= SEARCHED {
             return (0..len)
                 .rev()
@@ -86,7 +86,7 @@ impl Held<'_> {
         }
         for at in self.own.index.indexed..len {
             if !self.entry(at).is_empty() {
-                let hash: u32 = self.hash_at(at) as u32;
+                let hash = self.hash_at(at) as u32;
                 self.own
                     .index
                     .table
@@ -94,8 +94,8 @@ impl Held<'_> {
             }
         }
         self.own.index.indexed = len;
-        let wanted: u32 = self.env.table.hashing().private(name) as u32;
-        let is_it = |&(hash, at): &(u32, u32)| -> bool {
+        let wanted = self.env.table.hashing().private(name) as u32;
+        let is_it = |&(hash, at): &(u32, u32)| {
             hash == wanted && self.slot(self.entry(at as usize)).is(name)
         };
         self.own
@@ -108,7 +108,7 @@ impl Held<'_> {
     /// Forgets an entry that is about to become a hole.
     pub(super) fn unindex(&mut self, at: usize) {
         if at < self.own.index.indexed {
-            let hash: u32 = self.hash_at(at) as u32;
+            let hash = self.hash_at(at) as u32;
             if let Ok(filed) = self
                 .own
                 .index
@@ -124,7 +124,7 @@ impl Held<'_> {
     pub(super) fn fill_filter(&mut self) {
         for at in self.own.index.filtered..self.own.log.len() {
             if !self.entry(at).is_empty() {
-                let hash: u64 = self.hash_at(at);
+                let hash = self.hash_at(at);
                 self.own.index.admit(hash);
             }
         }

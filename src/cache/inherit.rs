@@ -2,7 +2,6 @@
 
 use super::Asker;
 use super::acquire::{Blocked, Step};
-use super::claim::Context;
 use super::entry::Entry;
 use super::held::Held;
 use super::journal::Record;
@@ -20,7 +19,7 @@ pub(crate) struct Inherited {
 
 /// `own` with the modes that `map` makes of the two durations of `original`.
 fn with_copy(own: Entry, original: Entry, map: &dyn Fn(Mode) -> Option<Mode>) -> Option<Entry> {
-    let copy = |mode: Mode| -> Option<Mode> {
+    let copy = |mode| {
         // The ancestors' intention locks are those of the original.
         if mode == Mode::N {
             Some(mode)
@@ -28,12 +27,12 @@ fn with_copy(own: Entry, original: Entry, map: &dyn Fn(Mode) -> Option<Mode>) ->
             map(mode).filter(|copy| mode.writes() || !copy.writes())
         }
     };
-    let long: Mode = copy(
+    let long = copy(
         original
             .long()
             .join(original.escalation().meet(original.long().escalated())),
     )?;
-    let short: Mode = if original.short() == Mode::N {
+    let short = if original.short() == Mode::N {
         Mode::N
     } else {
         copy(original.mode())?
@@ -55,10 +54,10 @@ impl Held<'_> {
         let Some(original) = self.locate(from) else {
             return Ok(None);
         };
-        let parent: Option<usize> = self.parent_of(self.entry(original));
-        let at: Option<usize> = self.locate(to);
-        let busy: Blocked = Refusal::Conflict.into();
-        let mode: Mode = with_copy(Entry::EMPTY, self.entry(original), map)
+        let parent = self.parent_of(self.entry(original));
+        let at = self.locate(to);
+        let busy = Refusal::Conflict.into();
+        let mode = with_copy(Entry::EMPTY, self.entry(original), map)
             .ok_or(busy)?
             .mode();
         if remove && (self.children(original).next().is_some() || self.entry(original).is_lossy()) {
@@ -72,12 +71,12 @@ impl Held<'_> {
                 mode,
             }));
         }
-        let old: Entry = self.entry_or_empty(at);
-        let new: Entry = with_copy(old, self.entry(original), map).ok_or(busy)?;
-        let context: Context = self.context_of(parent);
-        let mut asker: Asker<'_, '_> = Asker::new(self.cache.number, Manner::First);
-        let records: Vec<Record> = std::mem::take(&mut self.own.journal.records);
-        let at: Result<usize, Blocked> = self.step(
+        let old = self.entry_or_empty(at);
+        let new = with_copy(old, self.entry(original), map).ok_or(busy)?;
+        let context = self.context_of(parent);
+        let mut asker = Asker::new(self.cache.number, Manner::First);
+        let records = std::mem::take(&mut self.own.journal.records);
+        let at = self.step(
             Step {
                 at,
                 new,
@@ -116,9 +115,9 @@ impl Held<'_> {
         follows: bool,
         frozen: Option<SlotId>,
     ) {
-        let from: usize = inherited.from;
+        let from = inherited.from;
         // A wait for either entry would outlast the entry that it was planned from.
-        let copy: Option<SlotId> = inherited.to.and(frozen);
+        let copy = inherited.to.and(frozen);
         self.catch_up(|step| (remove && step.at == Some(from)) || Some(step.new.slot()) == copy);
         if let Some((to, mut own)) = inherited.to {
             self.own.heirs.retain(|&(_, heir)| heir != to);
@@ -126,8 +125,9 @@ impl Held<'_> {
                 self.own.heirs.push((from, to));
             }
             // Going back in time, wherever either entry changed, the copy was the join of both.
-            let (mut original, now): (Entry, Entry) = (self.entry(from), self.entry(to));
-            let mut records: Vec<Record> = Vec::new();
+            let mut original = self.entry(from);
+            let now = self.entry(to);
+            let mut records = Vec::new();
             for record in self.own.journal.records.drain(..).rev() {
                 match record {
                     Record::Change(at, earlier) if at == to => own = own.restored(earlier),

@@ -92,7 +92,7 @@ impl Held<'_> {
     }
 
     pub(crate) fn savepoint(&mut self) -> Mark {
-        let mark: Mark = Mark::default();
+        let mark = Mark::default();
         self.own
             .journal
             .records
@@ -138,18 +138,18 @@ impl Held<'_> {
             self.evict_claims(false);
         }
         let own: &mut super::Private = self.own;
-        let size: usize = own.holes + own.journal.records.len() + own.shorts.len();
+        let size = own.holes + own.journal.records.len() + own.shorts.len();
         if size <= 2 * own.journal.tidy_size + (own.log.len() - own.holes) + super::index::SEARCHED
         {
             return;
         }
-        let moved: Vec<Option<usize>> = own.log.compact(&self.cache.log);
-        let new = |at: usize| -> Option<usize> { moved.get(at).copied().flatten() };
+        let moved = own.log.compact(&self.cache.log);
+        let new = |at| moved.get(at).copied().flatten();
         own.holes = 0;
         own.index.clear();
         own.run = Run::NONE;
         for at in 0..own.claims.active.len() {
-            let claim: usize = own.claims.active[at];
+            let claim = own.claims.active[at];
             own.claims[claim].entry = own.claims[claim].entry.and_then(new);
         }
         own.heirs = own
@@ -161,8 +161,8 @@ impl Held<'_> {
             .filter(|&at| own.log.get(at).short() != crate::mode::Mode::N)
             .collect();
         // Between two markers, one record for each entry is enough: the weakest.
-        let mut records: Vec<Record> = Vec::new();
-        let mut seen: Map<usize, usize> = Map::default();
+        let mut records = Vec::new();
+        let mut seen = Map::default();
         for record in own.journal.records.drain(..) {
             let Record::Change(at, earlier) = record else {
                 seen = Map::default();
@@ -170,7 +170,7 @@ impl Held<'_> {
                 continue;
             };
             let Some(at) = new(at) else { continue };
-            let first: usize = *seen.entry(at).or_insert(records.len());
+            let first = *seen.entry(at).or_insert(records.len());
             match records.get_mut(first) {
                 Some(Record::Change(_, weakest)) => *weakest = weakest.restored(earlier),
                 _ => records.push(Record::Change(at, earlier)),

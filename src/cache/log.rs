@@ -22,9 +22,8 @@ const MARGIN: usize = if SMALL || cfg!(grainlock_unpadded) {
 };
 
 fn buffer(capacity: usize) -> Arc<[AtomicU64]> {
-    let word =
-        |at: usize| -> AtomicU64 { AtomicU64::new(if at == 0 { capacity as u64 } else { 0 }) };
-    let buffer: Arc<[AtomicU64]> = (0..capacity + 2 * MARGIN).map(word).collect();
+    let word = |at| AtomicU64::new(if at == 0 { capacity as u64 } else { 0 });
+    let buffer: Arc<[_]> = (0..capacity + 2 * MARGIN).map(word).collect();
     label(packable(buffer.as_ptr()), size_of_val(&*buffer), "log");
     buffer
 }
@@ -46,12 +45,12 @@ pub(super) struct LogWriter {
 
 impl Log {
     pub(super) fn new() -> (Log, LogWriter) {
-        let writer: LogWriter = LogWriter {
+        let writer = LogWriter {
             buffer: buffer(FIRST_CAPACITY),
             len: 0,
             capacity: FIRST_CAPACITY,
         };
-        let address: u64 = packable(writer.buffer.as_ptr());
+        let address = packable(writer.buffer.as_ptr());
         (
             Log {
                 buffer: AtomicU64::new(address),
@@ -76,9 +75,9 @@ impl Log {
         mut read: impl FnMut(Entry, Slot<'_>) -> Option<T>,
     ) -> Option<Vec<T>> {
         // Each load here acquires the matching Release store in `LogWriter`.
-        let version: u64 = self.version.load(Acquire);
-        let address: u64 = self.buffer.load(SeqCst);
-        let len: usize = self.len();
+        let version = self.version.load(Acquire);
+        let address = self.buffer.load(SeqCst);
+        let len = self.len();
         // A length that belongs to a later buffer could expose entries whose slots are long gone.
         if version % 2 == 1 || self.buffer.load(SeqCst) != address {
             return None;
@@ -86,18 +85,18 @@ impl Log {
         let first: *const AtomicU64 = std::ptr::with_exposed_provenance(address as usize);
         // SAFETY: a buffer is retired only once replaced, its address was read under the guard, and
         // its first word holds its capacity.
-        let entries: &[AtomicU64] = unsafe {
+        let entries = unsafe {
             std::slice::from_raw_parts(first.add(MARGIN), len.min((*first).load(Relaxed) as usize))
         };
-        let mut results: Vec<T> = Vec::new();
+        let mut results = Vec::new();
         for word in entries {
-            let mut entry: Entry = Entry(word.load(SeqCst));
+            let mut entry = Entry(word.load(SeqCst));
             while !entry.is_empty() {
                 // SAFETY: the entry was current at some time under the guard (S3).
-                let slot: Slot<'_> = unsafe { entry.slot().get() };
-                let result: Option<T> = read(entry, slot);
+                let slot = unsafe { entry.slot().get() };
+                let result = read(entry, slot);
                 slot.confirm();
-                let again: Entry = Entry(word.load(SeqCst));
+                let again = Entry(word.load(SeqCst));
                 if again == entry {
                     results.extend(result);
                     break;
@@ -167,7 +166,7 @@ impl LogWriter {
     /// Appends to a log that is not full.
     #[inline(always)]
     pub(super) fn push(&mut self, log: &Log, entry: Entry) -> usize {
-        let at: usize = self.len;
+        let at = self.len;
         self.set(at, entry);
         self.set_len(log, at + 1);
         at
@@ -183,7 +182,7 @@ impl LogWriter {
     #[cold]
     pub(super) fn grow(&mut self, log: &Log, local: &mut Local, reclaimer: &Reclaimer) {
         // A very long log is a fair share of a lock's memory, so it grows in smaller steps.
-        let more: usize = if self.capacity < 1 << 20 {
+        let more = if self.capacity < 1 << 20 {
             self.capacity
         } else {
             self.capacity / 2
@@ -204,23 +203,23 @@ impl LogWriter {
     }
 
     fn replace(&mut self, log: &Log, capacity: usize, local: &mut Local, reclaimer: &Reclaimer) {
-        let old: Arc<[AtomicU64]> = std::mem::replace(&mut self.buffer, buffer(capacity));
+        let old = std::mem::replace(&mut self.buffer, buffer(capacity));
         self.capacity = capacity;
         // Relaxed: as in `get`.
         (0..self.len).for_each(|at| self.set(at, Entry(old[MARGIN + at].load(Relaxed))));
         // SeqCst pairs with the loads in `Log::read`.
         log.buffer.store(packable(self.buffer.as_ptr()), SeqCst);
-        let bytes: usize = size_of_val(&*old);
+        let bytes = size_of_val(&*old);
         local.discard(reclaimer, Box::new(old), bytes);
     }
 
     /// Closes up the holes, and returns each old position's new one.
     pub(super) fn compact(&mut self, log: &Log) -> Vec<Option<usize>> {
         log.toggle_flux();
-        let mut len: usize = 0;
-        let mut moved: Vec<Option<usize>> = vec![None; self.len];
+        let mut len = 0;
+        let mut moved = vec![None; self.len];
         for (at, to) in moved.iter_mut().enumerate() {
-            let entry: Entry = self.get(at);
+            let entry = self.get(at);
             if !entry.is_empty() {
                 self.set(at, Entry::EMPTY);
                 self.set(len, entry);

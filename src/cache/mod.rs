@@ -33,9 +33,8 @@ pub(crate) use entry::{Entry, Form};
 pub(crate) use escalate::Holding;
 pub(crate) use held::Held;
 use held::Private;
-pub(crate) use inherit::Inherited;
 pub(crate) use journal::Mark;
-use log::{Log, LogWriter};
+use log::Log;
 pub(crate) use registry::Registry;
 pub(crate) use release::{Lowering, Stuck};
 pub(crate) use resume::Resumed;
@@ -45,7 +44,7 @@ use crate::key::Key;
 use crate::mode::Mode;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{
-    AtomicBool, AtomicU32, AtomicU64, Guard, Latch, LatchGuard, Padded, label, packable, snooze,
+    AtomicBool, AtomicU32, AtomicU64, Latch, LatchGuard, Padded, label, packable, snooze,
 };
 use crate::table::{self, Identity, Node, Nodes, Slot, Wakes};
 
@@ -120,7 +119,7 @@ impl Cache {
     pub(crate) fn identity(&self) -> Identity {
         // Each Acquire pairs with a Release in `Owner::begin`: the serial publishes the id and the age,
         // and whoever sees a later transaction's id or age then sees that the serial moved.
-        let serial: u64 = self.serial.load(Acquire);
+        let serial = self.serial.load(Acquire);
         Identity {
             age: self.age.load(Acquire),
             id: self.id.load(Acquire),
@@ -144,7 +143,7 @@ impl Cache {
     /// Why the transaction's requests fail, if it was wounded.
     #[inline]
     pub(crate) fn doom(&self) -> Option<AbortCause> {
-        let cause = || -> AbortCause {
+        let cause = || {
             if self.is_alerted(alert::RELIEVED) {
                 AbortCause::Relief
             } else {
@@ -158,7 +157,7 @@ impl Cache {
     /// Only the latch's holder counts, so no read-modify-write is needed.
     #[inline]
     fn count(&self, counter: Counter, amount: usize) {
-        let counter: &AtomicU64 = &self.counters[counter as usize];
+        let counter = &self.counters[counter as usize];
         // Relaxed: statistics.
         counter.store(counter.load(Relaxed).wrapping_add(amount as u64), Relaxed);
     }
@@ -169,8 +168,8 @@ impl Cache {
             .iter_mut()
             .zip(&self.counters)
             .for_each(|(sum, counter)| *sum = sum.wrapping_add(counter.load(Relaxed)));
-        let unsettled: u64 = self.unsettled.load(Relaxed);
-        let run: u64 = (self.log.len() as u64).saturating_sub(unsettled >> 1);
+        let unsettled = self.unsettled.load(Relaxed);
+        let run = (self.log.len() as u64).saturating_sub(unsettled >> 1);
         for (counter, amount) in [
             (Counter::Locks, run),
             (Counter::Noted, run * (unsettled & 1)),
@@ -185,11 +184,11 @@ impl Cache {
         env: &Env,
         mut read: impl FnMut(Entry, Slot<'_>) -> Option<T>,
     ) -> (Identity, Vec<T>) {
-        let mut round: u32 = 0;
+        let mut round = 0;
         loop {
-            let guard: Guard<'_> = env.table.reclaimer().enter();
-            let who: Identity = self.identity();
-            let results: Option<Vec<T>> = self.log.read(&guard, &mut read);
+            let guard = env.table.reclaimer().enter();
+            let who = self.identity();
+            let results = self.log.read(&guard, &mut read);
             drop(guard);
             match results {
                 // That transaction has ended, and the next began after this call did.
@@ -228,13 +227,13 @@ pub(crate) struct Visit<'a> {
 impl Visit<'_> {
     /// Runs `work`, and adds the wakers that it leaves to `wakes`.
     pub(crate) fn run<R>(&mut self, wakes: &mut Wakes, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
-        let mut held: Held<'_> = Held {
+        let mut held = Held {
             env: self.env,
             cache: self.cache,
             own: &mut self.private,
         };
         held.settle();
-        let result: R = work(&mut held);
+        let result = work(&mut held);
         held.return_surplus();
         wakes.absorb(&mut held.own.local.wakes);
         result
@@ -246,8 +245,8 @@ pub(crate) struct Owner(Arc<Cache>);
 
 impl Owner {
     pub(crate) fn new(env: &Env, core: usize, shelved: bool) -> Owner {
-        let cache: Arc<Cache> = env.registry.add(core, |number| {
-            let (log, writer): (Log, LogWriter) = Log::new();
+        let cache = env.registry.add(core, |number| {
+            let (log, writer) = Log::new();
             Cache {
                 number,
                 row: shelved.then(|| env.table.cells.assign()),
@@ -276,8 +275,8 @@ impl Owner {
     pub(crate) fn begin(&mut self, env: &Env, id: Option<u64>, age: u64) {
         let cache: &Cache = &self.0;
         // Relaxed: only the owner writes these, and `rowless` orders nothing.
-        let serial: u64 = cache.serial.load(Relaxed);
-        let id: u64 = id.unwrap_or_else(|| match cache.row {
+        let serial = cache.serial.load(Relaxed);
+        let id = id.unwrap_or_else(|| match cache.row {
             Some(row) => transaction_id(serial / 2, row, env.table.cells.len()),
             None => transaction_id(
                 env.rowless.fetch_add(1, Relaxed),
@@ -334,17 +333,17 @@ impl Owner {
         work: impl FnOnce(&mut Held<'_>) -> R,
     ) -> R {
         // SAFETY: this is the cache's only `Owner` (C1), and it is borrowed until the guard drops.
-        let mut private: LatchGuard<'_, Private> = unsafe { self.0.private.own() };
-        let mut held: Held<'_> = Held {
+        let mut private = unsafe { self.0.private.own() };
+        let mut held = Held {
             env,
             cache: &self.0,
             own: &mut private,
         };
 
-        let result: R = work(&mut held);
+        let result = work(&mut held);
         held.return_surplus();
         if !held.own.local.wakes.is_empty() {
-            let wakes: Wakes = std::mem::take(&mut held.own.local.wakes);
+            let wakes = std::mem::take(&mut held.own.local.wakes);
             drop(private);
             drop(wakes);
         }
@@ -354,8 +353,8 @@ impl Owner {
     /// Runs `work`, which changes no lock, through a shared reference.
     pub(crate) fn peek<R>(&self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         // SAFETY: this is the cache's only `Owner` (C1), and while it is shared nobody is in `own`.
-        let mut private: LatchGuard<'_, Private> = unsafe { self.0.private.share() };
-        let mut held: Held<'_> = Held {
+        let mut private = unsafe { self.0.private.share() };
+        let mut held = Held {
             env,
             cache: &self.0,
             own: &mut private,

@@ -21,7 +21,7 @@ pub(crate) struct Registry {
 
 impl Registry {
     pub(crate) fn new(cores: usize) -> Registry {
-        let shards: Box<[Padded<Mutex<Shard>>]> = (0..cores)
+        let shards: Box<[_]> = (0..cores)
             .map(|_| Padded(Mutex::new(Shard::default())))
             .collect();
         label(
@@ -38,11 +38,11 @@ impl Registry {
 
     /// Makes a cache with a number that no live cache has, and that is neither 0 nor `u32::MAX`.
     pub(super) fn add(&self, core: usize, make: impl FnOnce(u32) -> Cache) -> Arc<Cache> {
-        let count: u32 = self.shards.len() as u32;
-        let mut shard: MutexGuard<'_, Shard> = self.shard(core);
+        let count = self.shards.len() as u32;
+        let mut shard = self.shard(core);
         loop {
             shard.turn = next_turn(shard.turn, count);
-            let number: u32 = shard.turn * count + core as u32 % count;
+            let number = shard.turn * count + core as u32 % count;
             if !shard.caches.contains_key(&number) {
                 return Arc::clone(shard.caches.entry(number).or_insert(Arc::new(make(number))));
             }
@@ -50,7 +50,7 @@ impl Registry {
     }
 
     pub(super) fn remove(&self, cache: &Cache) {
-        let mut shard: MutexGuard<'_, Shard> = self.shard(cache.number as usize);
+        let mut shard = self.shard(cache.number as usize);
         cache.add_to(&mut shard.past);
         shard.caches.remove(&cache.number);
     }
@@ -61,7 +61,7 @@ impl Registry {
 
     /// The caches that `wanted` accepts, by number.
     pub(crate) fn select(&self, mut wanted: impl FnMut(&Cache) -> bool) -> Vec<Arc<Cache>> {
-        let mut caches: Vec<Arc<Cache>> = Vec::new();
+        let mut caches = Vec::new();
         for shard in &self.shards {
             caches.extend(
                 shard
@@ -83,9 +83,9 @@ impl Registry {
 
     /// Sums the counters of every cache there has been.
     pub(crate) fn tally(&self) -> impl Fn(Counter) -> u64 + use<> {
-        let mut sum: Tally = Tally::default();
+        let mut sum = Tally::default();
         for shard in &self.shards {
-            let shard: MutexGuard<'_, Shard> = shard.lock();
+            let shard = shard.lock();
             sum.iter_mut()
                 .zip(shard.past)
                 .for_each(|(sum, past)| *sum = sum.wrapping_add(past));

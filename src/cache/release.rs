@@ -9,7 +9,7 @@ use crate::error::Misuse;
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, Release, SeqCst};
 use crate::sync::fence;
-use crate::table::{Address, Change, GROUP, Slot};
+use crate::table::{Address, Change, GROUP};
 
 /// How to weaken one lock.
 #[derive(Clone, Copy)]
@@ -29,9 +29,9 @@ pub(crate) enum Stuck {
 
 impl Held<'_> {
     pub(crate) fn lower(&mut self, address: Address<'_>, lowering: Lowering) -> Result<(), Stuck> {
-        let at: Option<usize> = self.locate(address);
-        let old: Entry = self.entry_or_empty(at);
-        let (at, new): (usize, Entry) = match (lowering, at) {
+        let at = self.locate(address);
+        let old = self.entry_or_empty(at);
+        let (at, new) = match (lowering, at) {
             (Lowering::Deescalated, None) => return Ok(()),
             (_, None) => return Err(Stuck::Misuse(Misuse::NotHeld)),
             (Lowering::Deescalated, Some(at)) => (at, old.with_escalation(Mode::N, false)),
@@ -42,7 +42,7 @@ impl Held<'_> {
             (Lowering::To(mode), _) if old.mode() == mode => return Ok(()),
             (Lowering::To(mode), Some(at)) => (at, downgraded(old, mode)),
         };
-        let mut new: Entry = new.normalised();
+        let mut new = new.normalised();
         if old.is_lossy() && new.escalation() != old.escalation() {
             return Err(Stuck::NotesDropped);
         }
@@ -58,16 +58,15 @@ impl Held<'_> {
                 .children(at)
                 .map(Entry::short)
                 .filter(|&short| short != Mode::N);
-            let forgotten: Mode = if old.is_lossy() { Mode::IX } else { Mode::N };
-            let needed: Mode =
-                shorts.fold(forgotten, |needed, short| needed.join(short.intention()));
+            let forgotten = if old.is_lossy() { Mode::IX } else { Mode::N };
+            let needed = shorts.fold(forgotten, |needed, short| needed.join(short.intention()));
             new = new.with_short(old.short().meet(needed));
         }
         self.own.changes.push((at, old, new));
         // The copies that splits made of a gap lock go with it.
-        let mut next: usize = 0;
+        let mut next = 0;
         while let Some(&(from, _, lowered)) = self.own.changes.get(next) {
-            let most: Entry = Entry::EMPTY
+            let most = Entry::EMPTY
                 .with_long(lowered.long().gap().over_key_and_gap())
                 .with_short(lowered.short().gap().over_key_and_gap());
             for &(_, heir) in self
@@ -112,7 +111,7 @@ impl Held<'_> {
     /// With `strict`, changes nothing and returns false if notes to publish do not fit the budget.
     fn weaken(&mut self, strict: bool) -> bool {
         self.own.run = Run::NONE;
-        let mut changes: Vec<(usize, Entry, Entry)> = std::mem::take(&mut self.own.changes);
+        let mut changes = std::mem::take(&mut self.own.changes);
         changes.retain(|(_, old, new)| old != new);
         // Children first, and one change to each entry.
         changes.sort_unstable_by_key(|&(at, ..)| std::cmp::Reverse(at));
@@ -122,17 +121,17 @@ impl Held<'_> {
             }
             at == kept_at
         });
-        let uncovers = |&(_, old, new): &(usize, Entry, Entry)| -> bool {
+        let uncovers = |&(_, old, new): &(usize, Entry, Entry)| {
             old.is_inner() && !new.is_empty() && !new.implied().includes(old.implied())
         };
-        let reveals: bool = self.own.implied > 0 && changes.iter().any(uncovers);
-        let fits: bool = !reveals || !self.env.metered || self.borrow_for(&changes);
+        let reveals = self.own.implied > 0 && changes.iter().any(uncovers);
+        let fits = !reveals || !self.env.metered || self.borrow_for(&changes);
         if fits || !strict {
             for change in changes
                 .iter_mut()
                 .filter(|change| !fits && uncovers(change))
             {
-                let coarse: Mode = change.1.implied().node().meet(change.2.base().escalated());
+                let coarse = change.1.implied().node().meet(change.2.base().escalated());
                 change.2 = change.2.with_escalation(coarse, false);
             }
             for &(at, old, new) in &changes {
@@ -159,13 +158,13 @@ impl Held<'_> {
 
     /// Gets credit for the notes that `changes` would publish.
     fn borrow_for(&mut self, changes: &[(usize, Entry, Entry)]) -> bool {
-        let mut needed: u64 = 0;
+        let mut needed = 0;
         self.cache.log.toggle_flux();
         changes
             .iter()
             .for_each(|&(at, _, new)| self.own.log.set(at, new));
         self.sweep(|held, at, _, context, _| {
-            let entry: Entry = held.entry(at);
+            let entry = held.entry(at);
             needed += u64::from(
                 entry.is_asked()
                     && entry.form() == Form::Implied
@@ -176,7 +175,7 @@ impl Held<'_> {
             .iter()
             .for_each(|&(at, old, _)| self.own.log.set(at, old));
         self.cache.log.toggle_flux();
-        let freed: usize = changes
+        let freed = changes
             .iter()
             .filter(|(_, old, new)| old.is_budgeted() && !new.is_budgeted())
             .count();
@@ -185,7 +184,7 @@ impl Held<'_> {
 
     /// Gives the table back the difference between two entries, after the log has the new one.
     pub(super) fn let_go(&mut self, at: usize, old: Entry, new: Entry) {
-        let kept: Mode = if new.form().is_note() {
+        let kept = if new.form().is_note() {
             Mode::N
         } else {
             new.mode()
@@ -202,7 +201,7 @@ impl Held<'_> {
             self.own
                 .heirs
                 .retain(|&(original, heir)| original != at && heir != at);
-            let claims: &mut super::claim::Claims = &mut self.own.claims;
+            let claims = &mut self.own.claims;
             if let Some(turn) = old
                 .is_inner()
                 .then(|| {
@@ -213,14 +212,14 @@ impl Held<'_> {
                 })
                 .flatten()
             {
-                let claim: usize = claims.active.remove(turn);
+                let claim = claims.active.remove(turn);
                 claims[claim].deactivate();
             }
         }
     }
 
     fn let_go_of(&mut self, counted: Entry, kept: Mode) {
-        let slot: Slot<'_> = self.slot(counted);
+        let slot = self.slot(counted);
         self.env.table.force(
             &mut self.own.local,
             slot,
@@ -229,7 +228,7 @@ impl Held<'_> {
     }
 
     pub(super) fn pop_holes(&mut self) {
-        let len: usize = (0..self.own.log.len())
+        let len = (0..self.own.log.len())
             .rfind(|&at| !self.entry(at).is_empty())
             .map_or(0, |at| at + 1);
         self.own.holes -= self.own.log.len() - len;
@@ -257,19 +256,19 @@ impl Held<'_> {
     #[inline(never)]
     fn release_all(&mut self) {
         self.settle();
-        let keeps_path: bool =
+        let keeps_path =
             !self.own.log.is_large() && !self.own.claims.are_too_many() && self.has_simple_path();
-        let path: usize = if keeps_path {
+        let path = if keeps_path {
             self.own.claims.active.len()
         } else {
             0
         };
-        let len: usize = self.own.log.len();
+        let len = self.own.log.len();
         if self.own.budgeted > 0 {
             self.expect_credit();
         }
         self.own.log.close(&self.cache.log);
-        let mut left: usize = len;
+        let mut left = len;
         while left > LARGE {
             let entries = (left - GROUP..left)
                 .map(|at| self.entry(at))
@@ -284,7 +283,7 @@ impl Held<'_> {
         if keeps_path {
             self.stand_by(path);
             for at in 0..path {
-                let claim: usize = self.own.claims.active[at];
+                let claim = self.own.claims.active[at];
                 (
                     self.own.claims[claim].has_keys,
                     self.own.claims[claim].budgeted,
@@ -316,9 +315,9 @@ impl Held<'_> {
     #[inline(always)]
     fn release_entries(&mut self, positions: std::ops::Range<usize>) {
         for at in positions.rev() {
-            let entry: Entry = self.entry(at);
+            let entry = self.entry(at);
             if entry.is_plain() {
-                let slot: Slot<'_> = self.slot(entry);
+                let slot = self.slot(entry);
                 self.env
                     .table
                     .release(&mut self.own.local, slot, entry.long());
@@ -340,10 +339,9 @@ impl Held<'_> {
         // Pairs with the CAS that sets `WAITERS`: this thread sees the flag, or the waiter sees the cell.
         fence(SeqCst);
         for turn in 0..self.own.claims.active.len() {
-            let entry: Entry =
-                self.entry_or_empty(self.own.claims[self.own.claims.active[turn]].entry);
+            let entry = self.entry_or_empty(self.own.claims[self.own.claims.active[turn]].entry);
             if entry.form() == Form::Cell {
-                let slot: Slot<'_> = self.slot(entry);
+                let slot = self.slot(entry);
                 self.env.table.wake_after_cell(&mut self.own.local, slot);
             }
         }
@@ -382,7 +380,7 @@ impl Held<'_> {
 /// `old` weakened so that others see exactly `mode`, which it includes. Each part keeps what it
 /// can, since a rollback may yet leave only one of them.
 fn downgraded(old: Entry, mode: Mode) -> Entry {
-    let kept: Entry = old
+    let kept = old
         .with_escalation(old.escalation().meet(mode.implied().node()), old.is_semi())
         .with_long(old.long().meet(mode))
         .with_short(old.short().meet(mode))

@@ -2,14 +2,13 @@
 
 use std::task::Waker;
 
+use super::Waiter;
 use super::acquire::Step;
-use super::entry::Entry;
 use super::held::Held;
 use super::run::Run;
-use super::{Latched, Waiter};
 use crate::error::Error;
 use crate::mode::Mode;
-use crate::table::{Change, Outcome, Slot};
+use crate::table::{Change, Outcome};
 
 /// The step that the transaction is queued for. Its entry names the slot.
 #[derive(Clone, Copy)]
@@ -28,8 +27,8 @@ impl Held<'_> {
     /// Looks at the transaction's wait. If it goes on, it gets the waker in `waker`, or else ends
     /// with the error from `give_up`. Any waker left in `waker` is for the caller to drop unlatched.
     pub(crate) fn resume(&mut self, waker: &mut Option<Waker>, give_up: Option<Error>) -> Resumed {
-        let number: u32 = self.cache.number;
-        let mut latched: Latched<'_> = self.env.table.latch(&mut self.own.local);
+        let number = self.cache.number;
+        let mut latched = self.env.table.latch(&mut self.own.local);
         if let Some(waiter) = latched
             .waiters
             .get_mut(&number)
@@ -55,7 +54,7 @@ impl Held<'_> {
                 .for_each(|pending| self.accept(pending));
             latched = self.env.table.latch(&mut self.own.local);
         }
-        let waiter: Option<Waiter> = latched.collect(number);
+        let waiter = latched.collect(number);
         drop(latched);
         self.own.pending = None;
         let Some(Waiter {
@@ -79,14 +78,14 @@ impl Held<'_> {
     /// Records a granted step. A waiter holds no budget, so the grant is handed back if none is left.
     fn accept(&mut self, Pending(step): Pending) {
         self.own.run = Run::NONE;
-        let old: Entry = self.entry_or_empty(step.at);
+        let old = self.entry_or_empty(step.at);
         if self.env.metered && step.new.is_budgeted() && !old.is_budgeted() && !self.borrow(1) {
-            let before: Mode = if old.form().is_note() {
+            let before = if old.form().is_note() {
                 Mode::N
             } else {
                 old.mode()
             };
-            let slot: Slot<'_> = self.slot(step.new);
+            let slot = self.slot(step.new);
             self.env.table.force(
                 &mut self.own.local,
                 slot,
@@ -103,7 +102,7 @@ impl Held<'_> {
         let (Some(pending), number) = (self.own.pending, self.cache.number) else {
             return;
         };
-        let mut latched: Latched<'_> = self.env.table.latch(&mut self.own.local);
+        let mut latched = self.env.table.latch(&mut self.own.local);
         if interrupt(pending.0) {
             latched.finish(number, Outcome::Retry);
         }
@@ -114,7 +113,7 @@ impl Held<'_> {
         else {
             return;
         };
-        let granted: bool = matches!(outcome, Outcome::Granted);
+        let granted = matches!(outcome, Outcome::Granted);
         if granted {
             *outcome = Outcome::Retry;
         }

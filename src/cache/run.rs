@@ -16,7 +16,7 @@ use super::standby::Standby;
 use crate::key::Key;
 use crate::mode::Mode;
 use crate::sync::Ordering::Relaxed;
-use crate::table::{Change, Name, Node, NodeId, Slot, SlotId};
+use crate::table::{Change, Name, Node, NodeId};
 
 /// Hierarchies deeper than this always take the general path to a new parent.
 const SHORTCUT_DEPTH: usize = 8;
@@ -26,7 +26,8 @@ const READS: u32 = codes(false);
 const READS_AND_WRITES: u32 = codes(true);
 
 const fn codes(writes: bool) -> u32 {
-    let (mut set, mut at): (u32, usize) = (0, 1);
+    let mut set = 0;
+    let mut at = 1;
     while at < Mode::ALL.len() {
         set |= ((writes || !Mode::ALL[at].writes()) as u32) << Mode::ALL[at].code();
         at += 1;
@@ -83,13 +84,11 @@ impl Held<'_> {
         key: Key<'_>,
         mode: Mode,
     ) -> bool {
-        let (name, own): (Name<'_>, &mut super::Private) = (
-            Name {
-                parent: parent.id(),
-                key,
-            },
-            self.own,
-        );
+        let name = Name {
+            parent: parent.id(),
+            key,
+        };
+        let own: &mut super::Private = self.own;
         if !own.run.accepts(parent, mode)
             || own.log.len() >= own.run.limit
             || self.cache.is_alerted(u32::MAX)
@@ -99,7 +98,7 @@ impl Held<'_> {
         if LEAN && !own.local.has_spare_for(name) {
             return false;
         }
-        let slot: SlotId = if own.run.template.form().is_note() {
+        let slot = if own.run.template.form().is_note() {
             if !own.index.admit(self.env.table.hashing().private(name)) {
                 return false;
             }
@@ -133,10 +132,8 @@ impl Held<'_> {
     /// Stops the run growing. Returns how many locks it has gained, and whether they are notes.
     #[inline]
     pub(super) fn stop_run(&mut self) -> (usize, bool) {
-        let (taken, noted): (usize, bool) = (
-            self.own.log.len() - self.own.run.start,
-            self.own.run.template.form().is_note(),
-        );
+        let taken = self.own.log.len() - self.own.run.start;
+        let noted = self.own.run.template.form().is_note();
         self.own.run.limit = 0;
         // Relaxed: statistics.
         self.cache.unsettled.store(u64::MAX, Relaxed);
@@ -148,17 +145,15 @@ impl Held<'_> {
     }
 
     fn settle_run(&mut self) {
-        let (taken, noted): (usize, bool) = self.stop_run();
+        let (taken, noted) = self.stop_run();
         let own: &mut super::Private = self.own;
-        let (
-            Run {
-                start,
-                claim,
-                template,
-                ..
-            },
-            end,
-        ): (Run, usize) = (own.run, own.log.len());
+        let Run {
+            start,
+            claim,
+            template,
+            ..
+        } = own.run;
+        let end = own.log.len();
         if noted {
             own.index.admitted(start, end);
         }
@@ -177,8 +172,9 @@ impl Held<'_> {
     /// Lets a settled run grow again, as far as nothing needs checking.
     #[inline]
     pub(super) fn resume_run(&mut self) {
-        let (env, own): (&super::Env, &mut super::Private) = (self.env, self.own);
-        let room: usize = match own.run.template.form() {
+        let env = self.env;
+        let own: &mut super::Private = self.own;
+        let room = match own.run.template.form() {
             Form::Implied => env.note_limit.saturating_sub(own.implied),
             _ if env.metered => (own.credit as usize)
                 .min(env.transaction_limit.saturating_sub(own.budgeted))
@@ -222,12 +218,12 @@ impl Held<'_> {
             ..
         } = &mut self.own.claims[claim];
         *has_keys = true;
-        let (parent, had_children): (NodeId, bool) =
-            (node.id(), std::mem::replace(has_children, true));
-        let long: Mode = entry.map_or(Mode::N, |at| self.own.log.get(at).long());
-        let form: Form = form_for(Entry::EMPTY, Mode::S, context);
+        let parent = node.id();
+        let had_children = std::mem::replace(has_children, true);
+        let long = entry.map_or(Mode::N, |at| self.own.log.get(at).long());
+        let form = form_for(Entry::EMPTY, Mode::S, context);
         // Under a lock that implies only reads, a write may have to upgrade a note.
-        let modes: u32 = match long.includes(Mode::IX) && context.implied.node() != Mode::S {
+        let modes = match long.includes(Mode::IX) && context.implied.node() != Mode::S {
             true => READS_AND_WRITES,
             false if long.includes(Mode::IS) => READS,
             false => 0,
@@ -254,7 +250,7 @@ impl Held<'_> {
     /// If it returns false, the general path carries on from the locks that it did take.
     #[inline]
     pub(crate) fn shortcut(&mut self, goal: &Goal<'_>) -> bool {
-        let mode: Mode = goal.mode;
+        let mode = goal.mode;
         if mode == Mode::N || goal.kind != Kind::Long || self.cache.is_alerted(u32::MAX) {
             return false;
         }
@@ -274,7 +270,7 @@ impl Held<'_> {
         } else if !self.reach(parent, mode.intention()) {
             return false;
         }
-        let taken: bool = self.extend_run::<false>(parent, goal.address.key, mode);
+        let taken = self.extend_run::<false>(parent, goal.address.key, mode);
         if !taken {
             self.settle();
         }
@@ -286,7 +282,7 @@ impl Held<'_> {
         let Some(claim) = self.own.claims.of(node.id()) else {
             return false;
         };
-        let old: Entry = self.entry_or_empty(self.own.claims[claim].entry);
+        let old = self.entry_or_empty(self.own.claims[claim].entry);
         let Some(at) = self
             .reach(node, mode)
             .then(|| self.own.claims[claim].entry)
@@ -294,7 +290,7 @@ impl Held<'_> {
         else {
             return false;
         };
-        let asked: Entry = old.joined_directly(mode, false).made_inner();
+        let asked = old.joined_directly(mode, false).made_inner();
         self.own.log.set(
             at,
             asked.placed(self.entry(at).slot(), self.entry(at).form()),
@@ -308,18 +304,20 @@ impl Held<'_> {
         let Some(last) = self.own.claims.of(parent.id()) else {
             return false;
         };
-        let (mut chain, mut depth): ([usize; SHORTCUT_DEPTH], usize) = ([0; SHORTCUT_DEPTH], 0);
+        let mut chain = [0; SHORTCUT_DEPTH];
+        let mut depth = 0;
         for claim in self.own.claims.upwards(Some(last)) {
             let Some(link) = chain.get_mut(depth) else {
                 return false;
             };
             (*link, depth) = (claim, depth + 1);
         }
-        let (mut context, mut dynamic): (Context, bool) = (Context::default(), self.env.dynamic);
+        let mut context = Context::default();
+        let mut dynamic = self.env.dynamic;
         for &claim in chain[..depth].iter().rev() {
-            let may_cover: bool;
+            let may_cover;
             (dynamic, may_cover) = self.own.claims[claim].node.granularity(dynamic);
-            let entry: Option<usize> = self.own.claims[claim].entry;
+            let entry = self.own.claims[claim].entry;
             match entry {
                 None if context.implied == Mode::N
                     && self.first_intention(claim, intention, context.covered, may_cover) =>
@@ -354,8 +352,8 @@ impl Held<'_> {
             node,
             ..
         } = &self.own.claims[claim];
-        let (parent, pinned): (Option<usize>, Option<Slot<'_>>) =
-            (*parent, self.pinned(&self.own.claims[claim]));
+        let parent = *parent;
+        let pinned = self.pinned(&self.own.claims[claim]);
         // The resource may have been locked by key already.
         if self.own.log.is_full()
             || parent.map_or(self.own.has_roots, |parent| {
@@ -364,8 +362,8 @@ impl Held<'_> {
         {
             return false;
         }
-        let first: Change = Change::mode(Mode::N, intention);
-        let (slot, form): (SlotId, Form) = match pinned {
+        let first = Change::mode(Mode::N, intention);
+        let (slot, form) = match pinned {
             _ if covered => {
                 self.flag_notes(node.parent.as_deref());
                 self.cache.count(Counter::Noted, 1);
@@ -389,7 +387,7 @@ impl Held<'_> {
         if !covered && may_cover {
             self.own.claims[claim].cover.pass();
         }
-        let at: usize = self.append(
+        let at = self.append(
             Entry::EMPTY
                 .with_long(intention)
                 .made_inner()
@@ -405,8 +403,9 @@ impl Held<'_> {
 
     /// Turns a long IS in a cell into IX.
     fn strengthen_cell(&mut self, claim: usize, at: usize) -> bool {
-        let (old, cell): (Entry, usize) = (self.entry(at), self.own.claims[claim].cell);
-        let done: bool = old.form() == Form::Cell
+        let old = self.entry(at);
+        let cell = self.own.claims[claim].cell;
+        let done = old.form() == Form::Cell
             && old.long() == Mode::IS
             && self.fill_cell(
                 claim,

@@ -11,13 +11,13 @@
 use super::Counter;
 
 use super::claim::Claim;
-use super::entry::{Entry, Form};
+use super::entry::Form;
 use super::held::Held;
 use super::run::Run;
 use crate::key::Key;
 use crate::mode::Mode;
 use crate::sync::Ordering::Relaxed;
-use crate::table::{Change, Name, Node, Slot};
+use crate::table::{Change, Name, Node};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Standby {
@@ -32,7 +32,7 @@ impl Held<'_> {
     /// Whether the ending transaction's active claims form a path that can be kept.
     pub(super) fn has_simple_path(&self) -> bool {
         let active: &[usize] = &self.own.claims.active;
-        let is_link = |(at, &claim): (usize, &usize)| -> bool {
+        let is_link = |(at, &claim)| {
             let Claim {
                 entry,
                 parent,
@@ -59,9 +59,9 @@ impl Held<'_> {
     pub(super) fn stand_by(&mut self, held: usize) {
         self.own.standby = Standby::Ready;
         for at in (0..held).rev() {
-            let entry: Entry = self.entry(at);
+            let entry = self.entry(at);
             if entry.form() == Form::Counted {
-                let slot: Slot<'_> = self.slot(entry);
+                let slot = self.slot(entry);
                 self.env
                     .table
                     .release_shared(&mut self.own.local, slot, entry.long());
@@ -84,18 +84,21 @@ impl Held<'_> {
         {
             return false;
         }
-        let intention: Mode = mode.intention();
-        let depth: usize = self.own.claims.active.len();
-        let (mut held, mut noted, mut dynamic): (usize, usize, bool) = (0, 0, self.env.dynamic);
+        let intention = mode.intention();
+        let depth = self.own.claims.active.len();
+        let mut held = 0;
+        let mut noted = 0;
+        let mut dynamic = self.env.dynamic;
         while held < depth {
-            let (entry, claim): (Entry, usize) = (self.entry(held), self.own.claims.active[held]);
-            let slot: Slot<'_> = self.slot(entry);
+            let entry = self.entry(held);
+            let claim = self.own.claims.active[held];
+            let slot = self.slot(entry);
             let Claim {
                 node, cover, cell, ..
             } = &mut self.own.claims[claim];
-            let may_cover: bool;
+            let may_cover;
             (dynamic, may_cover) = node.granularity(dynamic);
-            let taken: bool = match (entry.form(), self.cache.row) {
+            let taken = match (entry.form(), self.cache.row) {
                 (Form::Counted, _) => may_cover && slot.enter_own_cover(intention),
                 (Form::Cell, Some(row)) => {
                     (!may_cover || cover.is_resting())
@@ -143,10 +146,12 @@ impl Held<'_> {
         if self.own.standby != Standby::Taken {
             return false;
         }
-        let (depth, len): (usize, usize) = (self.own.claims.active.len(), self.own.log.len());
-        let noted: bool = self.stop_run().1;
+        let depth = self.own.claims.active.len();
+        let len = self.own.log.len();
+        let noted = self.stop_run().1;
         self.own.log.close(&self.cache.log);
-        let (own, table): (&mut super::Private, &super::Table) = (self.own, &self.env.table);
+        let own: &mut super::Private = self.own;
+        let table = &self.env.table;
         if noted {
             for note in own.log.entries(depth..len) {
                 // SAFETY: the note owned its slot (C2), and the log is closed.
@@ -157,7 +162,7 @@ impl Held<'_> {
         } else {
             for entry in own.log.entries(depth..len) {
                 // SAFETY: the entry keeps its slot (C2) until this release.
-                let slot: Slot<'_> = unsafe { entry.slot().get() };
+                let slot = unsafe { entry.slot().get() };
                 table.release(&mut own.local, slot, entry.long());
             }
         }
@@ -170,9 +175,9 @@ impl Held<'_> {
     pub(super) fn leave_standby(&mut self) {
         if std::mem::replace(&mut self.own.standby, Standby::Off) == Standby::Ready {
             // Relaxed: only the owner writes the serial, and it only orders evictions here.
-            let serial: u64 = self.cache.serial.load(Relaxed);
+            let serial = self.cache.serial.load(Relaxed);
             for at in 0..self.own.claims.active.len() {
-                let claim: usize = self.own.claims.active[at];
+                let claim = self.own.claims.active[at];
                 self.own.claims[claim].used = serial;
                 if self.entry(at).form().is_note() {
                     self.recycle_note(self.entry(at));

@@ -10,7 +10,7 @@ use crate::cache::{Cache, Env, Waiter, Waits};
 use crate::error::WaitEdge;
 use crate::mode::Mode;
 use crate::sync::Map;
-use crate::table::{Identity, Queue, SlotId, Spot};
+use crate::table::{Identity, SlotId, Spot};
 
 /// Why one transaction waits for another.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,9 +65,9 @@ struct Obstacle {
 }
 
 fn obstacles(env: &Env, waits: &Waits, cache: &Cache, edges: Edges) -> Vec<Obstacle> {
-    let mut obstacles: Vec<Obstacle> = cache
+    let mut obstacles = cache
         .read(env, |entry, _| {
-            let awaited: bool = !entry.form().is_note() && waits.queues.contains_key(&entry.slot());
+            let awaited = !entry.form().is_note() && waits.queues.contains_key(&entry.slot());
             awaited.then(|| Obstacle {
                 slot: entry.slot(),
                 mode: entry.mode(),
@@ -119,10 +119,10 @@ impl Obstacle {
         reported: &mut Reported,
         mut found: impl FnMut(u32, Link),
     ) {
-        let queue: &Queue = &waits.queues[&self.slot];
-        let mut fresh = |mode: Mode, from: i64| -> std::ops::Range<i64> {
-            let known: &mut i64 = reported.0.entry((self.slot, mode)).or_insert(i64::MAX);
-            let until: i64 = std::mem::replace(known, from.min(*known));
+        let queue = &waits.queues[&self.slot];
+        let mut fresh = |mode, from: i64| {
+            let known = reported.0.entry((self.slot, mode)).or_insert(i64::MAX);
+            let until = std::mem::replace(known, from.min(*known));
             from.min(until)..until
         };
         if queue
@@ -151,7 +151,7 @@ impl Obstacle {
 
 /// The transactions that wait directly for this one, by a held lock or by queue order.
 pub(super) fn waiters_for(env: &Env, waits: &Waits, cache: &Cache, edges: Edges) -> Vec<u32> {
-    let mut waiters: Vec<u32> = Vec::new();
+    let mut waiters = Vec::new();
     for obstacle in obstacles(env, waits, cache, edges) {
         obstacle.report(waits, edges, &mut Reported::default(), |waiter, link| {
             waiters.extend((waiter != cache.number && link != Link::Barred).then_some(waiter));
@@ -162,16 +162,16 @@ pub(super) fn waiters_for(env: &Env, waits: &Waits, cache: &Cache, edges: Edges)
 
 /// A shortest cycle through `start`, beginning with its wait.
 pub(super) fn find_cycle(env: &Env, waits: &Waits, start: u32, edges: Edges) -> Option<Cycle> {
-    let spot: Spot = waits.waiting(start)?.spot;
+    let spot = waits.waiting(start)?.spot;
     // For each transaction that waits for `start`, its first step on the way there.
-    let mut steps: Map<u32, Wait> = Map::default();
-    let mut reported: Reported = Reported::default();
-    let mut frontier: VecDeque<u32> = VecDeque::new();
-    let mut blocker: u32 = start;
+    let mut steps = Map::default();
+    let mut reported = Reported::default();
+    let mut frontier = VecDeque::new();
+    let mut blocker = start;
     loop {
         for obstacle in obstacles(env, waits, &waits.waiters[&blocker].party, edges) {
             if let Some(link) = obstacle.blocks(spot, edges).filter(|_| blocker != start) {
-                let first: Wait = Wait {
+                let first = Wait {
                     waiter: start,
                     blocker,
                     link,

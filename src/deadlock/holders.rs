@@ -20,16 +20,15 @@ pub(crate) struct Holders(Map<SlotId, Vec<Holder>>);
 
 impl Holders {
     pub(crate) fn of(env: &Env, waits: &Waits, slots: impl Iterator<Item = SlotId>) -> Holders {
-        let mut all: Map<SlotId, Vec<Holder>> = slots.map(|slot| (slot, Vec::new())).collect();
-        let slots: Vec<SlotId> = all.keys().copied().collect();
+        let mut all: Map<_, _> = slots.map(|slot| (slot, Vec::new())).collect();
+        let slots: Vec<_> = all.keys().copied().collect();
         for cache in env.registry.select(|cache| {
             cache.row.is_some() || cache.log.len() > 0 || waits.waiters.contains_key(&cache.number)
         }) {
-            let (who, mut held): (Identity, Vec<(SlotId, Mode, bool)>) =
-                cache.read(env, |entry, _| {
-                    (entry.form() == Form::Counted && all.contains_key(&entry.slot()))
-                        .then(|| (entry.slot(), entry.mode(), true))
-                });
+            let (who, mut held) = cache.read(env, |entry, _| {
+                (entry.form() == Form::Counted && all.contains_key(&entry.slot()))
+                    .then(|| (entry.slot(), entry.mode(), true))
+            });
             if let Some(&Waiter {
                 spot: Spot::Queue { slot, to, .. },
                 outcome: Some(Outcome::Granted),
@@ -67,7 +66,7 @@ impl Holders {
     /// False if the counters show a holder that is between the table and its log.
     pub(super) fn are_complete(&self, waits: &Waits) -> bool {
         self.0.iter().all(|(slot, holders)| {
-            let mut found: Counts = Counts::default();
+            let mut found = Counts::default();
             holders
                 .iter()
                 .filter(|holder| holder.counted)
@@ -88,8 +87,8 @@ pub(crate) fn blockers<'a>(
     let (Some(slot), wanted) = waiter.wants() else {
         return Vec::new();
     };
-    let barred: bool = matches!(waiter.spot, Spot::MetaLock { .. });
-    let mut blockers: Vec<(&Arc<Cache>, Identity, Link)> = holders.0[&slot]
+    let barred = matches!(waiter.spot, Spot::MetaLock { .. });
+    let mut blockers: Vec<_> = holders.0[&slot]
         .iter()
         .filter(|holder| {
             holder.who.cache != waiter.who.cache && (barred || !holder.mode.compatible(wanted))
@@ -111,7 +110,7 @@ pub(crate) fn blockers<'a>(
         {
             // One whose held lock conflicts is listed already.
             if entrant.from.compatible(wanted) {
-                let ahead: &Waiter = &waits.waiters[&entrant.cache];
+                let ahead = &waits.waiters[&entrant.cache];
                 blockers.push((&ahead.party, ahead.who, Link::Queued));
             }
             if direct && entrant.to.includes(wanted) {

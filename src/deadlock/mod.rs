@@ -16,9 +16,9 @@ use graph::{Cycle, Edges};
 pub(crate) use holders::{Holders, blockers};
 pub(crate) use prevent::{judge, reconsider, wound};
 
-use crate::cache::{Env, Latched, Waiter, alert};
+use crate::cache::{Env, Latched, alert};
 use crate::error::{AbortCause, Error, WaitEdge};
-use crate::table::{Identity, Outcome};
+use crate::table::Outcome;
 
 /// Which member of a cycle gives way. Ties go against the youngest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -56,7 +56,7 @@ pub(crate) fn begin_wait(
     policy: DeadlockPolicy,
     victim: Victim,
 ) -> bool {
-    let judged: bool = judge(env, latched, cache, policy);
+    let judged = judge(env, latched, cache, policy);
     // Prevention leaves no cycles of its own, but meta-locks and the immortal transaction can.
     if graph::find_cycle(env, latched, cache, Edges::All).is_some() {
         while let Some(cycle) = graph::find_cycle(env, latched, cache, Edges::Held) {
@@ -77,7 +77,7 @@ pub(crate) fn abort(
     let Some(waiter) = latched.waiting(cache) else {
         return false;
     };
-    let error: Error = Error::Deadlock {
+    let error = Error::Deadlock {
         resource: waiter.target.clone(),
         cause,
         cycle,
@@ -89,9 +89,9 @@ pub(crate) fn abort(
 
 /// The cycle starts with the requester.
 fn abort_one(env: &Env, latched: &mut Latched<'_>, mut cycle: Cycle, victim: Victim) {
-    let worthlessness = |&turn: &usize| -> (bool, i64, Identity) {
-        let waiter: &Waiter = &latched.waiters[&cycle[turn].waiter];
-        let worth: i64 = match victim {
+    let worthlessness = |&turn: &usize| {
+        let waiter = &latched.waiters[&cycle[turn].waiter];
+        let worth = match victim {
             Victim::Youngest => 0,
             Victim::Requester => i64::from(turn > 0),
             Victim::FewestLocks => waiter.party.read(env, |_, _| Some(())).1.len() as i64,
@@ -103,9 +103,9 @@ fn abort_one(env: &Env, latched: &mut Latched<'_>, mut cycle: Cycle, victim: Vic
             waiter.who,
         )
     };
-    let chosen: usize = (0..cycle.len()).max_by_key(worthlessness).unwrap_or(0);
+    let chosen = (0..cycle.len()).max_by_key(worthlessness).unwrap_or(0);
     cycle.rotate_left(chosen);
-    let edges: Vec<WaitEdge> = cycle
+    let edges = cycle
         .iter()
         .map(|wait| {
             edge(

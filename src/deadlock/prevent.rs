@@ -12,7 +12,7 @@ use super::{DeadlockPolicy, abort};
 use crate::cache::{Cache, Env, Latched, Waiter, alert};
 use crate::error::AbortCause;
 use crate::sync::Ordering::Relaxed;
-use crate::table::{Identity, Spot};
+use crate::table::Spot;
 
 /// Makes a transaction's present or next request fail. It holds or awaits a lock with a queue.
 pub(crate) fn wound(latched: &mut Latched<'_>, cache: &Cache, cause: AbortCause) {
@@ -38,8 +38,9 @@ pub(crate) fn judge(
     let Some(waiter) = latched.waiting(number) else {
         return true;
     };
-    let (cache, me): (Arc<Cache>, Identity) = (Arc::clone(&waiter.party), waiter.who);
-    let immortal: bool = cache.is_alerted(alert::IMMORTAL);
+    let cache = Arc::clone(&waiter.party);
+    let me = waiter.who;
+    let immortal = cache.is_alerted(alert::IMMORTAL);
     if policy == DeadlockPolicy::WoundWait && !immortal {
         reconsider(env, latched, &cache, policy);
     }
@@ -58,9 +59,9 @@ pub(crate) fn judge(
     if policy == DeadlockPolicy::Detect && !immortal {
         return true;
     }
-    let holders: Holders = Holders::of(env, latched, std::iter::once(slot));
-    let complete: bool = holders.are_complete(latched);
-    let blockers: Vec<(Arc<Cache>, Identity, Link)> = blockers(latched, &holders, waiter, false)
+    let holders = Holders::of(env, latched, std::iter::once(slot));
+    let complete = holders.are_complete(latched);
+    let blockers: Vec<_> = blockers(latched, &holders, waiter, false)
         .into_iter()
         .map(|(cache, who, link)| (Arc::clone(cache), who, link))
         .collect();
@@ -97,7 +98,7 @@ pub(crate) fn reconsider(
     cache: &Cache,
     policy: DeadlockPolicy,
 ) {
-    let me: Identity = cache.identity();
+    let me = cache.identity();
     for number in waiters_for(env, latched, cache, Edges::All)
         .into_iter()
         .rev()

@@ -12,7 +12,7 @@ use crate::table::Outcome;
 
 pub(super) fn untangle(env: &Env, latched: &mut Latched<'_>, start: u32) {
     // A move adds waits for the one who moved, so any new cycle passes through it.
-    let mut suspects: Vec<u32> = vec![start];
+    let mut suspects = vec![start];
     while let Some(&suspect) = suspects.last() {
         let Some(cycle) = find_cycle(env, latched, suspect, Edges::All) else {
             suspects.pop();
@@ -23,8 +23,8 @@ pub(super) fn untangle(env: &Env, latched: &mut Latched<'_>, start: u32) {
             latched.finish(barred.waiter, Outcome::Admitted);
             continue;
         }
-        let mut heights: Map<u32, usize> = Map::default();
-        let mut height = |cache: u32| -> usize { height(env, latched, cache, &mut heights) };
+        let mut heights = Map::default();
+        let mut height = |cache| height(env, latched, cache, &mut heights);
         let Some(&Wait {
             waiter, blocker, ..
         }) = cycle
@@ -56,8 +56,7 @@ fn height(env: &Env, waits: &Waits, cache: u32, heights: &mut Map<u32, usize>) -
             );
         } else if let std::collections::hash_map::Entry::Vacant(unknown) = heights.entry(cache) {
             unknown.insert(0);
-            let waiters: Vec<u32> =
-                waiters_for(env, waits, &waits.waiters[&cache].party, Edges::Held);
+            let waiters = waiters_for(env, waits, &waits.waiters[&cache].party, Edges::Held);
             stack.push((cache, Some(waiters.clone())));
             stack.extend(waiters.into_iter().map(|waiter| (waiter, None)));
         }

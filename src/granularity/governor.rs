@@ -13,8 +13,8 @@ use crate::cache::{Cache, Env, Holding, Latched, Owner, Waiter, alert};
 use crate::deadlock::{self, DeadlockPolicy, Victim};
 use crate::error::{AbortCause, Error};
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicBool, AtomicU64, Mutex, MutexGuard, Padded, fence};
-use crate::table::{Address, Identity, Local, Node, Outcome, SlotId, Spot};
+use crate::sync::{AtomicBool, AtomicU64, Mutex, Padded, fence};
+use crate::table::{Address, Local, Node, Outcome, Spot};
 use crate::trace::event;
 
 /// Under pressure, files are surveyed about this often while the whole budget is being used once.
@@ -54,9 +54,9 @@ impl Governor {
 
     /// Runs `work` alone among policy actions, and then calls the wakers that it leaves.
     fn govern<R>(&self, env: &Env, work: impl FnOnce(&mut Local) -> R) -> R {
-        let mut local: Local = Local::default();
-        let alone: MutexGuard<'_, ()> = self.latch.lock();
-        let result: R = work(&mut local);
+        let mut local = Local::default();
+        let alone = self.latch.lock();
+        let result = work(&mut local);
         drop(alone);
         local.clear(env.table.reclaimer());
         result
@@ -66,12 +66,12 @@ impl Governor {
     #[cold]
     pub(crate) fn hear(&self, env: &Env, owner: &mut Owner, address: Address<'_>) {
         // Relaxed: it only spaces out the surveys.
-        let due = || -> bool {
+        let due = || {
             self.requests
                 .fetch_add(1, Relaxed)
                 .is_multiple_of((env.budget.limit / SURVEYS_PER_BUDGET).max(1))
         };
-        let escalated: bool = match self.policy {
+        let escalated = match self.policy {
             Escalation::PerFile(_) => address.parent.is_some_and(|file| {
                 past_covers(env, || {
                     owner.enter(env, |held| held.try_escalate(file, false))
@@ -102,7 +102,7 @@ impl Governor {
         if env.budget.free() > 0 {
             return true;
         }
-        let freed: bool = match self.policy {
+        let freed = match self.policy {
             Escalation::PerTransaction(_) => escalate_own(env, owner),
             // A2.1 and A2.2.
             Escalation::Global | Escalation::Adaptive => self.govern(env, |local| {
@@ -127,8 +127,8 @@ impl Governor {
         self.fruitless
             .fetch_add(u64::from(self.is_adaptive()), SeqCst);
         fence(SeqCst);
-        let survey: Survey = Survey::take(env, local, None);
-        let escalated: bool = self.escalate_best(env, &survey, local);
+        let survey = Survey::take(env, local, None);
+        let escalated = self.escalate_best(env, &survey, local);
         // Budget that the survey did not see can still become an escalatable lock, with no release.
         let seen: usize = survey.files.iter().map(File::locks).sum();
         if escalated || (seen as u64) < env.budget.limit {
@@ -139,7 +139,7 @@ impl Governor {
 
     /// A1: past the threshold of unescalatable locks, keeps files from gaining more of them.
     fn contain(&self, env: &Env, local: &mut Local) {
-        let survey: Survey = Survey::take(env, local, None);
+        let survey = Survey::take(env, local, None);
         if !env.budget.is_past_threshold(survey.unescalatable() as u64) {
             return;
         }
@@ -162,8 +162,7 @@ impl Governor {
     }
 
     fn escalate_best(&self, env: &Env, survey: &Survey, local: &mut Local) -> bool {
-        let mut candidates: Vec<&(Arc<Cache>, Holding)> =
-            survey.files.iter().flat_map(File::candidates).collect();
+        let mut candidates: Vec<_> = survey.files.iter().flat_map(File::candidates).collect();
         candidates.sort_by_cached_key(|(cache, holding)| (merit(holding), cache.identity()));
         candidates
             .iter()
@@ -179,7 +178,7 @@ impl Governor {
         file: &Node,
         semi: bool,
     ) -> bool {
-        let escalated: bool = past_covers(env, || {
+        let escalated = past_covers(env, || {
             cache.visit(env).run(&mut local.wakes, |held| {
                 held.try_escalate(file, semi)
                     .map(|()| held.return_all_credit())
@@ -239,9 +238,9 @@ impl Governor {
     /// Step C, and then the hand-over. Returns whether it came to selective relief.
     fn review_alone(&self, env: &Env, local: &mut Local) -> bool {
         self.watch();
-        let survey: Survey = Survey::take(env, local, None);
-        let pressed: bool = env.budget.is_past_threshold(survey.unescalatable() as u64);
-        let mut semi_escalated: bool = false;
+        let survey = Survey::take(env, local, None);
+        let pressed = env.budget.is_past_threshold(survey.unescalatable() as u64);
+        let mut semi_escalated = false;
         for (cache, holding) in survey
             .files
             .iter()
@@ -255,15 +254,15 @@ impl Governor {
                 });
             }
         }
-        let still_barred: Vec<SlotId> = survey
+        let still_barred: Vec<_> = survey
             .files
             .iter()
             .filter(|file| pressed && file.state() == FileState::Unescalatable)
             .filter_map(|file| file.slot)
             .collect();
-        let mut latched: Latched<'_> = env.table.latch(local);
+        let mut latched = env.table.latch(local);
         latched.unbar(|slot| still_barred.contains(&slot));
-        let starving: bool = !latched.starved.is_empty();
+        let starving = !latched.starved.is_empty();
         if !starving && !semi_escalated && latched.barred.is_empty() {
             // SeqCst, as in `watch`. Whoever starts to wait for budget after this reviews again.
             self.watching.store(false, SeqCst);
@@ -278,9 +277,9 @@ impl Governor {
         if env.budget.free() == 0 {
             self.free_some(env, local);
         }
-        let free: usize = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
-        let mut latched: Latched<'_> = env.table.latch(local);
-        let fed: Vec<Identity> = latched.starved.iter().take(free).copied().collect();
+        let free = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
+        let mut latched = env.table.latch(local);
+        let fed: Vec<_> = latched.starved.iter().take(free).copied().collect();
         fed.iter()
             .for_each(|who| latched.finish(who.cache, Outcome::Retry));
         fed.is_empty() && relieve(env, &mut latched)
@@ -294,7 +293,7 @@ fn merit(holding: &Holding) -> std::cmp::Reverse<(bool, bool, usize)> {
 }
 
 fn escalate_own(env: &Env, owner: &mut Owner) -> bool {
-    let mut holdings: Vec<Holding> = owner.enter(env, |held| held.holdings());
+    let mut holdings = owner.enter(env, |held| held.holdings());
     holdings.sort_by_key(merit);
     holdings.iter().any(|holding| {
         holding.descendants > 0
@@ -307,7 +306,7 @@ fn escalate_own(env: &Env, owner: &mut Owner) -> bool {
 /// B: if every holder is blocked, makes the oldest waiter immortal. It then escalates its files
 /// itself, and wounds whoever is in the way.
 fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
-    let is_running = |cache: &Cache| -> bool {
+    let is_running = |cache: &Cache| {
         // One that is ending has an empty log, and credit until its budget is back.
         (cache.log.len() > 0 || cache.is_alerted(alert::IMMORTAL) || cache.has_credit())
             && latched.waiting(cache.number).is_none()
@@ -322,14 +321,15 @@ fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
     {
         return false;
     }
-    let immortal: Option<&Waiter> = latched
+    let immortal = latched
         .all_waiting()
         .find(|waiter| waiter.party.is_alerted(alert::IMMORTAL));
     let Some(chosen) = immortal.or_else(|| latched.all_waiting().min_by_key(|waiter| waiter.who))
     else {
         return false;
     };
-    let (number, starved): (u32, bool) = (chosen.who.cache, matches!(chosen.spot, Spot::Budget));
+    let number = chosen.who.cache;
+    let starved = matches!(chosen.spot, Spot::Budget);
     if immortal.is_none() || !starved {
         // Relaxed: alerts are written under the wait latch.
         chosen.party.alerts.fetch_or(alert::IMMORTAL, Relaxed);
@@ -338,12 +338,12 @@ fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
         return true;
     }
     // It wants a root resource, which has no file to escalate: someone must give up budget.
-    let exhausted: Error = Error::Exhausted {
+    let exhausted = Error::Exhausted {
         resource: chosen.target.clone(),
     };
     let has_budget =
-        |waiter: &&Waiter| -> bool { waiter.who.cache != number && waiter.party.budgeted(env) > 0 };
-    let has_it_all: bool = chosen.party.budgeted(env) as u64 >= env.budget.limit;
+        |waiter: &&Waiter| waiter.who.cache != number && waiter.party.budgeted(env) > 0;
+    let has_it_all = chosen.party.budgeted(env) as u64 >= env.budget.limit;
     match latched
         .all_waiting()
         .filter(has_budget)

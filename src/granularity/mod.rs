@@ -50,7 +50,7 @@ pub enum Escalation {
 /// just coming or going. Publishing wakes nobody, so this may run under the governor's latch.
 #[cold]
 pub(crate) fn push_down(env: &Env, slot: SlotId, coverer: u32, round: &mut u32) {
-    let mut wakes: Wakes = Wakes::default();
+    let mut wakes = Wakes::default();
     if !env.registry.get(coverer).is_some_and(|cache| {
         cache
             .visit(env)
@@ -63,7 +63,7 @@ pub(crate) fn push_down(env: &Env, slot: SlotId, coverer: u32, round: &mut u32) 
 
 /// Repeats `attempt` for as long as only covers are in its way, and pushes those down.
 pub(crate) fn past_covers(env: &Env, mut attempt: impl FnMut() -> Result<(), Blocked>) -> bool {
-    let mut round: u32 = 0;
+    let mut round = 0;
     loop {
         match attempt() {
             Err(Blocked::Refused(Refusal::Covered(slot, coverer))) => {
@@ -77,7 +77,7 @@ pub(crate) fn past_covers(env: &Env, mut attempt: impl FnMut() -> Result<(), Blo
 /// Takes back the budget that caches have leased and not used.
 pub(crate) fn reclaim_credit(env: &Env) {
     // Returning credit wakes nobody, so this may run under the governor's latch.
-    let mut wakes: Wakes = Wakes::default();
+    let mut wakes = Wakes::default();
     for cache in env.registry.select(|cache| cache.has_credit()) {
         cache
             .visit(env)

@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Cache, Env, Holding, Latched};
+use crate::cache::{Cache, Env, Holding};
 use crate::mode::{Mode, part};
 use crate::sync::Map;
-use crate::table::{Change, Counts, Local, Node, NodeId, SlotId};
+use crate::table::{Change, Counts, Local, Node, SlotId};
 
 /// Whether the record locks in a file could be replaced by a lock on the file.
 ///
@@ -57,13 +57,13 @@ impl File {
     }
 
     pub(crate) fn state(&self) -> FileState {
-        let held: u8 = self.counts.others(Mode::N);
-        let has = |parts: u8| -> bool { held & parts != 0 };
-        let with_records: bool = self
+        let held = self.counts.others(Mode::N);
+        let has = |parts| held & parts != 0;
+        let with_records = self
             .holdings
             .iter()
             .any(|(_, holding)| holding.descendants > 0);
-        let escalatable: bool = match with_records {
+        let escalatable = match with_records {
             true => self.candidates().next().is_some(),
             false if has(part::IX) => {
                 self.admits(if has(part::S) { Mode::SIX } else { Mode::IX }, Mode::X)
@@ -90,9 +90,9 @@ pub(crate) struct Survey {
 impl Survey {
     /// Visits every transaction that holds a lock. `also` is included even if nothing is below it.
     pub(crate) fn take(env: &Env, local: &mut Local, also: Option<&Arc<Node>>) -> Survey {
-        let mut files: Vec<File> = Vec::new();
-        let mut places: Map<NodeId, usize> = Map::default();
-        let mut place = |files: &mut Vec<File>, node: &Arc<Node>| -> usize {
+        let mut files = Vec::new();
+        let mut places = Map::default();
+        let mut place = |files: &mut Vec<File>, node: &Arc<Node>| {
             *places.entry(node.id()).or_insert_with(|| {
                 files.push(File {
                     node: Arc::clone(node),
@@ -107,15 +107,15 @@ impl Survey {
             place(&mut files, node);
         }
         for cache in env.registry.holding() {
-            let holdings: Vec<Holding> = cache
+            let holdings = cache
                 .visit(env)
                 .run(&mut local.wakes, |held| held.holdings());
             for holding in holdings {
-                let at: usize = place(&mut files, &holding.node);
+                let at = place(&mut files, &holding.node);
                 files[at].holdings.push((Arc::clone(&cache), holding));
             }
         }
-        let latched: Latched<'_> = env.table.latch(local);
+        let latched = env.table.latch(local);
         for file in &mut files {
             (file.counts, file.slot) = env.table.counts(&latched, file.node.address());
             for (_, holding) in file.holdings.iter().filter(|(_, holding)| !holding.counted) {

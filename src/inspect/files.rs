@@ -6,7 +6,7 @@ use crate::granularity::{FileState, Survey};
 use crate::manager::LockManager;
 use crate::path::Path;
 use crate::resource::{Addressed, Resource};
-use crate::table::{Local, Node, SlotId};
+use crate::table::{Local, Node};
 
 /// The resources that have locks below them. See [`LockManager::files`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -37,13 +37,13 @@ pub struct FileInfo {
 impl LockManager {
     /// The state of every resource that has locks below it. Each transaction is briefly latched in turn.
     pub fn files(&self) -> Files {
-        let survey: Survey = self.survey(None);
-        let barred: Vec<SlotId> = self
+        let survey = self.survey(None);
+        let barred = self
             .core()
             .env
             .table
             .with_latch(|latched| latched.barred.clone());
-        let mut files: Vec<FileInfo> = (survey.files.iter())
+        let mut files: Vec<_> = (survey.files.iter())
             .map(|file| FileInfo {
                 resource: file.node.address().path(),
                 state: file.state(),
@@ -69,8 +69,8 @@ impl LockManager {
     }
 
     fn survey(&self, also: Option<&Arc<Node>>) -> Survey {
-        let mut local: Local = Local::default();
-        let survey: Survey = Survey::take(&self.core().env, &mut local, also);
+        let mut local = Local::default();
+        let survey = Survey::take(&self.core().env, &mut local, also);
         local.clear(self.core().env.table.reclaimer());
         survey
     }

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::cache::{Env, Waiter};
+use crate::cache::Waiter;
 use crate::deadlock::{self, Holders};
 use crate::error::{AbortCause, WaitEdge};
 use crate::manager::LockManager;
@@ -18,13 +18,13 @@ pub struct WaitGraph {
 impl WaitGraph {
     /// The graph in Graphviz's DOT language. Waits through queue order are dashed.
     pub fn to_dot(&self) -> String {
-        let mut dot: String = String::from("digraph waits {\n");
+        let mut dot = String::from("digraph waits {\n");
         for edge in &self.edges {
-            let label: String = format!("{} {}", edge.mode, edge.resource)
+            let label = format!("{} {}", edge.mode, edge.resource)
                 .replace('\\', "\\\\")
                 .replace('"', "\\\"")
                 .replace('&', "&amp;");
-            let style: &str = if edge.queue_order {
+            let style = if edge.queue_order {
                 ", style=dashed"
             } else {
                 ""
@@ -53,7 +53,7 @@ impl LockManager {
 
     /// The ids of all the holders and earlier waiters that a transaction waits for, in order.
     pub fn blockers(&self, transaction: u64) -> Vec<u64> {
-        let mut ids: Vec<u64> = self
+        let mut ids: Vec<_> = self
             .edges(|waiter| waiter.who.id == transaction, false)
             .iter()
             .map(|edge| edge.blocker)
@@ -63,14 +63,14 @@ impl LockManager {
     }
 
     fn edges(&self, wanted: impl Fn(&Waiter) -> bool, direct: bool) -> Vec<WaitEdge> {
-        let env: &Env = &self.core().env;
-        let mut edges: Vec<WaitEdge> = Vec::new();
+        let env = &self.core().env;
+        let mut edges = Vec::new();
         env.table.with_latch(|latched| {
-            let waiters: Vec<&Waiter> = latched
+            let waiters: Vec<_> = latched
                 .all_waiting()
                 .filter(|waiter| wanted(waiter))
                 .collect();
-            let holders: Holders = Holders::of(
+            let holders = Holders::of(
                 env,
                 latched,
                 waiters.iter().filter_map(|waiter| waiter.wants().0),
@@ -92,7 +92,7 @@ impl LockManager {
     /// of a deadlock that the application found. Returns false if it is not waiting.
     pub fn abort_waiter(&self, transaction: u64) -> bool {
         self.core().env.table.with_latch(|latched| {
-            let caches: Vec<u32> = latched
+            let caches: Vec<_> = latched
                 .all_waiting()
                 .filter(|waiter| waiter.who.id == transaction)
                 .map(|waiter| waiter.who.cache)

@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Cache, Env, Waiter};
+use crate::cache::{Cache, Waiter};
 use crate::manager::LockManager;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
 use crate::resource::{Lockable, Resource};
-use crate::sync::Map;
-use crate::table::{Address, Identity, Name, Node, NodeId, Outcome, Spot};
+use crate::table::{Address, Name, NodeId, Outcome, Spot};
 
 /// The locks and waits of a manager. See [`LockManager::snapshot`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -82,18 +81,19 @@ impl LockManager {
     /// let locks = LockManager::new();
     /// let mut txn = locks.begin();
     /// txn.lock(locks.resource("table").key(7), Mode::S)?;
-    /// let held: Vec<String> = locks.snapshot().locks.iter().map(|lock| format!("{} {}", lock.mode, lock.resource)).collect();
+    /// let held: Vec<_> = locks.snapshot().locks.iter().map(|lock| format!("{} {}", lock.mode, lock.resource)).collect();
     /// assert_eq!(held, ["IS table", "S table/7"]);
     /// # Ok::<(), grainlock::Error>(())
     /// ```
     pub fn snapshot(&self) -> Snapshot {
-        let env: &Env = &self.core().env;
-        let mut locks: Vec<(Identity, LockInfo)> = Vec::new();
-        let mut waiters: Vec<((i64, Identity), WaiterInfo)> = Vec::new();
+        let env = &self.core().env;
+        let mut locks = Vec::new();
+        let mut waiters = Vec::new();
         env.table.with_latch(|latched| {
             for waiter in latched.waiters.values() {
-                let (transaction, resource, mode): (u64, Path, Mode) =
-                    (waiter.who.id, waiter.resource(), waiter.wants().1);
+                let transaction = waiter.who.id;
+                let resource = waiter.resource();
+                let mode = waiter.wants().1;
                 match waiter.outcome {
                     None => waiters.push((
                         (waiter.rank(), waiter.who),
@@ -118,29 +118,28 @@ impl LockManager {
             }
         });
         // A lock under a node that is made after this began after the snapshot did, and is left out.
-        let nodes: Map<NodeId, Arc<Node>> = env.nodes.all();
-        let mut buffer: Vec<u8> = Vec::new();
+        let nodes = env.nodes.all();
+        let mut buffer = Vec::new();
         for cache in env.registry.holding() {
-            let (who, held): (Identity, Vec<(Path, Mode, bool)>) =
-                cache.read(env, |entry, slot| {
-                    let Name { parent, key } = slot.name(&mut buffer);
-                    let parent: Option<&Arc<Node>> = if parent == NodeId::ROOT {
-                        None
-                    } else {
-                        Some(nodes.get(&parent)?)
-                    };
-                    Some((
-                        Address {
-                            nodes: &env.nodes,
-                            parent,
-                            key,
-                            node: None,
-                        }
-                        .path(),
-                        entry.mode(),
-                        !entry.form().is_note(),
-                    ))
-                });
+            let (who, held) = cache.read(env, |entry, slot| {
+                let Name { parent, key } = slot.name(&mut buffer);
+                let parent = if parent == NodeId::ROOT {
+                    None
+                } else {
+                    Some(nodes.get(&parent)?)
+                };
+                Some((
+                    Address {
+                        nodes: &env.nodes,
+                        parent,
+                        key,
+                        node: None,
+                    }
+                    .path(),
+                    entry.mode(),
+                    !entry.form().is_note(),
+                ))
+            });
             locks.extend(held.into_iter().map(|(resource, mode, published)| {
                 (
                     who,
@@ -171,10 +170,9 @@ impl LockManager {
         if self.core().check(above.address()).is_err() {
             return 0;
         }
-        let above: Path = above.address().path();
-        let is_below = |path: &Path| -> bool {
-            *path != above && path.segments().starts_with(above.segments())
-        };
+        let above = above.address().path();
+        let is_below =
+            |path: &Path| *path != above && path.segments().starts_with(above.segments());
         self.snapshot()
             .locks
             .iter()
@@ -184,8 +182,9 @@ impl LockManager {
 
     /// The keys of the children on which any transaction has a lock or a note, in order.
     pub(crate) fn locked_children(&self, parent: &Resource) -> Vec<Segment> {
-        let env: &Env = &self.core().env;
-        let (mut keys, mut buffer): (Vec<Segment>, Vec<u8>) = (Vec::new(), Vec::new());
+        let env = &self.core().env;
+        let mut keys = Vec::new();
+        let mut buffer = Vec::new();
         for cache in env.registry.holding() {
             keys.extend(
                 cache
@@ -203,7 +202,7 @@ impl LockManager {
 
     /// The transactions that have begun and not ended.
     pub(crate) fn running(&self) -> Vec<Running> {
-        let caches: Vec<Arc<Cache>> = self.core().env.registry.select(|_| true);
+        let caches = self.core().env.registry.select(|_| true);
         caches
             .into_iter()
             .map(|cache| (cache.identity().serial, cache))

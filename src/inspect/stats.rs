@@ -1,6 +1,6 @@
 //! Counters and sizes.
 
-use crate::cache::{Counter, Env};
+use crate::cache::Counter;
 use crate::manager::LockManager;
 use crate::table::WaitCounts;
 
@@ -56,7 +56,7 @@ pub struct Usage {
 impl LockManager {
     /// Sums the counters, which each core keeps for itself.
     pub fn stats(&self) -> Stats {
-        let env: &Env = &self.core().env;
+        let env = &self.core().env;
         let count = env.registry.tally();
         let WaitCounts {
             waits,
@@ -88,8 +88,8 @@ impl LockManager {
     /// Measures the table and the logs, in time proportional to their size. While transactions run,
     /// the figures are not those of one instant.
     pub fn usage(&self) -> Usage {
-        let env: &Env = &self.core().env;
-        let (slots, overflow_blocks): (usize, usize) = env.table.census();
+        let env = &self.core().env;
+        let (slots, overflow_blocks) = env.table.census();
         Usage {
             slots,
             overflow_blocks,

@@ -78,10 +78,11 @@ const GAP_PARTS: [u8; 4] = [0, part::GAP_S, part::GAP_X, 0];
 const GAPS: [(&str, Gap); 3] = [("N", Gap::N), ("S", Gap::S), ("X", Gap::X)];
 
 const CONFLICTS: [u8; Mode::CODES] = {
-    let mut table: [u8; Mode::CODES] = [0; Mode::CODES];
-    let mut at: usize = 0;
+    let mut table = [0; Mode::CODES];
+    let mut at = 0;
     while at < Mode::CODES * part::COUNT {
-        let (code, bit): (usize, usize) = (at / part::COUNT, at % part::COUNT);
+        let code = at / part::COUNT;
+        let bit = at % part::COUNT;
         if Mode(code as u8).parts() & (1 << bit) != 0 {
             table[code] |= part::CONFLICTS[bit];
         }
@@ -92,17 +93,15 @@ const CONFLICTS: [u8; Mode::CODES] = {
 
 /// For each pair, the weakest mode that includes both (`upper`), or the strongest that both include.
 const fn bounds(upper: bool) -> [[Mode; Mode::CODES]; Mode::CODES] {
-    let mut table: [[Mode; Mode::CODES]; Mode::CODES] = [[Mode::N; Mode::CODES]; Mode::CODES];
-    let mut at: usize = 0;
+    let mut table = [[Mode::N; Mode::CODES]; Mode::CODES];
+    let mut at = 0;
     while at < Mode::ALL.len() * Mode::ALL.len() {
-        let (a, b): (Mode, Mode) = (
-            Mode::ALL[at / Mode::ALL.len()],
-            Mode::ALL[at % Mode::ALL.len()],
-        );
+        let a = Mode::ALL[at / Mode::ALL.len()];
+        let b = Mode::ALL[at % Mode::ALL.len()];
         // `ALL` lists every mode after those that it includes, so the first fit is the tightest.
-        let mut step: usize = 0;
+        let mut step = 0;
         table[a.code()][b.code()] = loop {
-            let bound: Mode = Mode::ALL[if upper {
+            let bound = Mode::ALL[if upper {
                 step
             } else {
                 Mode::ALL.len() - 1 - step
@@ -140,8 +139,8 @@ impl Mode {
 
     /// Every mode, each after all those that it includes.
     pub const ALL: [Mode; 21] = {
-        let mut all: [Mode; 21] = [Mode::N; 21];
-        let mut at: usize = 0;
+        let mut all = [Mode::N; 21];
+        let mut at = 0;
         while at < all.len() {
             all[at] = Mode((at % 7) as u8 | ((at / 7) as u8) << 3);
             at += 1;
@@ -260,7 +259,7 @@ impl Mode {
 
 impl fmt::Display for Mode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let node: &str = NODE_NAMES[self.node().code()];
+        let node = NODE_NAMES[self.node().code()];
         match self.gap() {
             Gap::N => f.pad(node),
             gap => f.pad(&format!("{node}/{gap:?}")),
@@ -294,12 +293,11 @@ impl FromStr for Mode {
     type Err = ParseModeError;
 
     fn from_str(text: &str) -> Result<Mode, ParseModeError> {
-        let (node, gap): (&str, &str) = text.split_once('/').unwrap_or((text, "N"));
-        let node: Option<usize> = NODE_NAMES
+        let (node, gap) = text.split_once('/').unwrap_or((text, "N"));
+        let node = NODE_NAMES
             .iter()
             .position(|name| name.eq_ignore_ascii_case(node));
-        let gap: Option<&(&str, Gap)> =
-            GAPS.iter().find(|(name, _)| name.eq_ignore_ascii_case(gap));
+        let gap = GAPS.iter().find(|(name, _)| name.eq_ignore_ascii_case(gap));
         node.zip(gap)
             .map(|(node, &(_, gap))| Mode(node as u8).with_gap(gap))
             .ok_or_else(|| ParseModeError(text.to_owned()))

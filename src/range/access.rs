@@ -16,7 +16,7 @@ pub struct Between<'a> {
 impl Between<'_> {
     /// Checks that the entries, and `key` if given, ascend.
     pub(super) fn check(self, key: Option<&[u8]>) -> Result<()> {
-        let ascending: bool = [self.before, key, self.after]
+        let ascending = [self.before, key, self.after]
             .into_iter()
             .flatten()
             .is_sorted_by(|a, b| a < b);

@@ -5,11 +5,10 @@
 
 use super::access::{Access, Grain, Target, require};
 use super::index::Index;
-use super::name::{Encoded, Name};
-use super::plan::{Attempt, Plan, Step};
+use super::name::Name;
+use super::plan::Attempt;
 use crate::error::{Error, Misuse, Result};
 use crate::mode::Mode;
-use crate::resource::Child;
 use crate::transaction::Transaction;
 
 /// A de-escalation in progress, from [`Index::deescalate`]. Dropping it keeps the coarse lock.
@@ -34,13 +33,13 @@ impl Index {
     /// # Errors
     /// As `try_lock`.
     pub fn escalate(&self, txn: &mut Transaction, access: Access<'_>) -> Result<Attempt> {
-        let attempt: Attempt = self.try_lock(txn, access)?;
+        let attempt = self.try_lock(txn, access)?;
         // The finer locks of an absent key are those of its whole gap, which may leave its value.
-        let target: Target<'_> = match access.target {
+        let target = match access.target {
             Target::Absent(_, gap) => Target::Gap(gap),
             target => target,
         };
-        let mut chain: Vec<Step<'_>> = Vec::new();
+        let mut chain = Vec::new();
         match attempt {
             Attempt::Granted(Grain::Separator(_)) => {
                 chain.extend(access.path.iter().map(|range| (range.name(), Mode::X)))
@@ -63,13 +62,11 @@ impl Index {
             return Ok(attempt);
         };
         chain.push(self.key_step(target, Mode::X));
-        let implied: Mode = access.mode.implied();
+        let implied = access.mode.implied();
         for &(name, touched) in chain[at + 1..].iter().rev() {
-            let held: Mode = txn.held(self.child(name));
+            let held = txn.held(self.child(name));
             if held != Mode::N && touched.includes(held) && implied.includes(held) {
-                let map = |mode: Mode| -> Option<Mode> {
-                    Some(if mode.writes() { Mode::X } else { Mode::S })
-                };
+                let map = |mode: Mode| Some(if mode.writes() { Mode::X } else { Mode::S });
                 match txn.transfer(self.child(name), self.child(coarse), map, true) {
                     Ok(()) | Err(Error::Busy) => {}
                     Err(error) => return Err(error),
@@ -96,7 +93,8 @@ impl Index {
     /// let locks = LockManager::new();
     /// let mut index = Index::new(&locks, locks.resource("index"), GapOwner::Prior)?;
     /// index.add_prefix(1, Method::Immediate)?;
-    /// let (mut reader, mut writer) = (locks.begin(), locks.begin());
+    /// let mut reader = locks.begin();
+    /// let mut writer = locks.begin();
     /// let read = Access::read(Target::Key(b"a1"));
     /// assert!(matches!(index.try_lock(&mut reader, read.grain(Grain::Prefix(1)))?, Attempt::Granted(_)));
     ///
@@ -114,7 +112,7 @@ impl Index {
         key: &'a [u8],
     ) -> Result<Deescalation<'a>> {
         require(grain != Grain::Key, "nothing is finer than a key")?;
-        let coarse: Name<'a> = Name::new(grain, Some(key));
+        let coarse = Name::new(grain, Some(key));
         if txn.held(self.child(coarse)).implied() == Mode::N {
             return Err(Error::misuse(
                 Some(self.child(coarse).path()),
@@ -138,7 +136,7 @@ impl Deescalation<'_> {
     /// bring about, and that is in the way. [`Error::Misuse`] as for [`Index::try_lock`], or if the
     /// access has the coarse lock's own grain. The coarse lock stays then, beside what was kept so far.
     pub fn keep(&mut self, access: Access<'_>) -> Result<()> {
-        let result: Result<()> = self.hand_down(access);
+        let result = self.hand_down(access);
         self.complete &= result.is_ok();
         result
     }
@@ -148,9 +146,9 @@ impl Deescalation<'_> {
             access.grain != self.coarse.grain,
             "what is kept must be finer than the coarse lock",
         )?;
-        let plan: Plan<'_> = self.index.plan(&access, &|_| Mode::N)?;
+        let plan = self.index.plan(&access, &|_| Mode::N)?;
         for (name, needed) in plan.steps().filter(|&(name, _)| name != self.coarse) {
-            let map = |coarse: Mode| -> Option<Mode> { Some(coarse.implied().meet(needed)) };
+            let map = |coarse: Mode| Some(coarse.implied().meet(needed));
             self.txn.transfer(
                 self.index.child(self.coarse),
                 self.index.child(name),
@@ -169,8 +167,8 @@ impl Deescalation<'_> {
         if !self.complete {
             return Err(Error::Busy);
         }
-        let coarse: Child<'_, Encoded> = self.index.child(self.coarse);
-        let held: Mode = self.txn.held(&coarse);
+        let coarse = self.index.child(self.coarse);
+        let held = self.txn.held(&coarse);
         self.txn
             .downgrade(&coarse, held.node().intention().with_gap(held.gap()))
     }

@@ -12,7 +12,6 @@ use crate::config::Wait;
 use crate::error::Error;
 use crate::error::Result;
 use crate::mode::Mode;
-use crate::transaction::Transaction;
 
 /// Which neighbour's lock carries a gap. The gap left over at one end belongs to a sentinel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -64,8 +63,8 @@ impl Index {
         self.check_entry(key, around)?;
         check_path(path, Some(key), Some(around))?;
         self.check_no_coarse_writer(key, path)?;
-        let gap_only = |mode: Mode| -> Option<Mode> { (mode.node() == Mode::N).then_some(mode) };
-        let values: Vec<(Name<'_>, Name<'_>)> = self.distinct(key, around).skip(1).collect();
+        let gap_only = |mode: Mode| (mode.node() == Mode::N).then_some(mode);
+        let values: Vec<_> = self.distinct(key, around).skip(1).collect();
         // Copies come first, so that a refusal at any length has taken nothing away.
         values
             .iter()
@@ -77,7 +76,7 @@ impl Index {
         )?;
         for (gone, keep) in values {
             // Only a latecomer can refuse now, and a lock left on a name that has gone is harmless.
-            let _: Result<()> = self.fold(gone, keep, gap_only);
+            let _ = self.fold(gone, keep, gap_only);
         }
         Ok(())
     }
@@ -97,8 +96,8 @@ impl Index {
         std::iter::once(Grain::Key)
             .chain(grains)
             .filter_map(move |grain| {
-                let own: Name<'_> = Name::new(grain, Some(key));
-                let shared: bool =
+                let own = Name::new(grain, Some(key));
+                let shared =
                     own == Name::new(grain, gap.before) || own == Name::new(grain, gap.after);
                 (!shared).then(|| (own, Name::new(grain, self.owner.of(gap))))
             })
@@ -113,7 +112,7 @@ impl Index {
         let values = self
             .active_prefixes()
             .map(|(grain, _)| Name::new(grain, Some(key)));
-        let mut system: Transaction = self.locks.begin();
+        let mut system = self.locks.begin();
         system.try_lock(&self.resource, Mode::IS)?;
         system.lock_all(
             ranges

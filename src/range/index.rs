@@ -87,7 +87,7 @@ impl Index {
 
     /// Any entry may become a separator, and that is its longest name.
     pub(super) fn check_length(&self, key: &[u8]) -> Result<()> {
-        let longest: Name<'_> = Name::new(Grain::Separator(1), Some(key));
+        let longest = Name::new(Grain::Separator(1), Some(key));
         self.locks.core().check(self.child(longest).address())
     }
 
@@ -141,7 +141,7 @@ impl Index {
     /// Succeeds unless someone holds `name` in a mode that `refused` picks. Changes no lock.
     pub(super) fn probe(&self, name: Name<'_>, refused: impl Fn(Mode) -> bool) -> Result<()> {
         // An integer is no name of ours, and nothing is copied to it.
-        let map = |mode: Mode| -> Option<Mode> { (!refused(mode)).then_some(Mode::N) };
+        let map = |mode| (!refused(mode)).then_some(Mode::N);
         self.locks
             .transfer(self.child(name), self.resource.key(0), map, false)
     }

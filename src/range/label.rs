@@ -38,7 +38,7 @@ impl Grace {
         if self.over.load(Ordering::Acquire) {
             return true;
         }
-        let over: bool = self.running.iter().all(Running::is_over);
+        let over = self.running.iter().all(Running::is_over);
         if over {
             self.over.store(true, Ordering::Release);
         }

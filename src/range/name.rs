@@ -28,7 +28,7 @@ pub(super) struct Name<'a> {
 impl<'a> Name<'a> {
     /// For a prefix, `key` is any key that has it.
     pub(super) fn new(grain: Grain, key: Option<&'a [u8]>) -> Name<'a> {
-        let len: usize = match grain {
+        let len = match grain {
             Grain::Prefix(len) => len.into(),
             Grain::Key | Grain::Separator(_) => usize::MAX,
         };
@@ -40,7 +40,7 @@ impl<'a> Name<'a> {
 
     pub(super) fn encode(self) -> Encoded {
         let sentinel: u8 = self.key.is_none().into();
-        let key: &[u8] = self.key.unwrap_or_default();
+        let key = self.key.unwrap_or_default();
         match self.grain {
             Grain::Separator(level) => Encoded::new(&[0, !level], key),
             Grain::Prefix(len) => Encoded::new(&[1 + sentinel, (len >> 8) as u8, len as u8], key),
@@ -52,7 +52,7 @@ impl<'a> Name<'a> {
         let Segment::Bytes(bytes) = segment else {
             return None;
         };
-        let (grain, key): (Grain, Option<&[u8]>) = match **bytes {
+        let (grain, key) = match **bytes {
             [0, level, ref key @ ..] => (Grain::Separator(!level), Some(key)),
             [1, high, low, ref key @ ..] => {
                 (Grain::Prefix(u16::from_be_bytes([high, low])), Some(key))
@@ -75,11 +75,11 @@ pub(super) enum Encoded {
 
 impl Encoded {
     fn new(head: &[u8], key: &[u8]) -> Encoded {
-        let len: usize = head.len() + key.len();
+        let len = head.len() + key.len();
         if len > INLINE {
             return Encoded::Heap([head, key].concat());
         }
-        let mut bytes: [u8; INLINE] = [0; INLINE];
+        let mut bytes = [0; INLINE];
         bytes[..head.len()].copy_from_slice(head);
         bytes[head.len()..len].copy_from_slice(key);
         Encoded::Inline(len as u8, bytes)

@@ -11,7 +11,7 @@
 //! So a writer meets a coarse reader on the reader's granule or above it, meets a reader or writer
 //! of keys on its own `X`, and meets a coarse writer on either one's `X`.
 
-use super::access::{Access, Between, Grain, Target};
+use super::access::{Access, Grain, Target};
 use super::index::Index;
 use super::label::Label;
 use super::name::{Encoded, Name};
@@ -104,15 +104,14 @@ impl<'a> Plan<'a> {
         held: &impl Fn(Name<'_>) -> Mode,
     ) {
         for (grain, label, parts) in levels {
-            let parts: [Option<(Step<'a>, Mode)>; 2] =
-                parts.map(|part| part.map(|step| (step, held(step.0))));
-            let has_all: bool = parts
+            let parts = parts.map(|part| part.map(|step| (step, held(step.0))));
+            let has_all = parts
                 .iter()
                 .flatten()
                 .all(|&((_, mode), has)| has.includes(mode));
-            let protects: bool = (has_all || grain == access.grain) && label.allows(access.mode);
+            let protects = (has_all || grain == access.grain) && label.allows(access.mode);
             for ((name, mode), has) in parts.into_iter().flatten() {
-                let needed: Mode = match mode.node() {
+                let needed = match mode.node() {
                     node if protects || node == Mode::N => mode,
                     node => node.intention().with_gap(mode.gap()),
                 };
@@ -139,8 +138,8 @@ impl Index {
     /// [`Error::Misuse`] if the target's keys are out of order, too long or outside the path's
     /// ranges. Otherwise as [`Transaction::try_lock`], but never [`Error::Busy`].
     pub fn try_lock(&self, txn: &mut Transaction, access: Access<'_>) -> Result<Attempt> {
-        let plan: Plan<'_> = self.plan(&access, &|name| txn.held(self.child(name)))?;
-        let taken: Result<()> = match (&plan.granules[..], plan.key) {
+        let plan = self.plan(&access, &|name| txn.held(self.child(name)))?;
+        let taken = match (&plan.granules[..], plan.key) {
             ([], None) => Ok(()),
             (&[], Some((name, mode))) | (&[(name, mode)], None) => {
                 txn.try_lock(self.child(name), mode)
@@ -169,8 +168,9 @@ impl Index {
         held: &impl Fn(Name<'_>) -> Mode,
     ) -> Result<Plan<'a>> {
         self.check_access(access)?;
-        let (mode, writes): (Mode, bool) = (access.mode, access.mode == Mode::X);
-        let mut plan: Plan<'a> = Plan {
+        let mode = access.mode;
+        let writes = access.mode == Mode::X;
+        let mut plan = Plan {
             granules: Vec::new(),
             key: None,
             grain: Grain::Key,
@@ -209,7 +209,7 @@ impl Index {
     }
 
     fn check_access(&self, access: &Access<'_>) -> Result<()> {
-        let (key, gap): (Option<&[u8]>, Option<Between<'_>>) = match access.target {
+        let (key, gap) = match access.target {
             Target::Key(key) => (Some(key), None),
             Target::Gap(gap) => gap.check(None).map(|()| (None, Some(gap)))?,
             Target::KeyAndGap(gap) => gap.check(None).map(|()| (self.owner.of(gap), Some(gap)))?,
@@ -219,7 +219,7 @@ impl Index {
     }
 
     pub(super) fn key_step<'a>(&self, target: Target<'a>, mode: Mode) -> Step<'a> {
-        let (key, mode): (Option<&[u8]>, Mode) = match target {
+        let (key, mode) = match target {
             Target::Key(key) => (Some(key), mode),
             Target::KeyAndGap(gap) => (self.owner.of(gap), mode.implied()),
             Target::Gap(gap) | Target::Absent(_, gap) => (self.owner.of(gap), gap_part(mode)),

@@ -10,7 +10,6 @@ use super::name::Name;
 use super::plan::{Parts, gap_part};
 use crate::error::{Error, Result};
 use crate::mode::{Gap, Mode};
-use crate::path::Segment;
 
 impl Index {
     /// Starts locking the first `len` bytes of each key. A length may end inside a column.
@@ -32,7 +31,8 @@ impl Index {
     /// let mut index = Index::new(&locks, locks.resource("by-zip"), GapOwner::Prior)?;
     /// index.add_prefix(3, Method::Immediate)?;
     ///
-    /// let (mut query, mut update) = (locks.begin(), locks.begin());
+    /// let mut query = locks.begin();
+    /// let mut update = locks.begin();
     /// let all_of_941 = Access::read(Target::Key(b"94105")).grain(Grain::Prefix(3));
     /// assert!(matches!(index.try_lock(&mut query, all_of_941)?, Attempt::Granted(Grain::Prefix(3))));
     /// let one_of_them = Access::write(Target::Key(b"94133"));
@@ -40,7 +40,7 @@ impl Index {
     /// # Ok::<(), grainlock::Error>(())
     /// ```
     pub fn add_prefix(&mut self, len: u16, method: Method) -> Result<()> {
-        let label: Label = match method {
+        let label = match method {
             _ if self.prefix(len).is_on() => return Ok(()),
             Method::Delayed => Label::opening(&self.locks, false),
             Method::Immediate => self.give_prefix_intentions(len)?,
@@ -55,11 +55,11 @@ impl Index {
     /// [`Error::Busy`], from [`Method::Immediate`] only, while a value or gap of that length is
     /// locked in more than an intention mode.
     pub fn remove_prefix(&mut self, len: u16, method: Method) -> Result<()> {
-        let label: Label = match method {
+        let label = match method {
             _ if self.prefix(len).is_off() => Label::default(),
             Method::Delayed => Label::closing(&self.locks),
             Method::Immediate => {
-                let locked: Vec<Segment> = self.locks.locked_children(&self.resource);
+                let locked = self.locks.locked_children(&self.resource);
                 let mut values = locked
                     .iter()
                     .filter_map(Name::decode)
@@ -90,8 +90,9 @@ impl Index {
 
     fn give_prefix_intentions(&self, len: u16) -> Result<Label> {
         // A gap reaches values that its name does not tell, and so does a separator range.
-        let (gaps, mut writers_known): (Cell<bool>, bool) = (Cell::new(false), true);
-        let intention = |mode: Mode| -> Option<Mode> {
+        let gaps = Cell::new(false);
+        let mut writers_known = true;
+        let intention = |mode: Mode| {
             gaps.set(gaps.get() || mode.gap() != Gap::N);
             Some(if mode.node() == Mode::N {
                 Mode::N
@@ -132,9 +133,9 @@ impl Index {
 
     /// The locks of one prefix length that would protect a target in `mode`.
     pub(super) fn parts<'a>(&self, grain: Grain, target: Target<'a>, mode: Mode) -> Parts<'a> {
-        let ends = |gap: Between<'a>| -> (Name<'a>, Name<'a>) {
-            let (before, after): (Name<'a>, Name<'a>) =
-                (Name::new(grain, gap.before), Name::new(grain, gap.after));
+        let ends = |gap: Between<'a>| {
+            let before = Name::new(grain, gap.before);
+            let after = Name::new(grain, gap.after);
             if self.owner == GapOwner::Prior {
                 (before, after)
             } else {

@@ -63,7 +63,7 @@ impl<'a> Separator<'a> {
 
     /// What the holder of a lock needs here, had this range been locked all along.
     fn intention_for(&self, owner: GapOwner, name: Name<'_>, mode: Mode) -> Mode {
-        let (node, gap): (bool, bool) = match (name.grain, name.key, owner) {
+        let (node, gap) = match (name.grain, name.key, owner) {
             (Grain::Key, None, GapOwner::Prior) => (false, self.key.is_empty()),
             (Grain::Key, None, GapOwner::Next) => (false, self.next.is_none()),
             (Grain::Key, Some(key), GapOwner::Prior) => (self.contains(key), self.contains(key)),
@@ -81,7 +81,7 @@ impl<'a> Separator<'a> {
             ),
             (_, None, _) => (false, false),
         };
-        let inside: Mode = if node { mode.node() } else { Mode::N }.with_gap(if gap {
+        let inside = if node { mode.node() } else { Mode::N }.with_gap(if gap {
             mode.gap()
         } else {
             Gap::N
@@ -100,13 +100,12 @@ pub(super) fn check_path(
     key: Option<&[u8]>,
     gap: Option<Between<'_>>,
 ) -> Result<()> {
-    let nested: bool =
-        path.is_sorted_by(|a, b| a.level > b.level && a.key <= b.key && a.reaches(b.next));
+    let nested = path.is_sorted_by(|a, b| a.level > b.level && a.key <= b.key && a.reaches(b.next));
     require(
         nested,
         "each separator of a path must lie below and within the one before",
     )?;
-    let inside: bool = path.last().is_none_or(|range| {
+    let inside = path.last().is_none_or(|range| {
         key.is_none_or(|key| range.contains(key))
             && gap.is_none_or(|gap| {
                 range.key <= gap.before.unwrap_or_default() && range.reaches(gap.after)
@@ -120,7 +119,7 @@ pub(super) fn check_path(
 
 /// Checks that separators are neighbours in one node.
 fn check_run(run: &[Separator<'_>]) -> Result<()> {
-    let neighbours: bool = run.iter().all(|range| range.contains(range.key))
+    let neighbours = run.iter().all(|range| range.contains(range.key))
         && run.is_sorted_by(|a, b| {
             a.level == b.level && a.next == Some(b.key) && a.label.agrees_with(b.label)
         });
@@ -146,7 +145,8 @@ impl Index {
     /// let index = Index::new(&locks, locks.resource("index"), GapOwner::Prior)?;
     /// let label = Label::on();
     /// let leaf = [Separator::new(&label, 1, b"d", Some(b"p"))];
-    /// let (mut scan, mut writer) = (locks.begin(), locks.begin());
+    /// let mut scan = locks.begin();
+    /// let mut writer = locks.begin();
     /// let whole_leaf = Access::read(Target::Key(b"d")).under(&leaf).grain(Grain::Separator(1));
     /// assert!(matches!(index.try_lock(&mut scan, whole_leaf)?, Attempt::Granted(Grain::Separator(1))));
     ///
@@ -196,7 +196,7 @@ impl Index {
         key: &[u8],
     ) -> Result<()> {
         check_run(&[left, right])?;
-        let whole: Separator<'_> = Separator {
+        let whole = Separator {
             next: right.next,
             ..left
         };
@@ -211,7 +211,7 @@ impl Index {
         self.copy(right.name(), left.name(), Some)?;
         self.split_range(whole, key)?;
         // Only a latecomer can refuse now, and a lock left on a name that has gone is harmless.
-        let _: Result<()> = self.fold(right.name(), left.name(), Some);
+        let _ = self.fold(right.name(), left.name(), Some);
         Ok(())
     }
 

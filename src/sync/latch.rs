@@ -51,7 +51,7 @@ impl<T> Latch<T> {
     /// No other guard from `own` on this latch is alive, and earlier ones were dropped before this call.
     #[inline]
     pub(crate) unsafe fn own(&self) -> LatchGuard<'_, T> {
-        let mutex: Option<MutexGuard<'_, u32>> = if self.enter_by_bias() {
+        let mutex = if self.enter_by_bias() {
             None
         } else {
             Some(self.queue_up())
@@ -78,7 +78,7 @@ impl<T> Latch<T> {
         self.inside.store(true, Relaxed);
         light_fence();
         // Relaxed: only the owner sets `biased`, under the mutex, after every earlier visit.
-        let biased: bool = self.biased.load(Relaxed);
+        let biased = self.biased.load(Relaxed);
         if !biased {
             // Release pairs with the Acquire in `visit`, for what the owner wrote when last inside.
             self.inside.store(false, Release);
@@ -88,7 +88,7 @@ impl<T> Latch<T> {
 
     #[cold]
     fn queue_up(&self) -> MutexGuard<'_, u32> {
-        let mut quiet: MutexGuard<'_, u32> = self.quiet.lock();
+        let mut quiet = self.quiet.lock();
         *quiet = quiet.saturating_add(1);
         if *quiet >= QUIET_ENTRIES && asymmetric_fences() {
             // Relaxed: visitors read it under the mutex.
@@ -110,13 +110,13 @@ impl<T> Latch<T> {
 
     /// Enters from any thread. Waits for the owner's current step, never for its next one.
     pub(crate) fn visit(&self) -> LatchGuard<'_, T> {
-        let mut quiet: MutexGuard<'_, u32> = self.quiet.lock();
+        let mut quiet = self.quiet.lock();
         *quiet = 0;
         // Relaxed: `biased` is written only under the mutex, and the fence publishes the store.
         if self.biased.load(Relaxed) {
             self.biased.store(false, Relaxed);
             heavy_fence();
-            let mut round: u32 = 0;
+            let mut round = 0;
             // Acquire pairs with the Release stores of `false`.
             while self.inside.load(Acquire) {
                 snooze(round);

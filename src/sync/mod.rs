@@ -57,7 +57,7 @@ impl<T> Deref for Padded<T> {
 pub(crate) fn fetched_for_writing<T>(line: &T) -> &T {
     prefetch_write(line);
     #[cfg(not(grainlock_shim))]
-    let line: &T = platform::delayed(line);
+    let line = platform::delayed(line);
     line
 }
 
@@ -71,7 +71,7 @@ pub(crate) const ADDRESS_BITS: u32 = 48;
 
 /// The address of an allocation, for packing into a word.
 pub(crate) fn packable<T>(pointer: *const T) -> u64 {
-    let address: u64 = pointer.expose_provenance() as u64;
+    let address = pointer.expose_provenance() as u64;
     assert!(
         address >> ADDRESS_BITS == 0,
         "grainlock needs heap addresses that fit in 48 bits"

@@ -35,7 +35,7 @@ mod os {
         unsafe {
             libc::sched_getaffinity(libc::getpid(), size_of_val(&mask), mask.as_mut_ptr().cast())
         };
-        let last: Option<usize> = mask.iter().rposition(|&word| word != 0);
+        let last = mask.iter().rposition(|&word| word != 0);
         last.map_or(1, |at| {
             at * libc::c_ulong::BITS as usize + mask[at].ilog2() as usize + 1
         })
@@ -58,8 +58,8 @@ mod os {
     pub(crate) fn heavy_fence() {
         // After registration the call fails only while the kernel is short of memory, or when a
         // sandbox has forbidden it since. Going on without the fence could grant a lock wrongly.
-        let fenced: bool = (0..10_000).any(|round| {
-            let fenced: bool = membarrier(PRIVATE_EXPEDITED);
+        let fenced = (0..10_000).any(|round| {
+            let fenced = membarrier(PRIVATE_EXPEDITED);
             if !fenced {
                 crate::sync::snooze(round);
             }
@@ -112,7 +112,7 @@ mod processor {
     /// the line shared, and the write then needs a second transfer.
     #[inline(always)]
     pub(crate) fn delayed<T>(line: &T) -> &T {
-        let mut address: usize = std::ptr::from_ref(line).addr();
+        let mut address = std::ptr::from_ref(line).addr();
         // SAFETY: multiplying by one touches no memory, and leaves the address that of `line`.
         unsafe {
             std::arch::asm!("imul {0}, {0}, 1", "imul {0}, {0}, 1", inout(reg) address, options(nostack, nomem));

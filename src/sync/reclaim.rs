@@ -70,7 +70,7 @@ impl Reclaimer {
         match self {
             #[cfg(feature = "crossbeam-epoch")]
             Reclaimer::Epoch => {
-                let guard: crossbeam_epoch::Guard = crossbeam_epoch::pin();
+                let guard = crossbeam_epoch::pin();
                 guard.defer(move || drop(garbage));
                 guard.flush();
             }
@@ -124,13 +124,13 @@ mod seized {
             if EXITING.get() {
                 return Guard::Owned(collector.enter_owned());
             }
-            let guard: LocalGuard<'_> = collector.enter();
+            let guard = collector.enter();
             SENTINEL.with(|_| ());
             Guard::Local(guard)
         }
 
         pub(super) fn retire<T: Send + 'static>(&self, garbage: T) {
-            let garbage: *mut T = Box::into_raw(Box::new(garbage));
+            let garbage = Box::into_raw(Box::new(garbage));
             // SAFETY: the pointer comes from a box that nothing else refers to, and `boxed` drops
             // it as one.
             unsafe {

@@ -38,7 +38,7 @@ impl<T> Shelves<T> {
     pub(crate) const PLACES: usize = PLACES;
 
     pub(crate) fn new(cores: usize) -> Shelves<T> {
-        let shelves: Arc<[Shelf]> = (0..cores)
+        let shelves: Arc<[_]> = (0..cores)
             .map(|_| Padded(std::array::from_fn(|_| AtomicU64::new(VACANT))))
             .collect();
         label(
@@ -55,15 +55,15 @@ impl<T> Shelves<T> {
     /// Takes a value from a core's shelf, or makes one. `make` is told whether it will have a place.
     #[inline]
     pub(crate) fn take(&self, core: usize, make: impl FnOnce(bool) -> T) -> Taken<T> {
-        let core: usize = if core < self.shelves.len() {
+        let core = if core < self.shelves.len() {
             core
         } else {
             core % self.shelves.len()
         };
-        let mut home: Option<(Arc<[Shelf]>, usize, usize)> = None;
+        let mut home = None;
         for (at, place) in self.shelves[core].iter().enumerate() {
             // Relaxed: the CAS decides. Its Acquire pairs with the Release in `Taken::drop`.
-            let seen: u64 = place.load(Relaxed);
+            let seen = place.load(Relaxed);
             if seen == OUT || place.compare_exchange(seen, OUT, Acquire, Relaxed).is_err() {
                 continue;
             }
@@ -93,7 +93,7 @@ impl<T> Drop for Shelves<T> {
     fn drop(&mut self) {
         for place in self.shelves.iter().flat_map(|shelf| shelf.iter()) {
             // Acquire pairs with the Release in `Taken::drop`, and Release with its Acquire.
-            let seen: u64 = place.swap(CLOSED, AcqRel);
+            let seen = place.swap(CLOSED, AcqRel);
             if seen > CLOSED {
                 // SAFETY: this thread replaced the address.
                 drop(unsafe { unbox::<T>(seen) });
@@ -106,12 +106,12 @@ impl<T> Drop for Taken<T> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the field is not used again.
-        let item: Box<Padded<Item<T>>> = unsafe { ManuallyDrop::take(&mut self.0) };
+        let item = unsafe { ManuallyDrop::take(&mut self.0) };
         let Some((shelves, core, at)) = &item.home else {
             return;
         };
         let place: *const AtomicU64 = &shelves[*core][*at];
-        let address: u64 = Box::into_raw(item).expose_provenance() as u64;
+        let address = Box::into_raw(item).expose_provenance() as u64;
         // SAFETY: the item keeps the shelves alive until the CAS succeeds, and nothing is touched
         // after that. If it fails the shelves are closed and the box is still this thread's.
         unsafe {

@@ -34,7 +34,7 @@ pub(crate) struct Alarm((Instant, u64));
 impl Alarm {
     /// Returns `None` when the system refuses a thread.
     pub(crate) fn set(deadline: Instant, waker: Waker) -> Option<Alarm> {
-        let mut alarms: MutexGuard<'_, Alarms> = alarms();
+        let mut alarms = alarms();
         if !alarms.served {
             std::thread::Builder::new()
                 .name("grainlock-timer".into())
@@ -43,7 +43,7 @@ impl Alarm {
             alarms.served = true;
         }
         alarms.serial += 1;
-        let key: (Instant, u64) = (deadline, alarms.serial);
+        let key = (deadline, alarms.serial);
         alarms.due.insert(key, waker);
         if alarms.due.keys().next() == Some(&key) {
             EARLIER.notify_one();
@@ -54,19 +54,19 @@ impl Alarm {
 
 impl Drop for Alarm {
     fn drop(&mut self) {
-        let waker: Option<Waker> = alarms().due.remove(&self.0);
+        let waker = alarms().due.remove(&self.0);
         drop(waker);
     }
 }
 
 fn serve() {
-    let mut state: MutexGuard<'_, Alarms> = alarms();
-    let mut idle: bool = false;
+    let mut state = alarms();
+    let mut idle = false;
     loop {
-        let now: Instant = Instant::now();
-        let nap: Duration = match state.due.first_entry() {
+        let now = Instant::now();
+        let nap = match state.due.first_entry() {
             Some(first) if first.key().0 <= now => {
-                let waker: Waker = first.remove();
+                let waker = first.remove();
                 drop(state);
                 // One task's panicking waker must not stop the others' alarms.
                 drop(catch_unwind(AssertUnwindSafe(|| waker.wake())));

@@ -47,7 +47,7 @@ impl Row {
     }
 
     pub(crate) fn mode_on(&self, slot: SlotId) -> Mode {
-        let cell: Option<u64> = self
+        let cell = self
             .0
             .iter()
             .map(|cell| cell.load(SeqCst))
@@ -63,7 +63,7 @@ pub(crate) struct Cells {
 
 impl Cells {
     pub(super) fn new(rows: usize) -> Cells {
-        let rows: Box<[Padded<Row>]> = (0..rows)
+        let rows: Box<[_]> = (0..rows)
             .map(|_| Padded(Row(std::array::from_fn(|_| AtomicU64::new(0)))))
             .collect();
         label(
@@ -95,7 +95,7 @@ impl Cells {
     /// The strongest mode that cells hold on `slot`. The scan stops at one that conflicts with `wanted`.
     pub(super) fn scan(&self, slot: SlotId, wanted: Mode) -> Mode {
         seq_cst_point();
-        let mut held: Mode = Mode::N;
+        let mut held = Mode::N;
         for row in &self.rows[..self.assigned.load(SeqCst) as usize] {
             held = held.join(row.mode_on(slot));
             if !held.compatible(wanted) {

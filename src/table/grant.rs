@@ -1,14 +1,14 @@
 //! Granting and releasing by compare-and-swap, for words that are not wide.
 
+use super::Table;
 use super::local::Local;
 use super::name::Name;
 use super::slot::{Slot, SlotId};
 use super::waits::Ticket;
 use super::word::{Change, Word};
-use super::{Table, buckets::Found};
 use crate::mode::Mode;
 use crate::sync::Ordering::{Acquire, Relaxed, SeqCst};
-use crate::sync::{Guard, fence};
+use crate::sync::fence;
 
 /// How a request treats holders and waiters.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +77,7 @@ impl<P> Table<P> {
                 mode,
             );
         }
-        let hash: u64 = self.hashing().table(salt, name.key);
+        let hash = self.hashing().table(salt, name.key);
         self.buckets
             .insert_at_home::<false>(local, name, hash, mode)
             .or_else(|| self.buckets.insert_unless_tagged(local, name, hash, mode))
@@ -98,10 +98,9 @@ impl<P> Table<P> {
         {
             return Ok(slot);
         }
-        let guard: Guard<'_> = self.reclaimer().enter();
+        let guard = self.reclaimer().enter();
         loop {
-            let (slot, word): Found<'_> = match self.buckets.insert(local, name, hash, mode, &guard)
-            {
+            let (slot, word) = match self.buckets.insert(local, name, hash, mode, &guard) {
                 Ok(inserted) => return Ok(inserted),
                 Err(found) => found,
             };
@@ -129,7 +128,7 @@ impl<P> Table<P> {
     /// Makes a change that cannot be refused to a slot that the caller keeps. If that was the last
     /// thing to keep it, the slot is gone afterwards.
     pub(crate) fn force(&self, local: &mut Local, slot: Slot<'_>, change: Change) {
-        let granted: bool = self
+        let granted = self
             .raise(local, slot, change, &mut Asker::new(0, Manner::Forced))
             .is_ok();
         debug_assert!(granted);
@@ -139,7 +138,7 @@ impl<P> Table<P> {
     #[inline(always)]
     pub(crate) fn release(&self, local: &mut Local, slot: Slot<'_>, mode: Mode) {
         // Relaxed: the CAS decides.
-        let word: Word = slot.load(Relaxed);
+        let word = slot.load(Relaxed);
         if word.is_last(mode) && slot.swap(word, word.killed()).is_ok() {
             // SAFETY: this thread made the word dead (S1).
             self.buckets
@@ -153,7 +152,7 @@ impl<P> Table<P> {
     #[inline(never)]
     pub(crate) fn release_shared(&self, local: &mut Local, slot: Slot<'_>, mode: Mode) {
         // Relaxed: the CAS decides.
-        let word: Word = slot.load(Relaxed);
+        let word = slot.load(Relaxed);
         if !word
             .without(mode)
             .is_some_and(|less| !less.is_dead() && slot.swap(word, less).is_ok())
@@ -171,29 +170,29 @@ impl<P> Table<P> {
         change: Change,
         asker: &mut Asker<'_, '_, P>,
     ) -> Verdict {
-        let mut word: Word = found.unwrap_or_else(|| slot.load(SeqCst));
+        let mut word = found.unwrap_or_else(|| slot.load(SeqCst));
         loop {
             screen(slot, found, word, change, asker)?;
             if word.is_wide() {
                 break;
             }
             // `None` if a counter is full. A conflict comes first, since X against X looks like that too.
-            let mut new: Option<Word> = word.changed(change);
+            let mut new = word.changed(change);
             if asker.manner != Manner::Forced {
-                let mut admitted: bool = word.admits(change.from, change.to);
+                let mut admitted = word.admits(change.from, change.to);
                 // No cell can hold IX beside an S or U holder; one that seems to is backing off.
-                let cells_matter: bool = !change.to.compatible(if word.admits(Mode::N, Mode::IX) {
+                let cells_matter = !change.to.compatible(if word.admits(Mode::N, Mode::IX) {
                     Mode::IX
                 } else {
                     Mode::IS
                 });
                 if admitted && word.has_cells() && cells_matter {
                     if word.is_open() {
-                        let closed: Word = word.closed_for(change.to);
+                        let closed = word.closed_for(change.to);
                         word = slot.swap(word, closed).err().unwrap_or(closed);
                         continue;
                     }
-                    let held: Mode = self.cells.scan(slot.id(), change.to);
+                    let held = self.cells.scan(slot.id(), change.to);
                     admitted = held.compatible(change.to);
                     if held == Mode::N {
                         new = new.map(Word::without_cells);
@@ -238,7 +237,7 @@ impl<P> Table<P> {
         }
         self.cells.row(row).fill(cell, slot.id(), change.to);
         // SeqCst pairs with the CAS that closes the word.
-        let entered: bool = slot.load(SeqCst).is_open();
+        let entered = slot.load(SeqCst).is_open();
         if !entered {
             self.lower_cell(local, (row, cell), slot, change.from);
         }
@@ -270,7 +269,7 @@ impl<P> Table<P> {
 
     /// Lets intention locks on a slot that the caller keeps go into cells, if its holders allow.
     pub(crate) fn open(&self, local: &mut Local, slot: Slot<'_>) {
-        let word: Word = slot.load(SeqCst);
+        let word = slot.load(SeqCst);
         match word.opened() {
             Some(_) if word.is_wide() => self.latch(local).open(slot),
             // A lost race leaves the slot closed, and the caller tries again later.
@@ -282,16 +281,16 @@ impl<P> Table<P> {
     /// Whether nobody seems to hold the slot. It writes nothing, so a busy slot's line stays shared.
     pub(crate) fn looks_free(&self, slot: Slot<'_>) -> bool {
         // Relaxed: a hint.
-        let word: Word = slot.load(Relaxed);
+        let word = slot.load(Relaxed);
         word.is_sole(Mode::N)
             && (!word.has_cells() || self.cells.scan(slot.id(), Mode::X) == Mode::N)
     }
 
     /// Covers a slot that the caller has pinned, if its own counted lock `own` is the only one.
     pub(crate) fn cover(&self, slot: Slot<'_>, own: Mode, cache: u32) -> bool {
-        let seen: Word = slot.load(SeqCst);
-        let closed: Word = seen.closed_for(Mode::X);
-        let covered: bool = seen.is_sole(own)
+        let seen = slot.load(SeqCst);
+        let closed = seen.closed_for(Mode::X);
+        let covered = seen.is_sole(own)
             && !seen.is_covered()
             && (!seen.is_open() || slot.swap(seen, closed).is_ok())
             && (!seen.has_cells() || self.cells.scan(slot.id(), Mode::X) == Mode::N)
@@ -318,7 +317,7 @@ impl Slot<'_> {
     #[inline]
     pub(crate) fn enter_own_cover(self, mode: Mode) -> bool {
         // Relaxed: the CAS decides.
-        let word: Word = self.load(Relaxed);
+        let word = self.load(Relaxed);
         word.is_sole(Mode::N) && self.swap(word, word.with_first(mode)).is_ok()
     }
 }
@@ -337,7 +336,7 @@ pub(super) fn screen<P>(
     }
     if word.is_covered() && asker.manner != Manner::Forced {
         // Relaxed: the number equals the asker's only if the asker's own cache wrote it.
-        let coverer: u32 = slot.coverer().load(Relaxed);
+        let coverer = slot.coverer().load(Relaxed);
         if coverer != asker.cache || !word.is_sole(change.from) {
             return Err(Some(Refusal::Covered(slot.id(), coverer)));
         }

@@ -50,7 +50,7 @@ impl Local {
     /// A slot from the pool, with a dead word and this name.
     #[inline(always)]
     pub(crate) fn take_spare(&mut self, name: Name<'_>) -> Option<Owned> {
-        let mut slot: Owned = (name.words() <= POOLED_WORDS).then(|| self.pool.pop())??;
+        let mut slot = (name.words() <= POOLED_WORDS).then(|| self.pool.pop())??;
         // SAFETY: the slot is pooled, and the name fits a pooled slot.
         unsafe { slot.rename(name) };
         Some(slot)
@@ -64,8 +64,8 @@ impl Local {
 
     #[inline(never)]
     fn allocate(&self, name: Name<'_>) -> Owned {
-        let pooled: bool = name.words() <= POOLED_WORDS && !self.bursting;
-        let mut slot: Owned = Owned::allocate((!pooled).then_some(name.words()));
+        let pooled = name.words() <= POOLED_WORDS && !self.bursting;
+        let mut slot = Owned::allocate((!pooled).then_some(name.words()));
         // SAFETY: the slot is pooled and the name fits, or it was made to measure.
         unsafe { slot.rename(name) };
         slot
@@ -74,7 +74,7 @@ impl Local {
     /// Takes back an unlinked slot.
     #[inline(always)]
     pub(crate) fn recycle(&mut self, reclaimer: &Reclaimer, slot: Owned) {
-        let word: Word = slot.word();
+        let word = slot.word();
         self.recycle_as(reclaimer, slot, word);
     }
 
@@ -96,7 +96,7 @@ impl Local {
                 .reserve_exact(self.pool.len().max(16).min(POOL_SLOTS - self.pool.len()));
             return self.pool.push(slot);
         }
-        let bytes: usize = slot.bytes();
+        let bytes = slot.bytes();
         self.garbage.slots.push(slot);
         self.weigh(reclaimer, bytes);
     }

@@ -23,13 +23,12 @@ pub(crate) use local::{Local, POOL_SLOTS, Wakes};
 pub(crate) use name::{CustomHash, Hashing, Name, NodeId, custom_hash};
 pub use node::Address;
 pub(crate) use node::{Node, Nodes};
-pub(crate) use queue::Queue;
 pub(crate) use slot::{Slot, SlotId};
 pub(crate) use waits::{Identity, Latched, Outcome, Spot, Ticket, WaitCounts, Waiter, Waits};
 pub(crate) use word::{Change, Counts};
 
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{AtomicU64, Guard, Mutex, Padded, Reclaimer, label};
+use crate::sync::{AtomicU64, Mutex, Padded, Reclaimer, label};
 
 /// `P` is what a waiter's record says about who is waiting.
 pub(crate) struct Table<P> {
@@ -111,7 +110,7 @@ impl<P> Table<P> {
         latched: &Latched<'_, P>,
         address: Address<'_>,
     ) -> (Counts, Option<SlotId>) {
-        let guard: Guard<'_> = self.reclaimer().enter();
+        let guard = self.reclaimer().enter();
         match self.buckets.find(address.name(), address.hash(), &guard) {
             None => (Counts::default(), None),
             Some((slot, word)) if word.is_wide() => {

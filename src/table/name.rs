@@ -82,7 +82,7 @@ impl Name<'_> {
         match self.key.0 {
             Repr::Natural(word) | Repr::Negative(word) => accept(0, word),
             Repr::Bytes(bytes) => {
-                let (whole, rest): (&[[u8; 8]], &[u8]) = bytes.as_chunks();
+                let (whole, rest) = bytes.as_chunks();
                 whole
                     .iter()
                     .enumerate()
@@ -106,7 +106,7 @@ pub(crate) type CustomHash = std::sync::Arc<dyn Fn(u64, Key<'_>) -> u64 + Send +
 pub(crate) fn custom_hash(build: impl BuildHasher + Send + Sync + 'static) -> CustomHash {
     std::sync::Arc::new(move |salt, key| {
         // It runs under latches, and on other transactions' keys, so it must not unwind.
-        let hash: u64 = catch_unwind(AssertUnwindSafe(|| feed(build.build_hasher(), salt, key)))
+        let hash = catch_unwind(AssertUnwindSafe(|| feed(build.build_hasher(), salt, key)))
             .unwrap_or(0)
             .wrapping_mul(0x9e37_79b9_7f4a_7c15);
         hash ^ hash >> 32
@@ -133,14 +133,14 @@ pub(crate) struct Hashing {
 
 impl Hashing {
     pub(crate) fn new(custom: Option<CustomHash>) -> Hashing {
-        let random = |salt: u64| -> u64 {
+        let random = |salt| {
             if REPEATABLE {
                 salt
             } else {
                 RandomState::new().hash_one(salt)
             }
         };
-        let shared: &'static SharedSeed = if REPEATABLE {
+        let shared = if REPEATABLE {
             SharedSeed::global_fixed()
         } else {
             SharedSeed::global_random()
@@ -181,7 +181,7 @@ impl Hashing {
 
     /// A slow keyed hash that separates names on which the table's hash collides.
     pub(crate) fn strong(&self, name: Name<'_>) -> u64 {
-        let mut hasher: DefaultHasher = DefaultHasher::new();
+        let mut hasher = DefaultHasher::new();
         hasher.write_u64(self.secret);
         feed(
             hasher,

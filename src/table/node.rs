@@ -42,14 +42,14 @@ impl Node {
     #[inline]
     pub(crate) fn granularity(&self, inherited: bool) -> (bool, bool) {
         // Relaxed, here and below: granularity changes cost, never outcomes.
-        let flags: u32 = self.granularity.load(Relaxed);
-        let dynamic: bool = flags & Node::DYNAMIC != 0 || (inherited && flags & Node::FINE == 0);
+        let flags = self.granularity.load(Relaxed);
+        let dynamic = flags & Node::DYNAMIC != 0 || (inherited && flags & Node::FINE == 0);
         (dynamic, dynamic && flags & Node::ABOVE_FINE == 0)
     }
 
     /// Callers exclude one another.
     pub(crate) fn set_granularity(&self, dynamic: bool) {
-        let above_fine: u32 = self.granularity.load(Relaxed) & Node::ABOVE_FINE;
+        let above_fine = self.granularity.load(Relaxed) & Node::ABOVE_FINE;
         self.granularity.store(
             above_fine | if dynamic { Node::DYNAMIC } else { Node::FINE },
             Relaxed,
@@ -89,7 +89,7 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.nodes.forget(self.address().name());
         // Unlinks the ancestors in a loop, since a deep chain would overflow the stack.
-        let mut parent: Option<Arc<Node>> = self.parent.take();
+        let mut parent = self.parent.take();
         while let Some(mut node) = parent.and_then(Arc::into_inner) {
             node.nodes.forget(node.address().name());
             parent = node.parent.take();
@@ -146,7 +146,7 @@ impl<'a> Address<'a> {
     }
 
     pub(crate) fn path(self) -> Path {
-        let mut segments: Vec<Segment> = std::iter::once(Segment::new(self.key))
+        let mut segments: Vec<_> = std::iter::once(Segment::new(self.key))
             .chain(self.ancestors().map(|node| node.key.clone()))
             .collect();
         segments.reverse();
@@ -155,9 +155,9 @@ impl<'a> Address<'a> {
 
     /// The order of the two paths, without building them.
     pub(crate) fn order(self, other: Address<'_>) -> std::cmp::Ordering {
-        let depth =
-            |address: Address<'_>| -> usize { address.parent.map_or(0, |parent| parent.depth) };
-        let (mut a, mut b): (Address<'_>, Address<'_>) = (self, other);
+        let depth = |address: Address<'_>| address.parent.map_or(0, |parent| parent.depth);
+        let mut a = self;
+        let mut b = other;
         while a.name().parent != b.name().parent {
             match (a.parent, b.parent) {
                 (Some(parent), _) if depth(a) >= depth(b) => a = parent.address(),
@@ -170,9 +170,10 @@ impl<'a> Address<'a> {
 
     /// The one live node for this resource, made if there is none.
     pub(crate) fn intern(self) -> Arc<Node> {
-        let (name, hash): (Name<'_>, u64) = (self.name(), self.hash());
-        let (mut shard, filed): (MutexGuard<'_, HashTable<Filed>>, u64) = self.nodes.shard(name);
-        let known: &mut Filed = shard
+        let name = self.name();
+        let hash = self.hash();
+        let (mut shard, filed) = self.nodes.shard(name);
+        let known = shard
             .entry(filed, |entry| entry.is(name), |entry| entry.hash)
             .or_insert_with(|| Filed {
                 hash: filed,
@@ -182,7 +183,7 @@ impl<'a> Address<'a> {
             })
             .into_mut();
         known.node.upgrade().unwrap_or_else(|| {
-            let node: Arc<Node> = Arc::new(Node {
+            let node = Arc::new(Node {
                 parent: self.parent.cloned(),
                 key: Segment::new(self.key),
                 hash,
@@ -231,13 +232,13 @@ impl Nodes {
     }
 
     fn shard(&self, name: Name<'_>) -> (MutexGuard<'_, HashTable<Filed>>, u64) {
-        let hash: u64 = self.hashing.private(name);
+        let hash = self.hashing.private(name);
         (self.shards[(hash >> 40) as usize % SHARDS].lock(), hash)
     }
 
     /// Removes the entry for `name`, unless a new node has taken it over.
     fn forget(&self, name: Name<'_>) {
-        let (mut shard, hash): (MutexGuard<'_, HashTable<Filed>>, u64) = self.shard(name);
+        let (mut shard, hash) = self.shard(name);
         if let Ok(entry) = shard.find_entry(hash, |entry| {
             entry.is(name) && entry.node.strong_count() == 0
         }) {
@@ -250,7 +251,7 @@ impl Nodes {
 
     /// Every node that is live now. Holding them keeps their addresses from being reused.
     pub(crate) fn all(&self) -> Map<NodeId, Arc<Node>> {
-        let mut all: Map<NodeId, Arc<Node>> = Map::default();
+        let mut all = Map::default();
         for shard in &self.shards {
             all.extend(
                 shard

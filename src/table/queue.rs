@@ -50,9 +50,8 @@ impl Queue {
     /// Where a holder of `held` would stand: the rank of the first waiter that conflicts with it,
     /// or `None` for the tail, and the parts that the waiters before that place want.
     pub(super) fn place_for(&self, held: Mode) -> (Option<i64>, u8) {
-        let wanted: u8 =
-            Queue::wanted_modes(&self.wanted).fold(0, |parts, mode| parts | mode.parts());
-        let mut ahead: u8 = 0;
+        let wanted = Queue::wanted_modes(&self.wanted).fold(0, |parts, mode| parts | mode.parts());
+        let mut ahead = 0;
         if held.conflicts() & wanted != 0 {
             for (&rank, entrant) in &self.order {
                 if !entrant.to.compatible(held) {
@@ -73,9 +72,9 @@ impl Queue {
     ) {
         self.wanted[entrant.to.code()] += 1;
         self.upgraders += u32::from(entrant.from != Mode::N);
-        let tail: i64 = self.order.last_key_value().map_or(0, |(rank, _)| rank + 1);
-        let (mut rank, mut moving): (i64, Option<Entrant>) =
-            (before.map_or(tail, |rank| rank - 1), Some(entrant));
+        let tail = self.order.last_key_value().map_or(0, |(rank, _)| rank + 1);
+        let mut rank = before.map_or(tail, |rank| rank - 1);
+        let mut moving = Some(entrant);
         // Whoever has that rank moves one forward, and so on.
         while let Some(entrant) = moving {
             ranked(entrant.cache, rank);
@@ -85,7 +84,7 @@ impl Queue {
     }
 
     pub(super) fn remove(&mut self, rank: i64) -> Entrant {
-        let entrant: Entrant = self.order.remove(&rank).expect("a waiter knows its rank");
+        let entrant = self.order.remove(&rank).expect("a waiter knows its rank");
         self.wanted[entrant.to.code()] -= 1;
         self.upgraders -= u32::from(entrant.from != Mode::N);
         entrant
@@ -94,12 +93,13 @@ impl Queue {
     /// Grants each waiter that is compatible with every other holder and every waiter still ahead
     /// of it, and returns their caches. `in_cells` are the parts held outside the counters.
     pub(super) fn grant(&mut self, in_cells: u8) -> Vec<u32> {
-        let (mut left, mut upgraders): ([u32; Mode::CODES], u32) = (self.wanted, self.upgraders);
-        let mut blocked: u8 = in_cells;
-        let mut granted: Vec<i64> = Vec::new();
+        let mut left = self.wanted;
+        let mut upgraders = self.upgraders;
+        let mut blocked = in_cells;
+        let mut granted = Vec::new();
         for (&rank, entrant) in &self.order {
             // Stopping once nobody further back can pass keeps a long queue's releases cheap.
-            let wall: u8 = blocked
+            let wall = blocked
                 | if upgraders == 0 {
                     self.counts.others(Mode::N)
                 } else {

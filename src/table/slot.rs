@@ -48,8 +48,8 @@ pub(crate) struct Slot<'a>(SlotId, PhantomData<&'a Header>);
 pub(crate) struct Owned(SlotId);
 
 fn layout(room: u32) -> Layout {
-    let size: usize = size_of::<Header>() + (room & !POOLED) as usize * size_of::<AtomicU64>();
-    let padded: bool = room & POOLED != 0 && !cfg!(grainlock_unpadded);
+    let size = size_of::<Header>() + (room & !POOLED) as usize * size_of::<AtomicU64>();
+    let padded = room & POOLED != 0 && !cfg!(grainlock_unpadded);
     Layout::from_size_align(size, if padded { 64 } else { align_of::<Header>() })
         .expect("keys are bounded")
 }
@@ -87,19 +87,19 @@ impl SlotId {
 impl Owned {
     /// Allocates a slot for the pool, or one of exactly `words` key words that is used once.
     pub(super) fn allocate(words: Option<usize>) -> Owned {
-        let room: u32 = words.map_or(POOLED | POOLED_WORDS as u32, |words| words as u32);
-        let layout: Layout = layout(room);
+        let room = words.map_or(POOLED | POOLED_WORDS as u32, |words| words as u32);
+        let layout = layout(room);
         // SAFETY: the layout is never empty.
-        let memory: *mut u8 = unsafe { alloc::alloc(layout) };
+        let memory = unsafe { alloc::alloc(layout) };
         if memory.is_null() {
             alloc::handle_alloc_error(layout);
         }
-        let id: SlotId = SlotId(packable(memory));
+        let id = SlotId(packable(memory));
         label(id.0, layout.size(), "slot");
-        let zero = || -> AtomicU64 { AtomicU64::new(0) };
+        let zero = || AtomicU64::new(0);
         // SAFETY: the allocation is aligned for the header and has room for it and these words.
         unsafe {
-            let word: AtomicU64 = AtomicU64::new(Word::NEW.0);
+            let word = AtomicU64::new(Word::NEW.0);
             id.header().write(Header {
                 word,
                 shape: zero(),
@@ -115,7 +115,7 @@ impl Owned {
     /// # Safety
     /// No thread can still read the slot (S3).
     pub(super) unsafe fn free(self) {
-        let room: u32 = self.slot().header().room;
+        let room = self.slot().header().room;
         // SAFETY: `allocate` made and initialised it with this layout, and the caller is the last user.
         unsafe {
             std::ptr::slice_from_raw_parts_mut(self.0.key_word(0), (room & !POOLED) as usize)
@@ -206,7 +206,7 @@ impl<'a> Slot<'a> {
     /// Applies `change` to the word, and returns the result.
     pub(super) fn update(self, change: impl Fn(Word) -> Word) -> Word {
         // Relaxed: the CAS decides.
-        let mut word: Word = self.load(Relaxed);
+        let mut word = self.load(Relaxed);
         while let Err(actual) = self.swap(word, change(word)) {
             word = actual;
         }
@@ -244,9 +244,9 @@ impl<'a> Slot<'a> {
     /// Copies the name out.
     #[inline]
     pub(crate) fn name(self, buffer: &mut Vec<u8>) -> Name<'_> {
-        let shape: Shape = self.shape();
+        let shape = self.shape();
         // SAFETY: every shape that the slot ever has fits it (S4).
-        let word = |at: usize| -> u64 { unsafe { (*self.0.key_word(at)).load(Relaxed) } };
+        let word = |at| unsafe { (*self.0.key_word(at)).load(Relaxed) };
         Name {
             parent: shape.parent(),
             key: shape.key(word, buffer),

@@ -16,12 +16,12 @@ use super::local::Local;
 use super::node::Address;
 use super::queue::{Entrant, Queue};
 use super::slot::{Slot, SlotId};
-use super::word::{Change, Counts, Word};
+use super::word::{Change, Word};
 use crate::error::Error;
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{Guard, Map, MutexGuard, shrink};
+use crate::sync::{Map, MutexGuard, shrink};
 
 /// Who a transaction is. Of two transactions, the lesser is the older.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -150,7 +150,7 @@ impl<P> Waits<P> {
 
     /// Gives an entrant a rank, and tells the records of all whose rank changed.
     fn rank(&mut self, slot: SlotId, entrant: Entrant, before: Option<i64>) {
-        let queue: &mut Queue = self.queues.get_mut(&slot).expect("a wide word has a queue");
+        let queue = self.queues.get_mut(&slot).expect("a wide word has a queue");
         queue.insert(entrant, before, |cache, new| {
             if let Some(Waiter {
                 spot: Spot::Queue { rank, .. },
@@ -196,8 +196,8 @@ impl<P> Table<P> {
 
     /// Runs `work` under the latch for a thread that has no cache at hand, and then calls the wakers.
     pub(crate) fn with_latch<R>(&self, work: impl FnOnce(&mut Latched<'_, P>) -> R) -> R {
-        let mut local: Local = Local::default();
-        let result: R = work(&mut self.latch(&mut local));
+        let mut local = Local::default();
+        let result = work(&mut self.latch(&mut local));
         local.clear(self.reclaimer());
         result
     }
@@ -213,13 +213,13 @@ impl<'a, P> Latched<'a, P> {
 
     /// Moves a word's counters into a queue, unless `check` objects to the word.
     fn widen(&mut self, slot: Slot<'_>, check: impl Fn(Word) -> Verdict) -> Verdict {
-        let mut word: Word = slot.load(SeqCst);
+        let mut word = slot.load(SeqCst);
         loop {
             check(word)?;
             if word.is_wide() {
                 return Ok(());
             }
-            let (wide, counts): (Word, Counts) = word.widened();
+            let (wide, counts) = word.widened();
             match slot.swap(word, wide) {
                 Err(actual) => word = actual,
                 Ok(()) => {
@@ -247,7 +247,7 @@ impl<'a, P> Latched<'a, P> {
         asker: &mut Asker<'_, '_, P>,
     ) -> Verdict {
         self.widen(slot, |word| screen(slot, found, word, change, asker))?;
-        let id: SlotId = slot.id();
+        let id = slot.id();
         if asker.manner == Manner::Forced {
             slot.update(|word| word.closed_for(change.to));
             self.queue(id).counts.apply(change);
@@ -255,26 +255,26 @@ impl<'a, P> Latched<'a, P> {
             return Ok(());
         }
         // `WAITERS` goes up before the scan, so that a cell cleared after the scan calls `regrant`.
-        let queueing: bool = asker.ticket.is_some();
-        let word: Word = slot.update(|word| {
+        let queueing = asker.ticket.is_some();
+        let word = slot.update(|word| {
             if queueing {
                 word.with_waiters(true)
             } else {
                 word.closed_for(change.to)
             }
         });
-        let in_cells: u8 = if change.to.compatible(Mode::IX) {
+        let in_cells = if change.to.compatible(Mode::IX) {
             0
         } else {
             self.in_cells(slot, word)
         };
-        let queue: &mut Queue = self.queue(id);
-        let (before, ahead): (Option<i64>, u8) = match asker.manner {
+        let queue = self.queue(id);
+        let (before, ahead) = match asker.manner {
             Manner::First => (queue.order.keys().next().copied(), 0),
             Manner::Polite if !queue.order.is_empty() => (None, u8::MAX),
             _ => queue.place_for(change.from),
         };
-        let barred: bool = queue.barred
+        let barred = queue.barred
             && asker.manner == Manner::Fair
             && change.from == Mode::N
             && change.to.node() != Mode::N;
@@ -337,7 +337,7 @@ impl<'a, P> Latched<'a, P> {
 
     /// Removes the caller's own record, which has an outcome.
     pub(crate) fn collect(&mut self, cache: u32) -> Option<Waiter<P>> {
-        let waiter: Waiter<P> = self.waiters.remove(&cache)?;
+        let waiter = self.waiters.remove(&cache)?;
         shrink(&mut self.waiters);
         if waiter.asked.gap() != Gap::N {
             // SeqCst pairs with the load in `has_gap_waiters`.
@@ -364,7 +364,7 @@ impl<'a, P> Latched<'a, P> {
 
     fn notify(&mut self, cache: u32, outcome: Outcome) {
         let waits: &mut Waits<P> = &mut self.waits;
-        let waiter: &mut Waiter<P> = waits
+        let waiter = waits
             .waiters
             .get_mut(&cache)
             .expect("a waiter has a record");
@@ -381,8 +381,8 @@ impl<'a, P> Latched<'a, P> {
             return;
         };
         if !queue.order.is_empty() && queue.frozen == 0 {
-            let slot: Slot<'_> = self.slot(id);
-            let in_cells: u8 = self.in_cells(slot, slot.load(SeqCst));
+            let slot = self.slot(id);
+            let in_cells = self.in_cells(slot, slot.load(SeqCst));
             for cache in self.queue(id).grant(in_cells) {
                 self.notify(cache, Outcome::Granted);
             }
@@ -392,12 +392,12 @@ impl<'a, P> Latched<'a, P> {
 
     /// Gives the word its counters back once nobody waits and they fit.
     fn settle(&mut self, id: SlotId) {
-        let slot: Slot<'_> = self.slot(id);
-        let queue: &Queue = &self.queues[&id];
+        let slot = self.slot(id);
+        let queue = &self.queues[&id];
         if !queue.is_idle() {
             return;
         }
-        let word: Word = slot.update(|word| {
+        let word = slot.update(|word| {
             word.narrowed(&queue.counts)
                 .unwrap_or(word.with_waiters(false))
         });
@@ -428,7 +428,7 @@ impl<'a, P> Latched<'a, P> {
         if let (Spot::Queue { slot, rank, .. }, Spot::Queue { rank: before, .. }) =
             (self.waiters[&cache].spot, self.waiters[&of].spot)
         {
-            let entrant: Entrant = self.queue(slot).remove(rank);
+            let entrant = self.queue(slot).remove(rank);
             self.rank(slot, entrant, Some(before));
             self.regrant(slot);
         }
@@ -436,7 +436,7 @@ impl<'a, P> Latched<'a, P> {
 
     /// Grants no waiter of a resource until `thaw`, if it has a queue.
     pub(crate) fn freeze(&mut self, address: Address<'_>) -> Option<SlotId> {
-        let slot: SlotId = self.table.slot_of(address)?;
+        let slot = self.table.slot_of(address)?;
         self.queues.get_mut(&slot)?.frozen += 1;
         Some(slot)
     }
@@ -448,8 +448,8 @@ impl<'a, P> Latched<'a, P> {
 
     /// Meta-locks a resource that has a slot.
     pub(crate) fn bar(&mut self, address: Address<'_>) {
-        let table: &Table<P> = self.table;
-        let guard: Guard<'_> = table.reclaimer().enter();
+        let table = self.table;
+        let guard = table.reclaimer().enter();
         let Some((slot, found)) = table.buckets.find(address.name(), address.hash(), &guard) else {
             return;
         };
@@ -469,7 +469,7 @@ impl<'a, P> Latched<'a, P> {
 
     /// Lifts every meta-lock that `keep` does not ask for.
     pub(crate) fn unbar(&mut self, keep: impl Fn(SlotId) -> bool) {
-        let lifted: Vec<SlotId> = self.barred.extract_if(.., |slot| !keep(*slot)).collect();
+        let lifted: Vec<_> = self.barred.extract_if(.., |slot| !keep(*slot)).collect();
         for slot in lifted {
             self.queue(slot).barred = false;
             for cache in std::mem::take(&mut self.queue(slot).held_back) {

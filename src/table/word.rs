@@ -33,7 +33,8 @@ const WIDTHS: [u32; FIELDS] = if SMALL {
 };
 
 const SHIFTS: [u32; FIELDS] = {
-    let (mut shifts, mut field): ([u32; FIELDS], usize) = ([0; FIELDS], 1);
+    let mut shifts = [0; FIELDS];
+    let mut field = 1;
     while field < FIELDS {
         shifts[field] = shifts[field - 1] + WIDTHS[field - 1];
         field += 1;
@@ -43,7 +44,8 @@ const SHIFTS: [u32; FIELDS] = {
 
 /// The lowest bit (or, with `whole`, every bit) of each field in a set.
 const fn spread(fields: u8, whole: bool) -> u64 {
-    let (mut bits, mut field): (u64, usize) = (0, 0);
+    let mut bits = 0;
+    let mut field = 0;
     while field < FIELDS {
         if fields & (1 << field) != 0 {
             bits |= (if whole { (1 << WIDTHS[field]) - 1 } else { 1 }) << SHIFTS[field];
@@ -54,9 +56,10 @@ const fn spread(fields: u8, whole: bool) -> u64 {
 }
 
 const fn by_mode(conflicts: bool) -> [u64; Mode::CODES] {
-    let (mut table, mut code): ([u64; Mode::CODES], usize) = ([0; Mode::CODES], 0);
+    let mut table = [0; Mode::CODES];
+    let mut code = 0;
     while code < Mode::CODES {
-        let mode: Mode = Mode::from_code(code as u64);
+        let mode = Mode::from_code(code as u64);
         table[code] = spread(
             if conflicts {
                 mode.conflicts()
@@ -214,10 +217,10 @@ impl Word {
     #[inline]
     #[must_use]
     pub(super) fn changed(self, change: Change) -> Option<Word> {
-        let pin = |wanted: bool| -> u64 { u64::from(wanted) << SHIFTS[PIN] };
-        let less: u64 = self.0 - UNITS[change.from.code()] - pin(change.pins < 0);
-        let more: u64 = UNITS[change.to.code()] + pin(change.pins > 0);
-        let sum: u64 = less + more;
+        let pin = |wanted| u64::from(wanted) << SHIFTS[PIN];
+        let less = self.0 - UNITS[change.from.code()] - pin(change.pins < 0);
+        let more = UNITS[change.to.code()] + pin(change.pins > 0);
+        let sum = less + more;
         ((sum ^ less ^ more) & CARRIES == 0).then_some(Word(sum).closed_for(change.to))
     }
 
@@ -273,7 +276,7 @@ impl Word {
     /// Moves the counters out of the word.
     #[must_use]
     pub(super) fn widened(self) -> (Word, Counts) {
-        let count = |field: usize| -> u64 { (self.0 >> SHIFTS[field]) % (1 << WIDTHS[field]) };
+        let count = |field: usize| (self.0 >> SHIFTS[field]) % (1 << WIDTHS[field]);
         (
             Word(self.0 & !COUNTERS | WIDE),
             Counts(std::array::from_fn(count)),
@@ -284,7 +287,7 @@ impl Word {
     #[must_use]
     pub(super) fn narrowed(self, counts: &Counts) -> Option<Word> {
         (0..FIELDS).try_fold(self.with(WIDE | WAITERS, false), |word, field| {
-            let most: u64 = (1 << WIDTHS[field]) - 1;
+            let most = (1 << WIDTHS[field]) - 1;
             (counts.0[field] <= most - most / 4)
                 .then(|| Word(word.0 | counts.0[field] << SHIFTS[field]))
         })

@@ -40,7 +40,7 @@ impl Canceller {
             else {
                 return false;
             };
-            let error: Error = Error::Cancelled {
+            let error = Error::Cancelled {
                 resource: waiter.target.clone(),
             };
             latched.finish(self.who.cache, Outcome::Failed(error));
@@ -114,10 +114,10 @@ impl Transaction {
 
     fn lower(&mut self, address: Address<'_>, lowering: Lowering) -> Result<()> {
         self.seat.core.check(address)?;
-        let attempt = |txn: &mut Transaction| -> Result<(), Stuck> {
+        let attempt = |txn: &mut Transaction| {
             txn.release(|held| held.lower(address, lowering).map(|()| held.tidy()))
         };
-        let mut result: Result<(), Stuck> = attempt(self);
+        let mut result = attempt(self);
         if let Err(Stuck::Budget) = result {
             granularity::reclaim_credit(&self.seat.core.env);
             result = attempt(self);
@@ -219,7 +219,8 @@ impl Transaction {
     ///
     /// let locks = LockManager::new();
     /// let table = locks.resource("table");
-    /// let (mut scan, mut writer) = (locks.begin(), locks.begin());
+    /// let mut scan = locks.begin();
+    /// let mut writer = locks.begin();
     /// scan.lock(table.key(1), Mode::S)?;
     /// scan.escalate(&table)?;
     /// assert_eq!(writer.try_lock(table.key(2), Mode::X), Err(Error::Busy));

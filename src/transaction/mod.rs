@@ -5,7 +5,6 @@ mod operation;
 
 use std::fmt;
 use std::sync::Arc;
-use std::task::Waker;
 use std::time::Duration;
 
 pub use control::{Canceller, Savepoint};
@@ -136,7 +135,8 @@ impl Transaction {
         resource: impl Lockable,
         request: impl Into<Request>,
     ) -> Result<()> {
-        let (address, request): (Address<'_>, Request) = (resource.address(), request.into());
+        let address = resource.address();
+        let request = request.into();
         if self.lock_fresh(address, request) {
             Ok(())
         } else {
@@ -169,8 +169,8 @@ impl Transaction {
 
     #[inline(never)]
     fn lock_bytes(&mut self, parent: &Node, bytes: &[u8], mode: Mode) -> bool {
-        let (key, Seat { core, owner }): (Key<'_>, &mut Seat) =
-            (Key(Repr::Bytes(bytes)), &mut self.seat);
+        let key = Key(Repr::Bytes(bytes));
+        let Seat { core, owner }: &mut Seat = &mut self.seat;
         owner.extend_run(&core.env, parent, key, mode) || self.take_kept_path(parent, key, mode)
     }
 
@@ -224,7 +224,8 @@ impl Transaction {
         resource: impl Lockable,
         request: impl Into<Request>,
     ) -> Result<()> {
-        let (address, request): (Address<'_>, Request) = (resource.address(), request.into());
+        let address = resource.address();
+        let request = request.into();
         if self.lock_fresh(address, request) {
             Ok(())
         } else {
@@ -255,9 +256,9 @@ impl Transaction {
         locks: impl IntoIterator<Item = (R, Mode)>,
         wait: Wait,
     ) -> Result<()> {
-        let locks: Vec<(R, Mode)> = locks.into_iter().collect();
-        let goals: Vec<Goal<'_>> = self.plan(&locks)?;
-        let mut operation: Operation<'_> = Operation::new(self, wait);
+        let locks: Vec<_> = locks.into_iter().collect();
+        let goals = self.plan(&locks)?;
+        let mut operation = Operation::new(self, wait);
         goals
             .iter()
             .enumerate()
@@ -273,9 +274,9 @@ impl Transaction {
         locks: impl IntoIterator<Item = (R, Mode)>,
         wait: Wait,
     ) -> Result<()> {
-        let locks: Vec<(R, Mode)> = locks.into_iter().collect();
-        let goals: Vec<Goal<'_>> = self.plan(&locks)?;
-        let mut operation: Operation<'_> = Operation::new(self, wait);
+        let locks: Vec<_> = locks.into_iter().collect();
+        let goals = self.plan(&locks)?;
+        let mut operation = Operation::new(self, wait);
         for (turn, &goal) in goals.iter().enumerate() {
             operation.suspend(goal, turn + 1 == goals.len()).await?;
         }
@@ -285,7 +286,7 @@ impl Transaction {
     /// Checks, orders and prefetches a batch. Of two modes on one resource the stronger goes first.
     fn plan<'a, R: Lockable>(&self, locks: &'a [(R, Mode)]) -> Result<Vec<Goal<'a>>> {
         const PREFETCHED: usize = 256;
-        let mut goals: Vec<Goal<'a>> = locks
+        let mut goals: Vec<_> = locks
             .iter()
             .map(|(resource, mode)| Request::new(*mode).goal(resource.address()))
             .collect();
@@ -314,7 +315,7 @@ impl Transaction {
         locks: impl IntoIterator<Item = (R, Mode)>,
         limit: usize,
     ) -> Result<Vec<usize>> {
-        let start: Savepoint = self.savepoint();
+        let start = self.savepoint();
         let attempts = locks
             .into_iter()
             .enumerate()
@@ -324,7 +325,7 @@ impl Transaction {
                     result => Some(result.map(|()| index)),
                 },
             );
-        let taken: Result<Vec<usize>> = attempts.take(limit).collect();
+        let taken: Result<_> = attempts.take(limit).collect();
         if taken.is_err() {
             self.rollback(&start)?;
         }
@@ -343,7 +344,7 @@ impl Transaction {
     }
 
     fn modes(&self, address: Address<'_>) -> (Mode, Mode) {
-        let valid: bool = self.seat.core.check(address).is_ok();
+        let valid = self.seat.core.check(address).is_ok();
         if valid {
             self.seat
                 .owner
@@ -364,7 +365,7 @@ impl Transaction {
     fn release<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         self.recover();
         let Seat { core, owner } = &mut *self.seat;
-        let result: R = owner.enter(&core.env, work);
+        let result = owner.enter(&core.env, work);
         if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
             // It has started over, and must not keep another from being elected. Relaxed: alerts
             // are written under the wait latch.
@@ -388,7 +389,7 @@ impl Transaction {
     #[cold]
     fn abandon(&mut self, may_be_waiting: bool) {
         self.unfinished = false;
-        let mut waker: Option<Waker> = None;
+        let mut waker = None;
         self.release(|held| {
             if may_be_waiting {
                 held.resume(&mut waker, Some(Error::Busy));

@@ -86,7 +86,7 @@ impl<'t> Operation<'t> {
                 if !std::mem::replace(unfinished, true) {
                     held.begin_request();
                 }
-                let reached: bool = held.shortcut(goal);
+                let reached = held.shortcut(goal);
                 if reached && last {
                     held.commit_request();
                     *unfinished = false;
@@ -112,8 +112,8 @@ impl<'t> Operation<'t> {
                 return result;
             }
         }
-        let parker: Arc<Unpark> = Arc::new(Unpark(Parker::new()));
-        let waker: Waker = Waker::from(Arc::clone(&parker));
+        let parker = Arc::new(Unpark(Parker::new()));
+        let waker = Waker::from(Arc::clone(&parker));
         loop {
             if let Poll::Ready(result) = self.poll(goal, Some(&waker)) {
                 return result;
@@ -127,13 +127,13 @@ impl<'t> Operation<'t> {
         if self.start(&goal, last) {
             return Ok(());
         }
-        let mut alarm: Option<Alarm> = None;
+        let mut alarm = None;
         poll_fn(|context| {
-            let poll: Poll<Result<()>> = self.poll(goal, Some(context.waker()));
+            let poll = self.poll(goal, Some(context.waker()));
             if let (Poll::Pending, Some(deadline)) = (&poll, self.deadline.flatten()) {
                 alarm = Alarm::set(deadline, context.waker().clone());
                 if alarm.is_none() {
-                    let cause: Misuse = Misuse::Invalid(
+                    let cause = Misuse::Invalid(
                         "the thread that serves async timeouts could not be started",
                     );
                     return Poll::Ready(Err(Error::misuse(Some(goal.address.path()), cause)));
@@ -165,19 +165,19 @@ impl<'t> Operation<'t> {
         ticket: Option<&mut Ticket<'_, Arc<Cache>>>,
     ) -> Result<(), Blocked> {
         let Seat { core, owner } = &mut *self.txn.seat;
-        let manner: Manner = match self.admitted {
+        let manner = match self.admitted {
             _ if owner.cache().is_alerted(alert::IMMORTAL) => Manner::First,
             true => Manner::Admitted,
             false => Manner::Fair,
         };
-        let mut asker: Asker<'_, '_> = Asker {
+        let mut asker = Asker {
             cache: owner.cache().number,
             manner,
             ticket,
         };
 
-        let (result, overtook): (Result<(), Blocked>, bool) = owner.enter(&core.env, |held| {
-            let result: Result<(), Blocked> = held.advance(goal, self.heard, &mut asker);
+        let (result, overtook) = owner.enter(&core.env, |held| {
+            let result = held.advance(goal, self.heard, &mut asker);
             if commit && result.is_ok() {
                 held.commit_request();
                 self.txn.unfinished = false;
@@ -205,7 +205,8 @@ impl<'t> Operation<'t> {
         waker: Option<&Waker>,
         mut blocked: Option<Blocked>,
     ) -> Poll<Result<()>> {
-        let (mut queueing, mut round): (Option<&Waker>, u32) = (None, 0);
+        let mut queueing = None;
+        let mut round = 0;
         loop {
             if self.waiting {
                 std::task::ready!(self.resume(goal, waker))?;
@@ -214,18 +215,18 @@ impl<'t> Operation<'t> {
             if let Some(cause) = self.txn.cache().doom() {
                 return Poll::Ready(Err(Error::aborted(goal.address.path(), cause)));
             }
-            let file: Option<(Arc<Node>, Mode)> = if blocked.is_none() {
+            let file = if blocked.is_none() {
                 self.file_to_escalate(goal)
             } else {
                 None
             };
-            let next: Goal<'_> = file.as_ref().map_or(goal, |(file, mode)| Goal {
+            let next = file.as_ref().map_or(goal, |(file, mode)| Goal {
                 address: file.address(),
                 mode: *mode,
                 kind: Kind::Escalate,
             });
-            let commit: bool = self.last && file.is_none();
-            let result: Result<(), Blocked> = match (blocked.take(), queueing) {
+            let commit = self.last && file.is_none();
+            let result = match (blocked.take(), queueing) {
                 (Some(blocked), _) => Err(blocked),
                 (None, Some(waker)) => self.attempt_or_queue(next, commit, waker),
                 (None, None) => self.attempt(next, commit, None),
@@ -279,7 +280,7 @@ impl<'t> Operation<'t> {
     /// The immortal transaction escalates every file that it uses, so that it needs no budget.
     fn file_to_escalate(&mut self, goal: Goal<'_>) -> Option<(Arc<Node>, Mode)> {
         let Seat { core, owner } = &mut *self.txn.seat;
-        let immortal: bool = owner.cache().is_alerted(alert::IMMORTAL) && self.wait != Wait::Never;
+        let immortal = owner.cache().is_alerted(alert::IMMORTAL) && self.wait != Wait::Never;
         immortal
             .then(|| owner.enter(&core.env, |held| held.next_file(goal)))
             .flatten()
@@ -287,19 +288,19 @@ impl<'t> Operation<'t> {
 
     /// Starts the clock if it has not started, and says whether the time is up.
     fn is_late(&mut self) -> bool {
-        let timeout: Option<std::time::Duration> = match self.wait {
+        let timeout = match self.wait {
             Wait::Default => self.txn.timeout.or(self.txn.seat.core.timeout),
             Wait::For(timeout) => Some(timeout),
             Wait::Never | Wait::Forever => None,
         };
-        let deadline: Option<Instant> = *self
+        let deadline = *self
             .deadline
             .get_or_insert_with(|| Instant::now().checked_add(timeout?));
         deadline.is_some_and(|deadline| Instant::now() >= deadline)
     }
 
     fn waiter(&self, goal: Goal<'_>, waker: &Waker) -> Waiter {
-        let target: crate::Path = goal.address.path();
+        let target = goal.address.path();
         Waiter {
             party: Arc::clone(self.txn.cache()),
             who: self.txn.cache().identity(),
@@ -320,17 +321,17 @@ impl<'t> Operation<'t> {
         commit: bool,
         waker: &Waker,
     ) -> Result<(), Blocked> {
-        let (core, number): (Arc<Core>, u32) =
-            (Arc::clone(&self.txn.seat.core), self.txn.cache().number);
-        let mut judged: bool = true;
+        let core = Arc::clone(&self.txn.seat.core);
+        let number = self.txn.cache().number;
+        let mut judged = true;
         let mut on_wait = |latched: &mut Latched<'_>| {
             judged = deadlock::begin_wait(&core.env, latched, number, core.deadlock, core.victim)
         };
-        let mut ticket: Ticket<'_, Arc<Cache>> = Ticket {
+        let mut ticket = Ticket {
             waiter: Some(self.waiter(goal, waker)),
             on_wait: &mut on_wait,
         };
-        let result: Result<(), Blocked> = self.attempt(goal, commit, Some(&mut ticket));
+        let result = self.attempt(goal, commit, Some(&mut ticket));
         self.waiting = ticket.waiter.is_none();
         if self.waiting {
             event!(
@@ -354,9 +355,10 @@ impl<'t> Operation<'t> {
 
     /// Step A2.3 of adaptive escalation.
     fn wait_for_budget(&mut self, goal: Goal<'_>, waker: &Waker) {
-        let (waiter, core): (Waiter, &Core) = (self.waiter(goal, waker), &self.txn.seat.core);
+        let waiter = self.waiter(goal, waker);
+        let core: &Core = &self.txn.seat.core;
         core.env.table.with_latch(|latched| {
-            let number: u32 = waiter.who.cache;
+            let number = waiter.who.cache;
             latched.enrol(waiter);
             deadlock::judge(&core.env, latched, number, core.deadlock);
         });
@@ -371,12 +373,12 @@ impl<'t> Operation<'t> {
 
     /// Ready once the wait has ended.
     fn resume(&mut self, goal: Goal<'_>, waker: Option<&Waker>) -> Poll<Result<()>> {
-        let give_up: Option<Error> = self.is_late().then(|| Error::Timeout {
+        let give_up = self.is_late().then(|| Error::Timeout {
             resource: goal.address.path(),
         });
-        let mut waker: Option<Waker> = waker.cloned();
+        let mut waker = waker.cloned();
         let Seat { core, owner } = &mut *self.txn.seat;
-        let resumed: Resumed = owner.enter(&core.env, |held| held.resume(&mut waker, give_up));
+        let resumed = owner.enter(&core.env, |held| held.resume(&mut waker, give_up));
         self.waiting = matches!(resumed, Resumed::Waiting);
         match resumed {
             Resumed::Waiting => Poll::Pending,

@@ -34,7 +34,8 @@ fn settings_that_cannot_work_are_refused() {
 #[test]
 fn only_new_direct_locks_count() {
     both(budget(2), |locks, table| {
-        let (mut txn, other) = (begin(locks, 1), locks.resource("other"));
+        let mut txn = begin(locks, 1);
+        let other = locks.resource("other");
         txn.lock(table.key(1), Mode::S).unwrap();
         txn.lock(&other, Mode::X).unwrap();
         let before = holdings(locks, 1);
@@ -140,7 +141,8 @@ fn per_transaction_escalates_the_largest_file() {
     both(
         LockManager::builder().escalation(Escalation::PerTransaction(5)),
         |locks, large| {
-            let (mut txn, small) = (locks.begin(), locks.resource("db").child("small"));
+            let mut txn = locks.begin();
+            let small = locks.resource("db").child("small");
             (0..4).for_each(|row| txn.lock(large.key(row), Mode::S).unwrap());
             txn.lock(small.key(0), Mode::S).unwrap();
             assert_eq!(locks.stats().escalations, 0);
@@ -153,7 +155,8 @@ fn per_transaction_escalates_the_largest_file() {
 #[test]
 fn global_escalates_another_transactions_file() {
     both(budget(10).escalation(Escalation::Global), |locks, large| {
-        let ([mut owner, mut txn], small) = (several(locks), locks.resource("db").child("small"));
+        let [mut owner, mut txn] = several(locks);
+        let small = locks.resource("db").child("small");
         (0..7).for_each(|row| owner.lock(large.key(row), Mode::X).unwrap());
         assert_eq!(locks.stats().escalations, 0);
         (0..4).for_each(|row| txn.lock(small.key(row), Mode::X).unwrap());

@@ -26,7 +26,8 @@ fn only_live_savepoints_of_the_transaction_are_accepted() {
     plain(|locks, table| {
         let ended = locks.begin().savepoint();
         let [mut txn, mut other] = several(locks);
-        let (first, foreign) = (txn.savepoint(), other.savepoint());
+        let first = txn.savepoint();
+        let foreign = other.savepoint();
         let passed = txn.savepoint();
         txn.rollback(&first).unwrap();
         let released = txn.savepoint();
@@ -78,7 +79,8 @@ fn downgrading_an_ancestor_publishes_what_it_implied() {
 
 #[test]
 fn a_short_lock_leaves_the_long_one_in_either_order() {
-    let (short, long) = (Request::new(Mode::X).short(), Request::new(Mode::S));
+    let short = Request::new(Mode::X).short();
+    let long = Request::new(Mode::S);
     plain(|locks, table| {
         for requests in [[short, long], [long, short]] {
             let mut txn = begin(locks, 1);

@@ -88,7 +88,8 @@ fn a_retry_that_keeps_its_age_is_not_the_victim_again() {
 fn of_two_begun_on_one_thread_the_later_is_younger() {
     plain(|locks, table| {
         for _ in 0..200 {
-            let (mut old, mut young) = (locks.begin(), locks.begin());
+            let mut old = locks.begin();
+            let mut young = locks.begin();
             old.lock(table.key(1), Mode::S).unwrap();
             young.lock(table.key(1), Mode::S).unwrap();
             let _upgrade = waits(old.lock_async(table.key(1), Mode::X));
@@ -179,7 +180,8 @@ fn a_reused_transaction_inherits_no_edge_and_no_wound() {
 #[test]
 fn transactions_with_one_id_still_conflict() {
     plain(|locks, table| {
-        let (mut one, mut twin) = (begin(locks, 1), begin(locks, 1));
+        let mut one = begin(locks, 1);
+        let mut twin = begin(locks, 1);
         one.lock(table.key(1), Mode::X).unwrap();
         twin.lock(table.key(2), Mode::X).unwrap();
         assert_eq!(twin.try_lock(table.key(1), Mode::S), Err(Error::Busy));

@@ -64,7 +64,8 @@ fn a_file_goes_through_the_five_states() {
 fn pressure_semi_escalates_a_file_until_it_falls() {
     both(adaptive(20), |locks, crowded| {
         let quiet = locks.resource("db").child("quiet");
-        let (mut reader, mut writer) = (begin(locks, 3), begin(locks, 4));
+        let mut reader = begin(locks, 3);
+        let mut writer = begin(locks, 4);
         reader.lock(quiet.key(1), Mode::S).unwrap();
         let writers = crowd(locks, crowded, 18);
         assert!(info(locks, &quiet).semi_escalated && locks.stats().semi_escalations > 0);
@@ -101,7 +102,8 @@ fn a_meta_lock_keeps_only_newcomers_out_until_pressure_falls() {
 #[test]
 fn a_cycle_through_a_meta_lock_is_resolved() {
     both(adaptive(20), |locks, file| {
-        let (mut newcomer, outside) = (begin(locks, 3), locks.resource("outside"));
+        let mut newcomer = begin(locks, 3);
+        let outside = locks.resource("outside");
         newcomer.lock(&outside, Mode::X).unwrap();
         let [mut first, mut second] = crowd(locks, file, 17);
         let _first = waits(first.lock_async(file.key(1), Mode::X));
@@ -151,7 +153,8 @@ fn the_last_to_block_sets_off_relief_and_the_victim_keeps_its_locks() {
 #[test]
 fn a_higher_level_is_escalated_when_no_file_can_be() {
     both(adaptive(4), |locks, _| {
-        let (db, mut txn) = (locks.resource("db"), locks.begin());
+        let db = locks.resource("db");
+        let mut txn = locks.begin();
         (0..50).for_each(|table| txn.try_lock(db.key(table), Mode::X).unwrap());
         assert_eq!(txn.held(&db), Mode::X);
     });

@@ -45,7 +45,7 @@ fn keys_that_all_collide_stay_distinct() {
         LockManager::builder().hasher(ConstantHash::default()),
         |locks, table| {
             // Every length around the limits of inline storage, differing only in the last byte.
-            let key = |length: usize, last: u8| [vec![0; length], vec![last]].concat();
+            let key = |length, last| [vec![0; length], vec![last]].concat();
             let [mut zeros, mut ones] = several(locks);
             for length in 0..150 {
                 zeros.try_lock(table.key(key(length, 0)), Mode::X).unwrap();
@@ -86,7 +86,8 @@ fn a_lock_outlives_every_handle_and_the_manager() {
 fn the_longest_key_works_and_a_longer_one_changes_nothing() {
     plain(|locks, table| {
         let [mut txn, mut other] = several(locks);
-        let (longest, longer) = (vec![1; MAX_KEY_LEN], vec![1; MAX_KEY_LEN + 1]);
+        let longest = vec![1; MAX_KEY_LEN];
+        let longer = vec![1; MAX_KEY_LEN + 1];
         assert_eq!(
             misuse(txn.lock(table.key(&longer), Mode::X)),
             Misuse::KeyTooLong

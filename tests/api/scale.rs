@@ -39,10 +39,12 @@ fn more_holders_than_a_counter_can_count() {
 fn a_long_queue_drains_in_order_with_one_wake_up_each() {
     const WAITERS: usize = 5000;
     let locks = LockManager::new();
-    let (row, mut holder) = (locks.resource("t").child(1), locks.begin());
+    let row = locks.resource("t").child(1);
+    let mut holder = locks.begin();
     holder.lock(&row, Mode::X).unwrap();
     let join = |_| {
-        let (mut txn, row) = (locks.begin(), &row);
+        let mut txn = locks.begin();
+        let row = &row;
         waits(async move { txn.lock_async(row, Mode::X).await })
     };
     let queue: Vec<_> = (0..WAITERS).map(join).collect();
@@ -121,8 +123,10 @@ fn many_tokio_tasks_wait_at_once() {
         let counters: Arc<[AtomicU64; 8]> = Arc::default();
         let mut gate = locks.begin();
         gate.lock(table, Mode::X).unwrap();
-        let spawn = |task: u64| {
-            let (mut txn, table, counters) = (locks.begin(), table.clone(), Arc::clone(&counters));
+        let spawn = |task| {
+            let mut txn = locks.begin();
+            let table = table.clone();
+            let counters = Arc::clone(&counters);
             runtime.spawn(async move {
                 txn.lock_async(table.key(task % 8), Mode::X).await.unwrap();
                 let counter = &counters[task as usize % 8];

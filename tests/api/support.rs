@@ -33,7 +33,8 @@ pub fn plain(test: impl Fn(&LockManager, &Resource)) {
 
 pub fn assert_empty(locks: &LockManager) {
     locks.trim();
-    let (usage, snapshot) = (locks.usage(), locks.snapshot());
+    let usage = locks.usage();
+    let snapshot = locks.snapshot();
     assert_eq!((snapshot.locks, snapshot.waiters), (vec![], vec![]));
     assert_eq!((usage.slots, usage.queues, usage.counted), (0, 0, 0));
 }

@@ -5,7 +5,7 @@ use std::thread;
 
 use fastrand::Rng;
 use grainlock::{
-    Builder, DeadlockPolicy, Error, Escalation, LockManager, Mode, Resource, Result, Transaction,
+    Builder, DeadlockPolicy, Error, Escalation, LockManager, Mode, Result, Transaction,
     TransactionOptions, Wait,
 };
 
@@ -23,7 +23,8 @@ fn hammer(
 ) {
     let run = |mut seeds: Rng| {
         for _ in 0..rounds {
-            let (rng, mut options) = (seeds.fork(), TransactionOptions::new().timeout(PATIENCE));
+            let rng = seeds.fork();
+            let mut options = TransactionOptions::new().timeout(PATIENCE);
             loop {
                 let mut txn = locks.begin_with(options);
                 options = options.age(txn.age());
@@ -46,7 +47,7 @@ fn hammer(
 /// Transfers with upgrades, in any order, and audits at each level of the hierarchy.
 fn bank(builder: Builder) {
     both(builder, |locks, bank| {
-        let branches: Vec<Resource> = (0..BRANCHES).map(|branch| bank.child(branch)).collect();
+        let branches: Vec<_> = (0..BRANCHES).map(|branch| bank.child(branch)).collect();
         let account = |number: usize| branches[number % BRANCHES].key(number);
         let balances: [AtomicI64; ACCOUNTS] = Default::default();
         let total = || {
@@ -63,7 +64,8 @@ fn bank(builder: Builder) {
                     .try_for_each(|branch| txn.lock(branch, Mode::S))?,
                 2 => txn.lock_all((0..ACCOUNTS).map(|n| (account(n), Mode::S)), Wait::Default)?,
                 _ => {
-                    let (from, to) = (rng.usize(..ACCOUNTS), rng.usize(..ACCOUNTS));
+                    let from = rng.usize(..ACCOUNTS);
+                    let to = rng.usize(..ACCOUNTS);
                     txn.lock(account(from), [Mode::S, Mode::U][rng.usize(..2)])?;
                     let before = balances[from].load(Relaxed);
                     txn.lock(account(to), Mode::X)?;
@@ -143,7 +145,7 @@ fn everyone_commits_with_a_budget_far_below_demand() {
         .budget(BUDGET)
         .escalation(Escalation::Adaptive);
     both(builder, |locks, db| {
-        let files: Vec<Resource> = (0..6).map(|file| db.child(file)).collect();
+        let files: Vec<_> = (0..6).map(|file| db.child(file)).collect();
         hammer(locks, 3, |txn, rng| {
             let mode = [Mode::S, Mode::X][rng.usize(..2)];
             let mine = [0, 1].map(|_| &files[rng.usize(..files.len())]);

@@ -150,7 +150,8 @@ fn timeouts_that_race_with_grants_swallow_no_wake_up() {
             for thread in 0..8 {
                 scope.spawn(move || {
                     for round in 0..150 {
-                        let (mut txn, patient) = (locks.begin(), thread < 2);
+                        let mut txn = locks.begin();
+                        let patient = thread < 2;
                         let limit = if patient {
                             PATIENCE
                         } else {

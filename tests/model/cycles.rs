@@ -123,7 +123,8 @@ impl Spec {
 
     /// Judges the requester's waits and the waits for it, in any order.
     fn prevent(self, wait_die: bool, requester: usize) -> Vec<Spec> {
-        let (mut states, mut settled) = (Vec::new(), true);
+        let mut states = Vec::new();
+        let mut settled = true;
         for waiter in 0..TRANSACTIONS {
             for blocker in self.blockers(waiter) {
                 let state = if waiter != requester && blocker != requester {

@@ -327,7 +327,8 @@ impl Driver {
                 let request = if short { request.short() } else { request };
                 match place.split_last().unwrap() {
                     (&key, above) if !above.is_empty() && !self.setup.handles => {
-                        let (parent, key) = (self.resource(above), self.key(key));
+                        let parent = self.resource(above);
+                        let key = self.key(key);
                         actor.start(async move { txn.lock_async(parent.key(key), request).await })
                     }
                     _ => {
@@ -369,9 +370,11 @@ impl Driver {
     }
 
     pub fn view(&self) -> View {
-        let (snapshot, mut view) = (self.locks.snapshot(), View::default());
+        let snapshot = self.locks.snapshot();
+        let mut view = View::default();
         for lock in &snapshot.locks {
-            let (who, place) = (lock.transaction as usize, place_of(&lock.resource));
+            let who = lock.transaction as usize;
+            let place = place_of(&lock.resource);
             let earlier = view.locks[who].insert(place.clone(), lock.mode);
             assert_eq!(earlier, None, "listed twice: {lock:?}");
             view.published

@@ -152,7 +152,7 @@ impl<'a> Generator<'a> {
 
     /// Locks on different resources.
     fn locks(&mut self, count: usize) -> Vec<(Place, Mode)> {
-        let mut locks: Vec<(Place, Mode)> = Vec::new();
+        let mut locks = Vec::new();
         for _ in 0..count {
             let lock = (self.place(), self.mode());
             if locks.iter().all(|(place, _)| *place != lock.0) {

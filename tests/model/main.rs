@@ -40,7 +40,8 @@ fn bytes(seed: u64) -> Vec<u8> {
 /// Runs the scripts, and checks that they were hard enough to bring out a `wanted` reply.
 fn explore(allowed: u8, rules: impl Fn(&mut Choices<'_>) -> Rules, wanted: fn(&Reply) -> bool) {
     const SCRIPTS: u64 = 24;
-    let (mut seen, mut failures) = (false, Vec::new());
+    let mut seen = false;
+    let mut failures = Vec::new();
     for seed in seeds(SCRIPTS) {
         let bytes = bytes(seed);
         let mut choices = Choices(&bytes);

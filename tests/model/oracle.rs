@@ -60,7 +60,7 @@ impl Oracle {
 }
 
 fn effective(locks: &BTreeMap<Place, Mode>, place: &[u8]) -> Mode {
-    let held = |place: &[u8]| locks.get(place).copied().unwrap_or(Mode::N);
+    let held = |place| locks.get(place).copied().unwrap_or(Mode::N);
     ancestors(place).fold(held(place), |mode, above| mode.join(held(above).implied()))
 }
 
@@ -104,7 +104,9 @@ fn follow(
     step: &Step,
     reply: &Reply,
 ) -> Vec<Spec> {
-    let (mut seen, mut kept, mut differences) = (HashSet::new(), Vec::new(), Vec::new());
+    let mut seen = HashSet::new();
+    let mut kept = Vec::new();
+    let mut differences = Vec::new();
     for (state, expected) in states.into_iter().flat_map(|state| state.step(rules, step)) {
         match difference(&state, driver, view) {
             _ if expected != *reply => differences.push(format!("expected {expected:?}")),
@@ -131,7 +133,8 @@ fn difference(state: &Spec, driver: &Driver, view: &View) -> Option<String> {
         ));
     }
     state.members.iter().enumerate().find_map(|(who, member)| {
-        let (locks, real) = (member.holdings.locks(), &view.locks[who]);
+        let locks = member.holdings.locks();
+        let real = &view.locks[who];
         if member.is_woken() != driver.is_woken(who) {
             Some(format!("expected T{who} woken: {}", member.is_woken()))
         } else if !member.is_woken() && locks != *real {
@@ -174,7 +177,8 @@ fn check_answers(state: &Spec, driver: &Driver, view: &View) {
             .chain(view.locks[(who + 1) % TRANSACTIONS].keys())
         {
             for place in [place.clone(), [&place[..], &[9]].concat()] {
-                let (resource, holdings) = (driver.resource(&place), &member.holdings);
+                let resource = driver.resource(&place);
+                let holdings = &member.holdings;
                 assert_eq!(
                     (txn.held(&resource), txn.effective(&resource)),
                     (holdings.held(&place), holdings.effective(&place)),

@@ -9,11 +9,13 @@ use super::script::{Call, Reply, Step, TRANSACTIONS};
 /// Each transaction needs more locks than the budget has, and is retried with its age until it
 /// commits. They take turns at random.
 fn run_to_completion(seed: u64, trace: &mut Trace) {
-    let (mut rng, bytes) = (fastrand::Rng::with_seed(seed), super::bytes(seed));
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let bytes = super::bytes(seed);
     let mut choices = Choices(&bytes);
     let rules = choices.tight_rules(Escalation::Adaptive);
     let setup = choices.setup([Granularity::Fine, Granularity::Dynamic][seed as usize % 2]);
-    let (files, writes) = (rng.u8(1..5), rng.u8(1..5));
+    let files = rng.u8(1..5);
+    let writes = rng.u8(1..5);
     let plans = [(); TRANSACTIONS].map(|()| {
         [(); 10].map(|()| {
             let mode = if rng.u8(..4) < writes {
@@ -26,7 +28,8 @@ fn run_to_completion(seed: u64, trace: &mut Trace) {
     });
     let mut run = Run::new(rules, setup, true, trace);
     let ages: Vec<_> = (0..TRANSACTIONS).map(|who| run.driver.age(who)).collect();
-    let (mut done, mut running) = ([0; TRANSACTIONS], Vec::from_iter(0..TRANSACTIONS));
+    let mut done = [0; TRANSACTIONS];
+    let mut running = Vec::from_iter(0..TRANSACTIONS);
     let mut since_commit = 0;
     while !running.is_empty() {
         let ready: Vec<_> = (running.iter().copied())

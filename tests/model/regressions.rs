@@ -3,11 +3,11 @@
 use grainlock::{DeadlockPolicy, Escalation, Mode};
 
 use super::run::Case;
-use super::script::{Call, Place, Rules, Step};
+use super::script::{Call, Rules, Step};
 
 /// Reads a step as it prints, for the kinds that these scripts use.
 fn step(text: &str) -> Step {
-    let place = |word: &str| -> Place { word.split('/').map(|key| key.parse().unwrap()).collect() };
+    let place = |word: &str| word.split('/').map(|key| key.parse().unwrap()).collect();
     let words: Vec<_> = text
         .split([' ', ','])
         .filter(|word| !word.is_empty())

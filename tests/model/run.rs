@@ -106,7 +106,9 @@ impl Case {
             setups[1].handles = setups[0].handles;
         }
         let mut generator = Generator::new(choices, allowed);
-        let (lazy, mut steps, mut trace) = (generator.has(feature::LAZY), Vec::new(), Vec::new());
+        let lazy = generator.has(feature::LAZY);
+        let mut steps = Vec::new();
+        let mut trace = Vec::new();
         let first = guarded(|| {
             let mut run = Run::new(rules, setups[0], lazy, &mut trace);
             while let Some(step) = generator.step(&run) {
@@ -166,7 +168,9 @@ impl Case {
         if *first == second {
             return Ok(());
         }
-        let ([one, other], first, second) = (self.setups, print(first), print(&second));
+        let [one, other] = self.setups;
+        let first = print(first);
+        let second = print(&second);
         Err(format!(
             "{one:?}\n{first}FAILED: differs from\n{other:?}\n{second}"
         ))

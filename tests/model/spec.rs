@@ -192,7 +192,8 @@ impl Spec {
             return successors;
         }
         let (place, mode) = self.wants(who);
-        let (place, held) = (place.clone(), self.held(who, place));
+        let held = self.held(who, place);
+        let place = place.clone();
         // Queue rules 1 and 2.
         if mode != held {
             let queue = self.queues.get(&place).cloned().unwrap_or_default();
@@ -332,14 +333,13 @@ impl Spec {
 
     /// A split or a merge. Nobody is woken and unpolled.
     fn transfer(mut self, from: &Place, to: &Place, split: bool) -> Successors {
-        let copy = |who: usize| match split {
+        let copy = |who| match split {
             true => split_copy(self.held(who, from)),
             false => gap_only(self.held(who, from)),
         };
         let everyone = || 0..TRANSACTIONS;
-        let conflicts = |who: usize, mode: Mode| {
-            everyone().any(|other| other != who && !copy(other).compatible(mode))
-        };
+        let conflicts =
+            |who, mode| everyone().any(|other| other != who && !copy(other).compatible(mode));
         if everyone().any(|who| {
             conflicts(who, self.held(who, to)) || (!split && self.held(who, from).node() != Mode::N)
         }) {
@@ -352,7 +352,8 @@ impl Spec {
         // What may become of each waiter. One that gets a copy where it waits may have to ask again.
         let mut fates = Vec::new();
         for who in everyone().filter(|&who| self.members[who].is_queued()) {
-            let (member, wants) = (&self.members[who], self.wants(who));
+            let member = &self.members[who];
+            let wants = self.wants(who);
             let target = &member.goals.last().unwrap().target;
             let asks = |goal: &Goal| changed((&goal.part.place, goal.mode));
             let mut possible = Vec::new();

@@ -74,7 +74,8 @@ fn a_store_error_in_a_write_leaves_no_short_lock() {
 fn a_refused_lock_ends_the_scan_and_its_cover() {
     for protocol in PROTOCOLS {
         let db = Db::new(&LockManager::new(), protocol, &KEYS, &BOUNDARIES);
-        let (mut writer, mut reader) = (db.begin(Serializable), db.begin(Serializable));
+        let mut writer = db.begin(Serializable);
+        let mut reader = db.begin(Serializable);
         writer.update(22, 0).unwrap();
         let mut scan = reader.open(14..55, false, 1);
         assert!(scan.by_ref().any(|row| is_blocked(&row)));
@@ -92,7 +93,7 @@ fn a_cover_stays_when_its_keys_cannot_be_published() {
             .escalation(Escalation::None),
         LockManager::builder().escalation(Escalation::PerFile(2)),
     ];
-    let keys: Vec<u8> = (1..60).step_by(2).collect();
+    let keys: Vec<_> = (1..60).step_by(2).collect();
     for builder in tight {
         let locks = builder.build().unwrap();
         for protocol in [Protocol::TableCover, Protocol::PartitionCover] {

@@ -79,7 +79,7 @@ fn exclusive_scan() {
 
 #[test]
 fn the_first_cover_goes_only_when_a_later_gap_is_locked() {
-    let check = |keys: &[u8], expected| after(SHARED, keys, 14..45, expected);
+    let check = |keys, expected| after(SHARED, keys, 14..45, expected);
     check(&[15, 33], "IS P10, S/S 15, S P20, S P30, S/S 33, S P40");
     check(&[15, 42], "IS P10, S/S 15, S P20, S P30, S P40, S/S 42");
     check(&[15, 47], "IS P10, S/S 15, S P20, S P30, IS P40, N/S 47");
@@ -127,10 +127,8 @@ fn empty_ranges_lock_nothing() {
 #[test]
 fn the_other_protocols_end_with_key_locks_only() {
     for protocol in [Speculative, TableCover] {
-        let (shared, exclusive) = (
-            (protocol, Serializable, false),
-            (protocol, Serializable, true),
-        );
+        let shared = (protocol, Serializable, false);
+        let exclusive = (protocol, Serializable, true);
         after(shared, &FULL, 14..25, "S/S 15, S/S 18, S/S 22, N/S 26");
         after(shared, &FULL, 58.., "S/S 59, S/S 65, N/S end");
         after(shared, &[], .., "N/S end");

@@ -54,7 +54,8 @@ fn play(db: &Db, level: Isolation, script: &[(usize, Step)]) -> Vec<Seen> {
             let txn = db.begin_waiting(level, Duration::from_secs(60));
             let id = txn.locks.id();
             let thread = scope.spawn(move || {
-                let (mut open, mut seen) = (Some(txn), Seen::default());
+                let mut open = Some(txn);
+                let mut seen = Seen::default();
                 for step in steps {
                     if let Some(mut txn) = open.take() {
                         match perform(&mut txn, step, &mut seen) {
@@ -77,7 +78,7 @@ fn play(db: &Db, level: Isolation, script: &[(usize, Step)]) -> Vec<Seen> {
             loop {
                 let busy = (actors.iter().zip(&unfinished))
                     .filter(|(actor, left)| left.load(SeqCst) > 0 && !actor.2.is_finished());
-                let busy: Vec<u64> = busy.map(|(actor, _)| actor.0).collect();
+                let busy: Vec<_> = busy.map(|(actor, _)| actor.0).collect();
                 let edges = db.locks.wait_graph().edges;
                 if busy.iter().all(|&id| edges.iter().any(|e| e.waiter == id)) {
                     break;

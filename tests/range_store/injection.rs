@@ -69,7 +69,8 @@ fn assert_stable(db: &Db, rows: &Rows, range: &Range<u8>, case: &dyn Fn() -> Str
 
 fn writers_against_scans(protocol: Protocol) {
     let db = db(protocol);
-    let (mut finished, mut changed) = (0, 0);
+    let mut finished = 0;
+    let mut changed = 0;
     let fates = [
         Fate::WritesAndCommits,
         Fate::WritesAndAbortsLater,
@@ -106,16 +107,16 @@ fn writers_against_scans(protocol: Protocol) {
                     }
                 };
                 let mut reader = db.begin(level);
-                let rows: Outcome<Rows> = interrupt(at, intruder, || {
+                let rows = interrupt(at, intruder, || {
                     reader.open(range.clone(), exclusive, batch).collect()
                 })?;
                 if let Some(writer) = writer.take() {
                     writer.abort();
                 }
                 if !is_blocked(&rows) {
-                    let (rows, case) = (rows.unwrap(), || {
-                        format!("{range:?} {level:?} {exclusive} {write:?} {fate:?} at {at}")
-                    });
+                    let rows = rows.unwrap();
+                    let case =
+                        || format!("{range:?} {level:?} {exclusive} {write:?} {fate:?} at {at}");
                     match level {
                         Serializable => assert_stable(db, &rows, range, &case),
                         _ => assert_eq!(rows, before, "{}", case()),
@@ -161,7 +162,8 @@ fn a_writer_and_a_scan_against_writers() {
             {
                 at_every_step(db, |at| {
                     let seen = Rc::new(RefCell::new(None));
-                    let (shared, scanned) = (seen.clone(), range.clone());
+                    let shared = seen.clone();
+                    let scanned = range.clone();
                     let intruder = move || {
                         is_blocked(&other.run(&mut db.begin(Serializable)));
                         let mut reader = db.begin(Serializable);

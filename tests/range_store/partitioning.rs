@@ -50,7 +50,7 @@ fn space_is_halved_and_merged_by_record_count() {
 fn halving_ends_on_keys_that_no_bit_tells_apart() {
     let locks = LockManager::new();
     let map = std::sync::RwLock::new([(vec![1], ()), (vec![1, 0], ())].into());
-    let table: grainlock::range::Table<std::sync::RwLock<std::collections::BTreeMap<_, _>>> =
+    let table =
         grainlock::range::Table::new(&locks, locks.resource("t"), map, Protocol::PartitionCover)
             .unwrap();
     let done = table.repartition(&Partitioning::by_space(1), Wait::Never);
@@ -125,7 +125,8 @@ fn whoever_waited_for_a_replaced_partition_locks_its_successor() {
             scope.spawn(|| (db.table).repartition(&Partitioning::fixed([[10]]), Wait::Forever));
         until_waiting(1);
         let begin = || db.begin_waiting(Serializable, Duration::from_secs(60));
-        let (mut writer, mut reader) = (begin(), begin());
+        let mut writer = begin();
+        let mut reader = begin();
         let writer = scope.spawn(move || writer.update(15, 0).map(|_| writer));
         until_waiting(2);
         let reader = scope.spawn(move || reader.scan(..10).map(|_| reader));

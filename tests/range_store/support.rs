@@ -50,7 +50,8 @@ pub fn interrupt<T>(
     work: impl FnOnce() -> T,
 ) -> Option<T> {
     let steps = std::rc::Rc::new(Cell::new(0));
-    let (counter, mut intruder) = (steps.clone(), Some(intruder));
+    let counter = steps.clone();
+    let mut intruder = Some(intruder);
     HOOK.set(Some(Box::new(move || {
         if counter.replace(counter.get() + 1) == at {
             intruder.take().unwrap()();

@@ -206,7 +206,8 @@ impl<'a> Client<'a> {
     }
 
     fn lock(&mut self) -> Result<()> {
-        let (place, mode) = (self.place(), self.mode());
+        let place = self.place();
+        let mode = self.mode();
         let short = self.one_in(if self.narrow { 2 } else { 5 });
         self.tell(format_args!("lock {place} {mode}, short: {short}"));
         let request = Request::new(mode).wait(self.wait());
@@ -214,7 +215,8 @@ impl<'a> Client<'a> {
         let outcome = if self.one_in(2) {
             Some(at!(self.world, place, |it| self.txn.lock_with(it, request)))
         } else {
-            let (habit, impatient) = (self.habit(), self.one_in(4));
+            let habit = self.habit();
+            let impatient = self.one_in(4);
             at!(self.world, place, |it| {
                 tasks::run(self.txn.lock_async(it, request), habit, impatient)
             })
@@ -229,7 +231,9 @@ impl<'a> Client<'a> {
         let world = self.world;
         let rows = [(); 3].map(|()| (self.place_at(3), self.mode()));
         let batch = rows.map(|(row, mode)| (world.inner[parent(row).unwrap()].key(key(row)), mode));
-        let (wait, habit, impatient) = (self.wait(), self.habit(), self.one_in(3));
+        let wait = self.wait();
+        let habit = self.habit();
+        let impatient = self.one_in(3);
         let taken = match self.random.usize(..3) {
             0 => self.txn.lock_available(batch, 2)?,
             1 => self.txn.lock_all(batch, wait).map(|()| vec![0, 1, 2])?,
@@ -306,7 +310,8 @@ impl<'a> Client<'a> {
     }
 
     fn change_form(&mut self) -> Result<()> {
-        let (file, wait) = (self.inner(), self.wait());
+        let file = self.inner();
+        let wait = self.wait();
         if self.one_in(2) {
             self.tell(format_args!("escalate {file}"));
             self.txn.escalate_with(&file, wait)
@@ -318,9 +323,11 @@ impl<'a> Client<'a> {
 
     /// Takes gaps that merges remove, or enough rows to grow a log under a parent never seen before.
     fn lock_outside_the_shadow(&mut self) -> Result<()> {
-        let (file, mode) = (self.inner(), self.mode());
+        let file = self.inner();
+        let mode = self.mode();
         if self.one_in(4) {
-            let (file, most) = (file.child(self.random.u64(..)), self.random.usize(2..80));
+            let file = file.child(self.random.u64(..));
+            let most = self.random.usize(2..80);
             (0..most).try_for_each(|row| self.txn.lock(file.key(row), mode))
         } else {
             let gap = Mode::N.with_gap(if self.one_in(4) { Gap::X } else { Gap::S });
@@ -342,8 +349,10 @@ impl<'a> Client<'a> {
 
     /// Does something that touches other transactions.
     fn meddle(&mut self) -> Result<()> {
-        let (world, locks) = (self.world, &self.world.locks);
-        let (file, first) = (self.inner(), self.random.u8(..3));
+        let world = self.world;
+        let locks = &self.world.locks;
+        let file = self.inner();
+        let first = self.random.u8(..3);
         let volunteer = || world.volunteer.lock().unwrap().clone();
         match self.random.usize(..12) {
             0 | 1 => locks.merge(file.key(first), file.key((first + 1) % 3))?,

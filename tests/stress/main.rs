@@ -145,7 +145,8 @@ fn soak_keeps_memory_flat_and_ends_empty() {
     };
     let sleep = |world| {
         let World { inner, locks, .. }: &World = world;
-        let (mut claims, mut txn) = (Claims::new(&world.shadow), locks.begin());
+        let mut claims = Claims::new(&world.shadow);
+        let mut txn = locks.begin();
         let page = &inner[shadow::parent(sleeping.place).unwrap()];
         txn.lock(page.key(world::key(sleeping.place)), sleeping.mode)
             .unwrap();
@@ -195,6 +196,7 @@ fn one_long_transaction_keeps_memory_in_proportion_to_its_locks() {
         }
         heap::settled(&locks)
     };
-    let (early, late) = (visit(0..2_000), visit(2_000..20_000));
+    let early = visit(0..2_000);
+    let late = visit(2_000..20_000);
     assert!(late <= early + 512 * KIB, "{early} bytes became {late}");
 }

@@ -34,7 +34,9 @@ fn count(table: &Table<Map>, txn: &mut Transaction) -> Outcome<()> {
 
 /// Moves a record, or puts it back and rolls back if its new key is taken or cannot be locked.
 fn move_one(table: &Table<Map>, txn: &mut Transaction, random: &mut Rng) -> Outcome<()> {
-    let (from, to, start) = (random.u8(..KEYS), random.u8(..KEYS), txn.savepoint());
+    let from = random.u8(..KEYS);
+    let to = random.u8(..KEYS);
+    let start = txn.savepoint();
     let deleted = table.delete(txn, Serializable, [from], |map| put(map, from, false))?;
     if deleted.is_some() {
         let inserted = table.insert(txn, Serializable, [to], |map| put(map, to, true));

@@ -158,7 +158,8 @@ fn the_shadow_objects_to_exactly_the_conflicting_pairs() {
     };
     let objects = |first, second| {
         let shadow = Shadow::new();
-        let (mut one, mut other) = (Claims::new(&shadow), Claims::new(&shadow));
+        let mut one = Claims::new(&shadow);
+        let mut other = Claims::new(&shadow);
         one.claim(first);
         std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| other.claim(second))).is_err()
     };

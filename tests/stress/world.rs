@@ -150,7 +150,8 @@ impl World {
         let target = self.ended.load(Relaxed) + threads * transactions;
         thread::scope(|scope| {
             let spawn = |number| {
-                let (watchdog, transaction) = (&watchdog, &transaction);
+                let watchdog = &watchdog;
+                let transaction = &transaction;
                 scope.spawn(move || {
                     let mut random = fastrand::Rng::with_seed(seed << 8 | number);
                     for _ in 0..transactions {

@@ -73,14 +73,14 @@ pub struct Args {
 impl Args {
     /// Rejects combinations that would silently measure something other than what was asked.
     pub(super) fn check(&self) -> Result<()> {
-        let available: bool = self.systems.iter().all(|kind| kind.is_available());
+        let available = self.systems.iter().all(|kind| kind.is_available());
         ensure!(available, BERKELEY_ABSENT);
         ensure!(
             !self.is_customised() || self.workloads(&[]).contains(&Workload::Custom),
             "--skew, --write-ratio and --transaction-size shape the custom workload, \
              which --workloads does not list"
         );
-        let runs = |suite: Suite| self.suites().contains(&suite);
+        let runs = |suite| self.suites().contains(&suite);
         ensure!(
             self.workloads(&[]).is_empty() || runs(Suite::Throughput) || runs(Suite::Latency),
             "only the throughput and latency suites run workloads, and --suites lists neither"
@@ -93,7 +93,7 @@ impl Args {
     }
 
     pub(super) fn suites(&self) -> Vec<Suite> {
-        let everything: bool = self.workloads(&[]).is_empty()
+        let everything = self.workloads(&[]).is_empty()
             && self.systems.is_empty()
             && self.threads.is_empty()
             && self.transactions.is_none();
@@ -111,13 +111,13 @@ impl Args {
     }
 
     pub(super) fn systems(&self, default: &[Kind]) -> Vec<Kind> {
-        let mut systems: Vec<Kind> = chosen(&self.systems, default);
+        let mut systems = chosen(&self.systems, default);
         systems.retain(|kind| kind.is_available());
         systems
     }
 
     pub(super) fn threads(&self, default: &[usize]) -> Vec<usize> {
-        let mut threads: Vec<usize> = chosen(&self.threads, default);
+        let mut threads = chosen(&self.threads, default);
         threads.sort_unstable();
         threads
     }
@@ -127,7 +127,7 @@ impl Args {
     }
 
     pub(super) fn shape(&self, workload: Workload) -> Shape {
-        let skew: Option<f64> = self.skew.filter(|&skew| skew > 0.0);
+        let skew = self.skew.filter(|&skew| skew > 0.0);
         workload.shape(Shape {
             size: self.transaction_size.unwrap_or(Shape::ROWS.size),
             rows: skew.map_or(Rows::Uniform, Rows::Zipfian),
@@ -137,7 +137,7 @@ impl Args {
     }
 
     pub(super) fn rounds(&self, default: usize) -> usize {
-        let counted: Option<usize> = self.transactions.map(|_| 1);
+        let counted = self.transactions.map(|_| 1);
         self.rounds.or(counted).unwrap_or(default)
     }
 
@@ -148,7 +148,7 @@ impl Args {
 
 /// What was given, or else the default, without repeats.
 fn chosen<T: Copy + PartialEq>(given: &[T], default: &[T]) -> Vec<T> {
-    let mut items: Vec<T> = Vec::new();
+    let mut items = Vec::new();
     for item in if given.is_empty() { default } else { given } {
         if !items.contains(item) {
             items.push(*item);
@@ -161,23 +161,23 @@ fn within<T>(range: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + C
 where
     T: Clone + Display + FromStr + PartialOrd,
 {
-    let whole: &str = if "0.5".parse::<T>().is_ok() {
+    let whole = if "0.5".parse::<T>().is_ok() {
         ""
     } else {
         "whole "
     };
-    move |text: &str| {
-        let (low, high): (&T, &T) = (range.start(), range.end());
-        let value: Option<T> = text.trim().parse().ok();
+    move |text| {
+        let low = range.start();
+        let high = range.end();
+        let value = text.trim().parse().ok();
         (value.filter(|value| range.contains(value)))
             .ok_or_else(|| format!("expected a {whole}number from {low} to {high}"))
     }
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
-    let in_unit = |(unit, seconds): (&str, f64)| {
-        Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * seconds)
-    };
+    let in_unit =
+        |(unit, seconds)| Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * seconds);
     ([("ms", 1e-3), ("s", 1.0)].into_iter().find_map(in_unit))
         .filter(|seconds| (1e-3..=3600.0).contains(seconds))
         .map(Duration::from_secs_f64)

@@ -3,7 +3,7 @@
 use std::sync::RwLock;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::thread::{self, ScopedJoinHandle};
+use std::thread::{self};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
@@ -84,13 +84,13 @@ pub struct Sample<O> {
 impl Trial<'_> {
     /// Takes the sample on a fresh instance of the system.
     pub fn run<O: Observer>(&self, observer: impl Fn() -> O + Sync) -> Result<Sample<O>> {
-        let shares: Vec<Share<O>> = match self.shape.wide_keys {
+        let shares = match self.shape.wide_keys {
             true => self.run_threads::<WideKey, O>(&observer),
             false => self.run_threads::<u64, O>(&observer),
         }
         .with_context(|| format!("{} on {}", super::name(self.system), self.shape))?;
-        let start: Option<Instant> = shares.iter().map(|share| share.start).min();
-        let end: Option<Instant> = shares.iter().map(|share| share.end).max();
+        let start = shares.iter().map(|share| share.start).min();
+        let end = shares.iter().map(|share| share.end).max();
         let transactions: u64 = shares.iter().map(|share| share.transactions).sum();
         Ok(Sample {
             locks: transactions * self.shape.size as u64,
@@ -109,16 +109,18 @@ impl Trial<'_> {
             threads: self.threads,
             rows: self.shape.size,
         })?;
-        let phase: CachePadded<AtomicU8> = CachePadded::new(AtomicU8::new(WARM_UP));
+        let phase = CachePadded::new(AtomicU8::new(WARM_UP));
         // Unlike a barrier, this pair cannot hang when a thread fails before it is ready: `ready`
         // disconnects once every thread has dropped its sender, and then the gate opens.
         let (preparing, ready): (Sender<()>, Receiver<()>) = mpsc::channel();
-        let gate: RwLock<()> = RwLock::new(());
+        let gate = RwLock::new(());
         thread::scope(|scope| {
             let closed = gate.write();
-            let spawn = |thread: usize| {
-                let (system, phase, gate) = (&*system, &*phase, &gate);
-                let preparing: Sender<()> = preparing.clone();
+            let spawn = |thread| {
+                let system = &*system;
+                let phase = &*phase;
+                let gate = &gate;
+                let preparing = preparing.clone();
                 thread::Builder::new().spawn_scoped(scope, move || {
                     self.work(system, thread, phase, observer, || {
                         drop(preparing);
@@ -126,7 +128,7 @@ impl Trial<'_> {
                     })
                 })
             };
-            let workers: Vec<ScopedJoinHandle<'_, Result<Share<O>>>> = (0..self.threads)
+            let workers: Vec<_> = (0..self.threads)
                 .map(spawn)
                 .collect::<Result<_, _>>()
                 .inspect_err(|_| phase.store(STOP, Ordering::Relaxed))
@@ -163,29 +165,29 @@ impl Trial<'_> {
         if let Some(&cpu) = self.cpus.get(thread) {
             machine::pin(cpu)?;
         }
-        let mut stream: Stream<K> = Stream::new(self.shape, thread, self.threads, self.seed)?;
-        let mut session: Box<dyn Session<K> + '_> = system.session(thread)?;
-        let mut observer: O = observer();
-        let mut counters: Option<Counters> = (self.count_hardware)
+        let mut stream = Stream::new(self.shape, thread, self.threads, self.seed)?;
+        let mut session = system.session(thread)?;
+        let mut observer = observer();
+        let mut counters = (self.count_hardware)
             .then(Counters::open)
             .and_then(Result::ok);
-        let limit: u64 = match self.length {
+        let limit = match self.length {
             Length::Time(_) => u64::MAX,
             Length::Transactions(count) => count,
         };
         wait_for_all();
 
         while phase.load(Ordering::Relaxed) == WARM_UP {
-            let (table, rows): (usize, &[Row<K>]) = stream.next_transaction();
+            let (table, rows) = stream.next_transaction();
             session.transact(table, rows, Body::EMPTY)?;
         }
         if let Some(counters) = &mut counters {
             counters.start()?;
         }
-        let start: Instant = Instant::now();
-        let mut transactions: u64 = 0;
+        let start = Instant::now();
+        let mut transactions = 0;
         loop {
-            let (table, rows): (usize, &[Row<K>]) = stream.next_transaction();
+            let (table, rows) = stream.next_transaction();
             observer.transact(&mut *session, table, rows)?;
             transactions += 1;
             if transactions == limit || phase.load(Ordering::Relaxed) == STOP {

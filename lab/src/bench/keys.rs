@@ -68,7 +68,7 @@ impl Key for WideKey {
 
     #[inline]
     fn new(row: u64) -> Self {
-        let mut key: Self = *b"orders/customer/00000000";
+        let mut key = *b"orders/customer/00000000";
         key[16..].copy_from_slice(&row.to_be_bytes());
         key
     }
@@ -118,17 +118,17 @@ pub struct Stream<K> {
 
 impl<K: Key> Stream<K> {
     pub fn new(shape: Shape, thread: usize, threads: usize, seed: u64) -> Result<Self> {
-        let seed: u64 = seed.wrapping_mul(GOLDEN) ^ thread as u64;
-        let mut random: fastrand::Rng = fastrand::Rng::with_seed(seed).fork();
-        let key: K = K::new(0);
-        let rows: Vec<Row<K>> = match shape.rows {
+        let seed = seed.wrapping_mul(GOLDEN) ^ thread as u64;
+        let mut random = fastrand::Rng::with_seed(seed).fork();
+        let key = K::new(0);
+        let rows = match shape.rows {
             Rows::Zipfian(skew) => zipfian_script(shape, skew, &mut random)?,
             Rows::Uniform | Rows::Hot => {
-                let access: Access = Access::Write;
+                let access = Access::Write;
                 vec![Row { key, access }; shape.size]
             }
             Rows::Intention => {
-                let access: Access = Access::Intend;
+                let access = Access::Intend;
                 vec![Row { key, access }]
             }
         };
@@ -148,14 +148,14 @@ impl<K: Key> Stream<K> {
     #[inline]
     pub fn next_transaction(&mut self) -> (usize, &[Row<K>]) {
         if self.shape.rows == Rows::Uniform {
-            let table: usize = self.draw_table();
+            let table = self.draw_table();
             self.draw_uniform(table);
             return (table, &self.rows);
         }
         if self.position == self.rows.len() {
             self.position = 0;
         }
-        let start: usize = self.position;
+        let start = self.position;
         self.position += self.shape.size;
         (0, &self.rows[start..self.position])
     }
@@ -175,9 +175,9 @@ impl<K: Key> Stream<K> {
     /// table, distinct and ascending, for one random number a row and no sort.
     #[inline]
     fn draw_uniform(&mut self, table: usize) {
-        let mut slice: u64 = table as u64 * TABLE_ROWS;
+        let mut slice = table as u64 * TABLE_ROWS;
         for row in &mut self.rows {
-            let bits: u64 = self.random.u64(..);
+            let bits = self.random.u64(..);
             row.key = K::new(slice + (((bits >> 32) * self.stride) >> 32));
             row.access = access((bits & 0xffff_ffff) < self.writes);
             slice += self.stride;
@@ -195,23 +195,23 @@ fn zipfian_script<K: Key>(
     skew: f64,
     random: &mut fastrand::Rng,
 ) -> Result<Vec<Row<K>>> {
-    let zipf: Zipf<f64> = Zipf::new(TABLE_ROWS as f64, skew)?;
-    let mut ranks: SmallRng = SmallRng::seed_from_u64(random.u64(..));
-    let mut script: Vec<Row<K>> = Vec::new();
+    let zipf = Zipf::new(TABLE_ROWS as f64, skew)?;
+    let mut ranks = SmallRng::seed_from_u64(random.u64(..));
+    let mut script = Vec::new();
     while script.len() < SCRIPT_ROWS {
-        let mut rows: BTreeSet<u64> = BTreeSet::new();
-        let mut hottest_free: u64 = 0;
+        let mut rows = BTreeSet::new();
+        let mut hottest_free = 0;
         while rows.len() < shape.size {
             // A row drawn twice gives way to the hottest one not yet drawn. Drawing again could
             // take almost for ever under a high skew.
-            let mut rank: u64 = zipf.sample(&mut ranks) as u64 - 1;
+            let mut rank = zipf.sample(&mut ranks) as u64 - 1;
             while !rows.insert(rank) {
                 rank = hottest_free;
                 hottest_free += 1;
             }
         }
         // Scattered, or the hottest rows would always be locked first.
-        let mut rows: Vec<u64> = (rows.into_iter())
+        let mut rows: Vec<_> = (rows.into_iter())
             .map(|rank| (rank + 1).wrapping_mul(GOLDEN) % TABLE_ROWS)
             .collect();
         rows.sort_unstable();

@@ -33,21 +33,21 @@ pub fn run(args: Args) -> Result<ExitCode> {
     args.check()?;
     fs::create_dir_all(&args.out)
         .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
-    let machine: Machine = Machine::detect();
-    let mut report: Report<'_> = Report::new(&machine);
-    let measured: Result<()> =
+    let machine = Machine::detect();
+    let mut report = Report::new(&machine);
+    let measured =
         (args.suites().into_iter()).try_for_each(|suite| suite.run(&args, &machine, &mut report));
     if let Err(error) = &measured {
         report
             .notices
             .push(format!("The run stopped early: {error:#}"));
     }
-    let text: String = match args.json {
+    let text = match args.json {
         true => report.json()?,
         false => report.to_string(),
     };
     // A long run's results should survive the failure of a later suite, or of either destination.
-    let printed: io::Result<()> = io::stdout().write_all(text.as_bytes());
+    let printed = io::stdout().write_all(text.as_bytes());
     report.save(&args.out)?;
     eprintln!(
         "wrote bench.json, bench.csv and bench.html to {}",
@@ -61,6 +61,6 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 /// The name that a value has on the command line, which is also its name in all output.
 pub(crate) fn name(value: impl ValueEnum) -> String {
-    let value: Option<clap::builder::PossibleValue> = value.to_possible_value();
+    let value = value.to_possible_value();
     value.map_or_else(String::new, |value| value.get_name().into())
 }

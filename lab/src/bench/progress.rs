@@ -23,8 +23,8 @@ impl Progress {
 
     /// Announces the next step.
     pub fn step(&mut self, what: &str) {
-        let percent: usize = 100 * self.done / self.total;
-        let quarter = |done: usize| 4 * done / self.total;
+        let percent = 100 * self.done / self.total;
+        let quarter = |done| 4 * done / self.total;
         if self.terminal {
             eprint!("\r\x1b[K{} {percent:>3}% {what}", self.suite);
         } else if self.done == 0 || quarter(self.done) > quarter(self.done - 1) {

@@ -32,13 +32,14 @@ impl Samples {
 
     /// Interpolates between the two nearest ranks.
     fn quantile(&self, share: f64) -> f64 {
-        let mut sorted: Vec<f64> = self.0.clone();
+        let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
         let Some(last) = sorted.len().checked_sub(1) else {
             return f64::NAN;
         };
-        let rank: f64 = share * last as f64;
-        let (below, above): (f64, f64) = (sorted[rank as usize], sorted[rank.ceil() as usize]);
+        let rank = share * last as f64;
+        let below = sorted[rank as usize];
+        let above = sorted[rank.ceil() as usize];
         below + (above - below) * rank.fract()
     }
 }

@@ -80,7 +80,7 @@ impl Shape {
 
 impl fmt::Display for Shape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let plural: &str = if self.size == 1 { "" } else { "s" };
+        let plural = if self.size == 1 { "" } else { "s" };
         match self.rows {
             Rows::Hot => return f.write_str("one row, written by every transaction"),
             Rows::Intention => return f.write_str("an intention lock on one table"),
@@ -104,8 +104,8 @@ impl fmt::Display for Shape {
 impl Workload {
     /// The shape; `custom` is the one that the flags describe.
     pub fn shape(self, custom: Shape) -> Shape {
-        let mut shape: Shape = Shape::ROWS;
-        let own = |visits: f64| Tables::Own { visits };
+        let mut shape = Shape::ROWS;
+        let own = |visits| Tables::Own { visits };
         match self {
             Self::Rows => {}
             Self::Single => shape.size = 1,
@@ -152,7 +152,7 @@ impl Workload {
     /// The thread counts that run it on `cpus` CPUs unless `--threads` says otherwise.
     pub fn threads(self, cpus: usize) -> Vec<usize> {
         let powers = (0..=cpus.ilog2()).map(|power| 1 << power);
-        let mut threads: Vec<usize> = match self {
+        let mut threads = match self {
             Self::Rows | Self::Custom => powers.chain([2, cpus, 2 * cpus]).collect(),
             Self::OwnTable | Self::Intention => powers.chain([2, cpus]).collect(),
             Self::HotRow => vec![1, 2, CROWD],

@@ -1,13 +1,10 @@
 //! Choosing a grain, and changing it in mid-transaction.
 
-use grainlock::range::{Access, Attempt, Deescalation, Grain, Index, Separator, Target};
+use grainlock::range::{Access, Attempt, Grain, Separator, Target};
 use grainlock::{Error, Misuse, Result};
-use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 
-use super::leaf::{Leaf, Span};
-use super::node::Inner;
+use super::leaf::Span;
 use super::session::Session;
-use super::{Key, Tree};
 
 pub(super) fn access(target: Target<'_>, exclusive: bool) -> Access<'_> {
     if exclusive {
@@ -59,9 +56,9 @@ pub(super) fn fitted(
 impl Session<'_> {
     /// Locks all the granules of `grain` that the span touches, and gives up the finer locks in it.
     pub async fn escalate(&mut self, span: Span, exclusive: bool, grain: Grain) -> Result<()> {
-        let tree: &Tree = self.tree;
+        let tree = self.tree;
         self.walk(&span, |index, txn, leaf, path, rest| {
-            let before: usize = txn.lock_count();
+            let before = txn.lock_count();
             for target in leaf.targets(rest, tree.config.owner) {
                 if let Attempt::Blocked(blocked) =
                     index.escalate(txn, access(target, exclusive).under(path).grain(grain))?
@@ -80,14 +77,14 @@ impl Session<'_> {
     /// Replaces the lock on the `coarse` granule of `key` by locks of the `finer` grain on what the
     /// session has touched in it. False if it has no such lock, or must keep it.
     pub fn deescalate(&mut self, key: &[u8], coarse: Grain, finer: Grain) -> Result<bool> {
-        let tree: &Tree = self.tree;
+        let tree = self.tree;
         // Exclusive, so that the granule stays as it is over several searches.
-        let index: RwLockWriteGuard<'_, Index> = tree.index.write();
-        let root: RwLockReadGuard<'_, Inner> = tree.root.read();
-        let granule: Option<Span> = match coarse {
+        let index = tree.index.write();
+        let root = tree.root.read();
+        let granule = match coarse {
             Grain::Prefix(len) => Some(Span::prefix(value_of(key, len))),
             _ => root.at_leaf(key, Vec::new(), |_, path| {
-                let (from, to): (&[u8], Option<&[u8]>) = path
+                let (from, to) = path
                     .iter()
                     .find(|range| coarse == Grain::Separator(range.level()))?
                     .bounds();
@@ -100,20 +97,19 @@ impl Session<'_> {
         let Some(granule) = granule else {
             return Ok(false);
         };
-        let mut change: Deescalation<'_> =
-            match index.deescalate(&mut self.txn, coarse, &granule.from) {
-                Err(Error::Misuse {
-                    cause: Misuse::NotHeld,
-                    ..
-                }) => return Ok(false),
-                other => other?,
-            };
-        let kept: Result<()> = self.touched.iter().try_for_each(|(span, exclusive)| {
-            let span: Span = span.intersection(&granule);
-            let mut next: Option<Key> = span.start();
+        let mut change = match index.deescalate(&mut self.txn, coarse, &granule.from) {
+            Err(Error::Misuse {
+                cause: Misuse::NotHeld,
+                ..
+            }) => return Ok(false),
+            other => other?,
+        };
+        let kept = self.touched.iter().try_for_each(|(span, exclusive)| {
+            let span = span.intersection(&granule);
+            let mut next = span.start();
             while let Some(from) = next {
                 next = root.at_leaf(&from, Vec::new(), |leaf, path| {
-                    let leaf: RwLockReadGuard<'_, Leaf> = leaf.read();
+                    let leaf = leaf.read();
                     leaf.targets(&span, tree.config.owner)
                         .try_for_each(|target| {
                             change.keep(access(target, *exclusive).under(path).grain(finer))

@@ -34,7 +34,7 @@ impl Span {
 
     /// The keys that start with `prefix`.
     pub fn prefix(prefix: &[u8]) -> Span {
-        let last: Option<usize> = prefix.iter().rposition(|&byte| byte < u8::MAX);
+        let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
         Span {
             from: prefix.to_vec(),
             to: last.map(|at| [&prefix[..at], &[prefix[at] + 1]].concat()),
@@ -123,13 +123,13 @@ impl Leaf {
         span: &'a Span,
         owner: GapOwner,
     ) -> impl Iterator<Item = Target<'a>> {
-        let inside: Range<usize> = self.positions(span);
+        let inside = self.positions(span);
         (inside.start..=inside.end).filter_map(move |at| {
-            let gap: Between<'a> = self.gap(at);
-            let outside: bool = (at == 0 && !self.low.is_empty())
+            let gap = self.gap(at);
+            let outside = (at == 0 && !self.low.is_empty())
                 || gap.after == Some(&span.from)
                 || gap.before.is_some_and(|before| span.ends_at(before));
-            let key: Option<&[u8]> = match owner {
+            let key = match owner {
                 GapOwner::Prior => gap.before.filter(|_| at > inside.start),
                 GapOwner::Next => gap.after.filter(|_| at < inside.end),
             };

@@ -29,7 +29,7 @@ use std::collections::BTreeMap;
 
 use grainlock::range::{GapOwner, Index, Label, Method, Separator};
 use grainlock::{LockManager, Result};
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock};
 
 pub use leaf::Span;
 use leaf::{Entry, Leaf};
@@ -95,20 +95,20 @@ impl Tree {
         rows: impl IntoIterator<Item = (Key, u64)>,
     ) -> Result<Tree> {
         assert!(config.capacity >= 4, "a node holds at least four entries");
-        let mut index: Index = Index::new(locks, locks.resource("btree"), config.owner)?;
+        let mut index = Index::new(locks, locks.resource("btree"), config.owner)?;
         config
             .prefixes
             .iter()
             .try_for_each(|&len| index.add_prefix(len, Method::Immediate))?;
-        let fill: usize = config.capacity * 4 / 5;
-        let entries: Vec<Entry> = rows
+        let fill = config.capacity * 4 / 5;
+        let entries = rows
             .into_iter()
             .map(|(key, value)| Entry {
                 key,
                 value: Some(value),
             })
             .collect();
-        let mut nodes: Vec<(Key, Node)> = cut(entries, fill, |entry| &entry.key)
+        let mut nodes = cut(entries, fill, |entry| &entry.key)
             .map(|(low, high, entries)| {
                 (
                     low.clone(),
@@ -116,14 +116,14 @@ impl Tree {
                 )
             })
             .collect();
-        let mut level: u8 = 1;
-        let root: Inner = loop {
-            let label: Label = if level <= config.labelled_levels {
+        let mut level = 1;
+        let root = loop {
+            let label = if level <= config.labelled_levels {
                 Label::on()
             } else {
                 Label::default()
             };
-            let mut parents: Vec<Inner> = cut(nodes, fill, |child| &child.0)
+            let mut parents: Vec<_> = cut(nodes, fill, |child| &child.0)
                 .map(|(_, high, children)| Inner {
                     level,
                     label: label.clone(),
@@ -151,11 +151,11 @@ impl Tree {
 
     /// The live rows, committed or not. It takes no lock, and checks the tree's structure on the way.
     pub fn rows(&self) -> BTreeMap<Key, u64> {
-        let mut rows: BTreeMap<Key, u64> = BTreeMap::new();
-        let mut next: Option<Key> = Some(Key::new());
+        let mut rows = BTreeMap::new();
+        let mut next = Some(Key::new());
         while let Some(low) = next {
             next = self.at_leaf(&low, |_, leaf, path| {
-                let leaf: RwLockReadGuard<'_, Leaf> = leaf.read();
+                let leaf = leaf.read();
                 let fences: (&[u8], Option<&[u8]>) = (&low, leaf.high.as_deref());
                 assert!(
                     leaf.is_sound()
@@ -204,7 +204,7 @@ impl Tree {
         key: &[u8],
         visit: impl FnOnce(&Index, &RwLock<Leaf>, &[Separator<'_>]) -> R,
     ) -> R {
-        let index: RwLockReadGuard<'_, Index> = self.index.read();
+        let index = self.index.read();
         self.root
             .read()
             .at_leaf(key, Vec::new(), |leaf, path| visit(&index, leaf, path))
@@ -217,10 +217,11 @@ fn cut<T>(
     len: usize,
     key: impl Fn(&T) -> &Key,
 ) -> impl Iterator<Item = (Key, Option<Key>, Vec<T>)> {
-    let (mut runs, mut high): (Vec<_>, Option<Key>) = (Vec::new(), None);
+    let mut runs = Vec::new();
+    let mut high = None;
     while items.len() > len {
-        let run: Vec<T> = items.split_off((items.len() - 1) / len * len);
-        let low: Key = key(&run[0]).clone();
+        let run = items.split_off((items.len() - 1) / len * len);
+        let low = key(&run[0]).clone();
         runs.push((low.clone(), high.replace(low), run));
     }
     items.shrink_to_fit();

@@ -4,7 +4,7 @@ use grainlock::range::{Label, Separator};
 use parking_lot::RwLock;
 
 use super::Key;
-use super::leaf::{Entry, Leaf};
+use super::leaf::Leaf;
 
 pub(super) enum Node {
     Leaf(RwLock<Leaf>),
@@ -26,7 +26,7 @@ impl Inner {
     }
 
     pub(super) fn separator(&self, at: usize) -> Separator<'_> {
-        let next: Option<&Key> = self
+        let next = self
             .children
             .get(at + 1)
             .map(|child| &child.0)
@@ -45,7 +45,7 @@ impl Inner {
         mut path: Vec<Separator<'a>>,
         visit: impl FnOnce(&RwLock<Leaf>, &[Separator<'_>]) -> R,
     ) -> R {
-        let at: usize = self.child_for(key);
+        let at = self.child_for(key);
         path.push(self.separator(at));
         match &self.children[at].1 {
             Node::Leaf(leaf) => visit(leaf, &path),
@@ -61,7 +61,7 @@ pub(super) fn at_level<R>(
     level: u8,
     change: impl FnOnce(&mut Inner) -> R,
 ) -> Option<R> {
-    let shared: parking_lot::RwLockReadGuard<'_, Inner> = node.read();
+    let shared = node.read();
     match &shared.children[shared.child_for(key)].1 {
         Node::Inner(child) if shared.level > level => at_level(child, key, level, change),
         _ => {
@@ -99,11 +99,11 @@ impl Node {
 
     /// Cuts off a right sibling that starts at position `at`.
     pub(super) fn split_off(&mut self, at: usize) -> (Key, Node) {
-        let key: Key = self.key(at);
-        let right: Node = match self {
+        let key = self.key(at);
+        let right = match self {
             Node::Leaf(leaf) => {
-                let leaf: &mut Leaf = leaf.get_mut();
-                let entries: Vec<Entry> = leaf.entries.split_off(at);
+                let leaf = leaf.get_mut();
+                let entries = leaf.entries.split_off(at);
                 Node::Leaf(RwLock::new(Leaf {
                     low: key.clone(),
                     high: leaf.high.replace(key.clone()),
@@ -111,7 +111,7 @@ impl Node {
                 }))
             }
             Node::Inner(inner) => {
-                let inner: &mut Inner = inner.get_mut();
+                let inner = inner.get_mut();
                 Node::Inner(RwLock::new(Inner {
                     level: inner.level,
                     label: inner.label.clone(),
@@ -126,12 +126,14 @@ impl Node {
     pub(super) fn append(&mut self, right: Node) {
         match (self, right) {
             (Node::Leaf(left), Node::Leaf(right)) => {
-                let (left, right): (&mut Leaf, Leaf) = (left.get_mut(), right.into_inner());
+                let left = left.get_mut();
+                let right = right.into_inner();
                 left.high = right.high;
                 left.entries.extend(right.entries);
             }
             (Node::Inner(left), Node::Inner(right)) => {
-                let (left, right): (&mut Inner, Inner) = (left.get_mut(), right.into_inner());
+                let left = left.get_mut();
+                let right = right.into_inner();
                 left.high = right.high;
                 left.children.extend(right.children);
             }

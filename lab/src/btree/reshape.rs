@@ -2,20 +2,19 @@
 //! Any of them may be refused because of a lock, and is then left for later.
 
 use grainlock::Result;
-use grainlock::range::{Between, Index, Label, Method, Separator};
-use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use grainlock::range::{Between, Index, Label, Method};
+use parking_lot::RwLock;
 
-use super::leaf::Leaf;
 use super::node::{Inner, Node, at_level};
 use super::{Fault, Key, Tree};
 
 impl Tree {
     /// Erases the ghosts in the leaf of `key`, and then reshapes the nodes above it.
     pub fn tidy(&self, key: &[u8]) -> Result<()> {
-        self.at_leaf(key, |index, leaf, path| -> Result<()> {
-            let mut leaf: RwLockWriteGuard<'_, Leaf> = leaf.write();
+        self.at_leaf(key, |index, leaf, path| {
+            let mut leaf = leaf.write();
             for at in (usize::from(!leaf.low.is_empty())..leaf.entries.len()).rev() {
-                let around: Between<'_> = Between {
+                let around = Between {
                     before: leaf.gap(at).before,
                     after: leaf.gap(at + 1).after,
                 };
@@ -36,9 +35,9 @@ impl Tree {
 
     /// Brings the nodes above `key` back to a good size, from the leaf up.
     pub(super) fn reshape(&self, key: &[u8]) -> Result<()> {
-        let index: RwLockReadGuard<'_, Index> = self.index.read();
+        let index = self.index.read();
         for level in 1.. {
-            let step = |parent: &mut Inner| -> Result<bool> {
+            let step = |parent: &mut Inner| {
                 self.reshape_child(&index, parent, parent.child_for(key))?;
                 Ok(parent.children.len() > self.config.capacity
                     || self.is_sparse(parent.children.len()))
@@ -57,9 +56,9 @@ impl Tree {
     }
 
     fn reshape_child(&self, index: &Index, parent: &mut Inner, at: usize) -> Result<()> {
-        let len: usize = parent.children[at].1.len();
+        let len = parent.children[at].1.len();
         if len > self.config.capacity {
-            let middle: Key = parent.children[at].1.key(len / 2);
+            let middle = parent.children[at].1.key(len / 2);
             if self.config.fault == Some(Fault::NoRangeCopy)
                 || self.allowed(
                     index.split_range(parent.separator(at), &middle),
@@ -67,7 +66,7 @@ impl Tree {
                     "split refused",
                 )?
             {
-                let right: (Key, Node) = parent.children[at].1.split_off(len / 2);
+                let right = parent.children[at].1.split_off(len / 2);
                 parent.children.insert(at + 1, right);
             }
         } else if self.is_sparse(len) && parent.children.len() > 1 {
@@ -83,15 +82,16 @@ impl Tree {
         if !left.label().agrees_with(&right.label()) {
             return Ok(());
         }
-        let (left_len, total): (usize, usize) = (left.len(), left.len() + right.len());
-        let middle: Option<Key> =
+        let left_len = left.len();
+        let total = left.len() + right.len();
+        let middle =
             (total > self.config.capacity).then(|| match (total / 2).checked_sub(left_len) {
                 Some(in_right) => right.key(in_right),
                 None => left.key(total / 2),
             });
-        let (left, right): (Separator<'_>, Separator<'_>) =
-            (parent.separator(at), parent.separator(at + 1));
-        let allowed: bool = match &middle {
+        let left = parent.separator(at);
+        let right = parent.separator(at + 1);
+        let allowed = match &middle {
             None => self.allowed(index.merge_ranges(left, right), "merge", "merge refused")?,
             Some(key) => self.allowed(
                 index.move_separator(left, right, key),
@@ -100,10 +100,10 @@ impl Tree {
             )?,
         };
         if allowed {
-            let (_, right): (Key, Node) = parent.children.remove(at + 1);
+            let (_, right) = parent.children.remove(at + 1);
             parent.children[at].1.append(right);
             if middle.is_some() {
-                let right: (Key, Node) = parent.children[at].1.split_off(total / 2);
+                let right = parent.children[at].1.split_off(total / 2);
                 parent.children.insert(at + 1, right);
             }
         }
@@ -112,9 +112,9 @@ impl Tree {
 
     /// A root is born unlabelled, and goes only when it is so again.
     fn reshape_root(&self, index: &Index) -> Result<()> {
-        let mut root: RwLockWriteGuard<'_, Inner> = self.root.write();
+        let mut root = self.root.write();
         if root.children.len() > self.config.capacity {
-            let above: Inner = Inner {
+            let above = Inner {
                 level: root.level + 1,
                 label: Label::default(),
                 high: None,
@@ -137,12 +137,12 @@ impl Tree {
     /// Switches the locking of the node of this level above `key`. False if it was refused, or the
     /// tree is not so high.
     pub fn set_label(&self, key: &[u8], level: u8, on: bool, method: Method) -> Result<bool> {
-        let index: RwLockReadGuard<'_, Index> = self.index.read();
-        let change = |node: &mut Inner| -> Result<bool> {
-            let ranges: Vec<Separator<'_>> = (0..node.children.len())
+        let index = self.index.read();
+        let change = |node: &mut Inner| {
+            let ranges: Vec<_> = (0..node.children.len())
                 .map(|at| node.separator(at))
                 .collect();
-            let label: Result<Label> = match on {
+            let label = match on {
                 true if self.config.fault == Some(Fault::AbruptLabel) => Ok(Label::on()),
                 true => index.label(&ranges, method),
                 false => index.unlabel(&ranges, method),
@@ -158,7 +158,7 @@ impl Tree {
 
     /// Switches the locking of a prefix length. False if it was refused.
     pub fn set_prefix(&self, len: u16, on: bool, method: Method) -> Result<bool> {
-        let mut index: RwLockWriteGuard<'_, Index> = self.index.write();
+        let mut index = self.index.write();
         match on {
             true => self.allowed(index.add_prefix(len, method), "prefix added", "prefix kept"),
             false => self.allowed(

@@ -1,12 +1,11 @@
 //! User transactions: search, try the locks while latched, and otherwise unlatch, wait and search again.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
 use grainlock::range::{Access, Attempt, Blocked, Grain, Index, Separator, Target};
 use grainlock::{Error, Mode, Result, Savepoint, Transaction, Wait};
-use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 
 use super::grain::{access, ends, fitted, value_of};
 use super::leaf::{Entry, Leaf, Span};
@@ -25,7 +24,7 @@ pub enum Pace {
 
 /// Runs an operation of a session that is not [`Pace::Async`].
 pub fn run_blocking<F: Future>(future: F) -> F::Output {
-    let future: Pin<&mut F> = pin!(future);
+    let future = pin!(future);
     match future.poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(output) => output,
         Poll::Pending => panic!("an async session cannot be run like this"),
@@ -35,7 +34,7 @@ pub fn run_blocking<F: Future>(future: F) -> F::Output {
 impl Pace {
     /// Lets other tasks run.
     pub(super) async fn pause(self) {
-        let mut paused: bool = self != Pace::Async;
+        let mut paused = self != Pace::Async;
         poll_fn(|context| {
             if std::mem::replace(&mut paused, true) {
                 return Poll::Ready(());
@@ -92,12 +91,12 @@ impl Session<'_> {
         grain: Grain,
         mut row: impl FnMut(&[u8], u64),
     ) -> Result<()> {
-        let tree: &Tree = self.tree;
+        let tree = self.tree;
         self.walk(&span, |index, txn, leaf, path, rest| {
             // The prefix value, and its length, that the last lock is known to protect.
-            let mut covered: Option<(&[u8], u16)> = None;
+            let mut covered = None;
             for target in leaf.targets(rest, tree.config.owner) {
-                let (low, high): (Option<&[u8]>, Option<&[u8]>) = ends(target);
+                let (low, high) = ends(target);
                 if covered.is_some_and(|(value, len)| {
                     [low, high].map(|end| end.map(|key| value_of(key, len))) == [Some(value); 2]
                 }) {
@@ -131,7 +130,7 @@ impl Session<'_> {
         span: Span,
         mut row: impl FnMut(&[u8], u64),
     ) -> Result<()> {
-        let whole: grainlock::Resource = self.tree.index.read().resource().clone();
+        let whole = self.tree.index.read().resource().clone();
         match self.pace {
             Pace::Blocking => self.txn.lock(&whole, Mode::S)?,
             Pace::Impatient => self.txn.try_lock(&whole, Mode::S)?,
@@ -151,41 +150,40 @@ impl Session<'_> {
         value: Option<u64>,
         grain: Grain,
     ) -> Result<Option<u64>> {
-        let tree: &Tree = self.tree;
+        let tree = self.tree;
         loop {
-            let mut overfull: bool = false;
-            let outcome: Result<Option<u64>, Blocked> =
-                tree.at_leaf(key, |index, leaf, path| {
-                    let mut leaf: RwLockWriteGuard<'_, Leaf> = leaf.write();
-                    if let (Err(at), Some(_)) = (leaf.find(key), value) {
-                        if tree.config.fault != Some(Fault::NoGapCopy) {
-                            index.insert_key(key, leaf.gap(at))?;
-                        }
-                        leaf.entries.insert(
-                            at,
-                            Entry {
-                                key: key.to_vec(),
-                                value: None,
-                            },
-                        );
-                        overfull = leaf.entries.len() > tree.config.capacity;
+            let mut overfull = false;
+            let outcome = tree.at_leaf(key, |index, leaf, path| {
+                let mut leaf = leaf.write();
+                if let (Err(at), Some(_)) = (leaf.find(key), value) {
+                    if tree.config.fault != Some(Fault::NoGapCopy) {
+                        index.insert_key(key, leaf.gap(at))?;
                     }
-                    let found: Result<usize, usize> = leaf.find(key);
-                    let wanted: Access<'_> = match found {
-                        Ok(_) => Access::write(Target::Key(key)),
-                        Err(at) => Access::read(Target::Absent(key, leaf.gap(at))),
-                    };
-                    if let Attempt::Blocked(blocked) =
-                        index.try_lock(&mut self.txn, wanted.under(path).grain(grain))?
-                    {
-                        return Ok(Err(blocked));
-                    }
-                    self.touched.push((Span::point(key), found.is_ok()));
-                    let Ok(at) = found else { return Ok(Ok(None)) };
-                    let old: Option<u64> = std::mem::replace(&mut leaf.entries[at].value, value);
-                    self.undo.push((key.to_vec(), old));
-                    grainlock::Result::Ok(Ok(old))
-                })?;
+                    leaf.entries.insert(
+                        at,
+                        Entry {
+                            key: key.to_vec(),
+                            value: None,
+                        },
+                    );
+                    overfull = leaf.entries.len() > tree.config.capacity;
+                }
+                let found = leaf.find(key);
+                let wanted = match found {
+                    Ok(_) => Access::write(Target::Key(key)),
+                    Err(at) => Access::read(Target::Absent(key, leaf.gap(at))),
+                };
+                if let Attempt::Blocked(blocked) =
+                    index.try_lock(&mut self.txn, wanted.under(path).grain(grain))?
+                {
+                    return Ok(Err(blocked));
+                }
+                self.touched.push((Span::point(key), found.is_ok()));
+                let Ok(at) = found else { return Ok(Ok(None)) };
+                let old = std::mem::replace(&mut leaf.entries[at].value, value);
+                self.undo.push((key.to_vec(), old));
+                grainlock::Result::Ok(Ok(old))
+            })?;
             if overfull {
                 tree.reshape(key)?;
             }
@@ -209,12 +207,12 @@ impl Session<'_> {
             &Span,
         ) -> Result<Option<Blocked>>,
     ) -> Result<()> {
-        let mut rest: Span = span.clone();
-        let mut next: Option<Key> = span.start();
+        let mut rest = span.clone();
+        let mut next = span.start();
         while let Some(from) = next.take() {
             rest.from = from;
-            let blocked: Option<Blocked> = self.tree.at_leaf(&rest.from, |index, leaf, path| {
-                let leaf: RwLockReadGuard<'_, Leaf> = leaf.read();
+            let blocked = self.tree.at_leaf(&rest.from, |index, leaf, path| {
+                let leaf = leaf.read();
                 next = leaf.continuation(&rest);
                 visit(index, &mut self.txn, &leaf, path, &rest)
             })?;
@@ -265,7 +263,7 @@ impl Session<'_> {
     fn undo_to(&mut self, len: usize) {
         for (key, old) in self.undo.drain(len..).rev() {
             self.tree.at_leaf(&key, |_, leaf, _| {
-                let mut leaf: RwLockWriteGuard<'_, Leaf> = leaf.write();
+                let mut leaf = leaf.write();
                 match leaf.find(&key) {
                     Ok(at) => leaf.entries[at].value = old,
                     Err(_) => assert!(

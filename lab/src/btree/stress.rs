@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
-use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -12,7 +11,7 @@ use fastrand::Rng;
 use grainlock::range::{GapOwner, Grain, Method};
 use grainlock::{DeadlockPolicy, Error, Escalation, Granularity, LockManager};
 
-use super::{Config, Fault, Key, Mark, Pace, Session, Span, Tree, run_blocking};
+use super::{Config, Fault, Key, Pace, Session, Span, Tree, run_blocking};
 use crate::history::{History, Trace};
 
 /// Polls in a row without a new transaction or write, after which an async run counts as hung.
@@ -40,41 +39,41 @@ pub struct Stress {
 impl Stress {
     /// Returns the tree's [events](Tree::events). A wrong history is an [`Anomaly`](crate::history::Anomaly).
     pub fn run(&self) -> Result<BTreeMap<&'static str, u64>> {
-        let mut rng: Rng = Rng::with_seed(self.seed);
-        let escalation: Escalation = if rng.u8(..4) == 0 {
+        let mut rng = Rng::with_seed(self.seed);
+        let escalation = if rng.u8(..4) == 0 {
             Escalation::PerFile(rng.usize(4..24))
         } else {
             Escalation::None
         };
-        let deadlock: DeadlockPolicy = match rng.u8(..6) {
+        let deadlock = match rng.u8(..6) {
             0 => DeadlockPolicy::WaitDie,
             1 => DeadlockPolicy::WoundWait,
             _ => DeadlockPolicy::Detect,
         };
-        let locks: LockManager = LockManager::builder()
+        let locks = LockManager::builder()
             .granularity(self.granularity)
             .escalation(escalation)
             .deadlock(deadlock)
             .timeout(Duration::from_secs(60))
             .build()?;
-        let initial: BTreeMap<Key, u64> = (0..rng.usize(..60))
+        let initial: BTreeMap<_, _> = (0..rng.usize(..60))
             .map(|_| (random_key(&mut rng), 0))
             .collect();
-        let config: Config = Config {
+        let config = Config {
             owner: self.owner,
             labelled_levels: rng.u8(..4),
             prefixes: (1..=2).filter(|_| rng.bool()).collect(),
             fault: self.fault,
             ..Config::default()
         };
-        let tree: Tree = Tree::load(&locks, config, initial.clone())?;
-        let world: World = World {
+        let tree = Tree::load(&locks, config, initial.clone())?;
+        let world = World {
             tree,
             history: History::new(initial),
             pace: self.pace,
             serial: AtomicU64::new(1),
         };
-        let clients: Vec<Rng> = (0..self.clients).map(|_| rng.fork()).collect();
+        let clients = (0..self.clients).map(|_| rng.fork()).collect();
         match self.pace {
             Pace::Async => world.run_tasks(clients, self.transactions, rng)?,
             _ => world.run_threads(clients, self.transactions)?,
@@ -93,7 +92,7 @@ impl Stress {
 
 /// Up to three bytes, so that keys collide, share prefixes, and are prefixes of one another.
 fn random_key(rng: &mut Rng) -> Key {
-    let len: usize = if rng.u8(..12) == 0 { rng.usize(..3) } else { 3 };
+    let len = if rng.u8(..12) == 0 { rng.usize(..3) } else { 3 };
     [rng.u8(..8), rng.u8(..4), rng.u8(..3)][..len].to_vec()
 }
 
@@ -104,7 +103,8 @@ fn key_in(span: &Span, rng: &mut Rng) -> Key {
 }
 
 fn random_span(rng: &mut Rng) -> Span {
-    let (a, b): (Key, Key) = (random_key(rng), random_key(rng));
+    let a = random_key(rng);
+    let b = random_key(rng);
     match rng.u8(..16) {
         0 => Span { from: a, to: None },
         1..=3 => Span {
@@ -148,13 +148,14 @@ impl World {
     }
 
     fn run_tasks(&self, clients: Vec<Rng>, transactions: usize, mut rng: Rng) -> Result<()> {
-        let mut tasks: Vec<Pin<Box<_>>> = clients
+        let mut tasks: Vec<_> = clients
             .into_iter()
             .map(|rng| Box::pin(self.client(rng, transactions)))
             .collect();
-        let (mut seen, mut idle): (u64, u32) = (0, 0);
+        let mut seen = 0;
+        let mut idle = 0;
         while !tasks.is_empty() {
-            let turn: usize = rng.usize(..tasks.len());
+            let turn = rng.usize(..tasks.len());
             if let Poll::Ready(result) = tasks[turn]
                 .as_mut()
                 .poll(&mut Context::from_waker(Waker::noop()))
@@ -162,7 +163,7 @@ impl World {
                 result?;
                 drop(tasks.swap_remove(turn));
             }
-            let serial: u64 = self.serial.load(Ordering::Relaxed);
+            let serial = self.serial.load(Ordering::Relaxed);
             (seen, idle) = (serial, if serial == seen { idle + 1 } else { 0 });
             if idle > PATIENCE {
                 bail!("no progress: {:?}", self.tree.locks.snapshot());
@@ -178,10 +179,10 @@ impl World {
 
     async fn client(&self, mut rng: Rng, transactions: usize) -> Result<()> {
         for turn in 0..transactions {
-            let mut session: Session<'_> = self.tree.begin(self.pace);
-            let mut trace: Trace<Key, u64> = Trace::new(self.next_serial());
+            let mut session = self.tree.begin(self.pace);
+            let mut trace = Trace::new(self.next_serial());
             // The tree grows and shrinks by turns.
-            let inserts: f32 = if turn / 16 % 2 == 0 { 0.75 } else { 0.1 };
+            let inserts = if turn / 16 % 2 == 0 { 0.75 } else { 0.1 };
             match self
                 .transaction(&mut session, &mut trace, &mut rng, inserts)
                 .await
@@ -206,29 +207,29 @@ impl World {
         rng: &mut Rng,
         inserts: f32,
     ) -> grainlock::Result<()> {
-        let mut marks: Vec<(Mark, usize)> = Vec::new();
+        let mut marks = Vec::new();
         // Coming back to a place is what exposes a lost lock, and what there is to escalate.
-        let mut span: Span = random_span(rng);
-        let mut grain: Grain = random_grain(rng);
+        let mut span = random_span(rng);
+        let mut grain = random_grain(rng);
         for _ in 0..rng.usize(2..10) {
             if rng.u8(..3) == 0 {
                 (span, grain) = (random_span(rng), random_grain(rng));
             }
-            let exclusive: bool = rng.u8(..6) == 0;
+            let exclusive = rng.u8(..6) == 0;
             match rng.u8(..20) {
                 0..=5 => {
                     self.scan(session, trace, span.clone(), exclusive, grain, rng)
                         .await?
                 }
                 6..=12 => {
-                    let mut key: Key = random_key(rng);
+                    let mut key = random_key(rng);
                     if let (Some(first), Some(&near), true) =
                         (key.first_mut(), span.from.first(), rng.bool())
                     {
                         *first = near;
                     }
-                    let value: Option<u64> = (rng.f32() < inserts).then(|| self.next_serial());
-                    let old: Option<u64> = session
+                    let value = (rng.f32() < inserts).then(|| self.next_serial());
+                    let old = session
                         .write(&key, value, if rng.bool() { grain } else { Grain::Key })
                         .await?;
                     trace.read(key.clone(), old);
@@ -242,7 +243,7 @@ impl World {
                     session.escalate(span.clone(), exclusive, grain).await?;
                 }
                 15 | 16 => {
-                    let finer: Grain = random_grain(rng);
+                    let finer = random_grain(rng);
                     if ![Grain::Key, finer].contains(&grain) {
                         session.deescalate(&span.from, grain, finer)?;
                     }
@@ -275,8 +276,8 @@ impl World {
         grain: Grain,
         rng: &mut Rng,
     ) -> grainlock::Result<()> {
-        let mut rows: Vec<(Key, u64)> = Vec::new();
-        let row = |key: &[u8], value: u64| rows.push((key.to_vec(), value));
+        let mut rows = Vec::new();
+        let row = |key: &[u8], value| rows.push((key.to_vec(), value));
         match rng.u8(..40) {
             0 => session.scan_under_index_lock(span.clone(), row).await?,
             _ => session.scan(span.clone(), exclusive, grain, row).await?,
@@ -297,11 +298,12 @@ impl World {
         let Some((span, written)) = rng.choice(&session.touched) else {
             return Ok(());
         };
-        let (key, value): (Key, u64) = (key_in(span, rng), self.next_serial());
-        let mut intruder: Session<'_> = self.tree.begin(Pace::Impatient);
-        let mut trace: Trace<Key, u64> = Trace::new(value);
-        let outcome: grainlock::Result<()> = if *written && rng.bool() {
-            let around: Span = Span::prefix(&key[..key.len().min(rng.usize(1..=3))]);
+        let key = key_in(span, rng);
+        let value = self.next_serial();
+        let mut intruder = self.tree.begin(Pace::Impatient);
+        let mut trace = Trace::new(value);
+        let outcome = if *written && rng.bool() {
+            let around = Span::prefix(&key[..key.len().min(rng.usize(1..=3))]);
             self.scan(
                 &mut intruder,
                 &mut trace,
@@ -312,8 +314,7 @@ impl World {
             )
             .await
         } else {
-            let done: grainlock::Result<Option<u64>> =
-                intruder.write(&key, Some(value), random_grain(rng)).await;
+            let done = intruder.write(&key, Some(value), random_grain(rng)).await;
             trace.write(key, value);
             done.map(drop)
         };
@@ -330,19 +331,17 @@ impl World {
 
     /// Changes the tree under the running transactions.
     fn disturb(&self, span: &Span, rng: &mut Rng) -> grainlock::Result<()> {
-        let method: Method = if rng.bool() {
+        let method = if rng.bool() {
             Method::Immediate
         } else {
             Method::Delayed
         };
-        let (key, on): (Key, bool) = (
-            if rng.bool() {
-                key_in(span, rng)
-            } else {
-                random_key(rng)
-            },
-            rng.u8(..3) > 0,
-        );
+        let key = if rng.bool() {
+            key_in(span, rng)
+        } else {
+            random_key(rng)
+        };
+        let on = rng.u8(..3) > 0;
         match rng.u8(..40) {
             0..=19 => self.tree.tidy(&key),
             20..=25 => self

@@ -99,7 +99,7 @@ impl Args {
     }
 
     pub(super) fn cores(&self) -> Vec<usize> {
-        let mut cores: Vec<usize> = distinct(&self.cores).into_iter().map(usize::from).collect();
+        let mut cores: Vec<_> = distinct(&self.cores).into_iter().map(usize::from).collect();
         cores.sort_unstable();
         cores
     }
@@ -111,7 +111,7 @@ impl Args {
         cores: usize,
     ) -> Experiment {
         let time = |nanoseconds: f64| (nanoseconds * NANOSECOND as f64).round() as u64;
-        let machine: Config = Config {
+        let machine = Config {
             latencies: Latencies {
                 hit: time(self.hit_ns),
                 atomic: time(self.atomic_ns),
@@ -123,7 +123,7 @@ impl Args {
             audit: self.audit,
             ..Config::new(cores, cores.min(self.sockets.into()))
         };
-        let mut experiment: Experiment = Experiment::new(workload, system, machine);
+        let mut experiment = Experiment::new(workload, system, machine);
         experiment.transactions = self.transactions.unwrap_or(experiment.transactions);
         experiment
     }

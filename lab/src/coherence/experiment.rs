@@ -1,14 +1,14 @@
 //! One workload on one system on one machine.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
 use crossbeam_utils::CachePadded;
 use grainlock_machine::model::{Config, Machine, NANOSECOND, Report, Rounds, simulate};
 
-use super::systems::{System, Transact};
-use crate::bench::keys::{Row, Stream};
+use super::systems::System;
+use crate::bench::keys::Stream;
 use crate::bench::name;
 use crate::bench::workload::{self, Shape};
 
@@ -38,7 +38,7 @@ pub enum Workload {
 
 impl Workload {
     pub(super) fn shape(self) -> Shape {
-        let same: workload::Workload = match self {
+        let same = match self {
             Self::Intention => workload::Workload::Intention,
             Self::OwnTable => workload::Workload::OwnTable,
             Self::Rows => workload::Workload::Rows,
@@ -97,8 +97,8 @@ impl Experiment {
     /// An experiment long enough to reach a steady state: uniform rows pass over each line
     /// of a table about eight times, and covers settle.
     pub fn new(workload: Workload, system: System, machine: Config) -> Self {
-        let factor: u64 = if workload == Workload::Single { 16 } else { 1 };
-        let transactions: u64 = factor * (4096 / machine.cores.max(1)).max(128) as u64;
+        let factor = if workload == Workload::Single { 16 } else { 1 };
+        let transactions = factor * (4096 / machine.cores.max(1)).max(128) as u64;
         Self {
             workload,
             system,
@@ -109,19 +109,18 @@ impl Experiment {
 
     /// Warms the caches up, then measures.
     pub fn run(self) -> Result<Outcome> {
-        let config: Config = Config {
+        let config = Config {
             cells: self.system.has_cells(),
             ..self.machine
         };
-        let report: Report =
-            simulate(config, |machine| self.drive(machine)).with_context(|| {
-                format!(
-                    "{} on {} with {} cores",
-                    name(self.system),
-                    name(self.workload),
-                    config.cores
-                )
-            })?;
+        let report = simulate(config, |machine| self.drive(machine)).with_context(|| {
+            format!(
+                "{} on {} with {} cores",
+                name(self.system),
+                name(self.workload),
+                config.cores
+            )
+        })?;
         Ok(Outcome {
             experiment: self,
             report,
@@ -130,14 +129,14 @@ impl Experiment {
 
     fn drive(self, machine: &mut Machine) -> Result<Report> {
         let Config { cores, seed, .. } = self.machine;
-        let system: Rc<dyn Transact> = self.system.open(cores)?;
+        let system = self.system.open(cores)?;
         let streams: Rc<[OwnStream]> = (0..cores).map(|_| CachePadded::default()).collect();
         let transact = move |core: usize| {
-            let mut stream: RefMut<'_, Option<Stream<u64>>> = streams[core].borrow_mut();
-            let stream: &mut Stream<u64> = stream.get_or_insert_with(|| {
+            let mut stream = streams[core].borrow_mut();
+            let stream = stream.get_or_insert_with(|| {
                 Stream::new(self.workload.shape(), core, cores, seed).expect("the skews are valid")
             });
-            let (table, rows): (usize, &[Row<u64>]) = stream.next_transaction();
+            let (table, rows) = stream.next_transaction();
             system.transact(table, rows);
         };
         // In two halves, or a core could finish warming up before a slower one's first writes.

@@ -41,9 +41,9 @@ fn print(args: &Args, out: &mut impl Write) -> Result<()> {
     fs::create_dir_all(&args.out)
         .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
     write!(out, "{}", report::preamble(args))?;
-    let mut all: Vec<Outcome> = Vec::new();
+    let mut all = Vec::new();
     for workload in args.workloads() {
-        let mut outcomes: Vec<Outcome> = Vec::new();
+        let mut outcomes = Vec::new();
         for cores in args.cores() {
             for system in args.systems(workload.systems()) {
                 outcomes.push(args.experiment(workload, system, cores).run()?);

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crossbeam_utils::CachePadded;
 use foldhash::fast::FixedState;
 use grainlock_machine::model::{Access as Touch, touch};
-use grainlock_machine::{AtomicU64, Mutex, MutexGuard, label, snooze};
+use grainlock_machine::{AtomicU64, Mutex, label, snooze};
 use hashbrown::HashTable;
 use hashbrown::hash_table::OccupiedEntry;
 
@@ -21,7 +21,7 @@ const WRITER: u64 = u64::MAX;
 const GROUP: usize = 16;
 
 fn labelled<T: Default>(count: usize, structure: &'static str) -> Box<[T]> {
-    let items: Box<[T]> = (0..count).map(|_| T::default()).collect();
+    let items: Box<[_]> = (0..count).map(|_| T::default()).collect();
     label(
         items.as_ptr().addr() as u64,
         size_of_val(&*items),
@@ -66,9 +66,9 @@ fn hash(key: u64) -> u64 {
 /// its own on, which hashbrown keeps in order right after the entries in reverse. Both count as
 /// writes from the start, which spares the map the upgrade that a real probe's load would add.
 fn touch_entry(entry: &OccupiedEntry<'_, Entry>) {
-    let (address, index): (usize, usize) =
-        (std::ptr::from_ref(entry.get()).addr(), entry.bucket_index());
-    let control: usize = address + (index + 1) * size_of::<Entry>() + index;
+    let address = std::ptr::from_ref(entry.get()).addr();
+    let index = entry.bucket_index();
+    let control = address + (index + 1) * size_of::<Entry>() + index;
     label(address as u64, size_of::<Entry>(), "map entry");
     label(control as u64, GROUP, "map control bytes");
     touch(control, GROUP, Touch::Store);
@@ -82,8 +82,8 @@ impl MutexMap {
 
     /// Replaces a key's holders, where 0 is none, unless `change` refuses.
     fn update(&self, key: u64, change: impl FnOnce(u64) -> Option<u64>) -> bool {
-        let mut shard: MutexGuard<'_, HashTable<Entry>> = self.0[key.spread(SHARDS.ilog2())].lock();
-        let mut entry: OccupiedEntry<'_, Entry> = shard
+        let mut shard = self.0[key.spread(SHARDS.ilog2())].lock();
+        let mut entry = shard
             .entry(hash(key), |entry| entry.0 == key, |entry| hash(entry.0))
             .or_insert((key, 0));
         touch_entry(&entry);
@@ -103,7 +103,7 @@ impl Transact for MutexMap {
                 Access::Write => (holders == 0).then_some(WRITER),
                 Access::Read | Access::Intend => holders.checked_add(1),
             };
-            let mut round: u32 = 0;
+            let mut round = 0;
             while !self.update(row.key, join) {
                 snooze(round);
                 // Like the real one, it comes to yield but never to sleep.

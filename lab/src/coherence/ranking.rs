@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Args, Experiment, System, Workload};
-use crate::bench::driver::{Length, Sample, Trial};
+use super::{Args, System, Workload};
+use crate::bench::driver::{Length, Trial};
 use crate::bench::machine::{Machine, Placement};
 use crate::bench::name;
 use crate::bench::samples::Samples;
@@ -56,10 +56,10 @@ fn judge(modelled: f64, measured: f64) -> Verdict {
 
 /// Millions of locks a second for each system, in interleaved rounds.
 fn time(workload: Workload, kinds: &[Kind], cpus: &[usize], seed: u64) -> Result<Vec<Samples>> {
-    let mut all: Vec<Samples> = vec![Samples::default(); kinds.len()];
+    let mut all = vec![Samples::default(); kinds.len()];
     for _ in 0..ROUNDS {
         for (&system, samples) in kinds.iter().zip(&mut all) {
-            let trial: Trial<'_> = Trial {
+            let trial = Trial {
                 system,
                 shape: workload.shape(),
                 threads: THREADS,
@@ -68,7 +68,7 @@ fn time(workload: Workload, kinds: &[Kind], cpus: &[usize], seed: u64) -> Result
                 seed,
                 count_hardware: false,
             };
-            let sample: Sample<()> = trial.run(|| ())?;
+            let sample = trial.run(|| ())?;
             samples.push(sample.locks as f64 / sample.elapsed.as_secs_f64() / 1e6);
         }
     }
@@ -76,15 +76,15 @@ fn time(workload: Workload, kinds: &[Kind], cpus: &[usize], seed: u64) -> Result
 }
 
 pub fn compare(args: &Args, out: &mut impl Write) -> Result<()> {
-    let systems: Vec<System> = args.systems(&[
+    let systems = args.systems(&[
         System::Fine,
         System::Dynamic,
         System::Floor,
         System::MutexMap,
     ]);
-    let kinds: Vec<Kind> = systems.iter().copied().map(real).collect::<Result<_>>()?;
+    let kinds: Vec<_> = systems.iter().copied().map(real).collect::<Result<_>>()?;
     ensure!(systems.len() >= 2, "a ranking needs at least two systems");
-    let host: Machine = Machine::detect();
+    let host = Machine::detect();
     ensure!(
         host.cpus.all().len() >= THREADS,
         "timing two threads needs two CPUs"
@@ -92,33 +92,33 @@ pub fn compare(args: &Args, out: &mut impl Write) -> Result<()> {
     if cfg!(debug_assertions) {
         eprintln!("warning: this is a debug build, whose timings mean nothing; use --release");
     }
-    let cpus: Vec<usize> = host.place(THREADS, Placement::Compact);
+    let cpus = host.place(THREADS, Placement::Compact);
     writeln!(
         out,
         "Two modelled cores on one socket against two threads on {}.",
         host.model
     )?;
 
-    let mut speeds: Table = Table::new([
+    let mut speeds = Table::new([
         "workload",
         "system",
         "modelled M locks/s",
         "measured M locks/s",
         "spread",
     ]);
-    let mut pairs: Table = Table::new([
+    let mut pairs = Table::new([
         "workload",
         "pair",
         "modelled ratio",
         "measured ratio",
         "verdict",
     ]);
-    let mut verdicts: Vec<Verdict> = Vec::new();
+    let mut verdicts = Vec::new();
     for workload in args.workloads() {
-        let measured: Vec<Samples> = time(workload, &kinds, &cpus, args.seed)?;
-        let mut modelled: Vec<f64> = Vec::new();
+        let measured = time(workload, &kinds, &cpus, args.seed)?;
+        let mut modelled = Vec::new();
         for (b, &system) in systems.iter().enumerate() {
-            let mut experiment: Experiment = args.experiment(workload, system, THREADS);
+            let mut experiment = args.experiment(workload, system, THREADS);
             experiment.machine.sockets = 1;
             modelled.push(experiment.run()?.throughput());
             speeds.row([
@@ -129,11 +129,11 @@ pub fn compare(args: &Args, out: &mut impl Write) -> Result<()> {
                 format!("{:.0}%", 100.0 * measured[b].spread()),
             ]);
             for a in 0..b {
-                let ratios: [f64; 2] = [
+                let ratios = [
                     modelled[a] / modelled[b],
                     measured[a].over(&measured[b]).median(),
                 ];
-                let verdict: Verdict = judge(ratios[0], ratios[1]);
+                let verdict = judge(ratios[0], ratios[1]);
                 verdicts.push(verdict);
                 pairs.row([
                     name(workload),
@@ -145,8 +145,8 @@ pub fn compare(args: &Args, out: &mut impl Write) -> Result<()> {
             }
         }
     }
-    let [agree, disagree, tie]: [usize; 3] = [Verdict::Agrees, Verdict::Disagrees, Verdict::Tie]
-        .map(|wanted| {
+    let [agree, disagree, tie] =
+        [Verdict::Agrees, Verdict::Disagrees, Verdict::Tie].map(|wanted| {
             verdicts
                 .iter()
                 .filter(|&&verdict| verdict == wanted)

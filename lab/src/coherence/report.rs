@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::fs::File;
 use std::panic::Location;
 use std::path::Path;
 
@@ -43,13 +42,13 @@ fn per_lock(outcome: &Outcome, count: u64) -> String {
 }
 
 fn percent(outcome: &Outcome, transfers: u64) -> String {
-    let all: u64 = outcome.report.counts.transfers.max(1);
+    let all = outcome.report.counts.transfers.max(1);
     format!("{:.2}%", 100.0 * transfers as f64 / all as f64)
 }
 
 /// The library is compiled by way of a path with `..` in it.
 fn site(site: &Location<'_>) -> String {
-    let file: &str = site.file().rsplit("../").next().unwrap_or_default();
+    let file = site.file().rsplit("../").next().unwrap_or_default();
     format!("{file}:{}", site.line())
 }
 
@@ -61,7 +60,7 @@ fn heading(outcome: &Outcome) -> [String; 2] {
 }
 
 fn totals(outcomes: &[Outcome]) -> Table {
-    let mut table: Table = Table::new([
+    let mut table = Table::new([
         "cores",
         "system",
         "atomics",
@@ -79,9 +78,9 @@ fn totals(outcomes: &[Outcome]) -> Table {
             false_sharing,
             ..
         } = outcome.report.counts;
-        let counts: [String; 4] =
+        let counts =
             [atomics, transfers, cross_socket, false_sharing].map(|count| per_lock(outcome, count));
-        let rest: [String; 2] = [
+        let rest = [
             percent(outcome, outcome.report.hottest()),
             format!("{:.1}", outcome.throughput()),
         ];
@@ -91,18 +90,18 @@ fn totals(outcomes: &[Outcome]) -> Table {
 }
 
 fn structures(outcomes: &[Outcome]) -> Table {
-    let mut table: Table = Table::new(["cores", "system", "transfers by structure"]);
+    let mut table = Table::new(["cores", "system", "transfers by structure"]);
     for outcome in outcomes
         .iter()
         .filter(|outcome| !outcome.report.lines.is_empty())
     {
-        let mut sums: BTreeMap<&str, u64> = BTreeMap::new();
+        let mut sums = BTreeMap::new();
         for line in &outcome.report.lines {
             *sums.entry(line.structure).or_default() += line.transfers;
         }
-        let mut sums: Vec<(&str, u64)> = sums.into_iter().collect();
+        let mut sums: Vec<_> = sums.into_iter().collect();
         sums.sort_by_key(|&(_, transfers)| std::cmp::Reverse(transfers));
-        let parts: Vec<String> = (sums.into_iter())
+        let parts: Vec<_> = (sums.into_iter())
             .map(|(structure, transfers)| format!("{structure} {}", per_lock(outcome, transfers)))
             .collect();
         table.row(heading(outcome).into_iter().chain([parts.join(", ")]));
@@ -111,7 +110,7 @@ fn structures(outcomes: &[Outcome]) -> Table {
 }
 
 fn hottest(outcomes: &[Outcome], lines: usize) -> Table {
-    let mut table: Table = Table::new([
+    let mut table = Table::new([
         "cores",
         "system",
         "hottest lines",
@@ -134,7 +133,7 @@ fn hottest(outcomes: &[Outcome], lines: usize) -> Table {
 
 /// All that is printed about one workload.
 pub fn section(workload: Workload, outcomes: &[Outcome], lines: usize) -> String {
-    let mut text: String = format!("\n{}: {}\n", name(workload), workload.shape());
+    let mut text = format!("\n{}: {}\n", name(workload), workload.shape());
     for table in [
         totals(outcomes),
         structures(outcomes),
@@ -149,14 +148,14 @@ pub fn section(workload: Workload, outcomes: &[Outcome], lines: usize) -> String
 
 /// Draws one workload's throughput against the cores.
 pub fn plot(workload: Workload, outcomes: &[Outcome], directory: &Path) -> Result<()> {
-    let title: String = format!("Modelled throughput: {}", workload.shape());
-    let mut plot: Plot = Plot::lines(&title, "virtual cores", "modelled million locks a second")
+    let title = format!("Modelled throughput: {}", workload.shape());
+    let mut plot = Plot::lines(&title, "virtual cores", "modelled million locks a second")
         .log_x()
         .log_y();
     let fewest =
         |a: &Outcome, b: &Outcome| a.experiment.machine.cores == b.experiment.machine.cores;
     for first in outcomes.chunk_by(fewest).next().unwrap_or_default() {
-        let system: System = first.experiment.system;
+        let system = first.experiment.system;
         let points = (outcomes.iter())
             .filter(|outcome| outcome.experiment.system == system)
             .map(|outcome| {
@@ -193,7 +192,7 @@ struct Record {
 /// Writes the exact counts.
 pub fn save(outcomes: &[Outcome], path: &Path) -> Result<()> {
     let write = || -> Result<()> {
-        let mut file: csv::Writer<File> = csv::Writer::from_path(path)?;
+        let mut file = csv::Writer::from_path(path)?;
         for outcome @ Outcome { experiment, report } in outcomes {
             file.serialize(Record {
                 workload: name(experiment.workload),

@@ -44,17 +44,17 @@ impl<F: Fn(usize, &[Row<u64>])> Transact for F {
 /// Opens a manager from one of the two builds of the library, whose types are unrelated.
 macro_rules! ours {
     ($build:ident, $granularity:ident, $tables:expr) => {{
-        use $build::{Granularity, LockManager, Mode, Resource, Transaction};
-        let locks: LockManager = LockManager::builder()
+        use $build::{Granularity, LockManager, Mode};
+        let locks = LockManager::builder()
             .granularity(Granularity::$granularity)
             .build()?;
-        let database: Resource = locks.resource("db");
-        let tables: Vec<Resource> = (0..$tables as u64)
+        let database = locks.resource("db");
+        let tables: Vec<_> = (0..$tables as u64)
             .map(|table| database.child(table))
             .collect();
         Rc::new(move |table: usize, rows: &[Row<u64>]| {
-            let table: &Resource = &tables[table];
-            let mut transaction: Transaction = locks.begin();
+            let table = &tables[table];
+            let mut transaction = locks.begin();
             for row in rows {
                 match row.access {
                     Access::Write => transaction.lock(table.key(row.key), Mode::X),

@@ -11,7 +11,7 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::kv::{Abort, Engine, Work};
-use super::profile::{self, Flag, Samples};
+use super::profile::{self, Samples};
 use super::storage::Storage;
 
 const SAMPLE_INTERVAL: Duration = Duration::from_micros(300);
@@ -77,18 +77,19 @@ pub(super) fn measure(
     duration: Duration,
     seeds: &mut fastrand::Rng,
 ) -> Result<Measured> {
-    let stop: AtomicBool = AtomicBool::new(false);
-    let (send, flags): (mpsc::Sender<Flag>, mpsc::Receiver<Flag>) = mpsc::channel();
-    let mut total: Measured = Measured::new()?;
-    let start: Instant = Instant::now();
+    let stop = AtomicBool::new(false);
+    let (send, flags) = mpsc::channel();
+    let mut total = Measured::new()?;
+    let start = Instant::now();
     thread::scope(|scope| {
         let clients: Result<Vec<ScopedJoinHandle<'_, Result<Measured>>>> = (0..threads)
             .map(|client| {
-                let mut random: Random = Random {
+                let mut random = Random {
                     plain: seeds.fork(),
                     ranks: SmallRng::seed_from_u64(seeds.u64(..)),
                 };
-                let (send, stop): (mpsc::Sender<Flag>, &AtomicBool) = (send.clone(), &stop);
+                let send = send.clone();
+                let stop = &stop;
                 let run = move || {
                     let _ = send.send(profile::flag());
                     serve(engine, || workload.draw(client, &mut random), stop)
@@ -98,7 +99,7 @@ pub(super) fn measure(
             })
             .collect();
         if clients.is_ok() {
-            let flags: Vec<Flag> = flags.iter().take(threads).collect();
+            let flags: Vec<_> = flags.iter().take(threads).collect();
             while start.elapsed() < duration && !stop.load(Relaxed) {
                 thread::sleep(SAMPLE_INTERVAL);
                 flags.iter().for_each(|flag| total.samples.take(flag));
@@ -107,7 +108,7 @@ pub(super) fn measure(
         // Relaxed: the results come through `join`.
         stop.store(true, Relaxed);
         for client in clients? {
-            let one: Measured = client.join().map_err(|_| anyhow!("a client panicked"))??;
+            let one = client.join().map_err(|_| anyhow!("a client panicked"))??;
             total.commits += one.commits;
             total.aborts += one.aborts;
             total.marks += one.marks;
@@ -123,10 +124,11 @@ fn serve<'a>(
     mut draw: impl FnMut() -> Job<'a>,
     stop: &AtomicBool,
 ) -> Result<Measured> {
-    let mut measured: Measured = Measured::new()?;
+    let mut measured = Measured::new()?;
     while measured.commits == 0 || !stop.load(Relaxed) {
-        let (job, start): (Job<'a>, Instant) = (draw(), Instant::now());
-        let mut age: Option<u64> = None;
+        let job = draw();
+        let start = Instant::now();
+        let mut age = None;
         loop {
             match engine.attempt(&mut age, &job.work) {
                 Ok(()) => {

@@ -76,7 +76,7 @@ pub trait Engine: Sync {
 
 /// `old` after `edit`.
 pub(super) fn edited(old: &[u8], edit: &dyn Fn(&mut [u8])) -> Slice {
-    let mut new: Vec<u8> = old.to_vec();
+    let mut new = old.to_vec();
     edit(&mut new);
     new.into()
 }

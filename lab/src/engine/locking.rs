@@ -4,11 +4,11 @@ use std::ops::Bound;
 
 use anyhow::Result;
 use fjall::Slice;
-use grainlock::range::{Isolation::Serializable, Partitioning, Protocol, Scan, Table};
-use grainlock::{Granularity, LockManager, Resource, Transaction, TransactionOptions, Wait};
+use grainlock::range::{Isolation::Serializable, Partitioning, Protocol, Table};
+use grainlock::{Granularity, LockManager, Transaction, TransactionOptions, Wait};
 
 use super::kv::{Abort, Engine, Record, TableId, Txn, Work, edited};
-use super::profile::{self, Phase, Scope};
+use super::profile::{self, Phase};
 use super::storage::{FjallStore, Storage, UndoLog};
 
 /// The records in one partition under the partition cover protocol.
@@ -23,9 +23,9 @@ pub struct Locking {
 impl Locking {
     /// Takes over tables that have been loaded, and partitions them if the protocol needs that.
     pub fn new(storage: &Storage, granularity: Granularity, protocol: Protocol) -> Result<Locking> {
-        let locks: LockManager = LockManager::builder().granularity(granularity).build()?;
-        let database: Resource = locks.resource("db");
-        let tables: Vec<Table<FjallStore>> = (storage.tables.iter().enumerate())
+        let locks = LockManager::builder().granularity(granularity).build()?;
+        let database = locks.resource("db");
+        let tables: Vec<_> = (storage.tables.iter().enumerate())
             .map(|(id, store)| Table::new(&locks, database.child(id), store.clone(), protocol))
             .collect::<grainlock::Result<_>>()?;
         if protocol == Protocol::PartitionCover {
@@ -46,23 +46,23 @@ struct LockingTxn<'a> {
 impl Engine for Locking {
     fn attempt(&self, age: &mut Option<u64>, work: &Work<'_>) -> Result<(), Abort> {
         // This covers `begin`, and the release when `txn` is dropped.
-        let _phase: Scope = profile::enter(Phase::Locking);
-        let options: TransactionOptions = TransactionOptions::new();
-        let mut txn: LockingTxn<'_> = LockingTxn {
+        let _phase = profile::enter(Phase::Locking);
+        let options = TransactionOptions::new();
+        let mut txn = LockingTxn {
             tables: &self.tables,
             locks: (self.locks).begin_with(age.map_or(options, |age| options.age(age))),
             undo: UndoLog::default(),
         };
         *age = Some(txn.locks.age());
-        let _phase: Scope = profile::enter(Phase::Work);
-        let outcome: Result<(), Abort> = work(&mut txn);
+        let _phase = profile::enter(Phase::Work);
+        let outcome = work(&mut txn);
         txn.undo.finish(outcome)
     }
 }
 
 impl Txn for LockingTxn<'_> {
     fn get(&mut self, table: TableId, key: &[u8]) -> Result<Option<Slice>, Abort> {
-        let _phase: Scope = profile::enter(Phase::Locking);
+        let _phase = profile::enter(Phase::Locking);
         Ok(self.tables[table].get(&mut self.locks, Serializable, key)?)
     }
 
@@ -72,11 +72,11 @@ impl Txn for LockingTxn<'_> {
         key: &[u8],
         edit: &dyn Fn(&mut [u8]),
     ) -> Result<Option<Slice>, Abort> {
-        let _phase: Scope = profile::enter(Phase::Locking);
-        let table: &Table<FjallStore> = &self.tables[table];
+        let _phase = profile::enter(Phase::Locking);
+        let table = &self.tables[table];
         Ok(
             table.update(&mut self.locks, Serializable, key, |store, old| {
-                let _phase: Scope = profile::enter(Phase::Work);
+                let _phase = profile::enter(Phase::Work);
                 self.undo.push(table.store(), key, Some(old.clone()));
                 store.set(key, Some(edited(old, edit)))
             })?,
@@ -84,19 +84,19 @@ impl Txn for LockingTxn<'_> {
     }
 
     fn insert(&mut self, table: TableId, key: &[u8], value: &[u8]) -> Result<bool, Abort> {
-        let _phase: Scope = profile::enter(Phase::GapLocking);
-        let table: &Table<FjallStore> = &self.tables[table];
+        let _phase = profile::enter(Phase::GapLocking);
+        let table = &self.tables[table];
         Ok(table.insert(&mut self.locks, Serializable, key, |store| {
-            let _phase: Scope = profile::enter(Phase::Work);
+            let _phase = profile::enter(Phase::Work);
             self.undo.push(table.store(), key, None);
             store.set(key, Some(value.into()))
         })?)
     }
 
     fn delete(&mut self, table: TableId, key: &[u8]) -> Result<bool, Abort> {
-        let table: &Table<FjallStore> = &self.tables[table];
-        let old: Option<Slice> = {
-            let _phase: Scope = profile::enter(Phase::GapLocking);
+        let table = &self.tables[table];
+        let old = {
+            let _phase = profile::enter(Phase::GapLocking);
             table.delete(&mut self.locks, Serializable, key, |store| {
                 store.set(key, None)
             })?
@@ -111,11 +111,10 @@ impl Txn for LockingTxn<'_> {
         to: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Record>, Abort> {
-        let _phase: Scope = profile::enter(Phase::Locking);
+        let _phase = profile::enter(Phase::Locking);
         let end: Bound<Slice> = to.map_or(Bound::Unbounded, |to| Bound::Excluded(to.into()));
-        let range: (Bound<Slice>, Bound<Slice>) = (Bound::Included(from.into()), end);
-        let scan: Scan<'_, FjallStore> =
-            self.tables[table].scan(&mut self.locks, Serializable, range);
+        let range = (Bound::Included(from.into()), end);
+        let scan = self.tables[table].scan(&mut self.locks, Serializable, range);
         Ok(scan.batch(limit).take(limit).collect::<Result<_, _>>()?)
     }
 }

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use grainlock::range::{Isolation, Partitioning, Protocol, Store, Table};
-use grainlock::{Gap, LockManager, Mode, Resource, Transaction, Wait};
+use grainlock::{Gap, LockManager, Mode, Wait};
 
 use super::locking::PARTITION_RECORDS;
 
@@ -21,7 +21,7 @@ struct Numbers;
 
 /// The least number whose key is not below `bound`.
 fn number_from(bound: &[u8]) -> u64 {
-    let digits: [u8; 8] = std::array::from_fn(|at| bound.get(at).copied().unwrap_or(0));
+    let digits = std::array::from_fn(|at| bound.get(at).copied().unwrap_or(0));
     u64::from_be_bytes(digits).saturating_add(u64::from(bound.len() > 8))
 }
 
@@ -36,7 +36,7 @@ impl Store for Numbers {
         to: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<([u8; 8], ())>, Infallible> {
-        let end: u64 = to.map_or(u64::MAX, number_from).min(TABLE_RECORDS);
+        let end = to.map_or(u64::MAX, number_from).min(TABLE_RECORDS);
         let numbers = (number_from(from)..end).take(limit);
         Ok(numbers.map(|number| (number.to_be_bytes(), ())).collect())
     }
@@ -60,24 +60,26 @@ pub(super) struct Cost {
 
 /// The costs under key locks and under partition locks, over `rounds` random ranges.
 pub(super) fn measure(rounds: usize, random: &mut fastrand::Rng) -> Result<[Cost; 2]> {
-    let locks: LockManager = LockManager::new();
-    let index: Resource = locks.resource("db").child("index");
-    let resource: Resource = locks.resource("db").child("table");
-    let table: Table<Numbers> = Table::new(&locks, resource, Numbers, Protocol::PartitionCover)?;
+    let locks = LockManager::new();
+    let index = locks.resource("db").child("index");
+    let resource = locks.resource("db").child("table");
+    let table = Table::new(&locks, resource, Numbers, Protocol::PartitionCover)?;
     table.repartition(&Partitioning::by_data(PARTITION_RECORDS), Wait::Never)?;
 
-    let scan = |way: Way, first: u64| -> Result<()> {
-        let (mut scanner, mut locker): (Transaction, Transaction) = (locks.begin(), locks.begin());
-        let level: Isolation = match way {
+    let scan = |way, first: u64| {
+        let mut scanner = locks.begin();
+        let mut locker = locks.begin();
+        let level = match way {
             Way::Partitions => Isolation::Serializable,
             _ => Isolation::ReadUncommitted,
         };
-        let (end, mut count): ([u8; 8], u64) = ((first + RECORDS).to_be_bytes(), 0);
+        let end = (first + RECORDS).to_be_bytes();
+        let mut count = 0;
         for record in table
             .scan(&mut scanner, level, first.to_be_bytes()..end)
             .batch(256)
         {
-            let key: [u8; 8] = black_box(record?.0);
+            let key = black_box(record?.0);
             count += 1;
             if way == Way::Keys {
                 locker.lock(index.key(key), Mode::S.with_gap(Gap::S))?;
@@ -91,20 +93,19 @@ pub(super) fn measure(rounds: usize, random: &mut fastrand::Rng) -> Result<[Cost
     };
     let (mut times, mut counts): ([Vec<f64>; 3], [u64; 3]) = Default::default();
     for _ in 0..rounds {
-        let (first, warm_up): (u64, u64) = (
-            random.u64(..TABLE_RECORDS - RECORDS),
-            random.u64(..TABLE_RECORDS - RECORDS),
-        );
+        let first = random.u64(..TABLE_RECORDS - RECORDS);
+        let warm_up = random.u64(..TABLE_RECORDS - RECORDS);
         for way in [Way::Unlocked, Way::Keys, Way::Partitions] {
             // So that no way pays for the state that the one before left.
             scan(way, warm_up)?;
-            let (before, start): (u64, Instant) = (locks.stats().locks, Instant::now());
+            let before = locks.stats().locks;
+            let start = Instant::now();
             scan(way, first)?;
             times[way as usize].push(start.elapsed().as_nanos() as f64);
             counts[way as usize] += locks.stats().locks - before;
         }
     }
-    let medians: [f64; 3] = times.map(|mut times| {
+    let medians = times.map(|mut times| {
         times.sort_by(f64::total_cmp);
         times[times.len() / 2]
     });

@@ -28,7 +28,7 @@ pub use peers::{Optimistic, Serial};
 pub use storage::{FjallStore, Storage};
 
 use crate::bench::name;
-use driver::{Measured, Workload};
+use driver::Workload;
 use report::{Report, Run};
 use tpcc::Tpcc;
 use ycsb::{Mix, Ycsb};
@@ -137,7 +137,7 @@ impl System {
 impl Args {
     /// `None` for the long scan, which needs no engine.
     fn workload(&self, kind: Kind) -> Result<Option<Box<dyn Workload>>> {
-        let tpcc = |new_orders: f64| Box::new(Tpcc::new(self.warehouses, self.shrink, new_orders));
+        let tpcc = |new_orders| Box::new(Tpcc::new(self.warehouses, self.shrink, new_orders));
         Ok(Some(match kind {
             Kind::YcsbA => Box::new(Ycsb::new(Mix::A, self.shrink)?),
             Kind::YcsbB => Box::new(Ycsb::new(Mix::B, self.shrink)?),
@@ -167,18 +167,18 @@ impl Args {
         threads: usize,
         report: &mut Report,
     ) -> Result<()> {
-        let case: String = format!("{} on {}, threads {threads}", name(kind), name(system));
+        let case = format!("{} on {}, threads {threads}", name(kind), name(system));
         eprintln!("{case}");
-        let parent: PathBuf = self.data.clone().unwrap_or_else(std::env::temp_dir);
-        let storage: Storage = Storage::create(&parent, workload.tables())?;
+        let parent = self.data.clone().unwrap_or_else(std::env::temp_dir);
+        let storage = Storage::create(&parent, workload.tables())?;
         workload.load(&storage)?;
-        let engine: Box<dyn Engine + '_> = system.open(&storage, self.protocol(kind))?;
-        let mut seeds: fastrand::Rng = fastrand::Rng::with_seed(self.seed);
-        let mut measure = |duration: Duration| -> Result<Measured> {
+        let engine = system.open(&storage, self.protocol(kind))?;
+        let mut seeds = fastrand::Rng::with_seed(self.seed);
+        let mut measure = |duration| {
             driver::measure(&*engine, workload, threads, duration, &mut seeds).context(case.clone())
         };
-        let (warm_up, measured): (Measured, Measured) =
-            (measure(self.seconds / 5)?, measure(self.seconds)?);
+        let warm_up = measure(self.seconds / 5)?;
+        let measured = measure(self.seconds)?;
         if let Err(violation) = workload.check(&storage, warm_up.marks + measured.marks) {
             report.violations.push(format!("{case}: {violation:#}"));
         }
@@ -196,11 +196,11 @@ impl Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     fs::create_dir_all(&args.out)
         .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
-    let mut report: Report = Report::default();
+    let mut report = Report::default();
     for &kind in &args.workloads {
         let Some(workload) = args.workload(kind)? else {
-            let rounds: usize = (args.seconds.as_secs_f64() * 250.0).ceil() as usize;
-            let mut random: fastrand::Rng = fastrand::Rng::with_seed(args.seed);
+            let rounds = (args.seconds.as_secs_f64() * 250.0).ceil() as usize;
+            let mut random = fastrand::Rng::with_seed(args.seed);
             report.long_scan = Some(long_scan::measure(rounds, &mut random)?);
             continue;
         };
@@ -210,8 +210,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
             }
         }
     }
-    let printed: io::Result<()> = io::stdout().write_all(report.to_string().as_bytes());
-    let path: PathBuf = args.out.join("engine.csv");
+    let printed = io::stdout().write_all(report.to_string().as_bytes());
+    let path = args.out.join("engine.csv");
     (report.save_csv(&path)).with_context(|| format!("cannot write {}", path.display()))?;
     match printed {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),

@@ -1,10 +1,10 @@
 //! The engines to compare with: one global mutex, and fjall's optimistic transactions.
 
-use fjall::{Guard, Keyspace, OptimisticWriteTx, PersistMode, Readable, Slice};
-use parking_lot::{Mutex, MutexGuard};
+use fjall::{Guard, OptimisticWriteTx, PersistMode, Readable, Slice};
+use parking_lot::Mutex;
 
 use super::kv::{Abort, Engine, Record, TableId, Txn, Work, edited};
-use super::profile::{self, Phase, Scope};
+use super::profile::{self, Phase};
 use super::storage::{self, FjallStore, Storage, UndoLog};
 
 /// Runs one transaction at a time, writing in place as the locking engine does.
@@ -24,14 +24,14 @@ struct SerialTxn<'a> {
 
 impl Engine for Serial<'_> {
     fn attempt(&self, _: &mut Option<u64>, work: &Work<'_>) -> Result<(), Abort> {
-        let _phase: Scope = profile::enter(Phase::Locking);
-        let storage: MutexGuard<'_, &Storage> = self.0.lock();
-        let _phase: Scope = profile::enter(Phase::Work);
-        let mut txn: SerialTxn<'_> = SerialTxn {
+        let _phase = profile::enter(Phase::Locking);
+        let storage = self.0.lock();
+        let _phase = profile::enter(Phase::Work);
+        let mut txn = SerialTxn {
             tables: &storage.tables,
             undo: UndoLog::default(),
         };
-        let outcome: Result<(), Abort> = work(&mut txn);
+        let outcome = work(&mut txn);
         txn.undo.finish(outcome)
     }
 }
@@ -61,7 +61,7 @@ impl Txn for SerialTxn<'_> {
         key: &[u8],
         edit: &dyn Fn(&mut [u8]),
     ) -> Result<Option<Slice>, Abort> {
-        let old: Option<Slice> = self.get(table, key)?;
+        let old = self.get(table, key)?;
         if let Some(old) = &old {
             self.set(table, key, Some(old.clone()), Some(edited(old, edit)))?;
         }
@@ -73,7 +73,7 @@ impl Txn for SerialTxn<'_> {
     }
 
     fn delete(&mut self, table: TableId, key: &[u8]) -> Result<bool, Abort> {
-        let old: Option<Slice> = self.get(table, key)?;
+        let old = self.get(table, key)?;
         Ok(old.is_some() && self.set(table, key, old, None)?)
     }
 
@@ -84,7 +84,7 @@ impl Txn for SerialTxn<'_> {
         to: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Record>, Abort> {
-        let keyspace: &Keyspace = &self.tables[table].keyspace;
+        let keyspace = &self.tables[table].keyspace;
         let records = keyspace.range::<&[u8], _>(storage::bounds(from, to));
         Ok((records.take(limit).map(Guard::into_inner)).collect::<Result<_, _>>()?)
     }
@@ -107,7 +107,7 @@ struct OptimisticTxn<'a> {
 
 impl Engine for Optimistic<'_> {
     fn attempt(&self, _: &mut Option<u64>, work: &Work<'_>) -> Result<(), Abort> {
-        let mut txn: OptimisticTxn<'_> = OptimisticTxn {
+        let mut txn = OptimisticTxn {
             tables: &self.0.tables,
             txn: (self.0.database.write_tx()?).durability(Some(PersistMode::Buffer)),
         };
@@ -127,7 +127,7 @@ impl Txn for OptimisticTxn<'_> {
         key: &[u8],
         edit: &dyn Fn(&mut [u8]),
     ) -> Result<Option<Slice>, Abort> {
-        let old: Option<Slice> = self.get(table, key)?;
+        let old = self.get(table, key)?;
         if let Some(old) = &old {
             (self.txn).insert(&self.tables[table].keyspace, key, edited(old, edit));
         }
@@ -135,7 +135,7 @@ impl Txn for OptimisticTxn<'_> {
     }
 
     fn insert(&mut self, table: TableId, key: &[u8], value: &[u8]) -> Result<bool, Abort> {
-        let is_new: bool = self.get(table, key)?.is_none();
+        let is_new = self.get(table, key)?.is_none();
         if is_new {
             self.txn.insert(&self.tables[table].keyspace, key, value);
         }
@@ -143,7 +143,7 @@ impl Txn for OptimisticTxn<'_> {
     }
 
     fn delete(&mut self, table: TableId, key: &[u8]) -> Result<bool, Abort> {
-        let exists: bool = self.get(table, key)?.is_some();
+        let exists = self.get(table, key)?.is_some();
         if exists {
             self.txn.remove(&self.tables[table].keyspace, key);
         }
@@ -157,7 +157,7 @@ impl Txn for OptimisticTxn<'_> {
         to: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Record>, Abort> {
-        let keyspace: &Keyspace = &self.tables[table].keyspace;
+        let keyspace = &self.tables[table].keyspace;
         Ok(storage::read(&self.txn, keyspace, from, to, limit)?)
     }
 }

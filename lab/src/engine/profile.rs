@@ -37,8 +37,8 @@ pub(super) struct Scope(u8);
 #[inline]
 fn change(next: impl FnOnce(u8) -> u8) -> u8 {
     compiler_fence(SeqCst);
-    let earlier: u8 = FLAG.with(|flag| {
-        let earlier: u8 = flag.load(Relaxed);
+    let earlier = FLAG.with(|flag| {
+        let earlier = flag.load(Relaxed);
         flag.store(next(earlier), Relaxed);
         earlier
     });

@@ -1,7 +1,6 @@
 //! The results as text.
 
 use std::fmt;
-use std::fs::File;
 use std::path::Path;
 
 use super::driver::Measured;
@@ -38,15 +37,15 @@ fn verdict(is_met: bool) -> &'static str {
 
 impl Report {
     pub(super) fn save_csv(&self, path: &Path) -> csv::Result<()> {
-        let (table, mut writer): (Table, csv::Writer<File>) =
-            (self.table(), csv::Writer::from_path(path)?);
+        let table = self.table();
+        let mut writer = csv::Writer::from_path(path)?;
         writer.write_record(table.header())?;
         (table.rows().iter()).try_for_each(|row| writer.write_record(row))?;
         Ok(writer.flush()?)
     }
 
     fn table(&self) -> Table {
-        let mut table: Table = Table::new([
+        let mut table = Table::new([
             "workload",
             "threads",
             "system",
@@ -59,13 +58,12 @@ impl Report {
             "next key",
         ]);
         for run in &self.runs {
-            let measured: &Measured = &run.measured;
-            let latency = |quantile: f64| -> String {
-                let nanoseconds: u64 = measured.latencies.value_at_quantile(quantile);
+            let measured = &run.measured;
+            let latency = |quantile| {
+                let nanoseconds = measured.latencies.value_at_quantile(quantile);
                 format!("{:.1}", nanoseconds as f64 / 1e3)
             };
-            let share =
-                |applies: bool, share: f64| if applies { percent(share) } else { "-".into() };
+            let share = |applies, share| if applies { percent(share) } else { "-".into() };
             table.row([
                 name(run.workload),
                 run.threads.to_string(),
@@ -84,9 +82,9 @@ impl Report {
 
     /// Each peer that is faster than the better of our two granularities.
     fn losses(&self) -> Vec<String> {
-        let speed = |run: &Run| -> f64 { run.measured.throughput() };
+        let speed = |run: &Run| run.measured.throughput();
         let cases = (self.runs).chunk_by(|a, b| (a.workload, a.threads) == (b.workload, b.threads));
-        let mut losses: Vec<String> = Vec::new();
+        let mut losses = Vec::new();
         for case in cases {
             let ours = case.iter().filter(|run| run.system.is_ours());
             let Some(best) = ours.map(speed).reduce(f64::max) else {
@@ -131,7 +129,7 @@ impl fmt::Display for Report {
         }
         for run in &self.runs {
             if (run.workload, run.threads, run.system.is_ours()) == (Kind::NewOrder, 1, true) {
-                let samples: super::profile::Samples = run.measured.samples;
+                let samples = run.measured.samples;
                 writeln!(
                     f,
                     "target {}: {} spends {} (± {}) of New-Order in locking, against {}; {} with the next-key reads",
@@ -145,7 +143,7 @@ impl fmt::Display for Report {
             }
         }
         if let Some([keys, partitions]) = &self.long_scan {
-            let ratio: f64 = partitions.nanoseconds / keys.nanoseconds;
+            let ratio = partitions.nanoseconds / keys.nanoseconds;
             writeln!(
                 f,
                 "target {}: a scan of {} records spends {:.1} us on {:.0} locks with partitions and {:.1} us on {:.0} with keys: {ratio:.3}, against {SCAN_TARGET}",

@@ -28,15 +28,15 @@ pub struct Storage {
 impl Storage {
     /// Creates the named tables in a new folder under `parent`.
     pub fn create(parent: &Path, names: &[&str]) -> Result<Storage> {
-        let folder: TempDir = (tempfile::Builder::new().prefix("grainlock-engine-"))
+        let folder = (tempfile::Builder::new().prefix("grainlock-engine-"))
             .tempdir_in(parent)
             .with_context(|| format!("cannot create a folder in {}", parent.display()))?;
-        let database: OptimisticTxDatabase = OptimisticTxDatabase::builder(folder.path())
+        let database = OptimisticTxDatabase::builder(folder.path())
             .cache_size(CACHE_BYTES)
             .manual_journal_persist(true)
             .open()?;
         let options = || KeyspaceCreateOptions::default().manual_journal_persist(true);
-        let tables: fjall::Result<Vec<FjallStore>> = (names.iter())
+        let tables: fjall::Result<_> = (names.iter())
             .map(|name| {
                 Ok(FjallStore {
                     keyspace: database.keyspace(name, options)?.inner().clone(),
@@ -67,7 +67,7 @@ pub struct FjallStore {
 impl FjallStore {
     /// Writes a record in place, or for `None` removes it.
     pub fn set(&self, key: &[u8], value: Option<Slice>) -> fjall::Result<()> {
-        let _phase: profile::Scope = profile::enter(Phase::Work);
+        let _phase = profile::enter(Phase::Work);
         match value {
             Some(value) => self.keyspace.insert(key, value),
             None => self.keyspace.remove(key),
@@ -93,13 +93,13 @@ impl Store for FjallStore {
     type Error = fjall::Error;
 
     fn read(&self, from: &[u8], to: Option<&[u8]>, limit: usize) -> fjall::Result<Vec<Record>> {
-        let _phase: profile::Scope = profile::enter_store();
+        let _phase = profile::enter_store();
         // A keyspace's own iterator sees writes made while it runs. A snapshot sees one instant.
         read(&self.database.snapshot(), &self.keyspace, from, to, limit)
     }
 
     fn get(&self, key: &[u8]) -> fjall::Result<Option<Slice>> {
-        let _phase: profile::Scope = profile::enter_store();
+        let _phase = profile::enter_store();
         self.keyspace.get(key)
     }
 }
@@ -108,7 +108,7 @@ pub(super) fn bounds<'a>(
     from: &'a [u8],
     to: Option<&'a [u8]>,
 ) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
-    let end: Bound<&[u8]> = to.map_or(Bound::Unbounded, |to| Bound::Excluded(to.max(from)));
+    let end = to.map_or(Bound::Unbounded, |to| Bound::Excluded(to.max(from)));
     (Bound::Included(from), end)
 }
 
@@ -119,7 +119,7 @@ pub(super) fn read(
     to: Option<&[u8]>,
     limit: usize,
 ) -> fjall::Result<Vec<Record>> {
-    let records: fjall::Iter = view.range::<&[u8], _>(keyspace, bounds(from, to));
+    let records = view.range::<&[u8], _>(keyspace, bounds(from, to));
     records.take(limit).map(Guard::into_inner).collect()
 }
 
@@ -134,7 +134,7 @@ impl<'a> UndoLog<'a> {
 
     /// Commits or undoes the writes. Call it before others are let in.
     pub(super) fn finish(&mut self, outcome: Result<(), Abort>) -> Result<(), Abort> {
-        let outcome: Result<(), Abort> = outcome.and_then(|()| match self.0.first() {
+        let outcome = outcome.and_then(|()| match self.0.first() {
             Some((store, ..)) => Ok(store.database.persist(PersistMode::Buffer)?),
             None => Ok(()),
         });

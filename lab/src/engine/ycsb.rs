@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow, ensure};
 use rand_distr::{Distribution, Zipf};
 
 use super::driver::{Job, Random, Workload};
-use super::kv::{Abort, Record, Txn};
+use super::kv::{Abort, Txn};
 use super::storage::Storage;
 
 const RECORDS: u64 = 100_000;
@@ -50,7 +50,7 @@ fn key(record: u64) -> [u8; 8] {
 }
 
 fn value(random: &mut fastrand::Rng) -> Vec<u8> {
-    let mut value: Vec<u8> = vec![0; COUNTER + FIELDS * FIELD];
+    let mut value = vec![0; COUNTER + FIELDS * FIELD];
     random.fill(&mut value[COUNTER..]);
     value
 }
@@ -61,7 +61,7 @@ fn updates(value: &[u8]) -> u64 {
 
 impl Ycsb {
     pub(super) fn new(mix: Mix, shrink: u32) -> Result<Ycsb> {
-        let records: u64 = (RECORDS / u64::from(shrink)).max(1);
+        let records = (RECORDS / u64::from(shrink)).max(1);
         Ok(Ycsb {
             mix,
             records,
@@ -71,12 +71,13 @@ impl Ycsb {
     }
 
     fn operation(&self, random: &mut Random) -> ([u8; 8], Operation) {
-        let chosen: [u8; 8] = key(self.ranks.sample(&mut random.ranks) as u64 - 1);
-        let random: &mut fastrand::Rng = &mut random.plain;
+        let chosen = key(self.ranks.sample(&mut random.ranks) as u64 - 1);
+        let random = &mut random.plain;
         match (self.mix, random.u8(..100)) {
             (Mix::A, ..50) | (Mix::B, ..95) => (chosen, Operation::Read),
             (Mix::A | Mix::B, _) => {
-                let (field, byte): (usize, u8) = (random.usize(..FIELDS), random.u8(..));
+                let field = random.usize(..FIELDS);
+                let byte = random.u8(..);
                 (chosen, Operation::Update { field, byte })
             }
             (Mix::E, ..95) => (chosen, Operation::Scan(random.usize(1..=LONGEST_SCAN))),
@@ -91,18 +92,18 @@ impl Ycsb {
 
 impl Operation {
     fn run(&self, txn: &mut dyn Txn, key: &[u8]) -> Result<(), Abort> {
-        let as_expected: bool = match *self {
+        let as_expected = match *self {
             Operation::Read => txn.get(0, key)?.is_some(),
             Operation::Update { field, byte } => {
                 let edit = |value: &mut [u8]| {
-                    let count: u64 = updates(value) + 1;
+                    let count = updates(value) + 1;
                     value[..COUNTER].copy_from_slice(&count.to_le_bytes());
                     value[COUNTER + field * FIELD..][..FIELD].fill(byte);
                 };
                 txn.update(0, key, &edit)?.is_some()
             }
             Operation::Scan(length) => {
-                let records: Vec<Record> = txn.scan(0, key, None, length)?;
+                let records = txn.scan(0, key, None, length)?;
                 records.first().is_some_and(|(first, _)| **first == *key)
             }
             Operation::Insert(ref value) => txn.insert(0, key, value)?,
@@ -122,15 +123,14 @@ impl Workload for Ycsb {
     }
 
     fn load(&self, storage: &Storage) -> Result<()> {
-        let mut keys: Vec<[u8; 8]> = (0..self.records).map(key).collect();
+        let mut keys: Vec<_> = (0..self.records).map(key).collect();
         keys.sort_unstable();
-        let mut random: fastrand::Rng = fastrand::Rng::with_seed(0);
+        let mut random = fastrand::Rng::with_seed(0);
         Ok(storage.tables[0].load(keys.iter().map(|key| (key.to_vec(), value(&mut random))))?)
     }
 
     fn draw(&self, _: usize, random: &mut Random) -> Job<'_> {
-        let operations: Vec<([u8; 8], Operation)> =
-            (0..OPERATIONS).map(|_| self.operation(random)).collect();
+        let operations: Vec<_> = (0..OPERATIONS).map(|_| self.operation(random)).collect();
         let writes = (operations.iter())
             .filter(|(_, kind)| matches!(kind, Operation::Update { .. } | Operation::Insert(_)));
         Job {
@@ -142,10 +142,10 @@ impl Workload for Ycsb {
     }
 
     fn check(&self, storage: &Storage, marks: u64) -> Result<()> {
-        let found: u64 = (storage.tables[0].records())
+        let found = (storage.tables[0].records())
             .map(|record| record.map(|(_, value)| 1 + updates(&value)))
             .sum::<fjall::Result<u64>>()?;
-        let expected: u64 = self.records + marks;
+        let expected = self.records + marks;
         ensure!(
             found == expected,
             "records and updates add up to {found}, and to {expected} by the commits"

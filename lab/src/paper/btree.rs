@@ -7,7 +7,6 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::thread::ScopedJoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -108,7 +107,7 @@ struct Subject<'a> {
 impl Subject<'_> {
     /// The tree has only the levels that the scheme uses, so that none pays for another's.
     fn load(args: &Args, scheme: Scheme) -> Result<Subject<'_>> {
-        let mut config: Config = Config {
+        let mut config = Config {
             capacity: NODE_CAPACITY,
             ..Config::default()
         };
@@ -117,7 +116,7 @@ impl Subject<'_> {
             Some(Grain::Prefix(len)) => config.prefixes.push(len),
             _ => {}
         }
-        let tree: Tree = Tree::load(
+        let tree = Tree::load(
             &LockManager::new(),
             config,
             (0..args.keys).map(|number| (key(number), 1)),
@@ -128,18 +127,19 @@ impl Subject<'_> {
     /// Returns the locks taken, or `None` for a deadlock's victim. `edge` is called at the first row
     /// and at the last.
     fn scan(&self, first: u32, keys: u32, mut edge: impl FnMut()) -> Result<Option<usize>> {
-        let (mut session, mut rows): (Session<'_>, u64) = (self.tree.begin(Pace::Blocking), 0);
-        let span: Span = Span {
+        let mut session = self.tree.begin(Pace::Blocking);
+        let mut rows = 0;
+        let span = Span {
             from: key(first),
             to: Some(key(first + keys)),
         };
-        let row = |_: &[u8], one: u64| {
+        let row = |_: &[u8], one| {
             rows += one;
             if rows == 1 || rows == u64::from(keys) {
                 edge();
             }
         };
-        let outcome: grainlock::Result<()> = match self.scheme.grain {
+        let outcome = match self.scheme.grain {
             Some(grain) => run_blocking(session.scan(span, false, grain, row)),
             None => run_blocking(session.scan_under_index_lock(span, row)),
         };
@@ -151,17 +151,17 @@ impl Subject<'_> {
     }
 
     fn update(&self, number: u32) -> Result<Option<usize>> {
-        let mut session: Session<'_> = self.tree.begin(Pace::Blocking);
-        let outcome: grainlock::Result<()> =
-            run_blocking(session.write(&key(number), Some(1), Grain::Key)).map(drop);
+        let mut session = self.tree.begin(Pace::Blocking);
+        let outcome = run_blocking(session.write(&key(number), Some(1), Grain::Key)).map(drop);
         finish(session, outcome)
     }
 
     fn cost(&self, keys: u32) -> Result<Cost> {
-        let mut rng: Rng = Rng::with_seed(keys.into());
-        let (mut locks, mut times): (usize, Vec<Duration>) = (0, Vec::new());
+        let mut rng = Rng::with_seed(keys.into());
+        let mut locks = 0;
+        let mut times = Vec::new();
         for _ in 0..SAMPLES {
-            let began: Instant = Instant::now();
+            let began = Instant::now();
             locks += self
                 .scan(rng.u32(..self.args.keys - keys), keys, || {})?
                 .unwrap_or_default();
@@ -182,8 +182,9 @@ impl Subject<'_> {
         updated: impl Fn(&mut Rng) -> u32 + Sync,
     ) -> Result<(f64, f64)> {
         // Relaxed throughout: neither guards any data.
-        let (stop, updates): (AtomicBool, AtomicU64) = (AtomicBool::new(false), AtomicU64::new(0));
-        let write = |mut rng: Rng| -> Result<()> {
+        let stop = AtomicBool::new(false);
+        let updates = AtomicU64::new(0);
+        let write = |mut rng| -> Result<()> {
             while !stop.load(Ordering::Relaxed) {
                 updates.fetch_add(
                     self.update(updated(&mut rng))?.is_some().into(),
@@ -193,10 +194,10 @@ impl Subject<'_> {
             Ok(())
         };
         std::thread::scope(|scope| {
-            let writers: Vec<ScopedJoinHandle<'_, Result<()>>> = (0..self.args.writers)
+            let writers: Vec<_> = (0..self.args.writers)
                 .map(|seed| scope.spawn(move || write(Rng::with_seed(seed.into()))))
                 .collect();
-            let rates: Result<(f64, f64)> = self.observe(scanning, &updates);
+            let rates = self.observe(scanning, &updates);
             stop.store(true, Ordering::Relaxed);
             for writer in writers {
                 writer
@@ -209,14 +210,14 @@ impl Subject<'_> {
 
     /// Scans one range again and again. Only updates between a scan's first and last row count.
     fn observe(&self, scanning: bool, updates: &AtomicU64) -> Result<(f64, f64)> {
-        let (began, length): (Instant, Duration) = (
-            Instant::now(),
-            Duration::from_millis(self.args.millis.into()),
-        );
-        let sample = || -> (Instant, u64) { (Instant::now(), updates.load(Ordering::Relaxed)) };
-        let (mut scans, mut counted, mut during): (u32, u64, Duration) = (0, 0, Duration::ZERO);
+        let began = Instant::now();
+        let length = Duration::from_millis(self.args.millis.into());
+        let sample = || (Instant::now(), updates.load(Ordering::Relaxed));
+        let mut scans: u32 = 0;
+        let mut counted = 0;
+        let mut during = Duration::ZERO;
         while scans == 0 || began.elapsed() < length {
-            let mut edges: Vec<(Instant, u64)> = Vec::new();
+            let mut edges = Vec::new();
             if scanning {
                 self.scan(self.scanned().0, self.scanned().1, || edges.push(sample()))?;
             } else {
@@ -244,15 +245,15 @@ impl Subject<'_> {
     }
 
     fn measure(&self) -> Result<Outcome> {
-        let (all, (first, len)): (u32, (u32, u32)) = (self.args.keys, self.scanned());
+        let all = self.args.keys;
+        let (first, len) = self.scanned();
         let lengths =
             std::iter::successors(Some(len), |len| Some(len / 10).filter(|&len| len >= 10));
-        let scans: Vec<Cost> = lengths.map(|keys| self.cost(keys)).collect::<Result<_>>()?;
-        let (alone, _): (f64, f64) = self.throughput(false, |rng| rng.u32(..all))?;
-        let (outside, _): (f64, f64) =
+        let scans = lengths.map(|keys| self.cost(keys)).collect::<Result<_>>()?;
+        let (alone, _) = self.throughput(false, |rng| rng.u32(..all))?;
+        let (outside, _) =
             self.throughput(true, |rng| (first + len + rng.u32(..all - len)) % all)?;
-        let (anywhere, scans_beside_writers): (f64, f64) =
-            self.throughput(true, |rng| rng.u32(..all))?;
+        let (anywhere, scans_beside_writers) = self.throughput(true, |rng| rng.u32(..all))?;
         Ok(Outcome {
             name: self.scheme.name,
             scans,
@@ -266,7 +267,7 @@ impl Subject<'_> {
 fn finish(session: Session<'_>, outcome: grainlock::Result<()>) -> Result<Option<usize>> {
     match outcome {
         Ok(()) => {
-            let locks: usize = session.transaction().lock_count();
+            let locks = session.transaction().lock_count();
             session.commit();
             Ok(Some(locks))
         }
@@ -277,17 +278,17 @@ fn finish(session: Session<'_>, outcome: grainlock::Result<()>) -> Result<Option
 
 /// Runs the study.
 pub fn run(args: Args) -> Result<ExitCode> {
-    let outcomes: Vec<Outcome> = SCHEMES
+    let outcomes: Vec<_> = SCHEMES
         .iter()
         .map(|&scheme| Subject::load(&args, scheme)?.measure())
         .collect::<Result<_>>()?;
-    let locks_of = |scheme: Scheme| -> f64 {
+    let locks_of = |scheme: Scheme| {
         outcomes
             .iter()
             .find(|outcome| outcome.name == scheme.name)
             .map_or(f64::NAN, |outcome| outcome.scans[0].locks)
     };
-    let mut table: Table = Table::new([
+    let mut table = Table::new([
         "scheme",
         "scan locks",
         "% of keys'",
@@ -298,20 +299,20 @@ pub fn run(args: Args) -> Result<ExitCode> {
         "anywhere",
         "scans/s",
     ]);
-    let mut locks: Plot = Plot::lines("Locks taken by a scan", "keys scanned", "locks")
+    let mut locks = Plot::lines("Locks taken by a scan", "keys scanned", "locks")
         .log_x()
         .log_y();
-    let mut time: Plot = Plot::lines("Time of a scan", "keys scanned", "milliseconds")
+    let mut time = Plot::lines("Time of a scan", "keys scanned", "milliseconds")
         .log_x()
         .log_y();
-    let mut writers: Plot = Plot::bars(
+    let mut writers = Plot::bars(
         "Small writers during a large scan",
         "updates per second",
         ["no scan", "outside the scan", "anywhere"],
     );
     for outcome in &outcomes {
-        let large: &Cost = &outcome.scans[0];
-        let [alone, outside, anywhere]: [f64; 3] = outcome.writes;
+        let large = &outcome.scans[0];
+        let [alone, outside, anywhere] = outcome.writes;
         table.row([
             outcome.name.to_string(),
             format!("{:.0}", large.locks),
@@ -358,7 +359,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         ("btree-time.svg", time),
         ("btree-writers.svg", writers),
     ] {
-        let path: PathBuf = args.out.join(name);
+        let path = args.out.join(name);
         plot.save(&path)?;
         println!("wrote {}", path.display());
     }

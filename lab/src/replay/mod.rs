@@ -6,7 +6,7 @@ mod schedule;
 mod text;
 
 use std::fs;
-use std::io::{self, StdoutLock, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -41,12 +41,12 @@ enum Verdict {
 /// # Errors
 /// If standard output cannot be written.
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let mut out: StdoutLock<'static> = io::stdout().lock();
-    let mut worst: Verdict = Verdict::Matches;
+    let mut out = io::stdout().lock();
+    let mut worst = Verdict::Matches;
     for file in &args.files {
         if args.files.len() > 1 {
             // Only steps may hold the arrow.
-            let name: String = file.display().to_string().replace("=>", "=\\>");
+            let name = file.display().to_string().replace("=>", "=\\>");
             print(&mut out, format_args!("# {name}"))?;
         }
         worst = worst.max(replay(file, &mut out)?);
@@ -55,9 +55,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 fn replay(file: &Path, out: &mut impl Write) -> io::Result<Verdict> {
-    let name: std::path::Display<'_> = file.display();
-    let complain = |Fault { line, cause }: Fault| eprintln!("{name}:{line}: {cause}");
-    let schedule: Schedule = match fs::read(file).map(|bytes| Schedule::parse(&bytes)) {
+    let name = file.display();
+    let complain = |Fault { line, cause }| eprintln!("{name}:{line}: {cause}");
+    let schedule = match fs::read(file).map(|bytes| Schedule::parse(&bytes)) {
         Ok(Ok(schedule)) => schedule,
         Ok(Err(fault)) => {
             complain(fault);
@@ -71,9 +71,9 @@ fn replay(file: &Path, out: &mut impl Write) -> io::Result<Verdict> {
     if schedule.steps.is_empty() {
         eprintln!("{name}: warning: the file has no steps");
     }
-    let mut verdict: Verdict = Verdict::Matches;
+    let mut verdict = Verdict::Matches;
     for played in schedule.play() {
-        let (step, outcome): (&Step, Outcome) = match played {
+        let (step, outcome) = match played {
             Ok(played) => played,
             Err(fault) => {
                 complain(fault);

@@ -50,13 +50,13 @@ impl Schedule {
     /// # Errors
     /// The first line that cannot be understood, and why.
     pub fn parse(bytes: &[u8]) -> Result<Schedule, Fault> {
-        let text: String = text::decode(bytes)?;
-        let mut settings: Builder = Builder::default();
-        let mut steps: Vec<Step> = Vec::new();
-        let mut policy_line: usize = 1;
+        let text = text::decode(bytes)?;
+        let mut settings = Builder::default();
+        let mut steps = Vec::new();
+        let mut policy_line = 1;
         for (line, content) in text::lines(&text) {
-            let fault = |cause: String| Fault::new(line, cause);
-            let lower: String = content.to_lowercase();
+            let fault = |cause| Fault::new(line, cause);
+            let lower = content.to_lowercase();
             match lower.split_whitespace().collect::<Vec<&str>>().as_slice() {
                 ["set", ..] if !steps.is_empty() => {
                     return Err(fault("settings must come before the first step".into()));
@@ -99,7 +99,7 @@ fn setting(settings: Builder, words: &[&str]) -> Parsed<Builder> {
         ["escalation", "adaptive"] => settings.escalation(Escalation::Adaptive),
         ["budget", n] => settings.budget(count(n, 1)?),
         _ => {
-            let name: &str = words.first().copied().unwrap_or_default();
+            let name = words.first().copied().unwrap_or_default();
             return Err(match SETTINGS.iter().find(|(known, _)| *known == name) {
                 Some((_, values)) => format!(
                     "expected `set {name} {values}`, found {}",
@@ -122,12 +122,12 @@ fn count(word: &str, least: usize) -> Parsed<usize> {
 }
 
 fn step(line: usize, content: &str) -> Parsed<Step> {
-    let (stated, expected): (&str, Option<Outcome>) = match content.split_once("=>") {
+    let (stated, expected) = match content.split_once("=>") {
         Some((stated, expected)) => (stated, Some(outcome(expected)?)),
         None => (content, None),
     };
-    let mut words: Vec<String> = stated.split_whitespace().map(String::from).collect();
-    let action: Action = action(&mut words)?;
+    let mut words: Vec<_> = stated.split_whitespace().map(String::from).collect();
+    let action = action(&mut words)?;
     Ok(Step {
         line,
         text: words.join(" "),
@@ -141,8 +141,8 @@ fn action(words: &mut [String]) -> Parsed<Action> {
     let Some((first, rest)) = words.split_first_mut() else {
         return Err("expected a step before `=>`".into());
     };
-    let keyword: String = first.to_lowercase();
-    let action: Action = match (keyword.as_str(), rest) {
+    let keyword = first.to_lowercase();
+    let action = match (keyword.as_str(), rest) {
         ("split", [old, new]) => siblings(old, new).map(|(a, b)| Action::Split(a, b))?,
         ("merge", [keep, gone]) => siblings(keep, gone).map(|(a, b)| Action::Merge(a, b))?,
         ("published", [above]) => Action::Published(path(above)?),
@@ -187,7 +187,7 @@ fn verb(word: &str, arguments: &mut [String]) -> Parsed<Verb> {
 }
 
 fn mode(word: &mut str) -> Parsed<Mode> {
-    let mode: Mode = word.parse().map_err(|_| {
+    let mode = word.parse().map_err(|_| {
         format!(
             "unknown mode {}; expected N, IS, IX, S, U, SIX or X, and for a gap /S or /X after it",
             quoted(word)
@@ -199,7 +199,7 @@ fn mode(word: &mut str) -> Parsed<Mode> {
 
 fn path(word: &str) -> Parsed<Keys> {
     let keys: Keys = word.split('/').map(String::from).collect();
-    let fault: String = if keys.iter().any(String::is_empty) {
+    let fault = if keys.iter().any(String::is_empty) {
         "has an empty segment".into()
     } else if keys.len() > MAX_DEPTH {
         format!("is deeper than the limit of {MAX_DEPTH} levels")
@@ -212,7 +212,8 @@ fn path(word: &str) -> Parsed<Keys> {
 }
 
 fn siblings(one: &str, other: &str) -> Parsed<(Keys, Keys)> {
-    let (a, b): (Keys, Keys) = (path(one)?, path(other)?);
+    let a = path(one)?;
+    let b = path(other)?;
     if a != b && a[..a.len() - 1] == b[..b.len() - 1] {
         Ok((a, b))
     } else {
@@ -225,26 +226,24 @@ fn siblings(one: &str, other: &str) -> Parsed<(Keys, Keys)> {
 }
 
 fn outcome(stated: &str) -> Parsed<Outcome> {
-    let mut parts: std::str::Split<'_, char> = stated.split(',');
-    let own: &str = parts.next().unwrap_or_default().trim();
-    let own: String = match own.parse::<usize>() {
+    let mut parts = stated.split(',');
+    let own = parts.next().unwrap_or_default().trim();
+    let own = match own.parse::<usize>() {
         Ok(number) => number.to_string(),
         Err(_) => outcome_word(own)?,
     };
-    let other = |part: &str| -> Parsed<(String, String)> {
-        match part.split_whitespace().collect::<Vec<&str>>().as_slice() {
-            [name, word] => Ok((name.to_string(), outcome_word(word)?)),
-            _ => Err(format!(
-                "expected a transaction and its outcome after the comma, found {}",
-                quoted(part.trim())
-            )),
-        }
+    let other = |part: &str| match part.split_whitespace().collect::<Vec<&str>>().as_slice() {
+        [name, word] => Ok((name.to_string(), outcome_word(word)?)),
+        _ => Err(format!(
+            "expected a transaction and its outcome after the comma, found {}",
+            quoted(part.trim())
+        )),
     };
     Ok(Outcome::new(own, parts.map(other).collect::<Parsed<_>>()?))
 }
 
 fn outcome_word(word: &str) -> Parsed<String> {
-    let lower: String = word.to_lowercase();
+    let lower = word.to_lowercase();
     if OUTCOMES.contains(&lower.as_str()) {
         Ok(lower)
     } else {
@@ -253,7 +252,7 @@ fn outcome_word(word: &str) -> Parsed<String> {
 }
 
 fn unknown(kind: &str, word: &str, known: &[&str]) -> String {
-    let known: String = known.join(", ");
+    let known = known.join(", ");
     if word.is_empty() {
         format!("the {kind} is missing; expected one of {known}")
     } else {

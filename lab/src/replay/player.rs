@@ -51,7 +51,7 @@ struct Actor {
 impl Actor {
     /// Polls the request in progress, and gives its result if it has finished.
     fn poll(&mut self) -> Option<grainlock::Result<()>> {
-        let mut context: Context<'_> = Context::from_waker(&self.waker);
+        let mut context = Context::from_waker(&self.waker);
         let Poll::Ready(result) = self.pending.as_mut()?.as_mut().poll(&mut context) else {
             return None;
         };
@@ -76,8 +76,8 @@ impl Actor {
 
     /// A name that is used again hides the earlier savepoint, as in SQL.
     fn rollback(&mut self, name: &str) -> Done<&'static str> {
-        let mut transaction: OwnedMutexGuard<Transaction> = self.borrow()?;
-        let at: usize = (self.savepoints.iter())
+        let mut transaction = self.borrow()?;
+        let at = (self.savepoints.iter())
             .rposition(|(known, _)| known == name)
             .ok_or_else(|| format!("{} has no savepoint `{name}`", self.name))?;
         self.savepoints.truncate(at + 1);
@@ -97,7 +97,7 @@ impl Schedule {
     /// Runs the steps on a new manager, one for each item taken, and gives their real outcomes.
     /// A step that cannot be done changes nothing.
     pub fn play(&self) -> impl Iterator<Item = Result<(&Step, Outcome), Fault>> {
-        let mut player: Player = Player {
+        let mut player = Player {
             locks: (self.settings.clone().build()).expect("parsing has checked the settings"),
             actors: BTreeMap::new(),
             ages: HashMap::new(),
@@ -115,21 +115,21 @@ impl Schedule {
 
 impl Player {
     fn step(&mut self, action: &Action) -> Done<Outcome> {
-        let locks: &LockManager = &self.locks;
-        let at = |keys: &[String]| -> Resource { resource(locks, keys) };
-        let mut own: String = match action {
+        let locks = &self.locks;
+        let at = |keys| resource(locks, keys);
+        let mut own = match action {
             Action::Split(old, new) => word(locks.split(at(old), at(new)), "ok")?.into(),
             Action::Merge(keep, gone) => word(locks.merge(at(keep), at(gone)), "ok")?.into(),
             Action::Published(above) => locks.published(at(above)).to_string(),
             Action::By(name, verb) => self.act(name, verb)?.into(),
         };
-        let mut others: Vec<(String, String)> = Vec::new();
+        let mut others = Vec::new();
         while let Some(age) = self.oldest_woken() {
             let Some(actor) = self.actors.get_mut(&age) else {
                 continue;
             };
             if let Some(result) = actor.poll() {
-                let outcome: String = word(result, "granted")?.into();
+                let outcome = word(result, "granted")?.into();
                 match action {
                     Action::By(name, _) if *name == actor.name => own = outcome,
                     _ => others.push((actor.name.clone(), outcome)),
@@ -144,12 +144,12 @@ impl Player {
     }
 
     fn act(&mut self, name: &str, verb: &Verb) -> Done<&'static str> {
-        let age: u64 = *self.ages.entry(name.into()).or_insert_with(|| {
+        let age = *self.ages.entry(name.into()).or_insert_with(|| {
             self.begun += 1;
             self.begun
         });
-        let at = |keys: &[String]| -> Resource { resource(&self.locks, keys) };
-        let actor: &mut Actor = self.actors.entry(age).or_insert_with(|| Actor {
+        let at = |keys| resource(&self.locks, keys);
+        let actor = self.actors.entry(age).or_insert_with(|| Actor {
             name: name.into(),
             pending: None,
             transaction: Arc::new(Mutex::new(
@@ -165,8 +165,8 @@ impl Player {
             Verb::Lock(mode, keys) => lock(actor, at(keys), Request::new(*mode)),
             Verb::Try(mode, keys) => lock(actor, at(keys), Request::new(*mode).wait(Wait::Never)),
             Verb::Escalate(keys) => {
-                let mut transaction: OwnedMutexGuard<Transaction> = actor.borrow()?;
-                let target: Resource = at(keys);
+                let mut transaction = actor.borrow()?;
+                let target = at(keys);
                 actor.start(async move { transaction.escalate_async(target, Wait::Default).await })
             }
             Verb::Deescalate(keys) => match actor.borrow()?.deescalate(at(keys)) {
@@ -181,7 +181,7 @@ impl Player {
                 result => word(result, "ok"),
             },
             Verb::Savepoint(savepoint) => {
-                let mark: Savepoint = actor.borrow()?.savepoint();
+                let mark = actor.borrow()?.savepoint();
                 actor.savepoints.push((savepoint.clone(), mark));
                 Ok("ok")
             }
@@ -201,7 +201,7 @@ impl Player {
 
 /// Names the last key as engines name rows, so that replay takes the paths that they take.
 fn lock(actor: &mut Actor, target: Resource, request: Request) -> Done<&'static str> {
-    let mut transaction: OwnedMutexGuard<Transaction> = actor.borrow()?;
+    let mut transaction = actor.borrow()?;
     actor.start(async move {
         match (target.parent(), target.path().segments().last()) {
             (Some(parent), Some(key)) => transaction.lock_async(parent.key(key), request).await,

@@ -8,7 +8,7 @@ use super::schedule::Fault;
 /// meaning.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, Fault> {
     // Without a byte-order mark, the zeros in the first character, which is ASCII, tell the form.
-    let text: String = match bytes {
+    let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [1..=0x7f, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0x7f, ..] => utf32(bytes, u32::from_be_bytes),
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes),
@@ -16,7 +16,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, Fault> {
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
     // Joining files leaves byte-order marks in the middle, and DOS leaves an end-of-file mark.
-    let text: String = text
+    let text = text
         .trim_end_matches('\u{1a}')
         .replace(['\u{feff}', '\u{200b}'], "")
         .replace("\r\r\n", "\n")
@@ -51,7 +51,7 @@ pub(super) fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
-    let (units, rest): (&[[u8; 2]], &[u8]) = bytes.as_chunks();
+    let (units, rest) = bytes.as_chunks();
     char::decode_utf16(units.iter().copied().map(unit))
         .map(Result::ok)
         .chain(rest.first().map(|_| None))
@@ -60,7 +60,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
 }
 
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> String {
-    let (units, rest): (&[[u8; 4]], &[u8]) = bytes.as_chunks();
+    let (units, rest) = bytes.as_chunks();
     (units.iter().copied().map(unit))
         .map(char::from_u32)
         .chain(rest.first().map(|_| None))

@@ -33,7 +33,7 @@ impl Clock {
                 return Poll::Ready(());
             }
             calendar.set += 1;
-            let waker: Waker = context.waker().clone();
+            let waker = context.waker().clone();
             calendar.alarms.insert((deadline, calendar.set), waker);
             Poll::Pending
         })
@@ -71,7 +71,7 @@ impl Server {
 
     /// Queues, then occupies the server for `work`.
     pub async fn serve(&self, work: Duration) {
-        let done: Duration = self.free_at.get().max(self.clock.now()) + work;
+        let done = self.free_at.get().max(self.clock.now()) + work;
         self.free_at.set(done);
         self.clock.sleep_until(done).await;
     }

@@ -47,7 +47,7 @@ impl Simulation {
 
     /// Adds a task.
     pub fn spawn(&mut self, task: impl Future<Output = Result<()>> + 'static) {
-        let waker: Waker = Waker::from(Arc::new(Wakeup {
+        let waker = Waker::from(Arc::new(Wakeup {
             task: self.tasks.len(),
             ready: Arc::clone(&self.ready),
         }));
@@ -63,12 +63,12 @@ impl Simulation {
     /// The first error of a task; or a stall, where tasks wait and nothing can ever wake them.
     pub fn run_while(&mut self, mut proceed: impl FnMut(Duration) -> bool) -> Result<()> {
         while proceed(self.clock.now()) {
-            let next: Option<usize> = self.ready.lock().pop_first();
+            let next = self.ready.lock().pop_first();
             if let Some(task) = next {
                 self.poll(task)?;
             } else if !self.clock.advance() {
-                let waiting: usize = self.tasks.iter().flatten().count();
-                let now: Duration = self.clock.now();
+                let waiting = self.tasks.iter().flatten().count();
+                let now = self.clock.now();
                 ensure!(
                     waiting == 0,
                     "stalled at {now:?}: {waiting} tasks wait for ever"
@@ -111,7 +111,9 @@ mod tests {
         for _ in 0..20_000 {
             arrival += Duration::from_secs_f64(exponential(&mut random, 2.0));
             let work = Duration::from_secs_f64(exponential(&mut random, 1.0));
-            let (clock, server, total) = (simulation.clock(), server.clone(), total.clone());
+            let clock = simulation.clock();
+            let server = server.clone();
+            let total = total.clone();
             simulation.spawn(async move {
                 clock.sleep_until(arrival).await;
                 server.serve(work).await;
@@ -129,7 +131,8 @@ mod tests {
         let locks = manager().build().unwrap();
         let mut simulation = Simulation::new();
         for _ in 0..3 {
-            let (clock, locks) = (simulation.clock(), locks.clone());
+            let clock = simulation.clock();
+            let locks = locks.clone();
             simulation.spawn(async move {
                 let mut txn = locks.begin();
                 txn.lock_async(&locks.resource("a"), Mode::X).await?;

@@ -22,19 +22,19 @@ pub fn sweep<P: Debug + Sync, R: Send>(
     points: &[P],
     simulate: impl Fn(&P) -> Result<R> + Sync,
 ) -> Result<Vec<R>> {
-    let mut cores: Vec<CoreId> = core_affinity::get_core_ids().unwrap_or_default();
+    let mut cores = core_affinity::get_core_ids().unwrap_or_default();
     cores.truncate(std::thread::available_parallelism().map_or(1, usize::from));
     // Relaxed throughout: the counter only deals out indices.
-    let next: AtomicUsize = AtomicUsize::new(0);
-    let done: Mutex<Vec<(usize, Result<R>)>> = Mutex::new(Vec::new());
+    let next = AtomicUsize::new(0);
+    let done = Mutex::new(Vec::new());
     let work = |core: Option<CoreId>| {
         core.map(core_affinity::set_for_current);
         loop {
-            let index: usize = next.fetch_add(1, Ordering::Relaxed);
+            let index = next.fetch_add(1, Ordering::Relaxed);
             let Some(point) = points.get(index) else {
                 return;
             };
-            let result: Result<R> = simulate(point).with_context(|| format!("{point:?}"));
+            let result = simulate(point).with_context(|| format!("{point:?}"));
             if result.is_err() {
                 next.store(points.len(), Ordering::Relaxed);
             }
@@ -45,11 +45,11 @@ pub fn sweep<P: Debug + Sync, R: Send>(
     };
     std::thread::scope(|scope| {
         for worker in 0..cores.len().max(1) {
-            let core: Option<CoreId> = cores.get(worker).copied();
+            let core = cores.get(worker).copied();
             scope.spawn(move || work(core));
         }
     });
-    let mut done: Vec<(usize, Result<R>)> = done.into_inner();
+    let mut done = done.into_inner();
     done.sort_by_key(|&(index, _)| index);
     done.into_iter().map(|(_, result)| result).collect()
 }
@@ -57,7 +57,7 @@ pub fn sweep<P: Debug + Sync, R: Send>(
 /// Rewrites one line on a terminal; elsewhere prints a line for each tenth.
 fn show_progress(title: &str, done: usize, total: usize) {
     if std::io::stderr().is_terminal() {
-        let end: &str = if done == total { "\n" } else { "" };
+        let end = if done == total { "\n" } else { "" };
         eprint!("\r{title}: {done} of {total} runs{end}");
     } else if done * 10 / total > (done - 1) * 10 / total {
         eprintln!("{title}: {done} of {total} runs");

@@ -64,13 +64,13 @@ macro_rules! atomic {
 
             #[track_caller]
             pub fn load(&self, order: Ordering) -> $value {
-                let site: Site = Site::here(Action::Load, order);
+                let site = Site::here(Action::Load, order);
                 step(site, || either!(self, it => it.load(site.effective())))
             }
 
             #[track_caller]
             pub fn store(&self, value: $value, order: Ordering) {
-                let site: Site = Site::here(Action::Store, order);
+                let site = Site::here(Action::Store, order);
                 step(site, || either!(self, it => it.store(value, site.effective())))
             }
 
@@ -82,9 +82,9 @@ macro_rules! atomic {
                 success: Ordering,
                 failure: Ordering,
             ) -> Result<$value, $value> {
-                let success: Site = Site::here(Action::Update, success);
-                let failure: Site = Site::here(Action::Failure, failure);
-                let result: Result<$value, $value> = step(success, || {
+                let success = Site::here(Action::Update, success);
+                let failure = Site::here(Action::Failure, failure);
+                let result = step(success, || {
                     either!(self, it => it.compare_exchange(seen, new, success.effective(), failure.effective()))
                 });
                 if result.is_err() && engine() == Engine::Loom {
@@ -100,7 +100,7 @@ macro_rules! atomic {
                 failure: Ordering,
                 mut change: impl FnMut($value) -> Option<$value>,
             ) -> Result<$value, $value> {
-                let mut seen: $value = self.load(failure);
+                let mut seen = self.load(failure);
                 while let Some(new) = change(seen) {
                     match self.compare_exchange(seen, new, success, failure) {
                         Ok(seen) => return Ok(seen),
@@ -113,7 +113,7 @@ macro_rules! atomic {
             $(
                 #[track_caller]
                 pub fn $update(&self, value: $value, order: Ordering) -> $value {
-                    let site: Site = Site::here(Action::Update, order);
+                    let site = Site::here(Action::Update, order);
                     step(site, || either!(self, it => it.$update(value, site.effective())))
                 }
             )*
@@ -134,7 +134,7 @@ pub fn store_contended(word: &AtomicU64, value: u64, order: Ordering) {
 /// Runs a fence under loom, unless it is weakened. The other engines have nothing to order.
 #[track_caller]
 fn fence_with(order: Ordering, work: impl FnOnce()) {
-    let site: Site = Site::here(Action::Fence, order);
+    let site = Site::here(Action::Fence, order);
     if engine() == Engine::Loom && site.effective() != Relaxed {
         step(site, work);
     }

@@ -77,7 +77,7 @@ pub(crate) fn with<R>(work: impl FnOnce(&mut Run) -> R) -> R {
 /// Starts an execution, from inside the checker's closure.
 pub fn begin(engine: Engine, machine: Machine) {
     ENGINE.set(engine);
-    let barriers: usize = if engine == Engine::Loom {
+    let barriers = if engine == Engine::Loom {
         LOOM_THREADS
     } else {
         0
@@ -136,7 +136,7 @@ pub fn withdraw() -> bool {
 /// Takes one step of the library's.
 pub(crate) fn step<R>(site: Site, action: impl FnOnce() -> R) -> R {
     if engine() == Engine::Shuttle {
-        let stride: u64 = with(|run| run.machine.stride);
+        let stride = with(|run| run.machine.stride);
         if shuttle::rand::thread_rng()
             .next_u64()
             .is_multiple_of(stride)
@@ -145,17 +145,17 @@ pub(crate) fn step<R>(site: Site, action: impl FnOnce() -> R) -> R {
             shuttle::thread::sleep(std::time::Duration::ZERO);
         }
     }
-    let result: R = action();
-    let (steps, due): (usize, Option<Interruption>) = with(|run| {
+    let result = action();
+    let (steps, due) = with(|run| {
         run.trace.push(site);
-        let is_due = |(steps, _): &mut Interruption| -> bool {
+        let is_due = |(steps, _): &mut Interruption| {
             *steps -= 1;
             *steps == 0
         };
         (run.trace.len(), run.interruption.take_if(is_due))
     });
     if steps == STEP_LIMIT {
-        let latest: BTreeSet<String> = trace()[STEP_LIMIT - 5_000..]
+        let latest: BTreeSet<_> = trace()[STEP_LIMIT - 5_000..]
             .iter()
             .map(Site::to_string)
             .collect();

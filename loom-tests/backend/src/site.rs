@@ -31,8 +31,8 @@ pub struct Site {
 
 /// `GRAINLOCK_WEAKEN` lists sites as they are displayed, with commas between them.
 static WEAKENED: LazyLock<Vec<(u32, String)>> = LazyLock::new(|| {
-    let sites: String = std::env::var("GRAINLOCK_WEAKEN").unwrap_or_default();
-    let line = |site: &str| -> Option<u32> { site.split(':').nth(1)?.parse().ok() };
+    let sites = std::env::var("GRAINLOCK_WEAKEN").unwrap_or_default();
+    let line = |site: &str| site.split(':').nth(1)?.parse().ok();
     sites
         .split_terminator(',')
         .map(|site| (line(site).expect("a site has a line"), site.to_owned()))
@@ -51,13 +51,13 @@ impl Site {
 
     /// The file, from the library's `src/`.
     pub fn file(&self) -> &'static str {
-        let file: &str = self.location.file();
+        let file = self.location.file();
         file.rsplit_once("src/").map_or(file, |(_, rest)| rest)
     }
 
     /// The ordering to use: `Relaxed` if this site is weakened.
     pub(crate) fn effective(&self) -> Ordering {
-        let is_this = |(line, name): &(u32, String)| -> bool {
+        let is_this = |(line, name): &(u32, String)| {
             *line == self.location.line() && *name == self.to_string()
         };
         if WEAKENED.iter().any(is_this) {
@@ -70,7 +70,8 @@ impl Site {
 
 impl fmt::Display for Site {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (line, column): (u32, u32) = (self.location.line(), self.location.column());
+        let line = self.location.line();
+        let column = self.location.column();
         let Site { action, order, .. } = self;
         write!(f, "{}:{line}:{column}:{action:?}:{order:?}", self.file())
     }

@@ -95,7 +95,8 @@ fn split_against_a_grant() {
     Model::preemptions(1).check(|| {
         let s = Scene::with(LockManager::builder());
         let one = s.locks.holding(0, s.a.key(10), Mode::N.with_gap(Gap::X));
-        let (mut two, key) = (s.locks.on(1), s.a.child(10));
+        let mut two = s.locks.on(1);
+        let key = s.a.child(10);
         let mut request = Task::new(async move { (two.lock_async(key, gap()).await, two) });
         assert!(request.poll().is_pending());
         let ((result, two), (), _) = race(

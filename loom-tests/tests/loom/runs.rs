@@ -1,7 +1,7 @@
 //! The fast path: a further lock under the same parent, into an empty root bucket.
 
 use checker::run::{self, Engine, Machine};
-use checker::site::{Action, Site};
+use checker::site::Action;
 use grainlock_loom_tests::*;
 
 use crate::Scene;
@@ -26,7 +26,7 @@ fn takes_the_fast_path(row: usize) -> bool {
     let [mut one, _two] = running(&locks, &file, row);
     run::forget();
     one.lock(file.key(row), Mode::X).unwrap();
-    let loads: Vec<Site> = run::trace()
+    let loads: Vec<_> = run::trace()
         .into_iter()
         .filter(|site| site.file().starts_with("table/buckets") && site.action == Action::Load)
         .collect();

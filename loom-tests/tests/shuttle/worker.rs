@@ -56,7 +56,8 @@ impl Worker {
 
     fn step(&mut self, txn: &mut Transaction) -> Result<(), Aborted> {
         let db = Arc::clone(&self.db);
-        let (table, row) = (self.rng.usize(..TABLES), self.rng.u8(..ROWS));
+        let table = self.rng.usize(..TABLES);
+        let row = self.rng.u8(..ROWS);
         let mode = [Mode::S, Mode::S, Mode::U, Mode::X, Mode::X][self.rng.usize(..5)];
         let file = &db.tables[table];
         let any_file = if db.features.gaps && self.rng.bool() {
@@ -181,7 +182,8 @@ impl Worker {
     /// Locks the value's key or gap, and looks again. Nobody may then write the value, however
     /// the gap is split or merged.
     fn read_value(&mut self, txn: &mut Transaction) -> Result<(), Aborted> {
-        let (db, value) = (Arc::clone(&self.db), self.rng.u8(1..VALUES));
+        let db = Arc::clone(&self.db);
+        let value = self.rng.u8(1..VALUES);
         let key = self.key_for(value);
         let mode = if key == value {
             Mode::S
@@ -196,7 +198,8 @@ impl Worker {
 
     /// Inserts the value as a ghost if it is no key, and then locks it.
     fn write_value(&mut self, txn: &mut Transaction) -> Result<(), Aborted> {
-        let (db, value) = (Arc::clone(&self.db), self.rng.u8(1..VALUES));
+        let db = Arc::clone(&self.db);
+        let value = self.rng.u8(1..VALUES);
         let mut keys = db.keys.lock().unwrap();
         let key = *keys.range(..=value).last().unwrap();
         if key != value {

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::data::{Outcome, Records, Store, is_before};
-use super::isolation::Rule;
-use super::layout::{Layout, Partition};
+use super::layout::Partition;
 use super::scan::Cursor;
 use crate::config::Request;
 use crate::error::{Error, Result};
@@ -33,7 +32,7 @@ impl Covering {
         &mut self,
         cursor: &mut Cursor<'_, S>,
     ) -> Outcome<Option<Records<S>>, S> {
-        let visit: Visit = match self.current.take() {
+        let visit = match self.current.take() {
             None => enter(cursor)?,
             Some(visit) if !visit.is_exhausted => visit,
             Some(visit) => match &visit.partition.end {
@@ -51,12 +50,12 @@ impl Covering {
         };
         cursor.locks_records =
             cursor.rule.keeps_records() && (!visit.is_internal || self.behind.is_some());
-        let ends: [Option<&[u8]>; 2] = [visit.partition.end.as_deref(), cursor.to.as_deref()];
-        let limit: usize = match self.shortfall {
+        let ends = [visit.partition.end.as_deref(), cursor.to.as_deref()];
+        let limit = match self.shortfall {
             0 => cursor.batch,
             shortfall => shortfall,
         };
-        let records: Records<S> = cursor.read(ends.into_iter().flatten().min(), limit)?;
+        let records = cursor.read(ends.into_iter().flatten().min(), limit)?;
         self.shortfall = limit - records.len();
         self.current = Some(Visit {
             is_exhausted: self.shortfall > 0,
@@ -90,7 +89,8 @@ impl Covering {
     /// Protects the range after its last record: by the next key's gap if the last partition has
     /// such a key, and otherwise by keeping the covers.
     fn finish<S: Store>(&mut self, cursor: &mut Cursor<'_, S>, last: Visit) -> Outcome<(), S> {
-        let (layout, rule): (&Layout, Rule) = (&cursor.table.layout, cursor.rule);
+        let layout = &cursor.table.layout;
+        let rule = cursor.rule;
         if !rule.keeps_gaps() {
             return Ok(());
         }
@@ -115,22 +115,22 @@ impl Covering {
 
 /// Locks the partition that the cursor is in.
 fn enter<S>(cursor: &mut Cursor<'_, S>) -> Result<Visit> {
-    let (layout, rule): (&Layout, Rule) = (&cursor.table.layout, cursor.rule);
-    let mut is_internal: bool = false;
-    let partition: Arc<Partition> =
-        layout.lock_in(cursor.txn, &cursor.from, |txn, partition| {
-            let ends_in_range: bool = (cursor.to.as_ref())
-                .is_none_or(|to| partition.end.as_ref().is_some_and(|end| end <= to));
-            is_internal = layout.is_partitioned
-                && rule.keeps_gaps()
-                && partition.start == cursor.from
-                && ends_in_range;
-            let request: Request = match is_internal {
-                true => Request::new(rule.kept.node()),
-                false => Request::new(rule.cover()).short(),
-            };
-            txn.lock_with(&partition.resource, request)
-        })?;
+    let layout = &cursor.table.layout;
+    let rule = cursor.rule;
+    let mut is_internal = false;
+    let partition = layout.lock_in(cursor.txn, &cursor.from, |txn, partition| {
+        let ends_in_range = (cursor.to.as_ref())
+            .is_none_or(|to| partition.end.as_ref().is_some_and(|end| end <= to));
+        is_internal = layout.is_partitioned
+            && rule.keeps_gaps()
+            && partition.start == cursor.from
+            && ends_in_range;
+        let request = match is_internal {
+            true => Request::new(rule.kept.node()),
+            false => Request::new(rule.cover()).short(),
+        };
+        txn.lock_with(&partition.resource, request)
+    })?;
     Ok(Visit {
         partition,
         is_internal,

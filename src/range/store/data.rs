@@ -44,7 +44,7 @@ pub trait Store {
     /// # Errors
     /// The store's own.
     fn get(&self, key: &[u8]) -> Result<Option<Self::Value>, Self::Error> {
-        let mut found: Records<Self> = self.read(key, Some(&successor(key)), 1)?;
+        let mut found = self.read(key, Some(&successor(key)), 1)?;
         Ok(found.pop().map(|(_, value)| value))
     }
 }
@@ -64,7 +64,7 @@ where
         to: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<(K, V)>, Infallible> {
-        let end: Bound<&[u8]> = to.map_or(Bound::Unbounded, |to| Bound::Excluded(to.max(from)));
+        let end = to.map_or(Bound::Unbounded, |to| Bound::Excluded(to.max(from)));
         Ok(RwLock::read(self)
             .unwrap_or_else(PoisonError::into_inner)
             .range::<[u8], _>((Bound::Included(from), end))
@@ -158,10 +158,10 @@ pub(super) fn read<S: Store>(
     if !is_before(from, to) {
         return Ok(Vec::new());
     }
-    let records: Records<S> = store.read(from, to, limit).map_err(TableError::Store)?;
-    let ends: Option<(&[u8], &[u8])> = (records.first().zip(records.last()))
+    let records = store.read(from, to, limit).map_err(TableError::Store)?;
+    let ends = (records.first().zip(records.last()))
         .map(|(first, last)| (first.0.as_ref(), last.0.as_ref()));
-    let in_range: bool =
+    let in_range =
         ends.is_none_or(|(first, last)| from <= first && first <= last && is_before(last, to));
     if in_range && records.len() <= limit {
         Ok(records)

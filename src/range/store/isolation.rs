@@ -45,15 +45,15 @@ pub(super) struct Rule {
 impl Isolation {
     /// The rule for reading in `mode`, which is S or X.
     pub(super) fn rule(self, mode: Mode) -> Rule {
-        let (gap, locked_from, kept_from): (Gap, Isolation, Isolation) = match mode {
+        let (gap, locked_from, kept_from) = match mode {
             Mode::X => (Gap::X, Isolation::Degree0, Isolation::ReadUncommitted),
             _ => (Gap::S, Isolation::ReadCommitted, Isolation::RepeatableRead),
         };
-        let needed: Mode = match self >= locked_from {
+        let needed = match self >= locked_from {
             true => mode.with_gap(gap),
             false => Mode::N,
         };
-        let kept: Mode = match self {
+        let kept = match self {
             Isolation::Serializable => needed,
             _ if self >= kept_from => mode,
             _ => Mode::N,

@@ -55,7 +55,7 @@ pub(super) struct Layout {
 
 impl Layout {
     pub(super) fn new(table: Resource, is_partitioned: bool) -> Layout {
-        let whole: Resource = match is_partitioned {
+        let whole = match is_partitioned {
             true => table.child(SENTINEL + 1),
             false => table.clone(),
         };
@@ -79,7 +79,7 @@ impl Layout {
         mut lock: impl FnMut(&mut Transaction, &Partition) -> Result<()>,
     ) -> Result<Arc<Partition>> {
         loop {
-            let partition: Arc<Partition> = {
+            let partition = {
                 let partitions = self.partitions.read();
                 Arc::clone(&partitions[position(&partitions, key)])
             };
@@ -115,19 +115,20 @@ impl Layout {
 
     /// Replaces neighbours, which are current and held in X, by partitions that meet at `cuts`.
     pub(super) fn replace(&self, old: &[Arc<Partition>], cuts: &[Vec<u8>]) {
-        let (first, last): (&Partition, &Partition) = (&old[0], &old[old.len() - 1]);
+        let first: &Partition = &old[0];
+        let last: &Partition = &old[old.len() - 1];
         let starts = std::iter::once(&first.start).chain(cuts).cloned();
         let ends = cuts.iter().cloned().map(Some).chain([last.end.clone()]);
-        let new: Vec<Arc<Partition>> = starts
+        let new: Vec<_> = starts
             .zip(ends)
             .map(|(start, end)| {
                 // Relaxed: the number only has to be unique.
-                let number: u64 = self.next_number.fetch_add(1, Ordering::Relaxed);
+                let number = self.next_number.fetch_add(1, Ordering::Relaxed);
                 Partition::new(start, end, self.table.child(number))
             })
             .collect();
         let mut partitions = self.partitions.write();
-        let at: usize = position(&partitions, &first.start);
+        let at = position(&partitions, &first.start);
         for partition in partitions.splice(at..at + old.len(), new) {
             // Release pairs with the Acquire in `Partition::is_current`.
             partition.retired.store(true, Ordering::Release);

@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use super::data::{Outcome, Records, Store, TableError, read};
+use super::data::{Outcome, Store, TableError, read};
 use super::layout::Partition;
 use super::table::Table;
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
 use crate::mode::Mode;
 use crate::resource::Resource;
-use crate::transaction::Transaction;
 
 /// Halving stops at this many bits of key, since keys may share a prefix of any length.
 const DEEPEST_HALVING: usize = 512;
@@ -53,17 +52,18 @@ impl Partitioning {
         buckets: impl IntoIterator<Item = (impl AsRef<[u8]>, u64)>,
         partitions: usize,
     ) -> Partitioning {
-        let mut buckets: Vec<(Vec<u8>, u128)> = (buckets.into_iter())
+        let mut buckets: Vec<_> = (buckets.into_iter())
             .map(|(start, count)| (start.as_ref().to_vec(), u128::from(count)))
             .filter(|&(_, count)| count > 0)
             .collect();
         buckets.sort_unstable();
         let total: u128 = buckets.iter().map(|(_, count)| count).sum();
-        let mut boundaries: Vec<Vec<u8>> = Vec::new();
-        let (mut before, mut previous): (u128, Option<u128>) = (0, None);
+        let mut boundaries = Vec::new();
+        let mut before = 0;
+        let mut previous = None;
         for (start, count) in buckets {
             // A bucket goes to the partition in whose share of the records its middle lies.
-            let share: u128 = (2 * before + count).saturating_mul(partitions as u128) / (2 * total);
+            let share = (2 * before + count).saturating_mul(partitions as u128) / (2 * total);
             if previous.replace(share).is_some_and(|last| last != share) {
                 boundaries.push(start);
             }
@@ -81,17 +81,17 @@ impl Partitioning {
 
     /// The boundaries in order, without the empty key. It takes no locks, since any are correct.
     fn boundaries<S: Store>(&self, store: &S) -> Outcome<Vec<Vec<u8>>, S> {
-        let mut boundaries: Vec<Vec<u8>> = Vec::new();
+        let mut boundaries = Vec::new();
         match self.0 {
             Scheme::Invalid(reason) => return Err(TableError::invalid(reason)),
             Scheme::Fixed(ref fixed) => boundaries.clone_from(fixed),
             Scheme::Space(most) => {
-                let mut parts: Vec<(Vec<u8>, Option<Vec<u8>>, usize)> = vec![(Vec::new(), None, 0)];
+                let mut parts = vec![(Vec::new(), None, 0)];
                 while let Some((start, end, bits)) = parts.pop() {
                     if bits < DEEPEST_HALVING
                         && read(store, &start, end.as_deref(), most.saturating_add(1))?.len() > most
                     {
-                        let mut middle: Vec<u8> = start.clone();
+                        let mut middle = start.clone();
                         middle.resize(bits / 8 + 1, 0);
                         middle[bits / 8] |= 0x80 >> (bits % 8);
                         boundaries.push(middle.clone());
@@ -102,7 +102,7 @@ impl Partitioning {
             }
             Scheme::Data(each) => loop {
                 let start: &[u8] = boundaries.last().map_or(&[], Vec::as_slice);
-                let records: Records<S> = read(store, start, None, each.saturating_add(1))?;
+                let records = read(store, start, None, each.saturating_add(1))?;
                 match records.get(each).map(|(key, _)| key.as_ref()) {
                     Some(key) if key > start => boundaries.push(key.to_vec()),
                     _ => break,
@@ -168,11 +168,11 @@ impl<S: Store> Table<S> {
                 "only a table with the partition cover protocol has partitions",
             ));
         }
-        let wanted: Vec<Vec<u8>> = partitioning.boundaries(&self.store)?;
-        let mut done: Repartitioned = Repartitioned::default();
+        let wanted = partitioning.boundaries(&self.store)?;
+        let mut done = Repartitioned::default();
         for old in self.layout.partitions().chunks(1) {
-            let later: &[Vec<u8>] = &wanted[wanted.partition_point(|key| *key <= old[0].start)..];
-            let cuts: &[Vec<u8>] = &later[..later.partition_point(|key| old[0].has_inside(key))];
+            let later = &wanted[wanted.partition_point(|key| *key <= old[0].start)..];
+            let cuts = &later[..later.partition_point(|key| old[0].has_inside(key))];
             if !cuts.is_empty() {
                 match self.replace(old, cuts, wait)? {
                     true => done.splits += cuts.len(),
@@ -181,13 +181,13 @@ impl<S: Store> Table<S> {
             }
         }
         // A partition that could not be split is not made larger still.
-        let is_whole = |partition: &Partition| -> bool {
-            let next: usize = wanted.partition_point(|key| *key <= partition.start);
+        let is_whole = |partition: &Partition| {
+            let next = wanted.partition_point(|key| *key <= partition.start);
             wanted
                 .get(next)
                 .is_none_or(|key| !partition.has_inside(key))
         };
-        let partitions: Vec<Arc<Partition>> = self.layout.partitions();
+        let partitions = self.layout.partitions();
         for run in partitions.chunk_by(|_, next| wanted.binary_search(&next.start).is_err()) {
             done.skipped += run.len() - 1;
             for old in run.chunk_by(|left, right| is_whole(left) && is_whole(right)) {
@@ -210,9 +210,8 @@ impl<S: Store> Table<S> {
 
     /// Makes one change in a system transaction (R4). Returns false if the partitions are in use.
     fn replace(&self, old: &[Arc<Partition>], cuts: &[Vec<u8>], wait: Wait) -> Result<bool> {
-        let options: TransactionOptions =
-            TransactionOptions::new().age(u64::MAX).priority(i32::MIN);
-        let mut system: Transaction = self.locks.begin_with(options);
+        let options = TransactionOptions::new().age(u64::MAX).priority(i32::MIN);
+        let mut system = self.locks.begin_with(options);
         for partition in old {
             match system.lock_with(&partition.resource, Request::new(Mode::X).wait(wait)) {
                 Ok(()) if partition.is_current() => {}

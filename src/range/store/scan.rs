@@ -60,17 +60,17 @@ impl<'a, S: Store> Scan<'a, S> {
         rule: Rule,
         range: impl RangeBounds<S::Key>,
     ) -> Self {
-        let from: Vec<u8> = match range.start_bound() {
+        let from = match range.start_bound() {
             Bound::Included(key) => key.as_ref().to_vec(),
             Bound::Excluded(key) => successor(key.as_ref()),
             Bound::Unbounded => Vec::new(),
         };
-        let to: Option<Vec<u8>> = match range.end_bound() {
+        let to = match range.end_bound() {
             Bound::Included(key) => Some(successor(key.as_ref())),
             Bound::Excluded(key) => Some(key.as_ref().to_vec()),
             Bound::Unbounded => None,
         };
-        let walk: Walk<S> = match table.protocol {
+        let walk = match table.protocol {
             _ if rule.needed == Mode::N => Walk::Dirty {
                 is_exhausted: false,
             },
@@ -103,14 +103,14 @@ impl<'a, S: Store> Scan<'a, S> {
 
     /// Fetches the next batch, which may be empty. Returns false at the end of the range.
     fn refill(&mut self) -> Outcome<bool, S> {
-        let cursor: &mut Cursor<'a, S> = &mut self.cursor;
+        let cursor = &mut self.cursor;
         if !is_before(&cursor.from, cursor.to.as_deref()) {
             return Ok(false);
         }
-        let records: Option<Records<S>> = match &mut self.walk {
+        let records = match &mut self.walk {
             Walk::Over | Walk::Dirty { is_exhausted: true } => None,
             Walk::Dirty { is_exhausted } => {
-                let records: Records<S> = cursor.read(cursor.to.as_deref(), cursor.batch)?;
+                let records = cursor.read(cursor.to.as_deref(), cursor.batch)?;
                 *is_exhausted = records.len() < cursor.batch;
                 Some(records)
             }
@@ -134,8 +134,8 @@ impl<'a, S: Store> Scan<'a, S> {
     fn step(&mut self) -> Outcome<Option<Record<S>>, S> {
         loop {
             if let Some(record) = self.ready.next() {
-                let (cursor, key): (&mut Cursor<'a, S>, &[u8]) =
-                    (&mut self.cursor, record.0.as_ref());
+                let cursor = &mut self.cursor;
+                let key = record.0.as_ref();
                 match &mut self.walk {
                     _ if !cursor.locks_records => {}
                     Walk::Covered(covering) => covering.keep(cursor, key)?,
@@ -186,7 +186,7 @@ impl<S: Store> Iterator for Scan<'_, S> {
         {
             return Some(Ok(record));
         }
-        let item: Option<Self::Item> = self.step().transpose();
+        let item = self.step().transpose();
         if !matches!(item, Some(Ok(_))) {
             self.stop();
         }

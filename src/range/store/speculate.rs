@@ -1,10 +1,8 @@
 //! The speculative visit protocol. One read certifies a batch and guesses the next.
 
 use super::data::{Outcome, Records, Store, is_before};
-use super::layout::Layout;
 use super::scan::Cursor;
 use crate::config::Request;
-use crate::mode::Mode;
 
 pub(super) struct Speculation<S: Store> {
     /// The next keys in the range, as they were last seen.
@@ -35,10 +33,10 @@ impl<S: Store> Speculation<S> {
 
     /// Runs one round, and returns the records that it certified, or `None` at the end.
     pub(super) fn advance(&mut self, cursor: &mut Cursor<'_, S>) -> Outcome<Option<Records<S>>, S> {
-        let layout: &Layout = &cursor.table.layout;
+        let layout = &cursor.table.layout;
         if let End::Certified(key) = &self.end {
             if cursor.rule.keeps_gaps() {
-                let key: Option<&[u8]> = key.as_ref().map(AsRef::as_ref);
+                let key = key.as_ref().map(AsRef::as_ref);
                 layout.lock_key(cursor.txn, key, cursor.rule.gap().into())?;
             }
             return Ok(None);
@@ -48,22 +46,22 @@ impl<S: Store> Speculation<S> {
             cursor.txn.release_short();
         }
         if self.guess.is_empty() && matches!(self.end, End::Beyond) {
-            let seen: Records<S> = cursor.read(cursor.to.as_deref(), cursor.batch)?;
-            let is_all: bool = seen.len() < cursor.batch;
+            let seen = cursor.read(cursor.to.as_deref(), cursor.batch)?;
+            let is_all = seen.len() < cursor.batch;
             self.guess_from(seen, is_all, cursor);
         }
         if let End::Reached = self.end {
             self.end = End::Guessed(cursor.key_past_range(None)?);
         }
 
-        let short = |mode: Mode| -> Request { Request::new(mode).short() };
+        let short = |mode| Request::new(mode).short();
         for key in &self.guess {
             layout.lock_key(cursor.txn, Some(key.as_ref()), short(cursor.rule.needed))?;
         }
         // The certifying read is one call, because it must see the whole batch at one instant.
-        let (to, limit): (Option<&[u8]>, usize) = match &self.end {
+        let (to, limit) = match &self.end {
             End::Guessed(key) => {
-                let key: Option<&[u8]> = key.as_ref().map(AsRef::as_ref);
+                let key = key.as_ref().map(AsRef::as_ref);
                 layout.lock_key(cursor.txn, key, short(cursor.rule.gap()))?;
                 (None, self.guess.len() + 1)
             }
@@ -72,12 +70,12 @@ impl<S: Store> Speculation<S> {
                 self.guess.len().saturating_add(cursor.batch),
             ),
         };
-        let mut seen: Records<S> = cursor.read(to, limit)?;
-        let is_all: bool = seen.len() < limit;
-        let certified: usize = (self.guess.iter().zip(&seen))
+        let mut seen = cursor.read(to, limit)?;
+        let is_all = seen.len() < limit;
+        let certified = (self.guess.iter().zip(&seen))
             .take_while(|(guessed, (key, _))| guessed.as_ref() == key.as_ref())
             .count();
-        let rest: Records<S> = seen.split_off(certified);
+        let rest = seen.split_off(certified);
         self.has_advanced = certified > 0;
         match std::mem::replace(&mut self.end, End::Beyond) {
             End::Guessed(end)

@@ -128,13 +128,13 @@ impl<S: Store> Table<S> {
         rule: Rule,
         key: &[u8],
     ) -> Outcome<Option<S::Value>, S> {
-        let request: Request = Request::new(rule.needed.node());
-        let is_short: bool = !rule.keeps_records();
+        let request = Request::new(rule.needed.node());
+        let is_short = !rule.keeps_records();
         if rule.needed != Mode::N {
-            let request: Request = if is_short { request.short() } else { request };
+            let request = if is_short { request.short() } else { request };
             self.layout.lock_key(txn, Some(key), request)?;
         }
-        let value: Result<Option<S::Value>, S::Error> = self.store.get(key);
+        let value = self.store.get(key);
         if is_short {
             txn.release_short();
         }

@@ -1,6 +1,6 @@
 //! The writers' side, which is the same under every protocol.
 
-use super::data::{Outcome, Records, Store, TableError, read, successor};
+use super::data::{Outcome, Store, TableError, read, successor};
 use super::isolation::Isolation;
 use super::table::Table;
 use crate::config::Request;
@@ -23,9 +23,9 @@ impl<S: Store> Table<S> {
         key: impl AsRef<[u8]>,
         write: impl FnOnce(&S, &S::Value) -> Result<(), S::Error>,
     ) -> Result<Option<S::Value>, TableError<S::Error>> {
-        let key: &[u8] = key.as_ref();
+        let key = key.as_ref();
         (self.layout).lock_key(txn, Some(key), isolation.writing(Mode::X))?;
-        let old: Result<Option<S::Value>, S::Error> = self.store.get(key).and_then(|old| {
+        let old = self.store.get(key).and_then(|old| {
             old.map(|old| write(&self.store, &old).map(|()| old))
                 .transpose()
         });
@@ -49,10 +49,10 @@ impl<S: Store> Table<S> {
         key: impl AsRef<[u8]>,
         write: impl FnOnce(&S) -> Result<(), S::Error>,
     ) -> Result<bool, TableError<S::Error>> {
-        let key: &[u8] = key.as_ref();
+        let key = key.as_ref();
         with_short_locks(txn, |txn| {
             (self.layout).lock_key(txn, Some(key), isolation.writing(KEY_AND_GAP))?;
-            let next: Option<S::Key> = self.first_key(key)?;
+            let next = self.first_key(key)?;
             if bytes(&next) == Some(key) {
                 return Ok(false);
             }
@@ -75,15 +75,15 @@ impl<S: Store> Table<S> {
         key: impl AsRef<[u8]>,
         write: impl FnOnce(&S) -> Result<(), S::Error>,
     ) -> Result<Option<S::Value>, TableError<S::Error>> {
-        let key: &[u8] = key.as_ref();
+        let key = key.as_ref();
         with_short_locks(txn, |txn| {
             (self.layout).lock_key(txn, Some(key), isolation.writing(KEY_AND_GAP))?;
             let mut found = read(&self.store, key, None, 2)?.into_iter();
             let Some((_, old)) = found.next().filter(|(first, _)| first.as_ref() == key) else {
                 return Ok(None);
             };
-            let guess: Option<S::Key> = found.next().map(|(next, _)| next);
-            let next: Option<S::Key> = self.lock_gap(txn, &successor(key), guess)?;
+            let guess = found.next().map(|(next, _)| next);
+            let next = self.lock_gap(txn, &successor(key), guess)?;
             (self.layout).lock_key(txn, bytes(&next), isolation.writing(GAP))?;
             write(&self.store).map_err(TableError::Store)?;
             Ok(Some(old))
@@ -100,7 +100,7 @@ impl<S: Store> Table<S> {
     ) -> Outcome<Option<S::Key>, S> {
         loop {
             (self.layout).lock_key(txn, bytes(&guess), Request::new(GAP).short())?;
-            let seen: Option<S::Key> = self.first_key(from)?;
+            let seen = self.first_key(from)?;
             if bytes(&seen) == bytes(&guess) {
                 return Ok(seen);
             }
@@ -109,7 +109,7 @@ impl<S: Store> Table<S> {
     }
 
     fn first_key(&self, from: &[u8]) -> Outcome<Option<S::Key>, S> {
-        let mut found: Records<S> = read(&self.store, from, None, 1)?;
+        let mut found = read(&self.store, from, None, 1)?;
         Ok(found.pop().map(|(key, _)| key))
     }
 }
@@ -119,7 +119,7 @@ fn bytes<K: AsRef<[u8]>>(key: &Option<K>) -> Option<&[u8]> {
 }
 
 fn with_short_locks<T>(txn: &mut Transaction, work: impl FnOnce(&mut Transaction) -> T) -> T {
-    let result: T = work(txn);
+    let result = work(txn);
     txn.release_short();
     result
 }

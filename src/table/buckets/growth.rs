@@ -7,7 +7,7 @@
 use super::layout::{ADDRESS, Bucket, Place, USER, block, block_at, fanout, is_taken, turn};
 use super::{Buckets, Walk};
 use crate::sync::Ordering::{Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Guard, label, packable, store_contended};
+use crate::sync::{Guard, label, packable, store_contended};
 use crate::table::{Local, Name, SlotId};
 
 impl Buckets {
@@ -20,11 +20,11 @@ impl Buckets {
         hash: u64,
         guard: &'g Guard<'_>,
     ) -> Option<(Walk<'g>, usize, u64)> {
-        let (root, home): (usize, usize) = self.home(hash);
-        let mut walk: Walk<'g> = self.walk(hash);
-        let vacancy: Option<(usize, u64)> = loop {
+        let (root, home) = self.home(hash);
+        let mut walk = self.walk(hash);
+        let vacancy = loop {
             // Relaxed: the linking CAS decides.
-            let vacancy: Option<(usize, u64)> = (walk
+            let vacancy = (walk
                 .bucket
                 .links
                 .iter()
@@ -36,21 +36,19 @@ impl Buckets {
             }
         };
         if let Some((next, address)) = walk.above {
-            let join = |seen: u64| -> Option<u64> {
-                (seen & ADDRESS == address).then(|| seen.checked_add(USER))?
-            };
+            let join = |seen: u64| (seen & ADDRESS == address).then(|| seen.checked_add(USER))?;
             next.fetch_update(SeqCst, SeqCst, join).ok()?;
         }
         if let Some((position, empty)) = vacancy {
             return Some((walk, position, empty));
         }
         // The new block takes over this thread's use of the block above, and has it as its user.
-        let grown: *mut [Bucket] = Box::into_raw(
+        let grown = Box::into_raw(
             (0..fanout(walk.level))
                 .map(|_| Bucket::new(|_| 0))
                 .collect(),
         );
-        let next: u64 = packable(grown.cast::<Bucket>()) + USER + 1;
+        let next = packable(grown.cast::<Bucket>()) + USER + 1;
         label(
             next & ADDRESS,
             grown.len() * size_of::<Bucket>(),
@@ -88,9 +86,9 @@ impl Buckets {
             route,
             0,
             &|bucket, level| {
-                let link: &AtomicU64 = &bucket.links[place.position()];
+                let link = &bucket.links[place.position()];
                 // Relaxed: nobody else writes this link while it is taken. Release as in `remove`.
-                let here: bool = level > 0 && link.load(Relaxed) & ADDRESS == slot.0;
+                let here = level > 0 && link.load(Relaxed) & ADDRESS == slot.0;
                 if here {
                     store_contended(link, 0, Release);
                 }
@@ -117,8 +115,7 @@ impl Buckets {
         if !self.leave(local, below, route, level + 1, arrived) {
             return false;
         }
-        let quit =
-            |seen: u64| -> Option<u64> { Some(if seen / USER == 1 { 0 } else { seen - USER }) };
+        let quit = |seen| Some(if seen / USER == 1 { 0 } else { seen - USER });
         let (Ok(seen) | Err(seen)) = bucket.next.fetch_update(SeqCst, SeqCst, quit);
         if seen / USER == 1 {
             local.discard(

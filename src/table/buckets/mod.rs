@@ -60,12 +60,12 @@ pub(super) struct Buckets {
 
 impl Buckets {
     pub(super) fn new(cores: usize, hashing: Hashing, reclaimer: Reclaimer) -> Buckets {
-        let count: usize = if SMALL {
+        let count = if SMALL {
             2
         } else {
             (cores * 128).next_power_of_two().clamp(1024, Place::ROOTS)
         };
-        let roots: Box<[Bucket]> = (0..count)
+        let roots: Box<[_]> = (0..count)
             .map(|root| Bucket::new(|position| Place::new(root, position, None).0))
             .collect();
         label(
@@ -97,7 +97,7 @@ impl Buckets {
     /// False if the root bucket alone shows that no name with this hash is present. Needs no guard.
     #[inline]
     pub(super) fn may_contain(&self, hash: u64) -> bool {
-        let bucket: &Bucket = &self.roots[self.home(hash).0];
+        let bucket = &self.roots[self.home(hash).0];
         bucket.has_tag(hash) || bucket.next.load(SeqCst) != 0
     }
 
@@ -111,11 +111,11 @@ impl Buckets {
         hash: u64,
         mode: Mode,
     ) -> Option<SlotId> {
-        let (root, home): (usize, usize) = self.home(hash);
-        let bucket: &Bucket = fetched_for_writing(self.roots.get(root)?);
-        let empty: u64 = bucket.links[home].load(SeqCst);
+        let (root, home) = self.home(hash);
+        let bucket = fetched_for_writing(self.roots.get(root)?);
+        let empty = bucket.links[home].load(SeqCst);
         seq_cst_point();
-        let crowded: bool = is_taken(
+        let crowded = is_taken(
             bucket
                 .links
                 .iter()
@@ -125,7 +125,7 @@ impl Buckets {
         if crowded && (is_taken(empty) || self.may_contain(hash)) {
             return None;
         }
-        let slot: Owned = if LEAN {
+        let slot = if LEAN {
             local.take_spare(name)?
         } else {
             local.take(name)
@@ -166,7 +166,7 @@ impl Buckets {
         (link, empty, place): (&AtomicU64, u64, Place),
         word: impl FnOnce(Word) -> Word,
     ) -> Option<(SlotId, Word)> {
-        let word: Word = word(slot.word());
+        let word = word(slot.word());
         // Relaxed: `set` publishes it.
         slot.slot().place().store(place.0, Relaxed);
         slot.set(word);
@@ -187,7 +187,7 @@ impl Buckets {
     }
 
     fn walk(&self, hash: u64) -> Walk<'_> {
-        let route: u64 = (hash >> 32) % (1 << route_bits(CHEAP_LEVELS));
+        let route = (hash >> 32) % (1 << route_bits(CHEAP_LEVELS));
         Walk {
             bucket: &self.roots[self.home(hash).0],
             above: None,
@@ -198,7 +198,7 @@ impl Buckets {
 
     /// Steps into the overflow block, if there is one.
     fn descend<'g>(&self, walk: &mut Walk<'g>, name: Name<'_>, _guard: &'g Guard<'_>) -> bool {
-        let next: u64 = walk.bucket.next.load(SeqCst);
+        let next = walk.bucket.next.load(SeqCst);
         if next != 0 {
             // SAFETY: read under the guard.
             self.enter(walk, name, unsafe { block(next, walk.level) }, next);
@@ -224,15 +224,15 @@ impl Buckets {
         _guard: &'g Guard<'_>,
     ) -> Option<Found<'g>> {
         // SAFETY: the address was read under the guard (S3).
-        let slot: Slot<'g> = unsafe { SlotId(seen & ADDRESS).get() };
+        let slot = unsafe { SlotId(seen & ADDRESS).get() };
         loop {
             // Acquire pairs with the Release in `Owned::set`, for the name.
-            let word: Word = slot.load(Acquire);
+            let word = slot.load(Acquire);
             // The second look at the link rules out a later life that is filled but not yet linked.
-            let matches: bool = !word.is_dead() && slot.is(name) && link.load(SeqCst) == seen;
+            let matches = !word.is_dead() && slot.is(name) && link.load(SeqCst) == seen;
             // A mismatch is confirmed too: it may mean that the name's last holder has just left,
             // and the caller must then see what that holder did.
-            let confirmed: Word = slot.confirm();
+            let confirmed = slot.confirm();
             if !matches {
                 return None;
             }
@@ -251,10 +251,10 @@ impl Buckets {
         own: Option<SlotId>,
         guard: &'g Guard<'_>,
     ) -> Option<Found<'g>> {
-        let mut walk: Walk<'g> = self.walk(hash);
+        let mut walk = self.walk(hash);
         loop {
             for link in &walk.bucket.links {
-                let seen: u64 = link.load(SeqCst);
+                let seen = link.load(SeqCst);
                 if seen & !ADDRESS != tag(hash) || own == Some(SlotId(seen & ADDRESS)) {
                     continue;
                 }
@@ -292,19 +292,19 @@ impl Buckets {
         mode: Mode,
         guard: &'g Guard<'_>,
     ) -> Result<SlotId, Found<'g>> {
-        let (root, home): (usize, usize) = self.home(hash);
-        let link: &AtomicU64 = &self.roots[root].links[home];
-        let mut round: u32 = 0;
+        let (root, home) = self.home(hash);
+        let link = &self.roots[root].links[home];
+        let mut round = 0;
         loop {
-            let seen: u64 = link.load(SeqCst);
+            let seen = link.load(SeqCst);
             seq_cst_point();
             if let Some(found) = self.search(name, hash, true, None, guard) {
                 return Err(found);
             }
-            let inserted: Option<SlotId> = if is_taken(seen) {
+            let inserted = if is_taken(seen) {
                 self.insert_displaced(local, name, hash, mode, guard)
             } else {
-                let slot: Owned = local.take(name);
+                let slot = local.take(name);
                 self.link(local, slot, hash, (link, seen, Place(seen)), |dead| {
                     dead.reborn(mode)
                 })
@@ -327,16 +327,15 @@ impl Buckets {
         mode: Mode,
         guard: &Guard<'_>,
     ) -> Option<SlotId> {
-        let (root, home): (usize, usize) = self.home(hash);
-        let (walk, position, empty): (Walk<'_>, usize, u64) =
-            self.reserve(local, name, hash, guard)?;
-        let place: Place = if walk.level > 0 {
+        let (root, home) = self.home(hash);
+        let (walk, position, empty) = self.reserve(local, name, hash, guard)?;
+        let place = if walk.level > 0 {
             Place::new(root, position, Some(walk.route))
         } else {
             Place(empty)
         };
-        let tentative = |dead: Word| -> Word { dead.reborn(mode).with_tentative(true) };
-        let slot: Owned = local.take(name);
+        let tentative = |dead: Word| dead.reborn(mode).with_tentative(true);
+        let slot = local.take(name);
         let Some((id, word)) = self.link(
             local,
             slot,
@@ -351,7 +350,7 @@ impl Buckets {
         };
         seq_cst_point();
         // SAFETY: the inserter owns a tentative slot until it commits (S1).
-        let slot: Slot<'_> = unsafe { id.get() };
+        let slot = unsafe { id.get() };
         if is_taken(self.roots[root].links[home].load(SeqCst))
             && self.search(name, hash, true, Some(id), guard).is_none()
             && slot.swap(word, word.with_tentative(false)).is_ok()
@@ -368,12 +367,12 @@ impl Buckets {
     #[inline(always)]
     pub(super) fn remove(&self, local: &mut Local, slot: Owned, word: Word) {
         // Relaxed: the word's CAS acquired it.
-        let place: Place = Place(slot.slot().place().load(Relaxed));
+        let place = Place(slot.slot().place().load(Relaxed));
         if let Some(route) = place.route() {
             self.unlink_from_block(local, place, route, slot.slot().id());
         } else {
             // SAFETY: the place was made by `Place::new` for one of these links.
-            let link: &AtomicU64 = unsafe {
+            let link = unsafe {
                 self.roots
                     .get_unchecked(place.root())
                     .links

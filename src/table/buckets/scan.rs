@@ -1,9 +1,9 @@
 //! Walks that change nothing: prefetching for large tables, and counting.
 
 use super::Buckets;
-use super::layout::{Bucket, CHEAP_LEVELS, Place, block, is_taken, turn};
+use super::layout::{CHEAP_LEVELS, Place, block, is_taken, turn};
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{Guard, prefetch_write};
+use crate::sync::prefetch_write;
 use crate::table::Slot;
 
 /// How many look-ups are prepared for together.
@@ -13,8 +13,8 @@ impl Buckets {
     /// Brings the chains for a group of names into the processor's cache. Going level by level lets
     /// the misses overlap, where one operation after another would wait for each.
     fn warm(&self, routes: impl Iterator<Item = (usize, u64)>) {
-        let _guard: Guard<'_> = self.reclaimer.enter();
-        let mut walks: [Option<(&Bucket, u64)>; GROUP] = [None; GROUP];
+        let _guard = self.reclaimer.enter();
+        let mut walks = [None; GROUP];
         walks
             .iter_mut()
             .zip(routes)
@@ -22,9 +22,9 @@ impl Buckets {
         for level in 0..CHEAP_LEVELS {
             for walk in &mut walks {
                 *walk = walk.and_then(|(bucket, route)| {
-                    let next: u64 = bucket.next.load(SeqCst);
+                    let next = bucket.next.load(SeqCst);
                     // SAFETY: read under the guard.
-                    let below: &Bucket =
+                    let below =
                         (next != 0).then(|| unsafe { &block(next, level)[turn(route, level)] })?;
                     prefetch_write(below);
                     Some((below, route))
@@ -47,17 +47,18 @@ impl Buckets {
 
     /// Counts the linked slots and the overflow blocks.
     pub(crate) fn census(&self) -> (usize, usize) {
-        let (mut slots, mut blocks): (usize, usize) = (0, 0);
+        let mut slots = 0;
+        let mut blocks = 0;
         for root in &self.roots {
-            let _guard: Guard<'_> = self.reclaimer.enter();
-            let mut pending: Vec<(&Bucket, u32)> = vec![(root, 0)];
+            let _guard = self.reclaimer.enter();
+            let mut pending = vec![(root, 0)];
             while let Some((bucket, level)) = pending.pop() {
                 slots += bucket
                     .links
                     .iter()
                     .filter(|link| is_taken(link.load(SeqCst)))
                     .count();
-                let next: u64 = bucket.next.load(SeqCst);
+                let next = bucket.next.load(SeqCst);
                 if next != 0 {
                     blocks += 1;
                     // SAFETY: read under the guard.

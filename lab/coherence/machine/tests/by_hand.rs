@@ -39,7 +39,8 @@ use Op::*;
 /// socket, 2 and 3 on the other. Returns (transfers, cross-socket, false sharing, atomics).
 fn play(steps: &[(usize, Op, usize)]) -> (u64, u64, u64, u64) {
     let counts = simulate(Config::new(4, 2), |machine| {
-        let (lines, steps) = (Box::<[Line; 2]>::default(), steps.to_vec());
+        let lines = Box::<[Line; 2]>::default();
+        let steps = steps.to_vec();
         machine.run(Rounds::Each(1), move |me| {
             for &(core, op, word) in &steps {
                 wait_for(1);
@@ -208,7 +209,7 @@ fn small_blocks_of_different_cores_are_neighbours_only_in_a_shared_heap() {
 
 fn counters(config: Config, lines: usize) -> Report {
     simulate(config, |machine| {
-        let lines: Rc<[Line]> = (0..lines).map(|_| Line::default()).collect();
+        let lines: Rc<[_]> = (0..lines).map(|_| Line::default()).collect();
         let add = move |core: usize| _ = lines[core % lines.len()].0[0].fetch_add(1, Relaxed);
         machine.run(Rounds::Each(2), add.clone())?;
         machine.run(Rounds::Total(100 * config.cores as u64), add)
@@ -291,7 +292,8 @@ fn a_parked_core_sleeps_until_it_is_unparked() {
 #[test]
 fn garbage_waits_for_a_guard() {
     let holders = simulate(Config::new(2, 1), |machine| {
-        let (reclaimer, garbage) = (Reclaimer::new(Reclamation::default()), Arc::new(()));
+        let reclaimer = Reclaimer::new(Reclamation::default());
+        let garbage = Arc::new(());
         let seen = Rc::new(std::cell::Cell::new([0; 2]));
         let record = Rc::clone(&seen);
         machine.run(Rounds::Each(1), move |core| {

@@ -13,7 +13,7 @@ mod imp {
     use std::io;
 
     use perf_event::events::{Event, Hardware};
-    use perf_event::{Builder, Counter, CounterData};
+    use perf_event::{Builder, Counter};
 
     use super::{Counts, EVENTS};
 
@@ -49,11 +49,11 @@ mod imp {
         /// `None` if an event never got its turn.
         pub fn finish(self) -> Option<Counts> {
             let read = |mut counter: Counter| {
-                let data: CounterData = counter.read_full().ok()?;
-                let scale: f64 = data.time_enabled()?.div_duration_f64(data.time_running()?);
+                let data = counter.read_full().ok()?;
+                let scale = data.time_enabled()?.div_duration_f64(data.time_running()?);
                 scale.is_finite().then(|| data.count() as f64 * scale)
             };
-            let counts: Vec<f64> = self.0.into_iter().map(read).collect::<Option<_>>()?;
+            let counts: Vec<_> = self.0.into_iter().map(read).collect::<Option<_>>()?;
             counts.try_into().ok()
         }
     }

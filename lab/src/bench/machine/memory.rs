@@ -82,8 +82,8 @@ impl Footprint {
 }
 
 fn resident_kib() -> Option<f64> {
-    let status: String = fs::read_to_string("/proc/self/status").ok()?;
-    let line: &str = status.lines().find(|line| line.starts_with("VmRSS:"))?;
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find(|line| line.starts_with("VmRSS:"))?;
     line.split_whitespace().nth(1)?.parse().ok()
 }
 

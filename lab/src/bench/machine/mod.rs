@@ -11,7 +11,7 @@ use core_affinity::CoreId;
 
 pub use counters::{Counters, Counts, EVENTS};
 pub use memory::{CountingAllocator, Footprint};
-pub use topology::{Cpu, Placement, Topology};
+pub use topology::{Placement, Topology};
 
 /// What was found out about the machine before the run.
 #[derive(Debug, serde::Serialize)]
@@ -28,13 +28,13 @@ pub struct Machine {
 impl Machine {
     /// Must run on a thread that was never pinned: the CPUs come from its affinity mask.
     pub fn detect() -> Self {
-        let mut allowed: Vec<usize> = (core_affinity::get_core_ids().into_iter().flatten())
+        let mut allowed: Vec<_> = (core_affinity::get_core_ids().into_iter().flatten())
             .map(|core| core.id)
             .collect();
         if allowed.is_empty() {
             allowed.extend(0..thread::available_parallelism().map_or(1, usize::from));
         }
-        let first: usize = allowed[0];
+        let first = allowed[0];
         Self {
             model: cpu_model().unwrap_or_else(|| env::consts::ARCH.into()),
             os: env::consts::OS,
@@ -46,21 +46,21 @@ impl Machine {
 
     /// The CPU of each of `threads` threads, or none if they outnumber the CPUs or cannot be pinned.
     pub fn place(&self, threads: usize, placement: Placement) -> Vec<usize> {
-        let order: Vec<usize> = self.cpus.order(placement);
-        let cpus: Option<&[usize]> = order.get(..threads).filter(|_| self.can_pin);
+        let order = self.cpus.order(placement);
+        let cpus = order.get(..threads).filter(|_| self.can_pin);
         cpus.unwrap_or_default().to_vec()
     }
 }
 
 /// Pins the calling thread.
 pub fn pin(cpu: usize) -> Result<()> {
-    let pinned: bool = core_affinity::set_for_current(CoreId { id: cpu });
+    let pinned = core_affinity::set_for_current(CoreId { id: cpu });
     ensure!(pinned, "cannot pin a thread to CPU {cpu}");
     Ok(())
 }
 
 fn cpu_model() -> Option<String> {
-    let info: String = fs::read_to_string("/proc/cpuinfo").ok()?;
-    let line: &str = info.lines().find(|line| line.starts_with("model name"))?;
+    let info = fs::read_to_string("/proc/cpuinfo").ok()?;
+    let line = info.lines().find(|line| line.starts_with("model name"))?;
     Some(line.split_once(':')?.1.trim().into())
 }

@@ -48,11 +48,11 @@ impl Topology {
     pub fn read(root: &Path, allowed: &[usize]) -> Self {
         let list = |path: &str| parse_list(&fs::read_to_string(root.join(path)).ok()?);
         let first = |path: &str| list(path)?.first().copied();
-        let online: Option<Vec<usize>> =
+        let online =
             list("cpu/online").filter(|online| allowed.iter().any(|id| online.contains(id)));
-        let mut nodes: BTreeMap<usize, usize> = BTreeMap::new();
+        let mut nodes = BTreeMap::new();
         for node in list("node/online").unwrap_or_default() {
-            let cpus: Vec<usize> = list(&format!("node/node{node}/cpulist")).unwrap_or_default();
+            let cpus = list(&format!("node/node{node}/cpulist")).unwrap_or_default();
             nodes.extend(cpus.into_iter().map(|id| (id, node)));
         }
         let cpus = (allowed.iter().copied())
@@ -72,15 +72,14 @@ impl Topology {
 
     /// All CPU numbers, in the order in which threads take them.
     pub fn order(&self, placement: Placement) -> Vec<usize> {
-        let mut cpus: Vec<Cpu> = self.0.clone();
+        let mut cpus = self.0.clone();
         cpus.sort_by_cached_key(|&cpu| {
-            let sibling: usize = self.distinct(|c| (c.core == cpu.core && c.id < cpu.id, c.id));
-            let core: usize = self.distinct(|c| {
-                let same_node: bool = (c.socket, c.node) == (cpu.socket, cpu.node);
+            let sibling = self.distinct(|c| (c.core == cpu.core && c.id < cpu.id, c.id));
+            let core = self.distinct(|c| {
+                let same_node = (c.socket, c.node) == (cpu.socket, cpu.node);
                 (same_node && c.core < cpu.core, c.core)
             });
-            let node: usize =
-                self.distinct(|c| (c.socket == cpu.socket && c.node < cpu.node, c.node));
+            let node = self.distinct(|c| (c.socket == cpu.socket && c.node < cpu.node, c.node));
             match placement {
                 Placement::Compact => [cpu.socket, node, sibling, core],
                 Placement::Scatter => [sibling, core, node, cpu.socket],
@@ -111,9 +110,9 @@ impl fmt::Display for Topology {
 
 /// Parses the kernel's list format, such as `0-3,8`.
 fn parse_list(text: &str) -> Option<Vec<usize>> {
-    let mut numbers: Vec<usize> = Vec::new();
+    let mut numbers = Vec::new();
     for part in text.trim().split_terminator(',') {
-        let (first, last): (&str, &str) = part.split_once('-').unwrap_or((part, part));
+        let (first, last) = part.split_once('-').unwrap_or((part, part));
         numbers.extend(first.parse::<usize>().ok()?..=last.parse().ok()?);
     }
     Some(numbers)

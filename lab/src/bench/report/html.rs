@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use anyhow::Result;
 
-use super::{Report, Section, coloured, target};
+use super::{Report, coloured, target};
 use crate::table::Table;
 
 const STYLE: &str = "
@@ -24,9 +24,9 @@ tbody tr:nth-child(odd) { background: #f3f5f7 }
 ";
 
 pub fn render(report: &Report<'_>) -> Result<String> {
-    let targets: Option<Section> = target::section(&report.targets);
-    let sections: Vec<&Section> = targets.iter().chain(&report.sections).collect();
-    let mut page: String = format!(
+    let targets = target::section(&report.targets);
+    let sections: Vec<_> = targets.iter().chain(&report.sections).collect();
+    let mut page = format!(
         "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width\">\n\
          <title>grainlock benchmark</title>\n<style>{STYLE}</style>\n\
@@ -55,9 +55,9 @@ pub fn render(report: &Report<'_>) -> Result<String> {
 }
 
 fn table(table: &Table) -> String {
-    let row = |tag: &str, cells: &[String]| {
+    let row = |tag, cells: &[String]| {
         let cells = cells.iter().enumerate().map(|(column, text)| {
-            let class: String = match text.as_str() {
+            let class = match text.as_str() {
                 "met" | "missed" => format!(" class=\"{text}\""),
                 _ if table.is_numeric(column) => " class=\"number\"".into(),
                 _ => String::new(),
@@ -66,7 +66,7 @@ fn table(table: &Table) -> String {
         });
         format!("<tr>{}</tr>\n", cells.collect::<String>())
     };
-    let head: String = row("th", table.header());
+    let head = row("th", table.header());
     let body: String = table.rows().iter().map(|cells| row("td", cells)).collect();
     format!(
         "<div class=\"table\"><table>\n<thead>{head}</thead><tbody>\n{body}</tbody></table></div>\n"

@@ -64,7 +64,7 @@ struct Record {
 
 impl<'a> Report<'a> {
     pub fn new(machine: &'a Machine) -> Self {
-        let mut notices: Vec<String> = Vec::new();
+        let mut notices = Vec::new();
         if cfg!(debug_assertions) {
             notices
                 .push("This is a debug build, so its timings mean nothing: use --release".into());
@@ -92,8 +92,8 @@ impl<'a> Report<'a> {
 
     /// Adds a figure to the JSON and CSV, unless it is unknown, and returns its median.
     pub fn record(&mut self, subject: &Subject, metric: &str, samples: impl Into<Samples>) -> f64 {
-        let samples: Samples = samples.into();
-        let median: f64 = samples.median();
+        let samples = samples.into();
+        let median = samples.median();
         if median.is_finite() {
             self.records.push(Record {
                 subject: subject.clone(),
@@ -111,8 +111,8 @@ impl<'a> Report<'a> {
     }
 
     fn csv(&self) -> Result<Vec<u8>> {
-        let mut writer: csv::Writer<Vec<u8>> = csv::Writer::from_writer(Vec::new());
-        let header: &str = "suite,case,system,threads,placement,size,metric,median,spread";
+        let mut writer = csv::Writer::from_writer(Vec::new());
+        let header = "suite,case,system,threads,placement,size,metric,median,spread";
         writer.write_record(header.split(','))?;
         for record in &self.records {
             let Subject {
@@ -137,14 +137,14 @@ impl<'a> Report<'a> {
     }
 
     pub fn save(&self, directory: &Path) -> Result<()> {
-        let files: [(&str, Vec<u8>); 3] = [
+        let files = [
             ("bench.json", self.json()?.into()),
             ("bench.csv", self.csv()?),
             ("bench.html", html::render(self)?.into()),
         ];
         for section in &self.sections {
             for (index, plot) in section.plots.iter().enumerate() {
-                let file: String = format!("bench-plots/{}-{}.svg", section.title, index + 1);
+                let file = format!("bench-plots/{}-{}.svg", section.title, index + 1);
                 coloured(plot).save(&directory.join(file))?;
             }
         }

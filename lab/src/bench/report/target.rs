@@ -24,7 +24,7 @@ pub struct Target {
 
 impl Target {
     pub fn new(name: String, bound: Bound, measured: f64) -> Self {
-        let met: bool = match bound {
+        let met = match bound {
             Bound::AtLeast(least) => measured >= least,
             Bound::AtMost(most) => measured <= most,
         };
@@ -46,19 +46,19 @@ impl Target {
 pub fn section(targets: &[Target]) -> Option<Section> {
     let (stretch, required): (Vec<&Target>, Vec<&Target>) =
         targets.iter().partition(|target| target.stretch);
-    let mut table: Table = Table::new(["target", "goal", "measured", "verdict"]);
+    let mut table = Table::new(["target", "goal", "measured", "verdict"]);
     for target in required.iter().chain(&stretch) {
-        let goal: String = match target.bound {
+        let goal = match target.bound {
             Bound::AtLeast(least) => format!(">= {least}"),
             Bound::AtMost(most) => format!("<= {most}"),
         };
-        let kind: &str = if target.stretch { "stretch: " } else { "" };
-        let verdict: &str = if target.met { "met" } else { "missed" };
-        let name: String = format!("{kind}{}", target.name);
+        let kind = if target.stretch { "stretch: " } else { "" };
+        let verdict = if target.met { "met" } else { "missed" };
+        let name = format!("{kind}{}", target.name);
         table.row([name, goal, figure(target.measured), verdict.into()]);
     }
     let tally = |targets: &[&Target]| {
-        let met: usize = targets.iter().filter(|target| target.met).count();
+        let met = targets.iter().filter(|target| target.met).count();
         format!("{met} of {}", targets.len())
     };
     (!targets.is_empty()).then(|| Section {

@@ -34,7 +34,7 @@ impl<T: Default> Case<T> {
         let mut cases: Vec<Self> = Vec::new();
         for placement in args.placements() {
             for threads in args.threads(default_threads) {
-                let mut cpus: Vec<usize> = machine.place(threads, placement);
+                let mut cpus = machine.place(threads, placement);
                 cpus.sort_unstable();
                 if !(cases.iter()).any(|case| case.threads == threads && case.cpus == cpus) {
                     cases.push(Self {
@@ -58,13 +58,13 @@ impl<T> Case<T> {
     }
 
     pub fn result(&self, system: Kind) -> Option<&T> {
-        let found: Option<&(Kind, T)> = self.results.iter().find(|(kind, _)| *kind == system);
+        let found = self.results.iter().find(|(kind, _)| *kind == system);
         found.map(|(_, result)| result)
     }
 
     /// The cells that start a table's row, under [`COLUMNS`].
     pub fn cells(&self, system: Kind) -> Vec<String> {
-        let placement: String = match self.is_pinned() {
+        let placement = match self.is_pinned() {
             true => name(self.placement),
             false => "unpinned".into(),
         };
@@ -97,14 +97,14 @@ pub fn interleave<T>(
     mut measure: impl FnMut(Trial<'_>, &mut T) -> Result<()>,
 ) -> Result<()> {
     let samples: usize = cases.iter().map(|case| case.results.len()).sum();
-    let mut progress: Progress = Progress::new(suite, rounds * samples);
+    let mut progress = Progress::new(suite, rounds * samples);
     for round in 0..rounds {
         for case in &mut *cases {
-            let systems: usize = case.results.len();
+            let systems = case.results.len();
             for turn in 0..systems {
-                let (system, result): &mut (Kind, T) = &mut case.results[(round + turn) % systems];
+                let (system, result) = &mut case.results[(round + turn) % systems];
                 progress.step(&format!("{} {}", name(case.workload), name(*system)));
-                let trial: Trial<'_> = Trial {
+                let trial = Trial {
                     system: *system,
                     shape: case.shape,
                     threads: case.threads,

@@ -13,15 +13,14 @@ use crossbeam_utils::CachePadded;
 use super::Suite;
 use super::case::{self, COLUMNS, Case};
 use super::latency::{self, Latencies, PERCENTILES};
-use crate::bench::driver::{Length, Observer, Sample, Trial};
+use crate::bench::driver::{Length, Observer, Trial};
 use crate::bench::keys::{Key, Row};
 use crate::bench::machine::Machine;
-use crate::bench::report::{Bound, Report, Section, Subject, Target, figure};
+use crate::bench::report::{Bound, Report, Section, Target, figure};
 use crate::bench::samples::Samples;
 use crate::bench::systems::{Body, Kind, Session};
 use crate::bench::workload::{CROWD, Workload};
 use crate::bench::{Args, name};
-use crate::plot::Plot;
 use crate::table::Table;
 
 /// Samples are this many times longer than others, so that a crowd has many turns.
@@ -46,8 +45,9 @@ impl Observer for Watch<'_> {
         rows: &[Row<K>],
     ) -> Result<()> {
         let now = || self.origin.elapsed().as_nanos() as u64;
-        let asked: u64 = now();
-        let (mut granted, mut released): (u64, u64) = (0, 0);
+        let asked = now();
+        let mut granted = 0;
+        let mut released = 0;
         let mut hold = || {
             granted = now();
             thread::yield_now();
@@ -55,7 +55,7 @@ impl Observer for Watch<'_> {
             released = self.released.swap(now(), Ordering::Relaxed);
         };
         session.transact(table, rows, Body::new(&mut hold))?;
-        let until_granted = |from: u64| Duration::from_nanos(granted.saturating_sub(from));
+        let until_granted = |from| Duration::from_nanos(granted.saturating_sub(from));
         self.waits.record(until_granted(asked));
         // Otherwise the row was released before this thread wanted it, and nothing was handed over.
         if released > asked {
@@ -78,47 +78,46 @@ fn measure(mut trial: Trial<'_>, fairness: &mut Fairness) -> Result<()> {
     if let Length::Time(duration) = &mut trial.length {
         *duration *= LENGTH_FACTOR;
     }
-    let origin: Instant = Instant::now();
-    let released: CachePadded<AtomicU64> = CachePadded::default();
-    let sample: Sample<Watch<'_>> = trial.run(|| Watch {
+    let origin = Instant::now();
+    let released = CachePadded::default();
+    let sample = trial.run(|| Watch {
         origin,
         released: &released,
         hand_overs: Latencies::default(),
         waits: Latencies::default(),
     })?;
-    let mut least: u64 = u64::MAX;
+    let mut least = u64::MAX;
     for share in &sample.shares {
         fairness.hand_overs.merge(&share.observer.hand_overs);
         fairness.waits.merge(&share.observer.waits);
         least = least.min(share.transactions);
     }
-    let millis: f64 = sample.elapsed.as_secs_f64() * 1e3;
+    let millis = sample.elapsed.as_secs_f64() * 1e3;
     fairness.grants_per_ms.push(sample.locks as f64 / millis);
-    let mean: f64 = sample.locks as f64 / trial.threads as f64;
+    let mean = sample.locks as f64 / trial.threads as f64;
     fairness.least_share.push(least as f64 / mean);
     Ok(())
 }
 
 pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
-    let mut systems: Vec<Kind> = args.systems(&Workload::HotRow.systems());
+    let mut systems = args.systems(&Workload::HotRow.systems());
     systems.retain(|system| system.excludes());
-    let mut cases: Vec<Case<Fairness>> =
-        Case::sweep(args, machine, Workload::HotRow, &[2, CROWD], &systems);
+    let mut cases = Case::sweep(args, machine, Workload::HotRow, &[2, CROWD], &systems);
     case::interleave(Suite::HandOver, args, args.rounds(3), &mut cases, measure)?;
 
     let percentiles: [&str; PERCENTILES.len()] = PERCENTILES.map(|(name, _)| name);
-    let others: [&str; 4] = ["grants/ms", "handed over", "longest wait", "least share"];
-    let mut table: Table = Table::new(COLUMNS.iter().chain(&percentiles).chain(&others));
-    let mut plots: Vec<Plot> = Vec::new();
+    let others = ["grants/ms", "handed over", "longest wait", "least share"];
+    let mut table = Table::new(COLUMNS.iter().chain(&percentiles).chain(&others));
+    let mut plots = Vec::new();
     for case in &cases {
-        let mut plot: Plot = latency::percentile_plot(case, "hand-over");
+        let mut plot = latency::percentile_plot(case, "hand-over");
         for (system, fairness) in &case.results {
-            let subject: Subject = case.subject(Suite::HandOver, *system);
+            let subject = case.subject(Suite::HandOver, *system);
             let micros: [f64; PERCENTILES.len()] = fairness.hand_overs.report(&subject, report);
-            let handed: f64 = fairness.hand_overs.count() as f64 / fairness.waits.count() as f64;
-            let longest: f64 = fairness.waits.micros(1.0);
-            let least: f64 = report.record(&subject, "least_share", fairness.least_share.clone());
-            let mut cells: Vec<String> = case.cells(*system);
+            let handed = fairness.hand_overs.count() as f64 / fairness.waits.count() as f64;
+            let longest = fairness.waits.micros(1.0);
+            let least = report.record(&subject, "least_share", fairness.least_share.clone());
+            let mut cells = case.cells(*system);
             cells.extend(micros.map(figure));
             cells.extend([
                 figure(report.record(&subject, "grants_per_ms", fairness.grants_per_ms.clone())),
@@ -132,7 +131,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
         plots.push(plot);
     }
     // With a fixed count every thread gets the same share.
-    let timed: bool = matches!(args.length(), Length::Time(_));
+    let timed = matches!(args.length(), Length::Time(_));
     if let Some(crowd) = cases.iter().find(|case| timed && case.threads == CROWD) {
         report.targets.extend(targets(crowd));
     }
@@ -152,19 +151,19 @@ fn targets(crowd: &Case<Fairness>) -> Vec<Target> {
     let Some(ours) = crowd.result(Kind::Grainlock) else {
         return Vec::new();
     };
-    let target = |what: &str, least: f64, measured: &Samples| {
-        let name: String = format!("hand-over, {CROWD} threads: {what}");
+    let target = |what: &str, least, measured: &Samples| {
+        let name = format!("hand-over, {CROWD} threads: {what}");
         Target::new(name, Bound::AtLeast(least), measured.median())
     };
-    let queueing: [Kind; 3] = [Kind::NoxuTxn, Kind::BerkeleyDb, Kind::BerkeleyDbUnsharded];
+    let queueing = [Kind::NoxuTxn, Kind::BerkeleyDb, Kind::BerkeleyDbUnsharded];
     let speeds = queueing.into_iter().filter_map(|peer| {
-        let speed: Samples = ours.grants_per_ms.over(&crowd.result(peer)?.grants_per_ms);
+        let speed = ours.grants_per_ms.over(&crowd.result(peer)?.grants_per_ms);
         Some(target(
             &format!("speed of grainlock against {}", name(peer)),
             1.0,
             &speed,
         ))
     });
-    let share: Target = target("least share of the grants", STARVED, &ours.least_share);
+    let share = target("least share of the grants", STARVED, &ours.least_share);
     speeds.chain([share]).collect()
 }

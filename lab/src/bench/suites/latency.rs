@@ -68,7 +68,7 @@ impl Observer for Latencies {
         table: usize,
         rows: &[Row<K>],
     ) -> Result<()> {
-        let start: Instant = Instant::now();
+        let start = Instant::now();
         session.transact(table, rows, Body::EMPTY)?;
         self.record(start.elapsed());
         Ok(())
@@ -77,16 +77,15 @@ impl Observer for Latencies {
 
 /// An empty plot of the percentiles in `case`.
 pub fn percentile_plot<T>(case: &Case<T>, what: &str) -> Plot {
-    let threads: String = super::speed_targets::threads(case.threads);
-    let title: String = format!("{what}: {}, {threads}", name(case.workload));
+    let threads = super::speed_targets::threads(case.threads);
+    let title = format!("{what}: {}, {threads}", name(case.workload));
     Plot::bars(&title, "microseconds", PERCENTILES.map(|(name, _)| name)).log_y()
 }
 
 pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
     use Kind::*;
-    let systems: Vec<Kind> =
-        args.systems(&[Grainlock, Dynamic, MutexMap, NoxuTxn, LockDb, BerkeleyDb]);
-    let threads: [usize; 1] = [machine.cpus.all().len()];
+    let systems = args.systems(&[Grainlock, Dynamic, MutexMap, NoxuTxn, LockDb, BerkeleyDb]);
+    let threads = [machine.cpus.all().len()];
     let mut cases: Vec<Case<Latencies>> = Vec::new();
     for workload in args.workloads(&[Workload::Rows, Workload::ZipfWrite]) {
         cases.extend(Case::sweep(args, machine, workload, &threads, &systems));
@@ -105,12 +104,12 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     )?;
 
     let percentiles: [&str; PERCENTILES.len()] = PERCENTILES.map(|(name, _)| name);
-    let mut table: Table = Table::new(["workload"].iter().chain(&COLUMNS).chain(&percentiles));
-    let mut plots: Vec<Plot> = Vec::new();
+    let mut table = Table::new(["workload"].iter().chain(&COLUMNS).chain(&percentiles));
+    let mut plots = Vec::new();
     for case in &cases {
-        let mut plot: Plot = percentile_plot(case, "transaction time");
+        let mut plot = percentile_plot(case, "transaction time");
         for (system, latencies) in &case.results {
-            let subject: Subject = case.subject(Suite::Latency, *system);
+            let subject = case.subject(Suite::Latency, *system);
             let micros: [f64; PERCENTILES.len()] = latencies.report(&subject, report);
             let cells = [subject.case].into_iter().chain(case.cells(*system));
             table.row(cells.chain(micros.map(figure)));

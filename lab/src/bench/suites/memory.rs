@@ -1,6 +1,6 @@
 //! Bytes and time a lock while one transaction holds millions.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Result;
 
@@ -10,7 +10,7 @@ use crate::bench::machine::Footprint;
 use crate::bench::progress::Progress;
 use crate::bench::report::{Bound, Report, Section, Subject, Target, count, figure, percent};
 use crate::bench::samples::Samples;
-use crate::bench::systems::{Body, Capacity, Kind, Session, System};
+use crate::bench::systems::{Body, Capacity, Kind};
 use crate::bench::{Args, name};
 use crate::plot::Plot;
 use crate::table::Table;
@@ -29,18 +29,18 @@ struct Cost {
 }
 
 fn measure(system: Kind, rows: &[Row<u64>], cost: &mut Cost) -> Result<()> {
-    let before: Footprint = Footprint::baseline();
-    let system: Box<dyn System<u64>> = system.open(Capacity {
+    let before = Footprint::baseline();
+    let system = system.open(Capacity {
         threads: 1,
         rows: rows.len(),
     })?;
-    let mut session: Box<dyn Session<u64> + '_> = system.session(0)?;
-    let mut holding: Footprint = before;
-    let start: Instant = Instant::now();
+    let mut session = system.session(0)?;
+    let mut holding = before;
+    let start = Instant::now();
     session.transact(0, rows, Body::new(&mut || holding = Footprint::now()))?;
-    let elapsed: Duration = start.elapsed();
-    let after: Footprint = Footprint::now();
-    let locks: f64 = rows.len() as f64;
+    let elapsed = start.elapsed();
+    let after = Footprint::now();
+    let locks = rows.len() as f64;
     cost.time.push(elapsed.as_nanos() as f64 / locks);
     cost.allocated
         .push((holding.allocated - before.allocated) / locks);
@@ -51,8 +51,8 @@ fn measure(system: Kind, rows: &[Row<u64>], cost: &mut Cost) -> Result<()> {
 }
 
 pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
-    let sizes: [usize; 2] = SIZES.map(|size| size / args.shrink);
-    let rows: Vec<Row<u64>> = (0..sizes[1] as u64)
+    let sizes = SIZES.map(|size| size / args.shrink);
+    let rows: Vec<_> = (0..sizes[1] as u64)
         .map(|row| Row {
             key: row.wrapping_mul(GOLDEN),
             access: Access::Write,
@@ -64,8 +64,8 @@ pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
     .filter(|system| system.excludes())
     .map(|system| (system, Default::default()))
     .collect();
-    let steps: usize = args.rounds(1) * results.len() * sizes.len();
-    let mut progress: Progress = Progress::new(Suite::Memory, steps);
+    let steps = args.rounds(1) * results.len() * sizes.len();
+    let mut progress = Progress::new(Suite::Memory, steps);
     for _ in 0..args.rounds(1) {
         for (system, costs) in &mut results {
             for (size, cost) in sizes.into_iter().zip(costs) {
@@ -75,7 +75,7 @@ pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
         }
     }
 
-    let mut table: Table = Table::new([
+    let mut table = Table::new([
         "system",
         "locks",
         "ns/lock",
@@ -84,11 +84,11 @@ pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
         "resident",
         "kept",
     ]);
-    let groups: [String; 2] = sizes.map(|size| format!("{} locks", count(size)));
-    let mut plot: Plot = Plot::bars("memory", "bytes a lock", groups);
+    let groups = sizes.map(|size| format!("{} locks", count(size)));
+    let mut plot = Plot::bars("memory", "bytes a lock", groups);
     for (system, costs) in &results {
         for (size, cost) in sizes.into_iter().zip(costs) {
-            let subject: Subject = Subject {
+            let subject = Subject {
                 suite: name(Suite::Memory),
                 case: "held".into(),
                 system: Some(name(*system)),
@@ -96,12 +96,12 @@ pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
                 placement: None,
                 size: Some(size),
             };
-            let mut record = |metric: &str, samples: &Samples| {
+            let mut record = |metric, samples: &Samples| {
                 figure(report.record(&subject, metric, samples.clone()))
             };
             // Berkeley DB calls `malloc` itself, which the counting allocator does not see.
-            let unknown: Cost = Cost::default();
-            let counted: &Cost = if system.is_berkeley_db() {
+            let unknown = Cost::default();
+            let counted = if system.is_berkeley_db() {
                 &unknown
             } else {
                 cost
@@ -140,12 +140,12 @@ impl Cost {
 }
 
 fn targets([small, large]: &[Cost; 2]) -> [Target; 3] {
-    let [few, many]: [String; 2] = SIZES.map(count);
-    let bytes = |most: f64| {
-        let what: String = format!("{many} locks: bytes a lock");
+    let [few, many] = SIZES.map(count);
+    let bytes = |most| {
+        let what = format!("{many} locks: bytes a lock");
         Target::new(what, Bound::AtMost(most), large.bytes())
     };
-    let time: Target = Target::new(
+    let time = Target::new(
         format!("{many} locks: time a lock against {few}"),
         Bound::AtMost(2.0),
         large.time.over(&small.time).median(),

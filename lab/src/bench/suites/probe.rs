@@ -9,7 +9,7 @@ use anyhow::Result;
 use crossbeam_utils::CachePadded;
 
 use super::Suite;
-use crate::bench::machine::{self, Cpu, Machine};
+use crate::bench::machine::{self, Machine};
 use crate::bench::name;
 use crate::bench::progress::Progress;
 use crate::bench::report::{Report, Section, Subject, figure, percent};
@@ -29,20 +29,20 @@ const GONE: u64 = u64::MAX;
 fn ping_pong(from: usize, to: usize) -> Result<Samples> {
     let ball: CachePadded<AtomicU64> = CachePadded::default();
     // Moves the ball on from `turn`, or returns false if the other thread has left.
-    let hit = |turn: u64| loop {
+    let hit = |turn| loop {
         match ball.compare_exchange(turn, turn + 1, Ordering::Relaxed, Ordering::Relaxed) {
             Ok(_) => return true,
             Err(GONE) => return false,
             Err(_) => {}
         }
     };
-    let play = |cpu: usize, first_turn: u64| -> Result<Samples> {
-        let pinned: Result<()> = machine::pin(cpu);
+    let play = |cpu, first_turn| {
+        let pinned = machine::pin(cpu);
         let mut turns = (first_turn..).step_by(2);
-        let mut samples: Samples = Samples::default();
-        let begun: Instant = Instant::now();
+        let mut samples = Samples::default();
+        let begun = Instant::now();
         'game: for _ in 0..if pinned.is_ok() { BATCHES } else { 0 } {
-            let start: Instant = Instant::now();
+            let start = Instant::now();
             for (stroke, turn) in turns.by_ref().take(ROUND_TRIPS as usize).enumerate() {
                 if !hit(turn) || (stroke % 64 == 63 && begun.elapsed() > PATIENCE) {
                     break 'game;
@@ -54,7 +54,7 @@ fn ping_pong(from: usize, to: usize) -> Result<Samples> {
         pinned.map(|()| samples)
     };
     thread::scope(|scope| {
-        let [server, returner]: [Result<Samples>; 2] = [(from, 0), (to, 1)]
+        let [server, returner] = [(from, 0), (to, 1)]
             .map(|(cpu, first_turn)| scope.spawn(move || play(cpu, first_turn)))
             .map(|player| player.join().unwrap_or_else(|e| panic::resume_unwind(e)));
         returner.and(server)
@@ -62,20 +62,20 @@ fn ping_pong(from: usize, to: usize) -> Result<Samples> {
 }
 
 pub fn run(machine: &Machine, report: &mut Report<'_>) -> Result<()> {
-    let (first, others): (Cpu, &[Cpu]) = match machine.cpus.all() {
+    let (first, others) = match machine.cpus.all() {
         [first, others @ ..] if machine.can_pin && !others.is_empty() => (*first, others),
         _ => {
-            let notice: &str = "No core-to-core latency: it needs threads pinned to two CPUs";
+            let notice = "No core-to-core latency: it needs threads pinned to two CPUs";
             report.notices.push(notice.into());
             return Ok(());
         }
     };
-    let mut progress: Progress = Progress::new(Suite::Probe, others.len());
-    let mut relations: BTreeMap<&str, Vec<(f64, f64)>> = BTreeMap::new();
+    let mut progress = Progress::new(Suite::Probe, others.len());
+    let mut relations = BTreeMap::new();
     for other in others {
-        let case: String = format!("cpu{}-cpu{}", first.id, other.id);
+        let case = format!("cpu{}-cpu{}", first.id, other.id);
         progress.step(&case);
-        let subject: Subject = Subject {
+        let subject = Subject {
             suite: name(Suite::Probe),
             case,
             system: None,
@@ -83,12 +83,12 @@ pub fn run(machine: &Machine, report: &mut Report<'_>) -> Result<()> {
             placement: Some(first.relation(*other).into()),
             size: None,
         };
-        let time: f64 = report.record(&subject, "one_way_ns", ping_pong(first.id, other.id)?);
+        let time = report.record(&subject, "one_way_ns", ping_pong(first.id, other.id)?);
         let points: &mut Vec<(f64, f64)> = relations.entry(first.relation(*other)).or_default();
         points.push((other.id as f64, time));
     }
-    let mut table: Table = Table::new(["other CPU", "pairs", "ns", "spread"]);
-    let mut plot: Plot = Plot::lines("core-to-core latency", "other CPU", "nanoseconds");
+    let mut table = Table::new(["other CPU", "pairs", "ns", "spread"]);
+    let mut plot = Plot::lines("core-to-core latency", "other CPU", "nanoseconds");
     for (relation, points) in relations {
         let times: Samples = points.iter().map(|&(_, time)| time).collect();
         table.row([

@@ -73,23 +73,23 @@ const SCENARIOS: [Scenario; 5] = [
 ];
 
 pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
-    let steps: usize = SCENARIOS.len() * args.rounds(3) * 3;
-    let mut progress: Progress = Progress::new(Suite::Scale, steps);
-    let mut table: Table = Table::new(["case", "size", "of", "ms", "spread", "ns each"]);
-    let mut plot: Plot = Plot::lines("scale", "size", "milliseconds").log_x().log_y();
+    let steps = SCENARIOS.len() * args.rounds(3) * 3;
+    let mut progress = Progress::new(Suite::Scale, steps);
+    let mut table = Table::new(["case", "size", "of", "ms", "spread", "ns each"]);
+    let mut plot = Plot::lines("scale", "size", "milliseconds").log_x().log_y();
     for scenario in &SCENARIOS {
-        let sizes: [usize; 3] = scenario.sizes.map(|size| (size / args.shrink).max(2));
+        let sizes = scenario.sizes.map(|size| (size / args.shrink).max(2));
         let mut times: [Samples; 3] = Default::default();
         for _ in 0..args.rounds(3) {
             for (size, samples) in sizes.into_iter().zip(&mut times) {
-                let what: String = format!("{}, {} {}", scenario.name, count(size), scenario.unit);
+                let what = format!("{}, {} {}", scenario.name, count(size), scenario.unit);
                 progress.step(&what);
                 samples.push((scenario.run)(size).context(what)?.as_secs_f64() * 1e3);
             }
         }
-        let mut points: Vec<(f64, f64)> = Vec::new();
+        let mut points = Vec::new();
         for (size, samples) in sizes.into_iter().zip(&times) {
-            let subject: Subject = Subject {
+            let subject = Subject {
                 suite: name(Suite::Scale),
                 case: scenario.name.into(),
                 system: Some(name(scenario.system)),
@@ -101,7 +101,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
                 placement: None,
                 size: Some(size),
             };
-            let millis: f64 = report.record(&subject, "ms", samples.clone());
+            let millis = report.record(&subject, "ms", samples.clone());
             table.row([
                 scenario.name.into(),
                 count(size),
@@ -113,8 +113,8 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
             points.push((size as f64, millis));
         }
         if !scenario.parallel && args.shrink == 1 {
-            let exponent: f64 = (points[2].1 / points[0].1).log(points[2].0 / points[0].0);
-            let what: String = format!(
+            let exponent = (points[2].1 / points[0].1).log(points[2].0 / points[0].0);
+            let what = format!(
                 "{}, up to {} {}: growth exponent",
                 scenario.name,
                 count(sizes[2]),

@@ -28,7 +28,7 @@ impl<'a> Request<'a> {
 
     /// Makes the request, which must have to wait.
     fn waiting(transaction: Transaction, table: &'a Resource, row: u64) -> Result<Self> {
-        let mut request: Self = Self::new(transaction, table, row);
+        let mut request = Self::new(transaction, table, row);
         match request.poll() {
             Poll::Pending => Ok(request),
             Poll::Ready(outcome) => bail!("row {row} should be waited for, but gave {outcome:?}"),
@@ -49,7 +49,7 @@ impl<'a> Request<'a> {
 }
 
 fn holding(locks: &LockManager, table: &Resource, row: u64, mode: Mode) -> Result<Transaction> {
-    let mut transaction: Transaction = locks.begin();
+    let mut transaction = locks.begin();
     transaction.try_lock(table.key(row), mode)?;
     Ok(transaction)
 }
@@ -60,11 +60,11 @@ fn table(locks: &LockManager) -> Resource {
 
 /// `size` writers join the queue of one row, and leave it in order.
 pub fn queue(size: usize) -> Result<Duration> {
-    let locks: LockManager = LockManager::new();
-    let table: Resource = table(&locks);
-    let holder: Transaction = holding(&locks, &table, 0, Mode::X)?;
-    let start: Instant = Instant::now();
-    let waiters: Vec<Request<'_>> = (0..size)
+    let locks = LockManager::new();
+    let table = table(&locks);
+    let holder = holding(&locks, &table, 0, Mode::X)?;
+    let start = Instant::now();
+    let waiters: Vec<_> = (0..size)
         .map(|_| Request::waiting(locks.begin(), &table, 0))
         .collect::<Result<_>>()?;
     drop(holder);
@@ -75,18 +75,18 @@ pub fn queue(size: usize) -> Result<Duration> {
 /// Each of `size` waiters holds a row and waits for the next. None may see a deadlock until the
 /// last row's holder asks for the first row, which is the request timed.
 pub fn chain(size: usize) -> Result<Duration> {
-    let locks: LockManager = LockManager::builder().victim(Victim::Requester).build()?;
-    let table: Resource = table(&locks);
-    let mut last: Transaction = holding(&locks, &table, 0, Mode::X)?;
-    let mut waiters: Vec<Request<'_>> = Vec::new();
+    let locks = LockManager::builder().victim(Victim::Requester).build()?;
+    let table = table(&locks);
+    let mut last = holding(&locks, &table, 0, Mode::X)?;
+    let mut waiters = Vec::new();
     for row in 1..=size as u64 {
-        let next: Transaction = holding(&locks, &table, row, Mode::X)?;
+        let next = holding(&locks, &table, row, Mode::X)?;
         waiters.push(Request::waiting(last, &table, row)?);
         last = next;
     }
-    let start: Instant = Instant::now();
-    let outcome: Poll<grainlock::Result<()>> = Request::new(last, &table, 0).poll();
-    let elapsed: Duration = start.elapsed();
+    let start = Instant::now();
+    let outcome = Request::new(last, &table, 0).poll();
+    let elapsed = start.elapsed();
     let Poll::Ready(Err(Error::Deadlock { cycle, .. })) = &outcome else {
         bail!("closing the cycle gave {outcome:?}");
     };
@@ -103,21 +103,21 @@ pub fn chain(size: usize) -> Result<Duration> {
 /// request timed joins two such ladders into one, so a search meets exponentially many paths and
 /// no cycle whether it follows waits forwards or backwards.
 pub fn ladder(size: usize) -> Result<Duration> {
-    let locks: LockManager = LockManager::new();
-    let table: Resource = table(&locks);
+    let locks = LockManager::new();
+    let table = table(&locks);
     let rungs = |rows: Range<u64>| -> Result<Vec<Request<'_>>> {
         (rows.flat_map(|row| [row, row]))
             .map(|row| Request::waiting(holding(&locks, &table, row, Mode::S)?, &table, row - 1))
             .collect()
     };
-    let middle: u64 = size as u64 / 2 + 1;
-    let ground: Transaction = holding(&locks, &table, 0, Mode::X)?;
-    let lower: Vec<Request<'_>> = rungs(1..middle)?;
-    let joint: Transaction = holding(&locks, &table, middle, Mode::X)?;
-    let upper: Vec<Request<'_>> = rungs(middle + 1..size as u64 + 2)?;
-    let start: Instant = Instant::now();
-    let joint: Request<'_> = Request::waiting(joint, &table, middle - 1)?;
-    let elapsed: Duration = start.elapsed();
+    let middle = size as u64 / 2 + 1;
+    let ground = holding(&locks, &table, 0, Mode::X)?;
+    let lower = rungs(1..middle)?;
+    let joint = holding(&locks, &table, middle, Mode::X)?;
+    let upper = rungs(middle + 1..size as u64 + 2)?;
+    let start = Instant::now();
+    let joint = Request::waiting(joint, &table, middle - 1)?;
+    let elapsed = start.elapsed();
     drop(ground);
     (lower.into_iter().chain([joint]).chain(upper)).try_for_each(Request::finish)?;
     Ok(elapsed)
@@ -127,21 +127,23 @@ pub fn ladder(size: usize) -> Result<Duration> {
 /// counter that only the lock on one of a few hot rows protects.
 pub fn tasks(size: usize) -> Result<Duration> {
     const HOT_ROWS: usize = 16;
-    let locks: LockManager = LockManager::new();
-    let table: Resource = table(&locks);
+    let locks = LockManager::new();
+    let table = table(&locks);
     let counters: Arc<[AtomicUsize; HOT_ROWS]> = Arc::default();
-    let all_hold: Arc<Barrier> = Arc::new(Barrier::new(size));
-    let runtime: Runtime = Runtime::new()?;
-    let start: Instant = Instant::now();
+    let all_hold = Arc::new(Barrier::new(size));
+    let runtime = Runtime::new()?;
+    let start = Instant::now();
     runtime.block_on(async {
         let mut tasks: JoinSet<grainlock::Result<()>> = JoinSet::new();
         for task in 0..size {
-            let (locks, table): (LockManager, Resource) = (locks.clone(), table.clone());
-            let counters: Arc<[AtomicUsize; HOT_ROWS]> = counters.clone();
-            let all_hold: Arc<Barrier> = all_hold.clone();
+            let locks = locks.clone();
+            let table = table.clone();
+            let counters = counters.clone();
+            let all_hold = all_hold.clone();
             tasks.spawn(async move {
-                let (own, hot): (usize, usize) = (HOT_ROWS + task, task % HOT_ROWS);
-                let mut transaction: Transaction = locks.begin();
+                let own = HOT_ROWS + task;
+                let hot = task % HOT_ROWS;
+                let mut transaction = locks.begin();
                 transaction
                     .lock_async(table.key(own as u64), Mode::X)
                     .await?;
@@ -150,7 +152,7 @@ pub fn tasks(size: usize) -> Result<Duration> {
                     .lock_async(table.key(hot as u64), Mode::X)
                     .await?;
                 // Relaxed: the lock under test orders these accesses.
-                let seen: usize = counters[hot].load(Ordering::Relaxed);
+                let seen = counters[hot].load(Ordering::Relaxed);
                 tokio::task::yield_now().await;
                 counters[hot].store(seen + 1, Ordering::Relaxed);
                 Ok(())
@@ -161,7 +163,7 @@ pub fn tasks(size: usize) -> Result<Duration> {
         }
         anyhow::Ok(())
     })?;
-    let elapsed: Duration = start.elapsed();
+    let elapsed = start.elapsed();
     let total: usize = counters.iter().map(|c| c.load(Ordering::Relaxed)).sum();
     ensure!(total == size, "only {total} updates survived");
     Ok(elapsed)
@@ -170,20 +172,20 @@ pub fn tasks(size: usize) -> Result<Duration> {
 /// One transaction locks `size` rows under a cover. The request timed is another transaction's
 /// first in that table, which pushes them all down.
 pub fn push_down(size: usize) -> Result<Duration> {
-    let locks: LockManager = (LockManager::builder().granularity(Granularity::Dynamic)).build()?;
-    let table: Resource = table(&locks);
-    let mut owner: Transaction = locks.begin();
+    let locks = (LockManager::builder().granularity(Granularity::Dynamic)).build()?;
+    let table = table(&locks);
+    let mut owner = locks.begin();
     for row in 0..size as u64 {
         owner.try_lock(table.key(row), Mode::X)?;
     }
-    let published: usize = locks.published(&table);
+    let published = locks.published(&table);
     ensure!(published == 0, "{published} locks were not covered");
-    let start: Instant = Instant::now();
-    let mut arrival: Transaction = holding(&locks, &table, size as u64, Mode::X)?;
-    let elapsed: Duration = start.elapsed();
-    let published: usize = locks.published(&table);
+    let start = Instant::now();
+    let mut arrival = holding(&locks, &table, size as u64, Mode::X)?;
+    let elapsed = start.elapsed();
+    let published = locks.published(&table);
     ensure!(published >= size, "only {published} locks were pushed down");
-    let outcome: grainlock::Result<()> = arrival.try_lock(table.key(0u64), Mode::S);
+    let outcome = arrival.try_lock(table.key(0u64), Mode::S);
     ensure!(outcome == Err(Error::Busy), "a held row gave {outcome:?}");
     Ok(elapsed)
 }

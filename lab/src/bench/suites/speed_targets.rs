@@ -4,7 +4,6 @@ use super::case::Case;
 use super::throughput::Speed;
 use crate::bench::name;
 use crate::bench::report::{Bound, Target};
-use crate::bench::samples::Samples;
 use crate::bench::systems::Kind::{self, *};
 use crate::bench::workload::CROWD;
 use crate::bench::workload::Workload::{self, *};
@@ -44,14 +43,13 @@ const STRETCH: &[Goal] = &[
 
 /// Judges every goal whose two systems were measured.
 pub fn judge(cases: &[Case<Speed>]) -> Vec<Target> {
-    let mut targets: Vec<Target> = Vec::new();
+    let mut targets = Vec::new();
     for (goals, stretch) in [(REQUIRED, false), (STRETCH, true)] {
         for &(workload, ours, other, bounds) in goals {
             targets.extend(bounds.iter().filter_map(|&(count, least)| {
-                let case: &Case<Speed> =
-                    (cases.iter()).find(|c| c.workload == workload && c.threads == count)?;
-                let speed: Samples = case.result(other)?.time.over(&case.result(ours)?.time);
-                let what: String = format!(
+                let case = (cases.iter()).find(|c| c.workload == workload && c.threads == count)?;
+                let speed = case.result(other)?.time.over(&case.result(ours)?.time);
+                let what = format!(
                     "{}, {}: speed of {} against {}",
                     name(workload),
                     threads(count),

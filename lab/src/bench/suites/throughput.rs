@@ -5,11 +5,10 @@ use clap::ValueEnum;
 
 use super::case::{self, COLUMNS, Case};
 use super::{Suite, speed_targets};
-use crate::bench::driver::{Sample, Trial};
+use crate::bench::driver::Trial;
 use crate::bench::machine::{Counts, EVENTS, Machine};
-use crate::bench::report::{Report, Section, Subject, figure, percent};
+use crate::bench::report::{Report, Section, figure, percent};
 use crate::bench::samples::Samples;
-use crate::bench::systems::Kind;
 use crate::bench::workload::Workload;
 use crate::bench::{Args, name};
 use crate::plot::Plot;
@@ -31,15 +30,15 @@ impl Speed {
 }
 
 pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
-    let mut all: Vec<Workload> = Workload::value_variants().to_vec();
+    let mut all = Workload::value_variants().to_vec();
     all.retain(|&workload| workload != Workload::Custom);
-    let mut cases: Vec<Case<Speed>> = Vec::new();
+    let mut cases = Vec::new();
     for workload in args.workloads(&all) {
-        let threads: Vec<usize> = workload.threads(machine.cpus.all().len());
-        let systems: Vec<Kind> = args.systems(&workload.systems());
+        let threads = workload.threads(machine.cpus.all().len());
+        let systems = args.systems(&workload.systems());
         cases.extend(Case::sweep(args, machine, workload, &threads, &systems));
     }
-    let count_hardware: bool = machine.no_counters.is_none();
+    let count_hardware = machine.no_counters.is_none();
     case::interleave(
         Suite::Throughput,
         args,
@@ -63,9 +62,9 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
 }
 
 fn measure(trial: Trial<'_>, speed: &mut Speed) -> Result<()> {
-    let sample: Sample<()> = trial.run(|| ())?;
-    let locks: f64 = sample.locks as f64;
-    let busy: f64 = sample.elapsed.as_nanos() as f64 * trial.threads as f64;
+    let sample = trial.run(|| ())?;
+    let locks = sample.locks as f64;
+    let busy = sample.elapsed.as_nanos() as f64 * trial.threads as f64;
     speed.time.push(busy / locks);
     let counts: Option<Vec<Counts>> = sample.shares.iter().map(|share| share.counts).collect();
     if let Some(counts) = counts {
@@ -79,15 +78,15 @@ fn measure(trial: Trial<'_>, speed: &mut Speed) -> Result<()> {
 /// Reports the cases of one workload.
 fn describe(cases: &[Case<Speed>], count_hardware: bool, report: &mut Report<'_>) {
     let events: &[&str] = if count_hardware { &EVENTS } else { &[] };
-    let figures: [&str; 4] = ["ns/lock", "spread", "Mlocks/s", "ratio"];
-    let mut table: Table = Table::new(COLUMNS.iter().chain(&figures).chain(events));
+    let figures = ["ns/lock", "spread", "Mlocks/s", "ratio"];
+    let mut table = Table::new(COLUMNS.iter().chain(&figures).chain(events));
     for case in cases {
-        let first: &Samples = &case.results[0].1.time;
+        let first = &case.results[0].1.time;
         for (system, speed) in &case.results {
-            let subject: Subject = case.subject(Suite::Throughput, *system);
+            let subject = case.subject(Suite::Throughput, *system);
             let mut record =
-                |metric: &str, samples: Samples| figure(report.record(&subject, metric, samples));
-            let mut cells: Vec<String> = case.cells(*system);
+                |metric: &str, samples| figure(report.record(&subject, metric, samples));
+            let mut cells = case.cells(*system);
             cells.extend([
                 record("ns_per_lock", speed.time.clone()),
                 percent(speed.time.spread()),
@@ -116,10 +115,10 @@ fn describe(cases: &[Case<Speed>], count_hardware: bool, report: &mut Report<'_>
 
 /// Plots the cases of one workload and placement: lines for a sweep, bars for one or two counts.
 fn plot(cases: &[Case<Speed>]) -> Plot {
-    let title: String = format!("{}, {}", name(cases[0].workload), name(cases[0].placement));
-    let y_label: &str = "million locks a second";
-    let sweep: bool = cases.len() > 2;
-    let mut plot: Plot = match sweep {
+    let title = format!("{}, {}", name(cases[0].workload), name(cases[0].placement));
+    let y_label = "million locks a second";
+    let sweep = cases.len() > 2;
+    let mut plot = match sweep {
         true => Plot::lines(&title, "threads", y_label).log_x().log_y(),
         false => Plot::bars(
             &title,
@@ -129,7 +128,7 @@ fn plot(cases: &[Case<Speed>]) -> Plot {
     };
     for (index, &(system, _)) in cases[0].results.iter().enumerate() {
         let points = cases.iter().map(|case| {
-            let rate: Samples = case.results[index].1.rate(case.threads);
+            let rate = case.results[index].1.rate(case.threads);
             (case.threads as f64, rate.median())
         });
         plot = match (sweep, system.excludes()) {

@@ -29,9 +29,9 @@ unsafe impl Sync for Berkeley {}
 
 impl Berkeley {
     pub fn open(partitions: u32, capacity: Capacity) -> Result<Self> {
-        let lockers: u32 = capacity.threads.try_into()?;
-        let locks: u32 = capacity.locks().max(MIN_LOCKS).try_into()?;
-        let mut env: *mut c_void = ptr::null_mut();
+        let lockers = capacity.threads.try_into()?;
+        let locks = capacity.locks().max(MIN_LOCKS).try_into()?;
+        let mut env = ptr::null_mut();
         // SAFETY: `env` is a valid place for the handle.
         check(unsafe { shim_open(&mut env, partitions, lockers, locks) })?;
         Ok(Self(env))
@@ -47,7 +47,7 @@ impl Drop for Berkeley {
 
 impl<K: Key> System<K> for Berkeley {
     fn session(&self, _: usize) -> Result<Box<dyn Session<K> + '_>> {
-        let mut id: u32 = 0;
+        let mut id = 0;
         // SAFETY: the environment is open, and `id` is a valid place for the locker.
         check(unsafe { shim_locker(self.0, &mut id) })?;
         Ok(Box::new(Locker { env: self, id }))
@@ -61,10 +61,10 @@ struct Locker<'a> {
 
 impl<K: Key> Session<K> for Locker<'_> {
     fn transact(&mut self, _: usize, rows: &[Row<K>], body: Body<'_>) -> Result<()> {
-        let locked: Result<()> = rows.iter().try_for_each(|row| {
-            let bytes: K::Bytes = row.key.bytes();
-            let key: &[u8] = bytes.as_ref();
-            let size: u32 = key.len() as u32;
+        let locked = rows.iter().try_for_each(|row| {
+            let bytes = row.key.bytes();
+            let key = bytes.as_ref();
+            let size = key.len() as u32;
             // SAFETY: environment and locker are live, `key` has `size` bytes, which the call only
             // reads, and the shim knows every `Access`.
             check(unsafe { shim_lock(self.env.0, self.id, key.as_ptr(), size, row.access as u8) })
@@ -88,7 +88,7 @@ impl Drop for Locker<'_> {
 fn check(code: c_int) -> Result<()> {
     if code != 0 {
         // SAFETY: `db_strerror` returns a static C string for any code.
-        let message: &CStr = unsafe { CStr::from_ptr(db_strerror(code)) };
+        let message = unsafe { CStr::from_ptr(db_strerror(code)) };
         bail!("Berkeley DB: {}", message.to_string_lossy());
     }
     Ok(())

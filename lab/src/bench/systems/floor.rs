@@ -13,7 +13,7 @@ pub struct Floor(Box<[AtomicU64; WORDS]>);
 
 impl Floor {
     pub fn new() -> Self {
-        let words: Box<[AtomicU64]> = (0..WORDS).map(|_| AtomicU64::new(0)).collect();
+        let words: Box<[_]> = (0..WORDS).map(|_| AtomicU64::new(0)).collect();
         Self(words.try_into().expect("the length is WORDS"))
     }
 
@@ -27,7 +27,7 @@ impl Floor {
     #[inline]
     fn pass<K: Key>(&self, rows: &[Row<K>], body: Body<'_>) -> Result<()> {
         for row in rows {
-            let word: &AtomicU64 = self.word(&row.key);
+            let word = self.word(&row.key);
             // Acquire pairs with the `fetch_sub` below, as it would in a real lock.
             if (word.compare_exchange(0, 1, Ordering::Acquire, Ordering::Relaxed)).is_err() {
                 word.fetch_add(1, Ordering::Acquire);

@@ -25,7 +25,7 @@ impl LockDb {
     }
 
     fn around(locks: LockManager, capacity: Capacity) -> Self {
-        let release_all: bool = capacity.rows >= locks.shards();
+        let release_all = capacity.rows >= locks.shards();
         Self { locks, release_all }
     }
 }
@@ -46,15 +46,15 @@ struct Locker<'a> {
 
 impl<K: Key> Session<K> for Locker<'_> {
     fn transact(&mut self, _: usize, rows: &[Row<K>], body: Body<'_>) -> Result<()> {
-        let locks: &LockManager = &self.system.locks;
+        let locks = &self.system.locks;
         for row in rows {
-            let mode: LockMode = match row.access {
+            let mode = match row.access {
                 Access::Read => LockMode::Shared,
                 Access::Write => LockMode::Exclusive,
                 Access::Intend => LockMode::IntentionExclusive,
             };
-            let resource: ResourceId = ResourceId::new(row.key.number());
-            let backoff: Backoff = Backoff::new();
+            let resource = ResourceId::new(row.key.number());
+            let backoff = Backoff::new();
             // `request` would also search for deadlocks, under one global mutex.
             while locks.try_acquire(self.id, resource, mode).is_err() {
                 backoff.snooze();

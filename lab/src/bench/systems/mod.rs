@@ -79,12 +79,12 @@ impl Kind {
         let ours = |builder: grainlock::Builder| -> Result<Box<dyn System<K>>> {
             Ok(Box::new(ours::Ours::new(builder.build()?, capacity)))
         };
-        let builder: grainlock::Builder = LockManager::builder();
+        let builder = LockManager::builder();
         Ok(match self {
             Self::Grainlock => ours(builder)?,
             Self::Dynamic => ours(builder.granularity(Granularity::Dynamic))?,
             Self::Adaptive => {
-                let budget: usize = (4 * capacity.locks()).max(1_000_000);
+                let budget = (4 * capacity.locks()).max(1_000_000);
                 ours(builder.escalation(Escalation::Adaptive).budget(budget))?
             }
             Self::Seize => ours(builder.reclamation(Reclamation::Seize))?,
@@ -159,12 +159,14 @@ mod tests {
     }
 
     fn writers_lose_no_update<K: Key>(kind: Kind) {
-        let (threads, rows) = (3, 1);
+        let threads = 3;
+        let rows = 1;
         let system = kind.open::<K>(Capacity { threads, rows }).unwrap();
         let total = AtomicU64::new(0);
         thread::scope(|scope| {
             for thread in 0..threads {
-                let (system, total) = (&system, &total);
+                let system = &system;
+                let total = &total;
                 scope.spawn(move || {
                     let mut session = system.session(thread).unwrap();
                     let mut add = || {
@@ -191,7 +193,8 @@ mod tests {
     #[test]
     fn every_lock_manager_shares_reads_and_intentions() {
         for kind in lock_managers() {
-            let (threads, rows) = (2, 1);
+            let threads = 2;
+            let rows = 1;
             let system = kind.open::<u64>(Capacity { threads, rows }).unwrap();
             let [mut outer, mut inner] = [0, 1].map(|thread| system.session(thread).unwrap());
             for rows in [Access::Read, Access::Intend].map(row) {

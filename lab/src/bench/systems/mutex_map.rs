@@ -31,7 +31,7 @@ impl<K: Key> MutexMap<K> {
 
     #[inline]
     fn try_lock(&self, row: &Row<K>) -> bool {
-        let write: bool = row.access == Access::Write;
+        let write = row.access == Access::Write;
         match self.shard(&row.key).lock().entry(row.key) {
             Entry::Vacant(entry) => _ = entry.insert(if write { WRITER } else { 1 }),
             Entry::Occupied(entry) if write || *entry.get() == WRITER => return false,
@@ -60,7 +60,7 @@ impl<K: Key> System<K> for MutexMap<K> {
 impl<K: Key> Session<K> for &MutexMap<K> {
     fn transact(&mut self, _: usize, rows: &[Row<K>], body: Body<'_>) -> Result<()> {
         for row in rows {
-            let backoff: Backoff = Backoff::new();
+            let backoff = Backoff::new();
             while !self.try_lock(row) {
                 backoff.snooze();
             }

@@ -40,7 +40,7 @@ impl Locker<'_> {
     fn acquire<K: Key>(&self, rows: &[Row<K>]) -> Result<(), TxnError> {
         for (taken, row) in rows.iter().enumerate() {
             // It has no intention modes; a read lock is shared in the same way.
-            let mode: LockType = match row.access {
+            let mode = match row.access {
                 Access::Write => LockType::Write,
                 Access::Read | Access::Intend => LockType::Read,
             };

@@ -1,7 +1,7 @@
 //! grainlock, through its public blocking interface.
 
 use anyhow::Result;
-use grainlock::{LockManager, Mode, Resource, Transaction};
+use grainlock::{LockManager, Mode, Resource};
 
 use super::{Body, Capacity, Session, System};
 use crate::bench::keys::{Access, Key, Row};
@@ -13,8 +13,8 @@ pub struct Ours {
 
 impl Ours {
     pub fn new(locks: LockManager, capacity: Capacity) -> Self {
-        let database: Resource = locks.resource("db");
-        let tables: Vec<Resource> = (0..capacity.threads as u64)
+        let database = locks.resource("db");
+        let tables = (0..capacity.threads as u64)
             .map(|table| database.child(table))
             .collect();
         Self { locks, tables }
@@ -29,8 +29,8 @@ impl<K: Key> System<K> for Ours {
 
 impl<K: Key> Session<K> for &Ours {
     fn transact(&mut self, table: usize, rows: &[Row<K>], body: Body<'_>) -> Result<()> {
-        let table: &Resource = &self.tables[table];
-        let mut transaction: Transaction = self.locks.begin();
+        let table = &self.tables[table];
+        let mut transaction = self.locks.begin();
         for row in rows {
             match row.access {
                 Access::Write => transaction.lock(table.key(row.key), Mode::X)?,

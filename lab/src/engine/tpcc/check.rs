@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::Tpcc;
 use super::schema::*;
-use crate::engine::kv::{Record, TableId};
+use crate::engine::kv::TableId;
 use crate::engine::storage::FjallStore;
 
 /// A sum for each group. A missing group counts as 0.
@@ -40,13 +40,13 @@ const COMMITS: &str = "that each commit left one order or payment";
 pub(super) fn check(tpcc: &Tpcc, tables: &[FjallStore], commits: u64) -> Result<()> {
     let each = |table: TableId, visit: &mut dyn FnMut(&[u32], &[u8])| -> Result<()> {
         for record in tables[table].records() {
-            let (key, row): Record = record?;
+            let (key, row) = record?;
             visit(&parts(&key), &row);
         }
         Ok(())
     };
-    let mut sums: Balances = Balances::default();
-    let loaded: i64 = i64::from(tpcc.warehouses * DISTRICTS) * i64::from(tpcc.customers);
+    let mut sums = Balances::default();
+    let loaded = i64::from(tpcc.warehouses * DISTRICTS) * i64::from(tpcc.customers);
     sums.add(COMMITS, &[], -2 * loaded - commits as i64);
 
     each(WAREHOUSE, &mut |w, row| {
@@ -72,8 +72,8 @@ pub(super) fn check(tpcc: &Tpcc, tables: &[FjallStore], commits: u64) -> Result<
     })?;
 
     // Orders come in ascending order, so the steps between them add up to the largest.
-    let step = |last: &mut Sums, o: &[u32]| -> i64 {
-        let step: i64 = i64::from(o[2]) - last.get(&o[..2]);
+    let step = |last: &mut Sums, o: &[u32]| {
+        let step = i64::from(o[2]) - last.get(&o[..2]);
         last.add(&o[..2], step);
         step
     };
@@ -90,15 +90,16 @@ pub(super) fn check(tpcc: &Tpcc, tables: &[FjallStore], commits: u64) -> Result<
     })?;
     last = Sums::default();
     each(NEW_ORDER, &mut |o, _| {
-        let is_first: bool = last.get(&o[..2]) == 0;
-        let step: i64 = step(&mut last, o);
+        let is_first = last.get(&o[..2]) == 0;
+        let step = step(&mut last, o);
         sums.add("2, new orders", &o[..2], -step);
         sums.add("3", &o[..2], if is_first { 0 } else { step - 1 });
         sums.add("5", o, -1);
         sums.add("11", &o[..2], -1);
     })?;
     each(ORDER_LINE, &mut |line, row| {
-        let (order, is_delivered): (&[u32], bool) = (&line[..3], column(row, OL_DELIVERY_D) != 0);
+        let order = &line[..3];
+        let is_delivered = column(row, OL_DELIVERY_D) != 0;
         sums.add("4", &order[..2], -1);
         sums.add("6", order, -1);
         sums.add(
@@ -107,7 +108,7 @@ pub(super) fn check(tpcc: &Tpcc, tables: &[FjallStore], commits: u64) -> Result<
             i64::from(is_delivered != (carriers.get(order) != 0)),
         );
         if is_delivered {
-            let buyer: [u32; 3] = [order[0], order[1], buyers.get(order) as u32];
+            let buyer = [order[0], order[1], buyers.get(order) as u32];
             sums.add("10", &buyer, -column(row, OL_AMOUNT));
             sums.add("12", &buyer, -column(row, OL_AMOUNT));
         }
@@ -118,7 +119,7 @@ pub(super) fn check(tpcc: &Tpcc, tables: &[FjallStore], commits: u64) -> Result<
     })?;
 
     ensure!(sums.0.len() == 15, "some of the tables are empty");
-    let failures: Vec<String> = (sums.0.iter())
+    let failures: Vec<_> = (sums.0.iter())
         .filter_map(|(condition, balances)| {
             let (group, balance) = balances.0.iter().find(|&(_, &balance)| balance != 0)?;
             Some(format!(
@@ -167,7 +168,8 @@ mod tests {
             (STOCK, &[1, 1], Some(S_ORDER_CNT), &[STOCK_COUNTS]),
         ];
         for (table, parts, at, conditions) in cases {
-            let (store, key) = (&storage.tables()[table], key(parts));
+            let store = &storage.tables()[table];
+            let key = key(parts);
             let old = store.get(&key).unwrap().unwrap();
             let new = at.map(|at| crate::engine::kv::edited(&old, &|row| add(row, at, 1)));
             store.set(&key, new).unwrap();

@@ -12,7 +12,7 @@ use fastrand::Rng;
 use fjall::Slice;
 
 use super::driver::{Job, Random, Workload};
-use super::kv::{Abort, Record, TableId, Txn};
+use super::kv::{Abort, TableId, Txn};
 use super::storage::Storage;
 use schema::*;
 
@@ -81,7 +81,7 @@ impl Tpcc {
 
     /// Clause 2.4.1.
     fn new_order(&self, random: &mut Rng, home: u32) -> NewOrder {
-        let mut lines: Vec<Line> = (0..random.u8(5..=15))
+        let mut lines: Vec<_> = (0..random.u8(5..=15))
             .map(|_| Line {
                 item: non_uniform(random, 8191, 1, self.items),
                 supplier: self.warehouse(random, home, 1),
@@ -91,7 +91,7 @@ impl Tpcc {
         if let (Some(last), 0) = (lines.last_mut(), random.u8(..100)) {
             last.item = self.items + 1;
         }
-        let customer: u32 = non_uniform(random, 1023, 1, self.customers);
+        let customer = non_uniform(random, 1023, 1, self.customers);
         NewOrder {
             customer: [home, random.u32(1..=DISTRICTS), customer],
             lines,
@@ -100,7 +100,7 @@ impl Tpcc {
 
     /// Clause 2.5.1.
     fn payment(&self, random: &mut Rng, home: u32) -> Payment {
-        let district: [u32; 2] = [home, random.u32(1..=DISTRICTS)];
+        let district = [home, random.u32(1..=DISTRICTS)];
         Payment {
             district,
             customer_district: match self.warehouse(random, home, 15) {
@@ -143,11 +143,11 @@ fn insert(txn: &mut dyn Txn, table: TableId, parts: &[u32], columns: &[i64]) -> 
 impl NewOrder {
     /// Clause 2.4.2.
     fn run(&self, txn: &mut dyn Txn) -> Result<(), Abort> {
-        let [w, d, c]: [u32; 3] = self.customer;
-        let warehouse: Slice = get(txn, WAREHOUSE, &[w])?;
-        let district: Slice = update(txn, DISTRICT, &[w, d], |row| add(row, D_NEXT_O_ID, 1))?;
-        let customer: Slice = get(txn, CUSTOMER, &self.customer)?;
-        let o: u32 = column(&district, D_NEXT_O_ID) as u32;
+        let [w, d, c] = self.customer;
+        let warehouse = get(txn, WAREHOUSE, &[w])?;
+        let district = update(txn, DISTRICT, &[w, d], |row| add(row, D_NEXT_O_ID, 1))?;
+        let customer = get(txn, CUSTOMER, &self.customer)?;
+        let o = column(&district, D_NEXT_O_ID) as u32;
         insert(
             txn,
             ORDER,
@@ -155,18 +155,18 @@ impl NewOrder {
             &[c.into(), self.lines.len() as i64, 0],
         )?;
         insert(txn, NEW_ORDER, &[w, d, o], &[])?;
-        let mut total: i64 = 0;
+        let mut total = 0;
         for (number, line) in (1..).zip(&self.lines) {
-            let item: Slice = txn.get(ITEM, &key(&[line.item]))?.ok_or(Abort::Rollback)?;
+            let item = txn.get(ITEM, &key(&[line.item]))?.ok_or(Abort::Rollback)?;
             update(txn, STOCK, &[line.supplier, line.item], |row| {
-                let is_low: bool = column(row, S_QUANTITY) < line.quantity + 10;
+                let is_low = column(row, S_QUANTITY) < line.quantity + 10;
                 add(row, S_QUANTITY, 91 * i64::from(is_low) - line.quantity);
                 add(row, S_YTD, line.quantity);
                 add(row, S_ORDER_CNT, 1);
                 add(row, S_REMOTE_CNT, i64::from(line.supplier != w));
             })?;
-            let amount: i64 = line.quantity * column(&item, I_PRICE);
-            let columns: [i64; 5] = [
+            let amount = line.quantity * column(&item, I_PRICE);
+            let columns = [
                 amount,
                 0,
                 line.item.into(),
@@ -176,7 +176,7 @@ impl NewOrder {
             insert(txn, ORDER_LINE, &[w, d, o, number], &columns)?;
             total += amount;
         }
-        let taxed: i64 = 10_000 + column(&warehouse, W_TAX) + column(&district, D_TAX);
+        let taxed = 10_000 + column(&warehouse, W_TAX) + column(&district, D_TAX);
         black_box(total * (10_000 - column(&customer, C_DISCOUNT)) * taxed / 100_000_000);
         Ok(())
     }
@@ -185,33 +185,33 @@ impl NewOrder {
 impl Payment {
     /// Clause 2.5.2.
     fn run(&self, txn: &mut dyn Txn) -> Result<(), Abort> {
-        let ([w, d], [cw, cd]): ([u32; 2], [u32; 2]) = (self.district, self.customer_district);
+        let [w, d] = self.district;
+        let [cw, cd] = self.customer_district;
         update(txn, WAREHOUSE, &[w], |row| add(row, W_YTD, self.amount))?;
         update(txn, DISTRICT, &[w, d], |row| add(row, D_YTD, self.amount))?;
-        let c: u32 = match self.customer {
+        let c = match self.customer {
             Customer::Numbered(c) => c,
             Customer::Named(name) => {
-                let (from, to): (Vec<u8>, Vec<u8>) =
-                    (key(&[cw, cd, name]), key(&[cw, cd, name + 1]));
-                let namesakes: Vec<Record> =
-                    txn.scan(CUSTOMER_NAME, &from, Some(&to), usize::MAX)?;
-                let middle: Option<&Record> = namesakes.get(namesakes.len().saturating_sub(1) / 2);
-                let middle: &Record =
+                let from = key(&[cw, cd, name]);
+                let to = key(&[cw, cd, name + 1]);
+                let namesakes = txn.scan(CUSTOMER_NAME, &from, Some(&to), usize::MAX)?;
+                let middle = namesakes.get(namesakes.len().saturating_sub(1) / 2);
+                let middle =
                     middle.ok_or_else(|| broken(CUSTOMER_NAME, &[cw, cd, name], "is missing"))?;
                 parts(&middle.0)[4]
             }
         };
-        let customer: Slice = update(txn, CUSTOMER, &[cw, cd, c], |row| {
+        let customer = update(txn, CUSTOMER, &[cw, cd, c], |row| {
             add(row, C_BALANCE, -self.amount);
             add(row, C_YTD_PAYMENT, self.amount);
             add(row, C_PAYMENT_CNT, 1);
             if column(row, C_BAD_CREDIT) != 0 {
-                let note: Vec<u8> = key(&[c, cd, cw, d, w, self.amount as u32]);
+                let note = key(&[c, cd, cw, d, w, self.amount as u32]);
                 row[C_DATA..].rotate_right(note.len());
                 row[C_DATA..][..note.len()].copy_from_slice(&note);
             }
         })?;
-        let count: u32 = column(&customer, C_PAYMENT_CNT) as u32 + 1;
+        let count = column(&customer, C_PAYMENT_CNT) as u32 + 1;
         insert(txn, HISTORY, &[w, d, cw, cd, c, count], &[self.amount])
     }
 }
@@ -226,14 +226,14 @@ impl Workload for Tpcc {
     }
 
     fn draw(&self, client: usize, random: &mut Random) -> Job<'_> {
-        let home: u32 = client as u32 % self.warehouses + 1;
+        let home = client as u32 % self.warehouses + 1;
         let random: &mut Rng = &mut random.plain;
         Job {
             work: if random.f64() < self.new_order_share {
-                let order: NewOrder = self.new_order(random, home);
+                let order = self.new_order(random, home);
                 Box::new(move |txn| order.run(txn))
             } else {
-                let payment: Payment = self.payment(random, home);
+                let payment = self.payment(random, home);
                 Box::new(move |txn| payment.run(txn))
             },
             marks: 1,

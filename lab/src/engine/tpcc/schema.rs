@@ -75,7 +75,7 @@ pub(super) const S_ORDER_CNT: usize = 2;
 pub(super) const S_REMOTE_CNT: usize = 3;
 
 pub(super) fn key(parts: &[u32]) -> Vec<u8> {
-    let mut key: Vec<u8> = Vec::with_capacity(4 * parts.len());
+    let mut key = Vec::with_capacity(4 * parts.len());
     (parts.iter()).for_each(|part| key.extend_from_slice(&part.to_be_bytes()));
     key
 }
@@ -85,7 +85,7 @@ pub(super) fn parts(key: &[u8]) -> Vec<u32> {
 }
 
 pub(super) fn row(table: TableId, columns: &[i64]) -> Vec<u8> {
-    let mut row: Vec<u8> = vec![b'.'; WIDTHS[table]];
+    let mut row = vec![b'.'; WIDTHS[table]];
     for (cell, value) in row.as_chunks_mut().0.iter_mut().zip(columns) {
         *cell = value.to_le_bytes();
     }

@@ -6,13 +6,13 @@ use crate::table::Table;
 
 /// The claims for which the runs were made.
 pub fn table(runs: &Runs) -> Table {
-    let mut table: Table = Table::new(["claim", "paper", "measured"]);
+    let mut table = Table::new(["claim", "paper", "measured"]);
     let mut claim = |text: &str, paper: &str, measured: Option<String>| {
         if let Some(measured) = measured {
             table.row([text, paper, &measured]);
         }
     };
-    let thousand = |policy: Policy| outcomes(runs, curve(policy, 1000, 20));
+    let thousand = |policy| outcomes(runs, curve(policy, 1000, 20));
     claim(
         "1,000 locks: none halts at",
         "8 clients",
@@ -39,8 +39,9 @@ pub fn table(runs: &Runs) -> Table {
         "adaptive at 2,048 clients, over serial",
         "1.22",
         thousand(Policy::Adaptive).map(|curve| {
-            let (serial, last): (&Outcome, &Outcome) = (curve[0].1, curve[curve.len() - 1].1);
-            let useful: f64 = last.useful_throughput() / serial.useful_throughput();
+            let serial = curve[0].1;
+            let last = curve[curve.len() - 1].1;
+            let useful = last.useful_throughput() / serial.useful_throughput();
             format!(
                 "{:.2} ({useful:.2} by records)",
                 last.throughput() / serial.throughput()
@@ -86,7 +87,7 @@ fn outcomes(runs: &Runs, points: Vec<Point>) -> Option<Vec<Run<'_>>> {
 
 /// The last number of clients before throughput first falls below that of one client.
 fn collapse(curve: &[Run<'_>]) -> String {
-    let serial: f64 = curve[0].1.throughput();
+    let serial = curve[0].1.throughput();
     match curve
         .windows(2)
         .find(|pair| pair[1].1.throughput() < serial)

@@ -84,7 +84,7 @@ const MEASURES: [Measure; 3] = [
 /// Runs the experiments, prints their tables and the paper's claims, and writes the plots.
 pub fn run(args: Args) -> Result<ExitCode> {
     super::prepare(&args.out)?;
-    let commits: u32 = if args.full {
+    let commits = if args.full {
         PAPER_COMMITS
     } else {
         args.commits
@@ -94,7 +94,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         "halt: no commit for {:?}. *: collapsed, and was cut short.",
         model::HALT
     );
-    let mut runs: Runs = Runs::new();
+    let mut runs = Runs::new();
     for figure in figures() {
         if args
             .experiment
@@ -106,9 +106,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
             .curves
             .iter()
             .flat_map(|curve| curve.1.iter().copied());
-        let points: Vec<Point> = wanted.filter(|point| !runs.contains_key(point)).collect();
+        let points: Vec<_> = wanted.filter(|point| !runs.contains_key(point)).collect();
         let simulate = |&point: &Point| model::simulate(point, commits, args.seed);
-        let outcomes: Vec<Outcome> = sim::sweep(&figure.title, &points, simulate)?;
+        let outcomes = sim::sweep(&figure.title, &points, simulate)?;
         runs.extend(points.into_iter().zip(outcomes));
         for measure in &MEASURES {
             print!(
@@ -121,7 +121,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
     }
     print!("\nThe paper's claims\n{}", claims::table(&runs));
-    let path: PathBuf = args.out.join("escalation.csv");
+    let path = args.out.join("escalation.csv");
     std::fs::write(&path, csv(&runs)?)
         .with_context(|| format!("cannot write {}", path.display()))?;
     println!("\nWrote {} and the plots beside it", path.display());
@@ -153,7 +153,7 @@ fn budget_curve(policy: Policy) -> Vec<Point> {
 }
 
 fn figures() -> [Figure; 4] {
-    let by_clients = |writers: u32| Figure {
+    let by_clients = |writers| Figure {
         experiment: 2,
         title: format!("Experiment 2, 1,000 locks, {writers}% writers"),
         file: format!("2-writers-{writers}"),
@@ -163,7 +163,7 @@ fn figures() -> [Figure; 4] {
             .map(|policy| (policy.name().into(), curve(policy, 1000, writers)))
             .into(),
     };
-    let by_budget: Figure = Figure {
+    let by_budget = Figure {
         experiment: 3,
         title: "Experiment 3, 512 clients, 20% writers".into(),
         file: "3".into(),
@@ -173,13 +173,13 @@ fn figures() -> [Figure; 4] {
             .map(|policy| (policy.name().into(), budget_curve(policy)))
             .into(),
     };
-    let rivals: [(Policy, u32); 4] = [
+    let rivals = [
         (Policy::Adaptive, 1000),
         (Policy::Global, 10_000),
         (Policy::Adaptive, 10_000),
         (Policy::Global, 100_000),
     ];
-    let tenth: Figure = Figure {
+    let tenth = Figure {
         experiment: 4,
         title: "Experiment 4, 20% writers".into(),
         file: "4".into(),
@@ -199,7 +199,7 @@ fn figures() -> [Figure; 4] {
 impl Figure {
     fn table(&self, measure: &Measure, runs: &Runs) -> Table {
         let names = self.curves.iter().map(|curve| curve.0.as_str());
-        let mut table: Table = Table::new([self.axis].into_iter().chain(names));
+        let mut table = Table::new([self.axis].into_iter().chain(names));
         for (row, point) in self.curves[0].1.iter().enumerate() {
             let cells = self.curves.iter().map(|curve| {
                 let outcome: &Outcome = &runs[&curve.1[row]];
@@ -215,12 +215,12 @@ impl Figure {
     }
 
     fn plot(&self, measure: &Measure, runs: &Runs, out: &Path) -> Result<()> {
-        let mut plot: Plot = Plot::lines(&self.title, self.axis, measure.label).log_x();
+        let mut plot = Plot::lines(&self.title, self.axis, measure.label).log_x();
         if measure.logarithmic {
             plot = plot.log_y();
         }
         for (name, points) in &self.curves {
-            let place = |point: &Point| (f64::from((self.x)(point)), (measure.of)(&runs[point]));
+            let place = |point| (f64::from((self.x)(point)), (measure.of)(&runs[point]));
             plot = plot.series(name, points.iter().map(place));
         }
         plot.save(&out.join(format!("escalation-{}-{}.svg", self.file, measure.file)))
@@ -231,7 +231,7 @@ fn csv(runs: &Runs) -> Result<String> {
     let mut text: String = "writers,budget,policy,clients,ending,seconds,commits,aborts,throughput,\
         useful_throughput,response,waits,deadlocks,escalations,semi_escalations,meta_locks,reliefs\n"
         .into();
-    let mut sorted: Vec<(&Point, &Outcome)> = runs.iter().collect();
+    let mut sorted: Vec<_> = runs.iter().collect();
     sorted.sort_by_key(|(point, _)| {
         (
             point.writers,

@@ -7,9 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
-use grainlock::{
-    Error, Escalation, LockManager, Mode, Resource, Stats, Transaction, TransactionOptions,
-};
+use grainlock::{Error, Escalation, LockManager, Mode, Resource, Stats, TransactionOptions};
 
 use crate::sim::{self, Clock, Server, Simulation, exponential};
 
@@ -111,7 +109,7 @@ impl Outcome {
         match self.ending {
             Ending::Halted => 0.0,
             Ending::CutShort => {
-                let half: Duration = self.elapsed / 2;
+                let half = self.elapsed / 2;
                 let late = self.totals.commit_times.iter().filter(|&&time| time > half);
                 late.count() as f64 / half.as_secs_f64()
             }
@@ -165,13 +163,13 @@ struct Job {
 
 /// Runs until `commits` transactions have committed, or until that is plainly not going to happen.
 pub fn simulate(point: Point, commits: u32, seed: u64) -> Result<Outcome> {
-    let mut simulation: Simulation = Simulation::new();
-    let clock: Clock = simulation.clock();
-    let locks: LockManager = sim::manager()
+    let mut simulation = Simulation::new();
+    let clock = simulation.clock();
+    let locks = sim::manager()
         .budget(point.budget as usize)
         .escalation(point.policy.escalation())
         .build()?;
-    let system: Rc<System> = Rc::new(System {
+    let system = Rc::new(System {
         point,
         files: (0..FILES).map(|file| locks.resource(file)).collect(),
         locks,
@@ -180,16 +178,16 @@ pub fn simulate(point: Point, commits: u32, seed: u64) -> Result<Outcome> {
         clock,
         totals: RefCell::default(),
     });
-    let mut random: Rng = Rng::with_seed(seed);
-    let jobs: Rc<RefCell<Rng>> = Rc::new(RefCell::new(random.fork()));
+    let mut random = Rng::with_seed(seed);
+    let jobs = Rc::new(RefCell::new(random.fork()));
     for _ in 0..point.clients {
         simulation.spawn(Rc::clone(&system).client(Rc::clone(&jobs), random.fork()));
     }
 
-    let mut ending: Option<Ending> = None;
+    let mut ending = None;
     simulation.run_while(|now| {
         let totals: &Totals = &system.totals.borrow();
-        let last_commit: Duration = totals.commit_times.last().copied().unwrap_or_default();
+        let last_commit = totals.commit_times.last().copied().unwrap_or_default();
         ending = match now {
             _ if totals.commits >= commits => Some(Ending::Completed),
             _ if now > last_commit + HALT => Some(Ending::Halted),
@@ -199,7 +197,7 @@ pub fn simulate(point: Point, commits: u32, seed: u64) -> Result<Outcome> {
         };
         ending.is_none()
     })?;
-    let counted: usize = system.locks.usage().counted;
+    let counted = system.locks.usage().counted;
     ensure!(
         counted <= point.budget as usize,
         "{counted} locks exceed the budget"
@@ -224,8 +222,8 @@ impl System {
     /// All clients draw from `jobs`, so that every run meets the same transactions in one order.
     async fn client(self: Rc<Self>, jobs: Rc<RefCell<Rng>>, mut buffer: Rng) -> Result<()> {
         loop {
-            let job: Job = self.draw(&mut jobs.borrow_mut());
-            let start: Duration = self.clock.now();
+            let job = self.draw(&mut jobs.borrow_mut());
+            let start = self.clock.now();
             while let Err(error) = self.attempt(&job, &mut buffer).await {
                 ensure!(
                     matches!(error, Error::Exhausted { .. } | Error::Deadlock { .. }),
@@ -247,7 +245,7 @@ impl System {
     fn draw(&self, random: &mut Rng) -> Job {
         let totals: &mut Totals = &mut self.totals.borrow_mut();
         totals.begun += 1;
-        let first: u32 = random.u32(..FILES);
+        let first = random.u32(..FILES);
         Job {
             age: totals.begun,
             mode: if random.u32(..100) < self.point.writers {
@@ -263,13 +261,13 @@ impl System {
 
     /// Accesses half of the job's records in its first file, then the rest in its second.
     async fn attempt(&self, job: &Job, buffer: &mut Rng) -> grainlock::Result<()> {
-        let mut txn: Transaction = self
+        let mut txn = self
             .locks
             .begin_with(TransactionOptions::new().age(job.age));
-        let mut record_numbers: Rng = job.record_numbers.clone();
+        let mut record_numbers = job.record_numbers.clone();
         for access in 0..job.records {
-            let file: u32 = job.files[usize::from(2 * access >= job.records)];
-            let record: u32 = record_numbers.u32(..RECORDS_PER_FILE);
+            let file = job.files[usize::from(2 * access >= job.records)];
+            let record = record_numbers.u32(..RECORDS_PER_FILE);
             txn.lock_async(self.files[file as usize].key(record), job.mode)
                 .await?;
             self.processor.serve(PROCESSOR_TIME).await;

@@ -58,20 +58,20 @@ pub fn run(args: Args) -> Result<ExitCode> {
         args.transactions
     );
     for write_percent in WRITE_PERCENTS {
-        let point = |load: f64, protocol: Protocol| Point {
+        let point = |load, protocol| Point {
             protocol,
             write_percent,
             load,
             transactions: args.transactions,
             seed: args.seed,
         };
-        let points: Vec<Point> = (LOADS.into_iter())
+        let points: Vec<_> = (LOADS.into_iter())
             .flat_map(|load| Protocol::ALL.map(|protocol| point(load, protocol)))
             .collect();
-        let title: String = format!("{write_percent}% writes");
-        let outcomes: Vec<Outcome> = sim::sweep(&title, &points, model::simulate)?;
-        let runs: Vec<(Point, Outcome)> = points.into_iter().zip(outcomes).collect();
-        let rows: Vec<Row<'_>> = runs.chunks(Protocol::ALL.len()).collect();
+        let title = format!("{write_percent}% writes");
+        let outcomes = sim::sweep(&title, &points, model::simulate)?;
+        let runs: Vec<_> = points.into_iter().zip(outcomes).collect();
+        let rows: Vec<_> = runs.chunks(Protocol::ALL.len()).collect();
 
         print!("\n{title}: mean response time in ms\n{}", responses(&rows));
         if runs.iter().any(|(point, _)| point.is_overloaded()) {
@@ -84,7 +84,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             causes(&rows)
         );
         for (suffix, rows) in [("", &rows[..]), ("-light", &rows[..LIGHT_LOADS])] {
-            let file: String = format!("granularity-{write_percent}{suffix}.svg");
+            let file = format!("granularity-{write_percent}{suffix}.svg");
             plot(&title, rows, &args.out.join(file))?;
         }
     }
@@ -97,12 +97,12 @@ fn paper(point: &Point) -> Option<[f64; 3]> {
 }
 
 fn responses(rows: &[Row<'_>]) -> Table {
-    let names: [&str; 4] = Protocol::ALL.map(Protocol::name);
-    let papers: [&str; 3] = ["paper: fine", "coarse", "published"];
-    let mut table: Table = Table::new(["load"].into_iter().chain(names).chain(papers));
+    let names = Protocol::ALL.map(Protocol::name);
+    let papers = ["paper: fine", "coarse", "published"];
+    let mut table = Table::new(["load"].into_iter().chain(names).chain(papers));
     for row in rows {
-        let point: &Point = &row[0].0;
-        let load: String = format!(
+        let point = &row[0].0;
+        let load = format!(
             "{}{}",
             point.load,
             if point.is_overloaded() { "*" } else { "" }
@@ -115,7 +115,7 @@ fn responses(rows: &[Row<'_>]) -> Table {
 }
 
 fn causes(rows: &[Row<'_>]) -> Table {
-    let mut table: Table = Table::new([
+    let mut table = Table::new([
         "load",
         "locking ms",
         "waits",
@@ -123,7 +123,7 @@ fn causes(rows: &[Row<'_>]) -> Table {
         "push-downs (ours)",
     ]);
     for row in rows {
-        let each = |figure: fn(&Outcome) -> f64| -> String {
+        let each = |figure: fn(&Outcome) -> f64| {
             let cells = row
                 .iter()
                 .map(|(_, outcome)| format!("{:.2}", figure(outcome)));
@@ -141,7 +141,7 @@ fn causes(rows: &[Row<'_>]) -> Table {
 }
 
 fn plot(title: &str, rows: &[Row<'_>], path: &Path) -> Result<()> {
-    let mut plot: Plot = Plot::lines(title, "arrivals a second", "mean response time, virtual ms");
+    let mut plot = Plot::lines(title, "arrivals a second", "mean response time, virtual ms");
     if rows
         .iter()
         .flat_map(|row| row.iter())

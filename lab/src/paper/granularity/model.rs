@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
-use grainlock::{Error, Mode, Stats, TransactionOptions};
+use grainlock::{Error, Mode, TransactionOptions};
 
 use super::protocol::{LEAVES, Locker, Protocol, Tree};
 use crate::sim::{Clock, Server, Simulation, exponential};
@@ -30,7 +30,7 @@ pub struct Point {
 impl Point {
     /// Whether writes arrive faster than the database disk can take them.
     pub fn is_overloaded(&self) -> bool {
-        let disk: f64 = (FASTEST_DISK_MICROS + SLOWEST_DISK_MICROS) as f64 / 2e6;
+        let disk = (FASTEST_DISK_MICROS + SLOWEST_DISK_MICROS) as f64 / 2e6;
         self.load * ACCESSES as f64 * f64::from(self.write_percent) / 100.0 * disk >= 1.0
     }
 }
@@ -64,9 +64,9 @@ struct Job {
 }
 
 pub fn simulate(point: &Point) -> Result<Outcome> {
-    let mut simulation: Simulation = Simulation::new();
-    let clock: Clock = simulation.clock();
-    let system: Rc<System> = Rc::new(System {
+    let mut simulation = Simulation::new();
+    let clock = simulation.clock();
+    let system = Rc::new(System {
         tree: Tree::new(point.protocol)?,
         processor: Server::new(&clock),
         log: Server::new(&clock),
@@ -75,11 +75,11 @@ pub fn simulate(point: &Point) -> Result<Outcome> {
         response: Cell::default(),
         overhead: Cell::default(),
     });
-    let mut random: Rng = Rng::with_seed(point.seed);
-    let mut arrival: Duration = Duration::ZERO;
+    let mut random = Rng::with_seed(point.seed);
+    let mut arrival = Duration::ZERO;
     for age in 0..u64::from(point.transactions) {
         arrival += Duration::from_secs_f64(exponential(&mut random, 1.0 / point.load));
-        let job: Job = Job {
+        let job = Job {
             age,
             arrival,
             accesses: draw_accesses(&mut random, point.write_percent),
@@ -89,8 +89,8 @@ pub fn simulate(point: &Point) -> Result<Outcome> {
     }
     simulation.run_while(|_| true)?;
 
-    let stats: Stats = system.tree.locks.stats();
-    let mean = |total: f64| total / f64::from(point.transactions);
+    let stats = system.tree.locks.stats();
+    let mean = |total| total / f64::from(point.transactions);
     Ok(Outcome {
         response_ms: mean(system.response.get().as_secs_f64() * 1e3),
         overhead_ms: mean(system.overhead.get().as_secs_f64() * 1e3),
@@ -101,7 +101,7 @@ pub fn simulate(point: &Point) -> Result<Outcome> {
 }
 
 fn draw_accesses(random: &mut Rng, write_percent: u32) -> Vec<(usize, Mode)> {
-    let mut leaves: BTreeSet<usize> = BTreeSet::new();
+    let mut leaves = BTreeSet::new();
     while leaves.len() < ACCESSES {
         leaves.insert(random.u32(..LEAVES as u32) as usize);
     }
@@ -119,8 +119,8 @@ impl System {
     /// Locks, writes the log once and each changed leaf once, and releases. Reads come from memory.
     async fn execute(self: Rc<Self>, mut job: Job) -> Result<()> {
         self.clock.sleep_until(job.arrival).await;
-        let locker: Locker<'_> = self.lock_all(&job).await?;
-        let writes: usize = job
+        let locker = self.lock_all(&job).await?;
+        let writes = job
             .accesses
             .iter()
             .filter(|access| access.1 == Mode::X)
@@ -146,9 +146,8 @@ impl System {
     /// Takes the job's locks. A victim starts again at once, and keeps its age.
     async fn lock_all(&self, job: &Job) -> Result<Locker<'_>> {
         'attempt: loop {
-            let options: TransactionOptions = TransactionOptions::new().age(job.age);
-            let mut locker: Locker<'_> =
-                Locker::new(&self.tree, self.tree.locks.begin_with(options));
+            let options = TransactionOptions::new().age(job.age);
+            let mut locker = Locker::new(&self.tree, self.tree.locks.begin_with(options));
             for &(leaf, mode) in &job.accesses {
                 match locker.lock(leaf, mode).await {
                     Err(Error::Deadlock { .. }) => {

@@ -4,7 +4,6 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::pin::pin;
-use std::task::Poll;
 use std::time::Duration;
 
 use grainlock::{Granularity, LockManager, Mode, Resource, Result, Stats, Transaction};
@@ -72,12 +71,12 @@ pub struct Tree {
 
 impl Tree {
     pub fn new(protocol: Protocol) -> Result<Self> {
-        let granularity: Granularity = match protocol {
+        let granularity = match protocol {
             Protocol::Ours => Granularity::Dynamic,
             _ => Granularity::Fine,
         };
-        let locks: LockManager = sim::manager().granularity(granularity).build()?;
-        let mut granules: Vec<Resource> = vec![locks.resource("root"); 2];
+        let locks = sim::manager().granularity(granularity).build()?;
+        let mut granules = vec![locks.resource("root"); 2];
         for granule in 2..2 * LEAVES {
             granules.push(granules[granule / 2].child(granule % 2));
         }
@@ -98,9 +97,9 @@ impl Tree {
     /// How many notes transaction `id` has made since `before`, and how many notes it has
     /// published by pushing covers down.
     fn moves_since(&self, before: &Stats, id: u64) -> (u32, u32) {
-        let after: Stats = self.locks.stats();
+        let after = self.locks.stats();
         let notes: &mut BTreeMap<u64, u32> = &mut self.notes.borrow_mut();
-        let made: u32 = (after.noted - before.noted) as u32;
+        let made = (after.noted - before.noted) as u32;
         let had: u32 = notes.values().sum();
         if after.push_downs == before.push_downs || had == 0 {
             *notes.entry(id).or_default() += made;
@@ -152,7 +151,7 @@ impl<'a> Locker<'a> {
 
     /// Whether the manager agrees that the transaction may access `leaf` in `mode`.
     pub fn may_access(&self, leaf: usize, mode: Mode) -> bool {
-        let leaf: &Resource = &self.tree.granules[LEAVES + leaf];
+        let leaf = &self.tree.granules[LEAVES + leaf];
         self.txn.effective(leaf).includes(mode)
     }
 
@@ -167,20 +166,20 @@ impl<'a> Locker<'a> {
         for &(granule, mode) in &held {
             forget(&mut tree.holders.borrow_mut()[granule], mode);
         }
-        let notes: u32 = tree.notes.borrow_mut().remove(&txn.id()).unwrap_or(0);
-        let released: u32 = (held.len() as u32).saturating_sub(notes);
+        let notes = tree.notes.borrow_mut().remove(&txn.id()).unwrap_or(0);
+        let released = (held.len() as u32).saturating_sub(notes);
         owed + price::RELEASE * released + price::RESET
     }
 
     /// Steps S1 to S4 of the paper.
     async fn descend(&mut self, path: &[usize], mode: Mode) -> Result<()> {
-        let mut conflict: bool = false;
+        let mut conflict = false;
         for (depth, &granule) in path.iter().enumerate() {
-            let own: Mode = self.mode_on(granule);
-            let wanted: Mode = {
+            let own = self.mode_on(granule);
+            let wanted = {
                 let holders: &[Mode] = &self.tree.holders.borrow()[granule];
-                let alone: bool = holders.len() == usize::from(own != Mode::N);
-                let coarse: bool = match own {
+                let alone = holders.len() == usize::from(own != Mode::N);
+                let coarse = match own {
                     _ if depth == DEPTH as usize || own.includes(mode) => true,
                     // S2. A request that had to wait above takes only an intention lock here.
                     Mode::N if alone => !conflict,
@@ -192,7 +191,7 @@ impl<'a> Locker<'a> {
                 };
                 if coarse { mode } else { mode.intention() }
             };
-            let waited: bool = self.request(&[granule], wanted).await?;
+            let waited = self.request(&[granule], wanted).await?;
             if wanted == mode {
                 break;
             }
@@ -206,18 +205,20 @@ impl<'a> Locker<'a> {
     /// Asks the manager for the last granule of `steps`, and pays for each step. Returns whether
     /// it had to wait.
     async fn request(&mut self, steps: &[usize], mode: Mode) -> Result<bool> {
-        let tree: &Tree = self.tree;
-        let target: usize = steps[steps.len() - 1];
-        let (id, mut before): (u64, Option<Stats>) = (self.txn.id(), tree.gauge());
-        let (mut notes, mut polls): (u32, u32) = (0, 0);
+        let tree = self.tree;
+        let target = steps[steps.len() - 1];
+        let id = self.txn.id();
+        let mut before = tree.gauge();
+        let mut notes: u32 = 0;
+        let mut polls: u32 = 0;
         {
             let mut request = pin!(self.txn.lock_async(&tree.granules[target], mode));
             poll_fn(|context| {
                 polls += 1;
-                let poll: Poll<Result<()>> = request.as_mut().poll(context);
+                let poll = request.as_mut().poll(context);
                 // Covers are met and notes are made in the first poll: only a leaf makes one wait.
                 if let Some(before) = before.take() {
-                    let pushed: u32;
+                    let pushed;
                     (notes, pushed) = tree.moves_since(&before, id);
                     self.owed += price::LOCK * pushed;
                 }
@@ -225,11 +226,11 @@ impl<'a> Locker<'a> {
             })
             .await?;
         }
-        let waited: bool = polls > 1;
+        let waited = polls > 1;
         self.owed += price::BLOCK_AND_UNBLOCK * u32::from(waited);
         // From the leaf up, because the notes are the deepest of the new locks.
         for &granule in steps.iter().rev() {
-            let change: (Mode, Mode) = self.record(granule);
+            let change = self.record(granule);
             self.owed += match change {
                 (old, new) if old == new => price::ALREADY_HELD,
                 (Mode::N, _) if notes > 0 => {
@@ -245,16 +246,16 @@ impl<'a> Locker<'a> {
     }
 
     fn mode_on(&self, granule: usize) -> Mode {
-        let found: Option<&(usize, Mode)> = self.held.iter().find(|held| held.0 == granule);
+        let found = self.held.iter().find(|held| held.0 == granule);
         found.map_or(Mode::N, |held| held.1)
     }
 
     /// Copies the manager's word on one granule, and returns the mode before and after.
     fn record(&mut self, granule: usize) -> (Mode, Mode) {
-        let old: Mode = self.mode_on(granule);
-        let new: Mode = self.txn.held(&self.tree.granules[granule]);
+        let old = self.mode_on(granule);
+        let new = self.txn.held(&self.tree.granules[granule]);
         if old != new {
-            let holders: &mut Vec<Mode> = &mut self.tree.holders.borrow_mut()[granule];
+            let holders = &mut self.tree.holders.borrow_mut()[granule];
             forget(holders, old);
             holders.push(new);
             self.held.retain(|held| held.0 != granule);
@@ -272,7 +273,7 @@ fn forget(holders: &mut Vec<Mode>, mode: Mode) {
 
 #[cfg(test)]
 mod tests {
-    use std::task::{Context, Waker};
+    use std::task::{Context, Poll, Waker};
 
     use super::*;
 

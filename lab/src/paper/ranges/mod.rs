@@ -69,9 +69,11 @@ impl Setting {
 
     /// The paper's overhead and loss of concurrency.
     fn formulas(self, method: Method) -> (f64, f64) {
-        let (n, p): (f64, f64) = (self.records as f64, self.partitions as f64);
-        let (r, f): (f64, f64) = (self.read_time, self.fraction);
-        let (overhead, locked): (f64, f64) = match method {
+        let n = self.records as f64;
+        let p = self.partitions as f64;
+        let r = self.read_time;
+        let f = self.fraction;
+        let (overhead, locked) = match method {
             Method::Key => (n * (1.0 + r), f / 2.0),
             Method::Speculative => (self.visits * n * (1.0 + 2.0 * r), f / 2.0),
             Method::Table => (n * (1.0 + r), 1.0),
@@ -146,7 +148,7 @@ impl Sweep {
         let cases = (self.values.iter()).flat_map(|&value| METHODS.map(|method| (value, method)));
         cases
             .map(|(value, method)| {
-                let mut setting: Setting = DEFAULT;
+                let mut setting = DEFAULT;
                 (self.set)(&mut setting, value);
                 Ok(Point {
                     value,
@@ -159,7 +161,7 @@ impl Sweep {
     }
 
     fn table(&self, points: &[Point]) -> Table {
-        let mut table: Table = Table::new([
+        let mut table = Table::new([
             self.label, "protocol", "locks", "reads", "overhead", "formula", "loss", "formula",
         ]);
         for point in points {
@@ -185,8 +187,8 @@ impl Sweep {
         points: &[Point],
         figure: fn(&Point) -> (f64, f64),
     ) -> Plot {
-        let title: String = format!("Figure {panel}: {quantity}");
-        let mut plot: Plot = Plot::lines(&title, self.label, "virtual time, in locks")
+        let title = format!("Figure {panel}: {quantity}");
+        let mut plot = Plot::lines(&title, self.label, "virtual time, in locks")
             .palette(METHODS.map(|(_, name)| name));
         if self.is_logarithmic {
             plot = plot.log_x().log_y();
@@ -203,14 +205,14 @@ impl Sweep {
 
 /// Prints a table for each parameter, and writes the eight panels.
 pub fn run(args: Args) -> Result<ExitCode> {
-    let mut text: String = String::from(
+    let mut text = String::from(
         "Locks and reads are counted on the real manager. Overhead and loss of concurrency are in\n\
          virtual time, one unit to a lock. Unless varied: N 256, P 20, v 1.1, r 1, f 0.05, T 128.\n",
     );
     for sweep in &SWEEPS {
-        let points: Vec<Point> = sweep.measure()?;
+        let points = sweep.measure()?;
         text += &format!("\n{}", sweep.table(&points));
-        let path = |panel: &str| -> PathBuf { args.out.join(format!("ranges-{panel}.svg")) };
+        let path = |panel| args.out.join(format!("ranges-{panel}.svg"));
         if let Some(panel) = sweep.overhead_panel {
             let figure = |point: &Point| (point.trial.overhead, point.formulas.0);
             let title: (&str, &str) = (panel, "overhead (dashed: the formula; table hides key)");
@@ -218,7 +220,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
         if let Some(panel) = sweep.loss_panel {
             // On a linear axis the table lock would flatten the others, as the paper says too.
-            let mut methods: Vec<(Method, &str)> = METHODS.to_vec();
+            let mut methods = METHODS.to_vec();
             methods.retain(|&(method, _)| sweep.is_logarithmic || method != Method::Table);
             let figure = |point: &Point| (point.trial.loss, point.formulas.1);
             let title: (&str, &str) = (panel, "loss of concurrency (dashed: the formula)");

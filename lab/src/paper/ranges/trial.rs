@@ -11,7 +11,7 @@ use std::sync::RwLock;
 
 use anyhow::{Result, ensure};
 use grainlock::range::{Isolation, Partitioning, Protocol, Store, Table};
-use grainlock::{Gap, LockManager, Mode, Path, Resource, Segment, Transaction, Wait};
+use grainlock::{Gap, LockManager, Mode, Path, Wait};
 
 use super::{Method, Setting};
 
@@ -61,19 +61,20 @@ impl Metered {
     }
 
     fn observe(&self, meter: &mut Meter) {
-        let (mut covered, mut locked): (Option<Path>, u64) = (None, 0);
+        let mut covered: Option<Path> = None;
+        let mut locked = 0;
         // The snapshot lists each resource just before those below it.
         for lock in self.locks.snapshot().locks {
-            let path: &[Segment] = lock.resource.segments();
-            let is_counted: bool =
+            let path = lock.resource.segments();
+            let is_counted =
                 (covered.as_ref()).is_some_and(|above| path.starts_with(above.segments()));
             if lock.mode.includes(Mode::S) && !is_counted {
                 locked += meter.weights.get(&lock.resource).unwrap_or(&1);
                 covered = Some(lock.resource);
             }
         }
-        let now: f64 = self.locks_taken(meter) as f64 + meter.reads as f64 * self.setting.read_time;
-        let fraction: f64 = locked as f64 / self.setting.table_records() as f64;
+        let now = self.locks_taken(meter) as f64 + meter.reads as f64 * self.setting.read_time;
+        let fraction = locked as f64 / self.setting.table_records() as f64;
         meter.area += (now - meter.last.0) * (fraction + meter.last.1) / 2.0;
         meter.last = (now, fraction);
     }
@@ -90,7 +91,7 @@ impl Store for Metered {
         to: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<(Key, ())>, Infallible> {
-        let records: Vec<(Key, ())> = Store::read(&self.map, from, to, limit)?;
+        let records = Store::read(&self.map, from, to, limit)?;
         let meter: &mut Meter = &mut self.meter.borrow_mut();
         if !meter.is_running {
             return Ok(records);
@@ -121,12 +122,13 @@ impl Store for Metered {
 
 /// Scans the middle of a table of evenly spaced records, one record to a call as in the paper.
 pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
-    let total: u64 = setting.table_records();
-    let key = |record: u64| -> u64 { ORIGIN + record * SPACING };
-    let first: u64 = (total - setting.records) / 2;
-    let (from, to): (u64, u64) = (key(first), key(first + setting.records));
-    let locks: LockManager = LockManager::new();
-    let store: Metered = Metered {
+    let total = setting.table_records();
+    let key = |record| ORIGIN + record * SPACING;
+    let first = (total - setting.records) / 2;
+    let from = key(first);
+    let to = key(first + setting.records);
+    let locks = LockManager::new();
+    let store = Metered {
         map: RwLock::new(
             (0..total)
                 .map(|record| (key(record).to_be_bytes(), ()))
@@ -136,40 +138,39 @@ pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
         setting,
         meter: RefCell::default(),
     };
-    let (protocol, level): (Protocol, Isolation) = match method {
+    let (protocol, level) = match method {
         Method::Key => (Protocol::Speculative, Isolation::ReadUncommitted),
         Method::Speculative => (Protocol::Speculative, Isolation::Serializable),
         Method::Table => (Protocol::TableCover, Isolation::Serializable),
         Method::Partition => (Protocol::PartitionCover, Isolation::Serializable),
     };
-    let resource: Resource = locks.resource("table");
-    let table: Table<Metered> = Table::new(&locks, resource.clone(), store, protocol)?;
-    let store: &Metered = table.store();
-    let mut meter: Meter = Meter::default();
+    let resource = locks.resource("table");
+    let table = Table::new(&locks, resource.clone(), store, protocol)?;
+    let store = table.store();
+    let mut meter = Meter::default();
     meter.weights.insert(resource.path(), total);
 
     if method == Method::Partition {
         // The range has half of each boundary partition, which is the paper's average case.
-        let (width, start): (u64, u64) = match setting.partitions {
+        let (width, start) = match setting.partitions {
             1 => (2 * (to - from), from - (to - from) / 2),
             count => (
                 (to - from) / (count - 1),
                 from - (to - from) / (count - 1) / 2,
             ),
         };
-        let cuts: Vec<u64> = (0..=setting.partitions)
+        let cuts: Vec<_> = (0..=setting.partitions)
             .map(|at| start + at * width)
             .collect();
-        let fixed: Partitioning = Partitioning::fixed(cuts.iter().map(|cut| cut.to_be_bytes()));
+        let fixed = Partitioning::fixed(cuts.iter().map(|cut| cut.to_be_bytes()));
         table.repartition(&fixed, Wait::Never)?;
-        let before = |cut: u64| -> u64 { cut.saturating_sub(ORIGIN).div_ceil(SPACING).min(total) };
+        let before = |cut: u64| cut.saturating_sub(ORIGIN).div_ceil(SPACING).min(total);
         for ((_, partition), ends) in table.partitions()[1..].iter().zip(cuts.windows(2)) {
             (meter.weights).insert(partition.path(), before(ends[1]) - before(ends[0]));
         }
     }
     if method == Method::Speculative {
-        let failures =
-            |records: u64| -> u64 { (records as f64 * (setting.visits - 1.0)).round() as u64 };
+        let failures = |records| (records as f64 * (setting.visits - 1.0)).round() as u64;
         meter.restless = (0..setting.records)
             .filter(|&at| failures(at + 1) > failures(at))
             .map(|at| key(first + at).to_be_bytes())
@@ -179,20 +180,21 @@ pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
     store.meter.replace(meter);
 
     // Key locking is not possible over a store. It is played by locking what a dirty scan finds.
-    let (mut scanner, mut locker): (Transaction, Transaction) = (locks.begin(), locks.begin());
-    let mut found: u64 = 0;
+    let mut scanner = locks.begin();
+    let mut locker = locks.begin();
+    let mut found = 0;
     for record in table
         .scan(&mut scanner, level, from.to_be_bytes()..to.to_be_bytes())
         .batch(1)
     {
-        let key: Key = record?.0;
+        let key = record?.0;
         found += 1;
         if method == Method::Key {
             locker.lock(resource.key(key), Mode::S.with_gap(Gap::S))?;
         }
     }
     if method == Method::Key {
-        let next: Key =
+        let next =
             (store.read(&to.to_be_bytes(), None, 1)?.pop()).map_or([0xff; 8], |(key, ())| key);
         locker.lock(resource.key(next), Mode::N.with_gap(Gap::S))?;
     }
@@ -204,7 +206,7 @@ pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
 
     let meter: &mut Meter = &mut store.meter.borrow_mut();
     store.observe(meter);
-    let (overhead, fraction): (f64, f64) = meter.last;
+    let (overhead, fraction) = meter.last;
     Ok(Trial {
         locks: store.locks_taken(meter),
         reads: meter.reads,

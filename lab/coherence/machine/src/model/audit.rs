@@ -20,8 +20,8 @@ impl Audit {
     /// The addresses of the words that changed since the last call. A chunk that is new to the heap
     /// has been touched by one core only, and is not reported.
     pub fn changes(&mut self, heap: &Heap) -> Vec<usize> {
-        let known: usize = self.copy.len();
-        let mut changed: Vec<usize> = Vec::new();
+        let known = self.copy.len();
+        let mut changed = Vec::new();
         self.compare(0..known, &[64 * LINE, LINE, WORD], &mut changed);
         self.copy
             .resize(heap.extent(), std::mem::MaybeUninit::uninit());
@@ -35,7 +35,7 @@ impl Audit {
             return self.refresh(range);
         };
         for at in range.step_by(step) {
-            let original: *const c_void = std::ptr::with_exposed_provenance(BASE + at);
+            let original = std::ptr::with_exposed_provenance(BASE + at);
             // SAFETY: the copy is no longer than the heap, which is mapped for good.
             if unsafe { memcmp(original, self.copy[at..at + step].as_ptr().cast(), step) } != 0 {
                 self.compare(at..at + step, finer, changed);
@@ -44,7 +44,8 @@ impl Audit {
     }
 
     fn refresh(&mut self, range: Range<usize>) {
-        let (start, bytes): (usize, usize) = (BASE + range.start, range.len());
+        let start = BASE + range.start;
+        let bytes = range.len();
         // SAFETY: as in `compare`, and the copy lies outside the heap.
         unsafe {
             (self.copy[range].as_mut_ptr())

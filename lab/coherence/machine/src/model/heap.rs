@@ -38,11 +38,9 @@ pub(super) fn live_blocks() -> usize {
 
 #[cfg(unix)]
 fn map() -> bool {
-    let (access, flags): (i32, i32) = (
-        libc::PROT_READ | libc::PROT_WRITE,
-        libc::MAP_PRIVATE | libc::MAP_ANON,
-    );
-    let hint: *mut libc::c_void = std::ptr::without_provenance_mut(BASE);
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANON;
+    let hint = std::ptr::without_provenance_mut(BASE);
     // SAFETY: without `MAP_FIXED` the address is a hint, and no existing mapping is replaced.
     unsafe { libc::mmap(hint, SIZE, access, flags, -1, 0) }.expose_provenance() == BASE
 }
@@ -77,7 +75,7 @@ fn shape(layout: Layout) -> (usize, usize) {
 impl Heap {
     /// Waits until no other machine has the heap, and empties it.
     pub fn take(arenas: usize) -> Result<Self> {
-        let exclusive: MutexGuard<'_, ()> = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
+        let exclusive = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
         ensure!(
             *MAPPED.get_or_init(map),
             "this system will not map the model's heap at {BASE:#x}"
@@ -100,18 +98,18 @@ impl Heap {
     }
 
     fn arena(&mut self, core: usize) -> &mut Arena {
-        let count: usize = self.arenas.len();
+        let count = self.arenas.len();
         &mut self.arenas[core % count]
     }
 
     fn allocate(&mut self, core: usize, layout: Layout) -> Option<usize> {
-        let (size, align): (usize, usize) = shape(layout);
-        let arena: &mut Arena = self.arena(core);
+        let (size, align) = shape(layout);
+        let arena = self.arena(core);
         if let Some(address) = arena.freed.get_mut(&(size, align)).and_then(Vec::pop) {
             return Some(address);
         }
-        let mut start: usize = arena.chunk.start.next_multiple_of(align);
-        let mut end: usize = arena.chunk.end;
+        let mut start = arena.chunk.start.next_multiple_of(align);
+        let mut end = arena.chunk.end;
         if start + size > end {
             start = self.top.next_multiple_of(align);
             end = (start + size).next_multiple_of(CHUNK);
@@ -168,7 +166,7 @@ fn simulated(layout: Layout) -> Option<*mut u8> {
     if !state::is_present() || std::thread::panicking() {
         return None;
     }
-    let address: Option<usize> = state::with(|state| state.heap.allocate(state.core(), layout))?;
+    let address = state::with(|state| state.heap.allocate(state.core(), layout))?;
     // Relaxed: it is read by this thread, or after `IN_USE` has changed hands.
     LIVE.fetch_add(usize::from(address.is_some()), Ordering::Relaxed);
     Some(std::ptr::with_exposed_provenance_mut(address.unwrap_or(0)))
@@ -216,8 +214,7 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Allocator<A> {
             if !contains(block.addr()) {
                 return self.0.realloc(block, layout, size);
             }
-            let moved: *mut u8 =
-                self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+            let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
             if !moved.is_null() {
                 moved.copy_from_nonoverlapping(block, layout.size().min(size));
                 self.dealloc(block, layout);

@@ -23,7 +23,7 @@ pub(super) struct Cores([u64; MAX_CORES / 64]);
 
 impl Cores {
     pub fn set(&mut self, core: usize, member: bool) {
-        let word: &mut u64 = &mut self.0[core / 64];
+        let word = &mut self.0[core / 64];
         *word = *word & !(1 << (core % 64)) | u64::from(member) << (core % 64);
     }
 
@@ -93,8 +93,8 @@ impl Line {
 
     /// Serves a miss by `core`, whose socket has the cores `socket`.
     pub fn fetch(&mut self, core: usize, write: bool, socket: Cores) -> Source {
-        let others: Cores = self.holders.without(core);
-        let near: Cores = others.within(socket);
+        let others = self.holders.without(core);
+        let near = others.within(socket);
         self.holders.admit(core, write);
         self.unjustified.set(core, !others.is_empty());
         if others.is_empty() {
@@ -108,12 +108,12 @@ impl Line {
 
     /// Records the use of some words. True if that shows the core's latest transfer to be true sharing.
     pub fn use_words(&mut self, core: usize, write: bool, words: Range<usize>) -> bool {
-        let mut shared: bool = false;
+        let mut shared = false;
         for holders in &mut self.words[words] {
             shared |= holders.disturbed_by(core, write);
             holders.admit(core, write);
         }
-        let justified: bool = shared && self.unjustified.has(core);
+        let justified = shared && self.unjustified.has(core);
         if justified {
             self.unjustified.set(core, false);
         }

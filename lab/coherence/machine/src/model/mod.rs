@@ -47,9 +47,9 @@ pub struct Machine(std::marker::PhantomData<*mut State>);
 pub fn simulate<R>(config: Config, body: impl FnOnce(&mut Machine) -> Result<R>) -> Result<R> {
     config.check()?;
     ensure!(!state::is_present(), "simulations do not nest");
-    let arenas: usize = if config.shared_heap { 1 } else { config.cores };
-    let mut state: State = State::new(config, Heap::take(arenas)?);
-    let installed: bool = state::install(&mut state, || {
+    let arenas = if config.shared_heap { 1 } else { config.cores };
+    let mut state = State::new(config, Heap::take(arenas)?);
+    let installed = state::install(&mut state, || {
         let probe: Box<u8> = std::hint::black_box(Box::new(0));
         heap::contains((&raw const *probe).addr())
     });
@@ -57,10 +57,10 @@ pub fn simulate<R>(config: Config, body: impl FnOnce(&mut Machine) -> Result<R>)
         installed,
         "the model's `Allocator` is not the global allocator"
     );
-    let result: R = state::install(&mut state, || body(&mut Machine(std::marker::PhantomData)))
+    let result = state::install(&mut state, || body(&mut Machine(std::marker::PhantomData)))
         // The error lies in the heap, which the next simulation needs empty.
         .map_err(|error| anyhow::anyhow!("{error:#}"))?;
-    let leaked: usize = heap::live_blocks();
+    let leaked = heap::live_blocks();
     ensure!(
         leaked == 0,
         "{leaked} blocks of memory outlived the simulation"
@@ -83,22 +83,22 @@ impl Machine {
         let body: Box<dyn Fn(usize)> = Box::new(body);
         let body: Rc<dyn Fn(usize)> = borrow(|_| Rc::new(body));
         // A failed run leaks its cores: unwinding them would run their destructors on no core.
-        let mut cores: ManuallyDrop<Vec<Coroutine<(), (), ()>>> = ManuallyDrop::new(
+        let mut cores = ManuallyDrop::new(
             borrow(|state| -> std::io::Result<Vec<Coroutine<(), (), ()>>> {
-                let spawn = |core: usize| spawn(core, rounds, Rc::clone(&body));
+                let spawn = |core| spawn(core, rounds, Rc::clone(&body));
                 (0..state.config.cores).map(spawn).collect()
             })
             .context("cannot make a stack for a virtual core")?,
         );
         borrow(State::begin_run);
-        let next = |state: &mut State| -> Option<usize> {
+        let next = |state: &mut State| {
             state.running = state.ready.pop().map(|turn| turn.0.1);
             state.running
         };
         while let Some(core) = borrow(next) {
             cores[core].resume(());
         }
-        let asleep: usize = cores.iter().filter(|core| !core.done()).count();
+        let asleep = cores.iter().filter(|core| !core.done()).count();
         ensure!(
             asleep == 0,
             "{asleep} cores are asleep, and none is left to wake them"
@@ -113,8 +113,8 @@ fn spawn(
     rounds: Rounds,
     body: Rc<dyn Fn(usize)>,
 ) -> std::io::Result<Coroutine<(), (), ()>> {
-    let begin_round = move |state: &mut State, done: u64| -> bool {
-        let more: bool = match rounds {
+    let begin_round = move |state: &mut State, done| {
+        let more = match rounds {
             Rounds::Each(rounds) => done < rounds,
             Rounds::Total(rounds) => state.counts.rounds < rounds,
         };
@@ -123,7 +123,7 @@ fn spawn(
     };
     let work = move |yielder: &Yielder<(), ()>, ()| {
         borrow(|state| state.cores[core].yielder = Some(yielder));
-        let mut done: u64 = 0;
+        let mut done = 0;
         while borrow(|state| begin_round(state, done)) {
             body(core);
             pause(0);

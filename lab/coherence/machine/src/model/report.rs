@@ -49,7 +49,7 @@ pub struct Report {
 impl Report {
     /// The transfers of the line that moved most, whatever structures it holds.
     pub fn hottest(&self) -> u64 {
-        let mut by_line: BTreeMap<usize, u64> = BTreeMap::new();
+        let mut by_line = BTreeMap::new();
         for line in &self.lines {
             *by_line.entry(line.line).or_default() += line.transfers;
         }
@@ -63,7 +63,7 @@ pub(super) struct Ledger(BTreeMap<usize, Vec<HotLine>>);
 
 impl Ledger {
     pub fn add(&mut self, line: usize, structure: &'static str, site: &'static Location<'static>) {
-        let known: &mut Vec<HotLine> = self.0.entry(line).or_default();
+        let known = self.0.entry(line).or_default();
         match (known.iter_mut()).find(|entry| entry.site == site && entry.structure == structure) {
             Some(entry) => entry.transfers += 1,
             None => known.push(HotLine {
@@ -76,7 +76,7 @@ impl Ledger {
     }
 
     pub fn into_lines(self) -> Vec<HotLine> {
-        let mut lines: Vec<HotLine> = Vec::new();
+        let mut lines = Vec::new();
         for mut entries in self.0.into_values() {
             entries.sort_by_key(|entry| (entry.structure, std::cmp::Reverse(entry.transfers)));
             let structures = entries.chunk_by(|a, b| a.structure == b.structure);

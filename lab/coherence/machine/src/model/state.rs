@@ -36,14 +36,14 @@ impl Drop for Restore {
 
 /// Makes `state` this thread's machine while `body` runs.
 pub(super) fn install<R>(state: &mut State, body: impl FnOnce() -> R) -> R {
-    let _restore: Restore = Restore(STATE.replace(state));
+    let _restore = Restore(STATE.replace(state));
     body()
 }
 
 /// Borrows this thread's machine, if it has one. What `work` allocates lies outside the machine.
 #[inline]
 pub(super) fn with<R>(work: impl FnOnce(&mut State) -> R) -> Option<R> {
-    let borrowed: Restore = Restore(STATE.replace(std::ptr::null_mut()));
+    let borrowed = Restore(STATE.replace(std::ptr::null_mut()));
     // SAFETY: `install` keeps the state borrowed, and the pointer is out of reach until this returns.
     unsafe { borrowed.0.as_mut() }.map(work)
 }
@@ -93,7 +93,7 @@ pub(super) struct State {
 
 impl State {
     pub fn new(config: Config, heap: Heap) -> Self {
-        let mut cores: Vec<Core> = vec![Core::default(); config.cores];
+        let mut cores = vec![Core::default(); config.cores];
         for (number, core) in cores.iter_mut().enumerate() {
             for other in 0..config.cores {
                 core.socket
@@ -153,7 +153,7 @@ impl State {
     /// The transfers are blamed on `site`, the step that follows.
     pub fn audit(&mut self, site: &'static Location<'static>) {
         if self.config.audit {
-            let before: u64 = self.counts.transfers;
+            let before = self.counts.transfers;
             for address in self.audit.changes(&self.heap) {
                 self.access(address..address + WORD, Access::Store, site);
             }
@@ -162,7 +162,7 @@ impl State {
     }
 
     fn line(lines: &mut Vec<Option<Box<Line>>>, address: usize) -> &mut Line {
-        let number: usize = (address - heap::BASE) / LINE;
+        let number = (address - heap::BASE) / LINE;
         if number >= lines.len() {
             lines.resize_with(number + 1, || None);
         }
@@ -171,15 +171,15 @@ impl State {
 
     /// Whether an access within one line needs no other cache. Memory outside the heap is a stack.
     pub fn hits(&mut self, address: usize, access: Access) -> bool {
-        let core: usize = self.core();
+        let core = self.core();
         !heap::contains(address)
             || Self::line(&mut self.lines, address).hits(core, access != Access::Load)
     }
 
     /// Waits for the running core's stores, and counts an atomic operation.
     pub fn fence(&mut self) {
-        let number: usize = self.core();
-        let core: &mut Core = &mut self.cores[number];
+        let number = self.core();
+        let core = &mut self.cores[number];
         core.clock = core.clock.max(core.stores_done) + self.config.latencies.atomic;
         core.streak += self.config.latencies.atomic;
         self.counts.atomics += 1;
@@ -192,12 +192,12 @@ impl State {
         access: Access,
         site: &'static Location<'static>,
     ) {
-        let number: usize = self.core();
-        let arrival: u64 = match heap::contains(bytes.start) {
+        let number = self.core();
+        let arrival = match heap::contains(bytes.start) {
             true => self.obtain(bytes.clone(), access, site),
             false => 0,
         };
-        let core: &mut Core = &mut self.cores[number];
+        let core = &mut self.cores[number];
         match access {
             Access::Load | Access::Atomic => core.clock = core.clock.max(arrival),
             Access::Store => core.stores_done = core.stores_done.max(arrival),
@@ -211,7 +211,7 @@ impl State {
         }
         if access != Access::Load && heap::contains(bytes.start) {
             // Nobody can see a write before it is made.
-            let line: &mut Line = Self::line(&mut self.lines, bytes.start);
+            let line = Self::line(&mut self.lines, bytes.start);
             line.free_at = line.free_at.max(self.cores[number].clock);
         }
     }
@@ -223,23 +223,24 @@ impl State {
         access: Access,
         site: &'static Location<'static>,
     ) -> u64 {
-        let (number, write): (usize, bool) = (self.core(), access != Access::Load);
-        let core: &Core = &self.cores[number];
-        let line: &mut Line = Self::line(&mut self.lines, bytes.start);
-        let mut arrival: u64 = if line.receiver == number {
+        let number = self.core();
+        let write = access != Access::Load;
+        let core = &self.cores[number];
+        let line = Self::line(&mut self.lines, bytes.start);
+        let mut arrival = if line.receiver == number {
             line.free_at
         } else {
             0
         };
         if !line.hits(number, write) {
-            let serialises: bool = line.serialises(write);
-            let source: Source = line.fetch(number, write, core.socket);
-            let latency: u64 = match source {
+            let serialises = line.serialises(write);
+            let source = line.fetch(number, write, core.socket);
+            let latency = match source {
                 Source::Memory | Source::Socket => self.config.latencies.local,
                 Source::OtherSocket => self.config.latencies.remote,
             };
             // Up to a tenth either way, so that cores do not fall into step.
-            let jittered: u64 = latency - latency / 10 + self.rng.u64(0..=latency / 10 * 2);
+            let jittered = latency - latency / 10 + self.rng.u64(0..=latency / 10 * 2);
             arrival = core.clock.max(line.free_at) + jittered;
             if serialises {
                 (line.receiver, line.free_at) = (number, arrival);
@@ -251,12 +252,12 @@ impl State {
                 self.counts.cross_socket += u64::from(source == Source::OtherSocket);
                 // Until a use of the line shows otherwise.
                 self.counts.false_sharing += 1;
-                let structure: &'static str = self.heap.structure(bytes.start);
+                let structure = self.heap.structure(bytes.start);
                 self.ledger
                     .add((bytes.start - heap::BASE) / LINE, structure, site);
             }
         }
-        let words: Range<usize> = bytes.start % LINE / WORD..(bytes.end - 1) % LINE / WORD + 1;
+        let words = bytes.start % LINE / WORD..(bytes.end - 1) % LINE / WORD + 1;
         if access != Access::Prefetch && line.use_words(number, write, words) {
             self.counts.false_sharing -= 1;
         }

@@ -6,8 +6,6 @@
 use std::cmp::Reverse;
 use std::panic::Location;
 
-use corosensei::Yielder;
-
 use super::config::{Config, NANOSECOND};
 use super::line::LINE;
 use super::state::{self, Access, State};
@@ -23,8 +21,8 @@ fn on_core<R>(work: impl FnOnce(&mut State, usize) -> R) -> Option<R> {
 /// Leaves the running core's coroutine if `leave` says so.
 #[track_caller]
 fn switch(leave: impl FnOnce(&mut State, usize) -> bool) {
-    let site: &'static Location<'static> = Location::caller();
-    let yielder: Option<*const Yielder<(), ()>> = on_core(|state, core| {
+    let site = Location::caller();
+    let yielder = on_core(|state, core| {
         state.audit(site);
         leave(state, core).then_some(state.cores[core].yielder)?
     })
@@ -38,8 +36,8 @@ fn switch(leave: impl FnOnce(&mut State, usize) -> bool) {
 /// Queues the core if another is earlier, and says so.
 fn give_way(state: &mut State, core: usize) -> bool {
     state.cores[core].streak = 0;
-    let turn: (u64, usize) = (state.cores[core].clock, core);
-    let behind: bool = state.ready.peek().is_some_and(|first| first.0 < turn);
+    let turn = (state.cores[core].clock, core);
+    let behind = state.ready.peek().is_some_and(|first| first.0 < turn);
     if behind {
         state.ready.push(Reverse(turn));
     }
@@ -49,10 +47,11 @@ fn give_way(state: &mut State, core: usize) -> bool {
 /// Reports an access that the caller is about to make.
 #[track_caller]
 pub fn touch(address: usize, bytes: usize, access: Access) {
-    let site: &'static Location<'static> = Location::caller();
-    let (mut start, end): (usize, usize) = (address, address + bytes);
+    let site = Location::caller();
+    let mut start = address;
+    let end = address + bytes;
     while start < end {
-        let stop: usize = end.min((start + 1).next_multiple_of(LINE));
+        let stop = end.min((start + 1).next_multiple_of(LINE));
         switch(|state, core| {
             (state.cores[core].streak > STREAK || !state.hits(start, access))
                 && give_way(state, core)
@@ -87,7 +86,7 @@ pub(crate) fn sleep() {
 pub(crate) fn wake(sleeper: usize, delay: u64) {
     on_core(|state, core| {
         if std::mem::take(&mut state.cores[sleeper].is_parked) {
-            let clock: u64 = state.cores[sleeper].clock.max(state.cores[core].clock) + delay;
+            let clock = state.cores[sleeper].clock.max(state.cores[core].clock) + delay;
             state.cores[sleeper].clock = clock;
             state.ready.push(Reverse((clock, sleeper)));
         }

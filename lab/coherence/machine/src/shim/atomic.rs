@@ -66,7 +66,7 @@ macro_rules! atomic {
                 failure: Ordering,
                 mut change: impl FnMut($value) -> Option<$value>,
             ) -> Result<$value, $value> {
-                let mut seen: $value = self.load(failure);
+                let mut seen = self.load(failure);
                 while let Some(new) = change(seen) {
                     match self.compare_exchange(seen, new, success, failure) {
                         Ok(old) => return Ok(old),

@@ -38,7 +38,7 @@ impl<T> Mutex<T> {
     /// Takes the mutex.
     #[track_caller]
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        let mut round: u32 = 0;
+        let mut round = 0;
         // Acquire pairs with the Release in the guard's drop.
         while self.held.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
             loop {
@@ -108,7 +108,7 @@ impl<T> RwLock<T> {
 
     #[track_caller]
     fn enter(&self, join: fn(u32) -> Option<u32>, access: Access) {
-        let mut round: u32 = 0;
+        let mut round = 0;
         // Acquire pairs with the Release in the guard's drop.
         while self.holders.fetch_update(Acquire, Relaxed, join).is_err() {
             snooze(round);

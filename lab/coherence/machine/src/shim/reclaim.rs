@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::atomic::{AtomicU64, fence, report};
-use super::blocking::{Mutex, MutexGuard};
+use super::blocking::Mutex;
 use super::{cores, current_core, label};
 use crate::model::Access;
 
@@ -53,11 +53,11 @@ impl Reclaimer {
     /// A reclaimer for this machine's cores.
     pub fn new(_choice: Reclamation) -> Self {
         // The cores start at different points between two scans, so that a short run has its share.
-        let participant = |core: usize| Participant {
+        let participant = |core| Participant {
             word: Apart::default(),
             entries: (core as u64 * ENTRIES_BETWEEN_SCANS / cores() as u64).into(),
         };
-        let collector: Box<Collector> = Box::new(Collector {
+        let collector = Box::new(Collector {
             epoch: Apart::default(),
             pending: Apart::default(),
             garbage: Mutex::default(),
@@ -79,8 +79,9 @@ impl Reclaimer {
 
     /// Enters a guard.
     pub fn enter(&self) -> Guard<'_> {
-        let own: &Participant = &self.0.participants[current_core() % self.0.participants.len()];
-        let (word, epoch): (&AtomicU64, u64) = (&own.word.0, self.0.epoch.0.load(SeqCst));
+        let own = &self.0.participants[current_core() % self.0.participants.len()];
+        let word = &own.word.0;
+        let epoch = self.0.epoch.0.load(SeqCst);
         let join = |seen: u64| {
             Some(if seen.is_multiple_of(EPOCH) {
                 epoch * EPOCH + 1
@@ -117,7 +118,7 @@ impl Reclaimer {
     }
 
     fn collect(&self) {
-        let epoch: u64 = self.0.epoch.0.load(SeqCst);
+        let epoch = self.0.epoch.0.load(SeqCst);
         fence(SeqCst);
         let mut words = self
             .0
@@ -129,11 +130,11 @@ impl Reclaimer {
             self.0.epoch.0.0.fetch_max(epoch + 1, SeqCst);
         }
         while self.0.pending.0.load(SeqCst) > 0 {
-            let mut queue: MutexGuard<'_, VecDeque<Retired>> = self.0.garbage.lock();
+            let mut queue = self.0.garbage.lock();
             if queue.front().is_none_or(|retired| retired.0 + 2 > epoch) {
                 break;
             }
-            let garbage: Option<Retired> = queue.pop_front();
+            let garbage = queue.pop_front();
             drop(queue);
             self.0.pending.0.fetch_sub(1, SeqCst);
             drop(garbage);
