@@ -94,6 +94,35 @@ fn two_inserters_while_the_home_is_freed() {
     });
 }
 
+/// Between one inserter's look at the empty home link and its swap, another takes that link for
+/// `b`, puts `a` beside it and frees it again. Only the link's version shows that.
+#[test]
+fn home_inserter_against_a_link_that_was_taken_and_freed() {
+    Model::preemptions(1).check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        let ((second, two), (first, one), race) = race(
+            &s,
+            move |s| {
+                two.lock(&s.b, Mode::X).unwrap();
+                let granted = s.attempt(&mut two, &s.a, Mode::X);
+                two.unlock(&s.b).unwrap();
+                (granted, two)
+            },
+            move |s| (s.attempt(&mut one, &s.a, Mode::X), one),
+        );
+        assert_ne!(first, second);
+        assert_eq!(s.locks.usage().slots, 1);
+        sometimes("the first wins", first);
+        sometimes(
+            "the first loses with a slot",
+            second && race.allocated("slot") == 3,
+        );
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
 /// The writer of `a`, behind `keys` other keys, leaves while another arrives.
 fn hand_over(keys: u64) -> Race {
     let s = Scene::new();
