@@ -5,13 +5,27 @@
 //! | `GRAINLOCK_STRESS_SEED` | the first seed; a seed fixes the settings and the requests, not their timing | 0 |
 //! | `GRAINLOCK_STRESS_SEEDS` | how many seeds to run | 20 |
 //! | `GRAINLOCK_SOAK_SECONDS` | how long the soak lasts | 3 |
+//! | `GRAINLOCK_LONG` | if set, `capacity` makes twenty tours of the thresholds, the slow ones too | |
 
+mod capacity;
 mod client;
 mod heap;
 mod ranges;
 mod shadow;
 mod tasks;
 mod world;
+
+// The single-threaded tests use more of these than `capacity` does.
+#[allow(dead_code)]
+#[path = "../capacity"]
+mod shared {
+    pub mod crossings;
+    pub mod gauge;
+    pub mod host;
+    pub mod marathons;
+    pub mod scripts;
+    pub mod thresholds;
+}
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -20,6 +34,7 @@ use grainlock::range::Protocol;
 use grainlock::{DeadlockPolicy, Escalation, Granularity, LockManager, Mode, Stats};
 
 use shadow::{Claims, Grant, PLACES};
+use shared::{crossings, gauge, host, marathons, scripts, thresholds};
 use world::{Settings, World};
 
 const KIB: usize = 1024;
