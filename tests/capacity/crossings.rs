@@ -4,6 +4,9 @@ use crate::gauge::{Family, Gauge};
 use crate::host::SMALL;
 use crate::thresholds::{THRESHOLDS, Threshold};
 
+/// The tours of the list in a long run. One of them aims at the slow thresholds.
+pub const LONG_TOURS: u64 = 20;
+
 pub fn is_long_run() -> bool {
     std::env::var_os("GRAINLOCK_LONG").is_some()
 }
@@ -23,6 +26,12 @@ pub fn aims(family: Family) -> Vec<(Gauge, usize)> {
         .map(|(threshold, value)| (threshold.gauges[0], value))
         .filter(|(gauge, _)| gauge.family() == family)
         .collect()
+}
+
+pub fn is_slow(gauge: Gauge, value: usize) -> bool {
+    THRESHOLDS
+        .iter()
+        .any(|it| it.slow && it.gauges[0] == gauge && it.real == value)
 }
 
 struct Mark {

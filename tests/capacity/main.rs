@@ -5,6 +5,7 @@
 //! | `GRAINLOCK_CAPACITY_SEEDS` | the seeds of each family of scripts, as `a..b` | one tour of the list |
 //! | `GRAINLOCK_LONG` | if set, twenty tours, and the slow thresholds too | |
 //! | `GRAINLOCK_SHRINK_SECONDS` | how long a failing script is shrunk | 20 |
+//! | `GRAINLOCK_TRACE` | if set, each step is printed before it is made | |
 
 mod crossings;
 mod gauge;

@@ -9,10 +9,12 @@ use std::thread;
 
 use grainlock::{Granularity, LockManager, Mode};
 
-use crate::crossings::{Crossings, aims, is_long_run};
+use crate::crossings::{Crossings, LONG_TOURS, aims, is_long_run};
 use crate::gauge::{Family, Gauge};
 use crate::host::Stay;
-use crate::scripts::{Episode, Generator, Plan, Run, Shadow, assert_empty, guarded, tour_length};
+use crate::scripts::{
+    Episode, Generator, Plan, Run, Shadow, Watchdog, assert_empty, guarded, tour_length,
+};
 use crate::{alone, marathons, setting};
 
 const THREADS: usize = 3;
@@ -69,7 +71,9 @@ impl Round<'_> {
 }
 
 fn round(plan: &Plan, granularity: Granularity, crossings: &mut Crossings) {
-    println!("seed {}, {granularity:?}, {:?}", plan.seed, plan.rules);
+    let context = format!("seed {}, {granularity:?}, {:?}", plan.seed, plan.rules);
+    println!("{context}");
+    let _watchdog = Watchdog::over(context);
     crossings.read(Gauge::Budget, plan.rules.budget.unwrap_or(0));
     let round = &Round {
         plan,
@@ -96,7 +100,7 @@ fn cross(family: Family) {
     let _alone = alone();
     let mut crossings = Crossings::default();
     let first = setting("GRAINLOCK_STRESS_SEED", 0);
-    let end = first + tour_length(family) * if is_long_run() { 20 } else { 1 };
+    let end = first + tour_length(family) * if is_long_run() { LONG_TOURS } else { 1 };
     for seed in first..end {
         let plan = Plan::from_seed(family, seed);
         let needs_covers = |episode: &Episode| matches!(episode.aim, Some((Gauge::Unpublished, _)));
@@ -152,6 +156,7 @@ fn marathons_beside_another_thread() {
     let _alone = alone();
     let mut crossings = Crossings::default();
     for (gauge, value) in aims(Family::Marathon) {
+        let _watchdog = Watchdog::over(format!("{gauge:?} past {value}"));
         let locks = LockManager::new();
         let ready = Barrier::new(2);
         let done = AtomicBool::new(false);

@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 
 use grainlock::{Mode, Snapshot, WaitReason};
 
-use super::run::{Outcome, Run};
-use super::script::{Call, Step, Who};
+use super::outcome::{Listed, Outcome};
+use super::run::Run;
+use super::script::{Call, Reply, Step, Who};
 use super::tally::Tally;
-use super::tree::{Place, mix};
+use super::tree::Place;
 
 /// How many other holders of a place are asked after a step. The ledger stands for the rest.
 const NEIGHBOURS: usize = 2;
@@ -53,6 +54,25 @@ impl Run {
                 let granted = self.ledger.members[who].now.len();
                 assert_eq!(txn.lock_count(), granted, "lock_count of T{who}");
             }
+        }
+    }
+
+    /// One lock is refused for lack of budget only if all of it is in use. Counting that costs as
+    /// much as all locks, so of many refusals in a row only the first is checked.
+    pub(super) fn inspect_refusal(&self, step: &Step, outcome: &Outcome) {
+        let exhausted = |outcome: &Outcome| outcome.reply == Some(Reply::Exhausted);
+        if exhausted(outcome)
+            && matches!(step, Step::By(_, Call::Lock(_)))
+            && self.is_alone()
+            && outcome.woken.is_empty()
+            && !self.outcomes.last().is_some_and(exhausted)
+        {
+            let counted = self.driver.locks.usage().counted;
+            assert_eq!(
+                Some(counted),
+                self.rules.budget,
+                "refused with budget to spare"
+            );
         }
     }
 
@@ -113,9 +133,9 @@ impl Run {
         );
     }
 
-    /// Checks everything, and returns a hash of it. Among threads a snapshot is not of one
+    /// Checks everything, and returns it. Among threads a snapshot is not of one
     /// instant, so the transactions are asked, and one is taken only for the gauges, if `planned`.
-    pub(super) fn audit(&mut self, planned: bool) -> u64 {
+    pub(super) fn audit(&mut self, planned: bool) -> Vec<Listed> {
         if !self.is_alone() {
             if planned {
                 self.measure_manager(&self.driver.locks.snapshot());
@@ -127,13 +147,13 @@ impl Run {
                     }
                 }
             }
-            return 0;
+            return Vec::new();
         }
         let snapshot = self.driver.locks.snapshot();
         self.measure_manager(&snapshot);
         let mut shown = vec![Shown::new(); self.ledger.members.len()];
         let mut tallies = BTreeMap::<Place, Tally>::new();
-        let mut state = 0;
+        let mut state = Vec::new();
         for lock in &snapshot.locks {
             let who = lock.transaction as Who;
             let place = self.tree.find(&lock.resource);
@@ -146,19 +166,24 @@ impl Run {
                     lock.mode
                 );
             }
-            state = hash(state, who, place, lock.mode);
+            state.push(Listed {
+                who,
+                place,
+                mode: lock.mode,
+                waits: false,
+            });
         }
         for (who, shown) in shown.iter().enumerate() {
             self.audit_holder(who, shown);
         }
         self.audit_waiters(&snapshot, &shown, &tallies);
-        snapshot
-            .waiters
-            .iter()
-            .fold(mix(state, 0), |state, waiter| {
-                let place = self.tree.find(&waiter.resource);
-                hash(state, waiter.transaction as Who, place, waiter.mode)
-            })
+        state.extend(snapshot.waiters.iter().map(|waiter| Listed {
+            who: waiter.transaction as Who,
+            place: self.tree.find(&waiter.resource),
+            mode: waiter.mode,
+            waits: true,
+        }));
+        state
     }
 
     /// With every intention lock in place, a conflict with an implied lock is one at an ancestor.
@@ -216,9 +241,4 @@ impl Run {
             assert!(opposed, "it waits for nobody: {waiter:?}");
         }
     }
-}
-
-fn hash(state: u64, who: Who, place: Place, mode: Mode) -> u64 {
-    let mode = Mode::ALL.iter().position(|&other| other == mode).unwrap();
-    mix(state, (who << 48 | mode << 40 | place) as u64)
 }

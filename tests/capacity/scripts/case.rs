@@ -6,8 +6,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use grainlock::{Granularity, LockManager, Mode, Usage};
 
 use super::generate::Generator;
+use super::outcome::Outcome;
 use super::plan::Plan;
-use super::run::{Outcome, Run};
+use super::run::Run;
 use super::script::{Rules, Step};
 use super::tree::Tree;
 use super::wear::wear;
@@ -133,10 +134,9 @@ impl Case {
             run.step(step.clone());
             if let Some(first) = first.filter(|first| compared && first[at] != run.outcomes[at]) {
                 let outcome = run.outcomes.pop().unwrap();
-                panic!(
-                    "history matters: {outcome:?}, and in the first pass {:?}",
-                    first[at]
-                );
+                let here = outcome.contrast(&first[at], &self.tree);
+                let there = first[at].contrast(&outcome, &self.tree);
+                panic!("history matters: {here}; but in the first pass, {there}");
             }
         }
         run.end_all();

@@ -26,14 +26,18 @@ impl Generator<'_> {
         // It starts on the path of the transactions before it.
         self.streak(6);
         match gauge {
-            Gauge::Locks | Gauge::Undone | Gauge::Unlocked => self.rise_and_fall(gauge, size),
+            Gauge::Locks | Gauge::Undone => self.rise_and_fall(gauge, size),
+            Gauge::Unlocked => {
+                self.cursor(size);
+                self.rise_and_fall(gauge, size);
+            }
             Gauge::LocksAtEnd | Gauge::Colliding => self.large(size, true),
             Gauge::Blocks => self.until_the_table_grows(),
             Gauge::KeyBytesAtEnd => {
                 self.shape.key_length = 4 + size / 50;
                 self.large(60 + self.shape.depth * self.shape.tables as usize, false);
             }
-            Gauge::ParentsAtEnd => self.wide(size, 2),
+            Gauge::ParentsAtEnd => self.wide(size, 3),
             Gauge::RepeatedParents => self.wide(size, 12),
             Gauge::Unpublished => self.push_down(size),
             Gauge::LocksAtSplit => self.splits_at(size),
@@ -51,7 +55,10 @@ impl Generator<'_> {
                 }
             }
             Gauge::Streak => self.streak(size),
-            Gauge::Open => self.melee(3 * size, 12 * size),
+            Gauge::Open => {
+                self.hot_crowd(size);
+                self.melee(3 * size, 12 * size);
+            }
             Gauge::Holders(mode) => self.crowd(size, mode),
             Gauge::Overflowed => {
                 let size = self.near(Gauge::Holders(GAP_S)) + 3;
@@ -61,7 +68,8 @@ impl Generator<'_> {
                 let size = self.near(Gauge::Open) + 3;
                 self.queue(size);
             }
-            Gauge::Budget | Gauge::BudgetPercent => self.pressure(),
+            Gauge::Budget => self.reveal(),
+            Gauge::BudgetPercent => self.pressure(),
             Gauge::Forgotten => self.forget_notes(),
             _ => unreachable!("{gauge:?} is for marathons"),
         }
@@ -117,7 +125,7 @@ impl Generator<'_> {
     }
 
     /// Any calls by any of several transactions.
-    fn melee(&mut self, members: usize, moves: usize) {
+    pub(super) fn melee(&mut self, members: usize, moves: usize) {
         for _ in 0..moves {
             let who = self.random.usize(..members);
             self.stir(who, false);
@@ -130,7 +138,7 @@ impl Generator<'_> {
     }
 
     /// Locks new rows, table by table, until the transaction has `size` locks.
-    fn grow(&mut self, who: Who, size: usize, short: bool, stirred: bool) -> Vec<Place> {
+    pub(super) fn grow(&mut self, who: Who, size: usize, short: bool, stirred: bool) -> Vec<Place> {
         let stretch = self.pick(&[1, 7, size as u32]);
         let first = self.private + self.lock_count(who) as u32;
         let mut rows = Vec::new();
@@ -214,7 +222,10 @@ impl Generator<'_> {
         };
         self.shape.tables = self.shape.tables.min(if way == 2 { 8 } else { u32::MAX });
         let mut rows = self.grow(who, goal, way == 1, true);
+        let inner = self.savepoints(who);
+        self.call(who, Call::Savepoint);
         self.revisit(who, &kept);
+        self.call(who, Call::Forget(inner));
         if let Some(table) = rows.first().and_then(|&row| self.run.tree.parent(row)) {
             self.call(who, Call::Escalate(table));
             self.revisit(who, &rows);
@@ -245,6 +256,38 @@ impl Generator<'_> {
         if gauge == Gauge::Locks {
             self.grow(who, size, false, false);
         }
+    }
+
+    /// A transaction lets go of rows behind it as it goes. What it keeps on the way (upgrades under
+    /// savepoints, short locks, gaps and their copies) must survive the closing of those holes.
+    fn cursor(&mut self, size: usize) {
+        self.run.end_all();
+        let parent = self.parent(0);
+        let upgraded = self.row(parent, self.private + (1 << 22));
+        let mut gaps = Vec::new();
+        for (turn, mode) in (1..).zip([Mode::IS, Mode::S, Mode::U, Mode::X]) {
+            let rows = self.grow(0, self.lock_count(0) + 2 * size, false, false);
+            self.call(0, Call::Savepoint);
+            self.lock(0, upgraded, mode);
+            let gap = self.row(parent, self.private + (1 << 22) + turn);
+            self.lock(0, gap, GAP_S);
+            self.split(gap);
+            gaps.push(gap);
+            self.grow(0, self.lock_count(0) + 2, true, false);
+            for row in rows {
+                self.call(0, Call::Downgrade(row, Mode::N));
+            }
+        }
+        let releases = gaps
+            .iter()
+            .step_by(2)
+            .map(|&gap| Call::Downgrade(gap, Mode::N));
+        let rollbacks = (0..4).rev().map(Call::Rollback);
+        for call in releases.chain([Call::ReleaseShort]).chain(rollbacks) {
+            self.call(0, call);
+            self.run.step(Step::Audit);
+        }
+        self.call(0, Call::End);
     }
 
     /// Transactions that each lock a row in `size` tables.
@@ -405,6 +448,29 @@ impl Generator<'_> {
         self.probe(shared);
     }
 
+    /// Many transactions work under one parent, round after round, so that every cache comes to
+    /// know it. In the later rounds one outlasts the others, and must keep a rival out alone.
+    fn hot_crowd(&mut self, size: usize) {
+        self.run.end_all();
+        self.shape.depth = self.shape.depth.min(3);
+        let parent = self.parent(0);
+        let last_pooled = self.near(Gauge::Open).saturating_sub(3);
+        let any = self.random.usize(..size);
+        for survivor in [last_pooled, any, size - 1, 0] {
+            for round in (0..6).rev() {
+                for who in 0..size {
+                    let row = self.row(parent, self.private + who as u32);
+                    self.lock(who, row, Mode::X);
+                }
+                for who in (0..size).filter(|&who| round > 0 || who != survivor) {
+                    self.call(who, Call::End);
+                }
+            }
+            self.probe(parent);
+            self.call(survivor, Call::End);
+        }
+    }
+
     /// Many transactions wait behind one.
     fn queue(&mut self, size: usize) {
         self.run.end_all();
@@ -420,53 +486,6 @@ impl Generator<'_> {
         for _ in 0..size / 2 {
             let who = self.random.usize(..size);
             self.stir(who, true);
-        }
-    }
-
-    /// Several transactions use up the budget, go on under that pressure, and leave.
-    fn pressure(&mut self) {
-        let budget = self.run.rules.budget.unwrap_or(40);
-        let members = self.random.usize(2..6);
-        self.shape.depth = self.shape.depth.min(4);
-        self.shape.tables = self.shape.tables.min(20);
-        self.run.step(Step::Audit);
-        // A short table lock hides rows, which need budget when it goes.
-        let scanned = self.parent(self.shape.tables);
-        let mut scan = Ask::new(scanned, Mode::S);
-        scan.short = true;
-        self.call(members, Call::Lock(scan));
-        for number in 0..budget as u32 * 2 / 3 {
-            let row = self.row(scanned, number);
-            self.lock(members, row, Mode::S);
-        }
-        self.call(members, Call::ReleaseShort);
-        self.run.step(Step::Audit);
-        for number in 0..budget as u32 / 2 + 10 {
-            let who = self.random.usize(..members);
-            let table = self.random.u32(..self.shape.tables);
-            let parent = self.parent(table);
-            let row = self.row(parent, self.private + number);
-            let mut ask = Ask::new(row, self.plain_mode());
-            ask.wait = self.one_in(40);
-            self.call(who, Call::Lock(ask));
-        }
-        self.run.step(Step::Audit);
-        self.melee(members + 1, 80);
-    }
-
-    fn forget_notes(&mut self) {
-        let limit = self.run.rules.note_limit.unwrap_or(0);
-        self.run.end_all();
-        self.shape.tables = 1;
-        let table = self.parent(0);
-        for size in [limit / 2, limit + self.shape.depth + 4] {
-            self.lock(0, table, Mode::IX);
-            self.call(0, Call::Savepoint);
-            self.call(0, Call::Escalate(table));
-            self.grow(0, size, false, false);
-            self.call(0, Call::Deescalate(table));
-            self.probe_holder(0, 10);
-            self.call(0, Call::End);
         }
     }
 }

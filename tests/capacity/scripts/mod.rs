@@ -12,12 +12,15 @@ mod holdings;
 mod judge;
 mod ledger;
 mod meter;
+mod outcome;
 mod plan;
+mod pressure;
 mod run;
 mod script;
 mod shrink;
 mod tally;
 mod tree;
+mod watchdog;
 mod wear;
 
 // The stress test and the fuzzer each use a part of these.
@@ -29,4 +32,5 @@ pub use {
     run::Run,
     script::Rules,
     tally::Shadow,
+    watchdog::Watchdog,
 };

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use grainlock::{DeadlockPolicy, Escalation};
 
 use super::script::Rules;
-use crate::crossings::aims;
+use crate::crossings::{LONG_TOURS, aims, is_slow};
 use crate::gauge::{Family, Gauge};
 use crate::host::SMALL;
 
@@ -72,6 +72,9 @@ impl Plan {
                 let tour = tour_length(family);
                 let share = aims.into_iter().skip((seed % tour) as usize);
                 aims = share.step_by(tour as usize).collect();
+                if !(seed / tour).is_multiple_of(LONG_TOURS) {
+                    aims.retain(|&(gauge, value)| !is_slow(gauge, value));
+                }
             }
             Family::Metered => {
                 meter(&mut rules, seed, &mut random);
@@ -85,7 +88,10 @@ impl Plan {
             _ => aims.push((Gauge::Colliding, 300)),
         }
         random.shuffle(&mut aims);
+        // It comes first, while a fresh manager has leased no budget.
+        let opening = rules.budget.map(|_| Some((Gauge::Budget, 0)));
         let episodes = aims.into_iter().flat_map(|aim| [None, Some(aim)]);
+        let episodes = opening.into_iter().chain(episodes);
         Plan {
             rules,
             episodes: (episodes.map(|aim| Episode {

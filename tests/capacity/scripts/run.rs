@@ -1,28 +1,21 @@
 //! One pass of a script over a manager.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use grainlock::LockManager;
 
 use super::driver::Driver;
 use super::ledger::Ledger;
 use super::meter::Meter;
+use super::outcome::Outcome;
 use super::script::{Call, Reply, Rules, Step, Who};
 use super::tally::Shadow;
 use super::tree::Tree;
 use crate::crossings::Crossings;
 use crate::host::{SMALL, between_steps};
 
-/// All that came of a step. It must not depend on the manager's history or granularity.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Outcome {
-    /// `None` if the step could not be made in that state. Shrinking leaves many such.
-    pub reply: Option<Reply>,
-    /// The waits that it ended.
-    pub woken: Vec<(Who, Reply)>,
-    /// A hash of all locks and waiters, if an audit followed.
-    pub state: Option<u64>,
-}
+/// Whether each step is printed before it is made, which shows where a script hangs or crashes.
+static TRACED: LazyLock<bool> = LazyLock::new(|| std::env::var_os("GRAINLOCK_TRACE").is_some());
 
 pub struct Run {
     pub tree: Tree,
@@ -78,6 +71,9 @@ impl Run {
 
     pub fn step(&mut self, step: Step) -> Option<Reply> {
         between_steps();
+        if *TRACED {
+            eprintln!("{}: {}", self.steps.len(), step.show(&self.tree));
+        }
         self.steps.push(step.clone());
         let who = if let Step::By(who, _) = step { who } else { 0 };
         self.ledger.make_room(&self.tree, who);
@@ -88,18 +84,19 @@ impl Run {
             self.measure_after(&step, &reply, before);
             outcome.reply = Some(reply);
             outcome.woken = self.settle();
+            self.inspect_refusal(&step, &outcome);
             if self.nosy {
                 self.inspect_step(&step, &outcome);
             }
             // An audit costs in proportion to all locks, so they are spaced in proportion too.
             self.since_audit += 1;
             let spacing = match SMALL {
-                true => self.ledger.locks / 4,
+                true => 8 + self.ledger.locks,
                 false => 150 + 2 * self.ledger.locks,
             };
             if self.thorough || self.since_audit > spacing || matches!(step, Step::Audit) {
                 self.since_audit = 0;
-                outcome.state = Some(self.audit(matches!(step, Step::Audit)));
+                outcome.state = self.audit(matches!(step, Step::Audit));
             }
         }
         let reply = outcome.reply.clone();

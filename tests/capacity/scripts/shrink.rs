@@ -9,7 +9,7 @@ use super::case::{Case, Failure};
 use super::script::Step;
 use crate::crossings::Crossings;
 
-/// A longer script goes to a file, and only its end is printed.
+/// A longer script goes to a file, and only the steps that lead to the failure are printed.
 const PRINTED: usize = 400;
 
 thread_local!(static SHRINKING: Cell<bool> = const { Cell::new(false) });
@@ -88,8 +88,12 @@ impl Failure {
             )
             .unwrap();
         }
-        let skipped = lines.len().saturating_sub(PRINTED);
-        if skipped > 0 {
+        let failed = lines.iter().position(|line| line.ends_with("=> FAILED"));
+        let end = failed
+            .filter(|_| lines.len() > PRINTED)
+            .map_or(lines.len(), |at| at + 1);
+        let start = end.saturating_sub(PRINTED);
+        if lines.len() > PRINTED {
             let name = format!("grainlock-{}-{}.script", std::process::id(), self.case.seed);
             let file = std::env::temp_dir().join(name);
             match std::fs::write(&file, text.clone() + &lines.join("\n")) {
@@ -99,11 +103,15 @@ impl Failure {
                     lines.len(),
                     file.display()
                 ),
-                Err(error) => writeln!(text, "# {skipped} lines are left out: {error}"),
+                Err(error) => writeln!(text, "# the other lines could not be saved: {error}"),
             }
             .unwrap();
         }
-        text + &lines[skipped..].join("\n")
+        format!(
+            "{text}{}\nFAILED: {}",
+            lines[start..end].join("\n"),
+            self.message
+        )
     }
 
     fn lines(&self) -> Vec<String> {
@@ -127,7 +135,6 @@ impl Failure {
             }
             lines.push(line);
         }
-        lines.push(format!("FAILED: {}", self.message));
         lines
     }
 }

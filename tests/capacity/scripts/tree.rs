@@ -69,7 +69,7 @@ pub struct Tree {
     roots: BTreeMap<Name, Place>,
 }
 
-pub fn mix(hash: u64, word: u64) -> u64 {
+fn mix(hash: u64, word: u64) -> u64 {
     let mixed = (hash ^ word)
         .wrapping_add(1)
         .wrapping_mul(0x9e37_79b9_7f4a_7c15);

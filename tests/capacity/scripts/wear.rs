@@ -26,6 +26,7 @@ pub fn wear(locks: &LockManager, tree: &Tree, seed: u64, transactions: usize) {
     while left > 0 {
         // How many transactions, how many are open together, and how many parents each uses.
         let (count, together, width) = match random.u32(..8) {
+            _ if left == transactions => (most(Gauge::Open), most(Gauge::Open), 1),
             0 => (1, 1, most(Gauge::ParentsAtEnd)),
             1 => (most(Gauge::Open), most(Gauge::Open), 1),
             2 => (most(Gauge::Streak), 1, 1),
