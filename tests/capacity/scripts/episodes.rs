@@ -54,7 +54,7 @@ impl Generator<'_> {
                     self.melee(3, 25);
                 }
             }
-            Gauge::Streak => self.streak(size),
+            Gauge::Streak => self.undisturbed(size),
             Gauge::Open => {
                 self.hot_crowd(size);
                 self.melee(3 * size, 12 * size);
@@ -120,6 +120,20 @@ impl Generator<'_> {
             if turn == length && self.one_in(3) {
                 self.probe_holder(who, 1);
             }
+            self.call(who, Call::End);
+        }
+    }
+
+    /// Streaks on a root that nobody else has used. A rival always meets the transaction after.
+    fn undisturbed(&mut self, size: usize) {
+        let who = self.vacant(0);
+        for _ in 0..3 {
+            self.shape.root = self.private + self.random.u32(..1 << 20);
+            self.streak(size + 2);
+            let parent = self.parent(0);
+            let row = self.row(parent, 0);
+            self.lock(who, row, Mode::X);
+            self.probe(row);
             self.call(who, Call::End);
         }
     }
