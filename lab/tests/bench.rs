@@ -89,6 +89,70 @@ fn the_other_suites_run_and_check_their_outcomes() {
 }
 
 #[test]
+fn every_shape_runs_and_is_judged() {
+    let report = json("--suites shapes --transactions 1 --systems grainlock,mutex-map");
+    let shapes = grainlock_shapes::NAMED.len();
+    assert_eq!(records(&report, "ns_per_lock").len(), shapes * 2 * 2);
+    let targets = report["targets"].as_array().unwrap();
+    assert_eq!(targets.len(), shapes * 2 + 1);
+
+    let logs = records(&report, "ratio")
+        .into_iter()
+        .map(|r| r["median"].as_f64().unwrap().ln());
+    let mean = (logs.sum::<f64>() / (shapes * 2) as f64).exp();
+    for stated in [
+        &targets[shapes * 2]["measured"],
+        &records(&report, "mean_ratio")[0]["median"],
+    ] {
+        assert!((stated.as_f64().unwrap() / mean - 1.0).abs() < 1e-9);
+    }
+}
+
+#[test]
+fn chosen_shapes_run_alone_and_leave_the_means_unjudged() {
+    let out = tempfile::tempdir().unwrap();
+    let flags = "--shapes upgrades,page-handles --threads 2 --rounds 2 --duration 1ms";
+    let text = stdout(out.path(), flags);
+    assert_eq!(text.matches("\n== ").count(), 2, "{text}");
+    assert_eq!(
+        text.matches("dynamic against grainlock").count(),
+        2,
+        "{text}"
+    );
+    assert_eq!(text.matches("against noxu-txn").count(), 1, "{text}");
+    assert!(!text.contains("geometric mean speed"), "{text}");
+    let page = fs::read_to_string(out.path().join("bench.html")).unwrap();
+    assert!(page.contains("<svg") && page.contains("8 rows, 100% upgraded"));
+}
+
+#[test]
+fn mixtures_are_judged_by_the_worst_and_shown_with_their_parameters() {
+    let out = tempfile::tempdir().unwrap();
+    let text = stdout(out.path(), "--seed 5 --mixtures 3 --transactions 2");
+    let report = fs::read_to_string(out.path().join("bench.json")).unwrap();
+    let report: Value = serde_json::from_str(&report).unwrap();
+    let median = |record: &Value| record["median"].as_f64().unwrap();
+    let ratios = records(&report, "ratio")
+        .into_iter()
+        .filter(|r| r["system"] == "mutex-map");
+    let worst = ratios
+        .min_by(|a, b| median(a).total_cmp(&median(b)))
+        .unwrap();
+    assert_eq!(report["targets"][0]["measured"], worst["median"]);
+
+    let case = worst["case"].as_str().unwrap();
+    let shape = case.parse::<grainlock_shapes::Workload>().unwrap().shape;
+    let first = text
+        .lines()
+        .find(|line| line.starts_with("mixture-5-"))
+        .unwrap();
+    assert!(
+        first.starts_with(case) && first.ends_with(&shape.to_string()),
+        "{text}"
+    );
+}
+
+#[test]
 fn bad_flags_get_a_clear_error_and_write_nothing() {
     let parent = tempfile::tempdir().unwrap();
     let out = parent.path().join("out");
@@ -105,6 +169,13 @@ fn bad_flags_get_a_clear_error_and_write_nothing() {
         ("--systems postgres", "possible values: grainlock"),
         ("--workloads rows --skew 1", "custom workload"),
         ("--workloads rows --suites memory", "lists neither"),
+        ("--shapes round", "expected one of single, four"),
+        ("--shapes mixture-1", "mixture-SEED-NUMBER"),
+        ("--shapes rows --suites memory", "for the shapes suite"),
+        ("--mixtures 0", "a whole number from 1 to"),
+        ("--seed -1", "a whole number from 0 to"),
+        ("--seed 1 --suites shapes", "for the mixtures suite"),
+        ("--suites shapes --systems floor", "floor cannot run shapes"),
     ] {
         let output = bench(&out, flags);
         let errors = String::from_utf8_lossy(&output.stderr);

@@ -8,24 +8,37 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
+use grainlock_shapes::{self as shapes, NAMED};
 
 use super::driver::Length;
 use super::machine::Placement;
+use super::replay;
 use super::suites::Suite;
 use super::systems::{BERKELEY_ABSENT, Kind};
 use super::workload::{Rows, Shape, Workload};
+
+const MIXTURES: u32 = 20;
+const SEED: u64 = 1;
 
 /// Arguments of `grainlock-lab bench`.
 #[derive(Debug, clap::Args)]
 #[command(allow_negative_numbers = true)]
 pub struct Args {
-    /// Parts to run [default: all, or only throughput if a flag chooses workloads, systems, threads
-    /// or a transaction count]
+    /// Parts to run [default: all; or those whose workloads, shapes or mixtures a flag chooses; or
+    /// else only throughput if a flag chooses systems, threads or a transaction count]
     #[arg(long, value_delimiter = ',', value_name = "LIST")]
     suites: Vec<Suite>,
     /// Workloads of the throughput and latency suites [default: all but custom]
     #[arg(long, value_delimiter = ',', value_name = "LIST")]
     workloads: Vec<Workload>,
+    #[arg(long, value_delimiter = ',', value_name = "LIST", help = shapes_help())]
+    shapes: Vec<shapes::Workload>,
+    /// How many mixtures the mixtures suite draws [default: 20]
+    #[arg(long, value_name = "N", value_parser = within(1..=100_000u32))]
+    mixtures: Option<u32>,
+    /// Seed of those mixtures [default: 1]
+    #[arg(long, value_name = "N", value_parser = within(0..=u64::MAX))]
+    seed: Option<u64>,
     /// Systems to measure; ratios are against the first [default: depends on the workload]
     #[arg(long, value_delimiter = ',', value_name = "LIST")]
     systems: Vec<Kind>,
@@ -85,6 +98,22 @@ impl Args {
             self.workloads(&[]).is_empty() || runs(Suite::Throughput) || runs(Suite::Latency),
             "only the throughput and latency suites run workloads, and --suites lists neither"
         );
+        ensure!(
+            self.shapes.is_empty() || runs(Suite::Shapes),
+            "--shapes is for the shapes suite, which --suites does not list"
+        );
+        ensure!(
+            !self.chooses_mixtures() || runs(Suite::Mixtures),
+            "--mixtures and --seed are for the mixtures suite, which --suites does not list"
+        );
+        for &system in &self.systems {
+            ensure!(
+                replay::can_play(system) || !(runs(Suite::Shapes) || runs(Suite::Mixtures)),
+                "{} cannot run shapes or mixtures: choose among mutex-map, noxu-txn and the \
+                 configurations of grainlock",
+                super::name(system)
+            );
+        }
         Ok(())
     }
 
@@ -92,15 +121,35 @@ impl Args {
         self.skew.is_some() || self.write_ratio.is_some() || self.transaction_size.is_some()
     }
 
+    fn chooses_mixtures(&self) -> bool {
+        self.mixtures.is_some() || self.seed.is_some()
+    }
+
     pub(super) fn suites(&self) -> Vec<Suite> {
-        let everything = self.workloads(&[]).is_empty()
-            && self.systems.is_empty()
-            && self.threads.is_empty()
-            && self.transactions.is_none();
-        match everything {
-            true => chosen(&self.suites, Suite::value_variants()),
-            false => chosen(&self.suites, &[Suite::Throughput]),
-        }
+        let implied: Vec<_> = [
+            (!self.workloads(&[]).is_empty()).then_some(Suite::Throughput),
+            (!self.shapes.is_empty()).then_some(Suite::Shapes),
+            self.chooses_mixtures().then_some(Suite::Mixtures),
+        ]
+        .into_iter()
+        .flatten()
+        .collect();
+        let everything =
+            self.systems.is_empty() && self.threads.is_empty() && self.transactions.is_none();
+        let default = match everything {
+            true => chosen(&implied, Suite::value_variants()),
+            false => chosen(&implied, &[Suite::Throughput]),
+        };
+        chosen(&self.suites, &default)
+    }
+
+    pub(super) fn shapes(&self) -> Vec<shapes::Workload> {
+        chosen(&self.shapes, &shapes::Workload::named().collect::<Vec<_>>())
+    }
+
+    pub(super) fn mixtures(&self) -> Vec<shapes::Workload> {
+        let draw = |number| shapes::mixture(self.seed.unwrap_or(SEED), number);
+        (1..=self.mixtures.unwrap_or(MIXTURES)).map(draw).collect()
     }
 
     pub(super) fn workloads(&self, default: &[Workload]) -> Vec<Workload> {
@@ -146,12 +195,20 @@ impl Args {
     }
 }
 
+fn shapes_help() -> String {
+    let names: Vec<_> = NAMED.iter().map(|(name, ..)| *name).collect();
+    format!(
+        "Cases of the shapes suite: {}, or mixture-SEED-NUMBER [default: all that have names]",
+        names.join(", ")
+    )
+}
+
 /// What was given, or else the default, without repeats.
-fn chosen<T: Copy + PartialEq>(given: &[T], default: &[T]) -> Vec<T> {
+fn chosen<T: Clone + PartialEq>(given: &[T], default: &[T]) -> Vec<T> {
     let mut items = Vec::new();
     for item in if given.is_empty() { default } else { given } {
         if !items.contains(item) {
-            items.push(*item);
+            items.push(item.clone());
         }
     }
     items

@@ -1,32 +1,15 @@
 //! Runs one workload on one system for one sample.
 
-use std::sync::RwLock;
-use std::sync::atomic::{AtomicU8, Ordering};
-use std::sync::mpsc::{self, Receiver, Sender};
-use std::thread::{self};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
-use crossbeam_utils::CachePadded;
+use anyhow::{Context, Result};
 
+pub use super::crew::Length;
+use super::crew::{self, Start};
 use super::keys::{Key, Row, Stream, WideKey};
-use super::machine::{self, Counters, Counts};
+use super::machine::{Counters, Counts};
 use super::systems::{Body, Capacity, Kind, Session, System};
 use super::workload::Shape;
-
-// The phase only says when to count. It publishes nothing, so all its accesses are relaxed.
-const WARM_UP: u8 = 0;
-const MEASURE: u8 = 1;
-const STOP: u8 = 2;
-
-/// When a sample ends.
-#[derive(Clone, Copy, Debug)]
-pub enum Length {
-    /// After this time, which follows a warm-up a quarter as long.
-    Time(Duration),
-    /// After this many transactions on each thread, with no warm-up.
-    Transactions(u64),
-}
 
 /// One sample to take.
 #[derive(Clone, Copy, Debug)]
@@ -109,48 +92,8 @@ impl Trial<'_> {
             threads: self.threads,
             rows: self.shape.size,
         })?;
-        let phase = CachePadded::new(AtomicU8::new(WARM_UP));
-        // Unlike a barrier, this pair cannot hang when a thread fails before it is ready: `ready`
-        // disconnects once every thread has dropped its sender, and then the gate opens.
-        let (preparing, ready): (Sender<()>, Receiver<()>) = mpsc::channel();
-        let gate = RwLock::new(());
-        thread::scope(|scope| {
-            let closed = gate.write();
-            let spawn = |thread| {
-                let system = &*system;
-                let phase = &*phase;
-                let gate = &gate;
-                let preparing = preparing.clone();
-                thread::Builder::new().spawn_scoped(scope, move || {
-                    self.work(system, thread, phase, observer, || {
-                        drop(preparing);
-                        drop(gate.read());
-                    })
-                })
-            };
-            let workers: Vec<_> = (0..self.threads)
-                .map(spawn)
-                .collect::<Result<_, _>>()
-                .inspect_err(|_| phase.store(STOP, Ordering::Relaxed))
-                .with_context(|| format!("cannot start {} threads", self.threads))?;
-            drop(preparing);
-            let _ = ready.recv();
-            match self.length {
-                Length::Time(duration) => {
-                    drop(closed);
-                    thread::sleep(duration / 4);
-                    phase.store(MEASURE, Ordering::Relaxed);
-                    thread::sleep(duration);
-                    phase.store(STOP, Ordering::Relaxed);
-                }
-                Length::Transactions(_) => {
-                    phase.store(MEASURE, Ordering::Relaxed);
-                    drop(closed);
-                }
-            }
-            (workers.into_iter())
-                .map(|worker| worker.join().map_err(|_| anyhow!("a thread panicked"))?)
-                .collect()
+        crew::run(self.threads, self.cpus, self.length, |thread, start| {
+            self.work(&*system, thread, observer, start)
         })
     }
 
@@ -158,26 +101,18 @@ impl Trial<'_> {
         &self,
         system: &dyn System<K>,
         thread: usize,
-        phase: &AtomicU8,
         observer: impl Fn() -> O,
-        wait_for_all: impl FnOnce(),
+        start: Start<'_>,
     ) -> Result<Share<O>> {
-        if let Some(&cpu) = self.cpus.get(thread) {
-            machine::pin(cpu)?;
-        }
         let mut stream = Stream::new(self.shape, thread, self.threads, self.seed)?;
         let mut session = system.session(thread)?;
         let mut observer = observer();
         let mut counters = (self.count_hardware)
             .then(Counters::open)
             .and_then(Result::ok);
-        let limit = match self.length {
-            Length::Time(_) => u64::MAX,
-            Length::Transactions(count) => count,
-        };
-        wait_for_all();
+        let clock = start.wait_for_all();
 
-        while phase.load(Ordering::Relaxed) == WARM_UP {
+        while clock.is_warming_up() {
             let (table, rows) = stream.next_transaction();
             session.transact(table, rows, Body::EMPTY)?;
         }
@@ -190,7 +125,7 @@ impl Trial<'_> {
             let (table, rows) = stream.next_transaction();
             observer.transact(&mut *session, table, rows)?;
             transactions += 1;
-            if transactions == limit || phase.load(Ordering::Relaxed) == STOP {
+            if clock.is_over(transactions) {
                 break;
             }
         }

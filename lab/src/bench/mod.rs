@@ -1,13 +1,15 @@
 //! `grainlock-lab bench`: grainlock beside its peers, on real threads.
 //!
-//! A suite (`suites`) has the `driver` run workloads on `systems`, and adds what it finds to the
-//! `report`. `notes/benchmark.md` gives the method.
+//! A suite (`suites`) has the `driver` run workloads on `systems`, or has `replay` play shapes on
+//! them, and adds what it finds to the `report`. `notes/benchmark.md` gives the method.
 
 mod args;
+mod crew;
 pub(crate) mod driver;
 pub(crate) mod keys;
 pub(crate) mod machine;
 mod progress;
+mod replay;
 mod report;
 pub(crate) mod samples;
 mod suites;

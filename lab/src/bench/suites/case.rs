@@ -11,6 +11,42 @@ use crate::bench::systems::Kind;
 use crate::bench::workload::{Shape, Workload};
 use crate::bench::{Args, name};
 
+/// A number of threads, and where they run.
+#[derive(Clone)]
+pub struct Seating {
+    pub threads: usize,
+    pub placement: Placement,
+    /// Empty if the threads are not pinned.
+    pub cpus: Vec<usize>,
+}
+
+impl Seating {
+    /// The name of the placement, if the threads are pinned.
+    pub fn pinned(&self) -> Option<String> {
+        (!self.cpus.is_empty()).then(|| name(self.placement))
+    }
+}
+
+/// Each thread count in each placement. A placement that chooses the same CPUs as an earlier one
+/// is left out.
+pub fn seatings(args: &Args, machine: &Machine, default_threads: &[usize]) -> Vec<Seating> {
+    let mut seatings = Vec::<Seating>::new();
+    for placement in args.placements() {
+        for threads in args.threads(default_threads) {
+            let mut cpus = machine.place(threads, placement);
+            cpus.sort_unstable();
+            if !(seatings.iter()).any(|seen| seen.threads == threads && seen.cpus == cpus) {
+                seatings.push(Seating {
+                    threads,
+                    placement,
+                    cpus,
+                });
+            }
+        }
+    }
+    seatings
+}
+
 /// A workload on one set of threads, with a result `T` for each system.
 pub struct Case<T> {
     pub workload: Workload,
@@ -22,8 +58,7 @@ pub struct Case<T> {
 }
 
 impl<T: Default> Case<T> {
-    /// The cases of `workload` for each thread count and placement. A placement that chooses the
-    /// same CPUs as an earlier one is left out.
+    /// The cases of `workload`, one for each of the [`seatings`].
     pub fn sweep(
         args: &Args,
         machine: &Machine,
@@ -31,24 +66,18 @@ impl<T: Default> Case<T> {
         default_threads: &[usize],
         systems: &[Kind],
     ) -> Vec<Self> {
-        let mut cases: Vec<Self> = Vec::new();
-        for placement in args.placements() {
-            for threads in args.threads(default_threads) {
-                let mut cpus = machine.place(threads, placement);
-                cpus.sort_unstable();
-                if !(cases.iter()).any(|case| case.threads == threads && case.cpus == cpus) {
-                    cases.push(Self {
-                        workload,
-                        shape: args.shape(workload),
-                        threads,
-                        placement,
-                        cpus,
-                        results: systems.iter().map(|&kind| (kind, T::default())).collect(),
-                    });
-                }
-            }
-        }
-        cases
+        let case = |seating: Seating| Self {
+            workload,
+            shape: args.shape(workload),
+            threads: seating.threads,
+            placement: seating.placement,
+            cpus: seating.cpus,
+            results: systems.iter().map(|&kind| (kind, T::default())).collect(),
+        };
+        seatings(args, machine, default_threads)
+            .into_iter()
+            .map(case)
+            .collect()
     }
 }
 

@@ -1,12 +1,15 @@
 //! The parts of the benchmark.
 
 mod case;
+mod contest;
 mod hand_over;
 mod latency;
 mod memory;
+mod mixtures;
 mod probe;
 mod scale;
 mod scenarios;
+mod shapes;
 mod speed_targets;
 mod throughput;
 
@@ -31,6 +34,10 @@ pub enum Suite {
     Scale,
     /// Core-to-core latency of the machine
     Probe,
+    /// Speed on each shape of transaction that engines run
+    Shapes,
+    /// The worst speeds over seeded mixtures of those shapes
+    Mixtures,
 }
 
 impl Suite {
@@ -42,6 +49,8 @@ impl Suite {
             Self::Memory => memory::run(args, report),
             Self::Scale => scale::run(args, machine, report),
             Self::Probe => probe::run(machine, report),
+            Self::Shapes => shapes::run(args, machine, report),
+            Self::Mixtures => mixtures::run(args, machine, report),
         }
     }
 }

@@ -10,10 +10,12 @@ mod mutex_map;
 mod noxu;
 mod ours;
 
-use anyhow::Result;
-use grainlock::{Escalation, Granularity, LockManager, Reclamation};
+use anyhow::{Context, Result};
+use grainlock::{Builder, Escalation, Granularity, LockManager, Reclamation};
 
 use super::keys::{Key, Row};
+pub use mutex_map::MutexMap;
+pub use noxu::Noxu;
 
 /// A system that the benchmark can measure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -74,25 +76,46 @@ impl Kind {
         !matches!(self, Self::Floor | Self::ShareNothing)
     }
 
-    /// Builds a fresh instance, with one table for each thread.
-    pub fn open<K: Key>(self, capacity: Capacity) -> Result<Box<dyn System<K>>> {
-        let ours = |builder: grainlock::Builder| -> Result<Box<dyn System<K>>> {
-            Ok(Box::new(ours::Ours::new(builder.build()?, capacity)))
-        };
+    /// Whether it is grainlock, in any configuration.
+    pub fn is_ours(self) -> bool {
+        self.builder(Capacity {
+            threads: 1,
+            rows: 1,
+        })
+        .is_some()
+    }
+
+    /// grainlock's configuration, or `None` for a peer.
+    pub fn builder(self, capacity: Capacity) -> Option<Builder> {
         let builder = LockManager::builder();
-        Ok(match self {
-            Self::Grainlock => ours(builder)?,
-            Self::Dynamic => ours(builder.granularity(Granularity::Dynamic))?,
+        Some(match self {
+            Self::Grainlock => builder,
+            Self::Dynamic => builder.granularity(Granularity::Dynamic),
             Self::Adaptive => {
                 let budget = (4 * capacity.locks()).max(1_000_000);
-                ours(builder.escalation(Escalation::Adaptive).budget(budget))?
+                builder.escalation(Escalation::Adaptive).budget(budget)
             }
-            Self::Seize => ours(builder.reclamation(Reclamation::Seize))?,
-            Self::CrossbeamEpoch => ours(builder.reclamation(Reclamation::CrossbeamEpoch))?,
+            Self::Seize => builder.reclamation(Reclamation::Seize),
+            Self::CrossbeamEpoch => builder.reclamation(Reclamation::CrossbeamEpoch),
+            _ => return None,
+        })
+    }
+
+    /// Builds a fresh instance, with one table for each thread.
+    pub fn open<K: Key>(self, capacity: Capacity) -> Result<Box<dyn System<K>>> {
+        Ok(match self {
+            Self::Grainlock
+            | Self::Dynamic
+            | Self::Adaptive
+            | Self::Seize
+            | Self::CrossbeamEpoch => {
+                let builder = self.builder(capacity).context("no configuration")?;
+                Box::new(ours::Ours::new(builder.build()?, capacity))
+            }
             Self::Floor => Box::new(floor::Floor::new()),
             Self::ShareNothing => Box::new(floor::ShareNothing),
-            Self::MutexMap => Box::new(mutex_map::MutexMap::new()),
-            Self::NoxuTxn => Box::new(noxu::Noxu::new()),
+            Self::MutexMap => Box::new(MutexMap::new()),
+            Self::NoxuTxn => Box::new(Noxu::new()),
             Self::LockDb => Box::new(lock_db::LockDb::new(capacity)),
             Self::LockDbUnsharded => Box::new(lock_db::LockDb::unsharded(capacity)),
             #[cfg(berkeley_db)]

@@ -2,10 +2,12 @@
 //! detection. A conflicting request spins, then yields.
 
 use std::collections::hash_map::Entry;
+use std::hash::Hash;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use crossbeam_utils::{Backoff, CachePadded};
 use foldhash::HashMap;
+use grainlock_shapes::{self as shapes, Manager};
 use parking_lot::Mutex;
 
 use super::{Body, Session, System};
@@ -19,20 +21,20 @@ type Shard<K> = Mutex<HashMap<K, u64>>;
 
 pub struct MutexMap<K>(Box<[CachePadded<Shard<K>>]>);
 
-impl<K: Key> MutexMap<K> {
+/// Each method takes a key with the number that chooses its shard.
+impl<K: Copy + Eq + Hash> MutexMap<K> {
     pub fn new() -> Self {
         Self((0..SHARDS).map(|_| CachePadded::default()).collect())
     }
 
     #[inline]
-    fn shard(&self, key: &K) -> &Shard<K> {
-        &self.0[key.spread(SHARDS.ilog2())]
+    fn shard(&self, number: u64) -> &Shard<K> {
+        &self.0[number.spread(SHARDS.ilog2())]
     }
 
     #[inline]
-    fn try_lock(&self, row: &Row<K>) -> bool {
-        let write = row.access == Access::Write;
-        match self.shard(&row.key).lock().entry(row.key) {
+    fn try_lock(&self, key: &K, number: u64, write: bool) -> bool {
+        match self.shard(number).lock().entry(*key) {
             Entry::Vacant(entry) => _ = entry.insert(if write { WRITER } else { 1 }),
             Entry::Occupied(entry) if write || *entry.get() == WRITER => return false,
             Entry::Occupied(entry) => *entry.into_mut() += 1,
@@ -40,9 +42,17 @@ impl<K: Key> MutexMap<K> {
         true
     }
 
+    /// The map knows no owners, so it takes the caller to be the one sharer.
     #[inline]
-    fn unlock(&self, row: &Row<K>) {
-        if let Entry::Occupied(entry) = self.shard(&row.key).lock().entry(row.key) {
+    fn try_upgrade(&self, key: &K, number: u64) -> bool {
+        let mut shard = self.shard(number).lock();
+        let sole = shard.get_mut(key).filter(|sharers| **sharers == 1);
+        sole.map(|sharers| *sharers = WRITER).is_some()
+    }
+
+    #[inline]
+    fn unlock(&self, key: &K, number: u64) {
+        if let Entry::Occupied(entry) = self.shard(number).lock().entry(*key) {
             match *entry.get() {
                 1 | WRITER => _ = entry.remove(),
                 _ => *entry.into_mut() -= 1,
@@ -61,12 +71,47 @@ impl<K: Key> Session<K> for &MutexMap<K> {
     fn transact(&mut self, _: usize, rows: &[Row<K>], body: Body<'_>) -> Result<()> {
         for row in rows {
             let backoff = Backoff::new();
-            while !self.try_lock(row) {
+            while !self.try_lock(&row.key, row.key.number(), row.access == Access::Write) {
                 backoff.snooze();
             }
         }
         body.run();
-        rows.iter().for_each(|row| self.unlock(row));
+        rows.iter()
+            .for_each(|row| self.unlock(&row.key, row.key.number()));
+        Ok(())
+    }
+}
+
+impl<K: shapes::Key> Manager<K> for MutexMap<shapes::Row<K>> {
+    /// The rows to release.
+    type Locker = Vec<shapes::Row<K>>;
+
+    fn locker(&self, _: usize) -> Self::Locker {
+        Vec::new()
+    }
+
+    #[inline(always)]
+    fn lock(
+        &self,
+        held: &mut Self::Locker,
+        row: &shapes::Row<K>,
+        access: shapes::Access,
+    ) -> Result<()> {
+        let granted = match access {
+            shapes::Access::Upgrade => self.try_upgrade(row, row.number()),
+            _ => {
+                held.push(*row);
+                self.try_lock(row, row.number(), access == shapes::Access::Write)
+            }
+        };
+        ensure!(granted, "two transactions of a shape conflict");
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn end(&self, held: &mut Self::Locker) -> Result<()> {
+        held.iter().for_each(|row| self.unlock(row, row.number()));
+        held.clear();
         Ok(())
     }
 }

@@ -1,7 +1,8 @@
 //! noxu-txn's lock manager, without the transaction layer above it.
 
-use anyhow::Result;
-use noxu_txn::{LockManager, LockType, TxnError};
+use anyhow::{Result, bail};
+use grainlock_shapes::{self as shapes, Manager};
+use noxu_txn::{LockGrantType, LockManager, LockType, TxnError};
 
 use super::{Body, Session, System};
 use crate::bench::keys::{Access, Key, Row};
@@ -63,5 +64,40 @@ impl<K: Key> Session<K> for Locker<'_> {
         }
         body.run();
         Ok(self.release(rows)?)
+    }
+}
+
+impl<K: shapes::Key> Manager<K> for Noxu {
+    /// An id, and the keys to release.
+    type Locker = (i64, Vec<u64>);
+
+    fn locker(&self, id: usize) -> Self::Locker {
+        (id as i64 + 1, Vec::new())
+    }
+
+    #[inline(always)]
+    fn lock(
+        &self,
+        (id, held): &mut Self::Locker,
+        row: &shapes::Row<K>,
+        access: shapes::Access,
+    ) -> Result<()> {
+        let mode = match access {
+            shapes::Access::Read => LockType::Read,
+            shapes::Access::Write | shapes::Access::Upgrade => LockType::Write,
+        };
+        match self.0.lock(row.number(), *id, mode, true, false)? {
+            LockGrantType::New => held.push(row.number()),
+            LockGrantType::Promotion | LockGrantType::Existing => {}
+            refusal => bail!("two transactions of a shape conflict: {refusal:?}"),
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn end(&self, (id, held): &mut Self::Locker) -> Result<()> {
+        Ok(held
+            .drain(..)
+            .try_for_each(|key| self.0.release(key, *id))?)
     }
 }
