@@ -64,11 +64,11 @@ pub use granularity::{Escalation, FileState, Granularity};
 pub use inspect::{
     FileInfo, Files, LockInfo, Snapshot, Stats, Usage, WaitGraph, WaitReason, WaiterInfo,
 };
-pub use key::{AsKey, Key, MAX_DEPTH, MAX_KEY_LEN};
+pub use key::{AsKey, Key, KeyParts, MAX_DEPTH, MAX_KEY_LEN};
 pub use manager::LockManager;
 pub use mode::{Gap, Mode, ParseModeError};
 pub use path::{Path, Segment};
-pub use resource::{Child, Lockable, Resource};
+pub use resource::{Child, Descendant, Lockable, Resource};
 pub use sync::Reclamation;
 pub use transaction::{Canceller, Savepoint, Transaction};
 

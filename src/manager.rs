@@ -5,18 +5,18 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cache::{Budget, Env, Owner, Registry, Table};
+use crate::cache::{Budget, Env, Noted, Owner, Registry, Table};
 use crate::config::{Builder, TransactionOptions};
 use crate::deadlock::{DeadlockPolicy, Victim};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity::{Escalation, Governor, Granularity};
 use crate::key::AsKey;
-use crate::resource::{Addressed, Resource};
+use crate::resource::Resource;
 use crate::sync::{self, AtomicU64, Mutex, Padded, Reclaimer, Shelves};
-use crate::table::{Address, Hashing, Nodes, Wakes};
+use crate::table::{Address, Anchor, Hashing, Host, Local, Node};
 use crate::transaction::Transaction;
 
-/// What a manager's transactions share. It lives as long as any of them.
+/// What a manager's transactions share. It lives as long as any of them, or any handle.
 pub(crate) struct Core {
     pub env: Env,
     pub governor: Governor,
@@ -26,22 +26,27 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    /// Refuses an address that cannot be locked here.
-    #[inline]
-    pub(crate) fn check(&self, address: Address<'_>) -> Result<()> {
-        if Arc::ptr_eq(address.nodes, &self.env.nodes) && address.fault().is_none() {
-            Ok(())
-        } else {
-            Err(self.refusal(address))
-        }
+    /// Why an address cannot be locked here.
+    #[inline(always)]
+    pub(crate) fn fault(&self, address: Address<'_>) -> Option<Misuse> {
+        address.fault(std::ptr::from_ref(self).addr())
     }
 
-    #[cold]
-    fn refusal(&self, address: Address<'_>) -> Error {
-        Error::misuse(
-            Some(address.path()),
-            address.fault().unwrap_or(Misuse::ForeignResource),
-        )
+    /// Refuses an address that cannot be locked here.
+    pub(crate) fn check(&self, address: Address<'_>) -> Result<()> {
+        self.fault(address).map_or(Ok(()), |cause| {
+            Err(Error::misuse(Some(address.path()), cause))
+        })
+    }
+}
+
+impl Host for Core {
+    fn hashing(&self) -> &Hashing {
+        self.env.table.hashing()
+    }
+
+    fn unbind(&self, anchor: &Anchor) {
+        self.env.table.with_access(|table| table.unbind(anchor));
     }
 }
 
@@ -67,7 +72,7 @@ impl Drop for Seat {
 struct Inner {
     core: Arc<Core>,
     seats: Shelves<Seat>,
-    /// The subtrees that have a granularity of their own, kept so that the setting lasts.
+    /// The subtrees that have a granularity of their own, kept bound so that the setting lasts.
     configured: Mutex<HashSet<Resource>>,
 }
 
@@ -112,13 +117,7 @@ impl LockManager {
             _ => (usize::MAX, usize::MAX),
         };
         let env = Env {
-            table: Table::new(
-                cores,
-                cores * Shelves::<Seat>::PLACES,
-                hashing.clone(),
-                Reclaimer::new(settings.reclamation),
-            ),
-            nodes: Nodes::new(hashing),
+            table: Table::new(cores, hashing, Reclaimer::new(settings.reclamation)),
             registry: Registry::new(cores),
             budget: Budget::new(settings.budget, cores),
             metered: settings.budget.is_some() || settings.escalation != Escalation::None,
@@ -130,7 +129,8 @@ impl LockManager {
             transaction_limit,
             note_limit: settings.note_limit,
             dynamic: settings.granularity == Granularity::Dynamic,
-            rowless: Padded(AtomicU64::new(0)),
+            noted: Noted::default(),
+            id_leases: Padded(AtomicU64::new(0)),
         };
         let Builder {
             escalation,
@@ -167,13 +167,8 @@ impl LockManager {
     /// A handle to a root resource.
     pub fn resource(&self, key: impl AsKey) -> Resource {
         Resource(
-            Address {
-                nodes: &self.core().env.nodes,
-                parent: None,
-                key: key.as_key(),
-                node: None,
-            }
-            .intern(),
+            key.as_key()
+                .with_raw(|key| Node::root(Arc::clone(&self.0.core) as Arc<dyn Host>, key)),
         )
     }
 
@@ -188,10 +183,7 @@ impl LockManager {
     pub fn begin_with(&self, options: TransactionOptions) -> Transaction {
         let age = options.age.unwrap_or_else(sync::clock);
         let core = sync::current_core();
-        let mut seat = self
-            .0
-            .seats
-            .take(core, |shelved| self.new_seat(core, shelved));
+        let mut seat = self.0.seats.take(core, |core| self.new_seat(core));
         seat.owner.begin(&self.core().env, options.id, age);
         Transaction::new(seat, options)
     }
@@ -199,10 +191,10 @@ impl LockManager {
     /// The cache is allocated and first written by a thread on its own core, so the kernel puts
     /// its new pages on that core's NUMA node.
     #[cold]
-    fn new_seat(&self, core: usize, shelved: bool) -> Seat {
+    fn new_seat(&self, core: usize) -> Seat {
         Seat {
             core: Arc::clone(&self.0.core),
-            owner: Owner::new(&self.core().env, core, shelved),
+            owner: Owner::new(&self.core().env, core),
         }
     }
 
@@ -212,24 +204,34 @@ impl LockManager {
     /// # Errors
     /// [`Error::Misuse`] if the resource is another manager's or past a limit.
     pub fn set_granularity(&self, subtree: &Resource, granularity: Granularity) -> Result<()> {
-        self.core().check(subtree.address())?;
+        self.core().check(subtree.0.address())?;
         let mut configured = self.0.configured.lock();
-        subtree
-            .0
-            .set_granularity(granularity == Granularity::Dynamic);
+        let dynamic = granularity == Granularity::Dynamic;
+        self.core()
+            .env
+            .table
+            .with_access(|table| table.bind(&subtree.0).set_granularity(dynamic));
+        let ancestors = subtree.0.upwards().skip(1).filter(|_| !dynamic);
+        ancestors
+            .filter_map(Node::anchor)
+            .for_each(Anchor::set_above_fine);
         configured.insert(subtree.clone());
         Ok(())
     }
 
-    /// Makes idle caches give up their covers, spare memory and budget, and frees what can be freed.
+    /// Gives up the caches that no transaction is using, with their spare memory and budget, and
+    /// frees what can be freed.
     ///
-    /// It is never needed: memory is given back after a burst, and what caches keep is bounded.
+    /// It is never needed: memory that has gone unused is given back as transactions come and go.
     pub fn trim(&self) {
         let env = &self.core().env;
-        let mut wakes = Wakes::default();
+        self.0.seats.clear();
+        let mut local = Local::default();
         for cache in env.registry.select(|cache| cache.log.len() == 0) {
-            cache.visit(env).run(&mut wakes, |held| held.trim());
+            cache.visit(env).run(&mut local, |held| held.trim());
         }
+        env.table.dismiss(local);
+        env.table.with_access(|table| table.fit());
         env.table.reclaimer().flush();
     }
 }

@@ -3,52 +3,94 @@
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
-use crate::key::{AsKey, Key, Repr};
+use crate::key::{AsKey, Element, Key, KeyParts, Raw};
 
 /// One key of a [`Path`].
 ///
-/// It prints as its number or text. Slashes, backslashes, control characters and bytes that are
-/// not UTF-8 print as `\xNN`, and a key of over 256 bytes is cut short.
+/// It prints as its number or text, or as a tuple such as `(3, bolt)`. Slashes, backslashes, control
+/// characters and bytes that are not UTF-8 print as `\xNN`, as do commas and brackets inside a tuple.
+/// A key of over 256 bytes is cut short.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Segment {
-    /// An integer key. The type is wide enough for every `u64` and `i64`.
+    /// An integer key that fits an `i128`.
     Int(i128),
+    /// An integer key above `i128::MAX`.
+    LargeInt(u128),
     /// A string or byte key.
     Bytes(Box<[u8]>),
+    /// The parts of a tuple key.
+    Tuple(Box<[Segment]>),
 }
 
 impl Segment {
-    pub(crate) fn new(key: Key<'_>) -> Segment {
-        match key.0 {
-            Repr::Natural(n) => Segment::Int(n.into()),
-            Repr::Negative(n) => Segment::Int((n as i64).into()),
-            Repr::Bytes(bytes) => Segment::Bytes(bytes.into()),
+    pub(crate) fn new(key: Raw<'_>) -> Segment {
+        match key {
+            Raw::Natural(n) => Segment::Int(n.into()),
+            Raw::Negative(n) => Segment::Int((n as i64).into()),
+            Raw::Bytes(bytes) => Segment::Bytes(bytes.into()),
+            // A snapshot can read a key while it is being replaced.
+            Raw::Encoded(bytes) => {
+                Segment::decode(&mut { bytes }).unwrap_or_else(|| Segment::Bytes(bytes.into()))
+            }
         }
+    }
+
+    /// The next key, or `None` at the end of a tuple.
+    fn decode(rest: &mut &[u8]) -> Option<Segment> {
+        Some(match Element::read(rest)? {
+            Element::Close => return None,
+            Element::Open => Segment::Tuple(std::iter::from_fn(|| Segment::decode(rest)).collect()),
+            Element::Signed(n) => Segment::Int(n),
+            Element::Unsigned(n) => i128::try_from(n).map_or(Segment::LargeInt(n), Segment::Int),
+            Element::Bytes(bytes) => Segment::Bytes(bytes.into()),
+        })
     }
 }
 
 impl AsKey for Segment {
     #[inline]
     fn as_key(&self) -> Key<'_> {
-        Key(match self {
-            Segment::Int(n) if *n < 0 => Repr::Negative(*n as u64),
-            Segment::Int(n) => Repr::Natural(*n as u64),
-            Segment::Bytes(bytes) => Repr::Bytes(bytes),
-        })
+        match self {
+            Segment::Int(n) => n.as_key(),
+            Segment::LargeInt(n) => n.as_key(),
+            Segment::Bytes(bytes) => bytes.as_key(),
+            Segment::Tuple(parts) => Key::tuple(parts),
+        }
+    }
+}
+
+impl KeyParts for Box<[Segment]> {
+    fn parts(&self, part: &mut dyn FnMut(Key<'_>)) {
+        self.iter().for_each(|segment| part(segment.as_key()));
     }
 }
 
 impl fmt::Display for Segment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write(f, "/\\")
+    }
+}
+
+impl Segment {
+    fn write(&self, f: &mut fmt::Formatter<'_>, escaped: &str) -> fmt::Result {
         const SHOWN: usize = 256;
-        let bytes: &[u8] = match self {
+        let bytes = match self {
             Segment::Int(n) => return write!(f, "{n}"),
+            Segment::LargeInt(n) => return write!(f, "{n}"),
             Segment::Bytes(bytes) => bytes,
+            Segment::Tuple(parts) => {
+                f.write_char('(')?;
+                for (at, part) in parts.iter().enumerate() {
+                    f.write_str(if at == 0 { "" } else { ", " })?;
+                    part.write(f, "/\\(,)")?;
+                }
+                return f.write_str(if parts.len() == 1 { ",)" } else { ")" });
+            }
         };
         for chunk in bytes[..bytes.len().min(SHOWN)].utf8_chunks() {
             for c in chunk.valid().chars() {
-                if c.is_control() || c == '/' || c == '\\' {
+                if c.is_control() || escaped.contains(c) {
                     c.encode_utf8(&mut [0; 4])
                         .bytes()
                         .try_for_each(|byte| write!(f, "\\x{byte:02x}"))?;

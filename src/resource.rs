@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use crate::key::AsKey;
 use crate::path::Path;
-use crate::table::{Address, Node};
+use crate::table::{Address, Node, Room, Spelling};
 
 /// An owned handle to a resource in the hierarchy, such as a database, a table or an index.
 ///
-/// Making one takes a short latch and allocates, so keep the handles of resources that have
-/// children, and name rows with [`key`](Self::key). Handles with the same path are equal.
+/// Making one allocates. Keep the handles of long-lived parents, since locks below a handle that is
+/// used often are the cheapest, and name pages and rows with [`key`](Self::key). Handles with the
+/// same path are equal.
 ///
 /// ```
 /// let locks = grainlock::LockManager::new();
@@ -26,7 +27,7 @@ impl Resource {
     /// A handle to a child. It is the same resource as `self.key(key)`.
     #[must_use]
     pub fn child(&self, key: impl AsKey) -> Resource {
-        Resource(self.0.child(key.as_key()).intern())
+        Resource(key.as_key().with_raw(|key| self.0.child(key)))
     }
 
     /// Names a child without allocating.
@@ -37,7 +38,7 @@ impl Resource {
 
     /// The parent, or `None` for a root.
     pub fn parent(&self) -> Option<Resource> {
-        self.0.parent.clone().map(Resource)
+        self.0.parent().cloned().map(Resource)
     }
 
     /// The keys from the root down to this resource.
@@ -48,7 +49,7 @@ impl Resource {
 
 impl PartialEq for Resource {
     fn eq(&self, other: &Resource) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        self.0.is(&other.0)
     }
 }
 
@@ -56,7 +57,7 @@ impl Eq for Resource {}
 
 impl Hash for Resource {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.id().hash(state);
+        self.0.upwards().for_each(|node| node.key.hash(state));
     }
 }
 
@@ -80,10 +81,49 @@ pub struct Child<'a, K> {
     key: K,
 }
 
+/// A resource several keys below a handle, named by [`Child::key`]. `P` names its parent.
+#[derive(Clone, Copy)]
+#[must_use]
+pub struct Descendant<P, K> {
+    parent: P,
+    key: K,
+}
+
 impl<K: AsKey> Child<'_, K> {
+    /// Names a child of this one, with no handle and without allocating.
+    ///
+    /// ```
+    /// use grainlock::{LockManager, Mode};
+    ///
+    /// let locks = LockManager::new();
+    /// let table = locks.resource("table");
+    /// let mut txn = locks.begin();
+    /// txn.lock(table.key(3).key(14), Mode::X)?;
+    /// assert_eq!(txn.held(table.child(3).key(14)), Mode::X);
+    /// assert_eq!(txn.held(table.key(3)), Mode::IX);
+    /// # Ok::<(), grainlock::Error>(())
+    /// ```
+    #[inline]
+    pub fn key<L: AsKey>(self, key: L) -> Descendant<Self, L> {
+        Descendant { parent: self, key }
+    }
+
     /// The keys from the root down to this resource.
     pub fn path(&self) -> Path {
-        self.address().path()
+        Room::default().of(self).path()
+    }
+}
+
+impl<P: Lockable, K: AsKey> Descendant<P, K> {
+    /// As [`Child::key`].
+    #[inline]
+    pub fn key<L: AsKey>(self, key: L) -> Descendant<Self, L> {
+        Descendant { parent: self, key }
+    }
+
+    /// The keys from the root down to this resource.
+    pub fn path(&self) -> Path {
+        Room::default().of(self).path()
     }
 }
 
@@ -93,37 +133,58 @@ impl<K: AsKey> fmt::Debug for Child<'_, K> {
     }
 }
 
-/// What can be locked: a [`Resource`], a [`Child`], or a reference to either. The trait is sealed.
+impl<P: Lockable, K: AsKey> fmt::Debug for Descendant<P, K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.path(), f)
+    }
+}
+
+/// What can be locked: a [`Resource`], a [`Child`], a [`Descendant`], or a reference to one. The
+/// trait is sealed.
 pub trait Lockable: Addressed {}
 
 /// The hidden half of `Lockable`. It cannot be named outside the crate.
 pub trait Addressed {
+    /// Asks each key for its value, once.
     #[doc(hidden)]
-    fn address(&self) -> Address<'_>;
+    fn spell<'a>(&'a self, room: &mut Room<'a>) -> Spelling<'a>;
 }
 
 impl<T: Addressed + ?Sized> Lockable for T {}
 
+impl<'a> Room<'a> {
+    #[inline(always)]
+    pub(crate) fn of(&mut self, resource: &'a (impl Addressed + ?Sized)) -> Address<'_> {
+        let spelling = resource.spell(self);
+        self.address(spelling)
+    }
+}
+
 impl Addressed for Resource {
-    #[inline]
-    fn address(&self) -> Address<'_> {
-        Address {
-            node: Some(&self.0),
-            ..self.0.address()
-        }
+    #[inline(always)]
+    fn spell<'a>(&'a self, _room: &mut Room<'a>) -> Spelling<'a> {
+        Spelling::of(&self.0)
     }
 }
 
 impl<K: AsKey> Addressed for Child<'_, K> {
-    #[inline]
-    fn address(&self) -> Address<'_> {
-        self.parent.0.child(self.key.as_key())
+    #[inline(always)]
+    fn spell<'a>(&'a self, room: &mut Room<'a>) -> Spelling<'a> {
+        room.child(Some(&self.parent.0), self.key.as_key())
+    }
+}
+
+impl<P: Addressed, K: AsKey> Addressed for Descendant<P, K> {
+    #[inline(always)]
+    fn spell<'a>(&'a self, room: &mut Room<'a>) -> Spelling<'a> {
+        let parent = self.parent.spell(room);
+        room.below(parent, self.key.as_key())
     }
 }
 
 impl<T: Addressed + ?Sized> Addressed for &T {
-    #[inline]
-    fn address(&self) -> Address<'_> {
-        (**self).address()
+    #[inline(always)]
+    fn spell<'a>(&'a self, room: &mut Room<'a>) -> Spelling<'a> {
+        (**self).spell(room)
     }
 }

@@ -9,9 +9,7 @@ use crate::manager::{Core, LockManager};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::resource::Lockable;
-use crate::sync::Ordering::SeqCst;
-
-use crate::table::{Address, Local, Outcome};
+use crate::table::{Address, Local, Outcome, Room};
 
 /// A longer log is searched through its index, under its latch, instead of being read.
 const READ_WITHOUT_LATCH: usize = 256;
@@ -73,8 +71,12 @@ impl LockManager {
     /// ```
     pub fn split(&self, old: impl Lockable, new: impl Lockable) -> Result<()> {
         let map = |mode: Mode| Some(mode.gap().over_key_and_gap());
-        self.core()
-            .transfer((old.address(), new.address()), &map, Original::Leads, None)
+        self.core().transfer(
+            (Room::default().of(&old), Room::default().of(&new)),
+            &map,
+            Original::Leads,
+            None,
+        )
     }
 
     /// Removes the key `gone`, whose gap's holders then hold the gap of its sibling `keep`.
@@ -103,7 +105,7 @@ impl LockManager {
         remove: bool,
     ) -> Result<()> {
         self.core().transfer(
-            (from.address(), to.address()),
+            (Room::default().of(&from), Room::default().of(&to)),
             &map,
             Original::removed_if(remove),
             None,
@@ -122,16 +124,18 @@ impl Core {
     ) -> Result<()> {
         self.check(from)?;
         self.check(to)?;
-        if from.name().parent != to.name().parent || from.key == to.key {
+        if !from.is_sibling_of(to) {
             return Err(Error::misuse(Some(to.path()), Misuse::NotSiblings));
         }
         let env: &Env = &self.env;
         // In this order: an escalation sets the flag and then takes the lock out of the table.
-        let listed = env.table.contains(from.name(), from.hash());
-        // SeqCst pairs with the store in `Held::flag_notes`.
-        let noted = from
-            .parent
-            .is_some_and(|parent| parent.has_notes.load(SeqCst));
+        let listed = env.table.with_access(|table| {
+            table
+                .resolve(from)
+                .and_then(|name| table.find(name))
+                .is_some()
+        });
+        let noted = env.noted.may_have(from.salt(env.table.hashing()));
         if !noted && !listed && !env.table.has_gap_waiters() {
             return Ok(());
         }
@@ -171,12 +175,16 @@ impl Transfer<'_> {
             .env
             .registry
             .select(|cache| cache.log.len() > 0 || waiting.binary_search(&cache.number).is_ok());
+        let hash = self.from.hash(self.env.table.hashing());
         caches.retain(|cache| {
             waiting.binary_search(&cache.number).is_ok()
                 || cache.log.len() > READ_WITHOUT_LATCH
                 || !cache
-                    .read(self.env, |entry, slot| {
-                        (slot.is(self.from.name()) && self.concerns(entry.mode())).then_some(())
+                    .read(self.env.table.reclaimer(), |_, record, slot| {
+                        (record.hash == hash
+                            && slot.has_key(self.from.key)
+                            && self.concerns(record.entry.mode()))
+                        .then_some(())
                     })
                     .1
                     .is_empty()
@@ -200,7 +208,7 @@ impl Transfer<'_> {
             .collect();
         let frozen = self.env.table.latch(&mut local).freeze(self.to);
         let result = visits.iter_mut().try_for_each(|(visit, inherited)| {
-            *inherited = visit.run(&mut local.wakes, |held| {
+            *inherited = visit.run(&mut local, |held| {
                 held.inherit((self.from, self.to), self.map, self.remove)
             })?;
             Ok(())
@@ -214,7 +222,7 @@ impl Transfer<'_> {
         }
         for (visit, inherited) in &mut visits {
             let Some(inherited) = inherited else { continue };
-            visit.run(&mut local.wakes, |held| match result {
+            visit.run(&mut local, |held| match result {
                 Ok(()) => held.confirm(inherited, self.map, self.remove, self.follows, frozen),
                 Err(_) => held.disinherit(inherited),
             });
@@ -223,7 +231,7 @@ impl Transfer<'_> {
             .into_iter()
             .for_each(|slot| self.env.table.latch(&mut local).thaw(slot));
         drop(visits);
-        local.clear(self.env.table.reclaimer());
+        self.env.table.dismiss(local);
         result
     }
 

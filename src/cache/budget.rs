@@ -2,8 +2,9 @@
 //!
 //! **Invariant: `free`, every cache's credit and every budgeted lock add up to the limit.**
 
+use super::entry::Entry;
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{AtomicU64, Padded, SMALL};
+use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
 
 pub(crate) struct Budget {
     free: Padded<AtomicU64>,
@@ -49,7 +50,7 @@ impl Budget {
     }
 
     /// Takes at least `needed`, or nothing.
-    pub(super) fn take(&self, needed: u64) -> Option<u64> {
+    fn take(&self, needed: u64) -> Option<u64> {
         let amount = |free| (needed + self.allowance(free)).min(free);
         self.free
             .fetch_update(SeqCst, SeqCst, |free| {
@@ -61,11 +62,116 @@ impl Budget {
 
     /// How much of `credit` a cache should give back now.
     #[inline]
-    pub(super) fn surplus(&self, credit: u64) -> u64 {
+    fn surplus(&self, credit: u64) -> u64 {
         credit.saturating_sub(4 * self.allowance(self.free()))
     }
 
-    pub(super) fn give(&self, amount: u64) {
+    fn give(&self, amount: u64) {
         self.free.fetch_add(amount, SeqCst);
+    }
+}
+
+/// Set while a cache may have unused budget, so that the budget is never out of sight.
+#[derive(Default)]
+pub(crate) struct Creditor(AtomicBool);
+
+impl Creditor {
+    #[inline]
+    pub(crate) fn is_set(&self) -> bool {
+        // SeqCst pairs with the stores below: who misses the budget finds it here.
+        self.0.load(SeqCst)
+    }
+
+    #[inline]
+    fn set(&self, value: bool) {
+        if self.is_set() != value {
+            self.0.store(value, SeqCst);
+        }
+    }
+}
+
+/// One cache's share of the budget. It is kept only in a manager that is metered.
+#[derive(Default)]
+pub(super) struct Credit {
+    /// What is leased and not used, and how many entries are budgeted.
+    spare: u64,
+    used: u64,
+}
+
+/// A credit with what it is drawn from. The flag is set before the credit grows.
+pub(super) struct Purse<'a> {
+    pub credit: &'a mut Credit,
+    pub budget: &'a Budget,
+    pub flag: &'a Creditor,
+}
+
+impl Credit {
+    #[inline(always)]
+    pub(super) fn spare(&self) -> u64 {
+        self.spare
+    }
+
+    #[inline(always)]
+    pub(super) fn used(&self) -> u64 {
+        self.used
+    }
+}
+
+impl Purse<'_> {
+    /// Follows an entry's change. A newly budgeted lock uses credit, which must be there.
+    #[inline]
+    pub(super) fn account(&mut self, old: Entry, new: Entry) {
+        match (old.is_budgeted(), new.is_budgeted()) {
+            (false, true) => {
+                self.credit.spare -= 1;
+                self.credit.used += 1;
+            }
+            (true, false) => self.refund(1),
+            _ => {}
+        }
+    }
+
+    /// Turns every budgeted lock into credit.
+    pub(super) fn refund_all(&mut self) {
+        if self.credit.used > 0 {
+            self.refund(self.credit.used);
+        }
+    }
+
+    fn refund(&mut self, locks: u64) {
+        self.flag.set(true);
+        self.credit.used -= locks;
+        self.credit.spare += locks;
+    }
+
+    /// Makes sure of credit for `needed` more budgeted locks.
+    pub(super) fn borrow(&mut self, needed: u64) -> bool {
+        if needed > self.credit.spare {
+            self.flag.set(true);
+            self.credit.spare += self.budget.take(needed - self.credit.spare).unwrap_or(0);
+        }
+        needed <= self.credit.spare
+    }
+
+    /// Returns the credit that the cache may not keep.
+    #[inline]
+    pub(super) fn return_surplus(&mut self) {
+        self.give(self.budget.surplus(self.credit.spare));
+    }
+
+    pub(super) fn return_all(&mut self) {
+        self.give(self.credit.spare);
+    }
+
+    #[inline]
+    fn give(&mut self, amount: u64) {
+        if amount > 0 {
+            self.credit.spare -= amount;
+            self.budget.give(amount);
+        }
+        // While leases are allowed the flag stays, since the next lock would only set it again.
+        if self.credit.spare == 0 && self.flag.is_set() && self.budget.surplus(1) > 0 {
+            self.flag.set(false);
+        }
     }
 }

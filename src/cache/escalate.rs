@@ -1,135 +1,135 @@
 //! Escalation: the move from the table into notes, and what policies need to know to choose one.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
-use super::acquire::{Blocked, Goal, Step};
-use super::claim::Claim;
+use super::Asker;
 use super::entry::{Entry, Form};
-use super::held::Held;
-use super::journal::Record;
-use super::run::Run;
-use super::{Asker, Counter};
+use super::held::{Held, Located};
+use super::lock::{Blocked, Goal};
+use super::log::Position;
+use super::shared::Counter;
 use crate::mode::Mode;
-use crate::sync::Map;
-use crate::table::{Manner, Node, NodeId, Refusal};
+use crate::path::{Path, Segment};
+use crate::table::{Address, Manner, Name, Refusal, SlotId};
 
 /// One transaction's lock on a resource that it has locked below.
 pub(crate) struct Holding {
-    pub node: Arc<Node>,
+    pub path: Path,
     pub mode: Mode,
     /// The mode that escalation would give it.
     pub escalated: Mode,
-    /// Whether the word's counters include it.
-    pub counted: bool,
+    /// Whether the table counts it.
+    pub published: bool,
     pub semi: bool,
     /// Its budgeted locks on children, and on all descendants.
     pub children: usize,
     pub descendants: usize,
 }
 
+/// Which holdings are wanted.
+#[derive(Clone, Copy)]
+pub(crate) enum Which<'a> {
+    /// Those above a budgeted lock, and those that are semi-escalated.
+    Governed,
+    /// Every one with a lock below it, and the lock on this resource in any case.
+    All(Option<Address<'a>>),
+}
+
 impl Held<'_> {
-    /// Turns the locks below an escalated entry, which was `before`, into notes.
-    pub(super) fn absorb(&mut self, top: usize, before: Entry) {
-        self.own.run = Run::NONE;
-        let Some(root) = self
-            .entry(top)
-            .is_inner()
-            .then(|| self.own.claims.at(top))
-            .flatten()
-        else {
-            return;
+    /// Takes `mode` on a resource, and then the lock that stands for all that is held below it.
+    pub(super) fn escalate(
+        &mut self,
+        address: Address<'_>,
+        mode: Mode,
+        asker: &mut Asker<'_, '_>,
+    ) -> Result<(), Blocked> {
+        let at = self.locate(address).at;
+        let old = self.entry_or_empty(at);
+        let mode = mode.join(old.base().meet(Mode::IX));
+        if mode == Mode::N {
+            return Ok(());
+        }
+        self.own.journal.begin_attempt();
+        let parent = self.reach(address, mode, false, asker)?;
+        let escalated = |old: Entry| {
+            old.joined(mode, false)
+                .with_escalation(old.base().join(mode).escalated(), false)
         };
-        let mut inside = Map::from_iter([(root, ())]);
-        let mut taken = Vec::new();
-        self.sweep(|held, at, parent, _, claim| {
-            if parent.is_some_and(|parent| inside.contains_key(&parent)) {
-                inside.extend(claim.map(|claim| (claim, ())));
-                taken.extend((held.entry(at).form() != Form::Implied).then_some((at, parent)));
-            }
-        });
+        let at = self.take(&parent, self.keyed(&parent, address.key), escalated, asker)?;
+        self.absorb(at, old);
+        Ok(())
+    }
+
+    /// Turns the locks below an escalated entry, which was `before`, into notes.
+    fn absorb(&mut self, top: Position, before: Entry) {
+        if !self.entry(top).is_inner() {
+            return;
+        }
+        let (families, log) = self.own.ledger.families();
+        let taken = families.take_unimplied(log, top);
         self.cache.count(
             Counter::Escalations,
             usize::from(!taken.is_empty() || before != self.entry(top)),
         );
-        let forget = self.own.implied + taken.len() > self.env.note_limit;
+        let forget = self.own.ledger.implied() + taken.len() > self.env.note_limit;
         let mut buffer = Vec::new();
-        for &(at, parent) in taken.iter().rev() {
-            let old = self.entry(at);
-            let new = if forget && !old.is_inner() {
-                self.unindex(at);
+        self.own.local.pool.sound();
+        for &at in taken.iter().rev() {
+            let old = self.own.ledger.record(at);
+            let new = if forget && !old.entry.is_inner() {
                 Entry::EMPTY
-            } else if old.form().is_note() {
-                old.placed(old.slot(), Form::Implied)
+            } else if old.entry.form().is_note() {
+                old.entry.placed(old.entry.slot(), Form::Implied)
             } else {
-                self.flag_notes(parent.map(|parent| &*self.own.claims[parent].node));
-                let name = self.slot(old).name(&mut buffer);
-                let note = self.own.local.take(name).into_id();
-                old.placed(note, Form::Implied)
+                self.env.noted.add(self.own.ledger.record(old.parent).hash);
+                let key = self.own.ledger.slot(at).key(&mut buffer);
+                let note = self.own.local.take(Name {
+                    parent: SlotId::NONE,
+                    key,
+                    hash: old.hash,
+                });
+                old.entry.placed(note.into_id(), Form::Implied)
             };
-            self.own.log.set(at, new);
-            self.account(parent, old, new);
-            self.let_go(at, old, new);
+            self.set(at, new);
+            self.give_back(old, new);
         }
         if forget && !taken.is_empty() {
             // What was forgotten may be older than any savepoint, so no rollback may undo this.
             let coarse = self.entry(top).escalation();
-            self.own.log.set(top, self.entry(top).made_lossy(coarse));
-            for record in &mut self.own.journal.records {
-                match record {
-                    Record::Change(at, earlier) if *at == top && !earlier.is_empty() => {
-                        *earlier = earlier.made_lossy(coarse)
-                    }
-                    _ => {}
-                }
-            }
+            self.set(top, self.entry(top).made_lossy(coarse));
+            self.own.journal.make_lossy(top, coarse);
             self.pop_holes();
         }
     }
 
-    /// Escalates the transaction's locks under `node` if that needs no wait. With `semi`, the locks
-    /// below stay where they are.
-    pub(crate) fn try_escalate(&mut self, node: &Node, semi: bool) -> Result<(), Blocked> {
+    /// Escalates the transaction's locks under `file` if that needs no wait. With `semi`, the locks
+    /// below stay where they are. A policy's choice is not the transaction's to undo, so the
+    /// journal does not hear of it.
+    pub(crate) fn try_escalate(&mut self, file: Address<'_>, semi: bool) -> Result<(), Blocked> {
         self.catch_up(|_| false);
-        let refused = Refusal::Conflict.into();
-        let claim = self.own.claims.of(node.id()).ok_or(refused)?;
-        let &Claim {
-            entry: Some(at),
-            parent,
+        let Located {
+            above,
+            at: Some(at),
             ..
-        } = &self.own.claims[claim]
+        } = self.locate(file)
         else {
-            return Err(refused);
+            return Err(Refusal::Conflict.into());
         };
         let old = self.entry(at);
-        let waits_here = |step: Step| {
-            step.at == Some(at)
+        let waits_here = self.own.pending.is_some_and(|pending| {
+            pending.at == Some(at)
                 || self
                     .own
-                    .claims
-                    .upwards(step.parent)
-                    .any(|above| above == claim)
-        };
-        if self
-            .own
-            .pending
-            .is_some_and(|pending| waits_here(pending.0))
-            || (semi && old.escalation() != Mode::N && !old.is_semi())
-        {
-            return Err(refused);
+                    .ledger
+                    .upwards(pending.record.parent)
+                    .any(|above| above == at)
+        });
+        let has_children = self.own.ledger.families().0.of(at).is_some();
+        if waits_here || !has_children || (semi && old.escalation() != Mode::N && !old.is_semi()) {
+            return Err(Refusal::Conflict.into());
         }
-        let step = Step {
-            at: Some(at),
-            new: old.with_escalation(old.base().escalated(), semi),
-            claim: Some(claim),
-            parent,
-        };
-        let context = self.context_of(parent);
-        let mut asker = Asker::new(self.cache.number, Manner::Polite);
-        // A policy's choice is not the transaction's to undo.
-        let records = std::mem::take(&mut self.own.journal.records);
-        let granted = self.step(step, node.address(), context, &mut asker);
-        self.own.journal.records = records;
-        granted?;
+        let new = old.with_escalation(old.base().escalated(), semi);
+        self.raise(at, new, above.context, &mut Asker::new(Manner::Polite))?;
         if semi {
             self.cache
                 .count(Counter::SemiEscalations, usize::from(!old.is_semi()));
@@ -139,86 +139,91 @@ impl Held<'_> {
         Ok(())
     }
 
-    /// Takes back the semi-escalation of `node`.
-    pub(crate) fn undo_semi_escalation(&mut self, node: NodeId) {
-        let Some(at) = self
-            .own
-            .claims
-            .of(node)
-            .and_then(|claim| self.own.claims[claim].entry)
-        else {
+    /// Takes back the semi-escalation of a file.
+    pub(crate) fn undo_semi_escalation(&mut self, file: Address<'_>) {
+        let Some(at) = self.locate(file).at else {
             return;
         };
-        self.catch_up(|step| step.at == Some(at));
+        self.catch_up(|pending| pending.at == Some(at));
         let old = self.entry(at);
         if old.is_semi() {
             self.own
                 .changes
-                .push((at, old, old.with_escalation(Mode::N, false)));
-            self.weaken_or_retain();
+                .push((at, old.with_escalation(Mode::N, false)));
+            self.weaken(false);
         }
     }
 
     /// The transaction's locks on resources that it has locked below, parents first.
-    pub(crate) fn holdings(&mut self) -> Vec<Holding> {
+    pub(crate) fn holdings(&mut self, which: Which<'_>) -> Vec<Holding> {
         self.catch_up(|_| false);
-        let active = self.own.claims.active.clone();
-        if !self.env.metered {
-            active
-                .iter()
-                .for_each(|&claim| self.own.claims[claim].budgeted = 0);
-            self.sweep(|held, at, parent, _, _| {
-                let budgeted = usize::from(held.entry(at).is_budgeted());
-                parent
-                    .into_iter()
-                    .for_each(|parent| held.own.claims[parent].budgeted += budgeted);
-            });
-        }
-        let mut below = Map::default();
-        let describe = |&claim| {
-            let Claim {
-                node,
-                parent,
-                entry,
-                budgeted,
-                ..
-            } = &self.own.claims[claim];
-            let entry = self.entry_or_empty(*entry);
-            let descendants = budgeted + below.get(&claim).unwrap_or(&0);
-            parent
-                .iter()
-                .for_each(|&parent| *below.entry(parent).or_default() += descendants);
-            Holding {
-                node: Arc::clone(node),
-                mode: entry.mode(),
-                escalated: entry.mode().join(entry.base().escalated()),
-                counted: entry.form() == Form::Counted,
-                semi: entry.is_semi(),
-                children: *budgeted,
-                descendants,
-            }
+        let also = match which {
+            Which::All(Some(address)) => self.locate(address).at,
+            _ => None,
         };
-        let mut holdings: Vec<_> = active.iter().rev().map(describe).collect();
+        let (families, log) = self.own.ledger.families();
+        let mut chosen: Vec<_> = families
+            .semi_escalated()
+            .iter()
+            .copied()
+            .chain(also)
+            .collect();
+        match which {
+            Which::Governed => chosen.extend(families.files()),
+            Which::All(_) => chosen.extend(families.parents()),
+        }
+        let mut found = BTreeMap::new();
+        for at in chosen {
+            let new: Vec<_> = log
+                .upwards(at)
+                .take_while(|at| !found.contains_key(at))
+                .collect();
+            for at in new.into_iter().rev() {
+                let record = log.record(at);
+                let above = found
+                    .get(&record.parent)
+                    .map_or(&[][..], |above: &Holding| above.path.segments());
+                let key = Segment::new(log.slot(at).key(&mut Vec::new()));
+                let children = families.of(at).map_or(0, |family| family.budgeted);
+                let holding = Holding {
+                    path: Path(above.iter().cloned().chain([key]).collect()),
+                    mode: record.entry.mode(),
+                    escalated: record.entry.mode().join(record.entry.base().escalated()),
+                    published: !record.entry.form().is_note(),
+                    semi: record.entry.is_semi(),
+                    children,
+                    descendants: children,
+                };
+                found.insert(at, holding);
+            }
+        }
+        let mut holdings = Vec::with_capacity(found.len());
+        while let Some((at, holding)) = found.pop_last() {
+            if let Some(parent) = found.get_mut(&log.record(at).parent) {
+                parent.descendants += holding.descendants;
+            }
+            holdings.push(holding);
+        }
         holdings.reverse();
         holdings
     }
 
     /// The next file that the immortal transaction must escalate before `goal`, and the mode to
     /// take there first.
-    pub(crate) fn next_file(&mut self, goal: Goal<'_>) -> Option<(Arc<Node>, Mode)> {
-        let claims = &self.own.claims;
-        if let Some(&file) = claims
-            .active
-            .iter()
-            .rev()
-            .find(|&&claim| claims[claim].budgeted > 0)
-        {
-            return Some((Arc::clone(&claims[file].node), Mode::N));
+    pub(crate) fn next_file(&mut self, goal: Goal<'_>) -> Option<(Path, Mode)> {
+        let (families, log) = self.own.ledger.families();
+        if let Some(&file) = families.files().last() {
+            let mut keys: Vec<_> = log
+                .upwards(file)
+                .map(|at| Segment::new(log.slot(at).key(&mut Vec::new())))
+                .collect();
+            keys.reverse();
+            return Some((Path(keys.into()), Mode::N));
         }
-        let needed = !self.modes(goal.address).1.includes(goal.mode);
+        let is_needed = !self.modes(goal.address).1.includes(goal.mode);
         goal.address
-            .parent
-            .filter(|_| needed)
-            .map(|parent| (Arc::clone(parent), goal.mode.intention()))
+            .parent()
+            .filter(|_| is_needed)
+            .map(|parent| (parent.path(), goal.mode.intention()))
     }
 }

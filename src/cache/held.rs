@@ -1,280 +1,223 @@
-//! A cache's private state, and the bookkeeping that every change to an entry goes through.
+//! A cache under its latch, and the few steps that all its operations share.
 
-use super::claim::{Claim, Claims, Context};
-use super::entry::{Entry, Form};
-use super::index::Index;
+use std::sync::Arc;
+
+use super::budget::{Credit, Purse};
+use super::copies::Copies;
+use super::entry::Entry;
 use super::journal::Journal;
-use super::log::LogWriter;
-use super::resume::Pending;
-use super::run::Run;
-use super::standby::Standby;
-use super::{Cache, Counter, Env};
+use super::ledger::Ledger;
+use super::log::{Position, ROOT, Record};
+use super::scope::Scope;
+use super::shared::{Counter, Shared};
+use super::thrift::Thrift;
+use super::{Cache, Env};
+use crate::key::Raw;
 use crate::mode::Mode;
-use crate::sync::Ordering::SeqCst;
-use crate::table::{Address, Local, Node, POOL_SLOTS, Slot};
+use crate::sync::Sight;
+use crate::table::{Access, Address, Local, Name};
 
-/// With more locks than this the table outgrows the processor's cache, and look-ups are prepared for.
-pub(super) const LARGE: usize = 16 * 1024;
+/// An entry whose lock is being waited for.
+#[derive(Clone, Copy)]
+pub(super) struct Pending {
+    /// Its position, unless it is new.
+    pub at: Option<Position>,
+    pub record: Record,
+}
 
 pub(super) struct Private {
-    pub run: Run,
-    pub standby: Standby,
-    pub log: LogWriter,
     pub local: Local,
+    pub ledger: Ledger,
     pub journal: Journal,
-    pub claims: Claims,
-    pub index: Index,
-    pub holes: usize,
-    /// How many entries are implied.
-    pub implied: usize,
-    /// How many entries are budgeted, and the budget leased but not used. Kept only when metered.
-    pub budgeted: usize,
-    pub credit: u64,
-    /// The cells in use, as a set of bits.
-    pub cells: u32,
-    /// Whether a root resource was locked other than through a claim.
-    pub has_roots: bool,
-    /// Positions that may have a short part.
-    pub shorts: Vec<usize>,
-    /// Pairs of a gap lock's position and that of a copy which a split made and nothing else needs.
-    pub heirs: Vec<(usize, usize)>,
+    pub copies: Copies,
+    pub credit: Credit,
+    pub thrift: Thrift,
     pub pending: Option<Pending>,
-    /// The claims on the ancestors of the resource being locked, nearest first.
-    pub chain: Vec<usize>,
-    pub changes: Vec<(usize, Entry, Entry)>,
-    pub scratch: Vec<u8>,
+    /// Space for a list of entries and what they are to become.
+    pub changes: Vec<(Position, Entry)>,
 }
 
 impl Private {
-    pub(super) fn new(log: LogWriter) -> Private {
+    pub(super) fn new() -> Private {
         Private {
-            run: Run::NONE,
-            standby: Standby::Off,
-            log,
             local: Local::default(),
+            ledger: Ledger::new(),
             journal: Journal::default(),
-            claims: Claims::default(),
-            index: Index::default(),
-            holes: 0,
-            implied: 0,
-            budgeted: 0,
-            credit: 0,
-            cells: 0,
-            has_roots: false,
-            shorts: Vec::new(),
-            heirs: Vec::new(),
+            copies: Copies::default(),
+            credit: Credit::default(),
+            thrift: Thrift::default(),
             pending: None,
-            chain: Vec::new(),
             changes: Vec::new(),
-            scratch: Vec::new(),
         }
     }
 }
 
-/// A cache under its latch.
+/// A cache under its latch, in a glance.
 pub(crate) struct Held<'a> {
     pub(super) env: &'a Env,
-    pub(super) cache: &'a Cache,
+    pub(super) cache: &'a Shared,
     pub(super) own: &'a mut Private,
+    pub(super) sight: Sight<'a>,
+}
+
+/// What a transaction has on the way to a resource.
+pub(super) struct Located {
+    /// The scope of the lowest ancestor that it holds, and whether that is the parent.
+    pub above: Scope,
+    pub is_parent: bool,
+    pub at: Option<Position>,
 }
 
 impl<'a> Held<'a> {
-    #[inline]
-    pub(super) fn entry(&self, at: usize) -> Entry {
-        self.own.log.get(at)
+    /// The same hold, for a call that is not inlined. The original can then stay in registers.
+    #[inline(always)]
+    pub(super) fn again(&mut self) -> Held<'_> {
+        Held {
+            env: self.env,
+            cache: self.cache,
+            own: self.own,
+            sight: self.sight,
+        }
     }
 
-    #[inline]
-    pub(super) fn entry_or_empty(&self, at: Option<usize>) -> Entry {
+    #[inline(always)]
+    pub(super) fn table(&mut self) -> Access<'_, 'a, Arc<Cache>> {
+        self.env.table.access(&mut self.own.local, self.sight)
+    }
+
+    #[inline(always)]
+    pub(super) fn purse(&mut self) -> Purse<'_> {
+        Purse {
+            credit: &mut self.own.credit,
+            budget: &self.env.budget,
+            flag: &self.cache.creditor,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn entry(&self, at: Position) -> Entry {
+        self.own.ledger.get(at)
+    }
+
+    pub(super) fn entry_or_empty(&self, at: Option<Position>) -> Entry {
         at.map_or(Entry::EMPTY, |at| self.entry(at))
     }
 
-    /// The slot of one of this cache's entries, until that lock is released.
-    #[inline]
-    pub(super) fn slot(&self, entry: Entry) -> Slot<'a> {
-        debug_assert!(!entry.is_empty());
-        // SAFETY: the entry keeps or owns its slot (C2), and only the latch's holder can end that.
-        unsafe { entry.slot().get() }
-    }
-
-    /// The slot that one of this cache's claims has pinned, until it is unpinned.
-    #[inline]
-    pub(super) fn pinned(&self, claim: &Claim) -> Option<Slot<'a>> {
-        // SAFETY: the claim keeps it (C3), and only the latch's holder can end that.
-        claim.pinned.map(|slot| unsafe { slot.get() })
-    }
-
-    /// The claim on an entry's parent.
-    #[inline]
-    pub(super) fn parent_of(&self, entry: Entry) -> Option<usize> {
-        self.own.claims.of(self.slot(entry).parent())
-    }
-
-    /// `above` with the effect of a claim's own entry and cover.
-    #[inline]
-    pub(super) fn context_below(&self, claim: usize, above: Context) -> Context {
-        let claim = &self.own.claims[claim];
-        let Some(at) = claim.entry else { return above };
-        let implied = self.entry(at).implied();
-        let covered = above.covered || claim.cover.is_held;
-        if above.implied.includes(implied) {
-            Context { covered, ..above }
-        } else {
-            Context {
-                implied,
-                implier: at,
-                covered,
-            }
-        }
-    }
-
-    /// The context in which a claim's children are locked.
-    pub(super) fn context_of(&self, claim: Option<usize>) -> Context {
-        self.own
-            .claims
-            .upwards(claim)
-            .fold(Context::default(), |context, claim| {
-                self.context_below(claim, context)
-            })
-    }
-
-    /// Appends an entry whose lock is held.
-    #[inline]
-    pub(super) fn append(&mut self, entry: Entry) -> usize {
-        if self.own.log.is_full() {
-            self.grow();
-        }
+    /// Logs a first lock on a resource, which is held.
+    #[inline(always)]
+    pub(super) fn append(&mut self, record: Record) -> Position {
         self.cache.count(Counter::Locks, 1);
-        self.own.log.push(&self.cache.log, entry)
+        if self.env.metered {
+            self.purse().account(Entry::EMPTY, record.entry);
+        }
+        self.own.ledger.append(record, &mut self.own.local)
     }
 
-    #[cold]
-    fn grow(&mut self) {
-        self.own.log.grow(
-            &self.cache.log,
-            &mut self.own.local,
-            self.env.table.reclaimer(),
-        );
-        self.own.local.bursting = self.own.log.len() >= POOL_SLOTS;
+    /// Changes an entry, after its lock is strengthened or before it is weakened.
+    #[inline(always)]
+    pub(super) fn set(&mut self, at: Position, new: Entry) {
+        if self.env.metered {
+            let old = self.entry(at);
+            self.purse().account(old, new);
+        }
+        if new.is_empty() {
+            self.own.journal.forget(at);
+            self.own.copies.forget(at);
+        }
+        self.own.ledger.set(at, new, self.env.table.hashing());
     }
 
-    /// Updates the counts for an entry's change. A newly budgeted lock uses credit, which must be there.
-    #[inline]
-    pub(super) fn account(&mut self, parent: Option<usize>, old: Entry, new: Entry) {
-        self.own.implied = self.own.implied + usize::from(new.form() == Form::Implied)
-            - usize::from(old.form() == Form::Implied);
-        if self.env.metered && old.is_budgeted() != new.is_budgeted() {
-            let step = if new.is_budgeted() { 1 } else { -1 };
-            self.expect_credit();
-            self.own.budgeted = self.own.budgeted.wrapping_add_signed(step);
-            self.own.credit = self.own.credit.wrapping_add_signed(-step as i64);
-            if let Some(parent) = parent {
-                self.own.claims[parent].budgeted =
-                    self.own.claims[parent].budgeted.wrapping_add_signed(step);
-            }
+    /// The name in the table of a note whose parent is published.
+    pub(super) fn name_of<'k>(&self, at: Position, buffer: &'k mut Vec<u8>) -> Name<'k>
+    where
+        'a: 'k,
+    {
+        let Record { parent, hash, .. } = self.own.ledger.record(at);
+        let parent = self
+            .entry_or_empty((parent != ROOT).then_some(parent))
+            .slot();
+        Name {
+            parent,
+            key: self.own.ledger.slot(at).key(buffer),
+            hash,
         }
     }
 
-    /// Flags the cache before it gains credit, so that the budget is never out of sight.
-    #[inline]
-    pub(super) fn expect_credit(&self) {
-        if !self.cache.has_credit() {
-            // SeqCst pairs with the load in `Cache::has_credit`: who misses the budget finds it here.
-            self.cache.has_credit.store(true, SeqCst);
+    /// The position of the entry for a child.
+    #[inline(always)]
+    pub(super) fn find(&mut self, parent: &Scope, key: Raw<'_>, hash: u32) -> Option<Position> {
+        let listed = self
+            .own
+            .ledger
+            .listed(self.env.table.hashing(), parent.at, key, hash);
+        if listed.is_some() || parent.is_note || parent.context.is_covered() {
+            return listed;
         }
+        self.again().find_inserted(Name {
+            parent: parent.slot,
+            key,
+            hash,
+        })
     }
 
-    /// Makes sure of credit for `needed` more budgeted locks.
-    pub(super) fn borrow(&mut self, needed: u64) -> bool {
-        if needed > self.own.credit {
-            self.expect_credit();
-            self.own.credit += self.env.budget.take(needed - self.own.credit).unwrap_or(0);
-        }
-        needed <= self.own.credit
+    #[inline(never)]
+    fn find_inserted(&mut self, name: Name<'_>) -> Option<Position> {
+        let found = self.table().find(name)?;
+        self.own.ledger.inserted(found.slot.id(), found.position)
     }
 
-    /// Returns the credit that the cache may not keep.
-    #[inline]
-    pub(super) fn return_surplus(&mut self) {
-        if self.env.metered
-            && (self.own.credit == 0 || self.env.budget.surplus(self.own.credit) > 0)
+    pub(super) fn locate(&mut self, address: Address<'_>) -> Located {
+        let (known, nodes) =
+            address.ancestors_below(|node| self.own.ledger.recall(node.id()).copied());
+        let mut above = known.unwrap_or(Scope::root(false));
+        let hashing = self.env.table.hashing();
+        for key in nodes
+            .iter()
+            .rev()
+            .map(|node| node.key.raw())
+            .chain(address.between())
         {
-            self.settle();
-            self.return_credit(self.env.budget.surplus(self.own.credit));
+            let Some(at) = self.find(&above, key, hashing.of(above.hash, key)) else {
+                return Located {
+                    above,
+                    is_parent: false,
+                    at: None,
+                };
+            };
+            above = above.below(at, self.own.ledger.record(at), false);
         }
-    }
-
-    /// Returns all unused budget.
-    pub(crate) fn return_all_credit(&mut self) {
-        self.return_credit(self.own.credit);
-    }
-
-    fn return_credit(&mut self, amount: u64) {
-        if amount > 0 {
-            self.own.credit -= amount;
-            self.env.budget.give(amount);
+        let at = self.find(&above, address.key, hashing.of(above.hash, address.key));
+        Located {
+            above,
+            is_parent: true,
+            at,
         }
-        if self.own.credit == 0 && self.cache.has_credit() && self.env.budget.surplus(1) > 0 {
-            // SeqCst, as in `expect_credit`.
-            self.cache.has_credit.store(false, SeqCst);
-        }
-    }
-
-    /// The position of the entry for a resource.
-    pub(super) fn locate(&mut self, address: Address<'_>) -> Option<usize> {
-        self.find(address.name())
     }
 
     /// The mode recorded on a resource, and that together with what its ancestors imply.
     pub(crate) fn modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
-        let at = self.locate(address);
+        let Located { above, at, .. } = self.locate(address);
         let held = self.entry_or_empty(at).mode();
-        (held, held.join(self.implied_on(address)))
+        (held, held.join(above.context.implied))
     }
 
     pub(crate) fn lock_count(&self) -> usize {
-        self.own.log.len() - self.own.holes
-    }
-
-    /// What the transaction's locks on a resource's ancestors imply. One that was locked by key or
-    /// handle, and has nothing below it yet, is not known to its claim.
-    pub(super) fn implied_on(&mut self, address: Address<'_>) -> Mode {
-        address.ancestors().fold(Mode::N, |implied, node| {
-            let claim = |node: &Node| {
-                self.own
-                    .claims
-                    .of(node.id())
-                    .map(|claim| &self.own.claims[claim])
-            };
-            let by_key = node.parent.as_ref().map_or(self.own.has_roots, |parent| {
-                claim(parent).is_some_and(|parent| parent.has_keys)
-            });
-            let at = claim(node).and_then(|claim| claim.entry);
-            let at = at.or_else(|| by_key.then(|| self.locate(node.address()))?);
-            implied.join(self.entry_or_empty(at).implied())
-        })
-    }
-
-    /// The entries of the children of the resource whose entry is at `at`.
-    pub(super) fn children(&self, at: usize) -> impl Iterator<Item = Entry> {
-        let claim = if self.entry(at).is_inner() {
-            self.own.claims.at(at)
-        } else {
-            None
-        };
-        let node = claim.map(|claim| self.own.claims[claim].node.id());
-        (at + 1..if node.is_some() {
-            self.own.log.len()
-        } else {
-            0
-        })
-            .map(|at| self.entry(at))
-            .filter(move |&entry| !entry.is_empty() && Some(self.slot(entry).parent()) == node)
+        self.own.ledger.locks()
     }
 
     /// Whether an upgrade has overtaken waiters since this was last asked.
-    #[inline]
     pub(crate) fn take_overtook(&mut self) -> bool {
         std::mem::take(&mut self.own.local.overtook)
+    }
+
+    /// Returns all unused budget.
+    pub(crate) fn return_all_credit(&mut self) {
+        self.purse().return_all();
+    }
+
+    /// Whether its notes might fit the budget only with what other caches have leased.
+    pub(crate) fn may_lack_credit(&self) -> bool {
+        self.env.metered
+            && self.own.ledger.implied() as u64 > self.own.credit.spare() + self.env.budget.free()
     }
 }

@@ -1,133 +1,156 @@
-//! Finding a transaction's own entry by name.
+//! Finding a *listed* entry by name: one whose slot does not record its position, because it is a
+//! note, was joined with others, or has moved.
 //!
-//! Nothing here is kept up to date by the fast path for published locks. A short log is searched,
-//! a long one is indexed when first needed, and a filter spares most new notes either.
+//! **Invariant: the filter has a bit for each listed entry, and the table has each listed entry
+//! before `indexed`.** Most look-ups end at the filter, a short log is searched, and a long one is
+//! indexed when it is first needed.
 
 use hashbrown::HashTable;
 
-use super::held::Held;
+use super::log::{LogWriter, Position, Record};
+use crate::key::Raw;
 use crate::sync::SMALL;
-use crate::table::Name;
+use crate::table::Hashing;
 
 /// Logs up to this long are searched from the end.
-pub(super) const SEARCHED: usize = if SMALL { 3 } else { 24 };
-const FILTER_WORDS: usize = 16;
+const SEARCHED: Position = if SMALL { 3 } else { 32 };
+const FILTER_WORDS: usize = if SMALL { 1 } else { 8 };
 
 #[derive(Default)]
 pub(super) struct Index {
-    /// The low half of the hash, and the position, of each entry before `indexed`.
-    table: HashTable<(u32, u32)>,
-    indexed: usize,
-    /// Two bits for the name of each entry before `filtered`, and of each child of a noted run's parent.
     filter: [u64; FILTER_WORDS],
-    filtered: usize,
-    filter_used: bool,
+    indexed: Position,
+    /// A private hash and a position.
+    table: HashTable<(u32, Position)>,
+    buffer: Vec<u8>,
 }
 
+#[inline(always)]
 fn widen(hash: u32) -> u64 {
     u64::from(hash) * ((1 << 32) + 1)
 }
 
-impl Index {
-    /// Adds a name to the filter, and says whether it is certainly new.
-    #[inline]
-    pub(super) fn admit(&mut self, hash: u64) -> bool {
-        let word = &mut self.filter[(hash >> 12) as usize % FILTER_WORDS];
-        let bits = 1 << (hash % 64) | 1 << ((hash >> 6) % 64);
-        let new = *word & bits != bits;
-        *word |= bits;
-        new
-    }
-
-    #[inline]
-    pub(super) fn use_filter(&mut self) {
-        self.filter_used = true;
-    }
-
-    /// Records that the entries from `start` to `end` were admitted.
-    #[inline]
-    pub(super) fn admitted(&mut self, start: usize, end: usize) {
-        if self.filtered == start {
-            self.filtered = end;
-        }
-    }
-
-    pub(super) fn truncate(&mut self, len: usize) {
-        self.indexed = self.indexed.min(len);
-        self.filtered = self.filtered.min(len);
-    }
-
-    #[inline]
-    pub(super) fn clear(&mut self) {
-        if std::mem::take(&mut self.filter_used) {
-            (self.filter, self.filtered) = ([0; FILTER_WORDS], 0);
-        }
-        if self.indexed > 0 {
-            self.indexed = 0;
-            self.table.clear();
-            self.table.shrink_to(4096, |&(hash, _)| widen(hash));
-        }
-    }
+/// A word of the filter, and two bits in it.
+#[inline(always)]
+fn bits(hash: u32) -> (usize, u64) {
+    (
+        (hash >> 12) as usize % FILTER_WORDS,
+        1 << (hash % 64) | 1 << ((hash >> 6) % 64),
+    )
 }
 
-impl Held<'_> {
-    fn hash_at(&mut self, at: usize) -> u64 {
-        let name = self.slot(self.entry(at)).name(&mut self.own.scratch);
-        self.env.table.hashing().private(name)
+impl Index {
+    /// Hears of a new listed entry with this hash.
+    #[inline(always)]
+    pub(super) fn admit(&mut self, hash: u32) {
+        let (word, bits) = bits(hash);
+        self.filter[word] |= bits;
     }
 
-    /// The position of the entry with this name.
-    pub(super) fn find(&mut self, name: Name<'_>) -> Option<usize> {
-        let len = self.own.log.len();
-        if len <= SEARCHED {
-            return (0..len)
-                .rev()
-                .find(|&at| !self.entry(at).is_empty() && self.slot(self.entry(at)).is(name));
+    /// The position of the listed entry with this parent and key. It may find another entry too.
+    #[inline(always)]
+    pub(super) fn find(
+        &mut self,
+        log: &LogWriter,
+        hashing: &Hashing,
+        parent: Position,
+        key: Raw<'_>,
+        hash: u32,
+    ) -> Option<Position> {
+        let (word, bits) = bits(hash);
+        if self.filter[word] & bits != bits {
+            return None;
         }
-        for at in self.own.index.indexed..len {
-            if !self.entry(at).is_empty() {
-                let hash = self.hash_at(at) as u32;
-                self.own
-                    .index
-                    .table
-                    .insert_unique(widen(hash), (hash, at as u32), |&(hash, _)| widen(hash));
+        self.search(log, hashing, parent, key, hash)
+    }
+
+    #[inline(never)]
+    fn search(
+        &mut self,
+        log: &LogWriter,
+        hashing: &Hashing,
+        parent: Position,
+        key: Raw<'_>,
+        hash: u32,
+    ) -> Option<Position> {
+        let is_it = |at: Position| {
+            let record = log.record(at);
+            record.hash == hash
+                && record.parent == parent
+                && !record.entry.is_empty()
+                && log.slot(at).has_key(key)
+        };
+        if log.len() <= SEARCHED {
+            return (0..log.len()).rfind(|&at| is_it(at));
+        }
+        for at in std::mem::replace(&mut self.indexed, log.len())..log.len() {
+            if log.get(at).is_listed() {
+                self.insert(log, hashing, at);
             }
         }
-        self.own.index.indexed = len;
-        let wanted = self.env.table.hashing().private(name) as u32;
-        let is_it = |&(hash, at): &(u32, u32)| {
-            hash == wanted && self.slot(self.entry(at as usize)).is(name)
-        };
-        self.own
-            .index
+        let wanted = hashing.private(parent, key, hash);
+        let found = self
             .table
-            .find(widen(wanted), is_it)
-            .map(|&(_, at)| at as usize)
+            .find(widen(wanted), |&(hash, at)| hash == wanted && is_it(at));
+        found.map(|&(_, at)| at)
     }
 
-    /// Forgets an entry that is about to become a hole.
-    pub(super) fn unindex(&mut self, at: usize) {
-        if at < self.own.index.indexed {
-            let hash = self.hash_at(at) as u32;
+    #[inline(always)]
+    fn private_hash(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) -> u32 {
+        let Record { parent, hash, .. } = log.record(at);
+        match hashing.is_custom() {
+            true => hashing.private(parent, log.slot(at).key(&mut self.buffer), hash),
+            false => hash,
+        }
+    }
+
+    #[inline(always)]
+    fn insert(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) {
+        let hash = self.private_hash(log, hashing, at);
+        self.table
+            .insert_unique(widen(hash), (hash, at), |&(hash, _)| widen(hash));
+    }
+
+    /// Hears that an entry is about to become listed.
+    pub(super) fn add(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) {
+        self.admit(log.record(at).hash);
+        if at < self.indexed {
+            self.insert(log, hashing, at);
+        }
+    }
+
+    /// Hears that a listed entry is about to become a hole.
+    pub(super) fn remove(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) {
+        if at < self.indexed {
+            let hash = self.private_hash(log, hashing, at);
             if let Ok(filed) = self
-                .own
-                .index
                 .table
-                .find_entry(widen(hash), |&filed| filed == (hash, at as u32))
+                .find_entry(widen(hash), |&filed| filed == (hash, at))
             {
                 filed.remove();
             }
         }
     }
 
-    /// Brings the filter up to date.
-    pub(super) fn fill_filter(&mut self) {
-        for at in self.own.index.filtered..self.own.log.len() {
-            if !self.entry(at).is_empty() {
-                let hash = self.hash_at(at);
-                self.own.index.admit(hash);
-            }
+    pub(super) fn truncate(&mut self, len: Position) {
+        self.indexed = self.indexed.min(len);
+    }
+
+    #[inline(always)]
+    pub(super) fn clear(&mut self) {
+        self.filter = [0; FILTER_WORDS];
+        self.indexed = 0;
+        if !self.table.is_empty() {
+            self.clear_table();
         }
-        self.own.index.filtered = self.own.log.len();
+    }
+
+    #[inline(never)]
+    fn clear_table(&mut self) {
+        // Clearing costs time in the capacity, so that stays in proportion to the last use.
+        if self.table.capacity() > 1024 + 32 * self.table.len() {
+            self.table = HashTable::new();
+        }
+        self.table.clear();
     }
 }

@@ -1,19 +1,18 @@
 //! Copying a lock to a sibling, as splits and merges do, so that it lives as long as the original.
 
 use super::Asker;
-use super::acquire::{Blocked, Step};
 use super::entry::Entry;
-use super::held::Held;
-use super::journal::Record;
-use super::run::Run;
+use super::held::{Held, Located};
+use super::lock::Blocked;
+use super::log::Position;
 use crate::mode::{Gap, Mode};
 use crate::table::{Address, Manner, Refusal, SlotId};
 
 /// A copy that is held, and has yet to be confirmed or taken back.
 pub(crate) struct Inherited {
-    from: usize,
+    from: Position,
     /// The copy's position, and the entry that was there, unless nothing was copied.
-    to: Option<(usize, Entry)>,
+    to: Option<(Position, Entry)>,
     pub mode: Mode,
 }
 
@@ -51,45 +50,45 @@ impl Held<'_> {
         remove: bool,
     ) -> Result<Option<Inherited>, Blocked> {
         self.catch_up(|_| false);
-        let Some(original) = self.locate(from) else {
+        let Located {
+            above: parent,
+            at: Some(from),
+            ..
+        } = self.locate(from)
+        else {
             return Ok(None);
         };
-        let parent = self.parent_of(self.entry(original));
-        let at = self.locate(to);
-        let busy = Refusal::Conflict.into();
-        let mode = with_copy(Entry::EMPTY, self.entry(original), map)
-            .ok_or(busy)?
-            .mode();
-        if remove && (self.children(original).next().is_some() || self.entry(original).is_lossy()) {
+        let original = self.entry(from);
+        let busy = Blocked::from(Refusal::Conflict);
+        let mode = with_copy(Entry::EMPTY, original, map).ok_or(busy)?.mode();
+        let has_children =
+            remove && original.is_inner() && self.own.ledger.families().0.of(from).is_some();
+        if has_children || (remove && original.is_lossy()) {
             return Err(busy);
         }
-        self.own.run = Run::NONE;
         if mode == Mode::N {
             return Ok(Some(Inherited {
-                from: original,
+                from,
                 to: None,
                 mode,
             }));
         }
+        let child = self.keyed(&parent, to.key);
+        let at = self.find(&parent, child.key, child.hash);
         let old = self.entry_or_empty(at);
-        let new = with_copy(old, self.entry(original), map).ok_or(busy)?;
-        let context = self.context_of(parent);
-        let mut asker = Asker::new(self.cache.number, Manner::First);
-        let records = std::mem::take(&mut self.own.journal.records);
-        let at = self.step(
-            Step {
-                at,
-                new,
-                claim: None,
-                parent,
-            },
-            to,
-            context,
-            &mut asker,
-        );
-        self.own.journal.records = records;
+        let new = with_copy(old, original, map).ok_or(busy)?;
+        let asker = &mut Asker::new(Manner::First);
+        let at = match at {
+            Some(at) => self.raise(at, new, parent.context, asker).map(|()| at),
+            None => self.take(
+                &parent,
+                child,
+                |own: Entry| if own.is_empty() { new } else { own },
+                asker,
+            ),
+        };
         Ok(Some(Inherited {
-            from: original,
+            from,
             to: Some((at?, old)),
             mode,
         }))
@@ -97,10 +96,8 @@ impl Held<'_> {
 
     pub(crate) fn disinherit(&mut self, inherited: &Inherited) {
         if let Some((at, old)) = inherited.to {
-            self.own
-                .changes
-                .push((at, self.entry(at), self.entry(at).restored(old)));
-            self.weaken_or_retain();
+            self.own.changes.push((at, self.entry(at).restored(old)));
+            self.weaken(false);
         }
     }
 
@@ -118,41 +115,27 @@ impl Held<'_> {
         let from = inherited.from;
         // A wait for either entry would outlast the entry that it was planned from.
         let copy = inherited.to.and(frozen);
-        self.catch_up(|step| (remove && step.at == Some(from)) || Some(step.new.slot()) == copy);
-        if let Some((to, mut own)) = inherited.to {
-            self.own.heirs.retain(|&(_, heir)| heir != to);
-            if follows && own.is_empty() && !remove && self.entry(from).mode().gap() != Gap::N {
-                self.own.heirs.push((from, to));
+        self.catch_up(|pending| {
+            (remove && pending.at == Some(from)) || Some(pending.record.entry.slot()) == copy
+        });
+        if let Some((to, own)) = inherited.to {
+            let original = self.entry(from);
+            self.own.copies.detach(to);
+            if follows && own.is_empty() && !remove && original.mode().gap() != Gap::N {
+                self.own.copies.add(from, to);
             }
-            // Going back in time, wherever either entry changed, the copy was the join of both.
-            let mut original = self.entry(from);
             let now = self.entry(to);
-            let mut records = Vec::new();
-            for record in self.own.journal.records.drain(..).rev() {
-                match record {
-                    Record::Change(at, earlier) if at == to => own = own.restored(earlier),
-                    Record::Change(at, earlier) if at == from => {
-                        original = original.restored(earlier);
-                        records.push(record);
-                    }
-                    _ => {
-                        records.push(record);
-                        continue;
-                    }
-                }
-                records.push(Record::Change(
-                    to,
-                    with_copy(own, original, map).unwrap_or(now),
-                ));
-            }
-            records.reverse();
-            self.own.journal.records = records;
+            let combine = |own, original| with_copy(own, original, map).unwrap_or(now);
+            self.own
+                .journal
+                .inherit(self.own.ledger.len(), (to, own), (from, original), combine);
         }
         if remove {
-            self.own
-                .changes
-                .push((from, self.entry(from), Entry::EMPTY));
-            self.weaken_or_retain();
+            self.own.changes.push((from, Entry::EMPTY));
+            self.weaken(false);
+        }
+        if self.own.pending.is_none() && self.own.journal.request().is_none() {
+            self.tidy();
         }
     }
 }

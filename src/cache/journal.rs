@@ -1,182 +1,308 @@
-//! Undo records, for savepoints and for requests that fail half way.
+//! What a transaction held at each savepoint, and before the request in progress.
+//!
+//! Each of those is a *level*, and the clock advances when one is made.
+//!
+//! **Invariant: at a level, an entry was the meet of what it is now and of each item of its history
+//! from that level's time on.** Entries that are appended have no items. They are in a range of
+//! *births* instead, which stands for an empty item, so a first lock records nothing. A history only
+//! ascends, so it is never longer than a chain of modes.
 
+use std::collections::BinaryHeap;
+use std::ops::Range;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::entry::Entry;
-use super::held::Held;
-use super::run::Run;
+use super::log::Position;
+use crate::mode::Mode;
 use crate::sync::Map;
 
-/// A savepoint's identity: the address of its allocation.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Mark(Arc<()>);
+/// A savepoint's level, and its identity: the address of its allocation.
+#[derive(Clone, Debug)]
+pub(crate) struct Mark(usize, Arc<()>);
 
-pub(super) enum Record {
-    /// The entry at this position was no more than this.
-    Change(usize, Entry),
-    Savepoint(Mark),
-    /// The start of the request in progress.
-    Request,
+struct Level {
+    time: u64,
+    /// `None` for a request.
+    savepoint: Option<Arc<()>>,
 }
 
-/// Empty unless a savepoint is set or a request is in progress.
+/// Times in order, each with what the entry was then at most.
+type Items = SmallVec<[(u64, Entry); 2]>;
+
+#[derive(Default)]
+struct History {
+    items: Items,
+    /// Whether the items tell of its birth too, as they do for a split's copy.
+    is_whole: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Journal {
-    pub records: Vec<Record>,
-    /// The size of the bookkeeping after it was last tidied.
-    tidy_size: usize,
+    levels: Vec<Level>,
+    /// What ancestors were before the present attempt at a lock strengthened them.
+    trail: Vec<(Position, Entry)>,
+    clock: u64,
+    /// Entries from here on were born at the present time.
+    since: Position,
+    births: Vec<(u64, Range<Position>)>,
+    histories: Map<Position, History>,
+    /// The time and position of each item, and perhaps of some that are gone.
+    timeline: BinaryHeap<(u64, Position)>,
+    /// Its length when it last had none of those.
+    tidied: usize,
 }
 
 impl Journal {
-    #[inline]
-    pub(super) fn record(&mut self, at: usize, old: Entry) {
-        if !self.records.is_empty() {
-            self.records.push(Record::Change(at, old));
+    /// Hears that an entry is about to be strengthened.
+    #[inline(always)]
+    pub(super) fn record(&mut self, at: Position, old: Entry) {
+        if !self.levels.is_empty() && at < self.since {
+            self.add(at, self.clock, old);
         }
     }
 
-    #[inline]
-    pub(super) fn clear(&mut self) {
-        if !self.records.is_empty() || self.records.capacity() > 4096 {
-            self.records.clear();
-            self.records.shrink_to(4096);
+    /// Adds an item that is no earlier than the entry's others.
+    fn add(&mut self, at: Position, time: u64, entry: Entry) {
+        let items = &mut self.histories.entry(at).or_default().items;
+        let entry = entry.bare();
+        items
+            .iter_mut()
+            .for_each(|item| item.1 = item.1.restored(entry));
+        if items.last().is_none_or(|last| last.0 < time) {
+            items.push((time, entry));
+            self.timeline.push((time, at));
         }
-        self.tidy_size = 0;
+        // Of two equal items the later says more.
+        items.reverse();
+        items.dedup_by_key(|item| item.1);
+        items.reverse();
     }
 
-    #[inline]
-    fn request(&self) -> Option<usize> {
-        self.records
-            .iter()
-            .rposition(|record| matches!(record, Record::Request))
+    /// Begins an attempt at a lock, which needs no level unless it stops short.
+    #[inline(always)]
+    pub(super) fn begin_attempt(&mut self) {
+        self.trail.clear();
     }
 
-    fn savepoint(&self, wanted: &Mark) -> Option<usize> {
-        self.records.iter().rposition(
-            |record| matches!(record, Record::Savepoint(mark) if Arc::ptr_eq(&mark.0, &wanted.0)),
-        )
+    #[inline(always)]
+    pub(super) fn record_in_attempt(&mut self, at: Position, old: Entry) {
+        self.trail.push((at, old));
     }
 
-    /// Removes the marker at `at` and those after it. The changes stay if an earlier marker needs them.
-    #[inline]
-    fn forget(&mut self, at: usize) {
-        if at == 0 {
-            self.records.clear();
-        } else {
-            self.records
-                .extract_if(at.., |record| !matches!(record, Record::Change(..)))
-                .for_each(drop);
-        }
-    }
-}
-
-impl Held<'_> {
-    #[inline]
-    pub(crate) fn begin_request(&mut self) {
-        self.own.journal.records.push(Record::Request);
-    }
-
-    #[inline]
-    pub(crate) fn commit_request(&mut self) {
-        if let Some(at) = self.own.journal.request() {
-            self.own.journal.forget(at);
+    /// Makes a level of where the last attempt began, when the log had this length.
+    #[cold]
+    pub(super) fn open_request(&mut self, len: Position) {
+        self.open(len, None);
+        while let Some((at, old)) = self.trail.pop() {
+            self.record(at, old);
         }
     }
 
-    /// Gives up whatever the request in progress took. It must not be waiting.
-    pub(crate) fn undo_request(&mut self) {
-        if let Some(at) = self.own.journal.request() {
-            self.undo_after(at);
-            self.own.journal.records.pop();
-        }
-    }
-
-    pub(crate) fn savepoint(&mut self) -> Mark {
-        let mark = Mark::default();
-        self.own
-            .journal
-            .records
-            .push(Record::Savepoint(mark.clone()));
+    pub(super) fn savepoint(&mut self, len: Position) -> Mark {
+        let mark = Mark(self.levels.len(), Arc::new(()));
+        self.open(len, Some(Arc::clone(&mark.1)));
         mark
     }
 
-    /// False if the savepoint is not one of this transaction's.
-    pub(crate) fn rollback(&mut self, mark: &Mark) -> bool {
-        self.own
-            .journal
-            .savepoint(mark)
-            .map(|at| self.undo_after(at))
-            .is_some()
+    fn open(&mut self, len: Position, savepoint: Option<Arc<()>>) {
+        self.seal(len);
+        self.clock += 1;
+        self.levels.push(Level {
+            time: self.clock,
+            savepoint,
+        });
     }
 
-    /// False if the savepoint is not one of this transaction's.
-    pub(crate) fn release_savepoint(&mut self, mark: &Mark) -> bool {
-        self.own
-            .journal
-            .savepoint(mark)
-            .map(|at| self.own.journal.forget(at))
-            .is_some()
+    fn seal(&mut self, len: Position) {
+        if !self.levels.is_empty() && self.since < len {
+            self.births.push((self.clock, self.since..len));
+        }
+        self.since = len;
     }
 
-    fn undo_after(&mut self, marker: usize) {
-        let own: &mut super::Private = self.own;
-        for record in own.journal.records.drain(marker + 1..) {
-            match record {
-                Record::Change(at, earlier) if at < own.log.len() => {
-                    own.changes
-                        .push((at, own.log.get(at), own.log.get(at).restored(earlier)));
-                }
-                _ => {}
-            }
-        }
-        self.weaken_or_retain();
+    /// The level of the request in progress.
+    pub(super) fn request(&self) -> Option<usize> {
+        self.levels
+            .last()?
+            .savepoint
+            .is_none()
+            .then(|| self.levels.len() - 1)
     }
 
-    /// Keeps the log and its bookkeeping in proportion to the locks held. No request is in progress.
-    pub(crate) fn tidy(&mut self) {
-        if self.own.claims.are_too_many() {
-            self.evict_claims(false);
+    /// The level of a savepoint that is live in this transaction.
+    pub(super) fn level_of(&self, Mark(level, identity): &Mark) -> Option<usize> {
+        Arc::ptr_eq(self.levels.get(*level)?.savepoint.as_ref()?, identity).then_some(*level)
+    }
+
+    /// Drops a level and those after it, and keeps the locks.
+    pub(super) fn release(&mut self, level: usize) {
+        self.levels.truncate(level);
+        if level == 0 {
+            self.births.clear();
+            self.timeline.clear();
+            self.tidied = 0;
+            self.histories.clear();
+            // Clearing costs time in the capacity.
+            self.histories.shrink_to(256);
         }
-        let own: &mut super::Private = self.own;
-        let size = own.holes + own.journal.records.len() + own.shorts.len();
-        if size <= 2 * own.journal.tidy_size + (own.log.len() - own.holes) + super::index::SEARCHED
-        {
-            return;
+    }
+
+    /// Goes back to a level, which stays. `limit` hears what entries may be at most.
+    pub(super) fn undo(
+        &mut self,
+        level: usize,
+        len: Position,
+        mut limit: impl FnMut(Position, Entry),
+    ) {
+        self.seal(len);
+        self.levels.truncate(level + 1);
+        let time = self.levels[level].time;
+        while let Some((_, born)) = self.births.pop_if(|birth| birth.0 >= time) {
+            born.filter(|at| {
+                !self
+                    .histories
+                    .get(at)
+                    .is_some_and(|history| history.is_whole)
+            })
+            .for_each(|at| limit(at, Entry::EMPTY));
         }
-        let moved = own.log.compact(&self.cache.log);
-        let new = |at| moved.get(at).copied().flatten();
-        own.holes = 0;
-        own.index.clear();
-        own.run = Run::NONE;
-        for at in 0..own.claims.active.len() {
-            let claim = own.claims.active[at];
-            own.claims[claim].entry = own.claims[claim].entry.and_then(new);
-        }
-        own.heirs = own
-            .heirs
-            .iter()
-            .filter_map(|&(from, to)| new(from).zip(new(to)))
-            .collect();
-        own.shorts = (0..own.log.len())
-            .filter(|&at| own.log.get(at).short() != crate::mode::Mode::N)
-            .collect();
-        // Between two markers, one record for each entry is enough: the weakest.
-        let mut records = Vec::new();
-        let mut seen = Map::default();
-        for record in own.journal.records.drain(..) {
-            let Record::Change(at, earlier) = record else {
-                seen = Map::default();
-                records.push(record);
+        while let Some(&(_, at)) = self.timeline.peek().filter(|item| item.0 >= time) {
+            self.timeline.pop();
+            let Some(History { items, .. }) = self.histories.get_mut(&at) else {
                 continue;
             };
-            let Some(at) = new(at) else { continue };
-            let first = *seen.entry(at).or_insert(records.len());
-            match records.get_mut(first) {
-                Some(Record::Change(_, weakest)) => *weakest = weakest.restored(earlier),
-                _ => records.push(Record::Change(at, earlier)),
+            if let Some(first) = items.iter().position(|item| item.0 >= time) {
+                limit(at, items[first].1);
+                items.truncate(first);
             }
         }
-        own.journal.tidy_size = records.len() + own.shorts.len();
-        own.journal.records = records;
+    }
+
+    /// An entry's history with its birth.
+    fn past(&self, at: Position) -> Items {
+        let history = self.histories.get(&at);
+        let birth = self
+            .births
+            .get(self.births.partition_point(|birth| birth.1.end <= at));
+        let birth = birth.filter(|birth| {
+            birth.1.contains(&at) && !history.is_some_and(|history| history.is_whole)
+        });
+        let items = history
+            .iter()
+            .flat_map(|history| history.items.iter().copied());
+        birth
+            .map(|birth| (birth.0, Entry::EMPTY))
+            .into_iter()
+            .chain(items)
+            .collect()
+    }
+
+    /// Gives `to` the history of a copy: at each time, `combine` of what it was itself and of what
+    /// `from` was. Each is given with the entry that it had just before the copy.
+    pub(super) fn inherit(
+        &mut self,
+        len: Position,
+        to: (Position, Entry),
+        from: (Position, Entry),
+        combine: impl Fn(Entry, Entry) -> Entry,
+    ) {
+        if self.levels.is_empty() {
+            return;
+        }
+        self.seal(len);
+        let pasts = [to, from].map(|(at, now)| (now, self.past(at)));
+        let mut times: Vec<_> = pasts
+            .iter()
+            .flat_map(|(_, items)| items)
+            .map(|item| item.0)
+            .collect();
+        times.sort_unstable();
+        self.histories.insert(
+            to.0,
+            History {
+                items: Items::new(),
+                is_whole: true,
+            },
+        );
+        for time in times {
+            let [own, original] = pasts.each_ref().map(|(now, items)| {
+                items
+                    .iter()
+                    .filter(|item| item.0 >= time)
+                    .fold(*now, |entry, item| entry.restored(item.1))
+            });
+            self.add(to.0, time, combine(own, original));
+        }
+    }
+
+    /// Keeps every rollback from taking `coarse` off an entry, unless it takes the whole entry.
+    pub(super) fn make_lossy(&mut self, at: Position, coarse: Mode) {
+        let items = self
+            .histories
+            .get_mut(&at)
+            .into_iter()
+            .flat_map(|history| &mut history.items);
+        items
+            .filter(|item| !item.1.is_empty())
+            .for_each(|item| item.1 = item.1.made_lossy(coarse));
+    }
+
+    /// Hears that an entry has become a hole.
+    #[inline]
+    pub(super) fn forget(&mut self, at: Position) {
+        if !self.histories.is_empty() {
+            self.histories.remove(&at);
+        }
+    }
+
+    /// Hears that the log has lost the holes at its end.
+    pub(super) fn truncate(&mut self, len: Position) {
+        self.since = self.since.min(len);
+        while self.births.pop_if(|birth| birth.1.start >= len).is_some() {}
+        if let Some((_, last)) = self.births.last_mut() {
+            last.end = last.end.min(len);
+        }
+    }
+
+    /// How much of its memory may be stale.
+    pub(super) fn clutter(&self) -> usize {
+        self.timeline.len().saturating_sub(2 * self.tidied)
+    }
+
+    /// Follows the log as it is closed up. `before` counts the entries before each old position.
+    pub(super) fn compact(&mut self, before: &[Position]) {
+        let moved = |at: Position| before[(at as usize).min(before.len() - 1)];
+        self.since = moved(self.since);
+        self.births
+            .iter_mut()
+            .for_each(|(_, born)| *born = moved(born.start)..moved(born.end));
+        self.births.retain(|(_, born)| !born.is_empty());
+        let histories = std::mem::take(&mut self.histories).into_iter();
+        self.histories = histories
+            .map(|(at, history)| (moved(at), history))
+            .collect();
+        let items = self
+            .histories
+            .iter()
+            .flat_map(|(&at, history)| history.items.iter().map(move |item| (item.0, at)));
+        self.timeline = items.collect();
+        self.tidied = self.timeline.len();
+    }
+
+    /// Gives back its memory, unless it has a level.
+    pub(super) fn shrink(&mut self) {
+        if self.levels.is_empty() {
+            *self = Journal::default();
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn clear(&mut self) {
+        if !self.levels.is_empty() {
+            self.release(0);
+            self.levels.shrink_to(256);
+        }
     }
 }

@@ -7,24 +7,40 @@ use std::sync::Arc;
 
 use super::entry::Entry;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Guard, Reclaimer, SMALL, label, packable};
+use crate::sync::{AtomicU64, Block, Guard, Padded, SMALL, label};
 use crate::table::{Local, Slot};
 
-const FIRST_CAPACITY: usize = if SMALL { 2 } else { 32 };
-/// A larger buffer is given back when its transaction ends.
-const KEPT_CAPACITY: usize = if SMALL { 4 } else { 4096 };
-/// Words before the entries. The first holds the capacity; the rest, and as many after the
-/// entries, keep other allocations off their cache lines.
-const MARGIN: usize = if SMALL || cfg!(grainlock_unpadded) {
-    1
-} else {
-    8
-};
+/// An entry's place in its log.
+pub(crate) type Position = u32;
+/// The parent of a root resource.
+pub(crate) const ROOT: Position = Position::MAX;
 
-fn buffer(capacity: usize) -> Arc<[AtomicU64]> {
-    let word = |at| AtomicU64::new(if at == 0 { capacity as u64 } else { 0 });
-    let buffer: Arc<[_]> = (0..capacity + 2 * MARGIN).map(word).collect();
-    label(packable(buffer.as_ptr()), size_of_val(&*buffer), "log");
+const FIRST_CAPACITY: Position = if SMALL { 2 } else { 32 };
+
+/// An entry and where its resource is. A buffer has its capacity and then two words for each.
+#[derive(Clone, Copy)]
+pub(crate) struct Record {
+    pub entry: Entry,
+    pub parent: Position,
+    /// The hash of the resource's path.
+    pub hash: u32,
+}
+
+impl Record {
+    #[inline(always)]
+    fn unpack(entry: u64, rest: u64) -> Record {
+        Record {
+            entry: Entry(entry),
+            parent: (rest >> 32) as Position,
+            hash: rest as u32,
+        }
+    }
+}
+
+fn buffer(capacity: Position) -> Block {
+    let buffer = Block::new(2 + 2 * capacity as usize, "log");
+    // Relaxed: the store of its address publishes it.
+    buffer[0].store(capacity.into(), Relaxed);
     buffer
 }
 
@@ -32,35 +48,19 @@ fn buffer(capacity: usize) -> Arc<[AtomicU64]> {
 pub(crate) struct Log {
     buffer: AtomicU64,
     len: AtomicU64,
-    /// Odd while entries are moving or being tried out. It also advances when a transaction ends.
+    /// Odd while entries are moving. It also advances when a transaction ends.
     version: AtomicU64,
 }
 
-/// The writer's side, under the cache's latch. Every method takes the `Log` that it was made with.
+/// The writer's side, under the cache's latch.
 pub(super) struct LogWriter {
-    buffer: Arc<[AtomicU64]>,
-    len: usize,
-    capacity: usize,
+    buffer: Block,
+    len: Position,
+    capacity: Position,
+    shared: Arc<Padded<Log>>,
 }
 
 impl Log {
-    pub(super) fn new() -> (Log, LogWriter) {
-        let writer = LogWriter {
-            buffer: buffer(FIRST_CAPACITY),
-            len: 0,
-            capacity: FIRST_CAPACITY,
-        };
-        let address = packable(writer.buffer.as_ptr());
-        (
-            Log {
-                buffer: AtomicU64::new(address),
-                len: AtomicU64::new(0),
-                version: AtomicU64::new(0),
-            },
-            writer,
-        )
-    }
-
     /// The number of entries, holes included. Between calls, it is 0 exactly when nothing is held.
     pub(crate) fn len(&self) -> usize {
         // SeqCst pairs with the fence that follows a release when the governor is watching.
@@ -69,10 +69,10 @@ impl Log {
 
     /// What `read` makes of each entry and its slot, or `None` if the log changed shape meanwhile.
     /// `read` may be shown a reused slot; that result is dropped and it is asked again.
-    pub(crate) fn read<T>(
+    pub(super) fn read<T>(
         &self,
         _guard: &Guard<'_>,
-        mut read: impl FnMut(Entry, Slot<'_>) -> Option<T>,
+        mut read: impl FnMut(Position, Record, Slot<'_>) -> Option<T>,
     ) -> Option<Vec<T>> {
         // Each load here acquires the matching Release store in `LogWriter`.
         let version = self.version.load(Acquire);
@@ -82,21 +82,19 @@ impl Log {
         if version % 2 == 1 || self.buffer.load(SeqCst) != address {
             return None;
         }
-        let first: *const AtomicU64 = std::ptr::with_exposed_provenance(address as usize);
         // SAFETY: a buffer is retired only once replaced, its address was read under the guard, and
-        // its first word holds its capacity.
-        let entries = unsafe {
-            std::slice::from_raw_parts(first.add(MARGIN), len.min((*first).load(Relaxed) as usize))
-        };
+        // no index goes past the capacity in its first word.
+        let word = |index: usize| unsafe { Block::word(address, index) };
         let mut results = Vec::new();
-        for word in entries {
-            let mut entry = Entry(word.load(SeqCst));
-            while !entry.is_empty() {
+        for at in 0..len.min(word(0).load(Relaxed) as usize) {
+            let mut entry = word(2 + 2 * at).load(SeqCst);
+            while entry != Entry::EMPTY.0 {
+                let record = Record::unpack(entry, word(3 + 2 * at).load(Relaxed));
                 // SAFETY: the entry was current at some time under the guard (S3).
-                let slot = unsafe { entry.slot().get() };
-                let result = read(entry, slot);
+                let slot = unsafe { record.entry.slot().get() };
+                let result = read(at as Position, record, slot);
                 slot.confirm();
-                let again = Entry(word.load(SeqCst));
+                let again = word(2 + 2 * at).load(SeqCst);
                 if again == entry {
                     results.extend(result);
                     break;
@@ -107,128 +105,183 @@ impl Log {
         (self.version.load(Acquire) == version && self.buffer.load(SeqCst) == address)
             .then_some(results)
     }
-
-    /// Begins or ends a stretch in which the entries are not to be believed.
-    pub(super) fn toggle_flux(&self) {
-        self.advance(1);
-    }
-
-    fn advance(&self, by: u64) {
-        // Release pairs with the Acquire in `read`. Only the latch's holder writes the version.
-        self.version
-            .store(self.version.load(Relaxed).wrapping_add(by), Release);
-    }
 }
 
 impl LogWriter {
-    #[inline]
-    pub(super) fn len(&self) -> usize {
+    pub(super) fn new() -> LogWriter {
+        let buffer = buffer(FIRST_CAPACITY);
+        let shared = Arc::new(Padded(Log {
+            buffer: AtomicU64::new(buffer.address()),
+            len: AtomicU64::new(0),
+            version: AtomicU64::new(0),
+        }));
+        label(Arc::as_ptr(&shared).addr() as u64, size_of::<Log>(), "log");
+        LogWriter {
+            buffer,
+            len: 0,
+            capacity: FIRST_CAPACITY,
+            shared,
+        }
+    }
+
+    pub(super) fn readers(&self) -> Arc<Padded<Log>> {
+        Arc::clone(&self.shared)
+    }
+
+    #[inline(always)]
+    pub(super) fn len(&self) -> Position {
         self.len
     }
 
-    #[inline]
-    pub(super) fn capacity(&self) -> usize {
+    #[inline(always)]
+    pub(super) fn capacity(&self) -> Position {
         self.capacity
     }
 
-    #[inline]
-    pub(super) fn is_full(&self) -> bool {
-        self.len == self.capacity
-    }
-
-    #[inline]
-    pub(super) fn get(&self, at: usize) -> Entry {
-        // Relaxed: only the latch's holder writes entries.
-        Entry(self.buffer[MARGIN + at].load(Relaxed))
-    }
-
-    /// Some entries, last first.
-    #[inline]
-    pub(super) fn entries(&self, positions: std::ops::Range<usize>) -> impl Iterator<Item = Entry> {
-        // Relaxed: as in `get`.
-        self.buffer[MARGIN..][positions]
-            .iter()
-            .rev()
-            .map(|entry| Entry(entry.load(Relaxed)))
-    }
-
-    #[inline]
-    pub(super) fn is_large(&self) -> bool {
-        self.capacity > KEPT_CAPACITY
-    }
-
-    #[inline]
-    pub(super) fn set(&mut self, at: usize, entry: Entry) {
-        // Release pairs with the loads in `Log::read`, for the slot's name.
-        self.buffer[MARGIN + at].store(entry.0, Release);
-    }
-
-    /// Appends to a log that is not full.
     #[inline(always)]
-    pub(super) fn push(&mut self, log: &Log, entry: Entry) -> usize {
+    fn words(&self, at: Position) -> [&AtomicU64; 2] {
+        assert!(at < self.capacity);
+        // SAFETY: the buffer has two words for each position below its capacity.
+        [2, 3].map(|word| unsafe { Block::word(self.buffer.address(), word + 2 * at as usize) })
+    }
+
+    #[inline(always)]
+    pub(super) fn get(&self, at: Position) -> Entry {
+        // Relaxed: only the latch's holder writes entries.
+        Entry(self.words(at)[0].load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub(super) fn record(&self, at: Position) -> Record {
+        // Relaxed: as in `get`.
+        let [entry, rest] = self.words(at);
+        Record::unpack(entry.load(Relaxed), rest.load(Relaxed))
+    }
+
+    /// The slot of the entry at a position, until that lock is released or moved.
+    #[inline(always)]
+    pub(super) fn slot<'s>(&self, at: Position) -> Slot<'s> {
+        debug_assert!(!self.get(at).is_empty());
+        // SAFETY: the entry keeps or owns its slot (C2), and only the latch's holder can end that.
+        unsafe { self.get(at).slot().get() }
+    }
+
+    /// The position, that of its parent, and so on up to a root.
+    pub(super) fn upwards(&self, at: Position) -> impl Iterator<Item = Position> {
+        let known = |at: Position| (at != ROOT).then_some(at);
+        std::iter::successors(known(at), move |&at| known(self.record(at).parent))
+    }
+
+    #[inline(always)]
+    pub(super) fn set(&mut self, at: Position, entry: Entry) {
+        // Release pairs with the loads in `Log::read`, for the slot's name and the rest of the record.
+        self.words(at)[0].store(entry.0, Release);
+    }
+
+    #[inline(always)]
+    fn write(&mut self, at: Position, record: Record) {
+        let [entry, rest] = self.words(at);
+        // As in `set`.
+        rest.store(
+            u64::from(record.parent) << 32 | u64::from(record.hash),
+            Relaxed,
+        );
+        entry.store(record.entry.0, Release);
+    }
+
+    #[inline(always)]
+    pub(super) fn push(&mut self, record: Record, local: &mut Local) -> Position {
         let at = self.len;
-        self.set(at, entry);
-        self.set_len(log, at + 1);
+        if at >= self.capacity {
+            self.grow(local);
+        }
+        self.write(at, record);
+        self.set_len(at + 1);
         at
     }
 
-    #[inline]
-    pub(super) fn set_len(&mut self, log: &Log, len: usize) {
+    #[inline(always)]
+    pub(super) fn set_len(&mut self, len: Position) {
         self.len = len;
         // Release pairs with the load in `Log::len`.
-        log.len.store(len as u64, Release);
+        self.shared.len.store(len.into(), Release);
     }
 
     #[cold]
-    pub(super) fn grow(&mut self, log: &Log, local: &mut Local, reclaimer: &Reclaimer) {
+    fn grow(&mut self, local: &mut Local) {
         // A very long log is a fair share of a lock's memory, so it grows in smaller steps.
         let more = if self.capacity < 1 << 20 {
             self.capacity
         } else {
             self.capacity / 2
         };
-        self.replace(log, self.capacity + more, local, reclaimer);
+        self.replace(self.capacity.saturating_add(more), local);
+    }
+
+    #[inline(always)]
+    fn advance(&self, by: u64) {
+        let version = &self.shared.version;
+        // Release pairs with the Acquire in `Log::read`. Only the latch's holder writes the version.
+        version.store(version.load(Relaxed).wrapping_add(by), Release);
     }
 
     /// Hides every entry from readers. The writer can still `get` them, to release them.
-    #[inline]
-    pub(super) fn close(&mut self, log: &Log) {
-        self.set_len(log, 0);
-        log.advance(2);
+    #[inline(always)]
+    pub(super) fn close(&mut self) {
+        self.set_len(0);
+        self.advance(2);
     }
 
-    /// Gives back a large buffer after `close`.
-    pub(super) fn shrink(&mut self, log: &Log, local: &mut Local, reclaimer: &Reclaimer) {
-        self.replace(log, FIRST_CAPACITY, local, reclaimer);
+    /// Gives back a grown buffer after `close`.
+    pub(super) fn shrink(&mut self, local: &mut Local) {
+        if self.capacity > FIRST_CAPACITY {
+            self.replace(FIRST_CAPACITY, local);
+        }
     }
 
-    fn replace(&mut self, log: &Log, capacity: usize, local: &mut Local, reclaimer: &Reclaimer) {
+    fn replace(&mut self, capacity: Position, local: &mut Local) {
         let old = std::mem::replace(&mut self.buffer, buffer(capacity));
         self.capacity = capacity;
-        // Relaxed: as in `get`.
-        (0..self.len).for_each(|at| self.set(at, Entry(old[MARGIN + at].load(Relaxed))));
+        let words = old[2..][..2 * self.len as usize]
+            .iter()
+            .zip(&self.buffer[2..]);
+        // Relaxed: the store of the address publishes them.
+        words.for_each(|(old, new)| new.store(old.load(Relaxed), Relaxed));
         // SeqCst pairs with the loads in `Log::read`.
-        log.buffer.store(packable(self.buffer.as_ptr()), SeqCst);
-        let bytes = size_of_val(&*old);
-        local.discard(reclaimer, Box::new(old), bytes);
+        self.shared.buffer.store(self.buffer.address(), SeqCst);
+        local.discard_block(old);
     }
 
-    /// Closes up the holes, and returns each old position's new one.
-    pub(super) fn compact(&mut self, log: &Log) -> Vec<Option<usize>> {
-        log.toggle_flux();
+    /// Closes up the holes, and lists the entries that move. Returns, for each old position and the
+    /// old length, how many entries were before it.
+    pub(super) fn compact(&mut self) -> Vec<Position> {
+        self.advance(1);
+        let mut before = Vec::with_capacity(self.len as usize + 1);
         let mut len = 0;
-        let mut moved = vec![None; self.len];
-        for (at, to) in moved.iter_mut().enumerate() {
-            let entry = self.get(at);
-            if !entry.is_empty() {
+        for at in 0..self.len {
+            before.push(len);
+            let Record {
+                entry,
+                parent,
+                hash,
+            } = self.record(at);
+            if !entry.is_empty() && len < at {
+                let parent = before.get(parent as usize).copied().unwrap_or(ROOT);
                 self.set(at, Entry::EMPTY);
-                self.set(len, entry);
-                *to = Some(len);
-                len += 1;
+                self.write(
+                    len,
+                    Record {
+                        entry: entry.listed(),
+                        parent,
+                        hash,
+                    },
+                );
             }
+            len += Position::from(!entry.is_empty());
         }
-        self.set_len(log, len);
-        log.toggle_flux();
-        moved
+        before.push(len);
+        self.set_len(len);
+        self.advance(1);
+        before
     }
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Cache, Counter, Tally};
+use super::Cache;
+use super::shared::{Counter, Tally};
 use crate::sync::{Mutex, MutexGuard, Padded, label};
 
 #[derive(Default)]

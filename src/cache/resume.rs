@@ -3,16 +3,10 @@
 use std::task::Waker;
 
 use super::Waiter;
-use super::acquire::Step;
-use super::held::Held;
-use super::run::Run;
+use super::held::{Held, Pending};
 use crate::error::Error;
 use crate::mode::Mode;
 use crate::table::{Change, Outcome};
-
-/// The step that the transaction is queued for. Its entry names the slot.
-#[derive(Clone, Copy)]
-pub(super) struct Pending(pub Step);
 
 pub(crate) enum Resumed {
     Waiting,
@@ -76,34 +70,36 @@ impl Held<'_> {
     }
 
     /// Records a granted step. A waiter holds no budget, so the grant is handed back if none is left.
-    fn accept(&mut self, Pending(step): Pending) {
-        self.own.run = Run::NONE;
-        let old = self.entry_or_empty(step.at);
-        if self.env.metered && step.new.is_budgeted() && !old.is_budgeted() && !self.borrow(1) {
+    fn accept(&mut self, Pending { at, record }: Pending) {
+        let old = self.entry_or_empty(at);
+        let new = record.entry;
+        if self.env.metered && new.is_budgeted() && !old.is_budgeted() && !self.purse().borrow(1) {
             let before = if old.form().is_note() {
                 Mode::N
             } else {
                 old.mode()
             };
-            let slot = self.slot(step.new);
-            self.env.table.force(
-                &mut self.own.local,
-                slot,
-                Change::mode(step.new.mode(), before),
-            );
+            // SAFETY: the grant keeps it (S2).
+            let slot = unsafe { new.slot().get() };
+            self.table().force(slot, Change::mode(new.mode(), before));
+        } else if let Some(at) = at {
+            self.set(at, new);
+            if old.form().is_note() {
+                self.recycle_note(old);
+            }
         } else {
-            self.record(step);
+            self.append(record);
         }
     }
 
     /// For a visitor: brings the log up to date with a wait that has ended, after ending it first
     /// if `interrupt` says so of its step. The request goes on from the start when it wakes.
-    pub(super) fn catch_up(&mut self, interrupt: impl FnOnce(Step) -> bool) {
+    pub(super) fn catch_up(&mut self, interrupt: impl FnOnce(Pending) -> bool) {
         let (Some(pending), number) = (self.own.pending, self.cache.number) else {
             return;
         };
         let mut latched = self.env.table.latch(&mut self.own.local);
-        if interrupt(pending.0) {
+        if interrupt(pending) {
             latched.finish(number, Outcome::Retry);
         }
         let Some(outcome) = latched

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use crate::cache::{Cache, Env, Waiter, Waits};
+use crate::cache::{Cache, Env, Record, Waiter, Waits};
 use crate::error::WaitEdge;
 use crate::mode::Mode;
 use crate::sync::Map;
@@ -66,7 +66,7 @@ struct Obstacle {
 
 fn obstacles(env: &Env, waits: &Waits, cache: &Cache, edges: Edges) -> Vec<Obstacle> {
     let mut obstacles = cache
-        .read(env, |entry, _| {
+        .read(env.table.reclaimer(), |_, Record { entry, .. }, _| {
             let awaited = !entry.form().is_note() && waits.queues.contains_key(&entry.slot());
             awaited.then(|| Obstacle {
                 slot: entry.slot(),

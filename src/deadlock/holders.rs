@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::graph::Link;
-use crate::cache::{Cache, Env, Form, Waiter, Waits};
+use crate::cache::{Cache, Env, Latched, Record, Waiter, Waits};
 use crate::mode::Mode;
 use crate::sync::Map;
 use crate::table::{Change, Counts, Identity, Outcome, SlotId, Spot};
@@ -12,7 +12,6 @@ pub(crate) struct Holder {
     pub cache: Arc<Cache>,
     pub who: Identity,
     mode: Mode,
-    counted: bool,
 }
 
 /// The holders of some slots that have queues.
@@ -21,57 +20,46 @@ pub(crate) struct Holders(Map<SlotId, Vec<Holder>>);
 impl Holders {
     pub(crate) fn of(env: &Env, waits: &Waits, slots: impl Iterator<Item = SlotId>) -> Holders {
         let mut all: Map<_, _> = slots.map(|slot| (slot, Vec::new())).collect();
-        let slots: Vec<_> = all.keys().copied().collect();
-        for cache in env.registry.select(|cache| {
-            cache.row.is_some() || cache.log.len() > 0 || waits.waiters.contains_key(&cache.number)
-        }) {
-            let (who, mut held) = cache.read(env, |entry, _| {
-                (entry.form() == Form::Counted && all.contains_key(&entry.slot()))
-                    .then(|| (entry.slot(), entry.mode(), true))
-            });
+        for cache in env
+            .registry
+            .select(|cache| cache.log.len() > 0 || waits.waiters.contains_key(&cache.number))
+        {
+            let (who, mut held) =
+                cache.read(env.table.reclaimer(), |_, Record { entry, .. }, _| {
+                    (!entry.form().is_note() && all.contains_key(&entry.slot()))
+                        .then(|| (entry.slot(), entry.mode()))
+                });
             if let Some(&Waiter {
                 spot: Spot::Queue { slot, to, .. },
                 outcome: Some(Outcome::Granted),
                 ..
             }) = waits.waiters.get(&cache.number)
             {
-                held.retain(|&(logged, ..)| logged != slot);
-                held.push((slot, to, true));
+                held.retain(|&(logged, _)| logged != slot);
+                held.push((slot, to));
             }
-            if let Some(row) = cache.row {
-                held.extend(
-                    slots
-                        .iter()
-                        .map(|&slot| (slot, env.table.cells.row(row).mode_on(slot), false)),
-                );
-            }
-            // The cells could be those of the cache's next transaction, which has then yet to see the queue.
-            if cache.identity().serial != who.serial {
-                continue;
-            }
-            for (slot, mode, counted) in held.into_iter().filter(|&(_, mode, _)| mode != Mode::N) {
-                all.get_mut(&slot).into_iter().for_each(|holders| {
-                    holders.push(Holder {
-                        cache: Arc::clone(&cache),
-                        who,
-                        mode,
-                        counted,
-                    })
-                });
+            for (slot, mode) in held {
+                let holder = Holder {
+                    cache: Arc::clone(&cache),
+                    who,
+                    mode,
+                };
+                if let Some(holders) = all.get_mut(&slot) {
+                    holders.push(holder);
+                }
             }
         }
         Holders(all)
     }
 
-    /// False if the counters show a holder that is between the table and its log.
-    pub(super) fn are_complete(&self, waits: &Waits) -> bool {
+    /// False if the counters or cells show a holder that is between the table and its log.
+    pub(super) fn are_complete(&self, latched: &Latched<'_>) -> bool {
         self.0.iter().all(|(slot, holders)| {
             let mut found = Counts::default();
             holders
                 .iter()
-                .filter(|holder| holder.counted)
                 .for_each(|holder| found.apply(Change::mode(Mode::N, holder.mode)));
-            waits.queues[slot].counts.accounted_for_by(&found)
+            latched.queued_holders(*slot).accounted_for_by(&found)
         })
     }
 }

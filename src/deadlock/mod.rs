@@ -94,7 +94,11 @@ fn abort_one(env: &Env, latched: &mut Latched<'_>, mut cycle: Cycle, victim: Vic
         let worth = match victim {
             Victim::Youngest => 0,
             Victim::Requester => i64::from(turn > 0),
-            Victim::FewestLocks => waiter.party.read(env, |_, _| Some(())).1.len() as i64,
+            Victim::FewestLocks => waiter
+                .party
+                .read(env.table.reclaimer(), |_, _, _| Some(()))
+                .1
+                .len() as i64,
             Victim::LowestPriority => waiter.priority.into(),
         };
         (

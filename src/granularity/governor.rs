@@ -9,12 +9,13 @@ use std::sync::Arc;
 
 use super::survey::{File, FileState, Survey};
 use super::{Escalation, past_covers, reclaim_credit};
-use crate::cache::{Cache, Env, Holding, Latched, Owner, Waiter, alert};
+use crate::cache::{Cache, Env, Holding, Latched, Owner, Waiter, Which, alert};
 use crate::deadlock::{self, DeadlockPolicy, Victim};
 use crate::error::{AbortCause, Error};
+use crate::path::Path;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicBool, AtomicU64, Mutex, Padded, fence};
-use crate::table::{Address, Local, Node, Outcome, Spot};
+use crate::table::{Address, Local, Outcome, Room, Spot};
 use crate::trace::event;
 
 /// Under pressure, files are surveyed about this often while the whole budget is being used once.
@@ -58,7 +59,7 @@ impl Governor {
         let alone = self.latch.lock();
         let result = work(&mut local);
         drop(alone);
-        local.clear(env.table.reclaimer());
+        env.table.dismiss(local);
         result
     }
 
@@ -72,7 +73,7 @@ impl Governor {
                 .is_multiple_of((env.budget.limit / SURVEYS_PER_BUDGET).max(1))
         };
         let escalated = match self.policy {
-            Escalation::PerFile(_) => address.parent.is_some_and(|file| {
+            Escalation::PerFile(_) => address.parent().is_some_and(|file| {
                 past_covers(env, || {
                     owner.enter(env, |held| held.try_escalate(file, false))
                 })
@@ -127,7 +128,7 @@ impl Governor {
         self.fruitless
             .fetch_add(u64::from(self.is_adaptive()), SeqCst);
         fence(SeqCst);
-        let survey = Survey::take(env, local, None);
+        let survey = Survey::take(env, local, Which::Governed);
         let escalated = self.escalate_best(env, &survey, local);
         // Budget that the survey did not see can still become an escalatable lock, with no release.
         let seen: usize = survey.files.iter().map(File::locks).sum();
@@ -139,7 +140,7 @@ impl Governor {
 
     /// A1: past the threshold of unescalatable locks, keeps files from gaining more of them.
     fn contain(&self, env: &Env, local: &mut Local) {
-        let survey = Survey::take(env, local, None);
+        let survey = Survey::take(env, local, Which::Governed);
         if !env.budget.is_past_threshold(survey.unescalatable() as u64) {
             return;
         }
@@ -151,9 +152,11 @@ impl Governor {
                     .max_by_key(|(_, holding)| holding.descendants),
             ) {
                 (FileState::UnsafeEscalatable, Some((cache, _))) => {
-                    self.escalate(env, local, cache, &file.node, true);
+                    self.escalate(env, local, cache, &file.path, true);
                 }
-                (FileState::Unescalatable, _) => env.table.latch(local).bar(file.node.address()),
+                (FileState::Unescalatable, _) => {
+                    env.table.latch(local).bar(Room::default().at(&file.path))
+                }
                 _ => {}
             }
         }
@@ -166,7 +169,7 @@ impl Governor {
         candidates.sort_by_cached_key(|(cache, holding)| (merit(holding), cache.identity()));
         candidates
             .iter()
-            .any(|(cache, holding)| self.escalate(env, local, cache, &holding.node, false))
+            .any(|(cache, holding)| self.escalate(env, local, cache, &holding.path, false))
     }
 
     /// Escalates any transaction's file.
@@ -175,12 +178,12 @@ impl Governor {
         env: &Env,
         local: &mut Local,
         cache: &Cache,
-        file: &Node,
+        file: &Path,
         semi: bool,
     ) -> bool {
         let escalated = past_covers(env, || {
-            cache.visit(env).run(&mut local.wakes, |held| {
-                held.try_escalate(file, semi)
+            cache.visit(env).run(local, |held| {
+                held.try_escalate(Room::default().at(file), semi)
                     .map(|()| held.return_all_credit())
             })
         });
@@ -238,7 +241,7 @@ impl Governor {
     /// Step C, and then the hand-over. Returns whether it came to selective relief.
     fn review_alone(&self, env: &Env, local: &mut Local) -> bool {
         self.watch();
-        let survey = Survey::take(env, local, None);
+        let survey = Survey::take(env, local, Which::Governed);
         let pressed = env.budget.is_past_threshold(survey.unescalatable() as u64);
         let mut semi_escalated = false;
         for (cache, holding) in survey
@@ -249,8 +252,8 @@ impl Governor {
         {
             semi_escalated |= pressed;
             if !pressed {
-                cache.visit(env).run(&mut local.wakes, |held| {
-                    held.undo_semi_escalation(holding.node.id())
+                cache.visit(env).run(local, |held| {
+                    held.undo_semi_escalation(Room::default().at(&holding.path))
                 });
             }
         }
@@ -293,12 +296,14 @@ fn merit(holding: &Holding) -> std::cmp::Reverse<(bool, bool, usize)> {
 }
 
 fn escalate_own(env: &Env, owner: &mut Owner) -> bool {
-    let mut holdings = owner.enter(env, |held| held.holdings());
+    let mut holdings = owner.enter(env, |held| held.holdings(Which::Governed));
     holdings.sort_by_key(merit);
     holdings.iter().any(|holding| {
         holding.descendants > 0
             && past_covers(env, || {
-                owner.enter(env, |held| held.try_escalate(&holding.node, false))
+                owner.enter(env, |held| {
+                    held.try_escalate(Room::default().at(&holding.path), false)
+                })
             })
     })
 }
@@ -308,7 +313,7 @@ fn escalate_own(env: &Env, owner: &mut Owner) -> bool {
 fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
     let is_running = |cache: &Cache| {
         // One that is ending has an empty log, and credit until its budget is back.
-        (cache.log.len() > 0 || cache.is_alerted(alert::IMMORTAL) || cache.has_credit())
+        (cache.log.len() > 0 || cache.is_alerted(alert::IMMORTAL) || cache.creditor.is_set())
             && latched.waiting(cache.number).is_none()
     };
     if latched.starved.is_empty()
@@ -341,9 +346,10 @@ fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
     let exhausted = Error::Exhausted {
         resource: chosen.target.clone(),
     };
-    let has_budget =
-        |waiter: &&Waiter| waiter.who.cache != number && waiter.party.budgeted(env) > 0;
-    let has_it_all = chosen.party.budgeted(env) as u64 >= env.budget.limit;
+    let has_budget = |waiter: &&Waiter| {
+        waiter.who.cache != number && waiter.party.budgeted(env.table.reclaimer()) > 0
+    };
+    let has_it_all = chosen.party.budgeted(env.table.reclaimer()) as u64 >= env.budget.limit;
     match latched
         .all_waiting()
         .filter(has_budget)

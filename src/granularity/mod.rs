@@ -9,7 +9,7 @@ pub(crate) use survey::Survey;
 
 use crate::cache::{Blocked, Env};
 use crate::sync::snooze;
-use crate::table::{Refusal, SlotId, Wakes};
+use crate::table::{Cover, Local, Refusal};
 
 /// How finely locks are kept in the shared table. It changes cost, never outcomes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -46,16 +46,19 @@ pub enum Escalation {
     Adaptive,
 }
 
-/// Pushes down the cover that cache `coverer` seemed to have on `slot`, or pauses if that cover is
-/// just coming or going. Publishing wakes nobody, so this may run under the governor's latch.
+/// Pushes down a cover that was met, or pauses if it is just coming or going. Publishing wakes
+/// nobody, so this may run under the governor's latch.
 #[cold]
-pub(crate) fn push_down(env: &Env, slot: SlotId, coverer: u32, round: &mut u32) {
-    let mut wakes = Wakes::default();
-    if !env.registry.get(coverer).is_some_and(|cache| {
+pub(crate) fn push_down(env: &Env, cover: Cover, round: &mut u32) {
+    let mut local = Local::default();
+    let coverer = env.registry.get(cover.cache);
+    let pushed = coverer.is_some_and(|cache| {
         cache
             .visit(env)
-            .run(&mut wakes, |held| held.push_down(slot))
-    }) {
+            .run(&mut local, |held| held.push_down(cover.slot))
+    });
+    env.table.dismiss(local);
+    if !pushed {
         snooze(*round);
         *round = round.saturating_add(1);
     }
@@ -66,9 +69,7 @@ pub(crate) fn past_covers(env: &Env, mut attempt: impl FnMut() -> Result<(), Blo
     let mut round = 0;
     loop {
         match attempt() {
-            Err(Blocked::Refused(Refusal::Covered(slot, coverer))) => {
-                push_down(env, slot, coverer, &mut round)
-            }
+            Err(Blocked::Refused(Refusal::Covered(cover))) => push_down(env, cover, &mut round),
             result => return result.is_ok(),
         }
     }
@@ -77,10 +78,11 @@ pub(crate) fn past_covers(env: &Env, mut attempt: impl FnMut() -> Result<(), Blo
 /// Takes back the budget that caches have leased and not used.
 pub(crate) fn reclaim_credit(env: &Env) {
     // Returning credit wakes nobody, so this may run under the governor's latch.
-    let mut wakes = Wakes::default();
-    for cache in env.registry.select(|cache| cache.has_credit()) {
+    let mut local = Local::default();
+    for cache in env.registry.select(|cache| cache.creditor.is_set()) {
         cache
             .visit(env)
-            .run(&mut wakes, |held| held.return_all_credit());
+            .run(&mut local, |held| held.return_all_credit());
     }
+    env.table.dismiss(local);
 }

@@ -5,10 +5,11 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Cache, Env, Holding};
+use crate::cache::{Cache, Env, Holding, Which};
 use crate::mode::{Mode, part};
+use crate::path::Path;
 use crate::sync::Map;
-use crate::table::{Change, Counts, Local, Node, SlotId};
+use crate::table::{Change, Counts, Local, Room, SlotId};
 
 /// Whether the record locks in a file could be replaced by a lock on the file.
 ///
@@ -29,7 +30,7 @@ pub enum FileState {
 }
 
 pub(crate) struct File {
-    pub node: Arc<Node>,
+    pub path: Path,
     pub slot: Option<SlotId>,
     pub holdings: Vec<(Arc<Cache>, Holding)>,
     /// Every holder of the file, those with no lock below it too.
@@ -88,14 +89,14 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
-    /// Visits every transaction that holds a lock. `also` is included even if nothing is below it.
-    pub(crate) fn take(env: &Env, local: &mut Local, also: Option<&Arc<Node>>) -> Survey {
+    /// Visits every transaction that holds a lock. A resource that `which` names comes first.
+    pub(crate) fn take(env: &Env, local: &mut Local, which: Which<'_>) -> Survey {
         let mut files = Vec::new();
         let mut places = Map::default();
-        let mut place = |files: &mut Vec<File>, node: &Arc<Node>| {
-            *places.entry(node.id()).or_insert_with(|| {
+        let mut place = |files: &mut Vec<File>, path: &Path| {
+            *places.entry(path.clone()).or_insert_with(|| {
                 files.push(File {
-                    node: Arc::clone(node),
+                    path: path.clone(),
                     slot: None,
                     holdings: Vec::new(),
                     counts: Counts::default(),
@@ -103,22 +104,24 @@ impl Survey {
                 files.len() - 1
             })
         };
-        if let Some(node) = also {
-            place(&mut files, node);
+        if let Which::All(Some(address)) = which {
+            place(&mut files, &address.path());
         }
         for cache in env.registry.holding() {
-            let holdings = cache
-                .visit(env)
-                .run(&mut local.wakes, |held| held.holdings());
+            let holdings = cache.visit(env).run(local, |held| held.holdings(which));
             for holding in holdings {
-                let at = place(&mut files, &holding.node);
+                let at = place(&mut files, &holding.path);
                 files[at].holdings.push((Arc::clone(&cache), holding));
             }
         }
-        let latched = env.table.latch(local);
+        let mut latched = env.table.latch(local);
         for file in &mut files {
-            (file.counts, file.slot) = env.table.counts(&latched, file.node.address());
-            for (_, holding) in file.holdings.iter().filter(|(_, holding)| !holding.counted) {
+            (file.counts, file.slot) = latched.holders(Room::default().at(&file.path));
+            for (_, holding) in file
+                .holdings
+                .iter()
+                .filter(|(_, holding)| !holding.published)
+            {
                 file.counts.apply(Change::mode(Mode::N, holding.mode));
             }
         }

@@ -1,12 +1,11 @@
 //! The escalation model's view of a manager.
 
-use std::sync::Arc;
-
+use crate::cache::Which;
 use crate::granularity::{FileState, Survey};
 use crate::manager::LockManager;
 use crate::path::Path;
-use crate::resource::{Addressed, Resource};
-use crate::table::{Local, Node};
+use crate::resource::Resource;
+use crate::table::{Address, Local};
 
 /// The resources that have locks below them. See [`LockManager::files`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -45,7 +44,7 @@ impl LockManager {
             .with_latch(|latched| latched.barred.clone());
         let mut files: Vec<_> = (survey.files.iter())
             .map(|file| FileInfo {
-                resource: file.node.address().path(),
+                resource: file.path.clone(),
                 state: file.state(),
                 locks: file.locks(),
                 semi_escalated: file.holdings.iter().any(|(_, holding)| holding.semi),
@@ -61,17 +60,17 @@ impl LockManager {
 
     /// The state of one resource, at the cost of [`files`](Self::files). Another manager's is free.
     pub fn file_state(&self, file: &Resource) -> FileState {
-        if self.core().check(file.address()).is_ok() {
-            self.survey(Some(&file.0)).files[0].state()
+        if self.core().check(file.0.address()).is_ok() {
+            self.survey(Some(file.0.address())).files[0].state()
         } else {
             FileState::Free
         }
     }
 
-    fn survey(&self, also: Option<&Arc<Node>>) -> Survey {
+    fn survey(&self, also: Option<Address<'_>>) -> Survey {
         let mut local = Local::default();
-        let survey = Survey::take(&self.core().env, &mut local, also);
-        local.clear(self.core().env.table.reclaimer());
+        let survey = Survey::take(&self.core().env, &mut local, Which::All(also));
+        self.core().env.table.dismiss(local);
         survey
     }
 }

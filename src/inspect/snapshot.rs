@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Cache, Waiter};
+use crate::cache::{Cache, Env, ROOT, Waiter};
+use crate::key::OwnedKey;
 use crate::manager::LockManager;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
 use crate::resource::{Lockable, Resource};
-use crate::table::{Address, Name, NodeId, Outcome, Spot};
+use crate::sync::Map;
+use crate::table::{Identity, Outcome, Room, Spot};
 
 /// The locks and waits of a manager. See [`LockManager::snapshot`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -117,41 +119,10 @@ impl LockManager {
                 }
             }
         });
-        // A lock under a node that is made after this began after the snapshot did, and is left out.
-        let nodes = env.nodes.all();
-        let mut buffer = Vec::new();
-        for cache in env.registry.holding() {
-            let (who, held) = cache.read(env, |entry, slot| {
-                let Name { parent, key } = slot.name(&mut buffer);
-                let parent = if parent == NodeId::ROOT {
-                    None
-                } else {
-                    Some(nodes.get(&parent)?)
-                };
-                Some((
-                    Address {
-                        nodes: &env.nodes,
-                        parent,
-                        key,
-                        node: None,
-                    }
-                    .path(),
-                    entry.mode(),
-                    !entry.form().is_note(),
-                ))
-            });
-            locks.extend(held.into_iter().map(|(resource, mode, published)| {
-                (
-                    who,
-                    LockInfo {
-                        transaction: who.id,
-                        resource,
-                        mode,
-                        published,
-                    },
-                )
-            }));
-        }
+        env.registry
+            .holding()
+            .iter()
+            .for_each(|cache| list(env, cache, &mut locks));
         // The sort is stable, so a grant that is not yet in its log prevails over the log's entry.
         locks.sort_by(|(a, first), (b, second)| {
             (&first.resource, a.id, a).cmp(&(&second.resource, b.id, b))
@@ -167,10 +138,12 @@ impl LockManager {
     /// How many (transaction, resource) locks are in the shared table strictly below a resource.
     /// It costs a [`snapshot`](Self::snapshot).
     pub fn published(&self, above: impl Lockable) -> usize {
-        if self.core().check(above.address()).is_err() {
+        let mut room = Room::default();
+        let above = room.of(&above);
+        if self.core().fault(above).is_some() {
             return 0;
         }
-        let above = above.address().path();
+        let above = above.path();
         let is_below =
             |path: &Path| *path != above && path.segments().starts_with(above.segments());
         self.snapshot()
@@ -183,17 +156,23 @@ impl LockManager {
     /// The keys of the children on which any transaction has a lock or a note, in order.
     pub(crate) fn locked_children(&self, parent: &Resource) -> Vec<Segment> {
         let env = &self.core().env;
+        let path = parent.0.address().keys();
         let mut keys = Vec::new();
         let mut buffer = Vec::new();
         for cache in env.registry.holding() {
-            keys.extend(
-                cache
-                    .read(env, |_, slot| {
-                        (slot.parent() == parent.0.id())
-                            .then(|| Segment::new(slot.name(&mut buffer).key))
-                    })
-                    .1,
-            );
+            // The positions of as much of the path as has been met, after that of the roots' parent.
+            let mut met = vec![ROOT];
+            let (_, children) = cache.read(env.table.reclaimer(), |at, record, slot| {
+                // A log that changes shape is read again from its start.
+                met.retain(|&earlier| earlier == ROOT || earlier < at);
+                (met.last() == Some(&record.parent)).then_some(())?;
+                let Some(&key) = path.get(met.len() - 1) else {
+                    return Some(Segment::new(slot.key(&mut buffer)));
+                };
+                met.extend(slot.has_key(key).then_some(at));
+                None
+            });
+            keys.extend(children);
         }
         keys.sort_unstable();
         keys.dedup();
@@ -209,6 +188,39 @@ impl LockManager {
             .filter(|(serial, _)| serial % 2 == 1)
             .map(|(serial, cache)| Running(cache, serial))
             .collect()
+    }
+}
+
+/// Adds a transaction's locks. One whose hash is not that of its path was read while it, or an
+/// ancestor, was being replaced. It began after the snapshot did or ended before, and is left out.
+fn list(env: &Env, cache: &Cache, locks: &mut Vec<(Identity, LockInfo)>) {
+    let mut buffer = Vec::new();
+    let (who, records) = cache.read(env.table.reclaimer(), |at, record, slot| {
+        Some((at, record, OwnedKey::new(slot.key(&mut buffer))))
+    });
+    let mut parents = Map::from_iter([(ROOT, (Path(Arc::new([])), 0))]);
+    for (at, record, key) in records {
+        let is_parent =
+            |parent: &&(Path, u32)| env.table.hashing().of(parent.1, key.raw()) == record.hash;
+        let Some((above, _)) = parents.get(&record.parent).filter(is_parent) else {
+            continue;
+        };
+        let resource = Path(
+            above
+                .segments()
+                .iter()
+                .cloned()
+                .chain([Segment::new(key.raw())])
+                .collect(),
+        );
+        parents.insert(at, (resource.clone(), record.hash));
+        let lock = LockInfo {
+            transaction: who.id,
+            resource,
+            mode: record.entry.mode(),
+            published: !record.entry.form().is_note(),
+        };
+        locks.push((who, lock));
     }
 }
 

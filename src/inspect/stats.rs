@@ -42,10 +42,9 @@ pub struct Stats {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
-    /// Resources in the shared table. Idle caches keep a few hot or covered ones there until
-    /// [`trim`](LockManager::trim).
+    /// Resources that are locked or awaited in the shared table.
     pub slots: usize,
-    /// Blocks of buckets by which the table has grown.
+    /// Blocks outside the table's buckets, for those resources whose bucket was full.
     pub overflow_blocks: usize,
     /// Resources that have waiters, a meta-lock, or more holders than their word can count.
     pub queues: usize,
@@ -89,7 +88,7 @@ impl LockManager {
     /// the figures are not those of one instant.
     pub fn usage(&self) -> Usage {
         let env = &self.core().env;
-        let (slots, overflow_blocks) = env.table.census();
+        let (slots, overflow_blocks) = env.table.with_access(|table| table.census());
         Usage {
             slots,
             overflow_blocks,
@@ -98,7 +97,7 @@ impl LockManager {
                 .registry
                 .holding()
                 .iter()
-                .map(|cache| cache.budgeted(env))
+                .map(|cache| cache.budgeted(env.table.reclaimer()))
                 .sum(),
         }
     }

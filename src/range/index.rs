@@ -9,7 +9,8 @@ use super::name::{Encoded, Name};
 use crate::error::{Error, Result};
 use crate::manager::LockManager;
 use crate::mode::Mode;
-use crate::resource::{Addressed, Child, Resource};
+use crate::resource::{Child, Resource};
+use crate::table::Room;
 
 /// How often a new name is cleared of latecomers before its creation is given up.
 const CLEARINGS: usize = 64;
@@ -67,7 +68,7 @@ impl Index {
     /// # Errors
     /// [`Error::Misuse`] if the resource is another manager's.
     pub fn new(locks: &LockManager, resource: Resource, owner: GapOwner) -> Result<Index> {
-        locks.core().check(resource.address())?;
+        locks.core().check(resource.0.address())?;
         Ok(Index {
             locks: locks.clone(),
             resource,
@@ -88,7 +89,8 @@ impl Index {
     /// Any entry may become a separator, and that is its longest name.
     pub(super) fn check_length(&self, key: &[u8]) -> Result<()> {
         let longest = Name::new(Grain::Separator(1), Some(key));
-        self.locks.core().check(self.child(longest).address())
+        let child = self.child(longest);
+        self.locks.core().check(Room::default().of(&child))
     }
 
     /// Gives every holder of `from` what `map` makes of its mode on `to`.

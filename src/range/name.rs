@@ -115,7 +115,7 @@ mod tests {
             Name::new(Grain::Prefix(300), None),
         ]) {
             assert_eq!(
-                Name::decode(&Segment::new(name.encode().as_key())),
+                Name::decode(&name.encode().as_key().with_raw(Segment::new)),
                 Some(name)
             );
         }

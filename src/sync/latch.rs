@@ -49,7 +49,7 @@ impl<T> Latch<T> {
     ///
     /// # Safety
     /// No other guard from `own` on this latch is alive, and earlier ones were dropped before this call.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn own(&self) -> LatchGuard<'_, T> {
         let mutex = if self.enter_by_bias() {
             None
@@ -57,18 +57,6 @@ impl<T> Latch<T> {
             Some(self.queue_up())
         };
         LatchGuard { latch: self, mutex }
-    }
-
-    /// As [`own`](Self::own), if the latch is biased.
-    ///
-    /// # Safety
-    /// As for `own`.
-    #[inline(always)]
-    pub(crate) unsafe fn try_own(&self) -> Option<LatchGuard<'_, T>> {
-        self.enter_by_bias().then(|| LatchGuard {
-            latch: self,
-            mutex: None,
-        })
     }
 
     #[inline(always)]

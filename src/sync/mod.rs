@@ -3,6 +3,9 @@
 //! `native` is the back end that ships. A checker compiles this same source with
 //! `--cfg grainlock_shim` and supplies a crate named `shim_backend` with the same items.
 
+mod block;
+#[cfg(not(grainlock_shim))]
+mod glance;
 mod latch;
 #[cfg(not(grainlock_shim))]
 mod native;
@@ -14,9 +17,11 @@ mod shelf;
 #[cfg(not(grainlock_shim))]
 mod timer;
 
+use std::marker::PhantomData;
 use std::ops::Deref;
 pub(crate) use std::sync::atomic::Ordering;
 
+pub(crate) use block::Block;
 pub(crate) use latch::{Latch, LatchGuard};
 #[cfg(not(grainlock_shim))]
 pub(crate) use native::*;
@@ -27,6 +32,17 @@ pub(crate) use shelf::{Shelves, Taken};
 pub use shim_backend::Reclamation;
 #[cfg(grainlock_shim)]
 pub(crate) use shim_backend::*;
+
+/// Proof that the thread is in a [`Glance`] for `'g`.
+#[derive(Clone, Copy)]
+pub(crate) struct Sight<'g>(PhantomData<&'g Glance>);
+
+impl Sight<'_> {
+    #[inline(always)]
+    pub(crate) fn of(_glance: &Glance) -> Sight<'_> {
+        Sight(PhantomData)
+    }
+}
 
 /// A map for keys that the library chooses itself, such as addresses.
 pub(crate) type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;

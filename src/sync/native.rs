@@ -7,6 +7,7 @@ use std::sync::{PoisonError, RwLockReadGuard, RwLockWriteGuard};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+pub(crate) use super::glance::Glance;
 pub(crate) use super::platform::{
     asymmetric_fences, clock, cores, current_core, heavy_fence, prefetch_write,
 };
@@ -18,6 +19,9 @@ pub(crate) const SMALL: bool = false;
 
 /// Whether hashes are seeded alike in every run.
 pub(crate) const REPEATABLE: bool = false;
+
+/// Roughly how far [`clock`] advances in a millisecond. Only hints depend on it.
+pub(crate) const MILLISECOND: u64 = 1 << 21;
 
 /// Whether intention locks may be held in per-core cells.
 #[inline]

@@ -1,14 +1,18 @@
 //! The seam behind which memory is freed once no other thread can still be reading it.
 //!
-//! A [`Guard`] is entered only to follow a pointer that the thread does not own, and is never
-//! kept across a wait.
+//! There are two kinds of reader. A step of a lock is a [`Glance`](super::glance::Glance), which
+//! costs two plain stores. A walk over a whole log or table enters a [`Guard`] of the back end.
+//! Garbage outwaits the glances first, and then goes to the back end. Neither is kept across a wait
+//! for a lock.
 
 #[cfg(not(any(feature = "crossbeam-epoch", feature = "seize")))]
 compile_error!(
     "grainlock needs a reclamation back end: enable the feature `crossbeam-epoch` or `seize`"
 );
 
-/// The back end that frees overflow storage and slots. Each variant needs the cargo feature of
+use super::glance::Limbo;
+
+/// The back end that frees outgrown tables, logs and slots. Each variant needs the cargo feature of
 /// its name; the default is the first that is enabled.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -23,7 +27,12 @@ pub enum Reclamation {
     Seize,
 }
 
-pub(crate) enum Reclaimer {
+pub(crate) struct Reclaimer {
+    limbo: Limbo,
+    back_end: BackEnd,
+}
+
+enum BackEnd {
     #[cfg(feature = "crossbeam-epoch")]
     Epoch,
     #[cfg(feature = "seize")]
@@ -41,52 +50,85 @@ pub(crate) struct Guard<'a> {
 
 impl Reclaimer {
     pub(crate) fn new(choice: Reclamation) -> Reclaimer {
-        match choice {
-            #[cfg(feature = "crossbeam-epoch")]
-            Reclamation::CrossbeamEpoch => Reclaimer::Epoch,
-            #[cfg(feature = "seize")]
-            Reclamation::Seize => Reclaimer::Seize(Box::new(seize::Collector::new().batch_size(1))),
+        Reclaimer {
+            limbo: Limbo::default(),
+            back_end: BackEnd::new(choice),
         }
     }
 
     /// Pointers must be loaded with `SeqCst` under the guard, which is what seize requires.
     #[inline]
     pub(crate) fn enter(&self) -> Guard<'_> {
+        self.back_end.enter()
+    }
+
+    /// Drops `garbage`, which takes about `bytes`, once every reader that exists now is gone.
+    pub(crate) fn retire<T: Send + 'static>(&self, garbage: T, bytes: usize) {
+        if self.limbo.add(Box::new(garbage), bytes) {
+            self.flush();
+        }
+    }
+
+    /// Whether a slow reader has held up garbage, which the next flush may free.
+    pub(crate) fn is_overdue(&self) -> bool {
+        self.limbo.is_overdue()
+    }
+
+    /// Frees what can be freed now, instead of when there is enough of it.
+    pub(crate) fn flush(&self) {
+        let unseen = self.limbo.take_unseen();
+        if !unseen.is_empty() {
+            self.back_end.retire(unseen);
+        }
+        self.back_end.flush();
+    }
+}
+
+impl BackEnd {
+    fn new(choice: Reclamation) -> BackEnd {
+        match choice {
+            #[cfg(feature = "crossbeam-epoch")]
+            Reclamation::CrossbeamEpoch => BackEnd::Epoch,
+            #[cfg(feature = "seize")]
+            Reclamation::Seize => BackEnd::Seize(Box::new(seize::Collector::new().batch_size(1))),
+        }
+    }
+
+    #[inline]
+    fn enter(&self) -> Guard<'_> {
         Guard {
             #[cfg(feature = "crossbeam-epoch")]
-            _epoch: matches!(self, Reclaimer::Epoch).then(crossbeam_epoch::pin),
+            _epoch: matches!(self, BackEnd::Epoch).then(crossbeam_epoch::pin),
             #[cfg(feature = "seize")]
             _seize: match self {
-                Reclaimer::Seize(collector) => Some(seized::Guard::enter(collector)),
+                BackEnd::Seize(collector) => Some(seized::Guard::enter(collector)),
                 #[cfg(feature = "crossbeam-epoch")]
-                Reclaimer::Epoch => None,
+                BackEnd::Epoch => None,
             },
             _reclaimer: std::marker::PhantomData,
         }
     }
 
-    /// Drops `garbage` once every guard that exists now is gone. Callers pass whole batches.
-    pub(crate) fn retire<T: Send + 'static>(&self, garbage: T) {
+    fn retire<T: Send + 'static>(&self, garbage: T) {
         match self {
             #[cfg(feature = "crossbeam-epoch")]
-            Reclaimer::Epoch => {
+            BackEnd::Epoch => {
                 let guard = crossbeam_epoch::pin();
                 guard.defer(move || drop(garbage));
                 guard.flush();
             }
             #[cfg(feature = "seize")]
-            Reclaimer::Seize(collector) => seized::Guard::enter(collector).retire(garbage),
+            BackEnd::Seize(collector) => seized::Guard::enter(collector).retire(garbage),
         }
     }
 
-    /// Frees what can be freed now, instead of when the back end next comes round to it.
-    pub(crate) fn flush(&self) {
+    fn flush(&self) {
         match self {
             // Garbage is freed two epochs after it was retired, and a flush advances one.
             #[cfg(feature = "crossbeam-epoch")]
-            Reclaimer::Epoch => (0..3).for_each(|_| crossbeam_epoch::pin().flush()),
+            BackEnd::Epoch => (0..3).for_each(|_| crossbeam_epoch::pin().flush()),
             #[cfg(feature = "seize")]
-            Reclaimer::Seize(collector) => seized::Guard::enter(collector).flush(),
+            BackEnd::Seize(collector) => seized::Guard::enter(collector).flush(),
         }
     }
 }

@@ -1,46 +1,129 @@
-//! Per-core places from which a value is taken, and to which it returns, without a latch.
+//! Per-core shelves from which a value is taken, and to which it returns, without a latch.
 //!
-//! A place holds `VACANT`, `OUT`, `CLOSED` or the address of a boxed item. Whoever replaces an
-//! address owns that box. A value on a shelf keeps whatever it refers to alive at no cost to the
-//! taker, which is how a transaction is `'static` without touching a shared reference count.
+//! A shelf is a front place and a stack. Each is `VACANT`, `CLOSED` or the address of a boxed item,
+//! and whoever replaces an address owns that box and those below it. The stack is only ever taken
+//! whole, so no CAS depends on an item that another thread may have reused.
+//!
+//! A value on a shelf keeps whatever it refers to alive at no cost to the taker, which is how a
+//! transaction is `'static` without touching a shared reference count.
+//!
+//! A stack has no fixed size. The values of a first burst are dropped as they come back; if they
+//! are then missed, the stack may be that much deeper. Values that go unused are swept away.
 
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use super::{AtomicU64, Padded, SMALL, label};
+use super::{AtomicU64, MILLISECOND, Padded, SMALL, clock, label};
 
 const VACANT: u64 = 0;
-const OUT: u64 = 1;
-const CLOSED: u64 = 2;
+const CLOSED: u64 = 1;
 
-type Shelf = Padded<[AtomicU64; PLACES]>;
+/// How deep a stack may be before any value has been missed.
+const FIRST_DEPTH: u64 = if SMALL { 1 } else { 16 };
+/// A value looks after the shelves once in this many uses.
+const TENDING: u32 = if SMALL { 8 } else { 128 };
+/// How long a value may lie unused on any shelf.
+const IDLE: u64 = 100 * MILLISECOND;
 
-/// Places on each core's shelf.
-pub(crate) const PLACES: usize = if SMALL { 2 } else { 64 };
+/// All but the two places are hints, which are read and written with `Relaxed` and may lose updates.
+#[derive(Default)]
+struct Shelf {
+    front: AtomicU64,
+    stack: AtomicU64,
+    depth: AtomicU64,
+    /// How many values were dropped for lack of room, and how many of those were missed.
+    dropped: AtomicU64,
+    missed: AtomicU64,
+    /// How often the stack was drawn on.
+    draws: AtomicU64,
+}
 
 struct Item<T> {
     value: T,
-    /// The shelves, the core and the place to return to.
-    home: Option<(Arc<[Shelf]>, usize, usize)>,
+    shelves: Arc<[Padded<Shelf>]>,
+    core: usize,
+    below: u64,
+    /// Uses since it last looked after the shelves, and its shelf's draws at that time.
+    uses: u32,
+    draws: u64,
+    /// Whether it was used since the last sweep.
+    is_fresh: bool,
 }
 
+type Boxed<T> = Box<Padded<Item<T>>>;
+
 pub(crate) struct Shelves<T> {
-    shelves: Arc<[Shelf]>,
+    shelves: Arc<[Padded<Shelf>]>,
+    /// When the last sweep began.
+    swept: AtomicU64,
     _items: std::marker::PhantomData<super::Mutex<T>>,
 }
 
-/// A value off its shelf. Dropping it puts the value back, or drops it if it has no place.
-pub(crate) struct Taken<T>(ManuallyDrop<Box<Padded<Item<T>>>>);
+/// A value off its shelf. Dropping it puts the value back, or drops it if there is no room.
+pub(crate) struct Taken<T>(ManuallyDrop<Boxed<T>>);
+
+fn add(hint: &AtomicU64, amount: i64) {
+    hint.store(hint.load(Relaxed).saturating_add_signed(amount), Relaxed);
+}
+
+/// # Safety
+/// The caller took `address` out of a place of a `Shelves<T>`, or from below an item that it owns.
+#[inline]
+unsafe fn unbox<T>(address: u64) -> Option<Boxed<T>> {
+    let item = std::ptr::with_exposed_provenance_mut(address as usize);
+    // SAFETY: `put` made the address from such a box and gave up its ownership.
+    (address > CLOSED).then(|| unsafe { Box::from_raw(item) })
+}
+
+/// The items that a place holds, which becomes `left`.
+fn empty<T>(place: &AtomicU64, left: u64) -> impl Iterator<Item = Boxed<T>> {
+    // Acquire pairs with the Release in `put`, and Release with its Acquire.
+    let mut next = place.swap(left, AcqRel);
+    std::iter::from_fn(move || {
+        // SAFETY: the swap took it, or the item above it.
+        let item = unsafe { unbox::<T>(next) }?;
+        next = item.below;
+        Some(item)
+    })
+}
+
+/// Swaps an item for the value `below` of a place on its own shelf, or gives it back with what is there.
+#[inline]
+fn put<T>(
+    mut item: Boxed<T>,
+    place: fn(&Shelf) -> &AtomicU64,
+    below: u64,
+) -> Result<(), (Boxed<T>, u64)> {
+    item.0.below = below;
+    let place = std::ptr::from_ref(place(&item.shelves[item.core]));
+    let item = Box::into_raw(item);
+    // SAFETY: the item keeps the shelves alive until the CAS succeeds, and nothing is touched after
+    // that. If it fails the box is still this thread's. Release pairs with the Acquire of a taker.
+    unsafe {
+        (*place)
+            .compare_exchange(below, item.expose_provenance() as u64, Release, Acquire)
+            .map(drop)
+            .map_err(|seen| (Box::from_raw(item), seen))
+    }
+}
+
+/// Puts an item on its stack, or drops it if the shelves are closed.
+fn push<T>(mut item: Boxed<T>) {
+    // Relaxed: the CAS decides.
+    let mut seen = item.shelves[item.core].stack.load(Relaxed);
+    while seen != CLOSED {
+        let Err(refused) = put(item, |shelf| &shelf.stack, seen) else {
+            return;
+        };
+        (item, seen) = refused;
+    }
+}
 
 impl<T> Shelves<T> {
-    pub(crate) const PLACES: usize = PLACES;
-
     pub(crate) fn new(cores: usize) -> Shelves<T> {
-        let shelves: Arc<[_]> = (0..cores)
-            .map(|_| Padded(std::array::from_fn(|_| AtomicU64::new(VACANT))))
-            .collect();
+        let shelves: Arc<[Padded<Shelf>]> = (0..cores).map(|_| Padded::default()).collect();
         label(
             shelves.as_ptr().addr() as u64,
             size_of_val(&*shelves),
@@ -48,80 +131,145 @@ impl<T> Shelves<T> {
         );
         Shelves {
             shelves,
+            swept: AtomicU64::new(0),
             _items: std::marker::PhantomData,
         }
     }
 
-    /// Takes a value from a core's shelf, or makes one. `make` is told whether it will have a place.
-    #[inline]
-    pub(crate) fn take(&self, core: usize, make: impl FnOnce(bool) -> T) -> Taken<T> {
+    /// Takes a value from a core's shelf, or makes one. `make` is told the number of the shelf.
+    #[inline(always)]
+    pub(crate) fn take(&self, core: usize, make: impl FnOnce(usize) -> T) -> Taken<T> {
         let core = if core < self.shelves.len() {
             core
         } else {
             core % self.shelves.len()
         };
-        let mut home = None;
-        for (at, place) in self.shelves[core].iter().enumerate() {
-            // Relaxed: the CAS decides. Its Acquire pairs with the Release in `Taken::drop`.
-            let seen = place.load(Relaxed);
-            if seen == OUT || place.compare_exchange(seen, OUT, Acquire, Relaxed).is_err() {
-                continue;
-            }
-            if seen != VACANT {
-                // SAFETY: this thread replaced the address. `CLOSED` appears only once `self` is dropped.
-                return Taken(ManuallyDrop::new(unsafe { unbox(seen) }));
-            }
-            home = Some((Arc::clone(&self.shelves), core, at));
-            break;
+        // Acquire pairs with the Release in `put`.
+        let front = self.shelves[core].front.swap(VACANT, Acquire);
+        // SAFETY: the swap took it. `CLOSED` appears only once `self` is dropped.
+        let mut item = unsafe { unbox(front) }.unwrap_or_else(|| self.draw(core, make));
+        item.0.is_fresh = true;
+        item.0.uses += 1;
+        if item.uses == TENDING {
+            self.tend(&mut item.0);
         }
-        Taken(ManuallyDrop::new(Box::new(Padded(Item {
-            value: make(home.is_some()),
-            home,
-        }))))
+        Taken(ManuallyDrop::new(item))
     }
-}
 
-/// # Safety
-/// The caller replaced `address` in a place of a `Shelves<T>`.
-#[inline]
-unsafe fn unbox<T>(address: u64) -> Box<Padded<Item<T>>> {
-    // SAFETY: `Taken::drop` made the address from such a box and gave up its ownership.
-    unsafe { Box::from_raw(std::ptr::with_exposed_provenance_mut(address as usize)) }
+    #[inline(never)]
+    fn draw(&self, core: usize, make: impl FnOnce(usize) -> T) -> Boxed<T> {
+        let shelf = &self.shelves[core];
+        add(&shelf.draws, 1);
+        let Some(top) = empty::<T>(&shelf.stack, VACANT).next() else {
+            return self.make(core, make);
+        };
+        add(&shelf.depth, -1);
+        if top.below != VACANT {
+            // The rest go back as they are, and whatever came meanwhile goes on top of them.
+            empty::<T>(&shelf.stack, top.below).for_each(push);
+        }
+        top
+    }
+
+    #[cold]
+    fn make(&self, core: usize, make: impl FnOnce(usize) -> T) -> Boxed<T> {
+        let shelf = &self.shelves[core];
+        shelf.depth.store(0, Relaxed);
+        if shelf.dropped.load(Relaxed) > 0 {
+            add(&shelf.dropped, -1);
+            add(&shelf.missed, 1);
+        }
+        Box::new(Padded(Item {
+            value: make(core),
+            shelves: Arc::clone(&self.shelves),
+            core,
+            below: VACANT,
+            uses: 0,
+            draws: 0,
+            is_fresh: true,
+        }))
+    }
+
+    /// Clears the item's own stack if that went unused since the item last looked, and now and then
+    /// sweeps all shelves, since a core may have fallen idle.
+    #[cold]
+    fn tend(&self, item: &mut Item<T>) {
+        item.uses = 0;
+        let shelf = &self.shelves[item.core];
+        let draws = shelf.draws.load(Relaxed);
+        if std::mem::replace(&mut item.draws, draws) == draws
+            && shelf.depth.load(Relaxed) > FIRST_DEPTH
+        {
+            // `dropped` is cleared only by a sweep, so bursts that recur sooner are kept again.
+            shelf.dropped.store(shelf.depth.load(Relaxed), Relaxed);
+            shelf.missed.store(0, Relaxed);
+            shelf.depth.store(0, Relaxed);
+            empty::<T>(&shelf.stack, VACANT).for_each(drop);
+        }
+        // Relaxed: it only spaces out the sweeps.
+        let swept = self.swept.load(Relaxed);
+        let now = clock();
+        if now.abs_diff(swept) > IDLE
+            && self
+                .swept
+                .compare_exchange(swept, now, Relaxed, Relaxed)
+                .is_ok()
+        {
+            self.sweep(|item| std::mem::take(&mut item.is_fresh));
+        }
+    }
+
+    /// Drops every value that is on a shelf.
+    pub(crate) fn clear(&self) {
+        self.sweep(|_| false);
+    }
+
+    fn sweep(&self, keep: fn(&mut Item<T>) -> bool) {
+        for shelf in self.shelves.iter() {
+            let mut items: Vec<_> = empty(&shelf.front, VACANT)
+                .chain(empty(&shelf.stack, VACANT))
+                .collect();
+            let found = items.len();
+            items.retain_mut(|item| keep(&mut item.0));
+            add(&shelf.missed, items.len() as i64 - found as i64);
+            shelf
+                .dropped
+                .store(shelf.dropped.load(Relaxed) / 2, Relaxed);
+            shelf.depth.store(items.len() as u64, Relaxed);
+            items.into_iter().rev().for_each(push);
+        }
+    }
 }
 
 impl<T> Drop for Shelves<T> {
     fn drop(&mut self) {
-        for place in self.shelves.iter().flat_map(|shelf| shelf.iter()) {
-            // Acquire pairs with the Release in `Taken::drop`, and Release with its Acquire.
-            let seen = place.swap(CLOSED, AcqRel);
-            if seen > CLOSED {
-                // SAFETY: this thread replaced the address.
-                drop(unsafe { unbox::<T>(seen) });
-            }
+        for shelf in self.shelves.iter() {
+            empty::<T>(&shelf.front, CLOSED)
+                .chain(empty(&shelf.stack, CLOSED))
+                .for_each(drop);
         }
     }
 }
 
+/// Finds room for an item whose front place is taken or closed.
+#[inline(never)]
+fn stack<T>(item: Boxed<T>) {
+    let shelf = &item.shelves[item.core];
+    if shelf.depth.load(Relaxed) < FIRST_DEPTH + shelf.missed.load(Relaxed) {
+        add(&shelf.depth, 1);
+        push(item);
+    } else {
+        add(&shelf.dropped, 1);
+    }
+}
+
 impl<T> Drop for Taken<T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: the field is not used again.
         let item = unsafe { ManuallyDrop::take(&mut self.0) };
-        let Some((shelves, core, at)) = &item.home else {
-            return;
-        };
-        let place: *const AtomicU64 = &shelves[*core][*at];
-        let address = Box::into_raw(item).expose_provenance() as u64;
-        // SAFETY: the item keeps the shelves alive until the CAS succeeds, and nothing is touched
-        // after that. If it fails the shelves are closed and the box is still this thread's.
-        unsafe {
-            // Release pairs with the Acquire in `take` and in `Shelves::drop`.
-            if (*place)
-                .compare_exchange(OUT, address, Release, Acquire)
-                .is_err()
-            {
-                drop(unbox::<T>(address));
-            }
+        if let Err((item, _)) = put(item, |shelf| &shelf.front, VACANT) {
+            stack(item);
         }
     }
 }

@@ -1,107 +1,103 @@
-//! Cells: intention locks on hot resources, held in the locker's own cache line.
+//! Cells: a hot resource's intention locks, counted for each core on a line of its own.
 //!
-//! **Invariant: a cell holds a lock only if the word was open after the cell was written.** A
-//! strong request closes the word and then scans the cells. Both sides write and then read with
-//! `SeqCst`, so either the scan sees the cell or the cell's owner sees the word closed and backs off.
-//! In the same way, an owner that clears its cell sees `WAITERS`, or the waiter's scan sees it clear.
+//! A cell is as anonymous as the word: who holds the lock is in the holder's log. `hot` has the
+//! protocol by which cells and the word agree.
 
-use super::slot::SlotId;
 use crate::mode::Mode;
-use crate::sync::Ordering::{Release, SeqCst};
-use crate::sync::{AtomicU64, Padded, SMALL, label, seq_cst_point};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
+use crate::sync::{AtomicU64, Block, SMALL, seq_cst_point};
 
-/// How many intention locks one transaction can hold in cells.
-pub(crate) const CELLS: usize = if SMALL { 2 } else { 16 };
+/// Words from one cell to the next. Processors fetch lines in pairs.
+const STRIDE: usize = if SMALL || cfg!(grainlock_unpadded) {
+    1
+} else {
+    16
+};
 
-/// One cache's cells. Each is 0, or a slot's address plus the code of IS or IX.
-pub(crate) struct Row([AtomicU64; CELLS]);
-
-impl Row {
-    #[inline]
-    pub(super) fn fill(&self, cell: usize, slot: SlotId, mode: Mode) {
-        self.0[cell].store(slot.0 | mode.code() as u64, SeqCst);
-        seq_cst_point();
-    }
-
-    /// Weakens or clears a cell. The caller then fences, and looks for waiters.
-    #[inline]
-    pub(crate) fn lower(&self, cell: usize, slot: SlotId, mode: Mode) {
-        // Release pairs with the load in `mode_on`, for what was done under the lock.
-        self.0[cell].store(
-            if mode == Mode::N {
-                0
-            } else {
-                slot.0 | mode.code() as u64
-            },
-            Release,
-        );
-    }
-
-    /// Clears a set of cells, as `lower` does. The highest goes first, since it was filled last.
-    #[inline]
-    pub(crate) fn clear(&self, mut cells: u32) {
-        while let Some(cell) = cells.checked_ilog2() {
-            self.lower(cell as usize, SlotId(0), Mode::N);
-            cells ^= 1 << cell;
-        }
-    }
-
-    pub(crate) fn mode_on(&self, slot: SlotId) -> Mode {
-        let cell = self
-            .0
-            .iter()
-            .map(|cell| cell.load(SeqCst))
-            .find(|cell| cell & !7 == slot.0);
-        Mode::from_code(cell.unwrap_or(0) & 7)
-    }
+/// A cell counts IS in its low half and IX in its high half, for at most one holder in each cache.
+#[inline(always)]
+fn unit(mode: Mode) -> u64 {
+    debug_assert!(Mode::IX.includes(mode));
+    u64::from(mode == Mode::IS) | u64::from(mode == Mode::IX) << 32
 }
 
-pub(crate) struct Cells {
-    rows: Box<[Padded<Row>]>,
-    assigned: AtomicU64,
-}
+/// 0, or `cores << 48 | block`. It never changes once it is set.
+#[derive(Default)]
+pub(super) struct Cells(AtomicU64);
 
 impl Cells {
-    pub(super) fn new(rows: usize) -> Cells {
-        let rows: Box<[_]> = (0..rows)
-            .map(|_| Padded(Row(std::array::from_fn(|_| AtomicU64::new(0)))))
-            .collect();
-        label(
-            rows.as_ptr().addr() as u64,
-            size_of_val(&*rows),
-            "intention cells",
-        );
-        Cells {
-            rows,
-            assigned: AtomicU64::new(0),
+    pub(super) const fn bytes_for(cores: usize) -> usize {
+        cores * STRIDE * size_of::<u64>()
+    }
+
+    #[inline(always)]
+    fn block(&self) -> (u64, usize) {
+        // Acquire pairs with the CAS in `make`.
+        let packed = self.0.load(Acquire);
+        (packed % (1 << 48), (packed >> 48) as usize)
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        Cells::bytes_for(self.block().1)
+    }
+
+    /// Returns false if they were made meanwhile.
+    pub(super) fn make(&self, cores: usize) -> bool {
+        let cores = cores.min(u16::MAX.into());
+        let block = Block::new(cores * STRIDE, "intention cells");
+        // Release pairs with the Acquire in `block`.
+        let made = self
+            .0
+            .compare_exchange(0, (cores as u64) << 48 | block.address(), AcqRel, Acquire)
+            .is_ok();
+        if made {
+            block.into_address();
         }
+        made
     }
 
-    /// A row for a new cache, for good.
-    pub(crate) fn assign(&self) -> usize {
-        // SeqCst pairs with the load in `scan`: a scan that must see a cell reaches its row.
-        self.assigned.fetch_add(1, SeqCst) as usize
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.rows.len()
-    }
-
-    #[inline]
-    pub(crate) fn row(&self, row: usize) -> &Row {
-        &self.rows[row]
-    }
-
-    /// The strongest mode that cells hold on `slot`. The scan stops at one that conflicts with `wanted`.
-    pub(super) fn scan(&self, slot: SlotId, wanted: Mode) -> Mode {
+    /// Changes one holder's mode in a core's cell. The cells have been made.
+    #[inline(always)]
+    pub(super) fn change(&self, core: usize, from: Mode, to: Mode) {
+        let (block, cores) = self.block();
+        // SAFETY: the block has this many cells, and lasts as long as `self`.
+        let cell = unsafe { Block::word(block, core.min(cores - 1) * STRIDE) };
+        // SeqCst pairs with the loads in `counts`, for the order and for what was done under the lock.
+        cell.fetch_add(unit(to).wrapping_sub(unit(from)), SeqCst);
         seq_cst_point();
+    }
+
+    /// The holders of IS and of IX, core by core.
+    pub(super) fn counts(&self) -> impl Iterator<Item = (u64, u64)> {
+        seq_cst_point();
+        let (block, cores) = self.block();
+        // SAFETY: as in `change`.
+        let cells =
+            (0..cores).map(move |core| unsafe { Block::word(block, core * STRIDE) }.load(SeqCst));
+        cells.map(|cell| (cell % (1 << 32), cell >> 32))
+    }
+
+    /// The strongest mode that any cell holds.
+    pub(super) fn held(&self) -> Mode {
         let mut held = Mode::N;
-        for row in &self.rows[..self.assigned.load(SeqCst) as usize] {
-            held = held.join(row.mode_on(slot));
-            if !held.compatible(wanted) {
-                break;
+        for counts in self.counts() {
+            match counts {
+                (_, 1..) => return Mode::IX,
+                (1.., _) => held = Mode::IS,
+                _ => {}
             }
         }
         held
+    }
+}
+
+impl Drop for Cells {
+    fn drop(&mut self) {
+        // Relaxed: the reclaimer orders this after every use.
+        if self.0.load(Relaxed) != 0 {
+            let (block, cores) = self.block();
+            // SAFETY: `make` gave up this block.
+            drop(unsafe { Block::from_address(block, cores * STRIDE) });
+        }
     }
 }

@@ -1,158 +1,171 @@
-//! What one thread brings to the table: spare slots, garbage, and wakers that it owes a call.
+//! What one thread brings to the table, and what it still owes when it leaves.
 
+use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Waker;
 
 use super::name::Name;
-use super::slot::{Owned, POOLED_WORDS};
-use super::word::Word;
-use crate::sync::{Reclaimer, SMALL};
+use super::pool::Pool;
+use super::slot::Owned;
+use crate::sync::{Block, Reclaimer, SMALL};
 
-/// The most spare slots that a cache keeps, and so the most locks that it takes without allocating.
-pub(crate) const POOL_SLOTS: usize = if SMALL { 2 } else { 1024 };
-/// Garbage is retired in batches of this many bytes.
-const BATCH_BYTES: usize = if SMALL { 1 } else { 32 * 1024 };
+/// A cache hands its garbage on in batches of this many bytes.
+const BATCH_BYTES: usize = if SMALL { 1 } else { 16 * 1024 };
 
 /// Memory that is out of reach for new readers. It is dropped only by the reclaimer.
 #[derive(Default)]
 struct Garbage {
-    slots: Vec<Owned>,
+    blocks: Vec<Block>,
     others: Vec<Box<dyn Send>>,
     bytes: usize,
 }
 
-impl Drop for Garbage {
-    fn drop(&mut self) {
-        // SAFETY: the reclaimer has waited for every reader (S3).
-        self.slots.drain(..).for_each(|slot| unsafe { slot.free() });
-    }
-}
-
-/// Its user calls [`clear`](Self::clear) before dropping it; otherwise its memory leaks.
+/// Its user gives it to `Table::dismiss` in the end; otherwise its memory leaks.
 #[derive(Default)]
 pub(crate) struct Local {
-    pool: Vec<Owned>,
-    garbage: std::mem::ManuallyDrop<Garbage>,
-    /// Whether the transaction holds so many locks that new slots are made compact, for one use.
-    pub bursting: bool,
+    pub pool: Pool,
+    /// The next of a range of values that no empty link has ever had.
+    pub(super) vacancy: u64,
+    garbage: ManuallyDrop<Garbage>,
+    errands: Errands,
+    has_errands: bool,
     /// Set when an upgrade was granted ahead of waiters, which may now wait for it.
     pub overtook: bool,
-    pub wakes: Wakes,
+}
+
+/// What must be done outside every latch and glance. Dropping it calls the wakers.
+#[derive(Default)]
+pub(crate) struct Errands {
+    wakers: Vec<Waker>,
+    garbage: Vec<ManuallyDrop<Garbage>>,
+    /// Whether the memory should come back at once.
+    is_urgent: bool,
 }
 
 impl Local {
-    /// Whether `take` would not allocate.
-    #[inline(always)]
-    pub(crate) fn has_spare_for(&self, name: Name<'_>) -> bool {
-        name.words() <= POOLED_WORDS && !self.pool.is_empty()
-    }
-
-    /// A slot from the pool, with a dead word and this name.
-    #[inline(always)]
-    pub(crate) fn take_spare(&mut self, name: Name<'_>) -> Option<Owned> {
-        let mut slot = (name.words() <= POOLED_WORDS).then(|| self.pool.pop())??;
-        // SAFETY: the slot is pooled, and the name fits a pooled slot.
-        unsafe { slot.rename(name) };
-        Some(slot)
-    }
-
-    /// A slot with a dead word and this name.
+    /// An unlinked slot with this name.
     #[inline(always)]
     pub(crate) fn take(&mut self, name: Name<'_>) -> Owned {
-        self.take_spare(name).unwrap_or_else(|| self.allocate(name))
+        self.pool.take(name, &mut self.has_errands)
     }
 
-    #[inline(never)]
-    fn allocate(&self, name: Name<'_>) -> Owned {
-        let pooled = name.words() <= POOLED_WORDS && !self.bursting;
-        let mut slot = Owned::allocate((!pooled).then_some(name.words()));
-        // SAFETY: the slot is pooled and the name fits, or it was made to measure.
-        unsafe { slot.rename(name) };
-        slot
-    }
-
-    /// Takes back an unlinked slot.
+    /// Takes back a slot that nobody else could lock in its last life.
     #[inline(always)]
-    pub(crate) fn recycle(&mut self, reclaimer: &Reclaimer, slot: Owned) {
-        let word = slot.word();
-        self.recycle_as(reclaimer, slot, word);
-    }
-
-    /// As `recycle`, given the slot's word. Loading a word just after a CAS on it stalls for about
-    /// as long as the CAS took.
-    #[inline(always)]
-    pub(super) fn recycle_as(&mut self, reclaimer: &Reclaimer, slot: Owned, word: Word) {
-        if self.pool.len() < self.pool.capacity() && slot.is_pooled() && !word.is_worn_out() {
-            self.pool.push(slot);
-        } else {
-            self.overflow(reclaimer, slot);
-        }
+    pub(crate) fn recycle(&mut self, slot: Owned) {
+        self.pool.put(slot);
     }
 
     #[cold]
-    fn overflow(&mut self, reclaimer: &Reclaimer, slot: Owned) {
-        if self.pool.len() < POOL_SLOTS && slot.is_pooled() && !slot.word().is_worn_out() {
-            self.pool
-                .reserve_exact(self.pool.len().max(16).min(POOL_SLOTS - self.pool.len()));
-            return self.pool.push(slot);
-        }
-        let bytes = slot.bytes();
-        self.garbage.slots.push(slot);
-        self.weigh(reclaimer, bytes);
+    pub(super) fn give_up(&mut self, slot: Owned) {
+        self.has_errands = true;
+        self.pool
+            .give_up(slot)
+            .into_iter()
+            .for_each(|slab| self.discard_block(slab));
+    }
+
+    /// Drops a block once no thread can be reading it.
+    pub(crate) fn discard_block(&mut self, block: Block) {
+        self.weigh(size_of_val(&*block));
+        self.garbage.blocks.push(block);
     }
 
     /// Drops `memory` once no thread can be reading it.
-    pub(crate) fn discard(&mut self, reclaimer: &Reclaimer, memory: Box<dyn Send>, bytes: usize) {
+    pub(super) fn discard(&mut self, memory: Box<dyn Send>, bytes: usize) {
+        self.weigh(bytes);
         self.garbage.others.push(memory);
-        self.weigh(reclaimer, bytes);
     }
 
-    fn weigh(&mut self, reclaimer: &Reclaimer, bytes: usize) {
+    fn weigh(&mut self, bytes: usize) {
         self.garbage.bytes += bytes;
-        if self.garbage.bytes >= BATCH_BYTES {
-            self.retire(reclaimer);
+        self.has_errands |= self.garbage.bytes >= BATCH_BYTES;
+    }
+
+    /// Gives up the spare slots and the garbage. If `urgent`, they are freed as soon as can be.
+    pub(crate) fn give_back(&mut self, urgent: bool) {
+        let garbage = &mut *self.garbage;
+        self.pool.clear(|slab, bytes| {
+            garbage.blocks.push(slab);
+            garbage.bytes += bytes;
+        });
+        self.hand_on_garbage();
+        self.errands.is_urgent |= urgent;
+        self.has_errands = true;
+    }
+
+    /// Has the reclaimer look again at garbage that was held up.
+    pub(crate) fn urge(&mut self) {
+        self.errands.is_urgent = true;
+        self.has_errands = true;
+    }
+
+    fn hand_on_garbage(&mut self) {
+        if self.garbage.bytes > 0 {
+            self.errands.garbage.push(std::mem::take(&mut self.garbage));
         }
     }
 
-    /// Hands the garbage to the reclaimer.
-    pub(crate) fn retire(&mut self, reclaimer: &Reclaimer) {
-        if !self.garbage.slots.is_empty() || !self.garbage.others.is_empty() {
-            reclaimer.retire(std::mem::take(&mut *self.garbage));
+    pub(super) fn wake(&mut self, waker: Waker) {
+        self.errands.wakers.push(waker);
+        self.has_errands = true;
+    }
+
+    /// Whether `Table::errands` has anything to do.
+    #[inline(always)]
+    pub(crate) fn has_errands(&self) -> bool {
+        self.has_errands
+    }
+
+    pub(super) fn take_errands(&mut self) -> Errands {
+        // Garbage goes along with any that is going, since a pool that shrinks may shrink the table.
+        if self.garbage.bytes >= BATCH_BYTES
+            || !self.errands.garbage.is_empty()
+            || self.errands.is_urgent
+        {
+            self.hand_on_garbage();
+        }
+        self.has_errands = false;
+        std::mem::take(&mut self.errands)
+    }
+
+    /// Takes over what a visit to another cache left to do.
+    pub(crate) fn adopt(&mut self, mut errands: Errands) {
+        self.errands.wakers.append(&mut errands.wakers);
+        self.errands.garbage.append(&mut errands.garbage);
+        self.errands.is_urgent |= errands.is_urgent;
+        self.has_errands = true;
+    }
+
+    /// As `take_errands`, for a `Local` that is not used again.
+    pub(super) fn into_errands(mut self) -> Errands {
+        self.hand_on_garbage();
+        self.errands
+    }
+}
+
+impl Errands {
+    pub(super) fn run(mut self, reclaimer: &Reclaimer) {
+        self.wake();
+        for garbage in self.garbage.drain(..).map(ManuallyDrop::into_inner) {
+            let bytes = garbage.bytes;
+            reclaimer.retire(garbage, bytes);
+        }
+        if self.is_urgent {
+            reclaimer.flush();
         }
     }
 
-    /// Gives up all memory.
-    pub(crate) fn clear(&mut self, reclaimer: &Reclaimer) {
-        self.garbage.slots.extend(std::mem::take(&mut self.pool));
-        self.retire(reclaimer);
-    }
-}
-
-/// Wakers collected under a latch. Dropping them calls them, which is done outside every latch.
-#[derive(Default)]
-pub(crate) struct Wakes(Vec<Waker>);
-
-impl Wakes {
-    pub(crate) fn push(&mut self, waker: Waker) {
-        self.0.push(waker);
-    }
-
-    #[inline]
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub(crate) fn absorb(&mut self, other: &mut Wakes) {
-        self.0.extend(std::mem::take(&mut other.0));
-    }
-}
-
-impl Drop for Wakes {
-    fn drop(&mut self) {
+    fn wake(&mut self) {
         // A waker is another task's code. Its panic, which the panic hook has reported, must not
         // cost other waiters their wake-up or fail the call that released a lock.
-        self.0
-            .drain(..)
-            .for_each(|waker| drop(catch_unwind(AssertUnwindSafe(|| waker.wake()))));
+        for waker in self.wakers.drain(..) {
+            drop(catch_unwind(AssertUnwindSafe(|| waker.wake())));
+        }
+    }
+}
+
+impl Drop for Errands {
+    fn drop(&mut self) {
+        self.wake();
     }
 }

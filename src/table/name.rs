@@ -1,4 +1,4 @@
-//! A resource's identity: its parent's node and its own key, and how that is hashed.
+//! A resource's identity: its parent's slot and its own key, and how that is hashed.
 
 use std::hash::{BuildHasher, DefaultHasher, Hasher, RandomState};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -6,125 +6,147 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use foldhash::SharedSeed;
 use foldhash::quality::SeedableRandomState;
 
-use crate::key::{Key, Repr};
+use crate::key::Raw;
 use crate::sync::REPEATABLE;
 
-/// The address of a node, or `ROOT`. Two live nodes never stand for the same resource.
+/// A slot's address as plain data. It is a multiple of 32.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct NodeId(pub u64);
+pub(crate) struct SlotId(pub u64);
 
-impl NodeId {
-    /// The parent of root resources.
-    pub(crate) const ROOT: NodeId = NodeId(0);
+impl SlotId {
+    /// The parent of root resources, and of all notes.
+    pub(crate) const NONE: SlotId = SlotId(0);
 }
 
-/// A parent and the kind and length of a key, in one word: `parent / 8 << 19 | length`.
+/// A parent and the kind and length of a key, in one word: `parent << 16 | kind << 19 | length`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Shape(pub u64);
+pub(super) struct Shape(pub u64);
 
 impl Shape {
-    const NATURAL: u64 = (1 << 19) - 1;
-    const NEGATIVE: u64 = Shape::NATURAL - 1;
+    const KIND: u32 = 19;
+    const PARENT: u32 = 21;
+
+    #[inline(always)]
+    fn length(self) -> usize {
+        self.0 as usize % (1 << Shape::KIND)
+    }
+
+    #[inline(always)]
+    pub(super) fn words(self) -> usize {
+        self.length().div_ceil(8)
+    }
+
+    /// A slot of class `c` has `4 << c` words, of which three are its header.
+    #[inline(always)]
+    pub(super) fn class(self) -> usize {
+        ((self.length() + 23) >> 4).ilog2() as usize
+    }
 
     #[inline]
-    pub(crate) fn parent(self) -> NodeId {
-        NodeId(self.0 >> 19 << 3)
+    pub(super) fn parent(self) -> SlotId {
+        SlotId(self.0 >> Shape::PARENT << 5)
+    }
+
+    #[inline(always)]
+    pub(super) fn without_parent(self) -> Shape {
+        Shape(self.0 % (1 << Shape::PARENT))
     }
 
     /// Rebuilds a key of this shape from its words, in `buffer` if it is bytes.
     #[inline]
-    pub(crate) fn key(self, word: impl Fn(usize) -> u64, buffer: &mut Vec<u8>) -> Key<'_> {
-        Key(match self.0 & Shape::NATURAL {
-            Shape::NATURAL => Repr::Natural(word(0)),
-            Shape::NEGATIVE => Repr::Negative(word(0)),
-            length => {
-                buffer.clear();
-                buffer
-                    .extend((0..length.div_ceil(8)).flat_map(|at| word(at as usize).to_le_bytes()));
-                Repr::Bytes(&buffer[..length as usize])
-            }
-        })
+    pub(super) fn key(self, word: impl Fn(usize) -> u64, buffer: &mut Vec<u8>) -> Raw<'_> {
+        let kind = match (self.0 >> Shape::KIND) % 4 {
+            0 => Raw::Bytes,
+            1 => Raw::Encoded,
+            2 => return Raw::Natural(word(0)),
+            _ => return Raw::Negative(word(0)),
+        };
+        buffer.clear();
+        buffer.extend((0..self.words()).flat_map(|at| word(at).to_le_bytes()));
+        kind(&buffer[..self.length()])
     }
 }
 
 /// The exact identity of a resource. The key is no longer than `MAX_KEY_LEN`.
+///
+/// Whoever holds a lock holds its parent, and a bound handle's parent is bound, so a parent's slot
+/// is not reused while a name depends on it.
 #[derive(Clone, Copy)]
 pub(crate) struct Name<'a> {
-    pub parent: NodeId,
-    pub key: Key<'a>,
+    pub parent: SlotId,
+    pub key: Raw<'a>,
+    /// The hash of the whole path.
+    pub hash: u32,
 }
 
 impl Name<'_> {
-    #[inline]
-    pub(crate) fn shape(self) -> Shape {
-        Shape(
-            self.parent.0 << 16
-                | match self.key.0 {
-                    Repr::Natural(_) => Shape::NATURAL,
-                    Repr::Negative(_) => Shape::NEGATIVE,
-                    Repr::Bytes(bytes) => bytes.len() as u64,
-                },
-        )
+    #[inline(always)]
+    pub(super) fn shape(self) -> Shape {
+        let (kind, length) = match self.key {
+            Raw::Bytes(bytes) => (0, bytes.len()),
+            Raw::Encoded(bytes) => (1, bytes.len()),
+            Raw::Natural(_) => (2, 8),
+            Raw::Negative(_) => (3, 8),
+        };
+        Shape(self.parent.0 << (Shape::PARENT - 5) | kind << Shape::KIND | length as u64)
     }
 
-    /// How many words the key takes.
-    #[inline]
-    pub(crate) fn words(self) -> usize {
-        match self.key.0 {
-            Repr::Bytes(bytes) => bytes.len().div_ceil(8),
-            _ => 1,
+    #[inline(always)]
+    pub(super) fn class(self) -> usize {
+        Name {
+            parent: SlotId::NONE,
+            ..self
         }
+        .shape()
+        .class()
     }
 
     /// Shows each word of the key, zero-padded, to `accept` until it declines one.
     #[inline(always)]
-    pub(crate) fn all_words(self, mut accept: impl FnMut(usize, u64) -> bool) -> bool {
-        match self.key.0 {
-            Repr::Natural(word) | Repr::Negative(word) => accept(0, word),
-            Repr::Bytes(bytes) => {
-                let (whole, rest) = bytes.as_chunks();
-                whole
-                    .iter()
-                    .enumerate()
-                    .all(|(at, word)| accept(at, u64::from_le_bytes(*word)))
-                    && (rest.is_empty()
-                        || accept(
-                            whole.len(),
-                            rest.iter()
-                                .rev()
-                                .fold(0, |word, &byte| word << 8 | u64::from(byte)),
-                        ))
-            }
-        }
+    pub(super) fn all_words(self, mut accept: impl FnMut(usize, u64) -> bool) -> bool {
+        let bytes = match self.key {
+            Raw::Natural(word) | Raw::Negative(word) => return accept(0, word),
+            Raw::Bytes(bytes) | Raw::Encoded(bytes) => bytes,
+        };
+        let (whole, rest) = bytes.as_chunks();
+        let last = || match bytes.last_chunk() {
+            Some(last) => u64::from_le_bytes(*last) >> (64 - 8 * rest.len()),
+            None => rest
+                .iter()
+                .rev()
+                .fold(0, |word, &byte| word << 8 | u64::from(byte)),
+        };
+        whole
+            .iter()
+            .enumerate()
+            .all(|(at, word)| accept(at, u64::from_le_bytes(*word)))
+            && (rest.is_empty() || accept(whole.len(), last()))
     }
 }
 
 /// A hash function that the application chose.
-pub(crate) type CustomHash = std::sync::Arc<dyn Fn(u64, Key<'_>) -> u64 + Send + Sync>;
+pub(crate) type CustomHash = std::sync::Arc<dyn Fn(u32, Raw<'_>) -> u32 + Send + Sync>;
 
-/// Wraps the application's hasher, and spreads its output over all 64 bits.
+/// Wraps the application's hasher, and spreads its output over all the bits.
 pub(crate) fn custom_hash(build: impl BuildHasher + Send + Sync + 'static) -> CustomHash {
     std::sync::Arc::new(move |salt, key| {
         // It runs under latches, and on other transactions' keys, so it must not unwind.
-        let hash = catch_unwind(AssertUnwindSafe(|| feed(build.build_hasher(), salt, key)))
-            .unwrap_or(0)
-            .wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        hash ^ hash >> 32
+        let hash = catch_unwind(AssertUnwindSafe(|| feed(build.build_hasher(), salt, key)));
+        (hash.unwrap_or(0).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
     })
 }
 
 #[inline(always)]
-fn feed(mut hasher: impl Hasher, salt: u64, key: Key<'_>) -> u64 {
-    hasher.write_u64(salt);
-    match key.0 {
-        Repr::Natural(word) | Repr::Negative(word) => hasher.write_u64(word),
-        Repr::Bytes(bytes) => hasher.write(bytes),
+fn feed(mut hasher: impl Hasher, salt: u32, key: Raw<'_>) -> u64 {
+    hasher.write_u64(salt.into());
+    match key {
+        Raw::Natural(word) | Raw::Negative(word) => hasher.write_u64(word),
+        Raw::Bytes(bytes) | Raw::Encoded(bytes) => hasher.write(bytes),
     }
     hasher.finish()
 }
 
 /// One manager's hash functions.
-#[derive(Clone)]
 pub(crate) struct Hashing {
     seeded: SeedableRandomState,
     custom: Option<CustomHash>,
@@ -152,41 +174,35 @@ impl Hashing {
         }
     }
 
-    /// The hash that places a key in the table. `salt` is its parent's hash.
+    /// The hash of a path. `salt` is that of its parent, or 0.
     #[inline(always)]
-    pub(crate) fn table(&self, salt: u64, key: Key<'_>) -> u64 {
+    pub(crate) fn of(&self, salt: u32, key: Raw<'_>) -> u32 {
         match &self.custom {
-            None => feed(self.seeded.build_hasher(), salt, key),
+            None => feed(self.seeded.build_hasher(), salt, key) as u32,
             Some(custom) => custom(salt, key),
         }
     }
 
-    /// As `table`, unless that needs a call.
+    /// A hash for a cache's own index, which a poor custom hasher must not slow down. `parent`
+    /// tells the parents within one transaction apart.
     #[inline(always)]
-    pub(crate) fn table_inline(&self, salt: u64, key: Key<'_>) -> Option<u64> {
-        self.custom
-            .is_none()
-            .then(|| feed(self.seeded.build_hasher(), salt, key))
+    pub(crate) fn private(&self, parent: u32, key: Raw<'_>, hash: u32) -> u32 {
+        match &self.custom {
+            None => hash,
+            Some(_) => feed(self.seeded.build_hasher(), parent, key) as u32,
+        }
     }
 
-    /// A hash for the library's own maps, which a poor custom hasher must not slow down.
     #[inline(always)]
-    pub(crate) fn private(&self, name: Name<'_>) -> u64 {
-        feed(
-            self.seeded.build_hasher(),
-            if REPEATABLE { 0 } else { name.parent.0 },
-            name.key,
-        )
+    pub(crate) fn is_custom(&self) -> bool {
+        self.custom.is_some()
     }
 
     /// A slow keyed hash that separates names on which the table's hash collides.
-    pub(crate) fn strong(&self, name: Name<'_>) -> u64 {
+    pub(super) fn strong(&self, name: Name<'_>) -> u64 {
         let mut hasher = DefaultHasher::new();
         hasher.write_u64(self.secret);
-        feed(
-            hasher,
-            if REPEATABLE { 0 } else { name.shape().0 },
-            name.key,
-        )
+        hasher.write_u64(if REPEATABLE { 0 } else { name.shape().0 });
+        feed(hasher, 0, name.key)
     }
 }

@@ -1,266 +1,236 @@
-//! Nodes: the interned handles of resources that have children.
+//! Nodes: what a handle points to.
 //!
-//! A slot names its parent by the node's address. Whoever holds a lock keeps a reference to the
-//! node of each ancestor, so an address cannot be reused while a lock depends on it.
+//! A node is a key and its parent's node, and making one touches nothing else. Several may stand
+//! for one resource. One that is used often as a parent is bound to the resource's anchor.
+//!
+//! **Invariant: a bound node's parent is bound, and each keeps its slot pinned until it is dropped.**
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
-use hashbrown::HashTable;
-
-use super::name::{Hashing, Name, NodeId};
+use super::anchor::Anchor;
+use super::name::Hashing;
 use crate::error::Misuse;
-use crate::key::{AsKey, Key, MAX_DEPTH};
-use crate::mode::Mode;
-use crate::path::{Path, Segment};
-use crate::sync::Ordering::Relaxed;
-use crate::sync::{AtomicBool, AtomicU32, Map, Mutex, MutexGuard, Padded, SMALL, label, packable};
+use crate::key::{MAX_DEPTH, OwnedKey, Raw};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sync::{AtomicU32, AtomicU64, SMALL, label, packable};
 
-const SHARDS: usize = if SMALL { 1 } else { 32 };
+/// The uses after which a node is bound. Binding and unbinding cost about as much as they do.
+const USES: u32 = if SMALL { 2 } else { 8 };
+/// A manager's first parents are its databases and tables, and are bound at once.
+const EAGER: u64 = if SMALL { 16 } else { 1024 };
 
-pub(crate) struct Node {
-    pub parent: Option<Arc<Node>>,
-    pub key: Segment,
-    /// The table hash of this resource, and the salt of its children's.
-    pub hash: u64,
-    depth: usize,
-    /// Why neither it nor anything below it can be locked.
-    fault: Option<Misuse>,
-    nodes: Arc<Nodes>,
-    /// The granularity chosen for this subtree, as the flags below.
-    granularity: AtomicU32,
-    /// Set before any transaction first notes a lock on a child privately.
-    pub has_notes: AtomicBool,
+/// The manager that a node belongs to.
+pub(crate) trait Host: Send + Sync {
+    fn hashing(&self) -> &Hashing;
+    fn unbind(&self, anchor: &Anchor);
 }
 
+#[derive(Clone, Copy)]
+enum Fault {
+    KeyTooLong,
+    TooDeep,
+}
+
+/// What keeps a node's host alive.
+enum Above {
+    Parent(Arc<Node>),
+    Host(#[allow(dead_code)] Arc<dyn Host>),
+    /// The node is being dropped.
+    Gone,
+}
+
+pub(crate) struct Node {
+    /// Its anchor's id, or 0. It is only ever compared.
+    id: AtomicU64,
+    anchor: AtomicU64,
+    /// The address of the host if a child with a valid key can be locked, or else 0.
+    admits: usize,
+    /// The hash of its path, and the salt of its children's.
+    pub hash: u32,
+    uses: AtomicU32,
+    pub key: OwnedKey,
+    above: Above,
+    host: *const dyn Host,
+    pub depth: usize,
+    /// Why neither it nor anything below it can be locked.
+    fault: Option<Fault>,
+}
+
+// SAFETY: the pointer is a shared reference to the host, which is `Sync` and is kept by the root.
+unsafe impl Send for Node {}
+// SAFETY: as above.
+unsafe impl Sync for Node {}
+
 impl Node {
-    const FINE: u32 = 1;
-    const DYNAMIC: u32 = 2;
-    /// A subtree below was once made fine, and a cover here would hide its locks.
-    const ABOVE_FINE: u32 = 4;
-
-    /// Whether the subtree is dynamic, given whether its parent's is, and whether the node may be covered.
-    #[inline]
-    pub(crate) fn granularity(&self, inherited: bool) -> (bool, bool) {
-        // Relaxed, here and below: granularity changes cost, never outcomes.
-        let flags = self.granularity.load(Relaxed);
-        let dynamic = flags & Node::DYNAMIC != 0 || (inherited && flags & Node::FINE == 0);
-        (dynamic, dynamic && flags & Node::ABOVE_FINE == 0)
-    }
-
-    /// Callers exclude one another.
-    pub(crate) fn set_granularity(&self, dynamic: bool) {
-        let above_fine = self.granularity.load(Relaxed) & Node::ABOVE_FINE;
-        self.granularity.store(
-            above_fine | if dynamic { Node::DYNAMIC } else { Node::FINE },
-            Relaxed,
-        );
-        for ancestor in self.address().ancestors().filter(|_| !dynamic) {
-            ancestor.granularity.fetch_or(Node::ABOVE_FINE, Relaxed);
-        }
-    }
-
-    #[inline]
-    pub(crate) fn id(&self) -> NodeId {
-        NodeId(std::ptr::from_ref(self).addr() as u64)
-    }
-
-    #[inline]
-    pub(crate) fn address(&self) -> Address<'_> {
-        Address {
-            nodes: &self.nodes,
-            parent: self.parent.as_ref(),
-            key: self.key.as_key(),
-            node: None,
-        }
-    }
-
-    #[inline]
-    pub(crate) fn child<'a>(self: &'a Arc<Node>, key: Key<'a>) -> Address<'a> {
-        Address {
-            nodes: &self.nodes,
-            parent: Some(self),
+    pub(crate) fn root(host: Arc<dyn Host>, key: Raw<'_>) -> Arc<Node> {
+        Node::new(
+            Arc::as_ptr(&host),
+            host.hashing().of(0, key),
+            1,
+            None,
+            Above::Host(host),
             key,
-            node: None,
+        )
+    }
+
+    #[inline]
+    pub(crate) fn child(self: &Arc<Node>, key: Raw<'_>) -> Arc<Node> {
+        let hash = self.host().hashing().of(self.hash, key);
+        Node::new(
+            self.host,
+            hash,
+            self.depth + 1,
+            self.fault,
+            Above::Parent(Arc::clone(self)),
+            key,
+        )
+    }
+
+    #[inline]
+    fn new(
+        host: *const dyn Host,
+        hash: u32,
+        depth: usize,
+        inherited: Option<Fault>,
+        above: Above,
+        key: Raw<'_>,
+    ) -> Arc<Node> {
+        let fault = match () {
+            () if key.is_too_long() => Some(Fault::KeyTooLong),
+            () if depth > MAX_DEPTH => Some(Fault::TooDeep),
+            () => inherited,
+        };
+        let node = Arc::new(Node {
+            id: AtomicU64::new(0),
+            anchor: AtomicU64::new(0),
+            admits: if fault.is_none() && depth < MAX_DEPTH {
+                host.addr()
+            } else {
+                0
+            },
+            hash,
+            uses: AtomicU32::new(0),
+            key: OwnedKey::new(key),
+            above,
+            host,
+            depth,
+            fault,
+        });
+        label(
+            Arc::as_ptr(&node).addr() as u64,
+            size_of::<Node>(),
+            "resource handle",
+        );
+        node
+    }
+
+    #[inline(always)]
+    pub(crate) fn parent(&self) -> Option<&Arc<Node>> {
+        match &self.above {
+            Above::Parent(parent) => Some(parent),
+            _ => None,
         }
+    }
+
+    /// The node, its parent, and so on up to the root.
+    #[inline(always)]
+    pub(crate) fn upwards(&self) -> impl Iterator<Item = &Node> {
+        std::iter::successors(Some(self), |node| node.parent().map(|parent| &**parent))
+    }
+
+    #[inline]
+    fn host(&self) -> &dyn Host {
+        // SAFETY: the root keeps it, and this node keeps the root.
+        unsafe { &*self.host }
+    }
+
+    pub(crate) fn belongs_to(&self, host: usize) -> bool {
+        self.host.addr() == host
+    }
+
+    /// Whether the host at this address can lock a child whose own key is valid.
+    #[inline(always)]
+    pub(crate) fn admits_children(&self, host: usize) -> bool {
+        self.admits == host
+    }
+
+    pub(super) fn fault(&self) -> Option<Misuse> {
+        self.fault.map(|fault| match fault {
+            Fault::KeyTooLong => Misuse::KeyTooLong,
+            Fault::TooDeep => Misuse::TooDeep,
+        })
+    }
+
+    /// Whether the two stand for one resource.
+    pub(crate) fn is(&self, other: &Node) -> bool {
+        let mut pairs = self
+            .upwards()
+            .zip(other.upwards())
+            .take_while(|(a, b)| !std::ptr::eq(*a, *b));
+        self.depth == other.depth
+            && self.belongs_to(other.host.addr())
+            && pairs.all(|(a, b)| a.key == b.key)
+    }
+
+    #[inline(always)]
+    pub(crate) fn id(&self) -> u64 {
+        // Relaxed: it leads to no data.
+        self.id.load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub(crate) fn anchor(&self) -> Option<&Anchor> {
+        // Acquire pairs with the CAS in `bind`.
+        let anchor =
+            std::ptr::with_exposed_provenance::<Anchor>(self.anchor.load(Acquire) as usize);
+        // SAFETY: the node's pin keeps the slot, and so its anchor.
+        unsafe { anchor.as_ref() }
+    }
+
+    /// Counts a use as a parent, and says whether binding would now pay. `anchors` is how many the
+    /// manager has made.
+    #[inline]
+    pub(crate) fn is_worth_binding(&self, anchors: u64) -> bool {
+        // Relaxed: a hint, which may lose updates.
+        let uses = self.uses.load(Relaxed) + 1;
+        self.uses.store(uses, Relaxed);
+        uses >= USES || anchors < EAGER
+    }
+
+    /// Returns false if another thread has bound the node.
+    ///
+    /// # Safety
+    /// The caller has counted a handle into the anchor, which passes to the node if it returns true.
+    pub(super) unsafe fn bind(&self, anchor: &Anchor) -> bool {
+        // Release pairs with the Acquire in `anchor`.
+        let bound = self
+            .anchor
+            .compare_exchange(0, packable(anchor), AcqRel, Acquire)
+            .is_ok();
+        if bound {
+            self.id.store(anchor.id, Relaxed);
+        }
+        bound
+    }
+
+    /// Unbinds the node, and returns what was above it.
+    #[inline]
+    fn dissolve(&mut self) -> Above {
+        if !matches!(self.above, Above::Gone)
+            && let Some(anchor) = self.anchor()
+        {
+            self.host().unbind(anchor);
+        }
+        std::mem::replace(&mut self.above, Above::Gone)
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.nodes.forget(self.address().name());
-        // Unlinks the ancestors in a loop, since a deep chain would overflow the stack.
-        let mut parent = self.parent.take();
-        while let Some(mut node) = parent.and_then(Arc::into_inner) {
-            node.nodes.forget(node.address().name());
-            parent = node.parent.take();
+        // Drops the ancestors in a loop, since a deep chain would overflow the stack.
+        let mut above = self.dissolve();
+        while let Above::Parent(parent) = above {
+            above = Arc::into_inner(parent).map_or(Above::Gone, |mut node| node.dissolve());
         }
-    }
-}
-
-/// A resource as a caller names it.
-#[derive(Clone, Copy)]
-pub struct Address<'a> {
-    pub(crate) nodes: &'a Arc<Nodes>,
-    pub(crate) parent: Option<&'a Arc<Node>>,
-    pub(crate) key: Key<'a>,
-    /// The resource's own node, if the caller named it by its handle.
-    pub(crate) node: Option<&'a Arc<Node>>,
-}
-
-impl<'a> Address<'a> {
-    #[inline]
-    pub(crate) fn name(self) -> Name<'a> {
-        Name {
-            parent: self.parent.map_or(NodeId::ROOT, |parent| parent.id()),
-            key: self.key,
-        }
-    }
-
-    /// The node through whose claim `mode` is taken. An intention lock that is asked for on a handle
-    /// is treated as an ancestor's is, so that it can go into a cell.
-    #[inline]
-    pub(crate) fn claimed_for(self, mode: Mode) -> Option<&'a Arc<Node>> {
-        self.node.filter(|_| Mode::IX.includes(mode))
-    }
-
-    #[inline]
-    pub(crate) fn hash(self) -> u64 {
-        self.nodes
-            .hashing
-            .table(self.parent.map_or(0, |parent| parent.hash), self.key)
-    }
-
-    /// Why the resource cannot be locked in any manager.
-    #[inline]
-    pub(crate) fn fault(self) -> Option<Misuse> {
-        match self.parent {
-            _ if self.key.is_too_long() => Some(Misuse::KeyTooLong),
-            Some(parent) if parent.depth >= MAX_DEPTH => Some(Misuse::TooDeep),
-            parent => parent?.fault,
-        }
-    }
-
-    /// The parent, and so on up to the root.
-    pub(crate) fn ancestors(self) -> impl Iterator<Item = &'a Arc<Node>> {
-        std::iter::successors(self.parent, |node| node.parent.as_ref())
-    }
-
-    pub(crate) fn path(self) -> Path {
-        let mut segments: Vec<_> = std::iter::once(Segment::new(self.key))
-            .chain(self.ancestors().map(|node| node.key.clone()))
-            .collect();
-        segments.reverse();
-        Path(segments.into())
-    }
-
-    /// The order of the two paths, without building them.
-    pub(crate) fn order(self, other: Address<'_>) -> std::cmp::Ordering {
-        let depth = |address: Address<'_>| address.parent.map_or(0, |parent| parent.depth);
-        let mut a = self;
-        let mut b = other;
-        while a.name().parent != b.name().parent {
-            match (a.parent, b.parent) {
-                (Some(parent), _) if depth(a) >= depth(b) => a = parent.address(),
-                (_, Some(parent)) => b = parent.address(),
-                _ => break,
-            }
-        }
-        a.key.0.cmp(&b.key.0).then(depth(self).cmp(&depth(other)))
-    }
-
-    /// The one live node for this resource, made if there is none.
-    pub(crate) fn intern(self) -> Arc<Node> {
-        let name = self.name();
-        let hash = self.hash();
-        let (mut shard, filed) = self.nodes.shard(name);
-        let known = shard
-            .entry(filed, |entry| entry.is(name), |entry| entry.hash)
-            .or_insert_with(|| Filed {
-                hash: filed,
-                parent: name.parent,
-                key: Segment::new(name.key),
-                node: Weak::new(),
-            })
-            .into_mut();
-        known.node.upgrade().unwrap_or_else(|| {
-            let node = Arc::new(Node {
-                parent: self.parent.cloned(),
-                key: Segment::new(self.key),
-                hash,
-                depth: self.parent.map_or(1, |parent| parent.depth + 1),
-                fault: self.fault(),
-                nodes: Arc::clone(self.nodes),
-                granularity: AtomicU32::new(0),
-                has_notes: AtomicBool::new(false),
-            });
-            label(
-                packable(Arc::as_ptr(&node)),
-                size_of::<Node>(),
-                "resource handle",
-            );
-            known.node = Arc::downgrade(&node);
-            node
-        })
-    }
-}
-
-struct Filed {
-    hash: u64,
-    parent: NodeId,
-    key: Segment,
-    node: Weak<Node>,
-}
-
-impl Filed {
-    fn is(&self, name: Name<'_>) -> bool {
-        self.parent == name.parent && self.key.as_key() == name.key
-    }
-}
-
-/// The live nodes of one manager.
-pub(crate) struct Nodes {
-    pub hashing: Hashing,
-    shards: [Padded<Mutex<HashTable<Filed>>>; SHARDS],
-}
-
-impl Nodes {
-    pub(crate) fn new(hashing: Hashing) -> Arc<Nodes> {
-        Arc::new(Nodes {
-            hashing,
-            shards: std::array::from_fn(|_| Padded(Mutex::new(HashTable::new()))),
-        })
-    }
-
-    fn shard(&self, name: Name<'_>) -> (MutexGuard<'_, HashTable<Filed>>, u64) {
-        let hash = self.hashing.private(name);
-        (self.shards[(hash >> 40) as usize % SHARDS].lock(), hash)
-    }
-
-    /// Removes the entry for `name`, unless a new node has taken it over.
-    fn forget(&self, name: Name<'_>) {
-        let (mut shard, hash) = self.shard(name);
-        if let Ok(entry) = shard.find_entry(hash, |entry| {
-            entry.is(name) && entry.node.strong_count() == 0
-        }) {
-            entry.remove();
-        }
-        if shard.capacity() > 64 && shard.len() < shard.capacity() / 8 {
-            shard.shrink_to_fit(|entry| entry.hash);
-        }
-    }
-
-    /// Every node that is live now. Holding them keeps their addresses from being reused.
-    pub(crate) fn all(&self) -> Map<NodeId, Arc<Node>> {
-        let mut all = Map::default();
-        for shard in &self.shards {
-            all.extend(
-                shard
-                    .lock()
-                    .iter()
-                    .filter_map(|entry| entry.node.upgrade())
-                    .map(|node| (node.id(), node)),
-            );
-        }
-        all
     }
 }

@@ -2,205 +2,234 @@
 //!
 //! Ownership rules, which `SAFETY` comments cite as S1 to S4:
 //!
-//! 1. A slot with a dead word has one *owner*: whoever allocated it, took it from its own pool,
-//!    or made the word dead. Only the owner writes the name, unlinks the slot or gives it up.
-//! 2. A slot with a live word is kept by each holder, pin and queue that the word counts.
-//! 3. Memory is freed only through the reclaimer, so a slot stays readable under a guard that was
-//!    entered before its address was read from a bucket or a log.
-//! 4. Such a reader may see the slot reused. Only pooled slots are reused, for names that fit them,
-//!    every field is atomic, and each life has a new generation, which never wraps.
+//! 1. A slot has one *owner* while nobody else can lock it: whoever took it from a pool, made its
+//!    word dead, or took back a link that was never shared. Only the owner names it or gives it up.
+//! 2. A linked slot is kept by each holder, pin and queue that its word counts, and by its cells.
+//! 3. Memory is freed only through the reclaimer, so a slot and its anchor stay readable in a glance
+//!    or under a guard that began before its address was read from a link or a log, or while it was kept.
+//! 4. Such a reader may see the slot reused, but only for names of the same class. Every field is
+//!    atomic, and a life that others could lock is followed by a new generation, which never wraps.
 
-use std::alloc::{self, Layout};
 use std::marker::PhantomData;
 
-use super::name::{Name, NodeId, Shape};
+use super::anchor::Anchor;
+use super::name::{Name, Shape, SlotId};
 use super::word::Word;
-use crate::sync::Ordering::{self, Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU32, AtomicU64, fence, label, packable, store_contended};
+use crate::key::Raw;
+use crate::sync::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicU64, Block, SMALL, fence, packable, store_contended};
 
-/// The key words of a pooled slot, which with its header fills one cache line.
-pub(super) const POOLED_WORDS: usize = 4;
-const POOLED: u32 = 1 << 31;
+// A slot's words, in order. In a pool, the first word of the key links it to the next.
+const WORD: usize = 0;
+const SHAPE: usize = 1;
+const MARKS: usize = 2;
+const KEY: usize = 3;
 
-/// The key's words follow the header.
-#[repr(C)]
-struct Header {
-    word: AtomicU64,
-    shape: AtomicU64,
-    /// Where the slot is linked. It belongs to `buckets`.
-    place: AtomicU64,
-    /// The number of the cache whose cover this is, or 0.
-    coverer: AtomicU32,
-    /// How many key words there is room for, and `POOLED`. It never changes.
-    room: u32,
+/// `hash << 32 | position << 7 | offset << 1`, or once there is an anchor, which then has the hash
+/// and the position, `anchor << 1 | offset << 1 | 1`. The offset into its slab never changes.
+#[derive(Clone, Copy)]
+struct Marks(u64);
+
+impl Marks {
+    const OFFSET: u64 = 63 << 1;
+    const POSITION: u32 = 7;
+
+    #[inline(always)]
+    fn anchor(self) -> Option<*mut Anchor> {
+        (self.0 & 1 != 0)
+            .then(|| std::ptr::with_exposed_provenance_mut((self.0 >> 7 << 6) as usize))
+    }
+
+    #[inline(always)]
+    fn origin(self) -> Origin {
+        Origin {
+            hash: (self.0 >> 32) as u32,
+            position: self.0 as u32 >> Marks::POSITION,
+        }
+    }
 }
 
-/// A slot's address as plain data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct SlotId(pub u64);
+/// What a slot's inserter recorded in it.
+#[derive(Clone, Copy)]
+pub(crate) struct Origin {
+    pub hash: u32,
+    /// Where in its log it put the entry, or `NO_POSITION`.
+    pub position: u32,
+}
+
+/// No slot can record this position or a later one.
+pub(crate) const NO_POSITION: u32 = if SMALL {
+    6
+} else {
+    u32::MAX >> Marks::POSITION
+};
 
 /// A slot that is readable for `'a`.
 #[derive(Clone, Copy)]
-pub(crate) struct Slot<'a>(SlotId, PhantomData<&'a Header>);
+pub(crate) struct Slot<'a>(SlotId, PhantomData<&'a AtomicU64>);
 
-/// A slot with a dead word, in the hands of its owner (S1).
+/// A slot in the hands of its owner (S1).
 #[must_use]
 pub(crate) struct Owned(SlotId);
 
-fn layout(room: u32) -> Layout {
-    let size = size_of::<Header>() + (room & !POOLED) as usize * size_of::<AtomicU64>();
-    let padded = room & POOLED != 0 && !cfg!(grainlock_unpadded);
-    Layout::from_size_align(size, if padded { 64 } else { align_of::<Header>() })
-        .expect("keys are bounded")
-}
-
 impl SlotId {
     /// # Safety
-    /// For as long as the result is used, the caller owns the slot (S1), keeps it (S2), or holds
-    /// a guard that protects it (S3).
-    #[inline]
+    /// For as long as the result is used, the caller owns the slot (S1), keeps it (S2), or is
+    /// protected from its being freed (S3).
+    #[inline(always)]
     pub(crate) unsafe fn get<'a>(self) -> Slot<'a> {
         Slot(self, PhantomData)
     }
 
     /// # Safety
     /// The caller is the slot's owner (S1), and no other `Owned` stands for it.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn into_owned(self) -> Owned {
         Owned(self)
-    }
-
-    #[inline]
-    fn header(self) -> *mut Header {
-        std::ptr::with_exposed_provenance_mut(self.0 as usize)
-    }
-
-    #[inline]
-    fn key_word(self, at: usize) -> *mut AtomicU64 {
-        self.header()
-            .wrapping_add(1)
-            .cast::<AtomicU64>()
-            .wrapping_add(at)
     }
 }
 
 impl Owned {
-    /// Allocates a slot for the pool, or one of exactly `words` key words that is used once.
-    pub(super) fn allocate(words: Option<usize>) -> Owned {
-        let room = words.map_or(POOLED | POOLED_WORDS as u32, |words| words as u32);
-        let layout = layout(room);
-        // SAFETY: the layout is never empty.
-        let memory = unsafe { alloc::alloc(layout) };
-        if memory.is_null() {
-            alloc::handle_alloc_error(layout);
-        }
-        let id = SlotId(packable(memory));
-        label(id.0, layout.size(), "slot");
-        let zero = || AtomicU64::new(0);
-        // SAFETY: the allocation is aligned for the header and has room for it and these words.
-        unsafe {
-            let word = AtomicU64::new(Word::NEW.0);
-            id.header().write(Header {
-                word,
-                shape: zero(),
-                place: zero(),
-                coverer: AtomicU32::new(0),
-                room,
-            });
-            (0..(room & !POOLED) as usize).for_each(|at| id.key_word(at).write(zero()));
-        }
-        Owned(id)
-    }
-
+    /// Makes a slot of a slab's zeroed words. `offset` counts fours of words.
+    ///
     /// # Safety
-    /// No thread can still read the slot (S3).
-    pub(super) unsafe fn free(self) {
-        let room = self.slot().header().room;
-        // SAFETY: `allocate` made and initialised it with this layout, and the caller is the last user.
-        unsafe {
-            std::ptr::slice_from_raw_parts_mut(self.0.key_word(0), (room & !POOLED) as usize)
-                .drop_in_place();
-            self.0.header().drop_in_place();
-            alloc::dealloc(self.0.header().cast(), layout(room));
-        }
+    /// The slab has room there for the class in which the slot will be pooled, and it is not in use.
+    pub(super) unsafe fn carve(slab: u64, offset: usize) -> Owned {
+        let slot = Owned(SlotId(slab + (4 * offset * size_of::<AtomicU64>()) as u64));
+        // Relaxed: nobody else knows the slot yet.
+        slot.slot()
+            .field(MARKS)
+            .store((offset as u64) << 1, Relaxed);
+        slot
     }
 
-    #[inline]
+    /// The address of its slab.
+    pub(super) fn slab(&self) -> u64 {
+        let offset = (self.slot().marks().0 & Marks::OFFSET) >> 1;
+        self.0.0 - 4 * offset * size_of::<AtomicU64>() as u64
+    }
+
+    #[inline(always)]
     pub(crate) fn slot(&self) -> Slot<'_> {
         Slot(self.0, PhantomData)
     }
 
-    /// Gives up the token, for the address to be kept in a bucket or a log.
-    #[inline]
+    /// Gives up the token, for the address to be kept in a link or a log.
+    #[inline(always)]
     pub(crate) fn into_id(self) -> SlotId {
         self.0
     }
 
-    #[inline]
-    pub(super) fn word(&self) -> Word {
-        // Relaxed: the owner wrote the word last.
-        self.slot().load(Relaxed)
+    /// The class of its last name.
+    #[inline(always)]
+    pub(super) fn class(&self) -> usize {
+        self.slot().shape().class()
     }
 
-    #[inline]
-    pub(super) fn is_pooled(&self) -> bool {
-        self.slot().header().room & POOLED != 0
+    #[inline(always)]
+    pub(super) fn next(&self) -> SlotId {
+        // Relaxed: the owner wrote it.
+        SlotId(self.slot().field(KEY).load(Relaxed))
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        layout(self.slot().header().room).size()
+    #[inline(always)]
+    pub(super) fn set_next(&mut self, next: SlotId) {
+        // As in `rename`.
+        fence(Release);
+        self.slot().field(KEY).store(next.0, Relaxed);
     }
 
     /// # Safety
-    /// The slot has room for the name (S4).
+    /// The slot is of the name's class (S4).
     #[inline(always)]
     pub(super) unsafe fn rename(&mut self, name: Name<'_>) {
         // Pairs with the fence in `Slot::confirm`: a reader that sees any of the new name also
-        // sees that the word died. The stores are published by the Release in `set`.
+        // sees how the last life ended. The stores are published by the Release in `set`.
         fence(Release);
-        self.slot().header().shape.store(name.shape().0, Relaxed);
+        let slot = self.slot();
+        slot.field(SHAPE).store(name.shape().0, Relaxed);
         name.all_words(|at, word| {
-            // SAFETY: the caller checked the room.
-            unsafe { (*self.0.key_word(at)).store(word, Relaxed) };
+            // SAFETY: the class has room for the key.
+            unsafe { Block::word(self.0.0, KEY + at) }.store(word, Relaxed);
             true
         });
     }
 
+    /// Records the origin of a slot that has just been renamed.
+    #[inline(always)]
+    pub(super) fn mark(&mut self, origin: Origin) {
+        let marks = self.slot().field(MARKS);
+        let origin = u64::from(origin.hash) << 32 | u64::from(origin.position) << Marks::POSITION;
+        // Relaxed: as in `rename`.
+        marks.store(marks.load(Relaxed) & Marks::OFFSET | origin, Relaxed);
+    }
+
     /// Writes the word while the slot is unlinked.
-    #[inline]
+    #[inline(always)]
     pub(super) fn set(&mut self, word: Word) {
-        // Release pairs with the Acquire in `Buckets::examine`.
-        store_contended(&self.slot().header().word, word.0, Release);
+        // Release pairs with the Acquires in `Found::examine` and `Found::share`.
+        store_contended(self.slot().field(WORD), word.0, Release);
+    }
+
+    /// Takes the anchor away. Readers may still be in it.
+    #[inline(always)]
+    pub(super) fn detach(&mut self) -> Option<Detached> {
+        let marks = self.slot().marks();
+        let anchor = marks.anchor()?;
+        // As in `rename`.
+        fence(Release);
+        store_contended(self.slot().field(MARKS), marks.0 & Marks::OFFSET, Relaxed);
+        Some(Detached(anchor))
+    }
+}
+
+/// An anchor that no new reader can find. Only the reclaimer drops it.
+pub(super) struct Detached(*mut Anchor);
+
+// SAFETY: it is a box of an `Anchor`, which is all atomics and plain numbers.
+unsafe impl Send for Detached {}
+
+impl Detached {
+    pub(super) fn get(&self) -> &Anchor {
+        // SAFETY: it is freed only by the drop.
+        unsafe { &*self.0 }
+    }
+}
+
+impl Drop for Detached {
+    fn drop(&mut self) {
+        // SAFETY: `attach` boxed it, and the reclaimer has waited for every reader (S3).
+        drop(unsafe { Box::from_raw(self.0) });
     }
 }
 
 impl<'a> Slot<'a> {
-    #[inline]
-    fn header(self) -> &'a Header {
-        // SAFETY: a `Slot` exists only while it is readable.
-        unsafe { &*self.0.header() }
+    /// One of the first four words.
+    #[inline(always)]
+    fn field(self, at: usize) -> &'a AtomicU64 {
+        // SAFETY: a `Slot` exists only while it is readable, and every class has four words.
+        unsafe { Block::word(self.0.0, at) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn id(self) -> SlotId {
         self.0
     }
 
-    #[inline]
-    pub(crate) fn load(self, order: Ordering) -> Word {
-        Word(self.header().word.load(order))
+    #[inline(always)]
+    pub(super) fn load(self, order: Ordering) -> Word {
+        Word(self.field(WORD).load(order))
     }
 
     /// Replaces `seen` with `new`, or returns the word as it is.
-    #[inline]
+    #[inline(always)]
     pub(super) fn swap(self, seen: Word, new: Word) -> Result<(), Word> {
         // Each CAS pairs with the others on this word: a grant acquires what every earlier release
-        // published. SeqCst orders a closing or a new waiter against the stores to `Cells`.
-        self.header()
-            .word
-            .compare_exchange(seen.0, new.0, SeqCst, SeqCst)
-            .map(drop)
-            .map_err(Word)
+        // published. SeqCst orders a closing or a new waiter against the updates of the cells.
+        let swapped = self
+            .field(WORD)
+            .compare_exchange(seen.0, new.0, SeqCst, SeqCst);
+        swapped.map(drop).map_err(Word)
     }
 
     /// Applies `change` to the word, and returns the result.
@@ -213,53 +242,110 @@ impl<'a> Slot<'a> {
         change(word)
     }
 
-    /// The word, read so that it is dead or of a new generation if the name just read was a later one's.
-    #[inline]
-    pub(crate) fn confirm(self) -> Word {
+    /// Orders what follows after the end of every life before the one whose name was just read.
+    #[inline(always)]
+    pub(crate) fn confirm(self) {
         // Pairs with the fence in `Owned::rename`.
         fence(Acquire);
-        self.load(SeqCst)
+    }
+
+    #[inline(always)]
+    fn marks(self) -> Marks {
+        // Acquire pairs with the CAS in `attach`, for the anchor's fields.
+        Marks(self.field(MARKS).load(Acquire))
+    }
+
+    #[inline(always)]
+    pub(crate) fn anchor(self) -> Option<&'a Anchor> {
+        // SAFETY: an anchor is readable for as long as its slot is (S3).
+        self.marks().anchor().map(|anchor| unsafe { &*anchor })
+    }
+
+    #[inline(always)]
+    pub(crate) fn origin(self) -> Origin {
+        let marks = self.marks();
+        // SAFETY: as in `anchor`.
+        marks
+            .anchor()
+            .map_or(marks.origin(), |anchor| unsafe { &*anchor }.origin())
+    }
+
+    /// The anchor of a slot that the caller keeps, made if there is none.
+    pub(super) fn attach(self, make: impl FnOnce(u32, u32) -> Box<Anchor>) -> &'a Anchor {
+        let marks = self.marks();
+        if marks.anchor().is_none() {
+            let Origin { hash, position } = marks.origin();
+            let anchor = Box::into_raw(make(hash, position));
+            let anchored = packable(anchor) << 1 | marks.0 & Marks::OFFSET | 1;
+            // Release pairs with the Acquire in `marks`.
+            if self
+                .field(MARKS)
+                .compare_exchange(marks.0, anchored, AcqRel, Acquire)
+                .is_err()
+            {
+                // SAFETY: it was boxed just now and never shared.
+                drop(unsafe { Box::from_raw(anchor) });
+            }
+        }
+        self.anchor().expect("a kept slot keeps its anchor")
     }
 
     // The name is read with Relaxed: a keeper has acquired it with the word or under its cache's
     // latch, and any other reader confirms it afterwards.
 
-    #[inline]
+    #[inline(always)]
     fn shape(self) -> Shape {
-        Shape(self.header().shape.load(Relaxed))
+        Shape(self.field(SHAPE).load(Relaxed))
     }
 
-    #[inline]
-    pub(crate) fn parent(self) -> NodeId {
-        self.shape().parent()
+    /// Whether the slot has this parent and key.
+    #[inline(always)]
+    pub(super) fn is(self, name: Name<'_>) -> bool {
+        self.matches(self.shape(), name)
     }
 
+    /// Whether the slot has this key, under any parent.
+    #[inline(always)]
+    pub(crate) fn has_key(self, key: Raw<'_>) -> bool {
+        let name = Name {
+            parent: SlotId::NONE,
+            key,
+            hash: 0,
+        };
+        self.matches(self.shape().without_parent(), name)
+    }
+
+    #[inline(always)]
+    fn matches(self, shape: Shape, name: Name<'_>) -> bool {
+        // SAFETY: every shape that the slot ever has fits it (S4), and the key has this one.
+        let is_word = |at, word| unsafe { Block::word(self.0.0, KEY + at) }.load(Relaxed) == word;
+        shape == name.shape() && name.all_words(is_word)
+    }
+
+    /// Copies the key out.
     #[inline]
-    pub(crate) fn is(self, name: Name<'_>) -> bool {
-        // SAFETY: every shape that the slot ever has fits it (S4), and the name has this one.
-        self.shape() == name.shape()
-            && name.all_words(|at, word| unsafe { (*self.0.key_word(at)).load(Relaxed) } == word)
+    pub(crate) fn key(self, buffer: &mut Vec<u8>) -> Raw<'_> {
+        // SAFETY: every shape that the slot ever has fits it (S4).
+        let word = |at| unsafe { Block::word(self.0.0, KEY + at) }.load(Relaxed);
+        self.shape().key(word, buffer)
     }
 
     /// Copies the name out.
-    #[inline]
-    pub(crate) fn name(self, buffer: &mut Vec<u8>) -> Name<'_> {
-        let shape = self.shape();
-        // SAFETY: every shape that the slot ever has fits it (S4).
-        let word = |at| unsafe { (*self.0.key_word(at)).load(Relaxed) };
+    pub(super) fn name(self, buffer: &mut Vec<u8>) -> Name<'_> {
         Name {
-            parent: shape.parent(),
-            key: shape.key(word, buffer),
+            parent: self.shape().parent(),
+            key: self.key(buffer),
+            hash: self.origin().hash,
         }
     }
+}
 
-    #[inline]
-    pub(super) fn place(self) -> &'a AtomicU64 {
-        &self.header().place
-    }
-
-    #[inline]
-    pub(super) fn coverer(self) -> &'a AtomicU32 {
-        &self.header().coverer
+impl Anchor {
+    #[inline(always)]
+    pub(crate) fn origin(&self) -> Origin {
+        Origin {
+            hash: self.hash,
+            position: self.position,
+        }
     }
 }

@@ -11,17 +11,19 @@ use std::ops::{Deref, DerefMut};
 use std::task::Waker;
 
 use super::Table;
-use super::grant::{Asker, Manner, Refusal, Verdict, screen};
+use super::address::Address;
+use super::grant::{Access, Asker, Manner, Refusal, Verdict, screen};
+use super::hot::drain;
 use super::local::Local;
-use super::node::Address;
+use super::name::SlotId;
 use super::queue::{Entrant, Queue};
-use super::slot::{Slot, SlotId};
-use super::word::{Change, Word};
+use super::slot::Slot;
+use super::word::{Change, Counts, Word};
 use crate::error::Error;
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{Map, MutexGuard, shrink};
+use crate::sync::{Glance, Map, MutexGuard, Sight, shrink};
 
 /// Who a transaction is. Of two transactions, the lesser is the older.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -168,6 +170,7 @@ pub(crate) struct Latched<'a, P> {
     pub table: &'a Table<P>,
     waits: MutexGuard<'a, Waits<P>>,
     pub local: &'a mut Local,
+    glance: Glance,
 }
 
 impl<P> Deref for Latched<'_, P> {
@@ -191,6 +194,7 @@ impl<P> Table<P> {
             table: self,
             waits: self.waits.lock(),
             local,
+            glance: Glance::new(),
         }
     }
 
@@ -198,7 +202,7 @@ impl<P> Table<P> {
     pub(crate) fn with_latch<R>(&self, work: impl FnOnce(&mut Latched<'_, P>) -> R) -> R {
         let mut local = Local::default();
         let result = work(&mut self.latch(&mut local));
-        local.clear(self.reclaimer());
+        self.dismiss(local);
         result
     }
 }
@@ -230,13 +234,43 @@ impl<'a, P> Latched<'a, P> {
         }
     }
 
-    /// The parts held in cells, as far as they matter beside the queue's counted holders.
-    fn in_cells(&self, slot: Slot<'_>, word: Word) -> u8 {
-        if word.has_cells() {
-            self.table.cells.scan(slot.id(), Mode::S).parts()
-        } else {
-            0
+    fn access(&mut self) -> Access<'_, '_, P> {
+        self.table.access(self.local, Sight::of(&self.glance))
+    }
+
+    /// The slot of a resource that has one, and the word that it was found with.
+    fn find(&mut self, address: Address<'_>) -> Option<(Slot<'a>, Word)> {
+        let mut access = self.access();
+        let name = access.resolve(address)?;
+        let (slot, word) = access.find_shared(name)?;
+        // SAFETY: it is used only while `self` and its glance last (S3).
+        Some((unsafe { slot.id().get() }, word))
+    }
+
+    /// The holders of a resource in the table, and its slot.
+    pub(crate) fn holders(&mut self, address: Address<'_>) -> (Counts, Option<SlotId>) {
+        match self.find(address) {
+            Some((slot, word)) => (self.holders_of(slot, word), Some(slot.id())),
+            None => (Counts::default(), None),
         }
+    }
+
+    /// The holders of a slot that has a queue.
+    pub(crate) fn queued_holders(&self, slot: SlotId) -> Counts {
+        self.holders_of(self.slot(slot), self.slot(slot).load(SeqCst))
+    }
+
+    fn holders_of(&self, slot: Slot<'_>, word: Word) -> Counts {
+        let queue = self.queues.get(&slot.id());
+        let mut counts = queue.map_or_else(|| word.widened().1, |queue| queue.counts.clone());
+        for (readers, writers) in slot
+            .anchor()
+            .iter()
+            .flat_map(|anchor| anchor.cells.counts())
+        {
+            counts.add_intentions(readers, writers);
+        }
+        counts
     }
 
     pub(super) fn attempt(
@@ -246,7 +280,7 @@ impl<'a, P> Latched<'a, P> {
         change: Change,
         asker: &mut Asker<'_, '_, P>,
     ) -> Verdict {
-        self.widen(slot, |word| screen(slot, found, word, change, asker))?;
+        self.widen(slot, |word| screen(slot, found, word, change, asker.manner))?;
         let id = slot.id();
         if asker.manner == Manner::Forced {
             slot.update(|word| word.closed_for(change.to));
@@ -266,7 +300,7 @@ impl<'a, P> Latched<'a, P> {
         let in_cells = if change.to.compatible(Mode::IX) {
             0
         } else {
-            self.in_cells(slot, word)
+            slot.in_cells(word).parts()
         };
         let queue = self.queue(id);
         let (before, ahead) = match asker.manner {
@@ -275,7 +309,7 @@ impl<'a, P> Latched<'a, P> {
             _ => queue.place_for(change.from),
         };
         let barred = queue.barred
-            && asker.manner == Manner::Fair
+            && matches!(asker.manner, Manner::Fair | Manner::Polite)
             && change.from == Mode::N
             && change.to.node() != Mode::N;
         if !barred
@@ -294,8 +328,9 @@ impl<'a, P> Latched<'a, P> {
             self.settle(id);
             return Err(Some(Refusal::Conflict));
         };
+        let cache = waiter.who.cache;
         if barred {
-            queue.held_back.insert(asker.cache);
+            queue.held_back.insert(cache);
             waiter.spot = Spot::MetaLock {
                 slot: id,
                 to: change.to,
@@ -311,7 +346,7 @@ impl<'a, P> Latched<'a, P> {
             self.rank(
                 id,
                 Entrant {
-                    cache: asker.cache,
+                    cache,
                     from: change.from,
                     to: change.to,
                 },
@@ -319,7 +354,7 @@ impl<'a, P> Latched<'a, P> {
             );
         }
         (ticket.on_wait)(self);
-        Err(Some(Refusal::Queued(id)))
+        Err(Some(Refusal::Queued))
     }
 
     /// Files a waiter's record. One that waits for budget needs nothing more.
@@ -371,23 +406,24 @@ impl<'a, P> Latched<'a, P> {
         waiter.outcome = Some(outcome);
         if let Some(waker) = waiter.waker.take() {
             waits.counts.wakeups += 1;
-            self.local.wakes.push(waker);
+            self.local.wake(waker);
         }
     }
 
-    /// Grants all that the queue rules now allow on a slot, if it has a queue.
-    pub(super) fn regrant(&mut self, id: SlotId) {
+    /// Grants all that the queue rules now allow on a slot. Returns false if it has no queue.
+    pub(super) fn regrant(&mut self, id: SlotId) -> bool {
         let Some(queue) = self.queues.get(&id) else {
-            return;
+            return false;
         };
         if !queue.order.is_empty() && queue.frozen == 0 {
             let slot = self.slot(id);
-            let in_cells = self.in_cells(slot, slot.load(SeqCst));
+            let in_cells = slot.in_cells(slot.load(SeqCst)).parts();
             for cache in self.queue(id).grant(in_cells) {
                 self.notify(cache, Outcome::Granted);
             }
         }
         self.settle(id);
+        true
     }
 
     /// Gives the word its counters back once nobody waits and they fit.
@@ -397,6 +433,7 @@ impl<'a, P> Latched<'a, P> {
         if !queue.is_idle() {
             return;
         }
+        drain(slot);
         let word = slot.update(|word| {
             word.narrowed(&queue.counts)
                 .unwrap_or(word.with_waiters(false))
@@ -405,21 +442,12 @@ impl<'a, P> Latched<'a, P> {
             self.queues.remove(&id);
             shrink(&mut self.queues);
         }
-        if word.is_dead() {
-            // SAFETY: this thread made the word dead (S1).
-            self.table
-                .buckets
-                .remove(self.local, unsafe { id.into_owned() }, word);
-        }
+        self.access().bury_if_dead(slot, word);
     }
 
     pub(super) fn open(&mut self, slot: Slot<'_>) {
-        if self
-            .queues
-            .get(&slot.id())
-            .is_some_and(|queue| queue.counts.others(Mode::N) & Mode::IX.conflicts() == 0)
-        {
-            slot.update(|word| word.opened().unwrap_or(word));
+        if let Some(queue) = self.queues.get(&slot.id()) {
+            slot.update(|word| word.opened(&queue.counts).unwrap_or(word));
         }
     }
 
@@ -436,7 +464,7 @@ impl<'a, P> Latched<'a, P> {
 
     /// Grants no waiter of a resource until `thaw`, if it has a queue.
     pub(crate) fn freeze(&mut self, address: Address<'_>) -> Option<SlotId> {
-        let slot = self.table.slot_of(address)?;
+        let slot = self.find(address)?.0.id();
         self.queues.get_mut(&slot)?.frozen += 1;
         Some(slot)
     }
@@ -448,15 +476,12 @@ impl<'a, P> Latched<'a, P> {
 
     /// Meta-locks a resource that has a slot.
     pub(crate) fn bar(&mut self, address: Address<'_>) {
-        let table = self.table;
-        let guard = table.reclaimer().enter();
-        let Some((slot, found)) = table.buckets.find(address.name(), address.hash(), &guard) else {
+        let Some((slot, found)) = self.find(address) else {
             return;
         };
-        let stranger: Asker<'_, '_, P> = Asker::new(0, Manner::Forced);
         if self
             .widen(slot, |word| {
-                screen(slot, Some(found), word, Change::PIN, &stranger)
+                screen(slot, Some(found), word, Change::PIN, Manner::Forced)
             })
             .is_ok()
             && !std::mem::replace(&mut self.queue(slot.id()).barred, true)

@@ -2,23 +2,23 @@
 //!
 //! | Bits  | Field       | Meaning |
 //! |-------|-------------|---------|
-//! | 0–5   | IS          | holders of each part; a SIX holder counts in both IX and S |
-//! | 6–11  | IX          | |
-//! | 12–18 | S           | |
-//! | 19    | U           | |
-//! | 20    | X           | |
-//! | 21–25 | gap S       | |
-//! | 26    | gap X       | |
-//! | 27–33 | pins        | caches that keep the slot's address between transactions |
-//! | 34    | `WIDE`      | the counters are zero here and live in a queue, under the wait latch |
-//! | 35    | `WAITERS`   | the queue is in use; implies `WIDE`, excludes `OPEN` |
-//! | 36    | `COVERED`   | one cache notes the locks below privately; excludes `OPEN` |
-//! | 37    | `TENTATIVE` | linked away from home and not yet known to be the only slot for its key |
-//! | 38    | `OPEN`      | intention locks may be taken in cells; implies `CELLS`, excludes S, U and X |
-//! | 39    | `CELLS`     | some cell may hold an intention lock |
-//! | 40–63 | generation  | advances whenever the slot is reused or opened |
+//! | 0–9   | IS          | holders of each part; a SIX holder counts in both IX and S |
+//! | 10–19 | IX          | |
+//! | 20–29 | S           | |
+//! | 30    | U           | |
+//! | 31    | X           | |
+//! | 32–37 | gap S       | |
+//! | 38    | gap X       | |
+//! | 39–42 | pins        | one for all bound handles, and one for each thread that binds or reads the cells |
+//! | 43    | `WIDE`      | the counters are zero here and live in a queue, under the wait latch |
+//! | 44    | `WAITERS`   | the queue is in use; implies `WIDE`, excludes `OPEN` |
+//! | 45    | `COVERED`   | a holder notes the locks below privately, or the last holder did; excludes `CELLS` |
+//! | 46    | `TENTATIVE` | linked away from home and not yet known to be the only slot for its name |
+//! | 47    | `OPEN`      | intention locks may be taken in cells; implies `CELLS`, excludes S, U and X |
+//! | 48    | `CELLS`     | some cell may hold an intention lock |
+//! | 49–63 | generation  | advances after each life that ends in this word |
 //!
-//! A word with no counter, `WIDE` or `TENTATIVE` is *dead*, and only its slot's owner writes it.
+//! A word with no counter, `WIDE`, `TENTATIVE` or `CELLS` is *dead*, and only its slot's owner writes it.
 
 use crate::mode::{Mode, part};
 use crate::sync::SMALL;
@@ -29,7 +29,7 @@ const PIN: usize = part::COUNT;
 const WIDTHS: [u32; FIELDS] = if SMALL {
     [1, 1, 1, 1, 1, 1, 1, 2]
 } else {
-    [6, 6, 7, 1, 1, 5, 1, 7]
+    [10, 10, 10, 1, 1, 6, 1, 4]
 };
 
 const SHIFTS: [u32; FIELDS] = {
@@ -80,13 +80,16 @@ const COUNTERS: u64 = spread(u8::MAX, true);
 /// The bit above each field, into which it would carry.
 const CARRIES: u64 = (spread(u8::MAX, false) & !1) | (COUNTERS + 1);
 
-const WIDE: u64 = 1 << 34;
-const WAITERS: u64 = 1 << 35;
-const COVERED: u64 = 1 << 36;
-const TENTATIVE: u64 = 1 << 37;
-const OPEN: u64 = 1 << 38;
-const CELLS: u64 = 1 << 39;
-const GENERATION: u64 = 1 << 40;
+/// The highest bit of each intention counter.
+const CROWDS: u64 = 1 << (SHIFTS[1] - 1) | 1 << (SHIFTS[2] - 1);
+
+const WIDE: u64 = 1 << 43;
+const WAITERS: u64 = 1 << 44;
+const COVERED: u64 = 1 << 45;
+const TENTATIVE: u64 = 1 << 46;
+const OPEN: u64 = 1 << 47;
+const CELLS: u64 = 1 << 48;
+const GENERATION: u64 = 1 << 49;
 const LAST_GENERATION: u64 = if SMALL { 5 } else { u64::MAX / GENERATION };
 
 /// A change to the counters: one holder goes from a mode to another, and pins come or go.
@@ -113,32 +116,37 @@ impl Change {
     pub(crate) fn mode(from: Mode, to: Mode) -> Change {
         Change { from, to, pins: 0 }
     }
+
+    #[inline(always)]
+    fn added(self) -> u64 {
+        UNITS[self.to.code()] + (u64::from(self.pins > 0) << SHIFTS[PIN])
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Word(pub(super) u64);
 
 impl Word {
-    pub(super) const NEW: Word = Word(0);
-
     #[inline]
     pub(super) fn is_dead(self) -> bool {
-        self.0 & (COUNTERS | WIDE | TENTATIVE) == 0
+        self.0 & (COUNTERS | WIDE | TENTATIVE | CELLS) == 0
     }
 
     #[inline]
-    pub(crate) fn is_wide(self) -> bool {
+    pub(super) fn is_wide(self) -> bool {
         self.0 & WIDE != 0
     }
 
+    /// Whether the flag is set, which is all that an idle cover is.
     #[inline]
-    pub(crate) fn has_waiters(self) -> bool {
-        self.0 & WAITERS != 0
+    pub(super) fn is_flagged_covered(self) -> bool {
+        self.0 & COVERED != 0
     }
 
+    /// Whether a holder may have notes below.
     #[inline]
-    pub(crate) fn is_covered(self) -> bool {
-        self.0 & COVERED != 0
+    pub(super) fn is_covered(self) -> bool {
+        self.is_flagged_covered() && !self.is_sole(Mode::N)
     }
 
     #[inline]
@@ -147,7 +155,7 @@ impl Word {
     }
 
     #[inline]
-    pub(crate) fn is_open(self) -> bool {
+    pub(super) fn is_open(self) -> bool {
         self.0 & OPEN != 0
     }
 
@@ -156,16 +164,16 @@ impl Word {
         self.0 & CELLS != 0
     }
 
-    /// Whether both words belong to one life of the slot, with no opening between them.
+    /// Whether an intention counter is half full.
     #[inline]
-    pub(super) fn same_generation(self, other: Word) -> bool {
-        self.0 / GENERATION == other.0 / GENERATION
+    pub(super) fn is_crowded(self) -> bool {
+        self.0 & (CROWDS | WIDE) != 0
     }
 
-    /// Whether the generation can advance no further. It never wraps: the slot is retired instead.
+    /// Whether no life of the slot ended in its word between the two.
     #[inline]
-    pub(super) fn is_worn_out(self) -> bool {
-        self.0 / GENERATION >= LAST_GENERATION
+    pub(super) fn same_generation(self, other: Word) -> bool {
+        (self.0 ^ other.0) < GENERATION
     }
 
     /// Whether `mode` is compatible with the counted holders other than one that holds `own`.
@@ -180,17 +188,16 @@ impl Word {
         self.0 & (HOLDERS | WIDE) == UNITS[own.code()]
     }
 
-    /// Whether the word would be dead, with no flag to see to, once a holder of `own` left.
-    #[inline]
-    pub(super) fn is_last(self, own: Mode) -> bool {
-        self.0 % GENERATION == UNITS[own.code()]
+    /// Whether it has no holder and only the one pin of its handles, if it has any of those.
+    pub(super) fn is_kept_only_by_handles(self, has_handles: bool) -> bool {
+        has_handles && self.0 & (COUNTERS | WIDE) == Change::PIN.added()
     }
 
-    /// The next life of a dead slot, with its first holder.
-    #[inline]
+    /// The first word of a slot's next life.
+    #[inline(always)]
     #[must_use]
-    pub(super) fn reborn(self, mode: Mode) -> Word {
-        Word(self.killed().0 + GENERATION + UNITS[mode.code()])
+    pub(super) fn reborn(self, first: Change) -> Word {
+        Word(self.killed().0 + first.added())
     }
 
     #[inline]
@@ -199,11 +206,11 @@ impl Word {
         Word(self.0 & !(GENERATION - 1))
     }
 
-    /// A word that has no holder, with one.
+    /// The dead word of the next generation. There is none after the last, so it never wraps.
     #[inline]
     #[must_use]
-    pub(super) fn with_first(self, mode: Mode) -> Word {
-        Word(self.0 + UNITS[mode.code()])
+    pub(super) fn advanced(self) -> Option<Word> {
+        (self.0 / GENERATION < LAST_GENERATION).then(|| Word(self.killed().0 + GENERATION))
     }
 
     /// The word after a holder has left, unless it is wide.
@@ -213,15 +220,33 @@ impl Word {
         (!self.is_wide()).then(|| Word(self.0 - UNITS[mode.code()]))
     }
 
-    /// A word that is not wide after `change`, or `None` when a counter is full.
+    /// The word after a grant that its counters alone decide.
+    #[inline(always)]
+    #[must_use]
+    pub(super) fn granted(self, change: Change) -> Option<Word> {
+        let is_plain = self.0 & (WIDE | COVERED | CELLS) == 0;
+        (is_plain && self.admits(change.from, change.to)).then(|| self.counted(change))?
+    }
+
+    /// A word that is not wide after `change`, or `None` when a counter is full. A first holder ends
+    /// an idle cover.
     #[inline]
     #[must_use]
     pub(super) fn changed(self, change: Change) -> Option<Word> {
-        let pin = |wanted| u64::from(wanted) << SHIFTS[PIN];
-        let less = self.0 - UNITS[change.from.code()] - pin(change.pins < 0);
-        let more = UNITS[change.to.code()] + pin(change.pins > 0);
+        let covered = self.is_covered() || (self.is_flagged_covered() && change.to == Mode::N);
+        Some(
+            self.counted(change)?
+                .closed_for(change.to)
+                .with_cover(covered),
+        )
+    }
+
+    #[inline(always)]
+    fn counted(self, change: Change) -> Option<Word> {
+        let less = self.0 - UNITS[change.from.code()] - (u64::from(change.pins < 0) << SHIFTS[PIN]);
+        let more = change.added();
         let sum = less + more;
-        ((sum ^ less ^ more) & CARRIES == 0).then_some(Word(sum).closed_for(change.to))
+        ((sum ^ less ^ more) & CARRIES == 0).then_some(Word(sum))
     }
 
     #[inline]
@@ -265,20 +290,21 @@ impl Word {
         self.with(CELLS, false)
     }
 
-    /// The word open to cells, if its flags allow. The new generation fails any CAS that relies
-    /// on an earlier scan of the cells.
+    /// The word open to cells, if its flags and the counters given allow. The opener's handle has
+    /// one pin, and any other may be that of a thread which relies on the cells staying as they are.
     #[must_use]
-    pub(super) fn opened(self) -> Option<Word> {
-        (self.0 & (OPEN | WAITERS | COVERED) == 0 && !self.is_worn_out())
-            .then(|| Word(self.0 + GENERATION).with(OPEN | CELLS, true))
+    pub(super) fn opened(self, counts: &Counts) -> Option<Word> {
+        let is_weak = counts.others(Mode::N) & Mode::IX.conflicts() == 0;
+        (self.0 & (OPEN | WAITERS | COVERED) == 0 && is_weak && counts.0[PIN] == 1)
+            .then(|| self.with(OPEN | CELLS, true))
     }
 
-    /// Moves the counters out of the word.
+    /// Moves the counters out of the word, and ends an idle cover.
     #[must_use]
     pub(super) fn widened(self) -> (Word, Counts) {
         let count = |field: usize| (self.0 >> SHIFTS[field]) % (1 << WIDTHS[field]);
         (
-            Word(self.0 & !COUNTERS | WIDE),
+            Word(self.0 & !COUNTERS | WIDE).with_cover(self.is_covered()),
             Counts(std::array::from_fn(count)),
         )
     }
@@ -305,6 +331,12 @@ impl Counts {
                 - u64::from(change.from.parts() >> field & 1);
         }
         self.0[PIN] = self.0[PIN].wrapping_add_signed(change.pins.into());
+    }
+
+    /// Adds the holders that are in cells.
+    pub(super) fn add_intentions(&mut self, readers: u64, writers: u64) {
+        self.0[part::IS.ilog2() as usize] += readers;
+        self.0[part::IX.ilog2() as usize] += writers;
     }
 
     /// The parts held by anyone other than one holder of `own`.

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::Transaction;
+use super::{Start, Transaction};
 use crate::cache::{Goal, Kind, Lowering, Mark, Stuck, alert};
 use crate::config::Wait;
 use crate::deadlock;
@@ -13,7 +13,7 @@ use crate::manager::Core;
 use crate::mode::Mode;
 use crate::resource::Lockable;
 use crate::sync::Ordering::Relaxed;
-use crate::table::{Address, Identity, Outcome};
+use crate::table::{Address, Identity, Outcome, Room};
 use crate::transfer::Original;
 
 /// A point in a transaction to which its locks can be [rolled back](Transaction::rollback).
@@ -90,7 +90,7 @@ impl Transaction {
     /// or a lock below needs a stronger intention lock. [`Error::Exhausted`] if the locks to publish
     /// do not fit the budget, and [`Error::NotesDropped`] if they were forgotten.
     pub fn downgrade(&mut self, resource: impl Lockable, mode: Mode) -> Result<()> {
-        self.lower(resource.address(), Lowering::To(mode))
+        self.lower(Room::default().of(&resource), Lowering::To(mode))
     }
 
     /// Releases the short part of the lock on one resource, and keeps the long part.
@@ -98,7 +98,7 @@ impl Transaction {
     /// # Errors
     /// As [`downgrade`](Self::downgrade).
     pub fn unlock_short(&mut self, resource: impl Lockable) -> Result<()> {
-        self.lower(resource.address(), Lowering::WithoutShort)
+        self.lower(Room::default().of(&resource), Lowering::WithoutShort)
     }
 
     /// Releases every [short](crate::Request::short) lock and short intention lock.
@@ -106,7 +106,7 @@ impl Transaction {
     /// Long locks that a short coarse lock implied are published. If they do not fit the budget,
     /// the coarse lock stays instead, as an escalation.
     pub fn release_short(&mut self) {
-        self.release(|held| {
+        self.release_or_retain(|held| {
             held.release_short();
             held.tidy();
         });
@@ -144,7 +144,7 @@ impl Transaction {
     ) -> Result<()> {
         self.recover();
         self.seat.core.transfer(
-            (from.address(), to.address()),
+            (Room::default().of(&from), Room::default().of(&to)),
             &map,
             Original::removed_if(remove),
             Some(self.cache()),
@@ -183,7 +183,7 @@ impl Transaction {
     /// # Errors
     /// [`Error::Misuse`] if the savepoint is not a live one of this transaction.
     pub fn rollback(&mut self, savepoint: &Savepoint) -> Result<()> {
-        self.release(|held| held.rollback(&savepoint.0).then(|| held.tidy()))
+        self.release_or_retain(|held| held.rollback(&savepoint.0).then(|| held.tidy()))
             .ok_or(Error::misuse(None, Misuse::UnknownSavepoint))?;
         if self.cache().doom().is_some() {
             let core: &Core = &self.seat.core;
@@ -238,7 +238,11 @@ impl Transaction {
     /// # Errors
     /// As [`lock_with`](Self::lock_with).
     pub fn escalate_with(&mut self, resource: impl Lockable, wait: Wait) -> Result<()> {
-        self.block(&escalation(resource.address()), wait)
+        self.block(
+            &escalation(Room::default().of(&resource)),
+            wait,
+            Start::NotMade,
+        )
     }
 
     /// As [`escalate_with`](Self::escalate_with), but suspends the task. Dropping the future cancels it.
@@ -246,7 +250,9 @@ impl Transaction {
     /// # Errors
     /// As [`lock_with`](Self::lock_with).
     pub async fn escalate_async(&mut self, resource: impl Lockable, wait: Wait) -> Result<()> {
-        self.suspend(escalation(resource.address()), wait).await
+        let mut room = Room::default();
+        self.suspend(escalation(room.of(&resource)), wait, Start::NotMade)
+            .await
     }
 
     /// Undoes an escalation, explicit or by policy, and publishes the locks noted below it.
@@ -258,6 +264,6 @@ impl Transaction {
     /// [`Error::Exhausted`] if the locks do not fit the budget, and [`Error::NotesDropped`] if they
     /// passed the [note limit](crate::Builder::note_limit).
     pub fn deescalate(&mut self, resource: impl Lockable) -> Result<()> {
-        self.lower(resource.address(), Lowering::Deescalated)
+        self.lower(Room::default().of(&resource), Lowering::Deescalated)
     }
 }

@@ -13,13 +13,13 @@ use operation::Operation;
 use crate::cache::{Cache, Goal, Held, Kind, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
-use crate::key::{Key, Repr};
+use crate::key::Raw;
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::Taken;
-use crate::table::{Address, Node};
+use crate::sync::{Glance, Sight, Taken};
+use crate::table::{Address, Node, Room};
 
 /// The holder of a set of locks. Dropping it releases them all, also during a panic.
 ///
@@ -37,6 +37,16 @@ pub struct Transaction {
     priority: i32,
     /// Set while a request is in progress, and after its future was forgotten.
     unfinished: bool,
+}
+
+/// How far a request's first attempt came.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Start {
+    Granted,
+    /// The request is in progress.
+    Blocked,
+    /// Something must be seen to first.
+    NotMade,
 }
 
 impl Request {
@@ -135,66 +145,88 @@ impl Transaction {
         resource: impl Lockable,
         request: impl Into<Request>,
     ) -> Result<()> {
-        let address = resource.address();
+        let mut room = Room::default();
+        let address = room.of(&resource);
         let request = request.into();
-        if self.lock_fresh(address, request) {
-            Ok(())
-        } else {
-            self.block(&request.goal(address), request.wait)
+        match self.start(address, request) {
+            Start::Granted => Ok(()),
+            start => self.block(&request.goal(address), request.wait, start),
         }
     }
 
-    /// The fast path. A request that is unfinished has stopped the run, so it needs no check.
+    /// Makes the first attempt. The usual kinds of request have it compiled for themselves, with
+    /// their arguments in registers.
     #[inline(always)]
-    fn lock_fresh(&mut self, address: Address<'_>, request: Request) -> bool {
-        match (address.parent, address.key.0) {
-            _ if request.short || address.claimed_for(request.mode).is_some() => false,
-            (Some(parent), Repr::Natural(number)) => self.lock_number(parent, number, request.mode),
-            (Some(parent), Repr::Bytes(bytes)) => self.lock_bytes(parent, bytes, request.mode),
-            _ => false,
+    fn start(&mut self, address: Address<'_>, request: Request) -> Start {
+        let usual = address
+            .parent_node()
+            .filter(|_| address.node.is_none() && !request.short);
+        match (usual, address.key) {
+            (Some(parent), Raw::Natural(number)) => {
+                self.start_on_number(parent, number, request.mode)
+            }
+            (Some(parent), Raw::Bytes(bytes)) => self.start_on_bytes(parent, bytes, request.mode),
+            _ => self.start_on_any(&address, request.mode, request.short),
         }
     }
 
-    #[inline(always)]
-    fn lock_number(&mut self, parent: &Node, number: u64, mode: Mode) -> bool {
-        let Seat { core, owner } = &mut *self.seat;
-        owner.extend_run(&core.env, parent, Key(Repr::Natural(number)), mode)
-            || self.begin_with_number(parent, number, mode)
+    #[inline(never)]
+    fn start_on_number(&mut self, parent: &Node, number: u64, mode: Mode) -> Start {
+        self.attempt(parent.address_of(Raw::Natural(number)), mode, false)
     }
 
     #[inline(never)]
-    fn begin_with_number(&mut self, parent: &Node, number: u64, mode: Mode) -> bool {
-        self.take_kept_path(parent, Key(Repr::Natural(number)), mode)
+    fn start_on_bytes(&mut self, parent: &Node, bytes: &[u8], mode: Mode) -> Start {
+        self.attempt(parent.address_of(Raw::Bytes(bytes)), mode, false)
     }
 
     #[inline(never)]
-    fn lock_bytes(&mut self, parent: &Node, bytes: &[u8], mode: Mode) -> bool {
-        let key = Key(Repr::Bytes(bytes));
-        let Seat { core, owner }: &mut Seat = &mut self.seat;
-        owner.extend_run(&core.env, parent, key, mode) || self.take_kept_path(parent, key, mode)
+    fn start_on_any(&mut self, address: &Address<'_>, mode: Mode, short: bool) -> Start {
+        self.attempt(*address, mode, short)
     }
 
     #[inline(always)]
-    fn take_kept_path(&mut self, parent: &Node, key: Key<'_>, mode: Mode) -> bool {
+    fn attempt(&mut self, address: Address<'_>, mode: Mode, short: bool) -> Start {
         let Seat { core, owner } = &mut *self.seat;
-        owner.cache().log.len() == 0
-            && owner.enter_unsettled(
-                &core.env,
-                #[inline(always)]
-                |held| held.take_kept_path(parent, key, mode),
-            )
+        if self.unfinished || owner.cache().is_alerted(u32::MAX) || core.fault(address).is_some() {
+            return Start::NotMade;
+        }
+        let granted = owner.enter(
+            &core.env,
+            #[inline(always)]
+            |held| held.lock_at_once(address, mode, short),
+        );
+        if granted {
+            return Start::Granted;
+        }
+        self.unfinished = true;
+        Start::Blocked
+    }
+
+    /// The operation that carries on from a first attempt.
+    fn operation(
+        &mut self,
+        address: Address<'_>,
+        wait: Wait,
+        start: Start,
+    ) -> Result<Operation<'_>> {
+        if start == Start::NotMade {
+            self.seat.core.check(address)?;
+            self.recover();
+        }
+        Ok(Operation::new(self, wait))
     }
 
     #[inline(never)]
-    fn block(&mut self, goal: &Goal<'_>, wait: Wait) -> Result<()> {
-        self.seat.core.check(goal.address)?;
-        Operation::new(self, wait).block(goal, true)
+    fn block(&mut self, goal: &Goal<'_>, wait: Wait, start: Start) -> Result<()> {
+        self.operation(goal.address, wait, start)?
+            .block(*goal, true)
     }
 
-    async fn suspend(&mut self, goal: Goal<'_>, wait: Wait) -> Result<()> {
-        self.seat.core.check(goal.address)?;
-
-        Operation::new(self, wait).suspend(goal, true).await
+    async fn suspend(&mut self, goal: Goal<'_>, wait: Wait, start: Start) -> Result<()> {
+        self.operation(goal.address, wait, start)?
+            .suspend(goal, true)
+            .await
     }
 
     /// As [`lock_with`](Self::lock_with), but suspends the task. It works on any runtime.
@@ -224,12 +256,15 @@ impl Transaction {
         resource: impl Lockable,
         request: impl Into<Request>,
     ) -> Result<()> {
-        let address = resource.address();
+        let mut room = Room::default();
+        let address = room.of(&resource);
         let request = request.into();
-        if self.lock_fresh(address, request) {
-            Ok(())
-        } else {
-            self.suspend(request.goal(address), request.wait).await
+        match self.start(address, request) {
+            Start::Granted => Ok(()),
+            start => {
+                self.suspend(request.goal(address), request.wait, start)
+                    .await
+            }
         }
     }
 
@@ -257,12 +292,13 @@ impl Transaction {
         wait: Wait,
     ) -> Result<()> {
         let locks: Vec<_> = locks.into_iter().collect();
-        let goals = self.plan(&locks)?;
+        let mut room = Room::default();
+        let goals = self.plan(&locks, &mut room)?;
         let mut operation = Operation::new(self, wait);
         goals
             .iter()
             .enumerate()
-            .try_for_each(|(turn, goal)| operation.block(goal, turn + 1 == goals.len()))
+            .try_for_each(|(turn, &goal)| operation.block(goal, turn + 1 == goals.len()))
     }
 
     /// As [`lock_all`](Self::lock_all), but suspends the task. Dropping the future undoes the whole batch.
@@ -275,7 +311,8 @@ impl Transaction {
         wait: Wait,
     ) -> Result<()> {
         let locks: Vec<_> = locks.into_iter().collect();
-        let goals = self.plan(&locks)?;
+        let mut room = Room::default();
+        let goals = self.plan(&locks, &mut room)?;
         let mut operation = Operation::new(self, wait);
         for (turn, &goal) in goals.iter().enumerate() {
             operation.suspend(goal, turn + 1 == goals.len()).await?;
@@ -284,11 +321,19 @@ impl Transaction {
     }
 
     /// Checks, orders and prefetches a batch. Of two modes on one resource the stronger goes first.
-    fn plan<'a, R: Lockable>(&self, locks: &'a [(R, Mode)]) -> Result<Vec<Goal<'a>>> {
+    fn plan<'a, 'r, R: Lockable>(
+        &mut self,
+        locks: &'a [(R, Mode)],
+        room: &'r mut Room<'a>,
+    ) -> Result<Vec<Goal<'r>>> {
         const PREFETCHED: usize = 256;
-        let mut goals: Vec<_> = locks
+        let spellings: Vec<_> = locks
             .iter()
-            .map(|(resource, mode)| Request::new(*mode).goal(resource.address()))
+            .map(|(resource, mode)| (resource.spell(room), *mode))
+            .collect();
+        let mut goals: Vec<_> = spellings
+            .into_iter()
+            .map(|(spelling, mode)| Request::new(mode).goal(room.address(spelling)))
             .collect();
         goals
             .iter()
@@ -298,10 +343,12 @@ impl Transaction {
                 .order(b.address)
                 .then(b.mode.code().cmp(&a.mode.code()))
         });
-        goals
-            .iter()
-            .take(PREFETCHED)
-            .for_each(|goal| self.seat.core.env.table.prefetch(goal.address.hash()));
+        self.recover();
+        let table = &self.seat.core.env.table;
+        let glance = Glance::new();
+        for goal in goals.iter().take(PREFETCHED) {
+            table.prefetch(goal.address.hash(table.hashing()), Sight::of(&glance));
+        }
         Ok(goals)
     }
 
@@ -335,12 +382,12 @@ impl Transaction {
 
     /// The mode recorded on the resource itself, as a direct or an intention lock.
     pub fn held(&self, resource: impl Lockable) -> Mode {
-        self.modes(resource.address()).0
+        self.modes(Room::default().of(&resource)).0
     }
 
     /// What the transaction may do with the resource: its own lock, and what its ancestors' imply.
     pub fn effective(&self, resource: impl Lockable) -> Mode {
-        self.modes(resource.address()).1
+        self.modes(Room::default().of(&resource)).1
     }
 
     fn modes(&self, address: Address<'_>) -> (Mode, Mode) {
@@ -377,6 +424,16 @@ impl Transaction {
         result
     }
 
+    /// As `release`, for work that keeps a coarse lock if the notes below it do not fit the budget.
+    fn release_or_retain<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        self.recover();
+        let Seat { core, owner } = &mut *self.seat;
+        if core.env.metered && owner.enter(&core.env, |held| held.may_lack_credit()) {
+            crate::granularity::reclaim_credit(&core.env);
+        }
+        self.release(work)
+    }
+
     /// Undoes a request whose future was forgotten.
     #[inline]
     fn recover(&mut self) {
@@ -390,7 +447,7 @@ impl Transaction {
     fn abandon(&mut self, may_be_waiting: bool) {
         self.unfinished = false;
         let mut waker = None;
-        self.release(|held| {
+        self.release_or_retain(|held| {
             if may_be_waiting {
                 held.resume(&mut waker, Some(Error::Busy));
             }
@@ -405,7 +462,7 @@ impl Drop for Transaction {
     fn drop(&mut self) {
         self.recover();
         let Seat { core, owner } = &mut *self.seat;
-        owner.enter_unsettled(
+        owner.enter(
             &core.env,
             #[inline(always)]
             |held| held.end(),

@@ -13,8 +13,9 @@ use crate::error::{Error, Misuse, Result};
 use crate::granularity;
 use crate::manager::{Core, Seat};
 use crate::mode::{Gap, Mode};
+use crate::path::Path;
 use crate::sync::{Alarm, Parker, SPIN_ROUNDS, snooze};
-use crate::table::{Manner, Node, Refusal, Spot, Ticket};
+use crate::table::{Manner, Refusal, Room, Spot, Ticket};
 use crate::trace::event;
 
 /// How often prevention looks again for a holder that was between the table and its log. Cycle
@@ -46,9 +47,9 @@ impl Wake for Unpark {
 }
 
 impl<'t> Operation<'t> {
+    /// Carries on with the transaction's request in progress, if it has one.
     #[inline]
     pub(super) fn new(txn: &'t mut Transaction, wait: Wait) -> Operation<'t> {
-        txn.recover();
         Operation {
             txn,
             wait,
@@ -61,43 +62,19 @@ impl<'t> Operation<'t> {
         }
     }
 
-    /// Reaches a goal, blocking the thread if need be.
-    #[inline(always)]
-    pub(super) fn block(&mut self, goal: &Goal<'_>, last: bool) -> Result<()> {
-        if self.start(goal, last) {
-            Ok(())
-        } else {
-            self.spin_and_park(*goal)
+    fn turn_to_goal(&mut self, last: bool) {
+        self.last = last;
+        self.heard = false;
+        self.admitted = false;
+        if !std::mem::replace(&mut self.txn.unfinished, true) {
+            let Seat { core, owner } = &mut *self.txn.seat;
+            owner.enter(&core.env, |held| held.begin_request());
         }
     }
 
-    /// Turns to a new goal, and reaches it at once if the cache has a short cut.
-    #[inline(always)]
-    fn start(&mut self, goal: &Goal<'_>, last: bool) -> bool {
-        (self.last, self.heard, self.admitted) = (last, false, false);
-        let Transaction {
-            seat, unfinished, ..
-        } = &mut *self.txn;
-        let Seat { core, owner } = &mut **seat;
-        owner.enter(
-            &core.env,
-            #[inline(always)]
-            |held| {
-                if !std::mem::replace(unfinished, true) {
-                    held.begin_request();
-                }
-                let reached = held.shortcut(goal);
-                if reached && last {
-                    held.commit_request();
-                    *unfinished = false;
-                }
-                reached
-            },
-        )
-    }
-
-    #[inline(never)]
-    fn spin_and_park(&mut self, goal: Goal<'_>) -> Result<()> {
+    /// Reaches a goal, blocking the thread if need be.
+    pub(super) fn block(&mut self, goal: Goal<'_>, last: bool) -> Result<()> {
+        self.turn_to_goal(last);
         if let Poll::Ready(result) = self.poll(goal, None) {
             return result;
         }
@@ -124,9 +101,7 @@ impl<'t> Operation<'t> {
 
     /// Reaches a goal, suspending the task if need be.
     pub(super) async fn suspend(&mut self, goal: Goal<'_>, last: bool) -> Result<()> {
-        if self.start(&goal, last) {
-            return Ok(());
-        }
+        self.turn_to_goal(last);
         let mut alarm = None;
         poll_fn(|context| {
             let poll = self.poll(goal, Some(context.waker()));
@@ -170,11 +145,7 @@ impl<'t> Operation<'t> {
             true => Manner::Admitted,
             false => Manner::Fair,
         };
-        let mut asker = Asker {
-            cache: owner.cache().number,
-            manner,
-            ticket,
-        };
+        let mut asker = Asker { manner, ticket };
 
         let (result, overtook) = owner.enter(&core.env, |held| {
             let result = held.advance(goal, self.heard, &mut asker);
@@ -220,11 +191,15 @@ impl<'t> Operation<'t> {
             } else {
                 None
             };
-            let next = file.as_ref().map_or(goal, |(file, mode)| Goal {
-                address: file.address(),
-                mode: *mode,
-                kind: Kind::Escalate,
-            });
+            let mut room = Room::default();
+            let next = match &file {
+                Some((file, mode)) => Goal {
+                    address: room.at(file),
+                    mode: *mode,
+                    kind: Kind::Escalate,
+                },
+                None => goal,
+            };
             let commit = self.last && file.is_none();
             let result = match (blocked.take(), queueing) {
                 (Some(blocked), _) => Err(blocked),
@@ -235,9 +210,9 @@ impl<'t> Operation<'t> {
             match result {
                 Ok(()) if file.is_some() => {}
                 Ok(()) => return Poll::Ready(Ok(())),
-                Err(Blocked::Refused(Refusal::Queued(_))) => {}
-                Err(Blocked::Refused(Refusal::Covered(slot, coverer))) => {
-                    granularity::push_down(&core.env, slot, coverer, &mut round);
+                Err(Blocked::Refused(Refusal::Queued)) => {}
+                Err(Blocked::Refused(Refusal::Covered(cover))) => {
+                    granularity::push_down(&core.env, cover, &mut round);
                     event!("met a cover", request = goal.address.path());
                 }
                 Err(Blocked::Policy) => {
@@ -278,7 +253,7 @@ impl<'t> Operation<'t> {
     }
 
     /// The immortal transaction escalates every file that it uses, so that it needs no budget.
-    fn file_to_escalate(&mut self, goal: Goal<'_>) -> Option<(Arc<Node>, Mode)> {
+    fn file_to_escalate(&mut self, goal: Goal<'_>) -> Option<(Path, Mode)> {
         let Seat { core, owner } = &mut *self.txn.seat;
         let immortal = owner.cache().is_alerted(alert::IMMORTAL) && self.wait != Wait::Never;
         immortal
@@ -378,6 +353,10 @@ impl<'t> Operation<'t> {
         });
         let mut waker = waker.cloned();
         let Seat { core, owner } = &mut *self.txn.seat;
+        // A grant is handed back if there is no budget for it.
+        if core.env.metered && !self.starved && core.env.budget.free() == 0 {
+            granularity::reclaim_credit(&core.env);
+        }
         let resumed = owner.enter(&core.env, |held| held.resume(&mut waker, give_up));
         self.waiting = matches!(resumed, Resumed::Waiting);
         match resumed {

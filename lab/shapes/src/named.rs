@@ -26,6 +26,7 @@ pub const NAMED: &[Named] = &[
     ("open", 0.7, Shape { open: 500, ..PLAIN }),
     ("long-keys", 1.1, Shape { keys: Keys::Bytes40, ..PLAIN }),
     ("page-handles", 0.2, Shape { pages: Pages::Handles, ..PLAIN }),
+    ("chained-pages", 0.55, Shape { pages: Pages::Chained, ..PLAIN }),
 ];
 
 /// One of [`NAMED`], or a [`mixture`]. It parses from its name.

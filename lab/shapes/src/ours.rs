@@ -48,6 +48,7 @@ impl<K: Key> Manager<K> for Ours {
         match self.pages {
             Pages::None => txn.lock(table.key(&row.key), mode)?,
             Pages::Handles => txn.lock(table.child(row.page()).key(&row.key), mode)?,
+            Pages::Chained => txn.lock(table.key(row.page()).key(&row.key), mode)?,
         }
         Ok(())
     }

@@ -38,6 +38,8 @@ pub enum Pages {
     None,
     /// A handle is made for each request: `table.child(page).key(row)`.
     Handles,
+    /// Pages are named by chained keys: `table.key(page).key(row)`.
+    Chained,
 }
 
 impl Shape {

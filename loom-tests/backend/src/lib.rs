@@ -24,6 +24,8 @@ pub use blocking::{Mutex, MutexGuard, Parker, RwLock, snooze};
 
 pub const SMALL: bool = true;
 pub const REPEATABLE: bool = true;
+/// The clock only counts its readings, so idle caches are swept after a few hundred transactions.
+pub const MILLISECOND: u64 = 4;
 /// Spinning only repeats a refused attempt, and a yield would hide the race with the release.
 pub const SPIN_ROUNDS: u32 = 0;
 
@@ -81,6 +83,18 @@ impl Drop for Guard<'_> {
     fn drop(&mut self) {}
 }
 
+pub struct Glance;
+
+impl Glance {
+    pub fn new() -> Glance {
+        Glance
+    }
+}
+
+impl Drop for Glance {
+    fn drop(&mut self) {}
+}
+
 impl Reclaimer {
     pub fn new(_choice: Reclamation) -> Reclaimer {
         Reclaimer
@@ -90,8 +104,12 @@ impl Reclaimer {
         Guard(PhantomData)
     }
 
-    pub fn retire<T: Send + 'static>(&self, garbage: T) {
+    pub fn retire<T: Send + 'static>(&self, garbage: T, _bytes: usize) {
         run::with(|run| run.garbage.push(Box::new(garbage)));
+    }
+
+    pub fn is_overdue(&self) -> bool {
+        false
     }
 
     pub fn flush(&self) {}

@@ -10,7 +10,7 @@ use super::scan::Scan;
 use crate::config::Request;
 use crate::manager::LockManager;
 use crate::mode::Mode;
-use crate::resource::{Addressed, Resource};
+use crate::resource::Resource;
 use crate::transaction::Transaction;
 
 /// How a scan locks keys that it does not know yet.
@@ -82,7 +82,7 @@ impl<S: Store> Table<S> {
         store: S,
         protocol: Protocol,
     ) -> crate::Result<Table<S>> {
-        locks.core().check(resource.address())?;
+        locks.core().check(resource.0.address())?;
         Ok(Table {
             locks: locks.clone(),
             store,

@@ -1,124 +1,156 @@
-//! How links, buckets and places are laid out in memory.
+//! How links, buckets and arrays of buckets are laid out in memory.
 
-use crate::sync::Ordering::SeqCst;
-use crate::sync::{ADDRESS_BITS, AtomicU64, SMALL};
+use std::marker::PhantomData;
+
+use crate::sync::{ADDRESS_BITS, AtomicU64, Block, SMALL, Sight};
+use crate::table::name::SlotId;
 
 pub(super) const LINKS: usize = if SMALL { 2 } else { 7 };
-/// Levels whose blocks have eight buckets, which saves cache misses. Deeper ones have four, which
-/// saves memory.
-const WIDE_LEVELS: u32 = if SMALL { 0 } else { 3 };
-pub(super) const ADDRESS: u64 = (1 << ADDRESS_BITS) - 8;
-/// One more user of a block, in the bits of `Bucket::next` above the address.
-pub(super) const USER: u64 = 1 << ADDRESS_BITS;
-/// Levels that are chosen by the table's hash. Deeper ones use the strong hash.
-pub(super) const CHEAP_LEVELS: u32 = 6;
-pub(super) const ROUTE_LEVELS: u32 = 19;
+const BUCKET_WORDS: usize = LINKS + 1;
 
-/// A link is `tag << 48 | address | 1`, or even when empty: its `Place` in the root, 0 in a block.
-#[inline]
-pub(super) fn is_taken(link: u64) -> bool {
-    link & 1 != 0
+/// A word of a bucket.
+///
+/// | Bits  | Taken link | Vacant link | Last word |
+/// |-------|------------|-------------|-----------|
+/// | 0     | 1 | 0 | 1 if there is a spill |
+/// | 1     | frozen | frozen | frozen |
+/// | 2     | shared: others may have locked the slot | 0 | moved: the next array has the whole group |
+/// | 3–47  | the slot | a value that the link never had before | the spill |
+/// | 48–63 | the high half of the hash | more of that value | 0 |
+///
+/// A word is zero only until it is first written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Link(pub u64);
+
+impl Link {
+    const TAKEN: u64 = 1;
+    pub(super) const FROZEN: u64 = 2;
+    const SHARED: u64 = 4;
+    pub(super) const MOVED: u64 = 4;
+    /// The difference between one vacant value and the next.
+    pub(super) const VACANCY: u64 = 8;
+    const ADDRESS: u64 = (1 << ADDRESS_BITS) - 8;
+    const TAG: u64 = !0 << ADDRESS_BITS | Link::TAKEN;
+
+    #[inline(always)]
+    pub(super) fn to(address: u64, hash: u32) -> Link {
+        Link(u64::from(hash >> 16) << ADDRESS_BITS | address | Link::TAKEN)
+    }
+
+    #[inline(always)]
+    pub(super) fn has_tag_of(self, hash: u32) -> bool {
+        self.0 & Link::TAG == Link::to(0, hash).0
+    }
+
+    /// The hash's high half, in its place.
+    pub(super) fn high_hash(self) -> u32 {
+        (self.0 >> ADDRESS_BITS << 16) as u32
+    }
+
+    #[inline(always)]
+    pub(super) fn address(self) -> u64 {
+        self.0 & Link::ADDRESS
+    }
+
+    #[inline(always)]
+    pub(super) fn slot(self) -> SlotId {
+        SlotId(self.address())
+    }
+
+    #[inline(always)]
+    pub(super) fn is_taken(self) -> bool {
+        self.0 & Link::TAKEN != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn is_frozen(self) -> bool {
+        self.0 & Link::FROZEN != 0
+    }
+
+    /// Whether it is neither taken nor frozen.
+    #[inline(always)]
+    pub(super) fn is_vacant(self) -> bool {
+        self.0 & (Link::TAKEN | Link::FROZEN) == 0
+    }
+
+    #[inline(always)]
+    pub(super) fn shared(self) -> Link {
+        Link(self.0 | Link::SHARED)
+    }
 }
 
-/// The bits that every link to a slot with this hash has, apart from the address.
-#[inline]
-pub(super) fn tag(hash: u64) -> u64 {
-    hash >> ADDRESS_BITS << ADDRESS_BITS | 1
+/// The link that a name tries first.
+#[inline(always)]
+pub(super) fn home(hash: u32) -> usize {
+    ((hash >> 16) as usize * LINKS) >> 16
 }
 
-#[repr(align(64))]
+/// One cache line.
+#[repr(C)]
 pub(super) struct Bucket {
     pub links: [AtomicU64; LINKS],
-    /// 0, or `users << 48 | block | 1`. The users are links taken or reserved, and blocks below it.
-    /// Whoever takes that number to zero clears the word and retires the block.
-    pub next: AtomicU64,
+    pub spill: AtomicU64,
 }
 
-impl Bucket {
-    #[inline]
-    pub(super) fn has_tag(&self, hash: u64) -> bool {
-        self.links
-            .iter()
-            .any(|link| link.load(SeqCst) & !ADDRESS == tag(hash))
+/// `address | order`, for 2 to the power of `order` buckets after a header of one bucket's size.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Array<'g>(u64, PhantomData<&'g Bucket>);
+
+impl<'g> Array<'g> {
+    fn words(order: u32) -> usize {
+        ((1 << order) + 1) * BUCKET_WORDS
     }
 
-    pub(super) fn new(empty: impl Fn(usize) -> u64) -> Bucket {
-        Bucket {
-            links: std::array::from_fn(|position| AtomicU64::new(empty(position))),
-            next: AtomicU64::new(0),
-        }
-    }
-}
-
-/// # Safety
-/// `next` was read from a bucket at `level` under a guard that is still held, or the caller is a user of the
-/// block or of one below it.
-pub(super) unsafe fn block<'a>(next: u64, level: u32) -> &'a [Bucket] {
-    // SAFETY: a block is retired only after its last user has cleared the pointer to it.
-    unsafe { &*block_at(next, level) }
-}
-
-/// The block that a bucket at `level` points to.
-pub(super) fn block_at(next: u64, level: u32) -> *mut [Bucket] {
-    std::ptr::slice_from_raw_parts_mut(
-        std::ptr::with_exposed_provenance_mut((next & ADDRESS) as usize),
-        fanout(level),
-    )
-}
-
-pub(super) fn fanout(level: u32) -> usize {
-    if level < WIDE_LEVELS { 8 } else { 4 }
-}
-
-/// The bits of a route that the levels before `level` use.
-pub(super) const fn route_bits(level: u32) -> u32 {
-    2 * level
-        + if level < WIDE_LEVELS {
-            level
-        } else {
-            WIDE_LEVELS
-        }
-}
-
-/// Where a slot is linked: `rest << 22 | root << 6 | position << 3 | in a block << 1`. `rest` is
-/// the route to the block, or the version of a root link, which wraps after 2^42 uses of that link.
-#[derive(Clone, Copy)]
-pub(super) struct Place(pub u64);
-
-impl Place {
-    pub(super) const ROOTS: usize = 1 << 16;
-    pub(super) const REST: u32 = 22;
-
-    pub(super) fn new(root: usize, position: usize, route: Option<u64>) -> Place {
-        Place(
-            route.map_or(0, |route| route << Place::REST | 2)
-                | (root as u64) << 6
-                | (position as u64) << 3,
-        )
+    /// A packed array of untouched buckets.
+    pub(super) fn allocate(order: u32) -> u64 {
+        Block::new(Array::words(order), "bucket").into_address() | u64::from(order)
     }
 
-    #[inline]
-    pub(super) fn root(self) -> usize {
-        (self.0 >> 6) as usize % Place::ROOTS
+    /// # Safety
+    /// The value is from `allocate`, and the array was not yet retired when the glance began.
+    #[inline(always)]
+    pub(super) unsafe fn unpack(packed: u64, _sight: Sight<'g>) -> Array<'g> {
+        Array(packed, PhantomData)
     }
 
-    #[inline]
-    pub(super) fn position(self) -> usize {
-        (self.0 >> 3) as usize % 8
+    pub(super) fn packed(self) -> u64 {
+        self.0
     }
 
-    #[inline]
-    pub(super) fn route(self) -> Option<u64> {
-        (self.0 & 2 != 0).then_some(self.0 >> Place::REST)
+    /// # Safety
+    /// No new reader can find the array, and this is called once for it.
+    pub(super) unsafe fn into_block(self) -> Block {
+        // SAFETY: `allocate` gave up this block.
+        unsafe { Block::from_address(self.0 & !31, Array::words(self.order())) }
     }
 
-    #[inline]
-    pub(super) fn next_version(self) -> Place {
-        Place(self.0.wrapping_add(1 << Place::REST))
+    #[inline(always)]
+    pub(super) fn order(self) -> u32 {
+        self.0 as u32 % 32
     }
-}
 
-/// The bucket that a route takes in the block at `level`.
-pub(super) fn turn(route: u64, level: u32) -> usize {
-    (route >> route_bits(level % ROUTE_LEVELS)) as usize & (fanout(level) - 1)
+    #[inline(always)]
+    pub(super) fn len(self) -> usize {
+        1 << self.order()
+    }
+
+    /// The bucket that the low bits of `hash` choose.
+    #[inline(always)]
+    pub(super) fn bucket(self, hash: usize) -> &'g Bucket {
+        let index = 1 + (hash & (self.len() - 1));
+        // SAFETY: the block has that many buckets' worth of words, and lasts for `'g`.
+        unsafe { &*Block::first(self.0 & !31).cast::<Bucket>().add(index) }
+    }
+
+    /// 0, or the packed array that is taking over.
+    pub(super) fn successor(self) -> &'g AtomicU64 {
+        // SAFETY: the header has this word.
+        unsafe { Block::word(self.0 & !31, 0) }
+    }
+
+    /// The groups before this one have all been moved.
+    pub(super) fn cursor(self) -> &'g AtomicU64 {
+        // SAFETY: the header has this word.
+        unsafe { Block::word(self.0 & !31, 1) }
+    }
 }

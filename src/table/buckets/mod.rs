@@ -1,317 +1,185 @@
 //! The lock-free map from names to slots.
 //!
-//! A bucket is one cache line: seven links and a pointer to an overflow block of buckets.
-//! Each root bucket is a shard, a trie that grows and shrinks alone, and nothing ever moves.
+//! A bucket is one cache line: seven links, and a spill for the rare eighth. `resize` keeps the
+//! number of buckets in step with the number of slots. Everything here runs in a glance.
 //!
-//! **Invariant: at most one live, committed slot has a given name.** A name hashes to one *home*
-//! link of its root bucket, and is inserted in one of two ways.
+//! **Invariant: at most one linked, live, committed slot has a given name.** A name hashes to one
+//! *home* link of its bucket, and is inserted in one of two ways.
 //!
-//! - *At home*, with one CAS. The inserter reads the home link empty, finds no live slot for the
-//!   name in the chain, and swaps out the very value it read. An empty root link holds a version,
-//!   so the link was empty all the while.
+//! - *At home*, with one CAS. The inserter reads the home link vacant, finds no live slot for the
+//!   name in the bucket, and swaps out the very value it read. A vacant value never recurs, so the
+//!   link was vacant all the while.
 //! - *Displaced.* The inserter links a tentative slot elsewhere, then must see the home link taken
 //!   and no other live slot for the name, and only then commits. Whoever meets a tentative slot
 //!   for its own name kills it, and never waits for it.
 //!
 //! Two displaced inserters both link before they scan, so one sees the other. A displaced inserter
-//! saw the home link taken either before a home inserter read it empty, and then the home
+//! saw the home link taken either before a home inserter read it vacant, and then the home
 //! inserter's scan sees the displaced link, or after the home CAS, and then it sees that slot.
 //! The argument needs one order of all those accesses, so each is `SeqCst`.
+//!
+//! **Invariant: only its inserter has locked a slot whose link is not marked shared.** Anyone else
+//! marks the link first. So the inserter can release such a slot by taking the link back, with one
+//! CAS and without looking at the word.
 
-mod growth;
 mod layout;
-mod scan;
+mod resize;
+mod search;
+mod spill;
 
-use layout::{
-    ADDRESS, Bucket, CHEAP_LEVELS, LINKS, Place, ROUTE_LEVELS, block, is_taken, route_bits, tag,
-    turn,
-};
-pub(crate) use scan::GROUP;
+use layout::{Array, Bucket, LINKS, Link, home};
+pub(crate) use search::Found;
+use search::{Search, Searcher};
+use spill::{Replaced, Spill, Spilled};
 
 use super::local::Local;
-use super::name::{Hashing, Name};
-use super::slot::{Owned, Slot, SlotId};
-use super::word::Word;
-use crate::mode::Mode;
-use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use super::name::{Hashing, Name, SlotId};
+use super::slot::{Origin, Owned, Slot};
+use super::word::{Change, Word};
+use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{
-    AtomicU64, Guard, Reclaimer, SMALL, fetched_for_writing, label, pause, prefetch_write,
-    seq_cst_point, store_contended,
+    AtomicU64, Glance, Padded, SMALL, Sight, fetched_for_writing, pause, prefetch_write,
+    seq_cst_point,
 };
 
-/// A walk down the chain of buckets in which a name can be linked.
-#[derive(Clone, Copy)]
-struct Walk<'a> {
-    bucket: &'a Bucket,
-    /// The `next` word that leads to the bucket's block, and the block's address.
-    above: Option<(&'a AtomicU64, u64)>,
-    level: u32,
-    route: u64,
-}
-
-/// A live slot, and its word when its name was checked.
-pub(super) type Found<'a> = (Slot<'a>, Word);
+/// Vacant values are leased in ranges of this size.
+const VACANCIES: u64 = Link::VACANCY * if SMALL { 4 } else { 1 << 20 };
 
 pub(super) struct Buckets {
-    roots: Box<[Bucket]>,
+    /// The packed array at which every operation starts.
+    current: AtomicU64,
+    least_order: u32,
     pub hashing: Hashing,
-    pub reclaimer: Reclaimer,
+    counts: Padded<Counts>,
+}
+
+/// What is written now and then, kept off the line that every lock reads.
+#[derive(Default)]
+struct Counts {
+    /// The slots that exist, in pools too.
+    slots: AtomicU64,
+    leases: AtomicU64,
 }
 
 impl Buckets {
-    pub(super) fn new(cores: usize, hashing: Hashing, reclaimer: Reclaimer) -> Buckets {
-        let count = if SMALL {
+    pub(super) fn new(cores: usize, hashing: Hashing) -> Buckets {
+        let least = if SMALL {
             2
         } else {
-            (cores * 128).next_power_of_two().clamp(1024, Place::ROOTS)
+            (cores * 128).next_power_of_two().clamp(1 << 10, 1 << 16)
         };
-        let roots: Box<[_]> = (0..count)
-            .map(|root| Bucket::new(|position| Place::new(root, position, None).0))
-            .collect();
-        label(
-            roots.as_ptr().addr() as u64,
-            size_of_val(&*roots),
-            "root bucket",
-        );
         Buckets {
-            roots,
+            current: AtomicU64::new(Array::allocate(least.ilog2())),
+            least_order: least.ilog2(),
             hashing,
-            reclaimer,
+            counts: Padded::default(),
         }
     }
 
-    /// The root bucket (hash bits 0–15) and home link (bits 16–31). Bits 32–46 begin the route.
-    #[inline]
-    fn home(&self, hash: u64) -> (usize, usize) {
-        (
-            hash as usize & (self.roots.len() - 1),
-            ((hash >> 16) as u16 as usize * LINKS) >> 16,
-        )
-    }
-
-    #[inline]
-    pub(super) fn prefetch(&self, hash: u64) {
-        prefetch_write(&self.roots[self.home(hash).0]);
-    }
-
-    /// False if the root bucket alone shows that no name with this hash is present. Needs no guard.
-    #[inline]
-    pub(super) fn may_contain(&self, hash: u64) -> bool {
-        let bucket = &self.roots[self.home(hash).0];
-        bucket.has_tag(hash) || bucket.next.load(SeqCst) != 0
-    }
-
-    /// Inserts at home if the root bucket alone shows that the name is absent, and with `LEAN`, a
-    /// slot is spare. Needs no guard.
     #[inline(always)]
-    pub(super) fn insert_at_home<const LEAN: bool>(
+    fn current<'g>(&self, sight: Sight<'g>) -> Array<'g> {
+        // SAFETY: an array is retired only once it is replaced. SeqCst pairs with the CAS that does it.
+        unsafe { Array::unpack(self.current.load(SeqCst), sight) }
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(&self, hash: u32, sight: Sight<'_>) {
+        prefetch_write(self.current(sight).bucket(hash as usize));
+    }
+
+    /// The slot that a name seems to have.
+    #[inline]
+    pub(super) fn find<'g>(
         &self,
         local: &mut Local,
         name: Name<'_>,
-        hash: u64,
-        mode: Mode,
-    ) -> Option<SlotId> {
-        let (root, home) = self.home(hash);
-        let bucket = fetched_for_writing(self.roots.get(root)?);
-        let empty = bucket.links[home].load(SeqCst);
+        sight: Sight<'g>,
+    ) -> Option<Found<'g>> {
+        let mut array = self.current(sight);
+        loop {
+            match array
+                .bucket(name.hash as usize)
+                .search(name, Searcher::Reader, &self.hashing)
+            {
+                Search::Found(found) => return Some(found),
+                Search::Absent => return None,
+                Search::Frozen => array = self.forward(local, array, name.hash, sight),
+            }
+        }
+    }
+
+    /// Inserts a slot whose counters are `first`, or finds the one that is there.
+    #[inline(always)]
+    pub(super) fn insert<'g>(
+        &self,
+        local: &mut Local,
+        name: Name<'_>,
+        first: Change,
+        position: u32,
+        sight: Sight<'g>,
+    ) -> Result<SlotId, Found<'g>> {
+        let array = self.current(sight);
+        match self.insert_once(local, array, name, first, position) {
+            Some(outcome) => outcome,
+            None => self.insert_again(local, name, first, position, sight),
+        }
+    }
+
+    /// `None` after a lost race, or in a bucket that is being moved.
+    #[inline(always)]
+    fn insert_once<'g>(
+        &self,
+        local: &mut Local,
+        array: Array<'g>,
+        name: Name<'_>,
+        first: Change,
+        position: u32,
+    ) -> Option<Result<SlotId, Found<'g>>> {
+        let bucket = fetched_for_writing(array.bucket(name.hash as usize));
+        let link = &bucket.links[home(name.hash)];
+        let seen = Link(link.load(SeqCst));
         seq_cst_point();
-        let crowded = is_taken(
-            bucket
-                .links
-                .iter()
-                .chain([&bucket.next])
-                .fold(empty, |all, link| all | link.load(SeqCst)),
-        );
-        if crowded && (is_taken(empty) || self.may_contain(hash)) {
-            return None;
+        match bucket.search(name, Searcher::Inserter(SlotId::NONE), &self.hashing) {
+            Search::Found(found) => return Some(Err(found)),
+            Search::Frozen => return None,
+            Search::Absent => {}
         }
-        let slot = if LEAN {
-            local.take_spare(name)?
-        } else {
-            local.take(name)
-        };
-        self.link(
-            local,
-            slot,
-            hash,
-            (&bucket.links[home], empty, Place(empty)),
-            |dead| dead.reborn(mode),
-        )
-        .map(|(slot, _)| slot)
-    }
-
-    /// Inserts anywhere, unless the name is present or its root bucket suggests so.
-    #[inline(never)]
-    pub(super) fn insert_unless_tagged(
-        &self,
-        local: &mut Local,
-        name: Name<'_>,
-        hash: u64,
-        mode: Mode,
-    ) -> Option<SlotId> {
-        if self.roots[self.home(hash).0].has_tag(hash) {
-            return None;
+        let mut slot = local.take(name);
+        slot.mark(Origin {
+            hash: name.hash,
+            position,
+        });
+        // Relaxed: the owner wrote it last.
+        let word = slot.slot().load(Relaxed).reborn(first);
+        if !seen.is_vacant() {
+            return self.displace(local, bucket, name, slot, word).map(Ok);
         }
-        self.insert(local, name, hash, mode, &self.reclaimer.enter())
-            .ok()
-    }
-
-    /// Brings a named slot to life and swaps it for the value `empty` in a link.
-    #[inline(always)]
-    fn link(
-        &self,
-        local: &mut Local,
-        mut slot: Owned,
-        hash: u64,
-        (link, empty, place): (&AtomicU64, u64, Place),
-        word: impl FnOnce(Word) -> Word,
-    ) -> Option<(SlotId, Word)> {
-        let word = word(slot.word());
-        // Relaxed: `set` publishes it.
-        slot.slot().place().store(place.0, Relaxed);
         slot.set(word);
+        let taken = Link::to(slot.slot().id().0, name.hash);
         if link
-            .compare_exchange(empty, tag(hash) | slot.slot().id().0, SeqCst, Relaxed)
+            .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
             .is_ok()
         {
-            return Some((slot.into_id(), word));
+            return Some(Ok(slot.into_id()));
         }
-        self.unfill(local, slot, word);
+        local.recycle(slot);
         None
     }
 
     #[cold]
-    fn unfill(&self, local: &mut Local, mut slot: Owned, word: Word) {
-        slot.set(word.killed());
-        local.recycle(&self.reclaimer, slot);
-    }
-
-    fn walk(&self, hash: u64) -> Walk<'_> {
-        let route = (hash >> 32) % (1 << route_bits(CHEAP_LEVELS));
-        Walk {
-            bucket: &self.roots[self.home(hash).0],
-            above: None,
-            level: 0,
-            route,
-        }
-    }
-
-    /// Steps into the overflow block, if there is one.
-    fn descend<'g>(&self, walk: &mut Walk<'g>, name: Name<'_>, _guard: &'g Guard<'_>) -> bool {
-        let next = walk.bucket.next.load(SeqCst);
-        if next != 0 {
-            // SAFETY: read under the guard.
-            self.enter(walk, name, unsafe { block(next, walk.level) }, next);
-        }
-        next != 0
-    }
-
-    fn enter<'g>(&self, walk: &mut Walk<'g>, name: Name<'_>, block: &'g [Bucket], next: u64) {
-        if walk.level == CHEAP_LEVELS {
-            walk.route |= (self.hashing.strong(name) << route_bits(CHEAP_LEVELS))
-                % (1 << route_bits(ROUTE_LEVELS));
-        }
-        walk.above = Some((&walk.bucket.next, next & ADDRESS));
-        walk.bucket = &block[turn(walk.route, walk.level)];
-        walk.level += 1;
-    }
-
-    /// Whether the slot that `link` held as `seen` is live, linked there, and has this name.
-    fn examine<'g>(
-        link: &AtomicU64,
-        seen: u64,
-        name: Name<'_>,
-        _guard: &'g Guard<'_>,
-    ) -> Option<Found<'g>> {
-        // SAFETY: the address was read under the guard (S3).
-        let slot = unsafe { SlotId(seen & ADDRESS).get() };
-        loop {
-            // Acquire pairs with the Release in `Owned::set`, for the name.
-            let word = slot.load(Acquire);
-            // The second look at the link rules out a later life that is filled but not yet linked.
-            let matches = !word.is_dead() && slot.is(name) && link.load(SeqCst) == seen;
-            // A mismatch is confirmed too: it may mean that the name's last holder has just left,
-            // and the caller must then see what that holder did.
-            let confirmed = slot.confirm();
-            if !matches {
-                return None;
-            }
-            if confirmed.same_generation(word) {
-                return (!confirmed.is_dead()).then_some((slot, confirmed));
-            }
-        }
-    }
-
-    /// Finds the committed slot for a name, other than `own`. With `inserting`, kills tentative ones.
-    fn search<'g>(
-        &'g self,
-        name: Name<'_>,
-        hash: u64,
-        inserting: bool,
-        own: Option<SlotId>,
-        guard: &'g Guard<'_>,
-    ) -> Option<Found<'g>> {
-        let mut walk = self.walk(hash);
-        loop {
-            for link in &walk.bucket.links {
-                let seen = link.load(SeqCst);
-                if seen & !ADDRESS != tag(hash) || own == Some(SlotId(seen & ADDRESS)) {
-                    continue;
-                }
-                while let Some((slot, word)) = Buckets::examine(link, seen, name, guard) {
-                    if !word.is_tentative() {
-                        return Some((slot, word));
-                    }
-                    // A killed slot still belongs to its inserter, whose commit fails.
-                    if !inserting || slot.swap(word, word.killed()).is_ok() {
-                        break;
-                    }
-                }
-            }
-            if !self.descend(&mut walk, name, guard) {
-                return None;
-            }
-        }
-    }
-
-    pub(super) fn find<'g>(
-        &'g self,
-        name: Name<'_>,
-        hash: u64,
-        guard: &'g Guard<'_>,
-    ) -> Option<Found<'g>> {
-        self.search(name, hash, false, None, guard)
-    }
-
-    /// Inserts a slot held in `mode`, or finds the one that is there.
-    pub(super) fn insert<'g>(
-        &'g self,
+    fn insert_again<'g>(
+        &self,
         local: &mut Local,
         name: Name<'_>,
-        hash: u64,
-        mode: Mode,
-        guard: &'g Guard<'_>,
+        first: Change,
+        position: u32,
+        sight: Sight<'g>,
     ) -> Result<SlotId, Found<'g>> {
-        let (root, home) = self.home(hash);
-        let link = &self.roots[root].links[home];
-        let mut round = 0;
+        let mut round = 0u32;
         loop {
-            let seen = link.load(SeqCst);
-            seq_cst_point();
-            if let Some(found) = self.search(name, hash, true, None, guard) {
-                return Err(found);
-            }
-            let inserted = if is_taken(seen) {
-                self.insert_displaced(local, name, hash, mode, guard)
-            } else {
-                let slot = local.take(name);
-                self.link(local, slot, hash, (link, seen, Place(seen)), |dead| {
-                    dead.reborn(mode)
-                })
-                .map(|(slot, _)| slot)
-            };
-            if let Some(slot) = inserted {
-                return Ok(slot);
+            let array = self.settled(local, name.hash, sight);
+            if let Some(outcome) = self.insert_once(local, array, name, first, position) {
+                return outcome;
             }
             // Thins out a crowd of inserters, and parts two that keep killing each other's slots.
             pause(round);
@@ -319,69 +187,226 @@ impl Buckets {
         }
     }
 
-    fn insert_displaced(
+    /// Inserts a named slot away from its home.
+    #[inline(always)]
+    fn displace(
         &self,
         local: &mut Local,
+        bucket: &Bucket,
         name: Name<'_>,
-        hash: u64,
-        mode: Mode,
-        guard: &Guard<'_>,
+        mut slot: Owned,
+        word: Word,
     ) -> Option<SlotId> {
-        let (root, home) = self.home(hash);
-        let (walk, position, empty) = self.reserve(local, name, hash, guard)?;
-        let place = if walk.level > 0 {
-            Place::new(root, position, Some(walk.route))
-        } else {
-            Place(empty)
-        };
-        let tentative = |dead: Word| dead.reborn(mode).with_tentative(true);
-        let slot = local.take(name);
-        let Some((id, word)) = self.link(
-            local,
-            slot,
-            hash,
-            (&walk.bucket.links[position], empty, place),
-            tentative,
-        ) else {
-            self.leave(local, &self.roots[root], walk.route, 0, &|_, level| {
-                level == walk.level
-            });
-            return None;
-        };
-        seq_cst_point();
-        // SAFETY: the inserter owns a tentative slot until it commits (S1).
-        let slot = unsafe { id.get() };
-        if is_taken(self.roots[root].links[home].load(SeqCst))
-            && self.search(name, hash, true, Some(id), guard).is_none()
-            && slot.swap(word, word.with_tentative(false)).is_ok()
+        let home = home(name.hash);
+        let tentative = word.with_tentative(true);
+        slot.set(tentative);
+        let taken = Link::to(slot.slot().id().0, name.hash);
+        // Relaxed: the CAS decides.
+        let links = (1..LINKS).map(|step| {
+            &bucket.links[if home + step < LINKS {
+                home + step
+            } else {
+                home + step - LINKS
+            }]
+        });
+        let linked = match links
+            .map(|link| (link, Link(link.load(Relaxed))))
+            .find(|(_, seen)| !seen.is_taken())
         {
-            return Some(id);
+            Some((link, seen)) => {
+                seen.is_vacant()
+                    && link
+                        .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
+                        .is_ok()
+            }
+            None => self.edit_spill(local, bucket, slot.slot(), Some(taken.shared())),
+        };
+        if !linked {
+            local.recycle(slot);
+            return None;
         }
-        slot.update(Word::killed);
-        // SAFETY: as above, and it is dead now.
-        self.remove(local, unsafe { id.into_owned() }, word);
+        seq_cst_point();
+        let searcher = Searcher::Inserter(slot.slot().id());
+        if Link(bucket.links[home].load(SeqCst)).is_taken()
+            && matches!(bucket.search(name, searcher, &self.hashing), Search::Absent)
+            && slot.slot().swap(tentative, word).is_ok()
+        {
+            return Some(slot.into_id());
+        }
+        self.withdraw(local, slot);
         None
     }
 
-    /// Unlinks a slot whose word has died as `word`, and recycles it.
-    #[inline(always)]
-    pub(super) fn remove(&self, local: &mut Local, slot: Owned, word: Word) {
-        // Relaxed: the word's CAS acquired it.
-        let place = Place(slot.slot().place().load(Relaxed));
-        if let Some(route) = place.route() {
-            self.unlink_from_block(local, place, route, slot.slot().id());
-        } else {
-            // SAFETY: the place was made by `Place::new` for one of these links.
-            let link = unsafe {
-                self.roots
-                    .get_unchecked(place.root())
-                    .links
-                    .get_unchecked(place.position())
-            };
-            // Nobody else writes a taken link. Release pairs with the loads of the next inserter,
-            // which must see what the last holder did under the lock.
-            store_contended(link, place.next_version().0, Release);
+    /// Takes back a tentative slot, which stays its inserter's (S1).
+    #[cold]
+    fn withdraw(&self, local: &mut Local, slot: Owned) {
+        let word = slot.slot().update(Word::killed);
+        self.remove(local, slot, word, Sight::of(&Glance::new()));
+    }
+
+    /// Adds a link to a slot to the bucket's spill, or removes it. Returns false if it lost a race.
+    #[cold]
+    fn edit_spill(
+        &self,
+        local: &mut Local,
+        bucket: &Bucket,
+        slot: Slot<'_>,
+        added: Option<Link>,
+    ) -> bool {
+        let seen = Link(bucket.spill.load(SeqCst));
+        if seen.is_frozen() {
+            return false;
         }
-        local.recycle_as(&self.reclaimer, slot, word);
+        let route = self.hashing.strong(slot.name(&mut Vec::new()));
+        let edit = |links: &mut Vec<Spilled>, route| match added {
+            Some(link) => links.push(Spilled { route, link }),
+            None => links.retain(|spilled| spilled.link.slot() != slot.id()),
+        };
+        // SAFETY: the word was read in this glance, and is not frozen.
+        let new = unsafe { Spill::at(seen) }
+            .unwrap_or(&Spill::Leaf(Vec::new()))
+            .edited(route, &edit)
+            .into_word();
+        let replaced = bucket
+            .spill
+            .compare_exchange(seen.0, new.0, SeqCst, Relaxed)
+            .is_ok();
+        // SAFETY: the CAS left this word to this thread, and the reclaimer drops it.
+        if let Some(loser) = unsafe { Replaced::new(if replaced { seen } else { new }) } {
+            local.discard(Box::new(loser), Spill::BYTES);
+        }
+        replaced
+    }
+
+    /// A value that no link has had.
+    #[inline(always)]
+    fn vacancy(&self, local: &mut Local) -> u64 {
+        if local.vacancy.is_multiple_of(VACANCIES) {
+            self.lease_vacancies(local);
+        }
+        local.vacancy += Link::VACANCY;
+        local.vacancy - Link::VACANCY
+    }
+
+    #[cold]
+    fn lease_vacancies(&self, local: &mut Local) {
+        // Relaxed: the number only has to be new. The leases wrap after 2^41.
+        let lease = self.counts.leases.fetch_add(1, Relaxed) % (u64::MAX / VACANCIES - 1);
+        local.vacancy = (lease + 1) * VACANCIES;
+    }
+
+    /// Releases a slot that the caller inserted, unless its link was shared or is being moved.
+    #[inline(always)]
+    pub(super) fn take_back(
+        &self,
+        local: &mut Local,
+        slot: SlotId,
+        hash: u32,
+        sight: Sight<'_>,
+    ) -> bool {
+        let bucket = self.current(sight).bucket(hash as usize);
+        let unshared = Link::to(slot.0, hash).0;
+        // Relaxed: the CAS decides.
+        let is_it = |link: &&AtomicU64| link.load(Relaxed) == unshared;
+        let Some(link) = Some(&bucket.links[home(hash)])
+            .filter(is_it)
+            .or_else(|| bucket.links.iter().find(is_it))
+        else {
+            return false;
+        };
+        // Pairs with the loads of the next inserter, which must see what was done under the lock.
+        let taken = link
+            .compare_exchange(unshared, self.vacancy(local), SeqCst, Relaxed)
+            .is_ok();
+        if taken {
+            // SAFETY: this thread took back a link that was never shared (S1).
+            local.recycle(unsafe { slot.into_owned() });
+        }
+        taken
+    }
+
+    /// Unlinks a slot whose word has died as `word`, and recycles it.
+    #[inline(never)]
+    pub(super) fn remove(&self, local: &mut Local, mut slot: Owned, word: Word, sight: Sight<'_>) {
+        let hash = slot.slot().origin().hash;
+        let mut array = self.current(sight);
+        while !self.unlink(local, array.bucket(hash as usize), slot.slot()) {
+            array = self.settled(local, hash, sight);
+        }
+        if let Some(anchor) = slot.detach() {
+            let bytes = size_of_val(anchor.get()) + anchor.get().cells.bytes();
+            local.discard(Box::new(anchor), bytes);
+        }
+        match word.advanced() {
+            Some(next) => {
+                slot.set(next);
+                local.recycle(slot);
+            }
+            None => local.give_up(slot),
+        }
+    }
+
+    #[inline(always)]
+    fn unlink(&self, local: &mut Local, bucket: &Bucket, slot: Slot<'_>) -> bool {
+        // Relaxed: the CAS decides, and pairs as in `take_back`.
+        let mut links = bucket
+            .links
+            .iter()
+            .map(|link| (link, Link(link.load(Relaxed))));
+        match links.find(|(_, seen)| seen.is_taken() && seen.slot() == slot.id()) {
+            Some((link, seen)) => {
+                !seen.is_frozen()
+                    && link
+                        .compare_exchange(seen.0, self.vacancy(local), SeqCst, Relaxed)
+                        .is_ok()
+            }
+            None => self.edit_spill(local, bucket, slot, None),
+        }
+    }
+
+    /// Counts the slots that `is_used` accepts, and the nodes of spills that lead to one.
+    pub(super) fn census(
+        &self,
+        local: &mut Local,
+        is_used: impl Fn(Slot<'_>) -> bool,
+        sight: Sight<'_>,
+    ) -> (usize, usize) {
+        'again: loop {
+            let array = self.finish_resizing(local, sight);
+            let mut slots = 0;
+            let mut nodes = 0;
+            let mut count = |link: Link| {
+                // SAFETY: the link was current in this glance (S3).
+                let counts = link.is_taken() && is_used(unsafe { link.slot().get() });
+                slots += usize::from(counts);
+                counts
+            };
+            for bucket in (0..array.len()).map(|index| array.bucket(index)) {
+                let links = bucket.links.each_ref().map(|link| Link(link.load(SeqCst)));
+                let last = Link(bucket.spill.load(SeqCst));
+                if last.is_frozen() {
+                    continue 'again;
+                }
+                links.into_iter().for_each(|link| _ = count(link));
+                // SAFETY: the word was read in this glance, and is not frozen.
+                nodes += unsafe { Spill::at(last) }.map_or(0, |spill| spill.visit(&mut count));
+            }
+            return (slots, nodes);
+        }
+    }
+}
+
+impl Drop for Buckets {
+    fn drop(&mut self) {
+        // Every slot is gone, and so every spill.
+        let glance = Glance::new();
+        let array = self.current(Sight::of(&glance));
+        for array in [Some(array), array.next(Sight::of(&glance))]
+            .into_iter()
+            .flatten()
+        {
+            // SAFETY: nobody else has the table.
+            drop(unsafe { array.into_block() });
+        }
     }
 }

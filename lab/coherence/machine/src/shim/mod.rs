@@ -23,6 +23,9 @@ pub const SMALL: bool = false;
 /// Hashes are seeded alike in every run.
 pub const REPEATABLE: bool = true;
 
+/// How far [`clock`] advances in a millisecond.
+pub const MILLISECOND: u64 = 1_000_000 * NANOSECOND;
+
 /// How many rounds of [`snooze`] a blocking request tries before it joins a queue.
 pub const SPIN_ROUNDS: u32 = 10;
 

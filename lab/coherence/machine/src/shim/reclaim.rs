@@ -1,18 +1,22 @@
 //! Epoch-based reclamation with the traffic of crossbeam-epoch, whose own atomics cannot be watched:
 //! a word for each core, a global epoch, and a scan of all the words every so often.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::atomic::{AtomicU64, fence, report};
 use super::blocking::Mutex;
-use super::{cores, current_core, label};
+use super::{cores, current_core, heavy_fence, label};
 use crate::model::Access;
 
 /// How often a core enters before it tries to advance the epoch, as in crossbeam-epoch.
 const ENTRIES_BETWEEN_SCANS: u64 = 128;
 /// A core's word is its epoch times this, plus the number of its guards.
 const EPOCH: u64 = 1 << 16;
+
+/// Garbage for which the library pays one heavy fence.
+const BATCH_BYTES: u64 = 64 * 1024;
 
 /// The choice of back end, which the model ignores.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -32,13 +36,48 @@ struct Participant {
     entries: std::sync::atomic::AtomicU64,
 }
 
-/// Garbage, with the epoch in which it was retired.
-type Retired = (u64, Box<dyn Send>);
+/// Garbage, with the epoch in which it was retired and the number of glances that had begun.
+type Retired = (u64, u64, Box<dyn Send>);
+
+thread_local! {
+    /// How many glances have begun, and for each core the number of its outermost one.
+    static BEGUN: Cell<u64> = const { Cell::new(0) };
+    static GLANCES: [Cell<u64>; 256] = const { [const { Cell::new(u64::MAX) }; 256] };
+}
+
+/// The protection of one step. Its two stores to the thread's own line are not charged.
+pub struct Glance {
+    core: usize,
+    outer: u64,
+}
+
+impl Glance {
+    /// Begins a glance.
+    #[allow(clippy::new_without_default)]
+    pub fn new() -> Glance {
+        let core = current_core();
+        let number = BEGUN.replace(BEGUN.get() + 1);
+        let outer = GLANCES.with(|all| all[core].replace(all[core].get().min(number)));
+        Glance { core, outer }
+    }
+}
+
+impl Drop for Glance {
+    fn drop(&mut self) {
+        GLANCES.with(|all| all[self.core].set(self.outer));
+    }
+}
+
+/// Whether the first `begun` glances have all ended.
+fn have_ended(begun: u64) -> bool {
+    GLANCES.with(|all| all.iter().all(|number| number.get() >= begun))
+}
 
 struct Collector {
     epoch: Apart<AtomicU64>,
     /// How much garbage there is, for a look without the mutex.
     pending: Apart<AtomicU64>,
+    bytes: Apart<AtomicU64>,
     garbage: Mutex<VecDeque<Retired>>,
     participants: Box<[Participant]>,
 }
@@ -60,6 +99,7 @@ impl Reclaimer {
         let collector = Box::new(Collector {
             epoch: Apart::default(),
             pending: Apart::default(),
+            bytes: Apart::default(),
             garbage: Mutex::default(),
             participants: (0..cores()).map(participant).collect(),
         });
@@ -103,17 +143,26 @@ impl Reclaimer {
         Guard(word)
     }
 
-    /// Drops `garbage` once every guard that exists now is gone.
-    pub fn retire<T: Send + 'static>(&self, garbage: T) {
+    /// Never: garbage that was held up waits for the next batch.
+    pub fn is_overdue(&self) -> bool {
+        false
+    }
+
+    /// Drops `garbage` once every guard and glance that exists now is gone.
+    pub fn retire<T: Send + 'static>(&self, garbage: T, bytes: usize) {
         fence(SeqCst);
-        let retired: Retired = (self.0.epoch.0.load(SeqCst), Box::new(garbage));
+        let retired: Retired = (self.0.epoch.0.load(SeqCst), BEGUN.get(), Box::new(garbage));
         self.0.pending.0.fetch_add(1, SeqCst);
         self.0.garbage.lock().push_back(retired);
-        self.collect();
+        if self.0.bytes.0.fetch_add(bytes as u64, SeqCst) + bytes as u64 >= BATCH_BYTES {
+            self.flush();
+        }
     }
 
     /// Frees what can be freed now.
     pub fn flush(&self) {
+        self.0.bytes.0.store(0, SeqCst);
+        heavy_fence();
         (0..3).for_each(|_| self.collect());
     }
 
@@ -131,7 +180,10 @@ impl Reclaimer {
         }
         while self.0.pending.0.load(SeqCst) > 0 {
             let mut queue = self.0.garbage.lock();
-            if queue.front().is_none_or(|retired| retired.0 + 2 > epoch) {
+            if queue
+                .front()
+                .is_none_or(|retired| retired.0 + 2 > epoch || !have_ended(retired.1))
+            {
                 break;
             }
             let garbage = queue.pop_front();

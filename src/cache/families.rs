@@ -1,0 +1,192 @@
+//! What is below each entry, so that no call reads the whole log to find out.
+//!
+//! **Invariant: the families sum up exactly the entries before `counted`.** Taking a lock does not
+//! touch them. They catch up when they are asked, so each entry is counted once.
+
+use std::collections::BTreeSet;
+
+use super::entry::{Entry, Form};
+use super::log::{LogWriter, Position, ROOT};
+use crate::mode::Mode;
+use crate::sync::Map;
+
+/// The children of one entry.
+#[derive(Default)]
+pub(super) struct Family {
+    /// Those that are not implied, and perhaps positions that no longer are such children.
+    unimplied: Vec<Position>,
+    /// How many need IS and how many IX, in all and for their short parts.
+    needing: [usize; 2],
+    needing_briefly: [usize; 2],
+    pub budgeted: usize,
+}
+
+fn strongest(needing: [usize; 2]) -> Mode {
+    match needing {
+        [0, 0] => Mode::N,
+        [_, 0] => Mode::IS,
+        _ => Mode::IX,
+    }
+}
+
+impl Family {
+    /// The intention lock that the children need.
+    pub(super) fn intention(&self) -> Mode {
+        strongest(self.needing)
+    }
+
+    /// The intention lock that their short parts need.
+    pub(super) fn short_intention(&self) -> Mode {
+        strongest(self.needing_briefly)
+    }
+
+    fn count(&mut self, child: Entry, step: isize) {
+        let add = |count: &mut usize| *count = count.wrapping_add_signed(step);
+        for (needing, mode) in [
+            (&mut self.needing, child.mode()),
+            (&mut self.needing_briefly, child.short()),
+        ] {
+            if mode != Mode::N {
+                add(&mut needing[usize::from(mode.writes())]);
+            }
+        }
+        if child.is_budgeted() {
+            add(&mut self.budgeted);
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Families {
+    counted: Position,
+    families: Map<Position, Family>,
+    /// The entries that have budgeted children, and those that are semi-escalated.
+    files: BTreeSet<Position>,
+    semi_escalated: BTreeSet<Position>,
+    /// The total length of the lists of children.
+    size: usize,
+}
+
+fn is_unimplied(entry: Entry) -> bool {
+    !entry.is_empty() && entry.form() != Form::Implied
+}
+
+fn include(set: &mut BTreeSet<Position>, at: Position, is_in: bool) {
+    _ = if is_in {
+        set.insert(at)
+    } else {
+        set.remove(&at)
+    };
+}
+
+impl Families {
+    /// Hears that an entry is about to change.
+    #[inline(always)]
+    pub(super) fn hear(&mut self, log: &LogWriter, at: Position, old: Entry, new: Entry) {
+        if at < self.counted {
+            self.count(at, log.record(at).parent, old, new);
+        }
+    }
+
+    fn count(&mut self, at: Position, parent: Position, old: Entry, new: Entry) {
+        if old.is_semi() != new.is_semi() {
+            include(&mut self.semi_escalated, at, new.is_semi());
+        }
+        if new.is_empty() && old.is_inner() {
+            self.size -= self
+                .families
+                .remove(&at)
+                .map_or(0, |family| family.unimplied.len());
+        }
+        if parent == ROOT {
+            return;
+        }
+        let family = self.families.entry(parent).or_default();
+        let was_file = family.budgeted > 0;
+        family.count(old, -1);
+        family.count(new, 1);
+        if is_unimplied(new) && !is_unimplied(old) {
+            family.unimplied.push(at);
+            self.size += 1;
+        }
+        if was_file != (family.budgeted > 0) {
+            include(&mut self.files, parent, !was_file);
+        }
+    }
+
+    /// Makes the answers below true of the whole log.
+    pub(super) fn catch_up(&mut self, log: &LogWriter) {
+        for at in std::mem::replace(&mut self.counted, log.len())..log.len() {
+            let record = log.record(at);
+            if !record.entry.is_empty() {
+                self.count(at, record.parent, Entry::EMPTY, record.entry);
+            }
+        }
+    }
+
+    /// The children of an entry that has any.
+    pub(super) fn of(&self, at: Position) -> Option<&Family> {
+        self.families
+            .get(&at)
+            .filter(|family| family.intention() != Mode::N)
+    }
+
+    /// The entries that have children.
+    pub(super) fn parents(&self) -> impl Iterator<Item = Position> {
+        self.families
+            .keys()
+            .copied()
+            .filter(|&at| self.of(at).is_some())
+    }
+
+    pub(super) fn files(&self) -> &BTreeSet<Position> {
+        &self.files
+    }
+
+    pub(super) fn semi_escalated(&self) -> &BTreeSet<Position> {
+        &self.semi_escalated
+    }
+
+    /// The descendants that are not implied, parents first. The caller makes them all implied.
+    pub(super) fn take_unimplied(&mut self, log: &LogWriter, top: Position) -> Vec<Position> {
+        let mut found = Vec::new();
+        let mut parents = vec![top];
+        while let Some(parent) = parents.pop() {
+            let family = self.families.get_mut(&parent);
+            let children = family
+                .map(|family| std::mem::take(&mut family.unimplied))
+                .unwrap_or_default();
+            self.size -= children.len();
+            for at in children.into_iter().filter(|&at| at < log.len()) {
+                let record = log.record(at);
+                if record.parent == parent && is_unimplied(record.entry) {
+                    found.push(at);
+                    parents.extend(record.entry.is_inner().then_some(at));
+                }
+            }
+        }
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+
+    pub(super) fn size(&self) -> usize {
+        self.size
+    }
+
+    pub(super) fn truncate(&mut self, len: Position) {
+        self.counted = self.counted.min(len);
+    }
+
+    #[inline(always)]
+    pub(super) fn clear(&mut self) {
+        if self.counted > 0 {
+            self.start_over();
+        }
+    }
+
+    #[inline(never)]
+    fn start_over(&mut self) {
+        *self = Families::default();
+    }
+}

@@ -1,0 +1,206 @@
+//! A transaction's log together with everything that is derived from it.
+//!
+//! **Invariant: every change to the log goes through here, so the views agree with it.** Appending
+//! an entry leaves all but the index's filter alone; each view catches up when it is asked.
+
+use super::ancestors::Ancestors;
+use super::entry::Entry;
+use super::families::Families;
+use super::index::Index;
+use super::log::{LogWriter, Position, Record};
+use super::notes::Notes;
+use super::scope::Scope;
+use crate::key::Raw;
+use crate::mode::Mode;
+use crate::table::{Hashing, Local, SlotId};
+
+pub(super) struct Ledger {
+    log: LogWriter,
+    holes: Position,
+    /// Every position that has a short part, and perhaps others.
+    shorts: Vec<Position>,
+    index: Index,
+    notes: Notes,
+    families: Families,
+    ancestors: Ancestors,
+}
+
+impl std::ops::Deref for Ledger {
+    type Target = LogWriter;
+
+    #[inline(always)]
+    fn deref(&self) -> &LogWriter {
+        &self.log
+    }
+}
+
+impl Ledger {
+    pub(super) fn new() -> Ledger {
+        Ledger {
+            log: LogWriter::new(),
+            holes: 0,
+            shorts: Vec::new(),
+            index: Index::default(),
+            notes: Notes::default(),
+            families: Families::default(),
+            ancestors: Ancestors::default(),
+        }
+    }
+
+    /// Appends an entry whose lock is held.
+    #[inline(always)]
+    pub(super) fn append(&mut self, record: Record, local: &mut Local) -> Position {
+        if record.entry.is_listed() {
+            self.index.admit(record.hash);
+            self.notes.hear_of_new(record.entry);
+        }
+        if record.entry.short() != Mode::N {
+            self.shorts.push(self.log.len());
+        }
+        self.log.push(record, local)
+    }
+
+    /// Changes an entry, whose slot is still readable.
+    #[inline(always)]
+    pub(super) fn set(&mut self, at: Position, new: Entry, hashing: &Hashing) {
+        let old = self.log.get(at);
+        match (old.is_listed(), new.is_listed()) {
+            (false, true) => self.index.add(&self.log, hashing, at),
+            (true, false) => self.index.remove(&self.log, hashing, at),
+            _ => {}
+        }
+        if old.is_inner() && !Scope::outlasts(old, new) {
+            self.ancestors.forget();
+        }
+        if old.short() == Mode::N && new.short() != Mode::N {
+            self.shorts.push(at);
+        }
+        self.holes += Position::from(new.is_empty());
+        self.notes.hear(at, old, new);
+        self.families.hear(&self.log, at, old, new);
+        self.log.set(at, new);
+    }
+
+    /// The entry on a slot of the table, whose inserter logged it at `position`.
+    #[inline(always)]
+    pub(super) fn inserted(&self, slot: SlotId, position: Position) -> Option<Position> {
+        (position < self.log.len() && self.log.get(position).slot() == slot).then_some(position)
+    }
+
+    /// The entry with this parent and key, unless it is one that `inserted` finds.
+    #[inline(always)]
+    pub(super) fn listed(
+        &mut self,
+        hashing: &Hashing,
+        parent: Position,
+        key: Raw<'_>,
+        hash: u32,
+    ) -> Option<Position> {
+        self.index.find(&self.log, hashing, parent, key, hash)
+    }
+
+    #[inline(always)]
+    pub(super) fn recall(&self, id: u64) -> Option<&Scope> {
+        self.ancestors.recall(id)
+    }
+
+    /// Remembers the scope of an inner entry.
+    #[inline(always)]
+    pub(super) fn remember(&mut self, id: u64, scope: Scope) {
+        self.ancestors.remember(id, scope);
+    }
+
+    /// The families, brought up to date.
+    pub(super) fn families(&mut self) -> (&mut Families, &LogWriter) {
+        self.families.catch_up(&self.log);
+        (&mut self.families, &self.log)
+    }
+
+    /// The notes, brought up to date.
+    pub(super) fn notes(&mut self) -> &mut Notes {
+        self.notes.catch_up(&self.log);
+        &mut self.notes
+    }
+
+    pub(super) fn refile(&mut self, at: Position) {
+        self.notes.refile(at);
+    }
+
+    #[inline(always)]
+    pub(super) fn implied(&self) -> usize {
+        self.notes.implied()
+    }
+
+    pub(super) fn locks(&self) -> usize {
+        (self.log.len() - self.holes) as usize
+    }
+
+    /// Takes the entries that may have a short part. The caller drops that part of each.
+    pub(super) fn take_shorts(&mut self) -> impl Iterator<Item = (Position, Entry)> {
+        let log = &self.log;
+        self.shorts
+            .drain(..)
+            .filter(|&at| at < log.len())
+            .map(|at| (at, log.get(at)))
+    }
+
+    /// Drops the holes at the end.
+    pub(super) fn pop_holes(&mut self) {
+        let len = (0..self.log.len())
+            .rfind(|&at| !self.log.get(at).is_empty())
+            .map_or(0, |at| at + 1);
+        self.holes -= self.log.len() - len;
+        self.log.set_len(len);
+        self.index.truncate(len);
+        self.notes.truncate(len);
+        self.families.truncate(len);
+    }
+
+    /// How much of its memory may be stale.
+    pub(super) fn clutter(&self) -> usize {
+        self.holes as usize + self.shorts.len() + self.notes.size() + self.families.size()
+    }
+
+    /// Closes up the holes and drops what is stale. Returns what `LogWriter::compact` does.
+    pub(super) fn compact(&mut self) -> Vec<Position> {
+        let before = self.log.compact();
+        self.holes = 0;
+        self.shorts.clear();
+        self.index.clear();
+        self.notes.start_over();
+        self.families.clear();
+        self.ancestors.forget();
+        for at in 0..self.log.len() {
+            let record = self.log.record(at);
+            if record.entry.is_listed() {
+                self.index.admit(record.hash);
+            }
+            self.shorts
+                .extend((record.entry.short() != Mode::N).then_some(at));
+        }
+        before
+    }
+
+    /// Empties the log and returns its length. Its records can be read until the next `append`.
+    #[inline(always)]
+    pub(super) fn close(&mut self) -> Position {
+        let len = self.log.len();
+        self.log.close();
+        self.holes = 0;
+        self.shorts.clear();
+        self.index.clear();
+        self.notes.clear();
+        self.families.clear();
+        self.ancestors.forget();
+        len
+    }
+
+    /// Gives back the memory of an empty ledger.
+    pub(super) fn shrink(&mut self, local: &mut Local) {
+        self.log.shrink(local);
+        self.shorts = Vec::new();
+        self.index = Index::default();
+        self.notes = Notes::default();
+        self.families = Families::default();
+    }
+}

@@ -1,0 +1,153 @@
+//! The two ways into a cache: as its owner, and as a visitor.
+
+use std::sync::Arc;
+
+use super::Env;
+use super::held::{Held, Private};
+use super::shared::Shared;
+use crate::sync::Ordering::Relaxed;
+use crate::sync::{Glance, Latch, LatchGuard, Padded, SMALL, Sight, label};
+use crate::table::{Errands, Local};
+
+/// Transaction ids are leased in ranges of this size, so that `begin` writes no shared line.
+const IDS: u64 = if SMALL { 4 } else { 1 << 16 };
+
+pub(crate) struct Cache {
+    shared: Shared,
+    private: Padded<Latch<Private>>,
+}
+
+impl std::ops::Deref for Cache {
+    type Target = Shared;
+
+    #[inline(always)]
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
+impl Cache {
+    /// Takes the latch as a visitor. Several caches are visited together only in order of number.
+    pub(crate) fn visit<'a>(&'a self, env: &'a Env) -> Visit<'a> {
+        Visit {
+            env,
+            cache: self,
+            private: self.private.visit(),
+        }
+    }
+}
+
+/// Runs `work` on a latched cache.
+#[inline(always)]
+fn hold<R>(
+    env: &Env,
+    cache: &Shared,
+    own: &mut Private,
+    work: impl FnOnce(&mut Held<'_>) -> R,
+) -> R {
+    let glance = Glance::new();
+    let mut held = Held {
+        env,
+        cache,
+        own,
+        sight: Sight::of(&glance),
+    };
+    let result = work(&mut held);
+    if env.metered {
+        held.purse().return_surplus();
+    }
+    result
+}
+
+/// Another thread's hold on a cache.
+pub(crate) struct Visit<'a> {
+    env: &'a Env,
+    cache: &'a Cache,
+    private: LatchGuard<'a, Private>,
+}
+
+impl Visit<'_> {
+    /// Runs `work`, and leaves its errands to the visitor's own `local`.
+    pub(crate) fn run<R>(&mut self, local: &mut Local, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        let result = hold(self.env, self.cache, &mut self.private, work);
+        if self.private.local.has_errands() {
+            local.adopt(self.env.table.errands(&mut self.private.local));
+        }
+        result
+    }
+}
+
+/// The right to use a cache as its owner (C1).
+pub(crate) struct Owner {
+    cache: Arc<Cache>,
+    /// The last id that it used of its range.
+    last_id: u64,
+}
+
+impl Owner {
+    pub(crate) fn new(env: &Env, core: usize) -> Owner {
+        let private = Private::new();
+        let log = private.ledger.readers();
+        let cache = env.registry.add(core, |number| Cache {
+            shared: Shared::new(number, core, log),
+            private: Padded(Latch::new(private)),
+        });
+        label(
+            Arc::as_ptr(&cache).addr() as u64,
+            size_of::<Cache>(),
+            "cache",
+        );
+        Owner { cache, last_id: 0 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn cache(&self) -> &Arc<Cache> {
+        &self.cache
+    }
+
+    /// Starts a transaction.
+    #[inline(always)]
+    pub(crate) fn begin(&mut self, env: &Env, id: Option<u64>, age: u64) {
+        let id = id.unwrap_or_else(|| {
+            if self.last_id.is_multiple_of(IDS) {
+                // Relaxed: the range only has to be new. Ids repeat after 2^48 ranges.
+                self.last_id = env.id_leases.fetch_add(1, Relaxed).wrapping_mul(IDS);
+            }
+            self.last_id = self.last_id.wrapping_add(1);
+            self.last_id
+        });
+        self.cache.begin(id, age);
+    }
+
+    /// Runs `work` under the latch, and afterwards the errands that it leaves.
+    #[inline(always)]
+    pub(crate) fn enter<R>(&mut self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        // SAFETY: this is the cache's only `Owner` (C1), and it is borrowed until the guard drops.
+        let mut private = unsafe { self.cache.private.own() };
+        let result = hold(env, &self.cache, &mut private, work);
+        if private.local.has_errands() {
+            leave(env, private);
+        }
+        result
+    }
+
+    /// Runs `work`, which changes no lock, through a shared reference.
+    pub(crate) fn peek<R>(&self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        // SAFETY: this is the cache's only `Owner` (C1), and while it is shared nobody is in `own`.
+        let mut private = unsafe { self.cache.private.share() };
+        hold(env, &self.cache, &mut private, work)
+    }
+
+    /// Gives up everything that the idle cache keeps, for good.
+    pub(crate) fn dismantle(&mut self, env: &Env) {
+        self.enter(env, |held| held.trim());
+        env.registry.remove(&self.cache);
+    }
+}
+
+#[cold]
+fn leave(env: &Env, mut private: LatchGuard<'_, Private>) {
+    let errands: Errands = env.table.errands(&mut private.local);
+    drop(private);
+    env.table.run(errands);
+}

@@ -1,0 +1,177 @@
+//! Weakening entries and giving up covers, and the one move that takes their notes into the table.
+//!
+//! A cover says that no other transaction holds a lock at or below a resource, so the locks below
+//! can be noted privately. It is no lock: whoever meets one pushes it down, and goes on.
+//!
+//! **Invariant: notes are published before what hid them is given up.** While a note is covered,
+//! any other transaction that could conflict with it must pass the covered word first. Publishing
+//! is forced and does not stop at another cache's cover. That cover is then idle, or held for
+//! reading beside the publisher's reads, and its owner loses it the next time it raises its own
+//! lock there, which it must do before it can write.
+
+use super::Asker;
+use super::entry::{Entry, Form};
+use super::held::Held;
+use super::log::Position;
+use super::notes::Need;
+use super::scope::Contexts;
+use super::shared::Counter;
+use crate::table::{Change, Manner, SlotId};
+
+/// Publishing starts to fetch the bucket of the note that is this many further on.
+const AHEAD: usize = 8;
+
+impl Held<'_> {
+    /// Applies and empties the list of changes. If the notes to publish do not fit the budget, a
+    /// `strict` call changes nothing and returns false, and any other keeps their coarse locks.
+    pub(super) fn weaken(&mut self, strict: bool) -> bool {
+        let mut changes = std::mem::take(&mut self.own.changes);
+        // Children first, and one change to each entry.
+        changes.sort_unstable_by_key(|&(at, _)| std::cmp::Reverse(at));
+        changes.dedup_by(|(at, new), (kept_at, kept)| {
+            if at == kept_at {
+                *kept = kept.restored(*new);
+            }
+            at == kept_at
+        });
+        changes.retain(|&(at, new)| new != self.entry(at));
+        let mut exposed = self.exposed_by(&changes);
+        let fits = exposed.is_empty() || !self.env.metered || self.borrow_for(&changes, &exposed);
+        if !fits {
+            exposed.drain(..).for_each(|at| self.own.ledger.refile(at));
+            for (at, new) in changes.iter_mut().filter(|_| !strict) {
+                let old = self.entry(*at);
+                if exposes(old, *new) {
+                    *new = new
+                        .with_escalation(old.implied().node().meet(new.base().escalated()), false);
+                }
+            }
+        }
+        if fits || !strict {
+            self.apply(&mut changes, &exposed);
+        }
+        changes.clear();
+        self.own.changes = changes;
+        fits || !strict
+    }
+
+    fn apply(&mut self, changes: &mut [(Position, Entry)], exposed: &[Position]) {
+        self.own.local.pool.sound();
+        // Each change now keeps the old entry instead.
+        for (at, entry) in changes.iter_mut() {
+            let new = std::mem::replace(entry, self.entry(*at));
+            self.set(*at, new);
+        }
+        self.reform(exposed, false);
+        for &mut (at, entry) in changes {
+            let now = self.own.ledger.record(at);
+            self.give_back(super::log::Record { entry, ..now }, now.entry);
+        }
+        self.pop_holes();
+    }
+
+    /// Takes out of their files the notes that rely on what the changes give up.
+    fn exposed_by(&mut self, changes: &[(Position, Entry)]) -> Vec<Position> {
+        let mut exposed = Vec::new();
+        for &(at, new) in changes {
+            let old = self.entry(at);
+            if self.own.ledger.implied() > 0 && exposes(old, new) {
+                Need::lost(old, new)
+                    .for_each(|need| exposed.append(&mut self.own.ledger.notes().take(at, need)));
+            }
+        }
+        self.in_order(exposed)
+    }
+
+    /// The positions that are notes, parents first.
+    fn in_order(&self, mut positions: Vec<Position>) -> Vec<Position> {
+        positions.retain(|&at| at < self.own.ledger.len() && self.entry(at).form().is_note());
+        positions.sort_unstable();
+        positions.dedup();
+        positions
+    }
+
+    /// Gets credit for the notes that the changes would publish.
+    fn borrow_for(&mut self, changes: &[(Position, Entry)], exposed: &[Position]) -> bool {
+        let log = &self.own.ledger;
+        let after = |at: Position| {
+            changes
+                .binary_search_by(|change| at.cmp(&change.0))
+                .map_or(log.get(at), |found| changes[found].1)
+        };
+        let mut contexts = Contexts::default();
+        let mut is_published = |&&at: &&Position| {
+            let entry = after(at);
+            entry.is_asked()
+                && entry.form() == Form::Implied
+                && contexts.of(log, at, after).form(entry, entry.mode()) != Form::Implied
+        };
+        let needed = exposed.iter().filter(&mut is_published).count();
+        let freed = changes
+            .iter()
+            .filter(|&&(at, new)| log.get(at).is_budgeted() && !new.is_budgeted())
+            .count();
+        self.purse().borrow(needed.saturating_sub(freed) as u64)
+    }
+
+    /// Gives up the cover on `slot`, if this cache has it. Children with locks below them become
+    /// covers in turn, if they may; the other notes are published.
+    pub(crate) fn push_down(&mut self, slot: SlotId) -> bool {
+        let notes = self.own.ledger.notes();
+        let Some(at) = notes.cover(slot) else {
+            return false;
+        };
+        let hidden = notes.take(at, Need::Cover);
+        self.cache.count(Counter::PushDowns, 1);
+        self.set(at, self.entry(at).with_cover(false));
+        self.reform(&self.in_order(hidden), true);
+        self.own.ledger.slot(at).yield_cover();
+        true
+    }
+
+    /// Moves notes, parents first, into the form that they need now. There must be credit for
+    /// those that the budget will count.
+    fn reform(&mut self, notes: &[Position], cover_children: bool) {
+        let mut contexts = Contexts::default();
+        for (turn, &at) in notes.iter().enumerate() {
+            let log = &self.own.ledger;
+            let old = log.get(at);
+            if old.is_empty() {
+                continue;
+            }
+            match contexts.of(log, at, |at| log.get(at)).form(old, old.mode()) {
+                form if form == old.form() => self.own.ledger.refile(at),
+                Form::Counted => {
+                    if let Some(&later) = notes.get(turn + AHEAD) {
+                        self.env.table.prefetch(log.record(later).hash, self.sight);
+                    }
+                    let published = self.publish(at, old, &mut Asker::new(Manner::Forced));
+                    debug_assert!(published.is_ok());
+                    if cover_children && old.is_inner() {
+                        self.cover_in_turn(at);
+                    }
+                }
+                form => self.set(at, old.placed(old.slot(), form)),
+            }
+        }
+    }
+
+    fn cover_in_turn(&mut self, at: Position) {
+        let entry = self.entry(at);
+        let anchor = self
+            .own
+            .ledger
+            .slot(at)
+            .anchor()
+            .filter(|anchor| anchor.granularity(true).1);
+        if anchor.is_some_and(|anchor| self.cover(anchor, Change::mode(entry.mode(), entry.mode())))
+        {
+            self.set(at, entry.with_cover(true));
+        }
+    }
+}
+
+/// Whether the change leaves an entry that may have notes below it, and implies less.
+fn exposes(old: Entry, new: Entry) -> bool {
+    old.is_inner() && !new.is_empty() && !new.implied().includes(old.implied())
+}

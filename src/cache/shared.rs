@@ -1,0 +1,178 @@
+//! The side of a cache that any thread may read.
+
+use std::sync::Arc;
+
+use super::budget::Creditor;
+use super::log::{Log, Position, Record};
+use crate::error::AbortCause;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicU32, AtomicU64, Padded, Reclaimer, snooze};
+use crate::table::{Identity, Slot};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    Transactions,
+    Locks,
+    Noted,
+    Covers,
+    PushDowns,
+    Escalations,
+    SemiEscalations,
+}
+
+const COUNTERS: usize = Counter::SemiEscalations as usize + 1;
+
+pub(super) type Tally = [u64; COUNTERS];
+
+/// What another thread can tell a running transaction.
+pub(crate) mod alert {
+    pub const WOUNDED: u32 = 1;
+    pub const RELIEVED: u32 = 2;
+    pub const IMMORTAL: u32 = 4;
+}
+
+pub(crate) struct Shared {
+    pub number: u32,
+    /// Others write it under the wait latch, and only while the transaction holds or awaits a lock.
+    pub alerts: AtomicU32,
+    /// The core whose shelf and cells it uses.
+    pub(super) core: usize,
+    pub log: Arc<Padded<Log>>,
+    pub creditor: Creditor,
+    /// Odd while a transaction has the cache.
+    serial: AtomicU64,
+    id: AtomicU64,
+    age: AtomicU64,
+    counters: [AtomicU64; COUNTERS],
+}
+
+impl Shared {
+    pub(super) fn new(number: u32, core: usize, log: Arc<Padded<Log>>) -> Shared {
+        Shared {
+            number,
+            alerts: AtomicU32::new(0),
+            core,
+            log,
+            creditor: Creditor::default(),
+            serial: AtomicU64::new(0),
+            id: AtomicU64::new(0),
+            age: AtomicU64::new(0),
+            counters: Default::default(),
+        }
+    }
+
+    /// The present transaction. The result is torn if that ends meanwhile.
+    #[inline]
+    pub(crate) fn identity(&self) -> Identity {
+        // Each Acquire pairs with a Release in `begin`: the serial publishes the id and the age, and
+        // whoever sees a later transaction's id or age then sees that the serial moved.
+        let serial = self.serial.load(Acquire);
+        Identity {
+            age: self.age.load(Acquire),
+            id: self.id.load(Acquire),
+            cache: self.number,
+            serial,
+        }
+    }
+
+    /// Only the owner calls this and `end`.
+    #[inline(always)]
+    pub(super) fn begin(&self, id: u64, age: u64) {
+        // Each Release pairs with an Acquire in `identity`.
+        self.id.store(id, Release);
+        self.age.store(age, Release);
+        self.advance();
+    }
+
+    #[inline(always)]
+    pub(super) fn end(&self) {
+        self.count(Counter::Transactions, 1);
+        // Relaxed: whoever alerted this transaction held the wait latch that one of its releases took.
+        if self.is_alerted(u32::MAX) {
+            self.alerts.store(0, Relaxed);
+        }
+        self.advance();
+    }
+
+    #[inline(always)]
+    fn advance(&self) {
+        // Release pairs with the Acquire in `identity`.
+        self.serial
+            .store(self.serial.load(Relaxed).wrapping_add(1), Release);
+    }
+
+    /// The number of the present transaction among the cache's, from 1.
+    #[inline(always)]
+    pub(super) fn turn(&self) -> u64 {
+        // Relaxed: it only spaces things out.
+        self.serial.load(Relaxed) / 2 + 1
+    }
+
+    /// Whether any of the `alert` bits is set.
+    #[inline(always)]
+    pub(crate) fn is_alerted(&self, bits: u32) -> bool {
+        // Relaxed: a transaction that misses an alert sees it under the wait latch before it waits.
+        self.alerts.load(Relaxed) & bits != 0
+    }
+
+    /// Why the transaction's requests fail, if it was wounded.
+    #[inline]
+    pub(crate) fn doom(&self) -> Option<AbortCause> {
+        let cause = || {
+            if self.is_alerted(alert::RELIEVED) {
+                AbortCause::Relief
+            } else {
+                AbortCause::Wounded
+            }
+        };
+        self.is_alerted(alert::WOUNDED | alert::RELIEVED)
+            .then(cause)
+    }
+
+    /// Only the latch's holder counts, so no read-modify-write is needed.
+    #[inline(always)]
+    pub(super) fn count(&self, counter: Counter, amount: usize) {
+        let counter = &self.counters[counter as usize];
+        // Relaxed: statistics.
+        counter.store(counter.load(Relaxed).wrapping_add(amount as u64), Relaxed);
+    }
+
+    pub(super) fn add_to(&self, tally: &mut Tally) {
+        // Relaxed: statistics.
+        tally
+            .iter_mut()
+            .zip(&self.counters)
+            .for_each(|(sum, counter)| *sum = sum.wrapping_add(counter.load(Relaxed)));
+    }
+
+    /// The present transaction and what `read` makes of its entries, without stopping it.
+    pub(crate) fn read<T>(
+        &self,
+        reclaimer: &Reclaimer,
+        mut read: impl FnMut(Position, Record, Slot<'_>) -> Option<T>,
+    ) -> (Identity, Vec<T>) {
+        let mut round = 0u32;
+        loop {
+            let guard = reclaimer.enter();
+            let who = self.identity();
+            let results = self.log.read(&guard, &mut read);
+            drop(guard);
+            match results {
+                // That transaction has ended, and the next began after this call did.
+                _ if self.identity().serial != who.serial => return (who, Vec::new()),
+                Some(results) => return (who, results),
+                None => snooze(round),
+            }
+            round = round.saturating_add(1);
+        }
+    }
+
+    /// How many of the present transaction's locks the budget counts, without stopping it.
+    pub(crate) fn budgeted(&self, reclaimer: &Reclaimer) -> usize {
+        self.read(reclaimer, |_, record, _| {
+            record.entry.is_budgeted().then_some(())
+        })
+        .1
+        .len()
+    }
+}

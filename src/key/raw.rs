@@ -1,0 +1,166 @@
+//! Keys as the table stores them: one word, or bytes.
+//!
+//! A tuple or a wide number is *encoded* before any latch is taken, so a caller's code runs once
+//! for each request and never under one. Each element is a tag and then a body whose length the
+//! tag or a prefix gives, so no two keys have one encoding.
+
+use smallvec::SmallVec;
+
+use super::{Key, MAX_KEY_LEN, Repr};
+
+const CLOSE: u8 = 0;
+const OPEN: u8 = 1;
+const NEGATIVE: u8 = 2;
+const NATURAL: u8 = 3;
+const WIDE_NEGATIVE: u8 = 4;
+const WIDE_NATURAL: u8 = 5;
+const BYTES: u8 = 6;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Raw<'a> {
+    /// The two's complement of a number below zero.
+    Negative(u64),
+    Natural(u64),
+    Bytes(&'a [u8]),
+    Encoded(&'a [u8]),
+}
+
+impl Raw<'_> {
+    #[inline]
+    pub(crate) fn is_too_long(self) -> bool {
+        matches!(self, Raw::Bytes(bytes) | Raw::Encoded(bytes) if bytes.len() > MAX_KEY_LEN)
+    }
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum OwnedKey {
+    Negative(u64),
+    Natural(u64),
+    Bytes(Box<[u8]>),
+    Encoded(Box<[u8]>),
+}
+
+impl OwnedKey {
+    #[inline]
+    pub(crate) fn new(key: Raw<'_>) -> OwnedKey {
+        match key {
+            Raw::Negative(word) => OwnedKey::Negative(word),
+            Raw::Natural(word) => OwnedKey::Natural(word),
+            Raw::Bytes(bytes) => OwnedKey::Bytes(bytes.into()),
+            Raw::Encoded(bytes) => OwnedKey::Encoded(bytes.into()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn raw(&self) -> Raw<'_> {
+        match self {
+            OwnedKey::Negative(word) => Raw::Negative(*word),
+            OwnedKey::Natural(word) => Raw::Natural(*word),
+            OwnedKey::Bytes(bytes) => Raw::Bytes(bytes),
+            OwnedKey::Encoded(bytes) => Raw::Encoded(bytes),
+        }
+    }
+}
+
+/// A raw key, or where in an [`Encoded`] it is.
+#[derive(Clone, Copy)]
+pub(crate) enum Flat<'a> {
+    Plain(Raw<'a>),
+    Between(usize, usize),
+}
+
+impl<'a> Flat<'a> {
+    #[inline(always)]
+    pub(crate) fn raw(self, encoded: &'a [u8]) -> Raw<'a> {
+        match self {
+            Flat::Plain(raw) => raw,
+            Flat::Between(start, end) => Raw::Encoded(&encoded[start..end]),
+        }
+    }
+}
+
+/// The encodings of one request's keys. It allocates only past 256 bytes.
+#[derive(Default)]
+pub(crate) struct Encoded(SmallVec<[u8; 256]>);
+
+impl std::ops::Deref for Encoded {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Encoded {
+    #[inline(always)]
+    pub(crate) fn flatten<'a>(&mut self, key: Key<'a>) -> Flat<'a> {
+        match key.0 {
+            Repr::Negative(word) => Flat::Plain(Raw::Negative(word)),
+            Repr::Natural(word) => Flat::Plain(Raw::Natural(word)),
+            Repr::Bytes(bytes) => Flat::Plain(Raw::Bytes(bytes)),
+            Repr::Wide(..) | Repr::Tuple(_) => {
+                let start = self.0.len();
+                self.encode(key);
+                Flat::Between(start, self.0.len())
+            }
+        }
+    }
+
+    fn encode(&mut self, key: Key<'_>) {
+        match key.0 {
+            Repr::Negative(word) => self.put(NEGATIVE, &word.to_be_bytes()),
+            Repr::Natural(word) => self.put(NATURAL, &word.to_be_bytes()),
+            Repr::Wide(true, bytes) => self.put(WIDE_NEGATIVE, &bytes),
+            Repr::Wide(false, bytes) => self.put(WIDE_NATURAL, &bytes),
+            Repr::Bytes(bytes) => {
+                // What is cut off leaves a key that is still too long to lock.
+                let bytes = &bytes[..bytes.len().min(u32::MAX as usize)];
+                self.put(BYTES, &(bytes.len() as u32).to_be_bytes());
+                self.0.extend_from_slice(bytes);
+            }
+            Repr::Tuple(tuple) => {
+                self.0.push(OPEN);
+                tuple.parts(&mut |part| self.encode(part));
+                self.0.push(CLOSE);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn put(&mut self, tag: u8, body: &[u8]) {
+        self.0.push(tag);
+        self.0.extend_from_slice(body);
+    }
+}
+
+/// One piece of an encoded key.
+pub(crate) enum Element<'a> {
+    Open,
+    Close,
+    Signed(i128),
+    Unsigned(u128),
+    Bytes(&'a [u8]),
+}
+
+impl<'a> Element<'a> {
+    /// Takes the next element off some bytes, which may be torn and then yield nothing.
+    pub(crate) fn read(rest: &mut &'a [u8]) -> Option<Element<'a>> {
+        fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
+            rest.split_off(..N)?.try_into().ok()
+        }
+        Some(match take::<1>(rest)?[0] {
+            OPEN => Element::Open,
+            CLOSE => Element::Close,
+            NEGATIVE => Element::Signed(i64::from_be_bytes(take(rest)?).into()),
+            NATURAL => Element::Unsigned(u64::from_be_bytes(take(rest)?).into()),
+            WIDE_NEGATIVE => Element::Signed(i128::from_be_bytes(take(rest)?)),
+            WIDE_NATURAL => Element::Unsigned(u128::from_be_bytes(take(rest)?)),
+            BYTES => {
+                let len = u32::from_be_bytes(take(rest)?) as usize;
+                Element::Bytes(rest.split_off(..len)?)
+            }
+            _ => return None,
+        })
+    }
+}

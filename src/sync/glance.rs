@@ -1,0 +1,281 @@
+//! Glances: protection from freeing that costs a reader two plain stores.
+//!
+//! Each thread has a *presence*, a counter that is odd while the thread is in a glance.
+//!
+//! **Invariant: garbage leaves the limbo only after every glance that could have read its address
+//! has ended.** A reader makes its counter odd and then reads addresses. A collector takes garbage
+//! that is already unlinked and then reads the counters. A fence stands between each pair: a light
+//! and a heavy one where the system has them, and otherwise two full ones. So either the reader
+//! cannot find the garbage, or the collector sees the odd value and keeps the garbage until it changes.
+
+use std::cell::Cell;
+use std::marker::PhantomData;
+use std::ptr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, fence};
+
+use super::{Padded, asymmetric_fences, heavy_fence, light_fence, pause};
+
+/// The counter of a presence that no thread has.
+const FREE: u64 = 0;
+/// Garbage is collected once there is this much, since a heavy fence interrupts other cores.
+const BATCH_BYTES: usize = 64 * 1024;
+/// Rounds of [`pause`] for which a collector watches a glance before it leaves the garbage for later.
+const PATIENCE: u32 = 8;
+
+struct Presence {
+    counter: Padded<AtomicU64>,
+    next: AtomicPtr<Presence>,
+}
+
+/// Every presence that was ever made. They are reused, and never freed.
+static PRESENCES: AtomicPtr<Presence> = AtomicPtr::new(ptr::null_mut());
+
+fn presences() -> impl Iterator<Item = &'static Presence> {
+    // SAFETY: a presence is never freed. Acquire pairs with the CAS in `claim`.
+    let follow = |link: &AtomicPtr<Presence>| unsafe { link.load(Acquire).as_ref() };
+    std::iter::successors(follow(&PRESENCES), move |presence| follow(&presence.next))
+}
+
+/// A presence for the calling thread, outside any glance.
+fn claim() -> &'static Presence {
+    // Acquire pairs with the Release that freed it, so that its readers' steps stay in one order.
+    let take = |it: &&Presence| {
+        it.counter
+            .compare_exchange(FREE, 2, Acquire, Relaxed)
+            .is_ok()
+    };
+    presences().find(take).unwrap_or_else(|| {
+        let presence = Box::leak(Box::new(Presence {
+            counter: Padded(AtomicU64::new(2)),
+            next: AtomicPtr::default(),
+        }));
+        // SeqCst pairs with the collector's fence: one that misses the presence came before its glances.
+        _ = PRESENCES.fetch_update(SeqCst, Relaxed, |first| {
+            presence.next.store(first, Relaxed);
+            Some(ptr::from_ref(presence).cast_mut())
+        });
+        presence
+    })
+}
+
+/// A thread's presence, until the thread exits.
+struct Claimed(&'static Presence);
+
+impl Drop for Claimed {
+    fn drop(&mut self) {
+        LIGHT.set(None);
+        // Release pairs with the Acquires in `claim` and `Watch::has_ended`.
+        self.0.counter.store(FREE, Release);
+    }
+}
+
+thread_local! {
+    static CLAIMED: Claimed = Claimed(claim());
+    /// The claimed presence's counter, if a light fence will do.
+    static LIGHT: Cell<Option<&'static AtomicU64>> = const { Cell::new(None) };
+}
+
+/// While it lives, nothing that is retired after it began is dropped. Glances nest.
+pub(crate) struct Glance {
+    counter: &'static AtomicU64,
+    /// What the counter becomes at the end.
+    after: u64,
+    _one_thread: PhantomData<*const ()>,
+}
+
+impl Glance {
+    #[inline(always)]
+    pub(crate) fn new() -> Glance {
+        let (counter, after) = match LIGHT.get() {
+            Some(counter) => (counter, step_in(counter)),
+            None => step_in_slowly(),
+        };
+        light_fence();
+        Glance {
+            counter,
+            after,
+            _one_thread: PhantomData,
+        }
+    }
+}
+
+/// Makes a thread's counter odd, and returns the value that ends this glance and no outer one.
+#[inline(always)]
+fn step_in(counter: &AtomicU64) -> u64 {
+    // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
+    let before = counter.load(Relaxed);
+    counter.store(before | 1, Release);
+    (before | 1) + (!before & 1)
+}
+
+#[cold]
+fn step_in_slowly() -> (&'static AtomicU64, u64) {
+    let entered = match CLAIMED.try_with(|claimed| &*claimed.0.counter) {
+        Ok(counter) => {
+            LIGHT.set(asymmetric_fences().then_some(counter));
+            (counter, step_in(counter))
+        }
+        // The thread is exiting, and borrows a presence for this one glance.
+        Err(_) => {
+            let counter = &*claim().counter;
+            step_in(counter);
+            (counter, FREE)
+        }
+    };
+    // Pairs with the fence in `Limbo::take_unseen`.
+    fence(SeqCst);
+    entered
+}
+
+impl Drop for Glance {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Release pairs with the Acquire in `Watch::has_ended`, for what the glance read.
+        self.counter.store(self.after, Release);
+    }
+}
+
+/// A glance that was seen in progress.
+#[derive(Clone, Copy)]
+struct Watch(&'static AtomicU64, u64);
+
+impl Watch {
+    fn has_ended(self) -> bool {
+        // Acquire pairs with the Release in `Glance::drop`.
+        self.0.load(Acquire) != self.1
+    }
+}
+
+struct Heap {
+    garbage: Vec<Box<dyn Send>>,
+    /// The glances that it still waits for, once a collector has looked.
+    watches: Option<Vec<Watch>>,
+    next: *mut Heap,
+}
+
+/// Garbage that a glance may still see. Dropping the limbo drops it all.
+#[derive(Default)]
+pub(super) struct Limbo {
+    /// A stack that is only ever taken whole.
+    heaps: AtomicPtr<Heap>,
+    bytes: AtomicUsize,
+    overdue: AtomicBool,
+}
+
+impl Limbo {
+    /// Returns whether enough has gathered for a collection.
+    pub(super) fn add(&self, garbage: Box<dyn Send>, bytes: usize) -> bool {
+        self.push(vec![garbage], None);
+        // Relaxed, here and for `overdue`: they only say when to collect.
+        self.bytes.fetch_add(bytes, Relaxed) + bytes >= BATCH_BYTES
+    }
+
+    #[inline]
+    pub(super) fn is_overdue(&self) -> bool {
+        self.overdue.load(Relaxed)
+    }
+
+    fn push(&self, garbage: Vec<Box<dyn Send>>, watches: Option<Vec<Watch>>) {
+        let heap = Box::into_raw(Box::new(Heap {
+            garbage,
+            watches,
+            next: ptr::null_mut(),
+        }));
+        // Release pairs with the Acquire in `take_all`.
+        _ = self.heaps.fetch_update(Release, Relaxed, |first| {
+            // SAFETY: the heap is this thread's until the CAS succeeds.
+            unsafe { (*heap).next = first };
+            Some(heap)
+        });
+    }
+
+    fn take_all(&self) -> impl Iterator<Item = Heap> {
+        // Acquire pairs with the Release in `push`.
+        let mut next = self.heaps.swap(ptr::null_mut(), Acquire);
+        std::iter::from_fn(move || {
+            // SAFETY: `push` boxed it, and the swap made the whole stack this thread's.
+            let heap = (!next.is_null()).then(|| *unsafe { Box::from_raw(next) })?;
+            next = heap.next;
+            Some(heap)
+        })
+    }
+
+    /// Removes the garbage that no glance can see. It waits for nobody.
+    pub(super) fn take_unseen(&self) -> Vec<Box<dyn Send>> {
+        self.bytes.store(0, Relaxed);
+        self.overdue.store(false, Relaxed);
+        let mut fresh = Vec::new();
+        let mut watched = Vec::new();
+        for heap in self.take_all() {
+            match heap.watches {
+                None => fresh.extend(heap.garbage),
+                Some(watches) => watched.push((heap.garbage, watches)),
+            }
+        }
+        if !fresh.is_empty() {
+            watched.push((fresh, glances_in_progress()));
+        }
+        let mut unseen = Vec::new();
+        for (garbage, mut watches) in watched {
+            watches.retain(|watch| !watch.has_ended());
+            if watches.is_empty() {
+                unseen.extend(garbage);
+            } else {
+                self.push(garbage, Some(watches));
+                self.overdue.store(true, Relaxed);
+            }
+        }
+        unseen
+    }
+}
+
+/// The glances that began before this call and do not end within a moment.
+fn glances_in_progress() -> Vec<Watch> {
+    // These pair with the fences in `Glance::new` and `step_in_slowly`.
+    fence(SeqCst);
+    if asymmetric_fences() {
+        heavy_fence();
+    }
+    // Acquire pairs with the Release in `Glance::drop`.
+    let mut watches: Vec<_> = presences()
+        .map(|presence| Watch(&presence.counter, presence.counter.load(Acquire)))
+        .filter(|watch| watch.1 % 2 == 1)
+        .collect();
+    for round in 0..PATIENCE {
+        watches.retain(|watch| !watch.has_ended());
+        if !watches.is_empty() {
+            pause(round);
+        }
+    }
+    watches
+}
+
+impl Drop for Limbo {
+    fn drop(&mut self) {
+        self.take_all().for_each(drop);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn garbage_outlasts_the_outermost_glance() {
+        let limbo = Limbo::default();
+        let outer = Glance::new();
+        limbo.add(Box::new(()), 1);
+        for _ in 0..3 {
+            drop(Glance::new());
+            assert!(limbo.take_unseen().is_empty() && limbo.is_overdue());
+        }
+        drop(outer);
+        // A later glance does not hold it up, and those of other tests end.
+        let _later = Glance::new();
+        while limbo.take_unseen().is_empty() {
+            std::thread::yield_now();
+        }
+        assert!(!limbo.is_overdue());
+    }
+}

@@ -1,0 +1,274 @@
+//! A resource as a caller names it: a handle, and any number of keys below that.
+
+use std::cmp::Ordering;
+
+use smallvec::SmallVec;
+
+use super::name::Hashing;
+use super::node::Node;
+use crate::error::Misuse;
+use crate::key::{AsKey, Encoded, Flat, Key, MAX_DEPTH, Raw};
+use crate::path::{Path, Segment};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Address<'a> {
+    /// The nearest ancestor that has a handle.
+    pub base: Option<&'a Node>,
+    /// The keys of the ancestors below the base, and the bytes of those that are encoded.
+    between: &'a [Flat<'a>],
+    encoded: &'a [u8],
+    pub key: Raw<'a>,
+    /// The resource's own node, if the caller named it by its handle.
+    pub node: Option<&'a Node>,
+}
+
+/// Space for the keys of an address, on the caller's stack. It allocates only for more than
+/// sixteen chained keys.
+#[derive(Default)]
+pub struct Room<'a> {
+    between: SmallVec<[Flat<'a>; 15]>,
+    encoded: Encoded,
+}
+
+/// An address whose keys are in a [`Room`] that may still grow.
+#[derive(Clone, Copy)]
+pub struct Spelling<'a> {
+    base: Option<&'a Node>,
+    between: (usize, usize),
+    key: Flat<'a>,
+    node: Option<&'a Node>,
+}
+
+impl<'a> Spelling<'a> {
+    #[inline(always)]
+    pub(crate) fn of(node: &'a Node) -> Spelling<'a> {
+        let Address {
+            base, key, node, ..
+        } = node.address();
+        Spelling {
+            base,
+            between: (0, 0),
+            key: Flat::Plain(key),
+            node,
+        }
+    }
+}
+
+impl<'a> Room<'a> {
+    /// A child of a handle, or a root.
+    #[inline(always)]
+    pub(crate) fn child(&mut self, base: Option<&'a Node>, key: Key<'a>) -> Spelling<'a> {
+        Spelling {
+            base,
+            between: (0, 0),
+            key: self.encoded.flatten(key),
+            node: None,
+        }
+    }
+
+    /// A child of what `child` or `below` returned last.
+    #[inline(always)]
+    pub(crate) fn below(&mut self, parent: Spelling<'a>, key: Key<'a>) -> Spelling<'a> {
+        let (start, end) = parent.between;
+        self.between.push(parent.key);
+        let len = self.between.len();
+        Spelling {
+            between: (len - 1 - (end - start), len),
+            ..self.child(parent.base, key)
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn address<'r>(&'r self, spelling: Spelling<'r>) -> Address<'r> {
+        let (start, end) = spelling.between;
+        let (between, encoded): (&[_], &[_]) = match start == end {
+            true => (&[], &[]),
+            false => (&self.between[start..end], &self.encoded),
+        };
+        let key = match spelling.key {
+            Flat::Plain(key) => key,
+            key => key.raw(&self.encoded),
+        };
+        Address {
+            base: spelling.base,
+            between,
+            encoded,
+            key,
+            node: spelling.node,
+        }
+    }
+
+    /// The address of a path, which no handle leads to.
+    pub(crate) fn at(&mut self, path: &'a Path) -> Address<'_> {
+        let (root, rest) = path.segments().split_first().expect("a path has a root");
+        let root = self.child(None, root.as_key());
+        let spelling = rest
+            .iter()
+            .fold(root, |parent, key| self.below(parent, key.as_key()));
+        self.address(spelling)
+    }
+}
+
+impl Node {
+    #[inline(always)]
+    pub(crate) fn address(&self) -> Address<'_> {
+        let base = self.parent().map(|parent| &**parent);
+        Address {
+            base,
+            between: &[],
+            encoded: &[],
+            key: self.key.raw(),
+            node: Some(self),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn address_of<'a>(&'a self, key: Raw<'a>) -> Address<'a> {
+        Address {
+            base: Some(self),
+            between: &[],
+            encoded: &[],
+            key,
+            node: None,
+        }
+    }
+}
+
+impl<'a> Address<'a> {
+    /// The parent, if it is the base.
+    #[inline(always)]
+    pub(crate) fn parent_node(self) -> Option<&'a Node> {
+        self.base.filter(|_| self.between.is_empty())
+    }
+
+    pub(crate) fn parent(self) -> Option<Address<'a>> {
+        match self.between.split_last() {
+            Some((key, between)) => Some(Address {
+                between,
+                key: key.raw(self.encoded),
+                ..self
+            }),
+            None => self.base.map(Node::address),
+        }
+    }
+
+    /// The keys of the ancestors below the base, highest first.
+    #[inline(always)]
+    pub(crate) fn between(self) -> impl Iterator<Item = Raw<'a>> {
+        self.between.iter().map(|key| key.raw(self.encoded))
+    }
+
+    /// What `known` makes of the nearest node that it knows, and the nodes below that, nearest first.
+    #[inline(always)]
+    pub(crate) fn ancestors_below<T>(
+        self,
+        mut known: impl FnMut(&'a Node) -> Option<T>,
+    ) -> (Option<T>, SmallVec<[&'a Node; 8]>) {
+        let mut unknown = SmallVec::new();
+        let mut next = self.base;
+        while let Some(node) = next {
+            if let Some(found) = known(node) {
+                return (Some(found), unknown);
+            }
+            unknown.push(node);
+            next = node.parent().map(|parent| &**parent);
+        }
+        (None, unknown)
+    }
+
+    pub(crate) fn depth(self) -> usize {
+        self.base.map_or(0, |base| base.depth) + self.between.len() + 1
+    }
+
+    /// The hash of the parent's path.
+    #[inline]
+    pub(crate) fn salt(self, hashing: &Hashing) -> u32 {
+        self.between()
+            .fold(self.base.map_or(0, |base| base.hash), |salt, key| {
+                hashing.of(salt, key)
+            })
+    }
+
+    #[inline]
+    pub(crate) fn hash(self, hashing: &Hashing) -> u32 {
+        hashing.of(self.salt(hashing), self.key)
+    }
+
+    /// Why the host at this address cannot lock the resource.
+    #[inline(always)]
+    pub(crate) fn fault(self, host: usize) -> Option<Misuse> {
+        let is_usual = self
+            .parent_node()
+            .is_some_and(|parent| parent.admits_children(host));
+        if is_usual && !self.key.is_too_long() {
+            None
+        } else {
+            self.unusual_fault(host)
+        }
+    }
+
+    #[inline]
+    fn unusual_fault(self, host: usize) -> Option<Misuse> {
+        let is_foreign = !self
+            .base
+            .or(self.node)
+            .is_some_and(|node| node.belongs_to(host));
+        match () {
+            () if self.key.is_too_long() || self.between().any(Raw::is_too_long) => {
+                Some(Misuse::KeyTooLong)
+            }
+            () if self.depth() > MAX_DEPTH => Some(Misuse::TooDeep),
+            () => self
+                .base
+                .and_then(Node::fault)
+                .or(is_foreign.then_some(Misuse::ForeignResource)),
+        }
+    }
+
+    /// All its keys, root first.
+    pub(crate) fn keys(self) -> SmallVec<[Raw<'a>; 8]> {
+        let mut keys: SmallVec<_> = self
+            .base
+            .iter()
+            .flat_map(|base| base.upwards())
+            .map(|node| node.key.raw())
+            .collect();
+        keys.reverse();
+        keys.extend(self.between().chain([self.key]));
+        keys
+    }
+
+    pub(crate) fn path(self) -> Path {
+        Path(self.keys().into_iter().map(Segment::new).collect())
+    }
+
+    fn has_parent_node_of(self, other: Address<'_>) -> bool {
+        self.parent_node()
+            .zip(other.parent_node())
+            .is_some_and(|(a, b)| std::ptr::eq(a, b))
+    }
+
+    pub(crate) fn is_sibling_of(self, other: Address<'_>) -> bool {
+        let parent = |address: Address<'_>, other: Address<'_>| {
+            address.keys().split_last().map(|it| it.1) == other.keys().split_last().map(|it| it.1)
+        };
+        self.key != other.key && (self.has_parent_node_of(other) || parent(self, other))
+    }
+
+    /// The order of the two paths, without building them.
+    pub(crate) fn order(self, other: Address<'_>) -> Ordering {
+        let order = |a: Raw<'_>, b: Raw<'_>| match (a, b) {
+            (Raw::Encoded(_), _) | (_, Raw::Encoded(_)) => Segment::new(a).cmp(&Segment::new(b)),
+            _ => a.cmp(&b),
+        };
+        if self.has_parent_node_of(other) {
+            return order(self.key, other.key);
+        }
+        let difference = self
+            .keys()
+            .into_iter()
+            .zip(other.keys())
+            .find(|(a, b)| a != b);
+        difference.map_or(self.depth().cmp(&other.depth()), |(a, b)| order(a, b))
+    }
+}

@@ -1,0 +1,167 @@
+//! Anchors: what the table remembers about a resource that handles keep using as a parent.
+//!
+//! A handle that is used often is *bound*: it pins its resource's slot, so that locking it needs no
+//! look-up. The slot then has an anchor until it dies. Apart from the cells and the count of
+//! handles, everything here changes cost and never outcomes, and is read and written with `Relaxed`.
+
+use super::cells::Cells;
+use super::name::SlotId;
+use crate::sync::Ordering::{AcqRel, Relaxed};
+use crate::sync::{AtomicU32, AtomicU64, MILLISECOND, SMALL, clock, label, packable};
+
+/// A resource is hot once its word has moved between cores this often within `HEAT_WINDOW`.
+const HOT: u32 = 4;
+const HEAT_WINDOW: u64 = 4 * MILLISECOND;
+/// After a conflict, one transaction in 2 to the power of its *rest* tries to cover a resource.
+const SHORTEST_REST: u32 = 2;
+const LONGEST_REST: u32 = 14;
+/// A cover that served this many transactions has paid for being pushed down.
+const WORTHWHILE: u32 = 64;
+
+// The granularity chosen for a subtree.
+const FINE: u32 = 1;
+const DYNAMIC: u32 = 2;
+/// A subtree below was once made fine, and a cover here would hide its locks.
+const ABOVE_FINE: u32 = 4;
+
+#[repr(align(64))]
+pub(crate) struct Anchor {
+    /// A number that no other anchor of the manager ever has, and never 0.
+    pub id: u64,
+    pub slot: SlotId,
+    pub(super) hash: u32,
+    pub(super) position: u32,
+    pub(super) cells: Cells,
+    granularity: AtomicU32,
+    /// The cache that covered it last.
+    coverer: AtomicU32,
+    rest: AtomicU32,
+    served: AtomicU32,
+    last_core: AtomicU32,
+    heat: AtomicU32,
+    heated_since: AtomicU64,
+    handles: AtomicU64,
+}
+
+impl Anchor {
+    pub(super) fn new(id: u64, slot: SlotId, hash: u32, position: u32) -> Box<Anchor> {
+        let anchor = Box::new(Anchor {
+            id,
+            slot,
+            hash,
+            position,
+            cells: Cells::default(),
+            granularity: AtomicU32::new(0),
+            coverer: AtomicU32::new(0),
+            rest: AtomicU32::new(0),
+            served: AtomicU32::new(0),
+            last_core: AtomicU32::new(u32::MAX),
+            heat: AtomicU32::new(0),
+            heated_since: AtomicU64::new(0),
+            handles: AtomicU64::new(0),
+        });
+        label(packable(&raw const *anchor), size_of::<Anchor>(), "anchor");
+        anchor
+    }
+
+    /// Counts a handle in, and says whether it is the only one.
+    pub(super) fn add_handle(&self) -> bool {
+        // AcqRel pairs with the others on this word: the first handle's pin comes before the last's unpin.
+        self.handles.fetch_add(1, AcqRel) == 0
+    }
+
+    /// Counts a handle out, and says whether it was the last.
+    pub(super) fn remove_handle(&self) -> bool {
+        // AcqRel, as in `add_handle`.
+        self.handles.fetch_sub(1, AcqRel) == 1
+    }
+
+    pub(super) fn has_handles(&self) -> bool {
+        self.handles.load(Relaxed) > 0
+    }
+
+    /// Whether the subtree is dynamic, given whether its parent's is, and whether it may be covered.
+    #[inline(always)]
+    pub(crate) fn granularity(&self, inherited: bool) -> (bool, bool) {
+        match self.granularity.load(Relaxed) {
+            0 => (inherited, inherited),
+            flags => {
+                let dynamic = flags & DYNAMIC != 0 || (inherited && flags & FINE == 0);
+                (dynamic, dynamic && flags & ABOVE_FINE == 0)
+            }
+        }
+    }
+
+    /// Callers of this and of `set_above_fine` exclude one another.
+    pub(crate) fn set_granularity(&self, dynamic: bool) {
+        let above_fine = self.granularity.load(Relaxed) & ABOVE_FINE;
+        self.granularity
+            .store(above_fine | if dynamic { DYNAMIC } else { FINE }, Relaxed);
+    }
+
+    pub(crate) fn set_above_fine(&self) {
+        self.granularity.fetch_or(ABOVE_FINE, Relaxed);
+    }
+
+    /// Notes a counted intention lock, and says whether cells would now pay. On one core they cost
+    /// what the word does, unless that is about to overflow.
+    #[inline(always)]
+    pub(super) fn warm(&self, core: usize, is_crowded: bool) -> bool {
+        SMALL || is_crowded || (self.last_core.load(Relaxed) != core as u32 && self.moved_to(core))
+    }
+
+    #[cold]
+    fn moved_to(&self, core: usize) -> bool {
+        self.last_core.store(core as u32, Relaxed);
+        let now = clock();
+        let mut heat = self.heat.load(Relaxed) + 1;
+        if now.abs_diff(self.heated_since.load(Relaxed)) > HEAT_WINDOW {
+            self.heated_since.store(now, Relaxed);
+            heat = 1;
+        }
+        self.heat.store(heat % HOT, Relaxed);
+        heat >= HOT
+    }
+
+    /// The cache to visit for a cover. It may be stale while a cover is being taken.
+    #[inline(always)]
+    pub(super) fn coverer(&self) -> u32 {
+        self.coverer.load(Relaxed)
+    }
+
+    /// Records a cover that `cache` has just taken, or has taken up again.
+    #[inline(always)]
+    pub(super) fn serve(&self, cache: u32, again: bool) {
+        store_if_changed(&self.coverer, cache);
+        let served = if again {
+            self.served.load(Relaxed) + 1
+        } else {
+            0
+        };
+        store_if_changed(&self.served, served.min(WORTHWHILE));
+    }
+
+    /// Whether a cache's transaction with this number should not even try for a cover.
+    #[inline(always)]
+    pub(super) fn is_resting(&self, turn: u64) -> bool {
+        turn.trailing_zeros() < self.rest.load(Relaxed)
+    }
+
+    /// Lengthens the rest fourfold, or shortens it to an eighth if the last cover paid.
+    pub(super) fn back_off(&self) {
+        let rest = match self.served.load(Relaxed) {
+            WORTHWHILE => self.rest.load(Relaxed).saturating_sub(3),
+            _ => self.rest.load(Relaxed) + 2,
+        };
+        store_if_changed(&self.served, 0);
+        store_if_changed(&self.rest, rest.clamp(SHORTEST_REST, LONGEST_REST));
+    }
+}
+
+/// Leaves the line shared if it can.
+#[inline(always)]
+fn store_if_changed(hint: &AtomicU32, value: u32) {
+    if hint.load(Relaxed) != value {
+        hint.store(value, Relaxed);
+    }
+}

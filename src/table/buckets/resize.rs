@@ -1,0 +1,288 @@
+//! Resizing: moving the links, never the slots, to a larger or smaller array.
+//!
+//! A *group* is the buckets of both arrays whose numbers are equal modulo the smaller length. To
+//! move one, a thread freezes each word of its old buckets, copies the links, and marks it moved.
+//! Whoever meets a frozen word does all that itself, so nobody waits, and then moves a few more.
+//!
+//! **Invariant: a name is in the old array until its group is marked moved, and in the new one
+//! afterwards.** Nobody uses a new bucket before the mark. A frozen link cannot be taken back, so
+//! until the mark its slot keeps its name, and every mover works out the same copy. Each word is
+//! copied by a CAS from zero, which no word is twice, so a mover that is late changes nothing.
+
+use smallvec::SmallVec;
+
+use super::Buckets;
+use super::layout::{Array, Bucket, LINKS, Link, home};
+use super::spill::{Replaced, Spill, Spilled};
+use crate::sync::Ordering::{Acquire, Relaxed, SeqCst};
+use crate::sync::{AtomicU64, SMALL, Sight, fence};
+use crate::table::local::Local;
+
+/// The old buckets that one helper moves, besides those that it needs itself.
+const CHUNK: usize = if SMALL { 1 } else { 64 };
+/// One step changes the order by at most this, which bounds a group.
+const STEP: u32 = 4;
+const MOST_ORDER: u32 = if usize::BITS > 32 { 28 } else { 24 };
+
+/// The most slots for an array. A large one is fuller, since its memory counts for more than the
+/// occasional second CAS.
+fn capacity(order: u32) -> u64 {
+    let quarters = match order {
+        _ if SMALL => 16,
+        ..20 => 7,
+        _ => 11,
+    };
+    (quarters << order) / 4
+}
+
+impl<'g> Array<'g> {
+    pub(super) fn next(self, sight: Sight<'g>) -> Option<Array<'g>> {
+        // SeqCst pairs with the CAS in `Buckets::restock`, which comes before any freezing.
+        let packed = self.successor().load(SeqCst);
+        // SAFETY: it is retired after `self`.
+        (packed != 0).then(|| unsafe { Array::unpack(packed, sight) })
+    }
+}
+
+impl Buckets {
+    /// Hears that slots were made or given up, and resizes for work in proportion to their number.
+    pub(in crate::table) fn restock(&self, local: &mut Local, change: i64, sight: Sight<'_>) {
+        // Relaxed: the count only chooses a size.
+        self.counts.slots.fetch_add(change as u64, Relaxed);
+        // A growing table is finished by those who use it, but a shrinking one may have no users.
+        let mut buckets = change
+            .unsigned_abs()
+            .saturating_mul(if change < 0 { 4 } else { 1 });
+        while buckets > 0 && self.step(local, sight) {
+            buckets = buckets.saturating_sub(CHUNK as u64);
+        }
+    }
+
+    /// Brings the table to the size that it should have.
+    pub(in crate::table) fn fit(&self, local: &mut Local, sight: Sight<'_>) {
+        while self.step(local, sight) {}
+    }
+
+    /// Moves one chunk, of a resizing that it begins if need be. Returns false if there is none.
+    fn step(&self, local: &mut Local, sight: Sight<'_>) -> bool {
+        let array = self.current(sight);
+        if array.next(sight).is_none() {
+            let order = self.fitting_order(array.order());
+            if order == array.order() {
+                return false;
+            }
+            let new = Array::allocate(order);
+            if array
+                .successor()
+                .compare_exchange(0, new, SeqCst, SeqCst)
+                .is_err()
+            {
+                // SAFETY: it was never shared.
+                drop(unsafe { Array::unpack(new, sight).into_block() });
+            }
+        }
+        self.help(local, array, 0, sight);
+        true
+    }
+
+    /// An array grows once it is over its capacity, and shrinks to half full once under an eighth.
+    fn fitting_order(&self, order: u32) -> u32 {
+        // Relaxed, as in `restock`. One cache may give up slots before another has reported them.
+        let slots = (self.counts.slots.load(Relaxed) as i64).max(0) as u64;
+        let wanted = match capacity(order) {
+            most if slots > most => slots,
+            most if slots < most / 8 => 2 * slots,
+            _ => return order,
+        };
+        let least = order.saturating_sub(STEP).max(self.least_order);
+        let most = (order + STEP).min(MOST_ORDER);
+        (least..most)
+            .find(|&order| capacity(order) >= wanted)
+            .unwrap_or(most)
+    }
+
+    /// The array that has a hash's names, after moving its group if that was begun.
+    #[cold]
+    pub(super) fn settled<'g>(&self, local: &mut Local, hash: u32, sight: Sight<'g>) -> Array<'g> {
+        let mut array = self.current(sight);
+        // Freezing begins with the first link.
+        while Link(array.bucket(hash as usize).links[0].load(SeqCst)).is_frozen() {
+            array = self.forward(local, array, hash, sight);
+        }
+        array
+    }
+
+    /// Moves the group of a frozen bucket, and returns the array that it went to.
+    #[cold]
+    pub(super) fn forward<'g>(
+        &self,
+        local: &mut Local,
+        old: Array<'g>,
+        hash: u32,
+        sight: Sight<'g>,
+    ) -> Array<'g> {
+        let new = old.next(sight).expect("a frozen array has a successor");
+        self.move_group(local, old, new, hash as usize);
+        self.help(local, old, hash as usize, sight);
+        new
+    }
+
+    /// The current array, once it has no successor.
+    pub(super) fn finish_resizing<'g>(&self, local: &mut Local, sight: Sight<'g>) -> Array<'g> {
+        loop {
+            match self.current(sight) {
+                array if array.next(sight).is_some() => self.help(local, array, 0, sight),
+                array => return array,
+            }
+        }
+    }
+
+    /// Moves the chunk at the cursor, and replaces the array if that was the last. Helpers share
+    /// the chunk, so that none depends on another; each starts in it at its own `offset`.
+    fn help<'g>(&self, local: &mut Local, old: Array<'g>, offset: usize, sight: Sight<'g>) {
+        let new = old.next(sight).expect("the resizing has begun");
+        let groups = old.len().min(new.len());
+        let chunk = (CHUNK / (old.len() / groups)).clamp(1, groups);
+        // SeqCst, here and below, pairs with the other helpers': every mark comes before the replacement.
+        let start = old.cursor().load(SeqCst) as usize;
+        if start < groups {
+            (0..chunk).for_each(|turn| {
+                self.move_group(local, old, new, start + offset.wrapping_add(turn) % chunk)
+            });
+            old.cursor().fetch_max((start + chunk) as u64, SeqCst);
+        }
+        if start + chunk >= groups
+            && self
+                .current
+                .compare_exchange(old.packed(), new.packed(), SeqCst, Relaxed)
+                .is_ok()
+        {
+            // SAFETY: this thread replaced it.
+            local.discard_block(unsafe { old.into_block() });
+        }
+    }
+
+    /// Moves the group of the buckets with this number, unless it has been moved.
+    fn move_group<'g>(&self, local: &mut Local, old: Array<'g>, new: Array<'g>, number: usize) {
+        let groups = old.len().min(new.len());
+        let group = number & (groups - 1);
+        let mark = &old.bucket(group).spill;
+        // SeqCst pairs with the update that sets the mark, for the copies.
+        let is_moved = || mark.load(SeqCst) & Link::MOVED != 0;
+        if is_moved() {
+            return;
+        }
+        // Each link, and the number of its new bucket.
+        let mut links = SmallVec::<[(Link, usize); 16]>::new();
+        let mut spills = SmallVec::<[Link; 4]>::new();
+        for number in (group..old.len()).step_by(groups) {
+            let mut gather = |link: Link| {
+                links.push((link, destination(link, number, old, new)));
+                false
+            };
+            let bucket = old.bucket(number);
+            bucket
+                .links
+                .iter()
+                .map(freeze)
+                .filter(|link| link.is_taken())
+                .for_each(|link| _ = gather(link));
+            let last = freeze(&bucket.spill);
+            // SAFETY: the group was not moved when this glance had begun.
+            if let Some(spill) = unsafe { Spill::at(last) } {
+                spill.visit(&mut gather);
+                spills.push(last);
+            }
+        }
+        for number in (group..new.len()).step_by(groups) {
+            let links = links
+                .iter()
+                .filter(|link| link.1 == number)
+                .map(|link| link.0);
+            if !self.fill(new.bucket(number), links, &is_moved) {
+                return;
+            }
+        }
+        if mark.fetch_or(Link::MOVED, SeqCst) & Link::MOVED == 0 {
+            // SAFETY: this thread set the mark, after which no reader goes to these spills.
+            for spill in spills
+                .into_iter()
+                .filter_map(|spill| unsafe { Replaced::new(spill) })
+            {
+                local.discard(Box::new(spill), Spill::BYTES);
+            }
+        }
+    }
+
+    /// Copies links into a new bucket. Returns false if the group turns out to have been moved.
+    #[inline(always)]
+    fn fill(
+        &self,
+        bucket: &Bucket,
+        links: impl Iterator<Item = Link>,
+        is_moved: &impl Fn() -> bool,
+    ) -> bool {
+        let mut placed = [None; LINKS];
+        let mut spilled = Vec::new();
+        for link in links {
+            let home = Some(home(link.high_hash())).filter(|&home| placed[home].is_none());
+            match home.or_else(|| placed.iter().position(Option::is_none)) {
+                Some(at) => placed[at] = Some(link),
+                None => {
+                    // SAFETY: the link was current in this glance (S3).
+                    let route = self
+                        .hashing
+                        .strong(unsafe { link.slot().get() }.name(&mut Vec::new()));
+                    spilled.push(Spilled {
+                        route,
+                        link: link.shared(),
+                    });
+                }
+            }
+        }
+        // Pairs with the fence in `Owned::rename`: if a slot that was read has been reused, the mark shows.
+        fence(Acquire);
+        if is_moved() {
+            return false;
+        }
+        for (word, link) in bucket.links.iter().zip(placed) {
+            if let Some(link) = link {
+                _ = word.compare_exchange(0, link.0, SeqCst, SeqCst);
+            }
+        }
+        if !spilled.is_empty() {
+            let spill = Spill::of(spilled).into_word();
+            if bucket
+                .spill
+                .compare_exchange(0, spill.0, SeqCst, SeqCst)
+                .is_err()
+            {
+                // SAFETY: it was never shared.
+                drop(unsafe { Replaced::new(spill) });
+            }
+        }
+        true
+    }
+}
+
+/// Freezes a word, and returns what it held.
+#[inline(always)]
+fn freeze(word: &AtomicU64) -> Link {
+    // SeqCst pairs with the CASes of inserters and releasers, each of which comes before it or fails.
+    let frozen = |seen| (seen & Link::FROZEN == 0).then_some(seen | Link::FROZEN);
+    let (Ok(seen) | Err(seen)) = word.fetch_update(SeqCst, SeqCst, frozen);
+    Link(seen & !Link::FROZEN)
+}
+
+/// The new bucket of a link from the old one with this number.
+#[inline(always)]
+fn destination(link: Link, number: usize, old: Array<'_>, new: Array<'_>) -> usize {
+    let hash = match old.order() {
+        order if order > new.order() => number,
+        // The number and the link have the whole hash between them, which saves a miss in a large table.
+        16.. => number | link.high_hash() as usize,
+        // SAFETY: the link was current in this glance (S3).
+        _ => unsafe { link.slot().get() }.origin().hash as usize,
+    };
+    hash & (new.len() - 1)
+}

@@ -1,0 +1,172 @@
+//! Looking for a name in one bucket, and making sure of what was found.
+
+use super::layout::{Bucket, LINKS, Link};
+use super::spill::Spill;
+use crate::sync::AtomicU64;
+use crate::sync::Ordering::{Acquire, SeqCst};
+use crate::table::name::{Hashing, Name, SlotId};
+use crate::table::slot::Slot;
+use crate::table::word::Word;
+
+/// A slot that seemed to be live and to have the name. That is certain only for one who keeps it.
+#[derive(Clone, Copy)]
+pub(crate) struct Found<'g> {
+    pub slot: Slot<'g>,
+    /// Where its inserter logged it.
+    pub position: u32,
+    /// The word of the bucket that led to it, its value, and its value once the slot is shared.
+    link: &'g AtomicU64,
+    seen: Link,
+    shared: Link,
+}
+
+pub(super) enum Search<'g> {
+    Found(Found<'g>),
+    Absent,
+    /// The bucket is being moved.
+    Frozen,
+}
+
+/// What a search does about tentative slots.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Searcher {
+    /// It passes them by.
+    Reader,
+    /// It kills them, except for its own.
+    Inserter(SlotId),
+}
+
+/// Whether the slot is committed and has the name, and if so where its inserter logged it.
+#[inline(always)]
+fn examine(slot: Slot<'_>, name: Name<'_>, searcher: Searcher) -> Option<u32> {
+    loop {
+        // Acquire pairs with the Release in `Owned::set`, and with the CAS of the last holder.
+        let word = slot.load(Acquire);
+        let origin = slot.origin();
+        let matches = !word.is_dead() && origin.hash == name.hash && slot.is(name);
+        // A mismatch may mean that the name's last holder has just left, and the caller must then
+        // see what that holder did.
+        slot.confirm();
+        if !matches || !word.is_tentative() {
+            return matches.then_some(origin.position);
+        }
+        // A killed slot still belongs to its inserter, whose commit fails.
+        if searcher == Searcher::Reader || slot.swap(word, word.killed()).is_ok() {
+            return None;
+        }
+    }
+}
+
+impl Bucket {
+    /// Reads each word once. `Absent` is the verdict only if the group had not been moved by the end.
+    #[inline(always)]
+    pub(super) fn search<'g>(
+        &'g self,
+        name: Name<'_>,
+        searcher: Searcher,
+        hashing: &Hashing,
+    ) -> Search<'g> {
+        let own = match searcher {
+            Searcher::Reader => SlotId::NONE,
+            Searcher::Inserter(own) => own,
+        };
+        let mut next = 0;
+        while let Some((at, seen)) = self.first_with_tag(next, name.hash) {
+            if seen.is_frozen() {
+                return Search::Frozen;
+            }
+            // SAFETY: the link was current in this glance (S3).
+            let slot = unsafe { seen.slot().get() };
+            if slot.id() != own
+                && let Some(position) = examine(slot, name, searcher)
+            {
+                return Search::Found(Found {
+                    slot,
+                    position,
+                    link: &self.links[at],
+                    seen,
+                    shared: seen.shared(),
+                });
+            }
+            next = at + 1;
+        }
+        match Link(self.spill.load(SeqCst)) {
+            last if last.is_vacant() => Search::Absent,
+            last => self.search_spill(last, name, (searcher, own), hashing),
+        }
+    }
+
+    /// The first link from `start` on that has the hash's tag.
+    #[inline(always)]
+    fn first_with_tag(&self, start: usize, hash: u32) -> Option<(usize, Link)> {
+        let look = |at: usize| {
+            Some((at, Link(self.links[at].load(SeqCst)))).filter(|(_, link)| link.has_tag_of(hash))
+        };
+        match start {
+            // Apart, so that the usual scan is unrolled.
+            0 => (0..LINKS).find_map(look),
+            _ => (start..LINKS).find_map(look),
+        }
+    }
+
+    #[cold]
+    fn search_spill<'g>(
+        &'g self,
+        seen: Link,
+        name: Name<'_>,
+        (searcher, own): (Searcher, SlotId),
+        hashing: &Hashing,
+    ) -> Search<'g> {
+        // SAFETY: the word was read in this glance, and a group is frozen before it is moved.
+        let Some(spill) = (!seen.is_frozen())
+            .then(|| unsafe { Spill::at(seen) })
+            .flatten()
+        else {
+            return Search::Frozen;
+        };
+        let links = spill
+            .leaf(|| hashing.strong(name))
+            .iter()
+            .map(|spilled| spilled.link);
+        links
+            .filter(|link| link.has_tag_of(name.hash) && link.slot() != own)
+            .find_map(|link| {
+                // SAFETY: the link was current in this glance (S3).
+                let slot = unsafe { link.slot().get() };
+                let position = examine(slot, name, searcher)?;
+                // A spilled slot is shared from the start.
+                Some(Found {
+                    slot,
+                    position,
+                    link: &self.spill,
+                    seen,
+                    shared: seen,
+                })
+            })
+            .map_or(Search::Absent, Search::Found)
+    }
+}
+
+impl Found<'_> {
+    /// Makes the slot's present life end only through its word, and returns that word if the life
+    /// has the name. Until the generation changes, a CAS on the word then locks that name.
+    #[inline(always)]
+    pub(in crate::table) fn share(self, name: Name<'_>) -> Option<Word> {
+        if self.seen != self.shared {
+            // The load below tells whether this, or another thread's, had its effect.
+            _ = self
+                .link
+                .compare_exchange(self.seen.0, self.shared.0, SeqCst, SeqCst);
+        }
+        // Acquire pairs with the Release in `Owned::set`.
+        let before = self.slot.load(Acquire);
+        // A life that is linked as shared between two loads of one generation lasts to the second.
+        let matches = self.link.load(SeqCst) == self.shared.0
+            && self.slot.is(name)
+            && self.slot.origin().hash == name.hash;
+        self.slot.confirm();
+        let word = self.slot.load(SeqCst);
+        (matches && word.same_generation(before) && !word.is_dead() && !word.is_tentative())
+            .then_some(word)
+    }
+}

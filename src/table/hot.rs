@@ -1,0 +1,148 @@
+//! Intention locks in cells: entering and leaving them, and opening and sealing a word.
+//!
+//! **Invariant: a cell holds a lock only if the word was open after the cell was written.** A
+//! strong request closes the word and then reads the cells. Both sides write and then read with
+//! `SeqCst`, so either the request sees the cell or the cell's holder sees the word closed and backs
+//! off. In the same way, a holder that leaves its cell sees a waiter's flag, or the waiter sees it gone.
+//!
+//! **Invariant: a word is not opened while anyone relies on a reading of its cells.** Such a reader
+//! has a pin of its own, or has the wait latch while the word is wide.
+//!
+//! Cells keep their slot through the flag `CELLS`. Whoever leaves the cell of a closed word reads
+//! them all, so the last to leave clears the flag.
+
+use super::anchor::Anchor;
+use super::cells::Cells;
+use super::grant::Access;
+use super::slot::Slot;
+use super::word::{Change, Word};
+use crate::mode::Mode;
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::cells_enabled;
+
+/// Past this much memory in cells, further hot resources keep their intention locks in the word.
+const MOST_CELL_BYTES: u64 = 64 << 20;
+
+impl Slot<'_> {
+    /// The strongest mode in the cells, given a word that was read before.
+    pub(super) fn in_cells(self, word: Word) -> Mode {
+        let anchor = self.anchor().filter(|_| word.has_cells());
+        anchor.map_or(Mode::N, |anchor| anchor.cells.held())
+    }
+}
+
+impl<P> Access<'_, '_, P> {
+    /// Takes or strengthens an intention lock in a core's cell, if the slot is open. The caller keeps it.
+    #[inline(always)]
+    pub(crate) fn enter_cell(
+        &mut self,
+        slot: Slot<'_>,
+        anchor: &Anchor,
+        core: usize,
+        change: Change,
+    ) -> bool {
+        // Only the load after the update decides, but this one shows that there are cells.
+        if !slot.load(SeqCst).is_open() {
+            return false;
+        }
+        anchor.cells.change(core, change.from, change.to);
+        // SeqCst pairs with the CAS that closes the word.
+        let entered = slot.load(SeqCst).is_open();
+        if !entered {
+            self.back_out(slot, core, change);
+        }
+        entered
+    }
+
+    #[cold]
+    fn back_out(&mut self, slot: Slot<'_>, core: usize, change: Change) {
+        self.lower_cell(slot, core, Change::mode(change.to, change.from));
+    }
+
+    /// Weakens or releases an intention lock in a cell.
+    #[inline(always)]
+    pub(crate) fn lower_cell(&mut self, slot: Slot<'_>, core: usize, change: Change) {
+        let anchor = slot.anchor().expect("a slot with cells has an anchor");
+        anchor.cells.change(core, change.from, change.to);
+        // SeqCst pairs with the CASes that close the word, and that clear `WAITERS` after an alert.
+        // The slot may be gone now, but whatever follows is harmless in any later life.
+        if !slot.load(SeqCst).is_open() {
+            self.after_closed_cell(slot);
+        }
+    }
+
+    #[cold]
+    fn after_closed_cell(&mut self, slot: Slot<'_>) {
+        loop {
+            let word = slot.load(SeqCst);
+            if word.is_wide() {
+                if self.table.latch(self.local).regrant(slot.id()) {
+                    return;
+                }
+            } else {
+                if word.has_cells() && !word.is_open() {
+                    _ = self.with_pin(slot, Some(word), |_| drain(slot));
+                }
+                return;
+            }
+        }
+    }
+
+    /// Closes a slot on which the caller has a pin of its own, and returns what its cells hold.
+    pub(super) fn seal(&mut self, slot: Slot<'_>) -> Mode {
+        slot.update(|word| word.closed_for(Mode::X));
+        drain(slot)
+    }
+
+    /// Notes a counted intention lock through a bound handle, and opens the slot once it is hot.
+    #[inline(always)]
+    pub(crate) fn warm(&mut self, slot: Slot<'_>, anchor: &Anchor, core: usize, is_crowded: bool) {
+        if anchor.warm(core, is_crowded) && cells_enabled() {
+            self.open(slot, anchor);
+        }
+    }
+
+    #[cold]
+    fn open(&mut self, slot: Slot<'_>, anchor: &Anchor) {
+        if anchor.cells.bytes() == 0 {
+            let total = &self.table.counts.cell_bytes;
+            // Relaxed: the limit need not be exact.
+            if total.load(Relaxed) >= MOST_CELL_BYTES {
+                return;
+            } else if anchor.cells.make(self.table.cores) {
+                total.fetch_add(Cells::bytes_for(self.table.cores) as u64, Relaxed);
+            }
+        }
+        let word = slot.load(SeqCst);
+        if word.is_wide() {
+            self.table.latch(self.local).open(slot);
+        } else if let Some(open) = word.opened(&word.widened().1) {
+            // A lost race leaves the slot closed, and it is tried again later.
+            _ = slot.swap(word, open);
+        }
+    }
+}
+
+impl Slot<'_> {
+    /// Whether so many hold intention locks in the word that cells would pay on one core.
+    #[inline(always)]
+    pub(crate) fn is_crowded(self) -> bool {
+        // Relaxed: a hint.
+        self.load(Relaxed).is_crowded()
+    }
+}
+
+/// Reads the cells of a slot that cannot be opened meanwhile, unless it is open, and clears the
+/// flag if they are empty.
+pub(super) fn drain(slot: Slot<'_>) -> Mode {
+    let word = slot.load(SeqCst);
+    let held = if word.is_open() {
+        Mode::IX
+    } else {
+        slot.in_cells(word)
+    };
+    if held == Mode::N && word.has_cells() {
+        slot.update(Word::without_cells);
+    }
+    held
+}

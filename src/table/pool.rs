@@ -1,0 +1,164 @@
+//! A cache's spare slots, which come from slabs in classes of doubling size.
+//!
+//! A slot goes to the pool of whoever released it last, so it may outlive its slab's first owner.
+//!
+//! **Invariant: a slab's first word counts its slots that have not been given up.** A slot that is
+//! given up is never used again, and whoever gives up the last one retires the slab.
+
+use super::name::{Name, SlotId};
+use super::slot::Owned;
+use crate::sync::Ordering::{AcqRel, Relaxed};
+use crate::sync::{AtomicU64, Block, SMALL};
+
+/// More than enough for the longest key.
+const CLASSES: usize = 16;
+/// The sizes of a slab of small slots, in fours of words. They double, so a small cache stays small.
+const FIRST_SLAB: usize = if SMALL { 2 } else { 8 };
+const LARGEST_SLAB: usize = if SMALL { 2 } else { 64 };
+
+const fn bytes(class: usize) -> usize {
+    32 << class
+}
+
+pub(crate) struct Pool {
+    /// The first spare slot of each class.
+    spare: [SlotId; CLASSES],
+    bytes: usize,
+    /// The least that `bytes` has been since `take_unused`, at the times when it was looked at.
+    least: usize,
+    next_slab: usize,
+    /// Slots made, less those given up, that the table has not been told of.
+    unreported: i64,
+}
+
+impl Default for Pool {
+    fn default() -> Pool {
+        Pool {
+            spare: [SlotId::NONE; CLASSES],
+            bytes: 0,
+            least: 0,
+            next_slab: FIRST_SLAB,
+            unreported: 0,
+        }
+    }
+}
+
+impl Pool {
+    /// A slot with this name. `stocked` hears if a slab had to be made.
+    #[inline(always)]
+    pub(super) fn take(&mut self, name: Name<'_>, stocked: &mut bool) -> Owned {
+        let class = name.class() % CLASSES;
+        if self.spare[class] == SlotId::NONE {
+            self.stock(class);
+            *stocked = true;
+        }
+        // SAFETY: a pool owns its slots (S1), and this one leaves it.
+        let mut slot = unsafe { self.spare[class].into_owned() };
+        self.spare[class] = slot.next();
+        self.bytes -= bytes(class);
+        // SAFETY: it was pooled in the name's class.
+        unsafe { slot.rename(name) };
+        slot
+    }
+
+    #[inline(always)]
+    pub(super) fn put(&mut self, slot: Owned) {
+        let class = slot.class();
+        self.put_in(class, slot);
+    }
+
+    #[inline(always)]
+    fn put_in(&mut self, class: usize, mut slot: Owned) {
+        slot.set_next(self.spare[class % CLASSES]);
+        self.spare[class % CLASSES] = slot.into_id();
+        self.bytes += bytes(class);
+    }
+
+    #[cold]
+    fn stock(&mut self, class: usize) {
+        let size = 1 << class;
+        // Slots of a line or more start on a line.
+        let first = size.min(2);
+        let count = (self.next_slab.saturating_sub(first) / size).max(1);
+        self.next_slab = (2 * self.next_slab).min(LARGEST_SLAB);
+        let slab = Block::new(4 * (first + count * size), "slot");
+        // Relaxed: each slot is handed on with a release of its own.
+        slab[0].store(count as u64, Relaxed);
+        slab[1].store(slab.len() as u64, Relaxed);
+        let slab = slab.into_address();
+        for slot in (0..count).rev() {
+            // SAFETY: the slab is new, and has room for this many of the class.
+            self.put_in(class, unsafe { Owned::carve(slab, first + slot * size) });
+        }
+        self.unreported += count as i64;
+        self.least = 0;
+    }
+
+    /// Gives a slot up for good. Returns its slab, for the reclaimer, if it was the last.
+    pub(super) fn give_up(&mut self, slot: Owned) -> Option<Block> {
+        self.leave_slab(slot.slab(), 1)
+    }
+
+    fn leave_slab(&mut self, slab: u64, slots: u64) -> Option<Block> {
+        self.unreported -= slots as i64;
+        // SAFETY: by the invariant the slab lasts until its count is zero, and then it is this thread's.
+        unsafe {
+            let words = Block::word(slab, 1).load(Relaxed) as usize;
+            // AcqRel pairs with the others on this word: every owner is done before it is retired.
+            let is_last = Block::word(slab, 0).fetch_sub(slots, AcqRel) == slots;
+            is_last.then(|| Block::from_address(slab, words))
+        }
+    }
+
+    /// Gives up every spare slot, and shows `retire` the slabs that this empties.
+    pub(super) fn clear(&mut self, mut retire: impl FnMut(Block, usize)) {
+        let mut spare = std::mem::replace(
+            self,
+            Pool {
+                unreported: self.unreported,
+                ..Pool::default()
+            },
+        )
+        .spare
+        .into_iter();
+        let mut next = SlotId::NONE;
+        let mut slabs = std::iter::from_fn(|| {
+            while next == SlotId::NONE {
+                next = spare.next()?;
+            }
+            // SAFETY: the pool owned it (S1).
+            let slot = unsafe { next.into_owned() };
+            next = slot.next();
+            Some(slot.slab())
+        })
+        .peekable();
+        while let Some(slab) = slabs.next() {
+            let slots = 1 + std::iter::from_fn(|| slabs.next_if_eq(&slab)).count();
+            if let Some(slab) = self.leave_slab(slab, slots as u64) {
+                let bytes = slab.len() * size_of::<AtomicU64>();
+                retire(slab, bytes);
+            }
+        }
+    }
+
+    pub(super) fn take_unreported(&mut self) -> i64 {
+        std::mem::take(&mut self.unreported)
+    }
+
+    /// The memory in spare slots.
+    #[inline(always)]
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Notes how little is spare. It is called before slots come back.
+    #[inline(always)]
+    pub(crate) fn sound(&mut self) {
+        self.least = self.least.min(self.bytes);
+    }
+
+    /// The memory that has not been drawn on since this was last called.
+    pub(crate) fn take_unused(&mut self) -> usize {
+        std::mem::replace(&mut self.least, self.bytes).min(self.bytes)
+    }
+}
