@@ -55,7 +55,9 @@ pub fn clock() -> u64 {
 pub fn prefetch_write<T>(_line: &T) {}
 
 pub fn label(_address: u64, _bytes: usize, structure: &'static str) {
-    run::with(|run| run.allocations.push(structure));
+    if run::count().is_none() {
+        run::with(|run| run.allocations.push(structure));
+    }
 }
 
 /// Time does not pass under a checker: a timeout is modelled as a racing cancellation.

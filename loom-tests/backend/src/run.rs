@@ -64,6 +64,8 @@ pub(crate) struct Run {
 thread_local! {
     static ENGINE: Cell<Engine> = const { Cell::new(Engine::Stepper) };
     static RUN: RefCell<Run> = RefCell::default();
+    /// The steps since [`only_count`], if it was called in this execution.
+    static COUNT: Cell<Option<u64>> = const { Cell::new(None) };
 }
 
 pub(crate) fn engine() -> Engine {
@@ -77,6 +79,7 @@ pub(crate) fn with<R>(work: impl FnOnce(&mut Run) -> R) -> R {
 /// Starts an execution, from inside the checker's closure.
 pub fn begin(engine: Engine, machine: Machine) {
     ENGINE.set(engine);
+    COUNT.set(None);
     let barriers = if engine == Engine::Loom {
         LOOM_THREADS
     } else {
@@ -107,6 +110,17 @@ pub fn forget() {
     });
 }
 
+/// Counts steps for the rest of the execution, with no trace, no limit and no interruption.
+pub fn only_count() {
+    assert!(engine() == Engine::Stepper);
+    COUNT.set(Some(0));
+}
+
+/// The number of steps since [`only_count`].
+pub fn count() -> Option<u64> {
+    COUNT.get()
+}
+
 /// The steps since [`forget`].
 pub fn trace() -> Vec<Site> {
     with(|run| run.trace.clone())
@@ -135,6 +149,10 @@ pub fn withdraw() -> bool {
 
 /// Takes one step of the library's.
 pub(crate) fn step<R>(site: Site, action: impl FnOnce() -> R) -> R {
+    if let Some(steps) = count() {
+        COUNT.set(Some(steps + 1));
+        return action();
+    }
     if engine() == Engine::Shuttle {
         let stride = with(|run| run.machine.stride);
         if shuttle::rand::thread_rng()

@@ -1,0 +1,445 @@
+//! The cases. Each is played in every layout and surroundings, and each phase is judged by itself.
+//!
+//! A call that may cost as much as the transaction or the manager is made once.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use grainlock_loom_tests::Escalation::{Adaptive, Global, PerFile, PerTransaction};
+use grainlock_loom_tests::*;
+
+use crate::scene::{Around, Case, GAP, Scene};
+
+pub const CASES: &[(&str, Case)] = &[
+    ("rows", (plain, rows)),
+    ("rows with a budget", (ample, rows)),
+    ("other requests", (plain, other_requests)),
+    ("batches", (plain, batches)),
+    ("short locks", (plain, short_locks)),
+    ("short ancestors", (plain, short_ancestors)),
+    ("ancestors", (plain, ancestors)),
+    ("statements", (plain, statements)),
+    ("nested savepoints", (plain, nested_savepoints)),
+    ("escalation", (plain, escalation)),
+    (
+        "note limit",
+        (|_| plain(0).note_limit(8), past_the_note_limit),
+    ),
+    ("splits", (plain, splits)),
+    ("merges", (plain, merges)),
+    ("refusals", (plain, refusals)),
+    ("waits", (plain, waits)),
+    ("push-downs", (plain, push_downs)),
+    ("open transactions", (plain, open_transactions)),
+    ("handles", (plain, handles)),
+    ("no policy, tight budget", (tight, policy)),
+    ("PerFile", (|n| plain(n).escalation(PerFile(1)), policy)),
+    (
+        "PerFile, ample budget",
+        (|n| ample(n).escalation(PerFile(1)), policy),
+    ),
+    (
+        "PerFile, tight budget",
+        (|n| tight(n).escalation(PerFile(1)), policy),
+    ),
+    (
+        "PerFile, blocked",
+        (|n| plain(n).escalation(PerFile(1)), blocked_policy),
+    ),
+    (
+        "PerTransaction",
+        (|n| plain(n).escalation(PerTransaction(8)), policy),
+    ),
+    (
+        "PerTransaction, ample budget",
+        (|n| ample(n).escalation(PerTransaction(8)), policy),
+    ),
+    (
+        "PerTransaction, tight budget",
+        (|n| tight(n).escalation(PerTransaction(n as usize)), policy),
+    ),
+    (
+        "PerTransaction, blocked",
+        (|n| plain(n).escalation(PerTransaction(8)), blocked_policy),
+    ),
+    (
+        "Global, ample budget",
+        (|n| ample(n).escalation(Global), policy),
+    ),
+    (
+        "Adaptive, ample budget",
+        (|n| ample(n).escalation(Adaptive), policy),
+    ),
+];
+
+const SHORT_S: Request = Request::new(Mode::S).short();
+const SHORT_X: Request = Request::new(Mode::X).short();
+
+fn plain(_: u64) -> Builder {
+    LockManager::builder()
+}
+
+fn ample(n: u64) -> Builder {
+    plain(n).budget(100 * n as usize)
+}
+
+fn tight(n: u64) -> Builder {
+    plain(n).budget(n as usize / 2)
+}
+
+fn read(s: &mut Scene<'_>, i: u64) -> Result<()> {
+    s.txn.lock(s.row(i, 0), Mode::S)
+}
+
+fn write(s: &mut Scene<'_>, i: u64) -> Result<()> {
+    s.txn.lock(s.row(i, 0), Mode::X)
+}
+
+fn busy(result: Result<()>) -> Result<()> {
+    Ok(assert_eq!(result, Err(Error::Busy)))
+}
+
+fn misuse(result: Result<()>) -> Result<()> {
+    Ok(assert!(matches!(result, Err(Error::Misuse { .. }))))
+}
+
+fn poll<F: Future>(request: &mut Pin<Box<F>>) -> Poll<F::Output> {
+    request
+        .as_mut()
+        .poll(&mut Context::from_waker(Waker::noop()))
+}
+
+fn rows(s: &mut Scene<'_>) {
+    s.each("lock", read);
+    s.each("repeat", read);
+    s.each("upgrade", write);
+    s.each("held, effective", |s, i| {
+        assert_eq!(s.txn.held(s.row(i, 0)), Mode::X);
+        assert_eq!(s.txn.held(s.table), Mode::IX);
+        Ok(assert_eq!(s.txn.effective(s.row(i, 1)), Mode::N))
+    });
+    s.each("lock_count", |s, _| {
+        Ok(assert!(s.txn.lock_count() as u64 > s.n))
+    });
+    s.each("downgrade", |s, i| s.txn.downgrade(s.row(i, 0), Mode::S));
+    s.each("lock and unlock", |s, i| {
+        s.txn.lock(s.row(i, 1), Mode::X)?;
+        s.txn.unlock(s.row(i, 1))
+    });
+    // The oldest, the newest, the next oldest, and so on.
+    s.each("unlock", |s, i| {
+        let i = if i % 2 == 0 { i / 2 } else { s.n - 1 - i / 2 };
+        s.txn.unlock(s.row(i, 0))
+    });
+}
+
+fn other_requests(s: &mut Scene<'_>) {
+    s.each("try_lock", |s, i| s.txn.try_lock(s.row(i, 0), Mode::U));
+    s.each("lock_timeout", |s, i| {
+        s.txn
+            .lock_timeout(s.row(i, 0), Mode::X, Duration::from_secs(60))
+    });
+    s.each("lock_async of a long key", |s, i| {
+        block_on(
+            s.txn
+                .lock_async(s.parent(i).key(format!("{i:50}")), Mode::S),
+        )
+    });
+    s.once("introspection", |s| {
+        assert!(s.locks.snapshot().locks.len() as u64 > s.n);
+        assert!(s.locks.usage().slots > 0 && s.locks.stats().locks > s.n);
+        assert!(s.locks.published(s.table) <= s.txn.lock_count());
+        assert_ne!(s.locks.file_state(s.parent(0)), FileState::Unescalatable);
+        Ok(assert_eq!(s.locks.files().unescalatable, 0))
+    });
+}
+
+fn batches(s: &mut Scene<'_>) {
+    let all = |k| (0..s.n).map(|i| (s.row(i, k), Mode::X)).collect::<Vec<_>>();
+    let free = all(3);
+    let half_free = [all(2), all(4)].concat();
+    s.each("lock_all", |s, i| {
+        s.txn
+            .lock_all([0, 1].map(|k| (s.row(i, k), Mode::S)), Wait::Never)
+    });
+    s.each("lock_available", |s, i| {
+        s.rival.lock(s.row(i, 2), Mode::S)?;
+        let taken = s
+            .txn
+            .lock_available([2, 1].map(|k| (s.row(i, k), Mode::X)), 1)?;
+        Ok(assert_eq!(taken, [1]))
+    });
+    s.each("refused lock_all", |s, i| {
+        busy(
+            s.txn
+                .lock_all([0, 2].map(|k| (s.row(i, k), Mode::X)), Wait::Never),
+        )
+    });
+    s.once("one lock_all", |s| {
+        block_on(s.txn.lock_all_async(free, Wait::Never))
+    });
+    s.once("one lock_available", |s| {
+        let taken = s.txn.lock_available(half_free, usize::MAX)?;
+        Ok(assert_eq!(taken.len() as u64, s.n))
+    });
+}
+
+fn short_locks(s: &mut Scene<'_>) {
+    s.each("release_short of a row", |s, i| {
+        s.txn.lock_with(s.row(i, 1), SHORT_S)?;
+        read(s, i)?;
+        Ok(s.txn.release_short())
+    });
+    s.each("release_short of an upgrade", |s, i| {
+        s.txn.lock_with(s.row(i, 0), SHORT_X)?;
+        Ok(s.txn.release_short())
+    });
+    s.each("lock", |s, i| s.txn.lock_with(s.row(i, 1), SHORT_X));
+    s.each("unlock_short", |s, i| match i % 2 {
+        0 => s.txn.unlock_short(s.row(i, 1)),
+        _ => Ok(()),
+    });
+    s.once("one release_short", |s| Ok(s.txn.release_short()));
+}
+
+fn short_ancestors(s: &mut Scene<'_>) {
+    s.each("release_short", |s, i| {
+        s.txn.lock_with(s.parent(i), SHORT_S)?;
+        read(s, i)?;
+        Ok(s.txn.release_short())
+    });
+    s.each("unlock_short", |s, i| {
+        s.txn.lock_with(s.parent(i), SHORT_S)?;
+        s.txn.lock(s.row(i, 1), Mode::S)?;
+        s.txn.unlock_short(s.parent(i))
+    });
+}
+
+fn ancestors(s: &mut Scene<'_>) {
+    s.each("lock a page and a row", |s, i| {
+        s.txn.lock(s.page(i), Mode::X)?;
+        s.txn.lock(s.page(i).key(0), Mode::X)
+    });
+    s.each("downgrade", |s, i| s.txn.downgrade(s.page(i), Mode::IX));
+    s.each("refused unlock", |s, i| misuse(s.txn.unlock(s.parent(i))));
+    s.each("unlock", |s, i| {
+        s.txn.unlock(s.page(i).key(0))?;
+        s.txn.unlock(s.page(i))
+    });
+    s.once("lock the table", |s| s.txn.lock(s.table, Mode::X));
+    s.each("implied lock", write);
+    s.once("downgrade the table", |s| {
+        s.txn.downgrade(s.table, Mode::IX)
+    });
+}
+
+fn statements(s: &mut Scene<'_>) {
+    s.each("release_savepoint", |s, i| {
+        let statement = s.txn.savepoint();
+        read(s, i)?;
+        s.txn.release_savepoint(statement)
+    });
+    s.each("rollback", |s, i| {
+        let statement = s.txn.savepoint();
+        write(s, i)?;
+        s.txn.lock(s.row(i, 1), Mode::X)?;
+        s.txn.rollback(&statement)
+    });
+    s.each("rollback of an ancestor", |s, i| {
+        let statement = s.txn.savepoint();
+        s.txn.lock(s.parent(i), Mode::S)?;
+        s.txn.lock(s.row(i, 1), Mode::S)?;
+        s.txn.rollback(&statement)
+    });
+}
+
+fn nested_savepoints(s: &mut Scene<'_>) {
+    let mut stack = Vec::new();
+    s.each("savepoint and lock", |s, i| {
+        stack.push(s.txn.savepoint());
+        read(s, i)
+    });
+    s.each("release_savepoint", |s, _| {
+        s.txn.release_savepoint(stack.pop().unwrap())
+    });
+    s.each("savepoint and upgrade", |s, i| {
+        stack.push(s.txn.savepoint());
+        s.txn.lock(s.row(i, 1), Mode::S)?;
+        write(s, i)
+    });
+    s.each("rollback", |s, _| s.txn.rollback(&stack.pop().unwrap()));
+}
+
+fn escalation(s: &mut Scene<'_>) {
+    s.each("lock", |s, i| s.txn.lock(s.page(i).key(0), Mode::X));
+    s.each("escalate and roll back", |s, i| {
+        let statement = s.txn.savepoint();
+        block_on(s.txn.escalate_async(s.page(i), Wait::Never))?;
+        s.txn.rollback(&statement)
+    });
+    s.each("escalate", |s, i| s.txn.escalate(s.page(i)));
+    s.each("deescalate", |s, i| s.txn.deescalate(s.page(i)));
+    s.once("escalate the table", |s| s.txn.escalate(s.table));
+    s.each("note", write);
+    s.each("escalate again", |s, _| s.txn.escalate(s.table));
+    s.once("deescalate the table", |s| s.txn.deescalate(s.table));
+}
+
+fn past_the_note_limit(s: &mut Scene<'_>) {
+    s.each("lock", |s, i| s.txn.lock(s.row(i, 1), Mode::S));
+    s.each("note", |s, i| {
+        s.txn.lock(s.page(i), Mode::X)?;
+        s.txn.lock(s.page(i).key(0), Mode::X)
+    });
+}
+
+fn splits(s: &mut Scene<'_>) {
+    let key = |i| s.table.key(s.n * 9 + i);
+    let keys: Vec<_> = (0..=2 * s.n).map(key).collect();
+    let key = |i| keys[i as usize];
+    s.once("lock", |s| s.txn.lock(key(0), GAP));
+    s.each("split one gap", |s, i| {
+        s.locks.split(key(0), key(s.n + i + 1))
+    });
+    s.each("ascending inserts", |s, i| {
+        s.locks.split(key(i), key(i + 1))?;
+        s.txn.lock(key(i + 1), Mode::X)
+    });
+    s.once("unlock the first gap", |s| s.txn.unlock(key(0)));
+    s.each("split many gaps", |s, i| {
+        s.txn.lock(s.row(i, 0), GAP)?;
+        s.locks.split(s.row(i, 0), s.row(i, 1))
+    });
+    s.each("unlock many gaps", |s, i| {
+        s.txn.unlock(s.row(i, 0))?;
+        Ok(assert_eq!(s.txn.held(s.row(i, 1)), Mode::N))
+    });
+}
+
+fn merges(s: &mut Scene<'_>) {
+    s.each("lock", |s, i| s.txn.lock(s.row(i, 0), GAP));
+    s.each("merge", |s, i| s.locks.merge(s.row(i, 1), s.row(i, 0)));
+    s.each("split and refused merge", |s, i| {
+        s.locks.split(s.row(i, 1), s.row(i, 2))?;
+        busy(s.locks.merge(s.row(i, 1), s.row(i, 2)))
+    });
+    s.each("split of a free gap", |s, i| {
+        s.locks.split(s.row(i, 3), s.row(i, 4))
+    });
+}
+
+fn refusals(s: &mut Scene<'_>) {
+    s.each("lock", |s, i| {
+        read(s, i)?;
+        s.rival.lock(s.row(i, 0), Mode::S)?;
+        s.rival.lock(s.row(i, 1), Mode::X)
+    });
+    s.each("row", |s, i| busy(s.txn.try_lock(s.row(i, 1), Mode::X)));
+    s.each("upgrade", |s, i| busy(s.txn.try_lock(s.row(i, 0), Mode::X)));
+    s.each("ancestor", |s, i| {
+        busy(s.txn.try_lock(s.parent(i), Mode::S))
+    });
+    s.each("escalate", |s, i| {
+        busy(s.txn.escalate_with(s.parent(i), Wait::Never))
+    });
+}
+
+/// Beginning a wait may cost the waiter's locks, so the large transaction waits only once.
+fn waits(s: &mut Scene<'_>) {
+    s.each("lock", write);
+    s.each("cancel", |s, i| {
+        let mut waiter = s.locks.on(1);
+        let canceller = waiter.canceller();
+        let mut request = Box::pin(waiter.lock_async(s.row(i, 0), Mode::S));
+        assert!(poll(&mut request).is_pending() && canceller.cancel());
+        Ok(assert!(matches!(
+            poll(&mut request),
+            Poll::Ready(Err(Error::Cancelled { .. }))
+        )))
+    });
+    s.once("wait, look and drop the future", |s| {
+        let row = s.row(0, 1);
+        let id = s.txn.id();
+        s.rival.lock(row, Mode::X)?;
+        let mut request = Box::pin(s.txn.lock_async(row, Mode::X));
+        assert!(poll(&mut request).is_pending());
+        assert_eq!(s.locks.blockers(id), [s.rival.id()]);
+        Ok(assert!(s.locks.wait_graph().to_dot().contains("->")))
+    });
+    s.each("hand over", |s, i| {
+        let row = s.row(i, 0);
+        let mut waiter = s.locks.on(1);
+        let mut request = Box::pin(waiter.lock_async(row, Mode::S));
+        assert!(poll(&mut request).is_pending());
+        s.txn.unlock(row)?;
+        Ok(assert_eq!(poll(&mut request), Poll::Ready(Ok(()))))
+    });
+}
+
+fn push_downs(s: &mut Scene<'_>) {
+    s.each("lock", write);
+    s.each("a rival follows", |s, i| s.rival.lock(s.row(i, 1), Mode::X));
+    s.each("in turn", |s, i| {
+        let page = s.page(i).child("inner");
+        s.txn.lock(page.key(0), Mode::X)?;
+        s.locks.on(1).lock(page.key(1), Mode::X)
+    });
+}
+
+fn open_transactions(s: &mut Scene<'_>) {
+    // A split may look at every running transaction.
+    s.around = Around::Alone;
+    let mut open = Vec::new();
+    s.each("begin", |s, i| {
+        Ok(open.push(Some(s.locks.on(i as usize % 2))))
+    });
+    s.each("lock", |s, i| {
+        open[i as usize]
+            .as_mut()
+            .unwrap()
+            .lock(s.row(i, 0), Mode::X)
+    });
+    s.each("share a row", |s, i| {
+        open[i as usize]
+            .as_mut()
+            .unwrap()
+            .lock(s.row(0, 1), Mode::S)
+    });
+    s.each("one more", |s, i| s.locks.on(0).lock(s.row(i, 2), Mode::X));
+    s.each("drop", |_, i| Ok(open[i as usize] = None));
+    s.each("afterwards", |s, i| {
+        s.locks.on(0).lock(s.row(i, 2), Mode::X)
+    });
+}
+
+fn handles(s: &mut Scene<'_>) {
+    let mut kept = Vec::new();
+    s.each("make", |s, i| Ok(kept.push(s.parent(i).child(s.n + i))));
+    s.each("set_granularity", |s, i| {
+        s.locks.set_granularity(s.page(i), Granularity::Dynamic)
+    });
+    s.each("lock under a passing handle", |s, i| {
+        s.txn.lock(s.parent(i).child(2 * s.n + i).key(0), Mode::X)
+    });
+    s.each("drop", |_, _| Ok(drop(kept.pop())));
+}
+
+/// Two rows a round, for as long as the budget lasts.
+fn policy(s: &mut Scene<'_>) {
+    s.each("lock", |s, i| {
+        (0..2).try_for_each(|k| match s.txn.lock(s.row(i, k), Mode::X) {
+            Err(Error::Exhausted { .. }) => Ok(()),
+            result => result,
+        })
+    });
+}
+
+/// No escalation can succeed, since a rival is in every file.
+fn blocked_policy(s: &mut Scene<'_>) {
+    s.each("share the files", |s, i| {
+        s.txn.lock(s.parent(i), Mode::IX)?;
+        s.rival.lock(s.parent(i), Mode::IX)
+    });
+    policy(s);
+}
