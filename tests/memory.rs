@@ -6,7 +6,9 @@ use std::pin::pin;
 use std::sync::{Mutex, PoisonError};
 use std::task::{Context, Waker};
 
-use grainlock::{Builder, Error, Granularity, LockManager, Mode, Reclamation, Resource};
+use grainlock::{
+    Builder, Error, Granularity, LockManager, Mode, Reclamation, Request, Resource, Transaction,
+};
 
 thread_local! {
     static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
@@ -172,6 +174,99 @@ fn a_burst_of_long_keys_and_inner_resources_is_given_back() {
             BYTES.get()
         });
     });
+}
+
+/// Runs a burst, which returns the bytes in use at its peak, and then a thousand small transactions.
+/// Less than a megabyte may stay, however large the burst, and without `trim`.
+#[track_caller]
+fn assert_little_is_kept(locks: &LockManager, table: &Resource, burst: impl FnOnce() -> isize) {
+    const LITTLE: isize = 1 << 20;
+    let before = BYTES.get();
+    let peak = burst() - before;
+    for number in 0..1000 {
+        locks.begin().lock(table.key(number), Mode::X).unwrap();
+    }
+    let kept = BYTES.get() - before;
+    assert!(peak > LITTLE, "a burst of {peak} bytes shows nothing");
+    assert!(kept < LITTLE, "{kept} of {peak} bytes are kept");
+}
+
+/// Takes so many locks that an index of them is not little, and upgrades one, which needs it.
+fn fill_index(txn: &mut Transaction, table: &Resource, request: Request) -> isize {
+    (0..250_000).for_each(|row| txn.lock_with(table.key(row), request).unwrap());
+    txn.lock_with(table.key(0), Request::new(Mode::X).short())
+        .unwrap();
+    BYTES.get()
+}
+
+#[test]
+fn a_burst_that_was_rolled_back_is_given_back() {
+    each(LockManager::builder(), |locks, table| {
+        assert_little_is_kept(locks, table, || {
+            let mut txn = locks.begin();
+            let start = txn.savepoint();
+            let peak = fill_index(&mut txn, table, Request::new(Mode::S));
+            txn.rollback(&start).unwrap();
+            peak
+        });
+    });
+}
+
+#[test]
+fn a_burst_of_short_locks_is_given_back() {
+    each(LockManager::builder(), |locks, table| {
+        assert_little_is_kept(locks, table, || {
+            let mut txn = locks.begin();
+            let peak = fill_index(&mut txn, table, Request::new(Mode::S).short());
+            txn.release_short();
+            peak
+        });
+    });
+}
+
+#[test]
+fn a_burst_of_open_transactions_is_given_back() {
+    each(LockManager::builder(), |locks, table| {
+        assert_little_is_kept(locks, table, || {
+            let mut open: Vec<_> = (0..5000).map(|_| locks.begin()).collect();
+            for (row, txn) in open.iter_mut().enumerate() {
+                txn.lock(table.key(row), Mode::X).unwrap();
+            }
+            BYTES.get()
+        });
+    });
+}
+
+#[test]
+fn bursts_in_a_row_are_given_back() {
+    each(LockManager::builder(), |locks, table| {
+        assert_little_is_kept(locks, table, || {
+            let burst = |round| {
+                let mut txn = locks.begin();
+                (0..60_000)
+                    .for_each(|row| txn.lock(table.key(round * 60_000 + row), Mode::X).unwrap());
+                BYTES.get()
+            };
+            (0..4).map(burst).max().unwrap()
+        });
+    });
+}
+
+#[test]
+fn a_burst_of_very_long_keys_is_given_back() {
+    for (length, count) in [(4000, 1000), (grainlock::MAX_KEY_LEN, 100)] {
+        each(LockManager::builder(), |locks, table| {
+            assert_little_is_kept(locks, table, || {
+                let mut txn = locks.begin();
+                let mut key = vec![0; length];
+                for number in 0..count {
+                    key[..4].copy_from_slice(&u32::to_le_bytes(number));
+                    txn.lock(table.key(&key[..]), Mode::X).unwrap();
+                }
+                BYTES.get()
+            });
+        });
+    }
 }
 
 #[test]

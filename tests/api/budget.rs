@@ -1,6 +1,9 @@
 //! The lock budget, and the policies that are not adaptive.
 
-use grainlock::{Builder, Error, Escalation, LockManager, Misuse, Mode, Result, Wait};
+use grainlock::{
+    Builder, Error, Escalation, LockManager, Misuse, Mode, Request, Resource, Result, Transaction,
+    Wait,
+};
 
 use crate::support::*;
 
@@ -79,6 +82,49 @@ fn unused_shares_are_reclaimed_before_anyone_is_refused() {
     });
 }
 
+/// Runs `scan`, which notes 700 rows under S on the table and gives that up, when 60 idle caches
+/// have leased parts of a budget of 1,000.
+fn assert_leases_are_reclaimed(scan: impl Fn(&mut Transaction, &Resource)) {
+    for idle in [0, 60] {
+        both(budget(1000), |locks, table| {
+            let mut earlier: Vec<_> = (0..idle).map(|_| locks.begin()).collect();
+            for (row, txn) in earlier.iter_mut().enumerate() {
+                txn.lock(table.key(row), Mode::S).unwrap();
+            }
+            drop(earlier);
+            assert_eq!(locks.usage().counted, 0);
+            let [mut txn, mut writer] = several(locks);
+            scan(&mut txn, table);
+            let outcome = (txn.held(table), locks.usage().counted);
+            assert_eq!(outcome, (Mode::IS, 700), "with {idle} idle caches");
+            assert_eq!(writer.try_lock(table.key(699), Mode::X), Err(Error::Busy));
+            writer.try_lock(table.key(700), Mode::X).unwrap();
+        });
+    }
+}
+
+#[test]
+fn release_short_reclaims_unused_shares_before_it_keeps_a_coarse_lock() {
+    assert_leases_are_reclaimed(|txn, table| {
+        txn.lock_with(table, Request::new(Mode::S).short()).unwrap();
+        (0..700).for_each(|row| txn.lock(table.key(row), Mode::S).unwrap());
+        txn.release_short();
+    });
+}
+
+#[test]
+fn rollback_reclaims_unused_shares_before_it_keeps_a_coarse_lock() {
+    // The rows are noted under a short lock, so that no request for them takes the shares back.
+    assert_leases_are_reclaimed(|txn, table| {
+        txn.lock_with(table, Request::new(Mode::S).short()).unwrap();
+        (0..700).for_each(|row| txn.lock(table.key(row), Mode::S).unwrap());
+        let statement = txn.savepoint();
+        txn.lock(table, Mode::S).unwrap();
+        txn.release_short();
+        txn.rollback(&statement).unwrap();
+    });
+}
+
 #[test]
 fn a_deescalation_that_does_not_fit_changes_nothing() {
     both(budget(3), |locks, table| {
@@ -134,6 +180,23 @@ fn per_file_escalates_past_its_limit_and_never_waits() {
             assert_eq!((txn.held(table), locks.published(table)), (Mode::X, 0));
         },
     );
+}
+
+#[test]
+fn a_policy_escalates_a_hot_file_no_harder_than_a_cold_one() {
+    for earlier in [0, 1, 10] {
+        let builder = LockManager::builder().escalation(Escalation::PerFile(3));
+        both(builder, |locks, table| {
+            (0..earlier).for_each(|row| locks.begin().lock(table.key(row), Mode::S).unwrap());
+            let mut txn = locks.begin();
+            (1..=3).for_each(|row| txn.lock(table.key(row), Mode::S).unwrap());
+            txn.lock(table.key(4), Mode::X).unwrap();
+            assert_eq!(txn.held(table), Mode::SIX, "after {earlier} transactions");
+            let mut reader = locks.begin();
+            assert_eq!(reader.try_lock(table.key(4), Mode::S), Err(Error::Busy));
+            reader.try_lock(table.key(100), Mode::S).unwrap();
+        });
+    }
 }
 
 #[test]

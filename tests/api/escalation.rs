@@ -134,6 +134,30 @@ fn a_wait_for_budget_ends_by_timeout_cancel_or_release() {
 }
 
 #[test]
+fn a_waiter_for_budget_holds_no_intention_lock_for_its_request() {
+    for earlier in [0, 1, 10] {
+        both(adaptive(2), |locks, escalated| {
+            let wanted = locks.resource("other").child("wanted");
+            (0..earlier).for_each(|row| locks.begin().lock(wanted.key(row), Mode::X).unwrap());
+            let [mut txn, mut spender] = several(locks);
+            txn.lock(escalated.key(0), Mode::S).unwrap();
+            txn.escalate(escalated).unwrap();
+            for root in ["a", "b"] {
+                spender.lock(locks.resource(root), Mode::S).unwrap();
+            }
+            // Implied, so it is granted though no budget is left.
+            txn.lock(escalated.key(1), Mode::S).unwrap();
+            let before = holdings(locks, 1);
+            let write = waits(txn.lock_async(wanted.key(1), Mode::X));
+            assert_eq!(reasons(locks), [WaitReason::Budget]);
+            assert_eq!(holdings(locks, 1), before, "after {earlier} transactions");
+            drop(spender);
+            write.result().unwrap();
+        });
+    }
+}
+
+#[test]
 fn the_last_to_block_sets_off_relief_and_the_victim_keeps_its_locks() {
     both(adaptive(6), |locks, file| {
         let [mut oldest, mut victim] = crowd(locks, file, 6);
