@@ -3,11 +3,12 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::pin::pin;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Waker};
 
 use grainlock::{
-    Builder, Error, Granularity, LockManager, Mode, Reclamation, Request, Resource, Transaction,
+    AsKey, Builder, Error, Granularity, Key, KeyParts, LockManager, Lockable, Mode, Reclamation,
+    Request, Resource, Transaction,
 };
 
 thread_local! {
@@ -101,6 +102,99 @@ fn transactions_on_short_keys_allocate_nothing() {
             });
         });
     }
+}
+
+/// Locks a resource, upgrades it through a future, and asks about it.
+fn lock_and_ask(locks: &LockManager, name: &dyn Lockable) {
+    let mut txn = locks.begin();
+    txn.lock(name, Mode::S).unwrap();
+    let mut context = Context::from_waker(Waker::noop());
+    assert!(
+        pin!(txn.lock_async(name, Mode::X))
+            .poll(&mut context)
+            .is_ready()
+    );
+    assert_eq!((txn.held(name), txn.effective(name)), (Mode::X, Mode::X));
+}
+
+#[test]
+fn chained_keys_allocate_nothing() {
+    each(LockManager::builder(), |locks, table| {
+        assert_settles(|number| {
+            let mut txn = locks.begin();
+            for row in 0..16 {
+                txn.lock(table.key(number + row / 4).key(row), Mode::X)
+                    .unwrap();
+            }
+        });
+        assert_settles(|number| {
+            let eight = table
+                .key(number)
+                .key("a")
+                .key((2, 3))
+                .key(4)
+                .key(5)
+                .key(6)
+                .key(7)
+                .key(8);
+            let sixteen = eight
+                .key(9)
+                .key(10)
+                .key(11)
+                .key(12)
+                .key(13)
+                .key(14)
+                .key(15)
+                .key(number);
+            lock_and_ask(locks, &eight);
+            lock_and_ask(locks, &sixteen);
+        });
+        let mut holder = locks.begin();
+        holder.lock(table.key(1).key((2, 3)), Mode::X).unwrap();
+        assert_settles(|_| {
+            let refusal = locks.begin().try_lock(table.key(1).key((2, 3)), Mode::S);
+            assert_eq!(refusal, Err(Error::Busy));
+        });
+    });
+}
+
+struct Stock<'a>(u64, &'a str);
+
+impl KeyParts for Stock<'_> {
+    fn parts(&self, part: &mut dyn FnMut(Key<'_>)) {
+        part(self.0.as_key());
+        part(self.1.as_key());
+    }
+}
+
+impl AsKey for Stock<'_> {
+    fn as_key(&self) -> Key<'_> {
+        Key::tuple(self)
+    }
+}
+
+#[test]
+fn no_kind_of_key_allocates() {
+    each(LockManager::builder(), |locks, table| {
+        let shared = Arc::<str>::from("k".repeat(200));
+        let segment = table.key((1, "a", u128::MAX)).path().segments()[2].clone();
+        assert_settles(|number| {
+            let keys: [&dyn AsKey; 8] = [
+                &(number, "bolt"),
+                &((number, 1), ("a", (2,))),
+                &(u128::MAX - u128::from(number)),
+                &(i128::MIN + i128::from(number)),
+                &shared,
+                &(number, &shared),
+                &Stock(number, "bolt"),
+                &segment,
+            ];
+            for key in keys {
+                lock_and_ask(locks, &table.key(key.as_key()));
+                lock_and_ask(locks, &table.key(key.as_key()).key(number));
+            }
+        });
+    });
 }
 
 #[test]
