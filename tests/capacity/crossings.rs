@@ -15,7 +15,7 @@ pub fn is_long_run() -> bool {
 pub fn due() -> impl Iterator<Item = (&'static Threshold, usize)> {
     let long = is_long_run();
     THRESHOLDS.iter().filter_map(move |threshold| {
-        let real = (long || !threshold.slow).then_some(threshold.real);
+        let real = threshold.real.filter(|_| long || !threshold.slow);
         Some((threshold, if SMALL { threshold.small } else { real }?))
     })
 }
@@ -28,10 +28,16 @@ pub fn aims(family: Family) -> Vec<(Gauge, usize)> {
         .collect()
 }
 
+/// The largest value of a gauge that a quick run of this build crosses.
+pub fn largest(gauge: Gauge) -> usize {
+    let quick = due().filter(|(it, _)| !it.slow && it.gauges.contains(&gauge));
+    quick.map(|(_, value)| value).max().unwrap_or(0)
+}
+
 pub fn is_slow(gauge: Gauge, value: usize) -> bool {
     THRESHOLDS
         .iter()
-        .any(|it| it.slow && it.gauges[0] == gauge && it.real == value)
+        .any(|it| it.slow && it.gauges[0] == gauge && it.real == Some(value))
 }
 
 struct Mark {

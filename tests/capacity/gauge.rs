@@ -27,6 +27,8 @@ pub enum Gauge {
     /// The bytes of the key, and the segments of the path, of one granted lock after another.
     KeyLength,
     Depth,
+    /// The bytes of the string in one granted tuple after another.
+    TupleLength,
     /// The transactions in a row whose last lock was under one parent.
     Streak,
     /// The transactions that have begun and not ended.
@@ -58,6 +60,20 @@ pub enum Gauge {
     Reopenings,
     /// The locks taken under one coarse lock.
     Notes,
+    /// The keys that are chained below a handle.
+    ChainedKeys,
+    /// The handles that have been parents, and the locks below one that was made after very many.
+    Handles,
+    HandleUses,
+    /// The savepoints of a transaction, and those between which one lock was strengthened.
+    Savepoints,
+    Upgrades,
+    /// The resources that are locked at once, by two transactions.
+    Slots,
+    /// The small transactions between two very large ones.
+    Lull,
+    /// The transactions that one thread has begun.
+    Begun,
 }
 
 /// The kinds of test. Each answers for the thresholds of its gauges.
@@ -80,6 +96,9 @@ impl Gauge {
             Colliding => Family::Colliding,
             Budget | BudgetPercent | Forgotten => Family::Metered,
             LongestKey | LongestPath | CoverRest | Lives | Reopenings | Notes => Family::Marathon,
+            ChainedKeys | Handles | HandleUses | Savepoints | Upgrades | Slots | Lull | Begun => {
+                Family::Marathon
+            }
             _ => Family::Plain,
         }
     }

@@ -14,8 +14,9 @@ pub const HISTORY_IS_COMPARED_UNDER_A_BUDGET: bool = false;
 pub struct Threshold {
     /// The constant, or what changes.
     pub name: &'static str,
-    /// The last reading at which the native build behaves as it does at small sizes.
-    pub real: usize,
+    /// The last reading at which the native build behaves as it does at small sizes, if a test
+    /// can get there.
+    pub real: Option<usize>,
     /// The same for the shimmed build, if the tests cross it there.
     pub small: Option<usize>,
     /// Each must rise past the value and come back. A test aims at the first.
@@ -27,7 +28,7 @@ pub struct Threshold {
 const fn at(name: &'static str, real: usize, gauges: &'static [Gauge]) -> Threshold {
     Threshold {
         name,
-        real,
+        real: Some(real),
         small: None,
         gauges,
         slow: false,
@@ -40,6 +41,11 @@ impl Threshold {
         self
     }
 
+    const fn only_small(mut self, small: usize) -> Threshold {
+        self.real = None;
+        self.small(small)
+    }
+
     const fn slow(mut self) -> Threshold {
         self.slow = true;
         self
@@ -49,54 +55,78 @@ impl Threshold {
 #[rustfmt::skip]
 pub const THRESHOLDS: &[Threshold] = &[
     // One transaction's locks.
-    at("cache/index.rs SEARCHED", 24, &[Locks, LocksAtEnd]).small(3),
-    at("cache/journal.rs tidy: holes that start a compaction", 24, &[Unlocked]).small(3),
+    at("cache/release.rs AHEAD", 12, &[LocksAtEnd]).small(2),
+    at("cache/index.rs SEARCHED", 32, &[Locks, LocksAtEnd]).small(3),
+    at("cache/release.rs CLUTTER", 32, &[Unlocked]).small(3),
     at("cache/log.rs FIRST_CAPACITY", 32, &[Locks, LocksAtEnd]).small(2),
-    at("cache/index.rs FILTER_WORDS, in bits", 1024, &[Unpublished]),
-    at("table/local.rs POOL_SLOTS", 1024, &[Locks, LocksAtEnd]).small(2),
-    at("cache/log.rs KEPT_CAPACITY", 4096, &[LocksAtEnd]).small(4),
-    at("cache: the 4,096 that index, journal and changes shrink to", 4096, &[Undone, Locks]),
-    at("cache/held.rs LARGE, table/buckets/scan.rs GROUP", 16 * 1024 + 32, &[Unpublished, LocksAtEnd]),
     at("cache/log.rs grow: by halves", 1 << 20, &[LocksAtEnd]).slow(),
+    at("table/slot.rs NO_POSITION", 1 << 25, &[Locks, LocksAtEnd]).only_small(6),
+    at("cache/reveal.rs AHEAD", 8, &[Unpublished]).small(8),
+    at("cache/index.rs FILTER_WORDS, in bits", 512, &[Unpublished]).small(64),
+    at("cache/index.rs clear_table: a table that is not kept", 1024, &[Unpublished]),
+    at("cache/journal.rs Items, inline", 2, &[Upgrades]).small(2),
+    at("cache/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),
     at("transfer.rs READ_WITHOUT_LATCH", 256, &[LocksAtSplit]),
     at("transaction/mod.rs PREFETCHED", 256, &[Batch]),
     at("sync/latch.rs QUIET_ENTRIES", 512, &[CallsBetweenVisits]).small(2),
 
     // Names.
-    at("table/slot.rs POOLED_WORDS, in bytes", 32, &[KeyLength]).small(32),
-    at("table/local.rs BATCH_BYTES", 32 * 1024, &[KeyBytesAtEnd]).small(1),
-    at("cache/run.rs SHORTCUT_DEPTH, and the row", 8 + 1, &[Depth]).small(8 + 1),
-    at("key.rs MAX_KEY_LEN", MAX_KEY_LEN, &[LongestKey]),
-    at("key.rs MAX_DEPTH", MAX_DEPTH, &[LongestPath]),
+    at("table/name.rs class: 0, in bytes", 8, &[KeyLength]).small(8),
+    at("table/name.rs class: 1", 40, &[KeyLength]).small(40),
+    at("table/pool.rs stock: a slab for each slot", 488, &[KeyLength]),
+    at("key/raw.rs Encoded, inline, less the rest of the tuple", 256 - 16, &[TupleLength]).small(256 - 16),
+    at("table/address.rs keys, inline", 8, &[Depth]).small(8),
+    at("table/address.rs ancestors_below, inline, and the row", 8 + 1, &[Depth]),
+    at("table/address.rs Room, inline, and the last key", 15 + 1, &[ChainedKeys]).small(15 + 1),
+    at("key/mod.rs MAX_KEY_LEN", MAX_KEY_LEN, &[LongestKey]),
+    at("key/mod.rs MAX_DEPTH", MAX_DEPTH, &[LongestPath]),
 
-    // What a cache remembers.
-    at("table/cells.rs CELLS", 16, &[RepeatedParents]).small(2),
-    at("table/node.rs SHARDS", 32, &[ParentsAtEnd]).small(1),
-    at("cache/claim.rs KEPT", 256, &[ParentsAtEnd]).small(4),
-    at("cache/hot.rs HOT", 4, &[Streak]).small(1),
-    at("cache/cover.rs WORTHWHILE", 64, &[Streak]).small(64),
-    at("cache/cover.rs SHORTEST_REST", 4, &[CoverRest]).small(4),
-    at("cache/cover.rs LONGEST_REST, which is never exceeded", 16 * 1024 - 1, &[CoverRest]),
+    // Handles and covers.
+    at("table/node.rs EAGER", 1024, &[Handles]).small(16),
+    at("table/node.rs USES", 8 - 1, &[HandleUses]).small(2 - 1),
+    at("cache/ancestors.rs PLACES", 32, &[RepeatedParents, ParentsAtEnd]).small(2),
+    at("cache/mod.rs Noted::FLAGS", 4096, &[ParentsAtEnd]).only_small(2),
+    at("table/anchor.rs HOT", 4, &[Streak]).small(1),
+    at("table/anchor.rs WORTHWHILE", 64, &[Streak]).small(64),
+    // One transaction in 2^k tries, so at most 2^k - 1 lie between two covers.
+    at("table/anchor.rs SHORTEST_REST", (1 << 2) - 1, &[CoverRest]).small((1 << 2) - 1),
+    at("table/anchor.rs LONGEST_REST, which is never exceeded", (1 << 14) - 2, &[CoverRest]),
+
+    // What a cache keeps.
+    at("table/pool.rs FIRST_SLAB to LARGEST_SLAB, in slots", 7 + 15 + 31 + 63, &[LocksAtEnd]).small(1),
+    at("cache/thrift.rs TRIFLE_ENTRIES", 256, &[ParentsAtEnd, LocksAtEnd]),
+    at("cache/thrift.rs BURST_ENTRIES", 4096, &[Undone, Locks, LocksAtEnd]).small(8),
+    at("cache/thrift.rs TRIFLE_BYTES", 8 * 1024, &[KeyBytesAtEnd]).small(16),
+    at("cache/thrift.rs BURST_BYTES", 128 * 1024, &[KeyBytesAtEnd]).small(256),
+    at("cache/thrift.rs WINDOW", 64, &[Streak]).small(8),
+    at("cache/thrift.rs: the two windows in which a burst recurs", 2 * 64 - 1, &[Lull]).small(2 * 8 - 1),
+    at("table/local.rs BATCH_BYTES", 16 * 1024, &[KeyBytesAtEnd]).small(1),
+    at("sync/glance.rs BATCH_BYTES, sync/block.rs LARGE", 64 * 1024, &[KeyBytesAtEnd]),
+    at("cache/owner.rs IDS", 1 << 16, &[Begun]).small(4),
 
     // Many transactions.
-    at("sync/shelf.rs PLACES", 64, &[Open]).small(2),
-    // The pooled caches of two cores may use cells, and only the others the counter.
-    at("table/word.rs WIDTHS: IS", 63 + 2 * 64, &[Holders(Mode::IS)]).small(1 + 2),
-    at("table/word.rs WIDTHS: IX", 63 + 2 * 64, &[Holders(Mode::IX)]).small(1 + 2),
-    at("table/word.rs WIDTHS: S", 127, &[Holders(Mode::S)]).small(1),
-    at("table/word.rs WIDTHS: gap S", 31, &[Holders(Mode::N.with_gap(Gap::S))]).small(1),
-    // Under `Dynamic` each new cache pins a parent as it tries to cover it.
-    at("table/word.rs WIDTHS: pins", 127, &[Holders(Mode::IX)]).small(3),
+    at("sync/shelf.rs FIRST_DEPTH, and the top", 16 + 1, &[Open]).small(1 + 1),
+    at("sync/shelf.rs TENDING", 128, &[Streak]).small(8),
+    at("table/word.rs CROWDS: cells on one core", 511, &[Holders(Mode::IX), Holders(Mode::IS)]),
+    at("table/word.rs WIDTHS: IS", 1023, &[Holders(Mode::IS)]).small(1 + 2),
+    at("table/word.rs WIDTHS: IX", 1023, &[Holders(Mode::IX)]).small(1 + 2),
+    at("table/word.rs WIDTHS: S", 1023, &[Holders(Mode::S)]).small(1),
+    at("table/word.rs WIDTHS: gap S", 63, &[Holders(Mode::N.with_gap(Gap::S))]).small(1),
     at("table/word.rs WIDE, without waiters", 0, &[Overflowed]).small(0),
     at("table/word.rs WAITERS, sync/native.rs SPIN_ROUNDS", 0, &[Waiters]).small(0),
 
-    // The table.
-    at("table/buckets: a root bucket is full, under the default hash", 0, &[Blocks]).small(0),
+    // The table. It shrinks as the same gauges fall.
+    at("table/buckets: a bucket spills, under the default hash", 0, &[Blocks]).small(0),
     at("table/buckets/layout.rs LINKS", 7, &[Colliding]).small(2),
-    at("table/buckets/layout.rs WIDE_LEVELS", 7 * (1 + 3), &[Colliding]),
-    at("table/buckets/layout.rs CHEAP_LEVELS", 7 * (1 + 6), &[Colliding]).small(2 * (1 + 6)),
-    at("table/word.rs LAST_GENERATION, by reuse", 1 << 24, &[Lives]).small(5).slow(),
-    at("table/word.rs LAST_GENERATION, by reopening", 1 << 24, &[Reopenings]).small(5).slow(),
+    at("table/buckets/spill.rs LEAF", 7 + 32, &[Colliding]).small(2 + 2),
+    at("table/buckets/spill.rs: a branch of branches", 7 + 4 * 32, &[Colliding]).small(2 + 4 * 2),
+    at("table/buckets/resize.rs: a spill moves, with more links than are inline", 7 << 8, &[Colliding]).small(16),
+    at("table/buckets/resize.rs capacity of the least array, CHUNK", 7 << 8, &[LocksAtEnd, Locks]).small(8),
+    at("table/buckets/resize.rs destination: from order 16, and STEP", 7 << 14, &[Slots]).small(4 << 5),
+    at("table/buckets/resize.rs capacity: fuller from order 20", 11 << 18, &[Slots]).slow(),
+    at("table/buckets/mod.rs VACANCIES", 1 << 20, &[Lives]).small(4).slow(),
+    at("table/word.rs LAST_GENERATION, by reuse", (1 << 15) - 1, &[Lives]).small(5),
+    at("table/word.rs LAST_GENERATION, by reopening", (1 << 15) - 1, &[Reopenings]).only_small(5),
 
     // The budget and the notes.
     at("cache/budget.rs lease, granularity/governor.rs SURVEYS_PER_BUDGET", 255, &[Budget]),
@@ -110,9 +140,12 @@ pub const THRESHOLDS: &[Threshold] = &[
 
 // No test crosses these:
 //
-// - A link's version (2^42 uses), cache numbers (2^32), ids and statistics (2^64) would take days
-//   or more. `cache/registry.rs` and `cache/mod.rs` test the arithmetic of numbers and ids.
-// - `ROUTE_LEVELS` needs keys that collide under the strong hash, whose seed is secret.
-// - `Place::ROOTS` needs 512 cores, and `ADDRESS_BITS` another kind of heap.
-// - `JUDGING_ROUNDS` and the timer's `LINGER` depend on time, not on size.
+// - A link's vacant values, cache numbers (2^32), ids and statistics (2^64) would take days or more
+//   to run out. `MOST_ORDER`, `MOST_CELL_BYTES` and the real `NO_POSITION` need gigabytes or many cores.
+// - A word's pins (15) last only for a call, but for one that all handles share, so they need as many
+//   threads inside one call. A group with more than four spills needs a hash that is chosen for it.
+// - A spill's leaf is longer than `LEAF` only for keys that collide under the strong hash.
+// - The least array is larger only past eight cores, and `ADDRESS_BITS` needs another kind of heap.
+// - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `PATIENCE`, the shelf's `IDLE` and the timer's `LINGER` depend on
+//   time, not on size. So does `HOT` natively, where it counts moves between cores.
 // - The constants of `range/` and `path.rs` are above the core, and decide no grant.

@@ -1,5 +1,6 @@
 //! Makes a script's calls on the real manager, on one thread, through the async interface.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::hash::{BuildHasherDefault, Hasher};
 use std::pin::Pin;
@@ -7,14 +8,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 
+use fastrand::Rng;
 use grainlock::{
-    AsKey, Canceller, Error, Granularity, Key, LockManager, Mode, Path, Reclamation, Request,
+    Canceller, Error, Granularity, LockManager, Lockable, Mode, Path, Reclamation, Request,
     Resource, Savepoint, Segment, Transaction, TransactionOptions, Wait, WaitReason,
 };
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::cycles::PRIORITIES;
 use super::script::{Call, Place, Reply, Rules, Step, TRANSACTIONS};
+use naming::{Named, Way};
+
+#[path = "../capacity/scripts/naming.rs"]
+mod naming;
 
 /// The settings that must not change any outcome.
 #[derive(Clone, Copy, Debug, Default)]
@@ -26,7 +32,11 @@ pub struct Setup {
     pub reclamation: Reclamation,
     /// Keys are strings of this length, or numbers for 0.
     pub key_length: usize,
-    /// Names rows by handles and not by `key`.
+    /// Mixes 128-bit numbers and tuples with those.
+    pub odd_keys: bool,
+    /// Unless it is 0, the seed from which each call chooses a way to name its resources.
+    pub naming: u8,
+    /// Otherwise all handles are fresh, and this names rows by handles and not by `key`.
     pub handles: bool,
     /// Runs transactions first, so that the script meets hot ancestors and kept covers.
     pub warm: bool,
@@ -104,28 +114,22 @@ fn reply(result: grainlock::Result<()>) -> Reply {
     }
 }
 
-enum Name {
-    Number(u8),
-    Text(Vec<u8>),
-}
-
-impl AsKey for Name {
-    fn as_key(&self) -> Key<'_> {
-        match self {
-            Name::Number(number) => number.as_key(),
-            Name::Text(text) => text.as_key(),
-        }
+fn number_of(segment: &Segment) -> u8 {
+    match segment {
+        Segment::Int(number) => *number as u8,
+        Segment::LargeInt(number) => *number as u8,
+        Segment::Bytes(text) => text[text.len() - 1],
+        Segment::Tuple(parts) => number_of(&parts[0]),
+        other => panic!("unexpected key {other}"),
     }
 }
 
 fn place_of(path: &Path) -> Place {
-    (path.segments().iter())
-        .map(|segment| match segment {
-            Segment::Int(number) => *number as u8,
-            Segment::Bytes(text) => text[text.len() - 1],
-            other => panic!("unexpected key {other}"),
-        })
-        .collect()
+    path.segments().iter().map(number_of).collect()
+}
+
+fn lockables(names: &[(Named, Mode)]) -> Vec<(Box<dyn Lockable + Sync + '_>, Mode)> {
+    (names.iter().map(|(name, mode)| (name.lockable(), *mode))).collect()
 }
 
 /// What introspection shows.
@@ -144,6 +148,9 @@ pub struct Driver {
     begun: u64,
     /// Keeps the warmed resources alive.
     hot: Vec<Resource>,
+    /// Up to two long-lived handles for each place.
+    kept: RefCell<BTreeMap<(Place, bool), Resource>>,
+    random: RefCell<Rng>,
 }
 
 impl Driver {
@@ -169,6 +176,8 @@ impl Driver {
             setup,
             begun: 0,
             hot: Vec::new(),
+            kept: RefCell::default(),
+            random: RefCell::new(Rng::with_seed(setup.naming.into())),
         };
         if setup.mixed {
             let other = match setup.granularity {
@@ -197,11 +206,46 @@ impl Driver {
         }
     }
 
-    fn key(&self, key: u8) -> Name {
-        match self.setup.key_length {
-            0 => Name::Number(key),
-            length => Name::Text([vec![b'k'; length - 1], vec![key]].concat()),
+    /// Keys are in the order of their numbers, which is the order in which a batch takes them.
+    fn key(&self, key: u8) -> Segment {
+        let plain = match self.setup.key_length {
+            0 => Segment::Int(key.into()),
+            length => Segment::Bytes([vec![b'k'; length - 1], vec![key]].concat().into()),
+        };
+        match key {
+            _ if !self.setup.odd_keys => plain,
+            0 => Segment::Int(-1 << 100),
+            1 if self.setup.key_length > 0 => Segment::LargeInt(1 << 127 | 1),
+            1 => plain,
+            _ => Segment::Tuple([plain, Segment::Tuple([].into())].into()),
         }
+    }
+
+    fn kept(&self, place: &[u8], twin: bool) -> Option<Resource> {
+        let (&key, above) = place.split_last()?;
+        let parent = self.kept(above, twin);
+        let mut kept = self.kept.borrow_mut();
+        let handle = kept
+            .entry((place.to_vec(), twin))
+            .or_insert_with(|| match parent {
+                Some(parent) => parent.child(self.key(key)),
+                None => self.locks.resource(self.key(key)),
+            });
+        Some(handle.clone())
+    }
+
+    fn name(&self, place: &[u8]) -> Named {
+        let way = match self.setup.naming {
+            0 => Way {
+                kept: 0,
+                twin: false,
+                chained: usize::from(place.len() > 1 && !self.setup.handles),
+            },
+            _ => Way::any(&mut self.random.borrow_mut(), place.len()),
+        };
+        let (kept, rest) = place.split_at(way.kept);
+        let rest = rest.iter().map(|&key| self.key(key)).collect();
+        way.name(&self.locks, self.kept(kept, way.twin), rest)
     }
 
     pub fn resource(&self, place: &[u8]) -> Resource {
@@ -269,10 +313,12 @@ impl Driver {
         match step {
             Step::By(who, call) => self.call(*who, call),
             Step::Split(old, new) => {
-                reply(self.locks.split(self.resource(old), self.resource(new)))
+                let [old, new] = [old, new].map(|place| self.name(place));
+                reply(self.locks.split(&*old.lockable(), &*new.lockable()))
             }
             Step::Merge(keep, gone) => {
-                reply(self.locks.merge(self.resource(keep), self.resource(gone)))
+                let [keep, gone] = [keep, gone].map(|place| self.name(place));
+                reply(self.locks.merge(&*keep.lockable(), &*gone.lockable()))
             }
             Step::Trim => {
                 self.locks.trim();
@@ -305,9 +351,9 @@ impl Driver {
         mut txn: OwnedMutexGuard<Transaction>,
         call: &Call,
     ) -> Reply {
-        let handles = |locks: &[(Place, Mode)]| -> Vec<_> {
+        let names = |locks: &[(Place, Mode)]| -> Vec<_> {
             (locks.iter())
-                .map(|(place, mode)| (self.resource(place), *mode))
+                .map(|(place, mode)| (self.name(place), *mode))
                 .collect()
         };
         match call {
@@ -319,36 +365,40 @@ impl Driver {
             } => {
                 let wait = if wait { Wait::Default } else { Wait::Never };
                 if batch {
-                    let locks = handles(locks);
-                    return actor.start(async move { txn.lock_all_async(locks, wait).await });
+                    let names = names(locks);
+                    return actor.start(async move {
+                        let locks = lockables(&names);
+                        let locks = locks.iter().map(|(name, mode)| (&**name, *mode));
+                        txn.lock_all_async(locks, wait).await
+                    });
                 }
                 let (place, mode) = &locks[0];
                 let request = Request::new(*mode).wait(wait);
                 let request = if short { request.short() } else { request };
-                match place.split_last().unwrap() {
-                    (&key, above) if !above.is_empty() && !self.setup.handles => {
-                        let parent = self.resource(above);
-                        let key = self.key(key);
-                        actor.start(async move { txn.lock_async(parent.key(key), request).await })
-                    }
-                    _ => {
-                        let target = self.resource(place);
-                        actor.start(async move { txn.lock_async(target, request).await })
-                    }
+                let target = self.name(place);
+                actor.start(async move { txn.lock_async(&*target.lockable(), request).await })
+            }
+            Call::Available(locks, limit) => {
+                let names = names(locks);
+                let locks = lockables(&names);
+                let locks = locks.iter().map(|(name, mode)| (&**name, *mode));
+                match txn.lock_available(locks, *limit) {
+                    Ok(taken) => Reply::Taken(taken),
+                    Err(error) => reply(Err(error)),
                 }
             }
-            Call::Available(locks, limit) => match txn.lock_available(handles(locks), *limit) {
-                Ok(taken) => Reply::Taken(taken),
-                Err(error) => reply(Err(error)),
-            },
             Call::Escalate(place) => {
-                let target = self.resource(place);
-                actor.start(async move { txn.escalate_async(target, Wait::Default).await })
+                let target = self.name(place);
+                actor.start(
+                    async move { txn.escalate_async(&*target.lockable(), Wait::Default).await },
+                )
             }
-            Call::Deescalate(place) => reply(txn.deescalate(self.resource(place))),
-            Call::Downgrade(place, Mode::N) => reply(txn.unlock(self.resource(place))),
-            Call::Downgrade(place, mode) => reply(txn.downgrade(self.resource(place), *mode)),
-            Call::UnlockShort(place) => reply(txn.unlock_short(self.resource(place))),
+            Call::Deescalate(place) => reply(txn.deescalate(&*self.name(place).lockable())),
+            Call::Downgrade(place, Mode::N) => reply(txn.unlock(&*self.name(place).lockable())),
+            Call::Downgrade(place, mode) => {
+                reply(txn.downgrade(&*self.name(place).lockable(), *mode))
+            }
+            Call::UnlockShort(place) => reply(txn.unlock_short(&*self.name(place).lockable())),
             Call::ReleaseShort => {
                 txn.release_short();
                 Reply::Ok

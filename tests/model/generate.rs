@@ -84,7 +84,9 @@ impl Choices<'_> {
                 Reclamation::Seize,
             ]),
             key_length: self.pick(&[0, 0, 3, 24, 100]),
+            odd_keys: self.one_in(3),
             handles: self.one_in(4),
+            naming: self.byte().saturating_sub(64),
             warm: self.one_in(3),
             nosy: self.one_in(3),
         }

@@ -104,6 +104,7 @@ impl Case {
         if rules.note_limit.is_some() {
             // An intention lock on a handle is never forgotten, and one on a key may be.
             setups[1].handles = setups[0].handles;
+            setups[1].naming = setups[0].naming;
         }
         let mut generator = Generator::new(choices, allowed);
         let lazy = generator.has(feature::LAZY);
@@ -211,6 +212,7 @@ impl Case {
                     granularity: case.setups[side].granularity,
                     nosy: case.setups[side].nosy,
                     handles: case.setups[side].handles,
+                    naming: case.setups[side].naming,
                     ..Setup::default()
                 }
             });

@@ -11,19 +11,16 @@ use grainlock::{
 
 use crate::shadow::{Claims, FANOUT, FIRST_ROW, Grant, parent};
 use crate::tasks::{self, Habit, Planned};
-use crate::world::{World, key};
+use crate::world::World;
 
-/// Evaluates `$body` with a place's handle, or for a row with its parent and key.
+/// Evaluates `$body` with a place, named in any of the ways.
 macro_rules! at {
-    ($world:expr, $place:expr, |$resource:ident| $body:expr) => {
-        match $world.inner.get($place) {
-            Some($resource) => $body,
-            None => {
-                let $resource = &$world.inner[parent($place).unwrap()].key(key($place));
-                $body
-            }
-        }
-    };
+    ($world:expr, $place:expr, |$resource:ident| $body:expr) => {{
+        let named = $world.name($place);
+        let lockable = named.lockable();
+        let $resource = &*lockable;
+        $body
+    }};
 }
 
 struct Client<'a> {
@@ -230,7 +227,9 @@ impl<'a> Client<'a> {
     fn lock_batch(&mut self) -> Result<()> {
         let world = self.world;
         let rows = [(); 3].map(|()| (self.place_at(3), self.mode()));
-        let batch = rows.map(|(row, mode)| (world.inner[parent(row).unwrap()].key(key(row)), mode));
+        let names = rows.map(|(row, _)| world.name(row));
+        let lockables = names.each_ref().map(|name| name.lockable());
+        let batch = [0, 1, 2].map(|at| (&*lockables[at], rows[at].1));
         let wait = self.wait();
         let habit = self.habit();
         let impatient = self.one_in(3);
@@ -341,10 +340,8 @@ impl<'a> Client<'a> {
         let page = parent(old).unwrap();
         let new = page * FANOUT + 1 + old % FANOUT;
         self.tell(format_args!("split {old} {new}"));
-        let page = &self.world.inner[page];
-        self.world
-            .locks
-            .split(page.key(key(old)), page.key(key(new)))
+        let [old, new] = [old, new].map(|place| self.world.name(place));
+        self.world.locks.split(&*old.lockable(), &*new.lockable())
     }
 
     /// Does something that touches other transactions.

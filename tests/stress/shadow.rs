@@ -31,7 +31,7 @@ pub fn parent(place: usize) -> Option<usize> {
     place.checked_sub(1).map(|place| place / FANOUT)
 }
 
-fn upwards(place: usize) -> impl Iterator<Item = usize> {
+pub fn upwards(place: usize) -> impl Iterator<Item = usize> {
     std::iter::successors(Some(place), |&place| parent(place))
 }
 

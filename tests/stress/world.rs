@@ -7,11 +7,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use grainlock::{
-    Canceller, DeadlockPolicy, Escalation, Granularity, LockManager, Reclamation, Resource, Stats,
-    Usage, Victim,
+    Canceller, DeadlockPolicy, Escalation, Granularity, LockManager, Reclamation, Resource,
+    Segment, Stats, Usage, Victim,
 };
 
 use crate::client;
+use crate::scripts::{Named, Way};
 use crate::shadow::{self, FIRST_ROW, Shadow};
 
 /// With no transaction ending for this long, the threads are taken to hang.
@@ -103,32 +104,56 @@ pub struct World {
     pub locks: LockManager,
     /// The handles of the shadow's places above the rows.
     pub inner: Vec<Resource>,
+    /// Other handles of the same places.
+    twins: Vec<Resource>,
     pub shadow: Shadow,
     /// A transaction that has agreed to be cancelled, and its id.
     pub volunteer: Mutex<Option<(Canceller, u64)>>,
     ended: AtomicU64,
 }
 
-/// A place's key. One in three is too long for a pooled slot, and is freed on every release.
-pub fn key(place: usize) -> Vec<u8> {
-    vec![place as u8; [1, 20, 40][place % 3]]
+/// A place's key: strings for three classes of slot, a tuple, or a 128-bit number.
+pub fn key(place: usize) -> Segment {
+    let text = |length| Segment::Bytes(vec![place as u8; length].into());
+    match place % 5 {
+        _ if place == 0 => Segment::Bytes(b"db"[..].into()),
+        3 => Segment::Tuple([Segment::Int(place as i128), text(3)].into()),
+        4 => Segment::LargeInt(u128::MAX - place as u128),
+        class => text([1, 20, 41][class]),
+    }
 }
 
 impl World {
     pub fn new(settings: Settings) -> World {
         let locks = settings.build();
-        let mut inner = vec![locks.resource("db")];
-        for place in 1..FIRST_ROW {
-            inner.push(inner[shadow::parent(place).unwrap()].child(key(place)));
-        }
+        let [inner, twins] = [(); 2].map(|()| {
+            let mut inner = vec![locks.resource(key(0))];
+            for place in 1..FIRST_ROW {
+                inner.push(inner[shadow::parent(place).unwrap()].child(key(place)));
+            }
+            inner
+        });
         World {
             settings,
             locks,
             inner,
+            twins,
             shadow: Shadow::new(),
             volunteer: Mutex::new(None),
             ended: AtomicU64::new(0),
         }
+    }
+
+    /// Names a place in any of the ways.
+    pub fn name(&self, place: usize) -> Named {
+        let mut path = shadow::upwards(place).collect::<Vec<_>>();
+        path.reverse();
+        let mut way = Way::any(&mut fastrand::Rng::new(), path.len());
+        way.kept = way.kept.min(path.partition_point(|&it| it < FIRST_ROW));
+        let (kept, rest) = path.split_at(way.kept);
+        let handles = if way.twin { &self.twins } else { &self.inner };
+        let kept = kept.last().map(|&it| handles[it].clone());
+        way.name(&self.locks, kept, rest.iter().copied().map(key).collect())
     }
 
     /// Runs random transactions on the shadow's places.
@@ -154,6 +179,8 @@ impl World {
                 let transaction = &transaction;
                 scope.spawn(move || {
                     let mut random = fastrand::Rng::with_seed(seed << 8 | number);
+                    // For `name`.
+                    fastrand::seed(random.u64(..));
                     for _ in 0..transactions {
                         transaction(&mut random);
                         self.ended.fetch_add(1, Relaxed);

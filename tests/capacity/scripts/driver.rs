@@ -6,11 +6,13 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
+use fastrand::Rng;
 use grainlock::{
     Canceller, Error, LockManager, Mode, Request, Resource, Savepoint, Transaction,
     TransactionOptions, Wait,
 };
 
+use super::naming::{Named, Way};
 use super::script::{Ask, Call, Reply, Step, Who};
 use super::tree::{Place, Tree};
 
@@ -41,7 +43,9 @@ pub struct Driver {
     /// The number of this thread, if others use the manager too.
     thread: Option<u64>,
     actors: Vec<Actor>,
-    handles: Vec<Option<Resource>>,
+    /// Two long-lived handles for each place, and how many steps have named it.
+    handles: Vec<[Option<Resource>; 2]>,
+    uses: Vec<u64>,
     woken: Woken,
     begun: u64,
 }
@@ -60,21 +64,14 @@ fn reply(result: grainlock::Result<()>) -> Reply {
     }
 }
 
-/// Evaluates `$call` with `$name` for a place: by key if it has a parent, and else by handle.
+/// Evaluates `$call` with `$name` for a place, named in the next of its ways.
 macro_rules! named {
-    ($driver:expr, $tree:expr, $place:expr, $name:ident => $call:expr) => {
-        match $tree.parent($place) {
-            Some(parent) => {
-                let parent = $driver.handle($tree, parent);
-                let $name = parent.key(&$tree.nodes[$place].key);
-                $call
-            }
-            None => {
-                let $name = $driver.handle($tree, $place);
-                $call
-            }
-        }
-    };
+    ($driver:expr, $tree:expr, $place:expr, $name:ident => $call:expr) => {{
+        let named = $driver.name($tree, $place, false);
+        let lockable = named.lockable();
+        let $name = &*lockable;
+        $call
+    }};
 }
 
 impl Driver {
@@ -85,24 +82,53 @@ impl Driver {
             thread,
             actors: Vec::new(),
             handles: Vec::new(),
+            uses: Vec::new(),
             woken: Woken::default(),
             begun: 0,
         }
     }
 
-    pub fn handle(&mut self, tree: &Tree, place: Place) -> Resource {
-        if self.handles.len() <= place {
-            self.handles.resize(tree.nodes.len(), None);
-        }
-        if let Some(handle) = &self.handles[place] {
+    pub fn handle(&mut self, tree: &Tree, place: Place, twin: bool) -> Resource {
+        self.handles.resize(tree.nodes.len(), [None, None]);
+        if let Some(handle) = &self.handles[place][usize::from(twin)] {
             return handle.clone();
         }
         let key = &tree.nodes[place].key;
         let handle = match tree.parent(place) {
-            Some(parent) => self.handle(tree, parent).child(key),
+            Some(parent) => self.handle(tree, parent, twin).child(key),
             None => self.locks.resource(key),
         };
-        self.handles[place].insert(handle).clone()
+        self.handles[place][usize::from(twin)]
+            .insert(handle)
+            .clone()
+    }
+
+    /// The way depends only on the place and its uses, so most of it survives shrinking.
+    fn name(&mut self, tree: &Tree, place: Place, by_handle: bool) -> Named {
+        self.uses.resize(tree.nodes.len(), 0);
+        self.uses[place] += 1;
+        self.name_again(tree, place, by_handle)
+    }
+
+    fn name_again(&mut self, tree: &Tree, place: Place, by_handle: bool) -> Named {
+        let node = &tree.nodes[place];
+        let uses = self.uses.get(place).copied().unwrap_or(0);
+        let mut way = Way::any(&mut Rng::with_seed(node.hash ^ uses << 32), node.depth);
+        if by_handle {
+            way.kept += way.chained;
+            way.chained = 0;
+        } else if node.parent.is_some_and(|it| tree.nodes[it].is_chained) {
+            way.chained = way.chained.max(2);
+            way.kept = way.kept.min(node.depth - way.chained);
+        }
+        let mut path = [place].into_iter().chain(tree.ancestors(place));
+        let rest = path.by_ref().take(node.depth - way.kept);
+        let mut rest = rest
+            .map(|it| tree.nodes[it].key.clone())
+            .collect::<Vec<_>>();
+        rest.reverse();
+        let kept = path.next().map(|kept| self.handle(tree, kept, way.twin));
+        way.name(&self.locks, kept, rest)
     }
 
     /// The transaction, if it has begun and does not wait.
@@ -116,24 +142,26 @@ impl Driver {
 
     /// What an idle transaction says that it holds on a place.
     pub fn held(&mut self, tree: &Tree, who: Who, place: Place) -> Option<Mode> {
-        named!(self, tree, place, name => Some(self.idle(who)?.held(name)))
+        let named = self.name_again(tree, place, false);
+        Some(self.idle(who)?.held(&*named.lockable()))
     }
 
     /// The same, with what its locks above imply.
     pub fn effective(&mut self, tree: &Tree, who: Who, place: Place) -> Option<Mode> {
-        named!(self, tree, place, name => Some(self.idle(who)?.effective(name)))
+        let named = self.name_again(tree, place, false);
+        Some(self.idle(who)?.effective(&*named.lockable()))
     }
 
     pub fn step(&mut self, tree: &Tree, step: &Step) -> Reply {
         match *step {
             Step::By(who, ref call) => return self.call(tree, who, call),
             Step::Split(old, new) => {
-                let new = self.handle(tree, new);
-                return named!(self, tree, old, old => reply(self.locks.split(old, new)));
+                let new = self.name(tree, new, false);
+                return named!(self, tree, old, old => reply(self.locks.split(old, &*new.lockable())));
             }
             Step::Merge(keep, gone) => {
-                let keep = self.handle(tree, keep);
-                return named!(self, tree, gone, gone => reply(self.locks.merge(keep, gone)));
+                let keep = self.name(tree, keep, false);
+                return named!(self, tree, gone, gone => reply(self.locks.merge(&*keep.lockable(), gone)));
             }
             Step::Trim => self.locks.trim(),
             Step::Visit => drop(self.locks.files()),
@@ -183,12 +211,14 @@ impl Driver {
     }
 
     fn call_idle(&mut self, tree: &Tree, who: Who, txn: &mut Transaction, call: &Call) -> Reply {
-        let mut handles = |locks: &[(Place, Mode)]| {
-            let locks = locks
-                .iter()
-                .map(|&(place, mode)| (self.handle(tree, place), mode));
-            locks.collect::<Vec<_>>()
+        let batch = match call {
+            Call::All(locks) | Call::Available(locks) => &locks[..],
+            _ => &[],
         };
+        let names = batch.iter().map(|lock| self.name(tree, lock.0, false));
+        let names = names.collect::<Vec<_>>();
+        let lockables = names.iter().map(Named::lockable).collect::<Vec<_>>();
+        let batch = (lockables.iter().zip(batch)).map(|(name, lock)| (&**name, lock.1));
         reply(match *call {
             Call::Lock(ask) => {
                 let request = request(ask).wait(match ask.wait {
@@ -196,19 +226,21 @@ impl Driver {
                     false => Wait::Never,
                 });
                 match ask.handle {
-                    true => txn.lock_with(self.handle(tree, ask.place), request),
+                    true => txn.lock_with(self.name(tree, ask.place, true).base, request),
                     false if ask.short || ask.wait => {
                         named!(self, tree, ask.place, name => txn.lock_with(name, request))
                     }
                     false => named!(self, tree, ask.place, name => txn.try_lock(name, ask.mode)),
                 }
             }
-            Call::All(ref locks) => txn.lock_all(handles(locks), Wait::Never),
-            Call::Available(ref locks) => match txn.lock_available(handles(locks), usize::MAX) {
+            Call::All(_) => txn.lock_all(batch, Wait::Never),
+            Call::Available(_) => match txn.lock_available(batch, usize::MAX) {
                 Ok(taken) => return Reply::Taken(taken),
                 Err(error) => Err(error),
             },
-            Call::Escalate(place) => txn.escalate_with(self.handle(tree, place), Wait::Never),
+            Call::Escalate(place) => {
+                named!(self, tree, place, name => txn.escalate_with(name, Wait::Never))
+            }
             Call::Deescalate(place) => named!(self, tree, place, name => txn.deescalate(name)),
             Call::Downgrade(place, Mode::N) => named!(self, tree, place, name => txn.unlock(name)),
             Call::Downgrade(place, to) => {
@@ -238,14 +270,9 @@ impl Driver {
     fn start(&mut self, tree: &Tree, who: Who, ask: Ask) -> Reply {
         let mut txn = self.actors[who].idle.take().unwrap();
         let canceller = txn.canceller();
-        let parent = tree.parent(ask.place).filter(|_| !ask.handle);
-        let handle = self.handle(tree, parent.unwrap_or(ask.place));
-        let key = tree.nodes[ask.place].key.clone();
+        let named = self.name(tree, ask.place, ask.handle);
         let future = async move {
-            let result = match parent {
-                Some(_) => txn.lock_async(handle.key(key), request(ask)).await,
-                None => txn.lock_async(handle, request(ask)).await,
-            };
+            let result = txn.lock_async(&*named.lockable(), request(ask)).await;
             (txn, result)
         };
         self.actors[who].pending = Some((Box::pin(future), canceller));

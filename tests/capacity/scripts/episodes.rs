@@ -7,6 +7,7 @@ use super::generate::{GAP_S, Generator};
 use super::plan::Episode;
 use super::script::{Ask, Call, Step, Who};
 use super::tree::Place;
+use crate::crossings::largest;
 use crate::gauge::Gauge;
 
 /// Transactions from this number up stand by through whole episodes.
@@ -43,7 +44,7 @@ impl Generator<'_> {
             Gauge::LocksAtSplit => self.splits_at(size),
             Gauge::CallsBetweenVisits => self.visits(size),
             Gauge::Batch => self.batches(size),
-            Gauge::KeyLength | Gauge::Depth => {
+            Gauge::KeyLength | Gauge::TupleLength | Gauge::Depth => {
                 for size in [value, value + 1, 2 * size, value] {
                     match gauge {
                         Gauge::Depth => self.shape.depth = size.max(2),
@@ -59,10 +60,10 @@ impl Generator<'_> {
                 self.hot_crowd(size);
                 self.melee(3 * size, 12 * size);
             }
-            Gauge::Holders(mode) => self.crowd(size, mode),
+            Gauge::Holders(mode) => self.crowd(size, mode, value >= largest(gauge)),
             Gauge::Overflowed => {
                 let size = self.near(Gauge::Holders(GAP_S)) + 3;
-                self.crowd(size, GAP_S);
+                self.crowd(size, GAP_S, false);
             }
             Gauge::Waiters => {
                 let size = self.near(Gauge::Open) + 3;
@@ -280,7 +281,7 @@ impl Generator<'_> {
         let upgraded = self.row(parent, self.private + (1 << 22));
         let mut gaps = Vec::new();
         for (turn, mode) in (1..).zip([Mode::IS, Mode::S, Mode::U, Mode::X]) {
-            let rows = self.grow(0, self.lock_count(0) + 2 * size, false, false);
+            let rows = self.grow(0, self.lock_count(0) + 4 * size, false, false);
             self.call(0, Call::Savepoint);
             self.lock(0, upgraded, mode);
             let gap = self.row(parent, self.private + (1 << 22) + turn);
@@ -351,6 +352,11 @@ impl Generator<'_> {
         self.shape.root = self.private + self.random.u32(..1 << 20);
         self.shape.tables = self.shape.tables.min(2);
         let who = self.vacant(0);
+        // Only a handle that has been used enough is covered.
+        for _ in 0..4 {
+            self.grow(who, 12 + self.shape.depth, false, false);
+            self.call(who, Call::End);
+        }
         let rows = self.grow(who, size + self.shape.depth, false, false);
         self.revisit(who, &rows);
         self.run.step(Step::Audit);
@@ -415,12 +421,14 @@ impl Generator<'_> {
         }
     }
 
-    /// Many transactions share one resource, and a writer tries it as they come and go.
-    fn crowd(&mut self, size: usize, mode: Mode) {
+    /// Many transactions share one resource, and a writer tries it as they come and go. If it is
+    /// `chained` no handle leads to it, so all of them are counted in its word.
+    fn crowd(&mut self, size: usize, mode: Mode, chained: bool) {
         self.run.end_all();
         self.shape.depth = self.shape.depth.min(4);
         let parent = self.parent(0);
-        let shared = self.row(parent, self.private + (1 << 21));
+        let shared = self.row(parent, self.private + (1 << 21) + u32::from(chained));
+        self.run.tree.nodes[shared].is_chained = chained;
         let mut members = (1..=size).collect::<Vec<_>>();
         let below = match mode {
             Mode::IS => Some(Mode::S),

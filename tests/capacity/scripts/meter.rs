@@ -111,6 +111,9 @@ impl Run {
                 let node = &self.tree.nodes[ask.place];
                 self.meter.members[who].last_parent = node.parent;
                 crossings.read(Gauge::KeyLength, node.name.length);
+                if node.name.is_tuple() {
+                    crossings.read(Gauge::TupleLength, node.name.length);
+                }
                 crossings.read(Gauge::Depth, node.depth);
             }
             (Call::All(locks), Reply::Ok) => crossings.read(Gauge::Batch, locks.len()),

@@ -12,6 +12,7 @@ mod holdings;
 mod judge;
 mod ledger;
 mod meter;
+mod naming;
 mod outcome;
 mod plan;
 mod pressure;
@@ -28,6 +29,7 @@ mod wear;
 pub use {
     case::{Case, assert_empty, guarded},
     generate::Generator,
+    naming::{Named, Way},
     plan::{Episode, Plan, tour_length},
     run::Run,
     script::Rules,

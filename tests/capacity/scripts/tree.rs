@@ -10,6 +10,7 @@ pub type Place = usize;
 pub const PRIVATE: u32 = 1 << 24;
 
 /// A number, or with a `length` of four or more, a string that holds it at one of its ends.
+/// One in five is wrapped in a tuple, and one number in five is widened to 128 bits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name {
     pub number: u32,
@@ -25,9 +26,24 @@ impl Name {
         if length % 2 == 1 { 0 } else { length - 4 }
     }
 
+    pub fn is_tuple(self) -> bool {
+        self.number % 5 == 2
+    }
+
     fn segment(self) -> Segment {
+        match self.is_tuple() {
+            true => Segment::Tuple([self.part(), Segment::Int(-1)].into()),
+            false => self.part(),
+        }
+    }
+
+    fn part(self) -> Segment {
         if self.length == 0 {
-            return Segment::Int(self.number.into());
+            return match self.number % 10 {
+                3 => Segment::Int((-1 << 100) | i128::from(self.number)),
+                8 => Segment::LargeInt(1 << 127 | u128::from(self.number)),
+                _ => Segment::Int(self.number.into()),
+            };
         }
         let mut bytes = vec![b'k'; self.length];
         bytes[Name::offset(self.length)..][..4].copy_from_slice(&self.number.to_be_bytes());
@@ -36,7 +52,9 @@ impl Name {
 
     fn of(segment: &Segment) -> Option<Name> {
         match segment {
-            Segment::Int(number) => Some(Name::number(u32::try_from(*number).ok()?)),
+            Segment::Int(number) => Some(Name::number(*number as u32)),
+            Segment::LargeInt(number) => Some(Name::number(*number as u32)),
+            Segment::Tuple(parts) => Name::of(parts.first()?),
             Segment::Bytes(bytes) if bytes.len() >= 4 => Some(Name {
                 number: u32::from_be_bytes(*bytes[Name::offset(bytes.len())..].first_chunk()?),
                 length: bytes.len(),
@@ -54,6 +72,8 @@ pub struct Node {
     pub depth: usize,
     /// The same in every tree, for the same path.
     pub hash: u64,
+    /// Whether its children are always named by chained keys, so that it never has cells.
+    pub is_chained: bool,
     children: BTreeMap<Name, Place>,
 }
 
@@ -93,6 +113,7 @@ impl Tree {
                 key: name.segment(),
                 depth: above.map_or(0, |node| node.depth) + 1,
                 hash: mix(hash, name.length as u64),
+                is_chained: false,
                 children: BTreeMap::new(),
             });
         }

@@ -15,7 +15,7 @@ pub fn wear(locks: &LockManager, tree: &Tree, seed: u64, transactions: usize) {
     let mut driver = Driver::new(locks.clone(), None);
     let parents = (0..tree.nodes.len()).filter(|&place| !tree.nodes[place].is_leaf());
     let parents = parents
-        .map(|place| driver.handle(tree, place))
+        .map(|place| driver.handle(tree, place, false))
         .collect::<Vec<_>>();
     let aims = aims(Family::Plain);
     let most = |gauge| {
