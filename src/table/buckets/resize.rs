@@ -205,10 +205,8 @@ impl Buckets {
         }
         if mark.fetch_or(Link::MOVED, SeqCst) & Link::MOVED == 0 {
             // SAFETY: this thread set the mark, after which no reader goes to these spills.
-            for spill in spills
-                .into_iter()
-                .filter_map(|spill| unsafe { Replaced::new(spill) })
-            {
+            let replaced = |spill| unsafe { Replaced::new(spill) };
+            for spill in spills.into_iter().filter_map(replaced) {
                 local.discard(Box::new(spill), Spill::BYTES);
             }
         }
