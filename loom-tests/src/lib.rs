@@ -2,6 +2,7 @@
 //! `notes/verification.md` says what each checks.
 
 mod model;
+mod source;
 mod task;
 mod world;
 
@@ -10,8 +11,9 @@ use std::collections::BTreeMap;
 
 pub use grainlock_shimmed::*;
 pub use model::{Data, Model, Race, race, race3};
+pub use source::function_of;
 pub use task::{Task, block_on};
-pub use world::{World, colliding};
+pub use world::{FIRST_CAPACITY, World, colliding, placed};
 
 thread_local! {
     static PATHS: RefCell<BTreeMap<&'static str, bool>> = RefCell::default();

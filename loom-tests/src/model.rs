@@ -8,13 +8,15 @@ use checker::run::{self, Engine, Machine};
 use checker::site::{Action, Site};
 use loom::thread::JoinHandle;
 
-use crate::{assert_paths_reached, setting};
+use crate::{assert_paths_reached, function_of, setting};
 
 /// Whether to print the sites that racing threads reach, for `weaken.sh`.
 static LIST_SITES: LazyLock<bool> = LazyLock::new(|| setting("GRAINLOCK_SITES").is_some());
 
 thread_local! {
     static EXECUTIONS: Cell<usize> = const { Cell::new(0) };
+    /// Whether the thread that starts is the first of a race, and not the second.
+    static SWAPPED: Cell<bool> = const { Cell::new(false) };
     static SITES: RefCell<HashSet<Site>> = RefCell::default();
 }
 
@@ -22,6 +24,7 @@ thread_local! {
 pub struct Model {
     preemptions: usize,
     machine: Machine,
+    both_ways: bool,
 }
 
 impl Model {
@@ -30,7 +33,15 @@ impl Model {
         Model {
             preemptions: preemptions + setting("GRAINLOCK_DEEPER").unwrap_or(0),
             machine: Machine::default(),
+            both_ways: false,
         }
+    }
+
+    /// Lets each thread of a [`race`] start in turn. Otherwise the second does, and it costs a
+    /// preemption to begin with the first.
+    pub fn both_ways(mut self) -> Model {
+        self.both_ways = true;
+        self
     }
 
     /// On a system without `membarrier`, where a cache's latch is a plain mutex.
@@ -44,13 +55,16 @@ impl Model {
         let mut builder = loom::model::Builder::new();
         builder.preemption_bound = Some(self.preemptions);
         builder.max_branches = 20_000;
-        builder.check(move || {
-            EXECUTIONS.set(EXECUTIONS.get() + 1);
-            run::begin(Engine::Loom, self.machine);
-            // The stack of loom's first thread is too small for a debug build.
-            join(spawn(body));
-            run::end();
-        });
+        for swapped in std::iter::once(false).chain(self.both_ways.then_some(true)) {
+            SWAPPED.set(swapped);
+            builder.check(move || {
+                EXECUTIONS.set(EXECUTIONS.get() + 1);
+                run::begin(Engine::Loom, self.machine);
+                // The stack of loom's first thread is too small for a debug build.
+                join(spawn(body));
+                run::end();
+            });
+        }
         println!("executions {}", EXECUTIONS.take());
         SITES.take().iter().for_each(|site| println!("site {site}"));
         assert_paths_reached();
@@ -91,6 +105,16 @@ impl Race {
         self.trace.iter().filter(is_wanted).count()
     }
 
+    /// How many steps of a kind were taken in one function of a source file.
+    pub fn steps_in(&self, file: &str, function: &str, action: Action) -> usize {
+        let is_wanted = |site: &&Site| {
+            site.action == action
+                && site.location.file().ends_with(file)
+                && function_of(site) == function
+        };
+        self.trace.iter().filter(is_wanted).count()
+    }
+
     /// How many structures with this label were allocated.
     pub fn allocated(&self, structure: &str) -> usize {
         self.allocations
@@ -109,6 +133,11 @@ pub fn race<S: Clone + Send + 'static, A: Send + 'static, B: Send + 'static>(
     run::forget();
     let one = shared.clone();
     let two = shared.clone();
+    if SWAPPED.get() {
+        let second = spawn(|| second(two));
+        let first = first(one);
+        return (first, join(second), Race::ended());
+    }
     let first = spawn(|| first(one));
     let second = second(two);
     (join(first), second, Race::ended())

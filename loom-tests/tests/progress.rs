@@ -5,6 +5,8 @@
 //! cannot move until it is done.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::rc::Rc;
 
 use checker::run::{self, Engine, Machine};
@@ -17,7 +19,7 @@ use grainlock_loom_tests::*;
 struct Bucket {
     locks: World,
     key: Resource,
-    /// Keys that the second thread locks and releases, which grows and shrinks the chain.
+    /// Keys that the second thread locks and releases, which makes and removes spills, and may grow the table.
     others: [Resource; 5],
 }
 
@@ -76,9 +78,12 @@ const RIVALS: [Work; 5] = [
     },
 ];
 
-/// Suspends `work` after `step` steps, with `crowd` other keys in the chain. Returns `None` if it
-/// has fewer, and otherwise whether a block was allocated by the time it was suspended.
-fn suspend(crowd: u64, step: usize, prepare: Work, work: Work, rival: Work) -> Option<bool> {
+/// The functions in which a thread was suspended, and the structures that it had allocated by then.
+type Reached = BTreeSet<&'static str>;
+
+/// Suspends `work` after `step` steps, with `crowd` other keys in the bucket. Returns `None` if it
+/// has fewer.
+fn suspend(crowd: u64, step: usize, prepare: Work, work: Work, rival: Work) -> Option<Reached> {
     run::begin(Engine::Stepper, Machine::default());
     let locks = World::new(colliding());
     let bucket = Bucket {
@@ -90,14 +95,15 @@ fn suspend(crowd: u64, step: usize, prepare: Work, work: Work, rival: Work) -> O
     (0..crowd).for_each(|key| bystander.lock(locks.resource(key), Mode::X).unwrap());
     let mut first = Some(locks.on(0));
     prepare(&bucket, &mut first);
-    let second = Rc::new(RefCell::new((Some(locks.on(1)), false)));
+    let second = Rc::new(RefCell::new((Some(locks.on(1)), Reached::new())));
 
     run::forget();
     let theirs = Rc::clone(&second);
     let their_bucket = bucket.clone();
     run::interrupt(step, move || {
-        let (txn, grown) = &mut *theirs.borrow_mut();
-        *grown = run::allocations().contains(&"overflow bucket");
+        let (txn, reached) = &mut *theirs.borrow_mut();
+        reached.extend(run::allocations());
+        reached.extend(run::trace().last().map(function_of));
         rival(&their_bucket, txn);
     });
     work(&bucket, &mut first);
@@ -107,7 +113,7 @@ fn suspend(crowd: u64, step: usize, prepare: Work, work: Work, rival: Work) -> O
         assert!(!blocks, "not lock-free: {site}, suspended at step {step}");
     }
 
-    let (second, grown) = second.take();
+    let (second, reached) = second.take();
     let held =
         |txn: &Option<Transaction>| txn.as_ref().map_or(Mode::N, |txn| txn.held(&bucket.key));
     let mine = held(&first);
@@ -124,46 +130,82 @@ fn suspend(crowd: u64, step: usize, prepare: Work, work: Work, rival: Work) -> O
     locks.assert_empty();
     drop((locks, bucket));
     run::end();
-    suspended.then_some(grown)
+    suspended.then_some(reached)
 }
 
-/// Every step against every rival: at home, displaced, and in the first two levels of overflow.
-/// Returns how many suspensions came after `work` had allocated a block.
-fn at_every_step(prepare: Work, work: Work) -> usize {
-    let mut grown = Vec::new();
-    for crowd in 0..5 {
+/// Suspends `work` at every step, against every rival, and checks that it got to all of `paths`.
+fn among(crowds: Range<u64>, prepare: Work, work: Work, paths: &[&str]) {
+    let mut all = Vec::new();
+    for crowd in crowds {
         for rival in RIVALS {
-            let before = grown.len();
-            grown.extend((1..).map_while(|step| suspend(crowd, step, prepare, work, rival)));
-            assert!(grown.len() > before + 4, "too few steps were seen");
+            let before = all.len();
+            all.extend((1..).map_while(|step| suspend(crowd, step, prepare, work, rival)));
+            assert!(all.len() > before + 4, "too few steps were seen");
         }
     }
-    println!("{} suspensions", grown.len());
-    grown.iter().filter(|&&grown| grown).count()
+    println!("{} suspensions", all.len());
+    let reached: Reached = all.into_iter().flatten().collect();
+    for path in paths {
+        assert!(reached.contains(path), "{path} is not among {reached:?}");
+    }
+}
+
+/// With the key at home, displaced, in a spill's leaf, and in a spill that branches.
+fn at_every_step(prepare: Work, work: Work, paths: &[&str]) {
+    among(0..5, prepare, work, paths);
 }
 
 #[test]
-fn acquire_and_growth() {
-    assert!(at_every_step(nothing, read) > 0, "the chain never grew");
-    assert!(at_every_step(nothing, write) > 0, "the chain never grew");
+fn acquire_and_spilling() {
+    at_every_step(nothing, read, &["spill", "edit_spill"]);
+    at_every_step(nothing, write, &["spill", "edit_spill"]);
 }
 
 #[test]
 fn upgrade() {
-    at_every_step(read, write);
+    at_every_step(read, write, &["swap"]);
 }
 
 #[test]
-fn release_and_shrinking() {
-    at_every_step(write, unlock);
-    at_every_step(read, end);
+fn release() {
+    at_every_step(write, unlock, &["take_back", "edit_spill"]);
+    at_every_step(read, end, &["take_back", "edit_spill"]);
+}
+
+/// Every stage of a resizing.
+const MOVING: [&str; 6] = ["bucket", "step", "freeze", "fill", "move_group", "help"];
+
+#[test]
+fn growing_the_table() {
+    let prepare: Work = |bucket, txn| {
+        read(bucket, txn);
+        bucket.locks.fill(txn.as_mut().unwrap(), FIRST_CAPACITY);
+    };
+    // Each new slot moves one of the two groups.
+    let grow: Work = |bucket, txn| {
+        for key in ["one more", "another"] {
+            attempt(txn, bucket.locks.resource(key), Mode::X);
+        }
+    };
+    among(0..1, prepare, grow, &MOVING);
+    among(2..3, prepare, grow, &MOVING);
+}
+
+/// The end of a burst gives up its slots, and the table shrinks if at most one is left.
+#[test]
+fn shrinking_the_table() {
+    let prepare: Work = |bucket, txn| {
+        let slots = FIRST_CAPACITY + 2;
+        bucket.locks.stock(txn.as_mut().unwrap(), slots);
+    };
+    among(0..2, prepare, end, &MOVING);
 }
 
 fn write_row(bucket: &Bucket, txn: &mut Option<Transaction>) {
     attempt(txn, bucket.key.key(1), Mode::X);
 }
 
-/// The core's next intention lock on the key goes into a cell.
+/// The next intention lock on the key goes into a cell.
 fn heat(bucket: &Bucket, txn: &mut Option<Transaction>) {
     write_row(bucket, txn);
     end(bucket, txn);
@@ -172,9 +214,34 @@ fn heat(bucket: &Bucket, txn: &mut Option<Transaction>) {
 
 #[test]
 fn intention_locks() {
-    at_every_step(nothing, write_row);
-    at_every_step(heat, write_row);
-    at_every_step(heat, read);
+    at_every_step(nothing, write_row, &["bind", "anchor", "intention cells"]);
+    at_every_step(heat, write_row, &["change"]);
+    at_every_step(heat, read, &["counts"]);
+}
+
+#[test]
+fn upgrade_in_a_cell() {
+    let prepare: Work = |bucket, txn| {
+        heat(bucket, txn);
+        attempt(txn, bucket.key.key(1), Mode::S);
+    };
+    among(0..3, prepare, write_row, &["change"]);
+}
+
+/// A handle of the thread's own is bound, and is dropped while a cell still holds a lock.
+#[test]
+fn binding_and_unbinding() {
+    let work: Work = |bucket, txn| {
+        let handle = bucket.locks.resource("key");
+        let start = txn.as_mut().unwrap().savepoint();
+        attempt(txn, handle.key(1), Mode::X);
+        txn.as_mut().unwrap().rollback(&start).unwrap();
+        attempt(txn, handle.key(1), Mode::X);
+        drop(handle);
+        end(bucket, txn);
+    };
+    let paths = ["bind", "change", "remove_handle", "counts", "detach"];
+    among(0..3, nothing, work, &paths);
 }
 
 #[test]
@@ -183,7 +250,7 @@ fn release_of_a_cell() {
         heat(bucket, txn);
         write_row(bucket, txn);
     };
-    at_every_step(prepare, end);
+    at_every_step(prepare, end, &["change"]);
 }
 
 /// A second reader fills the counter and takes the wait latch, which the test must notice.

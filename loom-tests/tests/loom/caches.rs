@@ -1,9 +1,9 @@
-//! A cache's latch, its shelf and its log.
+//! A cache's latch and its log.
 
 use checker::site::Action;
 use grainlock_loom_tests::*;
 
-use crate::Scene;
+use crate::{Scene, cell_changes};
 
 /// Loom watches every access to what the latch guards. Two entries through the mutex restore the bias.
 #[test]
@@ -34,38 +34,11 @@ fn trim_against_a_new_transaction() {
             |s| s.locks.trim(),
         );
         assert!(s.locks.refuses(&s.a, Mode::S));
-        let cell = race.steps("cells.rs", Action::Store) > 0;
-        sometimes("the claim is used", cell);
-        sometimes("the claim is dropped", !cell);
+        assert_eq!(cell_changes(&race), 1);
+        sometimes("the cache is used again", race.allocated("cache") == 0);
+        sometimes("the cache is swept away", race.allocated("cache") == 1);
         drop(one);
         s.locks.assert_empty();
-    });
-}
-
-#[test]
-fn two_threads_share_a_shelf() {
-    Model::preemptions(2).check(|| {
-        let s = Scene::new();
-        drop(s.locks.on(0));
-        let id = |s: Scene| s.locks.on(0).id();
-        let (first, second, race) = race(&s, id, id);
-        assert_ne!(first, second);
-        sometimes("one cache serves both", race.allocated("cache") == 0);
-        sometimes("a second is made", race.allocated("cache") == 1);
-    });
-}
-
-/// Whichever comes last dismantles the cache, which gives its spare slot to the reclaimer.
-#[test]
-fn end_against_the_managers_drop() {
-    Model::preemptions(3).check(|| {
-        let Scene { locks, a, .. } = Scene::new();
-        let one = locks.holding(0, &a, Mode::X);
-        let ((), (), race) = race(&(), move |()| drop(one), move |()| drop(locks));
-        assert_eq!(checker::run::retired(), 1);
-        let closed = race.steps("shelf.rs", Action::Failure) == 1;
-        sometimes("the shelf is closed first", closed);
-        sometimes("the cache is back first", !closed);
     });
 }
 
@@ -103,7 +76,7 @@ fn log_reader_against_growth() {
         );
         sometimes(
             "it reads again",
-            race.steps("cache/mod.rs", Action::Wait) > 0,
+            race.steps("cache/shared.rs", Action::Wait) > 0,
         );
     });
 }
@@ -159,10 +132,10 @@ fn log_reader_against_note_reuse() {
 /// The holes that `unlock` leaves are closed up, which moves a lock that is held throughout.
 #[test]
 fn log_reader_against_compaction() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).both_ways().check(|| {
         let s = Scene::with(LockManager::builder());
         let mut one = numbered(&s, 1);
-        let keys = [0, 1, 2, 3, 4].map(|key| s.locks.resource(key));
+        let keys = [0, 1, 2, 3, 4, 5, 6, 7].map(|key| s.locks.resource(key));
         keys.iter().for_each(|key| one.lock(key, Mode::X).unwrap());
         one.lock(&s.a, Mode::S).unwrap();
         keys[1..].iter().for_each(|key| one.unlock(key).unwrap());
@@ -177,7 +150,7 @@ fn log_reader_against_compaction() {
         assert!(seen == ["1 a S"] || seen == ["1 0 X", "1 a S"], "{seen:?}");
         sometimes(
             "it reads again",
-            race.steps("cache/mod.rs", Action::Wait) > 0,
+            race.steps("cache/shared.rs", Action::Wait) > 0,
         );
     });
 }

@@ -1,14 +1,12 @@
 //! Strong locks against intention locks that are held in per-core cells.
 
-use checker::site::Action;
 use grainlock_loom_tests::*;
 
-use crate::Scene;
+use crate::{Scene, cell_changes};
 
 #[test]
 fn strong_lock_against_entering_a_cell() {
     Model::preemptions(2).check(|| {
-        // With the row in the file's bucket, loom also preempts before the fence of the row's insert.
         let s = Scene::new();
         s.heat(0);
         let (mut one, mut two) = s.pair();
@@ -18,9 +16,9 @@ fn strong_lock_against_entering_a_cell() {
             move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
         );
         assert!(!(row && file));
-        let stores = race.steps("cells.rs", Action::Store);
-        sometimes("the scan finds the cell", row && stores == 1);
-        sometimes("the cell backs off", file && stores == 2);
+        let changes = cell_changes(&race);
+        sometimes("the scan finds the cell", row && changes == 1);
+        sometimes("the cell backs off", file && changes == 2);
         drop((one, two));
         s.locks.assert_empty();
     });
@@ -42,7 +40,7 @@ fn leaving(leave: fn(Transaction, &Savepoint) -> Option<Transaction>) {
         move |s| s.access(&mut two, &s.a, Mode::S),
     );
     assert_eq!(seen, 1);
-    assert_eq!(race.steps("cells.rs", Action::Store), 1);
+    assert_eq!(cell_changes(&race), 1);
     sometimes("it waits for the cell", s.locks.stats().waits == 1);
     drop(one);
     s.locks.assert_empty();
@@ -63,71 +61,128 @@ fn strong_lock_against_a_cell_rolled_back() {
     });
 }
 
-/// Between a strong locker's scan and its CAS, the word is opened again and a cell is entered.
+/// The data shows a wrong grant, and a lost wake-up leaves a thread blocked.
+#[test]
+fn waiter_against_a_passing_cell() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        let (mut one, mut two) = s.pair();
+        let (_, seen, race) = race(
+            &s,
+            move |s| s.access(&mut one, s.a.key(1), Mode::X),
+            move |s| s.access(&mut two, &s.a, Mode::S),
+        );
+        let waited = s.locks.stats().waits > 0;
+        let entered = cell_changes(&race) > 0;
+        sometimes("it waits for the cell", waited && entered && seen == 1);
+        sometimes("the cell's holder waits", waited && seen == 0);
+        assert_eq!(s.data.read(), 1);
+        s.locks.assert_empty();
+    });
+}
+
+/// The waiter may see a cell that is about to back off, and must then be woken.
+#[test]
+fn waiter_against_a_cell_that_backs_off() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        let (mut one, mut two) = s.pair();
+        let (_, row, race) = race(
+            &s,
+            move |s| s.access(&mut two, &s.a, Mode::S),
+            move |s| s.attempt(&mut one, s.a.key(1), Mode::X),
+        );
+        let backed_off = !row && cell_changes(&race) == 2;
+        sometimes("the cell backs off", backed_off);
+        sometimes("it waits", s.locks.stats().waits == 1);
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn strong_lock_against_an_upgrade_in_a_cell() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        let (mut one, mut two) = s.pair();
+        one.lock(s.a.key(1), Mode::S).unwrap();
+        let ((file, two), (row, one), race) = race(
+            &s,
+            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
+            move |s| (s.attempt(&mut one, s.a.key(1), Mode::X), one),
+        );
+        assert!(!(row && file));
+        let changes = cell_changes(&race);
+        sometimes("the scan finds the upgrade", row && changes == 1);
+        sometimes("the upgrade backs off", changes == 3);
+        sometimes("the lock moves to the word", file && changes == 1);
+        drop(two);
+        assert!(s.locks.refuses(&s.a, Mode::X));
+        assert_eq!(s.locks.refuses(&s.a, Mode::S), row);
+        drop(one);
+        s.locks.assert_empty();
+    });
+}
+
+/// One transaction opens the word if it may, and the next asks for a row.
+fn open_and_enter(s: Scene) -> (bool, Transaction) {
+    s.locks.on(0).try_lock(s.a.key(1), Mode::S).unwrap();
+    let mut one = s.locks.on(0);
+    (s.attempt(&mut one, s.a.key(1), Mode::X), one)
+}
+
+/// Between a strong locker's scan and its CAS, only its pin keeps the word from being opened again.
 #[test]
 fn strong_lock_against_reopening() {
-    Model::preemptions(1).check(|| {
+    Model::preemptions(1).both_ways().check(|| {
         let s = Scene::with(LockManager::builder());
         s.heat(0);
         let mut two = s.locks.on(1);
-        let ((row, one), (file, two), race) = race(
-            &s,
-            |s| {
-                s.locks.on(0).try_lock(s.a.key(1), Mode::S).unwrap();
-                let mut one = s.locks.on(0);
-                (s.attempt(&mut one, s.a.key(1), Mode::X), one)
-            },
-            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
-        );
+        let ((row, one), (file, two), race) = race(&s, open_and_enter, move |s| {
+            (s.attempt(&mut two, &s.a, Mode::S), two)
+        });
         assert!(!(row && file));
-        let stores = race.steps("cells.rs", Action::Store);
-        sometimes("only the second enters a cell", row && stores == 1);
+        let changes = cell_changes(&race);
+        sometimes("the pin keeps it closed", row && changes == 0);
+        sometimes("both enter a cell", row && changes == 3);
+        assert_eq!(s.locks.refuses(&s.a, Mode::S), row);
         drop((one, two));
         s.locks.assert_empty();
     });
 }
 
-/// The cell is in a row that did not exist when the strong request began.
+/// The last to leave a closed word finds the cells empty, and must not clear the flag of a later holder.
 #[test]
-fn strong_lock_against_a_new_cache() {
-    Model::preemptions(1).check(|| {
+fn draining_against_reopening() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        let leaver = s.locks.holding(1, s.a.key(2), Mode::S);
+        assert!(s.locks.refuses(&s.a, Mode::X));
+        let ((row, one), (), race) = race(&s, open_and_enter, move |_| drop(leaver));
+        assert!(row && s.locks.refuses(&s.a, Mode::S));
+        sometimes("the pin keeps it closed", cell_changes(&race) == 1);
+        sometimes("it is opened again", cell_changes(&race) == 2);
+        drop(one);
+        s.locks.assert_empty();
+    });
+}
+
+/// The handle was not bound, and had no cells, when the strong request began.
+#[test]
+fn strong_lock_against_new_cells() {
+    Model::preemptions(1).both_ways().check(|| {
         let s = Scene::with(LockManager::builder());
         let mut two = s.locks.on(1);
-        let ((row, one), (file, two), race) = race(
-            &s,
-            |s| {
-                s.locks.on(0).try_lock(s.a.key(1), Mode::S).unwrap();
-                let mut one = s.locks.on(0);
-                (s.attempt(&mut one, s.a.key(1), Mode::X), one)
-            },
-            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
-        );
+        let ((row, one), (file, two), race) = race(&s, open_and_enter, move |s| {
+            (s.attempt(&mut two, &s.a, Mode::S), two)
+        });
         assert_ne!(row, file);
-        let stores = race.steps("cells.rs", Action::Store);
-        sometimes("the scan finds the cell", row && stores == 1);
+        sometimes("the scan finds the cell", row && cell_changes(&race) == 1);
+        sometimes("the strong lock comes first", file);
         drop((one, two));
-        s.locks.assert_empty();
-    });
-}
-
-/// A slot that can no longer be opened still counts its intention locks.
-#[test]
-fn strong_lock_against_a_worn_out_word() {
-    Model::preemptions(2).check(|| {
-        let s = Scene::with(LockManager::builder());
-        for _ in 0..5 {
-            s.heat(0);
-            drop(s.locks.holding(1, &s.a, Mode::X));
-        }
-        let (mut one, mut two) = s.pair();
-        let (row, file, race) = race(
-            &s,
-            move |s| s.attempt(&mut one, s.a.key(1), Mode::X),
-            move |s| s.attempt(&mut two, &s.a, Mode::S),
-        );
-        assert!(row || file);
-        assert_eq!(race.steps("cells.rs", Action::Store), 0);
-        sometimes("the strong lock is refused", !file);
         s.locks.assert_empty();
     });
 }

@@ -43,7 +43,7 @@ fn push_down_against_append_without_membarrier() {
 
 #[test]
 fn push_down_against_end() {
-    Model::preemptions(1).check(|| {
+    Model::preemptions(1).both_ways().check(|| {
         let (s, one) = covered();
         let mut two = s.locks.on(1);
         let ((), seen, _) = race(
@@ -56,9 +56,9 @@ fn push_down_against_end() {
         );
         assert_eq!(seen, 1);
         let stats = s.locks.stats();
-        assert_eq!(stats.push_downs, 1);
+        assert!(stats.waits <= stats.push_downs && stats.push_downs <= 1);
         sometimes("it waits for the owner", stats.waits == 1);
-        sometimes("it does not wait", stats.waits == 0);
+        sometimes("the cover is idle first", stats.push_downs == 0);
         s.locks.assert_empty();
     });
 }
@@ -102,6 +102,84 @@ fn push_down_against_the_next_transaction() {
         sometimes("the visitor comes first", visitor);
         assert!(!s.locks.refuses(s.a.key(1), Mode::X));
         drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
+/// A note that is released while it is pushed down must leave nothing in the table.
+#[test]
+fn push_down_against_unlock() {
+    Model::preemptions(1).both_ways().check(|| {
+        let (s, mut one) = covered();
+        let mut two = s.locks.on(1);
+        let (one, seen, _) = race(
+            &s,
+            move |s| {
+                s.data.write();
+                one.unlock(s.a.key(1)).unwrap();
+                one
+            },
+            move |s| s.access(&mut two, s.a.key(1), Mode::X),
+        );
+        assert_eq!(seen, 2);
+        assert_eq!(s.locks.published(&s.a), 0);
+        assert!(s.locks.refuses(&s.a, Mode::S));
+        let stats = s.locks.stats();
+        assert_eq!(stats.push_downs, 1);
+        sometimes("it waits for the published note", stats.waits == 1);
+        sometimes("the note is gone first", stats.waits == 0);
+        drop(one);
+        s.locks.assert_empty();
+    });
+}
+
+/// Core 0 has left its cover of `a` idle.
+fn idle() -> Scene {
+    let (s, owner) = covered();
+    drop(owner);
+    s
+}
+
+#[test]
+fn resumed_cover_against_a_grant() {
+    Model::preemptions(2).check(|| {
+        let s = idle();
+        let (mut one, mut two) = s.pair();
+        let ((file, two), (row, one), _) = race(
+            &s,
+            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
+            move |s| (s.attempt(&mut one, s.a.key(1), Mode::X), one),
+        );
+        assert_ne!(row, file);
+        let stats = s.locks.stats();
+        assert_eq!(stats.covers, 1);
+        sometimes("the cover is resumed", row && stats.noted == 2);
+        sometimes("the grant ends the idle cover", file);
+        assert_eq!(s.locks.refuses(s.a.key(1), Mode::S), row);
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
+/// The owner resumes its cover and leaves it again, while another wants the same row.
+#[test]
+fn push_down_against_a_passing_cover() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = idle();
+        let (mut one, mut two) = s.pair();
+        let (owner, (visitor, two), _) = race(
+            &s,
+            move |s| s.attempt(&mut one, s.a.key(1), Mode::X),
+            move |s| (s.attempt(&mut two, s.a.key(1), Mode::X), two),
+        );
+        let stats = s.locks.stats();
+        let noted = stats.noted > 1;
+        sometimes("the owner ends unseen", noted && stats.push_downs == 0);
+        sometimes("its note is pushed down", noted && !visitor);
+        sometimes("the visitor ends the idle cover", !noted);
+        assert!(owner || visitor);
+        assert_eq!(s.data.read(), u32::from(owner) + u32::from(visitor));
+        drop(two);
         s.locks.assert_empty();
     });
 }

@@ -5,12 +5,25 @@ mod cells;
 mod covers;
 mod escalation;
 mod gaps;
-mod runs;
-mod standby;
+mod handles;
+mod resizing;
+mod shelves;
 mod table;
 mod waits;
 
+use checker::site::Action;
 use grainlock_loom_tests::*;
+
+/// How often a lock entered a cell, changed in it or left it.
+fn cell_changes(race: &Race) -> usize {
+    race.steps_in("cells.rs", "change", Action::Update)
+}
+
+/// How many slots were released by taking their links back.
+fn taken_back(race: &Race) -> usize {
+    let swaps = |action| race.steps_in("buckets/mod.rs", "take_back", action);
+    swaps(Action::Update) - swaps(Action::Failure)
+}
 
 /// A manager whose keys all collide, three root resources, and data for locks to guard.
 #[derive(Clone)]
@@ -45,7 +58,7 @@ impl Scene {
         (self.locks.on(0), self.locks.on(1))
     }
 
-    /// Makes `a` hot, so that the core's next intention lock on it goes into a cell.
+    /// Makes `a` hot, so that the next intention lock on it goes into a cell.
     fn heat(&self, core: usize) {
         drop(self.locks.holding(core, self.a.key(0), Mode::S));
     }

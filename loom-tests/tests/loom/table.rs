@@ -1,9 +1,9 @@
-//! Buckets, slots and the packed word.
+//! Buckets, spills, slots and the packed word.
 
 use checker::site::Action;
 use grainlock_loom_tests::*;
 
-use crate::Scene;
+use crate::{Scene, taken_back};
 
 /// A transaction that fills the first links of the chain with keys of its own.
 fn crowd(s: &Scene, keys: u64) -> Transaction {
@@ -45,10 +45,73 @@ fn two_inserters_displaced() {
 }
 
 #[test]
-fn two_inserters_growing() {
+fn two_inserters_spilling() {
+    Model::preemptions(2).check(|| {
+        let race = inserters(2);
+        sometimes("one loses the spill", lost_spills(&race) > 0);
+    });
+}
+
+#[test]
+fn two_inserters_branching_a_spill() {
     Model::preemptions(1).check(|| {
-        let blocks = inserters(2).allocated("overflow bucket");
-        sometimes("both grow the bucket", blocks == 2);
+        let race = inserters(4);
+        sometimes("one loses the spill", lost_spills(&race) > 0);
+    });
+}
+
+fn lost_spills(race: &Race) -> usize {
+    race.steps_in("buckets/mod.rs", "edit_spill", Action::Failure)
+}
+
+/// Neither edit may undo the other.
+#[test]
+fn spill_gains_one_key_and_loses_another() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        let crowd = crowd(&s, 2);
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.b, Mode::X).unwrap();
+        let ((), two, race) = race(
+            &s,
+            move |_| drop(one),
+            move |s| {
+                two.try_lock(&s.a, Mode::X).unwrap();
+                two
+            },
+        );
+        assert_eq!(s.locks.usage().slots, 3);
+        assert!(s.locks.refuses(&s.a, Mode::S));
+        assert!(!s.locks.refuses(&s.b, Mode::X));
+        sometimes("one loses the spill", lost_spills(&race) > 0);
+        drop((two, crowd));
+        s.locks.assert_empty();
+    });
+}
+
+/// One inserter finds the bucket full, and the other finds a link that has just been freed.
+#[test]
+fn spilling_inserter_against_one_in_the_bucket() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::new();
+        let crowd = crowd(&s, 1);
+        let (mut one, mut two) = s.pair();
+        two.lock(&s.b, Mode::X).unwrap();
+        let ((second, two), (first, one), race) = race(
+            &s,
+            move |s| {
+                two.unlock(&s.b).unwrap();
+                (s.attempt(&mut two, &s.a, Mode::X), two)
+            },
+            move |s| (s.attempt(&mut one, &s.a, Mode::X), one),
+        );
+        assert_ne!(first, second);
+        assert_eq!(s.locks.usage().slots, 2);
+        let spilled = race.allocated("spill") > 0;
+        sometimes("the spilled slot wins", spilled && first);
+        sometimes("it is withdrawn", spilled && second);
+        drop((one, two, crowd));
+        s.locks.assert_empty();
     });
 }
 
@@ -94,32 +157,61 @@ fn two_inserters_while_the_home_is_freed() {
     });
 }
 
-/// Between one inserter's look at the empty home link and its swap, another takes that link for
-/// `b`, puts `a` beside it and frees it again. Only the link's version shows that.
+/// Between one inserter's look at the vacant home link and its swap, another takes that link for
+/// `b`, puts `a` beside it, and frees it `rounds` times. Only the vacant value shows that.
+fn taken_and_freed(rounds: usize, prepare: fn(&Scene, &mut Transaction, &mut Transaction)) {
+    let s = Scene::new();
+    let (mut one, mut two) = s.pair();
+    prepare(&s, &mut one, &mut two);
+    let ((second, two), (first, one), race) = race(
+        &s,
+        move |s| {
+            two.lock(&s.b, Mode::X).unwrap();
+            let granted = s.attempt(&mut two, &s.a, Mode::X);
+            two.unlock(&s.b).unwrap();
+            (1..rounds).for_each(|_| pass(&s, &mut two));
+            (granted, two)
+        },
+        move |s| (s.attempt(&mut one, &s.a, Mode::X), one),
+    );
+    assert_ne!(first, second);
+    assert_eq!(s.locks.usage().slots, 1);
+    sometimes("the first wins", first);
+    let lost = race.steps("buckets/mod.rs", Action::Failure) > 0;
+    sometimes("the first loses its swap", second && lost);
+    drop((one, two));
+    s.locks.assert_empty();
+}
+
+/// Leaves the transaction's next vacant value in the home link.
+fn pass(s: &Scene, txn: &mut Transaction) {
+    txn.lock(&s.b, Mode::X).unwrap();
+    txn.unlock(&s.b).unwrap();
+}
+
 #[test]
 fn home_inserter_against_a_link_that_was_taken_and_freed() {
+    Model::preemptions(1).check(|| taken_and_freed(1, |_, _, _| {}));
+}
+
+#[test]
+fn vacant_value_does_not_recur_in_one_cache() {
+    Model::preemptions(1).check(|| taken_and_freed(1, |s, _, two| pass(s, two)));
+}
+
+#[test]
+fn vacant_value_does_not_recur_in_another_cache() {
+    Model::preemptions(1).check(|| taken_and_freed(1, |s, one, _| pass(s, one)));
+}
+
+/// A lease has four values here, and the next belongs to the other cache.
+#[test]
+fn vacant_value_does_not_recur_after_a_lease() {
     Model::preemptions(1).check(|| {
-        let s = Scene::new();
-        let (mut one, mut two) = s.pair();
-        let ((second, two), (first, one), race) = race(
-            &s,
-            move |s| {
-                two.lock(&s.b, Mode::X).unwrap();
-                let granted = s.attempt(&mut two, &s.a, Mode::X);
-                two.unlock(&s.b).unwrap();
-                (granted, two)
-            },
-            move |s| (s.attempt(&mut one, &s.a, Mode::X), one),
-        );
-        assert_ne!(first, second);
-        assert_eq!(s.locks.usage().slots, 1);
-        sometimes("the first wins", first);
-        sometimes(
-            "the first loses with a slot",
-            second && race.allocated("slot") == 3,
-        );
-        drop((one, two));
-        s.locks.assert_empty();
+        taken_and_freed(4, |s, one, two| {
+            pass(s, two);
+            pass(s, one);
+        });
     });
 }
 
@@ -151,27 +243,87 @@ fn insert_against_removal() {
 }
 
 #[test]
-fn insert_against_shrinking() {
+fn insert_against_removal_from_a_spill() {
     Model::preemptions(2).check(|| {
         let race = hand_over(2);
-        let blocks = race.allocated("overflow bucket");
-        sometimes("the block is replaced", blocks == 1);
-        sometimes(
-            "the block is kept",
-            blocks == 0 && race.allocated("slot") == 1,
-        );
+        sometimes("a new spill is made", race.allocated("spill") > 0);
+        sometimes("one loses the spill", lost_spills(&race) > 0);
     });
 }
 
-/// The slot of `a`, after `lives` earlier ones, is given up and `b` is locked, while another reads `a`.
-fn reuse(lives: u32) -> Race {
+/// The inserter takes its link back unless the joiner has marked it, and then both hold the slot.
+#[test]
+fn take_back_against_a_joiner() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::U).unwrap();
+        let ((), two, race) = race(
+            &s,
+            move |_| drop(one),
+            move |s| {
+                two.try_lock(&s.a, Mode::S).unwrap();
+                two
+            },
+        );
+        assert_eq!(s.locks.usage().slots, 1);
+        assert!(s.locks.refuses(&s.a, Mode::X));
+        assert!(!s.locks.refuses(&s.a, Mode::U));
+        let joined = race.allocated("slot") == 0;
+        let lost = race.steps("buckets/mod.rs", Action::Failure) > 0;
+        sometimes("the mark comes just in time", joined && lost);
+        let late = race.steps("search.rs", Action::Failure) > 0;
+        sometimes("the mark comes too late", !joined && late);
+        drop(two);
+        s.locks.assert_empty();
+    });
+}
+
+/// A slot that is taken back keeps its generation, and here returns to its link with the same word.
+#[test]
+fn joiner_against_an_identical_next_life() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::U).unwrap();
+        let (one, two, race) = race(
+            &s,
+            move |s| {
+                one.unlock(&s.a).unwrap();
+                one.try_lock(&s.b, Mode::U).unwrap();
+                one
+            },
+            move |s| {
+                two.try_lock(&s.a, Mode::S).unwrap();
+                two
+            },
+        );
+        assert_eq!(s.locks.usage().slots, 2);
+        let marked =
+            race.steps("search.rs", Action::Update) > race.steps("search.rs", Action::Failure);
+        let reused = taken_back(&race) == 1;
+        sometimes("the next life is marked", marked && reused);
+        drop(one);
+        assert!(s.locks.refuses(&s.a, Mode::X));
+        assert!(!s.locks.refuses(&s.b, Mode::X));
+        drop(two);
+        s.locks.assert_empty();
+    });
+}
+
+/// The slot of `a` is given up and `b` is locked, while another reads `a`. It has had `shared`
+/// lives that another saw, this one included, and each such life ends a generation.
+fn reuse(shared: u32) -> Race {
     let s = Scene::new();
     let (mut one, mut two) = s.pair();
-    for _ in 0..lives {
-        one.lock(&s.a, Mode::X).unwrap();
-        one.unlock(&s.a).unwrap();
-    }
     one.lock(&s.a, Mode::X).unwrap();
+    for life in 0..shared {
+        if life > 0 {
+            one.unlock(&s.a).unwrap();
+            one.lock(&s.a, Mode::X).unwrap();
+        }
+        assert_eq!(two.try_lock(&s.a, Mode::S), Err(Error::Busy));
+    }
     let (one, (granted, two), race) = race(
         &s,
         move |s| {
@@ -201,7 +353,7 @@ fn insert_against_slot_reuse() {
 #[test]
 fn insert_against_worn_out_slot() {
     Model::preemptions(2).check(|| {
-        assert!(reuse(4).allocated("slot") > 0, "a worn slot was reused");
+        assert!(reuse(6).allocated("slot") > 0, "a worn slot was reused");
     });
 }
 
@@ -259,7 +411,7 @@ fn look_up_of_the_next_name() {
 }
 
 #[test]
-fn growth_against_look_up() {
+fn branching_against_look_up() {
     Model::preemptions(1).check(|| {
         let s = Scene::new();
         let mut crowd = crowd(&s, 3);
@@ -278,11 +430,10 @@ fn growth_against_look_up() {
             },
         );
         let usage = s.locks.usage();
-        assert_eq!((usage.slots, usage.overflow_blocks), (5, 2));
-        sometimes(
-            "a second level grows",
-            race.allocated("overflow bucket") > 0,
-        );
+        assert_eq!(usage.slots, 5);
+        // A branch and two leaves, or more if the loser's slot made it branch again.
+        assert!(matches!(usage.overflow_blocks, 3 | 5), "{usage:?}");
+        sometimes("the spill branches", race.allocated("spill") > 0);
         drop((one, two, crowd));
         s.locks.assert_empty();
     });

@@ -1,0 +1,148 @@
+//! The shelves on which caches lie between transactions.
+
+use std::hash::{BuildHasher, DefaultHasher};
+use std::sync::Arc;
+
+use checker::site::Action;
+use grainlock_loom_tests::*;
+
+use crate::Scene;
+
+#[test]
+fn two_threads_share_a_shelf() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::new();
+        drop(s.locks.on(0));
+        let id = |s: Scene| s.locks.on(0).id();
+        let (first, second, race) = race(&s, id, id);
+        assert_ne!(first, second);
+        sometimes("one cache serves both", race.allocated("cache") == 0);
+        sometimes("a second is made", race.allocated("cache") == 1);
+    });
+}
+
+/// Whichever comes last dismantles the cache, which gives its spare slot to the reclaimer.
+#[test]
+fn end_against_the_managers_drop() {
+    Model::preemptions(3).check(|| {
+        let Scene { locks, a, .. } = Scene::new();
+        let one = locks.holding(0, &a, Mode::X);
+        let ((), (), race) = race(&(), move |()| drop(one), move |()| drop(locks));
+        assert_eq!(checker::run::retired(), 1);
+        let closed = race.steps("shelf.rs", Action::Failure) == 1;
+        sometimes("the shelf is closed first", closed);
+        sometimes("the cache is back first", !closed);
+    });
+}
+
+/// A hasher that lasts as long as its manager or any cache of it, and so shows one that was lost.
+#[derive(Clone, Default)]
+struct Witness(Arc<()>);
+
+impl BuildHasher for Witness {
+    type Hasher = DefaultHasher;
+
+    fn build_hasher(&self) -> DefaultHasher {
+        DefaultHasher::new()
+    }
+}
+
+impl Witness {
+    fn assert_all_dropped(self) {
+        assert_eq!(Arc::strong_count(&self.0), 1, "a cache was lost");
+    }
+}
+
+/// Four transactions on a core whose shelf is empty, and has room for all their caches.
+fn deep_shelf() -> (World, [Transaction; 4], Witness) {
+    let witness = Witness::default();
+    let locks = World::new(LockManager::builder().hasher(witness.clone()));
+    let burst = || [(); 4].map(|()| locks.on(0));
+    drop(burst());
+    let open = burst();
+    (locks, open, witness)
+}
+
+/// As `deep_shelf`, with two caches on the stack and none in front.
+fn stacked() -> (World, [Transaction; 2], Witness) {
+    let (locks, [one, two, three, four], witness) = deep_shelf();
+    drop((one, two, three));
+    let front = locks.on(0);
+    (locks, [front, four], witness)
+}
+
+/// Begins a transaction and enters its cache, which loom watches.
+fn take(locks: World) -> Transaction {
+    let mut txn = locks.on(0);
+    txn.release_short();
+    txn
+}
+
+fn refused_puts(race: &Race) -> usize {
+    race.steps_in("shelf.rs", "put", Action::Failure)
+}
+
+#[test]
+fn two_takers_from_the_stack() {
+    Model::preemptions(3).check(|| {
+        let (locks, open, witness) = stacked();
+        let (one, two, race) = race(&locks, take, take);
+        assert_ne!(one.id(), two.id());
+        sometimes("each finds a cache", race.allocated("cache") == 0);
+        sometimes("one has the whole stack", race.allocated("cache") == 1);
+        drop((one, two, open, locks));
+        witness.assert_all_dropped();
+    });
+}
+
+#[test]
+fn push_against_a_taker() {
+    Model::preemptions(3).check(|| {
+        let (locks, [one, two], witness) = stacked();
+        let ((), taken, race) = race(&locks, move |_| drop((one, two)), take);
+        assert_eq!(race.allocated("cache"), 0);
+        sometimes("the push is tried again", refused_puts(&race) > 1);
+        let pushes = race.steps_in("shelf.rs", "push", Action::Load);
+        sometimes("the taker pushes what came meanwhile", pushes == 2);
+        let rest = [(); 4].map(|()| take(locks.clone()));
+        assert!(rest.iter().all(|txn| txn.id() != taken.id()));
+        drop((taken, rest, locks));
+        witness.assert_all_dropped();
+    });
+}
+
+#[test]
+fn taker_against_a_sweep() {
+    Model::preemptions(1).both_ways().check(|| {
+        let (locks, open, witness) = stacked();
+        let (taken, (), race) = race(&locks, take, |locks| locks.trim());
+        sometimes("the taker comes first", race.allocated("cache") == 0);
+        sometimes("the sweep comes first", race.allocated("cache") == 1);
+        drop((taken, open, locks));
+        witness.assert_all_dropped();
+    });
+}
+
+#[test]
+fn push_against_a_sweep() {
+    Model::preemptions(1).both_ways().check(|| {
+        let (locks, open, witness) = stacked();
+        let ((), (), race) = race(&locks, move |_| drop(open), |locks| locks.trim());
+        sometimes("the push is tried again", refused_puts(&race) > 1);
+        drop(locks);
+        witness.assert_all_dropped();
+    });
+}
+
+#[test]
+fn push_against_the_managers_drop() {
+    Model::preemptions(2).both_ways().check(|| {
+        let (locks, open, witness) = stacked();
+        let ((), (), race) = race(&(), move |()| drop(open), move |()| drop(locks));
+        let puts = race.steps_in("shelf.rs", "put", Action::Update);
+        sometimes("both are back first", refused_puts(&race) == 1 && puts == 3);
+        sometimes("the stack is closed first", puts == 2);
+        sometimes("it is closed during the push", refused_puts(&race) == 3);
+        witness.assert_all_dropped();
+    });
+}
