@@ -57,7 +57,13 @@ macro_rules! atomic {
             #[track_caller]
             pub fn new(value: $value) -> $name {
                 match engine() {
-                    Engine::Loom => $name::Loom(loom::sync::atomic::$name::new(value), Marker::new()),
+                    Engine::Loom => {
+                        // The first value comes before every access. Unless a `SeqCst` store wrote
+                        // it, loom lets a `SeqCst` load read it after a later `SeqCst` store.
+                        let atomic = loom::sync::atomic::$name::new(value);
+                        atomic.store(value, SeqCst);
+                        $name::Loom(atomic, Marker::new())
+                    }
                     _ => $name::Plain(value.into()),
                 }
             }
