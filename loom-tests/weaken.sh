@@ -4,8 +4,9 @@
 #
 #   loom-tests/weaken.sh [PATTERN]     only the sites that match, such as table/cells.rs
 #
-# A site meets every model of its own subject, and the others that have at most MOST executions
-# (default 700). LIMIT is the seconds allowed for one run (default 60).
+# A site meets the models that reach it, those of its own subject first and the smallest first,
+# until they have had EFFORT executions between them (default 20000). LIMIT is the seconds allowed
+# for one weakened run (default 60), and JOBS the number of runs at a time (default: the cores).
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export RUST_BACKTRACE=0
@@ -16,46 +17,63 @@ models=$(cargo test -p grainlock-loom-tests --test loom --no-run 2>&1 | tee /dev
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-# Which sites each model reaches while its threads race, and what the model costs.
-for model in $("$models" --list | sed -n 's/: test$//p'); do
-    if ! GRAINLOCK_SITES=1 "$models" --exact "$model" --nocapture >"$work/out" 2>&1; then
-        echo "$model fails with nothing weakened, and is left out" >&2
-        continue
+# Notes which sites a model reaches while its threads race, and what the model costs.
+survey() {
+    local out executions
+    if ! out=$(GRAINLOCK_SITES=1 "$models" --exact "$1" --nocapture 2>&1); then
+        echo "$1 fails with nothing weakened, and is left out" >&2
+        return
     fi
-    executions=$(sed -n 's/.*executions //p' "$work/out")
-    sed -n "/:Relaxed$/d; s/^site \(.*\)/\1 $executions $model/p" "$work/out"
-done | sort -k2,2n >"$work/reached"
+    executions=$(sed -n 's/.*executions //p' <<<"$out")
+    sed -n "/:Relaxed$/d; s/^site \(.*\)/\1 $executions $1/p" <<<"$out" >"$work/$1.sites"
+}
 
 models_for() {
     case $1 in
-    table/cells.rs* | table/grant.rs*) subject=cells ;;
-    table/mod.rs* | transfer.rs* | cache/acquire.rs*) subject=gaps ;;
-    table/slot.rs*) subject="(table|caches)" ;;
+    table/buckets/resize.rs*) subject=resizing ;;
+    table/cells.rs* | table/hot.rs*) subject="(cells|handles)" ;;
+    table/mod.rs* | table/node.rs* | table/anchor.rs*) subject=handles ;;
+    table/waits.rs* | transfer.rs* | cache/mod.rs*) subject=gaps ;;
     table/*) subject=table ;;
-    granularity/* | cache/budget.rs* | cache/held.rs*) subject=escalation ;;
+    sync/shelf.rs*) subject=shelves ;;
+    sync/latch.rs*) subject=covers ;;
+    granularity/* | cache/budget.rs*) subject=escalation ;;
     *) subject=caches ;;
     esac
-    awk -v site="$1" -v most="${MOST:-700}" -v subject="^$subject::" \
-        '$1 == site && ($2 <= most + 0 || $3 ~ subject) { print $3 }' "$work/reached"
+    awk -v site="$1" -v subject="^$subject::" '$1 == site { print ($3 !~ subject), $2, $3 }' "$work/reached" |
+        sort -k1,1n -k2,2n |
+        awk -v effort="${EFFORT:-20000}" 'spent < effort + 0 { spent += $2; print $3 }'
 }
 
-echo "| Site | Function | Ordering | Caught by | How |"
-echo "|---|---|---|---|---|"
-for site in $(cut -d' ' -f1 "$work/reached" | sort -uV | grep -e "${1:-.}"); do
-    IFS=: read -r file line _ action order <<<"$site"
-    function=$(head -n "$line" "src/$file" | sed -n 's/^ *\(pub[^ ]* \)\{0,1\}\(unsafe \)\{0,1\}fn \([a-z_]*\).*/\3/p' | tail -n 1)
-    caught="none" how=""
-    for model in $(models_for "$site"); do
+# Prints a site's row of the table.
+weaken() {
+    local caught=none how="" out status
+    IFS=: read -r file line _ action order <<<"$1"
+    function=$(head -n "$line" "src/$file" | sed -n 's|//.*||; s/.*\bfn \([a-z_]*\).*/\1/p' | tail -n 1)
+    for model in $(models_for "$1"); do
         status=0
-        { GRAINLOCK_WEAKEN=$site timeout "${LIMIT:-60}" "$models" --exact "$model" --nocapture; } >"$work/out" 2>&1 || status=$?
+        out=$(GRAINLOCK_WEAKEN=$1 timeout "${LIMIT:-60}" "$models" --exact "$model" --nocapture 2>&1) || status=$?
         # Neither running out of time nor missing a path shows a fault.
         if [ $status = 124 ]; then
             how="$how ${model#*::} did not finish."
-        elif [ $status != 0 ] && ! grep -q 'never reached' "$work/out"; then
+        elif [ $status != 0 ] && ! grep -q 'never reached' <<<"$out"; then
             caught="\`${model#*::}\`"
-            how=$(awk 'found { print substr($0, 1, 70); exit } /panicked at/ { found = 1 }' "$work/out")
+            how=$(awk 'found { print substr($0, 1, 70); exit } /panicked at/ { found = 1 }' <<<"$out")
             break
         fi
     done
     echo "| $file:$line | \`$function\` | $order ${action,,} | $caught | $how |"
-done
+}
+
+export models work
+export -f survey models_for weaken
+for_each() { xargs -r -n 1 -P "${JOBS:-$(nproc)}" bash -c "$1 \"\$0\""; }
+
+"$models" --list | sed -n 's/: test$//p' | for_each survey
+cat "$work"/*.sites >"$work/reached"
+
+echo "| Site | Function | Ordering | Caught by | How |"
+echo "|---|---|---|---|---|"
+cut -d' ' -f1 "$work/reached" | sort -uV | grep -e "${1:-.}" | for_each weaken | tee "$work/rows"
+echo
+echo "Of $(wc -l <"$work/rows") sites, $(grep -vc '| none |' "$work/rows") are caught."
