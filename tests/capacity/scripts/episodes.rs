@@ -30,6 +30,7 @@ impl Generator<'_> {
             Gauge::Locks | Gauge::Undone => self.rise_and_fall(gauge, size),
             Gauge::Unlocked => {
                 self.cursor(size);
+                self.move_up(size);
                 self.rise_and_fall(gauge, size);
             }
             Gauge::LocksAtEnd | Gauge::Colliding => self.large(size, true),
@@ -303,6 +304,49 @@ impl Generator<'_> {
             self.run.step(Step::Audit);
         }
         self.call(0, Call::End);
+    }
+
+    /// A transaction lets go of its oldest locks, so that its later ones move up. Those are tables
+    /// that it has escalated, de-escalated and lately used, and it then does each of these again.
+    fn move_up(&mut self, size: usize) {
+        self.run.end_all();
+        let shape = self.shape;
+        self.shape.root = self.private + self.random.u32(..1 << 20);
+        self.shape.depth = 3;
+        self.shape.tables = 1;
+        let oldest = self.grow(0, size + 160, false, false);
+        let tables = [1, 2].map(|table| self.parent(table));
+        let mut rows = Vec::new();
+        let mut extend = |this: &mut Self, table| {
+            for _ in 0..4 {
+                let row = this.row(table, rows.len() as u32);
+                let mode = this.plain_mode();
+                this.lock(0, row, mode);
+                rows.push(row);
+            }
+        };
+        for table in tables {
+            extend(self, table);
+            self.call(0, Call::Escalate(table));
+        }
+        self.call(0, Call::Deescalate(tables[1]));
+        extend(self, tables[1]);
+        extend(self, tables[1]);
+        for row in oldest {
+            self.call(0, Call::Downgrade(row, Mode::N));
+        }
+        // This must be refused, for the rows below.
+        self.call(0, Call::Downgrade(tables[1], Mode::N));
+        extend(self, tables[1]);
+        self.call(0, Call::Deescalate(tables[0]));
+        self.call(0, Call::Escalate(tables[1]));
+        self.call(0, Call::Deescalate(tables[1]));
+        self.run.step(Step::Audit);
+        for row in rows {
+            self.lock(1, row, Mode::X);
+        }
+        self.run.end_all();
+        self.shape = shape;
     }
 
     /// Transactions that each lock a row in `size` tables.
