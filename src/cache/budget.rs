@@ -3,11 +3,13 @@
 //! **Invariant: `free`, every cache's credit and every budgeted lock add up to the limit.**
 
 use super::entry::Entry;
-use crate::sync::Ordering::SeqCst;
+use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
 
 pub(crate) struct Budget {
     free: Padded<AtomicU64>,
+    /// How many caches may be keeping credit between two calls.
+    lessees: Padded<AtomicU64>,
     pub limit: u64,
     /// How much more than it needs a cache may take at once.
     lease: u64,
@@ -25,6 +27,7 @@ impl Budget {
         };
         Budget {
             free: Padded(AtomicU64::new(limit)),
+            lessees: Padded(AtomicU64::new(0)),
             limit,
             lease,
         }
@@ -32,6 +35,17 @@ impl Budget {
 
     pub(crate) fn free(&self) -> u64 {
         self.free.load(SeqCst)
+    }
+
+    /// False if all that is not free is in use, or is about to be used by a call in progress.
+    pub(crate) fn is_leased(&self) -> bool {
+        // Relaxed: a call that is ordered after another sees its count, and no more is promised.
+        self.lessees.load(Relaxed) > 0
+    }
+
+    /// The escalation threshold, four fifths of the limit.
+    pub(crate) fn threshold(&self) -> u64 {
+        self.limit * 4 / 5
     }
 
     /// Whether `locks` is past the escalation threshold, four fifths of the limit.
@@ -96,6 +110,8 @@ pub(super) struct Credit {
     /// What is leased and not used, and how many entries are budgeted.
     spare: u64,
     used: u64,
+    /// Whether it is one of the budget's `lessees`.
+    is_lessee: bool,
 }
 
 /// A credit with what it is drawn from. The flag is set before the credit grows.
@@ -157,10 +173,18 @@ impl Purse<'_> {
     #[inline]
     pub(super) fn return_surplus(&mut self) {
         self.give(self.budget.surplus(self.credit.spare));
+        if self.credit.spare > 0 {
+            self.set_lessee(true);
+        } else if self.flag.is_set() && self.budget.surplus(1) > 0 {
+            // While leases are allowed the flag stays, since the next lock would only set it again.
+            self.return_all();
+        }
     }
 
     pub(super) fn return_all(&mut self) {
         self.give(self.credit.spare);
+        self.flag.set(false);
+        self.set_lessee(false);
     }
 
     #[inline]
@@ -169,9 +193,17 @@ impl Purse<'_> {
             self.credit.spare -= amount;
             self.budget.give(amount);
         }
-        // While leases are allowed the flag stays, since the next lock would only set it again.
-        if self.credit.spare == 0 && self.flag.is_set() && self.budget.surplus(1) > 0 {
-            self.flag.set(false);
+    }
+
+    #[inline]
+    fn set_lessee(&mut self, is_lessee: bool) {
+        if self.credit.is_lessee != is_lessee {
+            self.credit.is_lessee = is_lessee;
+            // Relaxed, as the load in `is_leased`.
+            match is_lessee {
+                true => self.budget.lessees.fetch_add(1, Relaxed),
+                false => self.budget.lessees.fetch_sub(1, Relaxed),
+            };
         }
     }
 }

@@ -10,7 +10,7 @@ use super::log::Position;
 use super::shared::Counter;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
-use crate::table::{Address, Manner, Name, Refusal, SlotId};
+use crate::table::{Address, Manner, Name, Outcome, Refusal, SlotId};
 
 /// One transaction's lock on a resource that it has locked below.
 pub(crate) struct Holding {
@@ -18,6 +18,8 @@ pub(crate) struct Holding {
     pub mode: Mode,
     /// The mode that escalation would give it.
     pub escalated: Mode,
+    /// The parts of a mode that other transactions hold there in the table.
+    pub rivals: u8,
     /// Whether the table counts it.
     pub published: bool,
     pub semi: bool,
@@ -189,6 +191,7 @@ impl Held<'_> {
                     path: Path(above.iter().cloned().chain([key]).collect()),
                     mode: record.entry.mode(),
                     escalated: record.entry.mode().join(record.entry.base().escalated()),
+                    rivals: 0,
                     published: !record.entry.form().is_note(),
                     semi: record.entry.is_semi(),
                     children,
@@ -197,9 +200,10 @@ impl Held<'_> {
                 found.insert(at, holding);
             }
         }
+        self.find_rivals(&mut found);
         let mut holdings = Vec::with_capacity(found.len());
         while let Some((at, holding)) = found.pop_last() {
-            if let Some(parent) = found.get_mut(&log.record(at).parent) {
+            if let Some(parent) = found.get_mut(&self.own.ledger.record(at).parent) {
                 parent.descendants += holding.descendants;
             }
             holdings.push(holding);
@@ -208,22 +212,52 @@ impl Held<'_> {
         holdings
     }
 
+    /// Counters are anonymous, so they are read while the transaction's own part cannot change:
+    /// under its latch, and under the wait latch, which a grant needs.
+    fn find_rivals(&mut self, found: &mut BTreeMap<Position, Holding>) {
+        if !found.values().any(|holding| holding.published) {
+            return;
+        }
+        let own = &mut *self.own;
+        let latched = self.env.table.latch(&mut own.local);
+        let granted = own.pending.filter(|_| {
+            let waiter = latched.waiters.get(&self.cache.number);
+            waiter.is_some_and(|waiter| matches!(waiter.outcome, Some(Outcome::Granted)))
+        });
+        for (&at, holding) in found.iter_mut().filter(|(_, holding)| holding.published) {
+            let counted = granted
+                .filter(|pending| pending.at == Some(at))
+                .map_or(holding.mode, |pending| pending.record.entry.mode());
+            holding.rivals = latched.holders_at(own.ledger.slot(at)).others(counted);
+        }
+    }
+
+    /// How many of its locks the budget counts, in a manager that is metered.
+    pub(crate) fn budgeted(&self) -> u64 {
+        self.own.credit.used()
+    }
+
     /// The next file that the immortal transaction must escalate before `goal`, and the mode to
-    /// take there first.
-    pub(crate) fn next_file(&mut self, goal: Goal<'_>) -> Option<(Path, Mode)> {
+    /// take there first. It passes over those that are `excused`.
+    pub(crate) fn next_file(&mut self, goal: Goal<'_>, excused: &[Path]) -> Option<(Path, Mode)> {
         let (families, log) = self.own.ledger.families();
-        if let Some(&file) = families.files().last() {
+        let path = |&file: &Position| {
             let mut keys: Vec<_> = log
                 .upwards(file)
                 .map(|at| Segment::new(log.slot(at).key(&mut Vec::new())))
                 .collect();
             keys.reverse();
-            return Some((Path(keys.into()), Mode::N));
+            Path(keys.into())
+        };
+        let mut files = families.files().iter().rev().map(path);
+        if let Some(file) = files.find(|file| !excused.contains(file)) {
+            return Some((file, Mode::N));
         }
         let is_needed = !self.modes(goal.address).1.includes(goal.mode);
         goal.address
             .parent()
             .filter(|_| is_needed)
             .map(|parent| (parent.path(), goal.mode.intention()))
+            .filter(|(file, _)| !excused.contains(file))
     }
 }

@@ -1,38 +1,51 @@
 //! The escalation policies. Step names (A1 to C2) are those of Figure 4 in "A Formal Approach to
 //! Lock Escalation".
 //!
-//! **Invariant: while anyone waits for budget, some holder is running, or has been woken.** Each
-//! event that could break it (a wait beginning, locks being released) is followed by a review, and
-//! a review that finds every holder blocked elects an immortal transaction, which stops waiting.
+//! **Invariant: whatever could end a wait for budget is followed by a review.** That is a wait of any
+//! kind beginning, and locks being released or weakened. A review wakes a waiter, or else has seen
+//! the whole budget in locks that cannot be escalated, and then leaves one of their holders running
+//! or turns to [`relief`].
+//!
+//! Whoever changes something and whoever starts to wait meet by the `watching` flag. One changes,
+//! fences and reads the flag; the other raises it, fences and surveys. So one of them sees the other.
+//!
+//! No decision depends on the manager's past: leases are taken back before the budget is read, and
+//! ties go by age.
 
-use std::sync::Arc;
+use std::cmp::Reverse;
 
-use super::survey::{File, FileState, Survey};
-use super::{Escalation, past_covers, reclaim_credit};
-use crate::cache::{Cache, Env, Holding, Latched, Owner, Waiter, Which, alert};
+use super::relief::{self, Shortage};
+use super::survey::{FileState, Survey};
+use super::{Escalation, past_covers, reclaim_credit, reclaim_leases};
+use crate::cache::{Cache, Env, Holding, Owner, Which};
 use crate::deadlock::{self, DeadlockPolicy, Victim};
-use crate::error::{AbortCause, Error};
 use crate::path::Path;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicBool, AtomicU64, Mutex, Padded, fence};
-use crate::table::{Address, Local, Outcome, Room, Spot};
+use crate::sync::{AtomicBool, Mutex, Padded, fence};
+use crate::table::{Address, Local, Outcome, Room};
 use crate::trace::event;
 
-/// Under pressure, files are surveyed about this often while the whole budget is being used once.
+/// Under pressure, files are surveyed at counts of locks that are this fraction of the budget apart.
 const SURVEYS_PER_BUDGET: u64 = 128;
 
 pub(crate) struct Governor {
     policy: Escalation,
     deadlock: DeadlockPolicy,
     victim: Victim,
-    /// Set while anyone waits for budget, or a semi-escalation or meta-lock may need undoing.
+    /// Set while anyone waits for budget or on a detour, a shortage is known, or a semi-escalation
+    /// or meta-lock may need undoing. It is written only under the latch.
     watching: AtomicBool,
-    /// Under adaptive, the surveys since the last release that saw the whole budget in use and
-    /// nothing to escalate. It only saves surveys, and never skips a hand-over or a relief.
-    fruitless: AtomicU64,
-    /// Requests made under pressure.
-    requests: Padded<AtomicU64>,
-    latch: Padded<Mutex<()>>,
+    /// The latch, and under it a shortage that another survey would only find again. One is kept
+    /// only while `watching` is set, so whatever ends it comes here to drop it.
+    known: Padded<Mutex<Option<Shortage>>>,
+}
+
+/// What came of looking for budget.
+enum Search {
+    /// Some is free, or has changed hands since the search began.
+    Moved,
+    /// All of it is in locks. If the shortage is `lasting`, only a release can change that.
+    Short { shortage: Shortage, lasting: bool },
 }
 
 impl Governor {
@@ -42,9 +55,7 @@ impl Governor {
             deadlock,
             victim,
             watching: AtomicBool::new(false),
-            fruitless: AtomicU64::new(0),
-            requests: Padded(AtomicU64::new(0)),
-            latch: Padded(Mutex::new(())),
+            known: Padded(Mutex::new(None)),
         }
     }
 
@@ -54,24 +65,25 @@ impl Governor {
     }
 
     /// Runs `work` alone among policy actions, and then calls the wakers that it leaves.
-    fn govern<R>(&self, env: &Env, work: impl FnOnce(&mut Local) -> R) -> R {
+    fn govern<R>(&self, env: &Env, work: impl FnOnce(&mut Option<Shortage>, &mut Local) -> R) -> R {
         let mut local = Local::default();
-        let alone = self.latch.lock();
-        let result = work(&mut local);
-        drop(alone);
+        let mut known = self.known.lock();
+        let result = work(&mut known, &mut local);
+        drop(known);
         env.table.dismiss(local);
         result
     }
 
-    /// A request for a budgeted lock has met a threshold of the policy.
+    /// A request for a budgeted lock seems to have met a threshold of the policy. Returns false if
+    /// only leases made it seem so.
     #[cold]
-    pub(crate) fn hear(&self, env: &Env, owner: &mut Owner, address: Address<'_>) {
-        // Relaxed: it only spaces out the surveys.
-        let due = || {
-            self.requests
-                .fetch_add(1, Relaxed)
-                .is_multiple_of((env.budget.limit / SURVEYS_PER_BUDGET).max(1))
-        };
+    pub(crate) fn hear(&self, env: &Env, owner: &mut Owner, address: Address<'_>) -> bool {
+        if env.governed {
+            reclaim_leases(env);
+            if !env.budget.is_pressed() {
+                return false;
+            }
+        }
         let escalated = match self.policy {
             Escalation::PerFile(_) => address.parent().is_some_and(|file| {
                 past_covers(env, || {
@@ -79,14 +91,12 @@ impl Governor {
                 })
             }),
             Escalation::PerTransaction(_) => escalate_own(env, owner),
-            Escalation::Global if due() => {
-                reclaim_credit(env);
-                self.govern(env, |local| {
-                    env.budget.is_pressed() && self.free_some(env, local)
-                })
-            }
-            Escalation::Adaptive if due() => {
-                self.govern(env, |local| self.contain(env, local));
+            Escalation::Global if self.is_due(env) => self.govern(env, |_, local| {
+                env.budget.is_pressed()
+                    && self.escalate_best(env, &Survey::take(env, local, Which::Governed), local)
+            }),
+            Escalation::Adaptive if self.is_due(env) => {
+                self.govern(env, |known, local| self.contain(env, known, local));
                 false
             }
             _ => false,
@@ -94,6 +104,19 @@ impl Governor {
         if escalated {
             event!("escalated", request = address.path());
         }
+        true
+    }
+
+    /// Whether files are surveyed at the present count of locks. Global starts with the lock that
+    /// passes the threshold, and adaptive ends with the one that uses the budget up.
+    fn is_due(&self, env: &Env) -> bool {
+        let budget = &env.budget;
+        let free = match self.policy {
+            Escalation::Global => budget.limit - budget.threshold(),
+            _ => 1,
+        };
+        let spacing = (budget.limit / SURVEYS_PER_BUDGET).max(1);
+        budget.free().abs_diff(free).is_multiple_of(spacing)
     }
 
     /// A request found no budget. Returns whether there may be some now.
@@ -105,9 +128,11 @@ impl Governor {
         }
         let freed = match self.policy {
             Escalation::PerTransaction(_) => escalate_own(env, owner),
-            // A2.1 and A2.2.
-            Escalation::Global | Escalation::Adaptive => self.govern(env, |local| {
-                env.budget.free() > 0 || self.free_some(env, local)
+            Escalation::Global => self.govern(env, |_, local| {
+                env.budget.free() > 0 || matches!(self.search(env, None, local), Search::Moved)
+            }),
+            Escalation::Adaptive => self.govern(env, |known, local| {
+                env.budget.free() > 0 || (known.is_none() && self.search_once(env, known, local))
             }),
             _ => false,
         };
@@ -118,28 +143,42 @@ impl Governor {
         freed
     }
 
-    /// Escalates the best file, unless it is known that there is none.
-    fn free_some(&self, env: &Env, local: &mut Local) -> bool {
-        // One survey is not proof: it can see a holder's own upgrade as another holder.
-        if self.fruitless.load(SeqCst) >= 2 && env.budget.free() == 0 {
-            return false;
+    /// Searches, and keeps a lasting shortage for those who ask next. Returns whether budget moved.
+    fn search_once(&self, env: &Env, known: &mut Option<Shortage>, local: &mut Local) -> bool {
+        // Relaxed: the flag is written under the latch, and whoever needs it set raised it there.
+        let was_watching = self.watching.load(Relaxed);
+        self.watch();
+        let search = self.search(env, None, local);
+        let moved = matches!(search, Search::Moved);
+        match search {
+            Search::Short {
+                shortage,
+                lasting: true,
+            } => *known = Some(shortage),
+            _ => self.watching.store(was_watching, Relaxed),
         }
-        // The fence pairs with the one in `notice`: the survey sees a release, or it resets the count.
-        self.fruitless
-            .fetch_add(u64::from(self.is_adaptive()), SeqCst);
-        fence(SeqCst);
-        let survey = Survey::take(env, local, Which::Governed);
-        let escalated = self.escalate_best(env, &survey, local);
-        // Budget that the survey did not see can still become an escalatable lock, with no release.
-        let seen: usize = survey.files.iter().map(File::locks).sum();
-        if escalated || (seen as u64) < env.budget.limit {
-            self.fruitless.store(0, SeqCst);
+        moved
+    }
+
+    /// A2.1 and A2.2: escalates the best file, by a survey that is given or else taken now.
+    fn search(&self, env: &Env, survey: Option<Survey>, local: &mut Local) -> Search {
+        let survey = survey.unwrap_or_else(|| Survey::take(env, local, Which::Governed));
+        // Budget that the survey did not see may be in an escalatable lock by now.
+        if survey.budgeted < env.budget.limit || self.escalate_best(env, &survey, local) {
+            return Search::Moved;
         }
-        escalated
+        Search::Short {
+            // A candidate that failed was kept back by a queue, which can empty with no release.
+            lasting: (survey.files.iter()).all(|file| file.candidates().next().is_none()),
+            shortage: Shortage {
+                has_files: survey.files.iter().any(|file| file.locks() > 0),
+                holders: survey.holders,
+            },
+        }
     }
 
     /// A1: past the threshold of unescalatable locks, keeps files from gaining more of them.
-    fn contain(&self, env: &Env, local: &mut Local) {
+    fn contain(&self, env: &Env, known: &mut Option<Shortage>, local: &mut Local) {
         let survey = Survey::take(env, local, Which::Governed);
         if !env.budget.is_past_threshold(survey.unescalatable() as u64) {
             return;
@@ -149,7 +188,7 @@ impl Governor {
             match (
                 file.state(),
                 file.candidates()
-                    .max_by_key(|(_, holding)| holding.descendants),
+                    .min_by_key(|(_, holding)| Reverse(holding.descendants)),
             ) {
                 (FileState::UnsafeEscalatable, Some((cache, _))) => {
                     self.escalate(env, local, cache, &file.path, true);
@@ -161,15 +200,24 @@ impl Governor {
             }
         }
         // A holder may have ended since the survey, and seen nothing to review.
-        self.review_alone(env, local);
+        self.review_alone(env, known, local);
     }
 
     fn escalate_best(&self, env: &Env, survey: &Survey, local: &mut Local) -> bool {
-        let mut candidates: Vec<_> = survey.files.iter().flat_map(File::candidates).collect();
-        candidates.sort_by_cached_key(|(cache, holding)| (merit(holding), cache.identity()));
+        let mut candidates = Vec::new();
+        for file in &survey.files {
+            let is_safe = self.is_adaptive() && file.state() == FileState::SafeEscalatable;
+            candidates.extend(
+                file.candidates()
+                    .map(|(cache, holding)| (is_safe, cache, holding)),
+            );
+        }
+        candidates.sort_by_cached_key(|&(is_safe, cache, holding)| {
+            (merit(holding, is_safe), cache.identity())
+        });
         candidates
             .iter()
-            .any(|(cache, holding)| self.escalate(env, local, cache, &holding.path, false))
+            .any(|(_, cache, holding)| self.escalate(env, local, cache, &holding.path, false))
     }
 
     /// Escalates any transaction's file.
@@ -201,49 +249,70 @@ impl Governor {
     }
 
     fn watch(&self) {
-        // The fence pairs with the one in `notice`: a release after it sees the flag, and one
-        // before it is seen by the review that follows.
-        self.watching.store(true, SeqCst);
+        // The fence pairs with the one in `is_watching`: a release after it sees the flag, and one
+        // before it is seen by the review that follows. Relaxed: the two fences order the flag.
+        self.watching.store(true, Relaxed);
         fence(SeqCst);
     }
 
-    /// Locks were released or weakened, or a wait began.
+    /// Whether what the caller has just changed calls for a review.
+    #[inline]
+    fn is_watching(&self) -> bool {
+        self.is_adaptive() && {
+            // Pairs with the fence in `watch`. Relaxed: the two fences order the flag.
+            fence(SeqCst);
+            self.watching.load(Relaxed)
+        }
+    }
+
+    /// Locks were released or weakened, or a wait for a lock began.
     #[inline]
     pub(crate) fn notice(&self, env: &Env) {
-        if self.is_adaptive() {
-            // Pairs with the fences in `watch` and `free_some`.
-            fence(SeqCst);
-            if self.fruitless.load(SeqCst) > 0 {
-                self.fruitless.store(0, SeqCst);
-            }
-            if self.watching.load(SeqCst) {
-                self.review_by(env, Governor::review_alone);
-            }
+        if self.is_watching() {
+            self.review(env);
         }
+    }
+
+    /// A wait has ended, and a grant may have been handed back for lack of budget. The request
+    /// goes on to look for some, and must not be told that there is none.
+    #[inline]
+    pub(crate) fn doubt(&self) {
+        if self.is_watching() {
+            *self.known.lock() = None;
+        }
+    }
+
+    /// As `notice`, whether or not anyone was watching.
+    #[cold]
+    pub(crate) fn review(&self, env: &Env) {
+        self.review_by(env, |known, local| self.review_alone(env, known, local));
     }
 
     /// A wait for budget began. That lowers no pressure, so step C has nothing to do.
     #[cold]
-    pub(crate) fn review(&self, env: &Env) {
-        self.review_by(env, |governor, env, local| {
-            governor.watch();
-            governor.hand_over(env, local)
+    pub(crate) fn serve(&self, env: &Env) {
+        self.review_by(env, |known, local| {
+            self.watch();
+            self.hand_over(env, known, None, local)
         });
     }
 
-    #[cold]
-    fn review_by(&self, env: &Env, steps: fn(&Governor, &Env, &mut Local) -> bool) {
-        if self.govern(env, |local| steps(self, env, local)) {
+    fn review_by(&self, env: &Env, steps: impl FnOnce(&mut Option<Shortage>, &mut Local) -> bool) {
+        if self.govern(env, steps) {
             event!("selective relief", budget = env.budget.limit);
         }
     }
 
     /// Step C, and then the hand-over. Returns whether it came to selective relief.
-    fn review_alone(&self, env: &Env, local: &mut Local) -> bool {
+    fn review_alone(&self, env: &Env, known: &mut Option<Shortage>, local: &mut Local) -> bool {
+        *known = None;
         self.watch();
+        // A survey records grants, and those need budget.
+        reclaim_leases(env);
         let survey = Survey::take(env, local, Which::Governed);
         let pressed = env.budget.is_past_threshold(survey.unescalatable() as u64);
         let mut semi_escalated = false;
+        let mut undone = false;
         for (cache, holding) in survey
             .files
             .iter()
@@ -251,53 +320,84 @@ impl Governor {
             .filter(|(_, holding)| holding.semi)
         {
             semi_escalated |= pressed;
+            undone |= !pressed;
             if !pressed {
                 cache.visit(env).run(local, |held| {
                     held.undo_semi_escalation(Room::default().at(&holding.path))
                 });
             }
         }
+        // A file with no counted lock left may have no holder either. Then nobody's end would let
+        // its waiters in, and no cycle would show that the pressure is their own.
         let still_barred: Vec<_> = survey
             .files
             .iter()
-            .filter(|file| pressed && file.state() == FileState::Unescalatable)
+            .filter(|file| pressed && file.locks() > 0)
             .filter_map(|file| file.slot)
             .collect();
         let mut latched = env.table.latch(local);
         latched.unbar(|slot| still_barred.contains(&slot));
+        let on_detour = relief::review_detour(env, &mut latched);
         let starving = !latched.starved.is_empty();
-        if !starving && !semi_escalated && latched.barred.is_empty() {
-            // SeqCst, as in `watch`. Whoever starts to wait for budget after this reviews again.
-            self.watching.store(false, SeqCst);
+        if !starving && !on_detour && !semi_escalated && latched.barred.is_empty() {
+            // Relaxed: whoever starts to wait after this takes the latch, and raises it again.
+            self.watching.store(false, Relaxed);
         }
         drop(latched);
-        starving && self.hand_over(env, local)
+        starving && self.hand_over(env, known, (!undone).then_some(survey), local)
     }
 
     /// Step B: finds budget for those who wait for it. Returns whether it came to selective relief.
-    fn hand_over(&self, env: &Env, local: &mut Local) -> bool {
-        reclaim_credit(env);
-        if env.budget.free() == 0 {
-            self.free_some(env, local);
+    fn hand_over(
+        &self,
+        env: &Env,
+        known: &mut Option<Shortage>,
+        mut survey: Option<Survey>,
+        local: &mut Local,
+    ) -> bool {
+        let mut passing = None;
+        // Each further round follows an escalation, or another transaction's use of the budget.
+        loop {
+            reclaim_leases(env);
+            let mut latched = env.table.latch(local);
+            let free = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
+            if free > 0 || latched.starved.is_empty() {
+                *known = None;
+                let fed: Vec<_> = latched.starved.iter().take(free).copied().collect();
+                fed.iter()
+                    .for_each(|who| latched.finish(who.cache, Outcome::Retry));
+                return false;
+            }
+            if let Some(shortage) = known.as_ref().or(passing.as_ref()) {
+                return relief::relieve(env, &mut latched, shortage, self.deadlock);
+            }
+            drop(latched);
+            match self.search(env, survey.take(), local) {
+                Search::Moved => {}
+                Search::Short {
+                    shortage,
+                    lasting: true,
+                } => *known = Some(shortage),
+                Search::Short { shortage, .. } => passing = Some(shortage),
+            }
         }
-        let free = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
-        let mut latched = env.table.latch(local);
-        let fed: Vec<_> = latched.starved.iter().take(free).copied().collect();
-        fed.iter()
-            .for_each(|who| latched.finish(who.cache, Outcome::Retry));
-        fed.is_empty() && relieve(env, &mut latched)
     }
 }
 
 /// The order in which escalations are tried: semi-escalated files, then files before higher
-/// levels, and among those the one that frees most.
-fn merit(holding: &Holding) -> std::cmp::Reverse<(bool, bool, usize)> {
-    std::cmp::Reverse((holding.semi, holding.children > 0, holding.descendants))
+/// levels, then safe ones, and among those the one that frees most.
+fn merit(holding: &Holding, is_safe: bool) -> Reverse<(bool, bool, bool, usize)> {
+    Reverse((
+        holding.semi,
+        holding.children > 0,
+        is_safe,
+        holding.descendants,
+    ))
 }
 
 fn escalate_own(env: &Env, owner: &mut Owner) -> bool {
     let mut holdings = owner.enter(env, |held| held.holdings(Which::Governed));
-    holdings.sort_by_key(merit);
+    holdings.sort_by_key(|holding| merit(holding, false));
     holdings.iter().any(|holding| {
         holding.descendants > 0
             && past_covers(env, || {
@@ -306,60 +406,4 @@ fn escalate_own(env: &Env, owner: &mut Owner) -> bool {
                 })
             })
     })
-}
-
-/// B: if every holder is blocked, makes the oldest waiter immortal. It then escalates its files
-/// itself, and wounds whoever is in the way.
-fn relieve(env: &Env, latched: &mut Latched<'_>) -> bool {
-    let is_running = |cache: &Cache| {
-        // One that is ending has an empty log, and credit until its budget is back.
-        (cache.log.len() > 0 || cache.is_alerted(alert::IMMORTAL) || cache.creditor.is_set())
-            && latched.waiting(cache.number).is_none()
-    };
-    if latched.starved.is_empty()
-        || latched
-            .waiters
-            .values()
-            .any(|waiter| waiter.outcome.is_some())
-        || !env.registry.select(is_running).is_empty()
-        || env.budget.free() > 0
-    {
-        return false;
-    }
-    let immortal = latched
-        .all_waiting()
-        .find(|waiter| waiter.party.is_alerted(alert::IMMORTAL));
-    let Some(chosen) = immortal.or_else(|| latched.all_waiting().min_by_key(|waiter| waiter.who))
-    else {
-        return false;
-    };
-    let number = chosen.who.cache;
-    let starved = matches!(chosen.spot, Spot::Budget);
-    if immortal.is_none() || !starved {
-        // Relaxed: alerts are written under the wait latch.
-        chosen.party.alerts.fetch_or(alert::IMMORTAL, Relaxed);
-        latched.counts.reliefs += 1;
-        latched.finish(number, Outcome::Retry);
-        return true;
-    }
-    // It wants a root resource, which has no file to escalate: someone must give up budget.
-    let exhausted = Error::Exhausted {
-        resource: chosen.target.clone(),
-    };
-    let has_budget = |waiter: &&Waiter| {
-        waiter.who.cache != number && waiter.party.budgeted(env.table.reclaimer()) > 0
-    };
-    let has_it_all = chosen.party.budgeted(env.table.reclaimer()) as u64 >= env.budget.limit;
-    match latched
-        .all_waiting()
-        .filter(has_budget)
-        .max_by_key(|waiter| waiter.who)
-        .map(|waiter| Arc::clone(&waiter.party))
-    {
-        Some(victim) => deadlock::wound(latched, &victim, AbortCause::Relief),
-        None if has_it_all => latched.finish(number, Outcome::Failed(exhausted)),
-        // A transaction has begun since the look above, and will call for another review.
-        None => return false,
-    }
-    true
 }

@@ -1,6 +1,7 @@
 //! The policies that move locks between coarse and fine. The moves themselves are the cache's.
 
 mod governor;
+mod relief;
 mod survey;
 
 pub(crate) use governor::Governor;
@@ -85,4 +86,11 @@ pub(crate) fn reclaim_credit(env: &Env) {
             .run(&mut local, |held| held.return_all_credit());
     }
     env.table.dismiss(local);
+}
+
+/// As `reclaim_credit`, but leaves alone the calls in progress, and costs nothing if no lease is out.
+pub(crate) fn reclaim_leases(env: &Env) {
+    if env.budget.is_leased() {
+        reclaim_credit(env);
+    }
 }

@@ -2,6 +2,9 @@
 //!
 //! Nothing is maintained while locks come and go: the states are worked out from the caches when
 //! the budget is pressed or someone asks.
+//!
+//! **Invariant: a holder that could escalate throughout a survey is one of its candidates.** The
+//! survey is not of one instant, but each holder is compared with its rivals at one instant.
 
 use std::sync::Arc;
 
@@ -35,6 +38,8 @@ pub(crate) struct File {
     pub holdings: Vec<(Arc<Cache>, Holding)>,
     /// Every holder of the file, those with no lock below it too.
     counts: Counts,
+    /// The holders that keep their lock on it as a note.
+    noted: Counts,
 }
 
 impl File {
@@ -53,7 +58,13 @@ impl File {
     /// The holders that could escalate and would free budget.
     pub(super) fn candidates(&self) -> impl Iterator<Item = &(Arc<Cache>, Holding)> {
         self.holdings.iter().filter(|(_, holding)| {
-            holding.descendants > 0 && self.admits(holding.mode, holding.escalated)
+            let own = if holding.published {
+                Mode::N
+            } else {
+                holding.mode
+            };
+            let rivals = holding.rivals | self.noted.others(own);
+            holding.descendants > 0 && rivals & holding.escalated.conflicts() == 0
         })
     }
 
@@ -86,10 +97,14 @@ impl File {
 /// Every resource that has a lock below it.
 pub(crate) struct Survey {
     pub files: Vec<File>,
+    /// The caches that have budgeted locks, and how many those are in all.
+    pub(super) holders: Vec<u32>,
+    pub(super) budgeted: u64,
 }
 
 impl Survey {
-    /// Visits every transaction that holds a lock. A resource that `which` names comes first.
+    /// Visits every transaction that holds a lock, oldest first, so that no order depends on which
+    /// cache a transaction was given. A resource that `which` names comes first.
     pub(crate) fn take(env: &Env, local: &mut Local, which: Which<'_>) -> Survey {
         let mut files = Vec::new();
         let mut places = Map::default();
@@ -100,6 +115,7 @@ impl Survey {
                     slot: None,
                     holdings: Vec::new(),
                     counts: Counts::default(),
+                    noted: Counts::default(),
                 });
                 files.len() - 1
             })
@@ -107,8 +123,19 @@ impl Survey {
         if let Which::All(Some(address)) = which {
             place(&mut files, &address.path());
         }
-        for cache in env.registry.holding() {
-            let holdings = cache.visit(env).run(local, |held| held.holdings(which));
+        // The flag is read first: budget that is on its way into an empty log shows in one of the two.
+        let mut caches = env
+            .registry
+            .select(|cache| cache.creditor.is_set() || cache.log.len() > 0);
+        caches.sort_by_cached_key(|cache| cache.identity());
+        let mut holders = Vec::new();
+        let mut budgeted = 0;
+        for cache in caches {
+            let (holdings, locks) = cache
+                .visit(env)
+                .run(local, |held| (held.holdings(which), held.budgeted()));
+            holders.extend((locks > 0).then_some(cache.number));
+            budgeted += locks;
             for holding in holdings {
                 let at = place(&mut files, &holding.path);
                 files[at].holdings.push((Arc::clone(&cache), holding));
@@ -123,9 +150,14 @@ impl Survey {
                 .filter(|(_, holding)| !holding.published)
             {
                 file.counts.apply(Change::mode(Mode::N, holding.mode));
+                file.noted.apply(Change::mode(Mode::N, holding.mode));
             }
         }
-        Survey { files }
+        Survey {
+            files,
+            holders,
+            budgeted,
+        }
     }
 
     /// The budgeted locks in unescalatable files.

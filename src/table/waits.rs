@@ -48,7 +48,7 @@ pub(crate) enum Outcome {
     Granted,
     /// The request should try again.
     Retry,
-    /// As `Retry`, and the meta-lock will let it pass.
+    /// As `Retry`, and the meta-lock will let it pass. The immortal transaction may skip its detour.
     Admitted,
     Failed(Error),
 }
@@ -67,6 +67,8 @@ pub(crate) struct Waiter<P> {
     pub outcome: Option<Outcome>,
     /// Whether a split or merge changed its range, whatever the outcome.
     pub misled: bool,
+    /// Whether it waits for an escalation that selective relief imposed, and its request can do without.
+    pub is_detour: bool,
     pub waker: Option<Waker>,
 }
 
@@ -257,7 +259,13 @@ impl<'a, P> Latched<'a, P> {
 
     /// The holders of a slot that has a queue.
     pub(crate) fn queued_holders(&self, slot: SlotId) -> Counts {
-        self.holders_of(self.slot(slot), self.slot(slot).load(SeqCst))
+        self.holders_at(self.slot(slot))
+    }
+
+    /// The holders of a slot that the caller keeps.
+    pub(crate) fn holders_at(&self, slot: Slot<'_>) -> Counts {
+        // SeqCst pairs with the update of the word that releases a lock.
+        self.holders_of(slot, slot.load(SeqCst))
     }
 
     fn holders_of(&self, slot: Slot<'_>, word: Word) -> Counts {

@@ -36,6 +36,12 @@ pub(super) struct Operation<'t> {
     waiting: bool,
     /// Whether it has waited for budget, and so may have been woken for some that it does not use.
     starved: bool,
+    /// Whether budget, and not a lock, is what it last had to wait for.
+    lacks_budget: bool,
+    /// The file whose escalation the immortal transaction waits for, and those that it may leave
+    /// as they are until it has waited for something else.
+    detour: Option<Path>,
+    excused: Vec<Path>,
 }
 
 struct Unpark(Parker);
@@ -59,6 +65,9 @@ impl<'t> Operation<'t> {
             admitted: false,
             waiting: false,
             starved: false,
+            lacks_budget: false,
+            detour: None,
+            excused: Vec::new(),
         }
     }
 
@@ -84,6 +93,10 @@ impl<'t> Operation<'t> {
         } else {
             0
         } {
+            // Each try for budget may cost a survey of every transaction.
+            if self.lacks_budget {
+                break;
+            }
             snooze(round);
             if let Poll::Ready(result) = self.poll(goal, None) {
                 return result;
@@ -203,21 +216,22 @@ impl<'t> Operation<'t> {
             let commit = self.last && file.is_none();
             let result = match (blocked.take(), queueing) {
                 (Some(blocked), _) => Err(blocked),
-                (None, Some(waker)) => self.attempt_or_queue(next, commit, waker),
+                (None, Some(waker)) => self.attempt_or_queue(next, commit, file.is_some(), waker),
                 (None, None) => self.attempt(next, commit, None),
             };
             let Seat { core, owner } = &mut *self.txn.seat;
             match result {
                 Ok(()) if file.is_some() => {}
                 Ok(()) => return Poll::Ready(Ok(())),
-                Err(Blocked::Refused(Refusal::Queued)) => {}
+                Err(Blocked::Refused(Refusal::Queued)) => {
+                    self.detour = file.as_ref().map(|(file, _)| file.clone())
+                }
                 Err(Blocked::Refused(Refusal::Covered(cover))) => {
                     granularity::push_down(&core.env, cover, &mut round);
                     event!("met a cover", request = goal.address.path());
                 }
                 Err(Blocked::Policy) => {
-                    core.governor.hear(&core.env, owner, goal.address);
-                    self.heard = true;
+                    self.heard = core.governor.hear(&core.env, owner, goal.address)
                 }
                 Err(Blocked::Budget) if core.governor.make_room(&core.env, owner) => {}
                 Err(Blocked::Budget)
@@ -240,6 +254,7 @@ impl<'t> Operation<'t> {
                             resource: goal.address.path(),
                         }));
                     }
+                    self.lacks_budget = matches!(blocked, Blocked::Budget);
                     let Some(waker) = waker else {
                         return Poll::Pending;
                     };
@@ -257,7 +272,7 @@ impl<'t> Operation<'t> {
         let Seat { core, owner } = &mut *self.txn.seat;
         let immortal = owner.cache().is_alerted(alert::IMMORTAL) && self.wait != Wait::Never;
         immortal
-            .then(|| owner.enter(&core.env, |held| held.next_file(goal)))
+            .then(|| owner.enter(&core.env, |held| held.next_file(goal, &self.excused)))
             .flatten()
     }
 
@@ -286,6 +301,7 @@ impl<'t> Operation<'t> {
             spot: Spot::Budget,
             outcome: None,
             misled: false,
+            is_detour: false,
             waker: Some(waker.clone()),
         }
     }
@@ -294,6 +310,7 @@ impl<'t> Operation<'t> {
         &mut self,
         goal: Goal<'_>,
         commit: bool,
+        is_detour: bool,
         waker: &Waker,
     ) -> Result<(), Blocked> {
         let core = Arc::clone(&self.txn.seat.core);
@@ -303,7 +320,10 @@ impl<'t> Operation<'t> {
             judged = deadlock::begin_wait(&core.env, latched, number, core.deadlock, core.victim)
         };
         let mut ticket = Ticket {
-            waiter: Some(self.waiter(goal, waker)),
+            waiter: Some(Waiter {
+                is_detour,
+                ..self.waiter(goal, waker)
+            }),
             on_wait: &mut on_wait,
         };
         let result = self.attempt(goal, commit, Some(&mut ticket));
@@ -323,7 +343,10 @@ impl<'t> Operation<'t> {
                     break;
                 }
             }
-            core.governor.notice(&core.env);
+            match is_detour {
+                true => core.governor.review(&core.env),
+                false => core.governor.notice(&core.env),
+            }
         }
         result
     }
@@ -343,7 +366,7 @@ impl<'t> Operation<'t> {
             transaction = self.txn.id(),
             resource = goal.address.path()
         );
-        core.governor.review(&core.env);
+        core.governor.serve(&core.env);
     }
 
     /// Ready once the wait has ended.
@@ -354,8 +377,8 @@ impl<'t> Operation<'t> {
         let mut waker = waker.cloned();
         let Seat { core, owner } = &mut *self.txn.seat;
         // A grant is handed back if there is no budget for it.
-        if core.env.metered && !self.starved && core.env.budget.free() == 0 {
-            granularity::reclaim_credit(&core.env);
+        if core.env.metered && core.env.budget.free() == 0 {
+            granularity::reclaim_leases(&core.env);
         }
         let resumed = owner.enter(&core.env, |held| held.resume(&mut waker, give_up));
         self.waiting = matches!(resumed, Resumed::Waiting);
@@ -363,6 +386,13 @@ impl<'t> Operation<'t> {
             Resumed::Waiting => Poll::Pending,
             Resumed::Continue { admitted } => {
                 self.admitted |= admitted;
+                match self.detour.take() {
+                    Some(file) => self.excused.extend(admitted.then_some(file)),
+                    None => self.excused.clear(),
+                }
+                if !self.lacks_budget {
+                    core.governor.doubt();
+                }
                 Poll::Ready(Ok(()))
             }
             Resumed::Failed(error) => {

@@ -227,3 +227,30 @@ fn global_escalates_another_transactions_file() {
         assert_eq!(locks.usage().counted, 4);
     });
 }
+
+#[test]
+fn global_escalates_at_the_same_lock_whatever_came_before() {
+    for earlier in [0, 1, 2, 3, 60] {
+        both(
+            budget(1000).escalation(Escalation::Global),
+            |locks, table| {
+                let mut past = locks.begin();
+                let mut rival = locks.begin();
+                rival.lock(table.key(-1), Mode::X).unwrap();
+                (0..800 + earlier).for_each(|row| past.lock(table.key(row), Mode::X).unwrap());
+                drop((past, rival));
+                let mut lessees: Vec<_> = (0..earlier).map(|_| locks.begin()).collect();
+                for txn in &mut lessees {
+                    txn.lock(table.key(0), Mode::S).unwrap();
+                }
+                drop(lessees);
+                let mut txn = locks.begin();
+                let escalating = (0..1000).find(|&row| {
+                    txn.lock(table.key(row), Mode::X).unwrap();
+                    txn.held(table) == Mode::X
+                });
+                assert_eq!(escalating, Some(800), "after {earlier}");
+            },
+        );
+    }
+}

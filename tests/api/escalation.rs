@@ -183,3 +183,193 @@ fn a_higher_level_is_escalated_when_no_file_can_be() {
         assert_eq!(txn.held(&db), Mode::X);
     });
 }
+
+/// Transaction 9, which has read a row of `file` and let it go. It holds IS there, and no budget.
+fn bystander(locks: &LockManager, file: &Resource) -> Transaction {
+    let mut txn = begin(locks, 9);
+    txn.lock(file.key(999), Mode::S).unwrap();
+    txn.unlock(file.key(999)).unwrap();
+    txn
+}
+
+/// Two writers use up a budget of 6 and both ask for more. The younger must give way to the older.
+fn assert_relief_comes(locks: &LockManager, file: &Resource) {
+    let [mut oldest, mut victim] = crowd(locks, file, 6);
+    let mut served = waits(oldest.lock_async(file.key(50), Mode::X));
+    let mut doomed = Waiting::new(victim.lock_async(file.key(51), Mode::X));
+    let verdict = doomed.poll();
+    assert_eq!(served.poll(), Poll::Pending);
+    let result = match verdict {
+        Poll::Ready(result) => {
+            drop(doomed);
+            result
+        }
+        Poll::Pending => doomed.result(),
+    };
+    assert_eq!(abort_cause(result), AbortCause::Relief);
+    drop(victim);
+    served.result().unwrap();
+}
+
+#[test]
+fn an_idle_transaction_with_no_budget_does_not_stall_relief() {
+    both(adaptive(6), |locks, file| {
+        let log = locks.resource("archive").child("log");
+        let mut idle = bystander(locks, &log);
+        assert_relief_comes(locks, file);
+        idle.lock(log.key(1), Mode::X).unwrap();
+        idle.escalate(&log).unwrap();
+        assert_relief_comes(locks, file);
+        idle.lock(log.key(2), Mode::X).unwrap();
+        assert_eq!(locks.stats().reliefs, 2);
+    });
+}
+
+#[test]
+fn an_idle_intention_lock_on_the_crowded_file_does_not_stall_relief() {
+    both(adaptive(6), |locks, file| {
+        let _idle = bystander(locks, file);
+        assert_relief_comes(locks, file);
+    });
+}
+
+#[test]
+fn an_immortal_that_cannot_escalate_one_file_goes_on_in_others() {
+    both(adaptive(2), |locks, file| {
+        let idle = bystander(locks, file);
+        let other = locks.resource("db").child("other");
+        let mut txn = begin(locks, 1);
+        (0..2).for_each(|row| txn.lock(file.key(row), Mode::X).unwrap());
+        txn.lock_timeout(other.key(0), Mode::X, PATIENCE).unwrap();
+        assert_eq!((txn.held(file), txn.held(&other)), (Mode::IX, Mode::X));
+        let write = waits(txn.lock_async(file.key(2), Mode::X));
+        assert_eq!(reasons(locks), [WaitReason::Budget]);
+        drop(idle);
+        write.result().unwrap();
+    });
+}
+
+#[test]
+fn an_idle_immortal_does_not_stall_relief() {
+    both(adaptive(6), |locks, file| {
+        let log = locks.resource("archive").child("log");
+        let [mut immortal, mut victim] = crowd(locks, &log, 6);
+        let mut elected = waits(immortal.lock_async(log.key(50), Mode::X));
+        let doomed = waits(victim.lock_async(log.key(51), Mode::X));
+        assert_eq!(elected.poll(), Poll::Pending);
+        assert_eq!(abort_cause(doomed.result()), AbortCause::Relief);
+        drop(victim);
+        elected.result().unwrap();
+        assert_eq!(locks.usage().counted, 0);
+        assert_relief_comes(locks, file);
+    });
+}
+
+#[test]
+fn relief_comes_when_a_holder_is_blocked_by_an_idle_transaction() {
+    for blocked_is_older in [false, true] {
+        both(adaptive(6), |locks, file| {
+            let log = locks.resource("log");
+            let mut idle = begin(locks, 9);
+            idle.lock(log.key(0), Mode::S).unwrap();
+            idle.escalate(&log).unwrap();
+            let mut blocked = begin(locks, if blocked_is_older { 1 } else { 3 });
+            let mut starved = begin(locks, 2);
+            blocked.lock(&log, Mode::S).unwrap();
+            blocked.lock(file.key(0), Mode::X).unwrap();
+            (1..5).for_each(|row| starved.lock(file.key(row), Mode::X).unwrap());
+            let mut write = waits(starved.lock_async(file.key(50), Mode::X));
+            // An upgrade needs no budget, so it waits for the lock.
+            let mut upgrade = waits(blocked.lock_async(&log, Mode::X));
+            assert_eq!(locks.stats().reliefs, 1);
+            if blocked_is_older {
+                assert_eq!(abort_cause(write.result()), AbortCause::Relief);
+                drop(starved);
+                assert_eq!(upgrade.poll(), Poll::Pending);
+                drop(idle);
+                upgrade.result().unwrap();
+            } else {
+                assert_eq!(write.poll(), Poll::Pending);
+                assert_eq!(abort_cause(upgrade.result()), AbortCause::Relief);
+                drop(blocked);
+                write.result().unwrap();
+            }
+        });
+    }
+}
+
+#[test]
+fn relief_comes_when_the_last_running_holder_gives_its_budget_to_a_blocked_one() {
+    both(adaptive(3), |locks, file| {
+        let [mut first, mut second, mut third] = several(locks);
+        for (row, txn) in [&mut first, &mut second, &mut third]
+            .into_iter()
+            .enumerate()
+        {
+            txn.lock(file.key(row), Mode::X).unwrap();
+        }
+        let served = waits(first.lock_async(file.key(50), Mode::X));
+        let doomed = waits(second.lock_async(file.key(51), Mode::X));
+        third.unlock(file.key(2)).unwrap();
+        served.result().unwrap();
+        let mut served = waits(first.lock_async(file.key(52), Mode::X));
+        assert_eq!(abort_cause(doomed.result()), AbortCause::Relief);
+        assert_eq!(served.poll(), Poll::Pending);
+        drop(second);
+        served.result().unwrap();
+    });
+}
+
+#[test]
+fn a_meta_lock_outlasts_its_files_crowd_but_not_its_locks() {
+    both(adaptive(40), |locks, crowded| {
+        let small = locks.resource("db").child("small");
+        let mut stayer = begin(locks, 3);
+        let mut leaver = begin(locks, 4);
+        let mut newcomer = begin(locks, 5);
+        stayer.lock(small.key(1), Mode::S).unwrap();
+        leaver.lock(small.key(2), Mode::X).unwrap();
+        let _writers = crowd(locks, crowded, 35);
+        let read = waits(newcomer.lock_async(small.key(3), Mode::S));
+        drop(leaver);
+        assert_eq!(locks.file_state(&small), FileState::UnsafeEscalatable);
+        assert!(info(locks, &small).meta_locked && !read.is_woken());
+        drop(stayer);
+        read.result().unwrap();
+    });
+}
+
+#[test]
+fn adaptive_prefers_a_safe_file_and_global_the_largest() {
+    for (policy, budget) in [(Escalation::Adaptive, 8), (Escalation::Global, 10)] {
+        both(adaptive(budget).escalation(policy), |locks, large| {
+            let safe = locks.resource("db").child("safe");
+            let [mut scanner, mut reader, mut writer] = several(locks);
+            scanner.lock(safe.key(0), Mode::S).unwrap();
+            scanner.escalate(&safe).unwrap();
+            (0..2).for_each(|row| reader.lock(safe.key(row), Mode::S).unwrap());
+            (0..7).for_each(|row| writer.try_lock(large.key(row), Mode::X).unwrap());
+            let expected = match policy {
+                Escalation::Adaptive => (Mode::S, Mode::IX),
+                _ => (Mode::IS, Mode::X),
+            };
+            assert_eq!((reader.held(&safe), writer.held(large)), expected);
+        });
+    }
+}
+
+#[test]
+fn the_oldest_of_equal_holders_is_semi_escalated_whichever_cache_it_has() {
+    for ages in [[3, 4], [4, 3]] {
+        both(adaptive(20), |locks, crowded| {
+            let quiet = locks.resource("db").child("quiet");
+            let mut readers = ages.map(|age| begin(locks, age));
+            for reader in &mut readers {
+                reader.lock(quiet.key(1), Mode::S).unwrap();
+            }
+            let _writers = crowd(locks, crowded, 18);
+            let semi = readers.each_ref().map(|txn| txn.held(&quiet) == Mode::S);
+            assert_eq!(semi, ages.map(|age| age == 3));
+        });
+    }
+}

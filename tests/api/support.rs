@@ -112,15 +112,20 @@ pub struct Waiting<'a> {
 /// Starts a request that must wait.
 #[track_caller]
 pub fn waits<'a>(future: impl Future<Output = Result<()>> + Send + 'a) -> Waiting<'a> {
-    let mut waiting = Waiting {
-        future: Box::pin(future),
-        wakes: Arc::default(),
-    };
+    let mut waiting = Waiting::new(future);
     assert_eq!(waiting.poll(), Poll::Pending);
     waiting
 }
 
-impl Waiting<'_> {
+impl<'a> Waiting<'a> {
+    /// Does not poll yet.
+    pub fn new(future: impl Future<Output = Result<()>> + Send + 'a) -> Waiting<'a> {
+        Waiting {
+            future: Box::pin(future),
+            wakes: Arc::default(),
+        }
+    }
+
     pub fn poll(&mut self) -> Poll<Result<()>> {
         self.wakes = Arc::default();
         let waker = Waker::from(Arc::clone(&self.wakes));

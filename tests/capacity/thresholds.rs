@@ -7,10 +7,6 @@ use grainlock::{Gap, MAX_DEPTH, MAX_KEY_LEN, Mode};
 
 use crate::gauge::Gauge::{self, *};
 
-/// Whether outcomes under a budget or an escalation policy must be the same on a fresh and on a
-/// worn manager, and under both granularities. Safety is checked there either way.
-pub const HISTORY_IS_COMPARED_UNDER_A_BUDGET: bool = false;
-
 pub struct Threshold {
     /// The constant, or what changes.
     pub name: &'static str,

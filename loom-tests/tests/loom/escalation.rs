@@ -127,6 +127,118 @@ fn relief_by_the_last_to_block() {
     });
 }
 
+/// A transaction that has let its lock on a row of `file` go. It keeps the intention lock, and no budget.
+fn bystander(s: &Scene, file: &Resource, mode: Mode) -> Transaction {
+    let mut txn = s.locks.holding(0, file.key(9), mode);
+    txn.unlock(file.key(9)).unwrap();
+    txn
+}
+
+/// A transaction that uses up a budget of two, with too few locks in `file` to set off a meta-lock.
+fn spender(s: &Scene, file: &Resource, mode: Mode) -> Transaction {
+    let mut txn = s.locks.holding(1, file.key(0), mode);
+    txn.lock(&s.c, Mode::X).unwrap();
+    txn
+}
+
+/// The file can be escalated before the upgrade and after it, so it can be during it.
+#[test]
+fn a_survey_against_a_holders_upgrade() {
+    Model::preemptions(1).check(|| {
+        let s = budgeted(2, Escalation::Adaptive);
+        let mut holder = spender(&s, &s.a, Mode::S);
+        let mut asker = s.locks.on(0);
+        let (holder, result, _) = race(
+            &s,
+            move |s| {
+                holder.lock(s.a.key(0), Mode::X).unwrap();
+                holder
+            },
+            move |s| asker.try_lock(&s.b, Mode::X),
+        );
+        assert_eq!(result, Ok(()));
+        sometimes("escalated before", holder.held(&s.a).node() == Mode::SIX);
+        sometimes("escalated after", holder.held(&s.a).node() == Mode::X);
+        drop(holder);
+        s.locks.assert_empty();
+    });
+}
+
+/// The bystander's end is the last call for a review, and the holder then stays idle.
+#[test]
+fn a_review_against_a_holders_upgrade() {
+    Model::preemptions(1).check(|| {
+        let s = budgeted(2, Escalation::Adaptive);
+        let idle = bystander(&s, &s.a, Mode::X);
+        let mut holder = spender(&s, &s.a, Mode::S);
+        let mut waiter = s.locks.on(0);
+        let mut request = Task::new(waiter.lock_async(&s.b, Mode::X));
+        assert!(request.poll().is_pending());
+        let (holder, (), _) = race(
+            &s,
+            move |s| {
+                holder.lock(s.a.key(0), Mode::X).unwrap();
+                holder
+            },
+            move |_| drop(idle),
+        );
+        assert!(s.locks.stats().escalations > 0, "the waiter was left");
+        sometimes("escalated before", holder.held(&s.a).node() == Mode::SIX);
+        sometimes("escalated after", holder.held(&s.a).node() == Mode::X);
+        request.finish().unwrap();
+        drop((holder, waiter));
+        s.locks.assert_empty();
+    });
+}
+
+/// Once the bystander's log is empty no survey visits it, and only the governor's fences order its
+/// release with the start of the wait.
+#[test]
+fn a_wait_for_budget_against_the_end_of_a_bystander() {
+    Model::preemptions(1).check(|| {
+        let s = budgeted(2, Escalation::Adaptive);
+        // The first handles are bound at once, and the fence of a look at their cells would stand in
+        // for the governor's. Later ones that are used once are not.
+        (0..16).for_each(|root| drop(s.locks.holding(0, s.locks.resource(root).key(0), Mode::S)));
+        let idle = bystander(&s, &s.locks.resource("a"), Mode::S);
+        let holder = spender(&s, &s.locks.resource("a"), Mode::X);
+        let mut waiter = s.locks.on(0);
+        race(
+            &s,
+            move |s| waiter.lock(&s.b, Mode::X).unwrap(),
+            move |_| drop(idle),
+        );
+        sometimes("it waits for budget", s.locks.stats().waits == 1);
+        assert_eq!(holder.held(&s.a).node(), Mode::X);
+        drop(holder);
+        s.locks.assert_empty();
+    });
+}
+
+/// The last unit goes into an empty log, where it can be escalated. Its holder then stays idle.
+#[test]
+fn a_survey_against_a_first_lock() {
+    Model::preemptions(1).check(|| {
+        let s = budgeted(1, Escalation::Adaptive);
+        let (mut one, mut two) = s.pair();
+        let (one, two, _) = race(
+            &s,
+            move |s| {
+                one.lock(s.a.key(0), Mode::X).unwrap();
+                one
+            },
+            move |s| {
+                two.lock(s.b.key(0), Mode::X).unwrap();
+                two
+            },
+        );
+        sometimes("the first is escalated", one.held(&s.a).node() == Mode::X);
+        sometimes("the second is escalated", two.held(&s.b).node() == Mode::X);
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
 #[test]
 fn de_escalation_against_a_reader() {
     Model::preemptions(2).check(|| {

@@ -14,7 +14,6 @@ use super::tree::Tree;
 use super::wear::wear;
 use crate::crossings::Crossings;
 use crate::host::{Stay, between_steps};
-use crate::thresholds::HISTORY_IS_COMPARED_UNDER_A_BUDGET;
 
 #[derive(Clone)]
 pub struct Case {
@@ -129,10 +128,9 @@ impl Case {
             let mut generator = Generator::new(run, 0);
             (plan.episodes.iter()).for_each(|&episode| generator.play(episode));
         }
-        let compared = HISTORY_IS_COMPARED_UNDER_A_BUDGET || !self.rules.is_metered();
         for (at, step) in self.steps.iter().enumerate() {
             run.step(step.clone());
-            if let Some(first) = first.filter(|first| compared && first[at] != run.outcomes[at]) {
+            if let Some(first) = first.filter(|first| first[at] != run.outcomes[at]) {
                 let outcome = run.outcomes.pop().unwrap();
                 let here = outcome.contrast(&first[at], &self.tree);
                 let there = first[at].contrast(&outcome, &self.tree);
