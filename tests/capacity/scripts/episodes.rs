@@ -34,7 +34,7 @@ impl Generator<'_> {
                 self.rise_and_fall(gauge, size);
             }
             Gauge::LocksAtEnd | Gauge::Colliding => self.large(size, true),
-            Gauge::Blocks => self.until_the_table_grows(),
+            Gauge::Blocks => self.until_a_bucket_spills(),
             Gauge::KeyBytesAtEnd => {
                 self.shape.key_length = 4 + size / 50;
                 self.large(60 + self.shape.depth * self.shape.tables as usize, false);
@@ -205,13 +205,14 @@ impl Generator<'_> {
         self.run.step(Step::Trim);
     }
 
-    fn until_the_table_grows(&mut self) {
+    fn until_a_bucket_spills(&mut self) {
         let who = self.vacant(0);
         self.shape.depth = 3;
         self.run.step(Step::Audit);
         let mut size = 4;
         while self.run.driver.locks.usage().overflow_blocks == 0 && size < 1 << 16 {
-            size += size / 2;
+            // Spills are likeliest just before a resizing, which long strides would pass.
+            size += 1 + size / 16;
             self.grow(who, size, false, false);
             self.probe_holder(who, 4);
         }
