@@ -31,7 +31,7 @@ pub struct Setup {
     pub constant_hash: bool,
     pub reclamation: Reclamation,
     /// Keys are strings of this length, or numbers for 0.
-    pub key_length: usize,
+    pub key_length: u8,
     /// Mixes 128-bit numbers and tuples with those.
     pub odd_keys: bool,
     /// Unless it is 0, the seed from which each call chooses a way to name its resources.
@@ -210,7 +210,11 @@ impl Driver {
     fn key(&self, key: u8) -> Segment {
         let plain = match self.setup.key_length {
             0 => Segment::Int(key.into()),
-            length => Segment::Bytes([vec![b'k'; length - 1], vec![key]].concat().into()),
+            length => Segment::Bytes(
+                [vec![b'k'; usize::from(length) - 1], vec![key]]
+                    .concat()
+                    .into(),
+            ),
         };
         match key {
             _ if !self.setup.odd_keys => plain,
