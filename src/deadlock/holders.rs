@@ -14,7 +14,7 @@ pub(crate) struct Holder {
     mode: Mode,
 }
 
-/// The holders of some slots that have queues.
+/// The holders of some slots.
 pub(crate) struct Holders(Map<SlotId, Vec<Holder>>);
 
 impl Holders {
@@ -50,6 +50,13 @@ impl Holders {
             }
         }
         Holders(all)
+    }
+
+    /// The caches whose locks on one of the slots conflict with `mode`.
+    pub(crate) fn against(&self, slot: SlotId, mode: Mode) -> impl Iterator<Item = u32> {
+        (self.0[&slot].iter())
+            .filter(move |holder| !holder.mode.compatible(mode))
+            .map(|holder| holder.who.cache)
     }
 
     /// False if the counters or cells show a holder that is between the table and its log.

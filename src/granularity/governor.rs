@@ -170,10 +170,7 @@ impl Governor {
         Search::Short {
             // A candidate that failed was kept back by a queue, which can empty with no release.
             lasting: (survey.files.iter()).all(|file| file.candidates().next().is_none()),
-            shortage: Shortage {
-                has_files: survey.files.iter().any(|file| file.locks() > 0),
-                holders: survey.holders,
-            },
+            shortage: Shortage::of(survey),
         }
     }
 

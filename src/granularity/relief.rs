@@ -6,22 +6,60 @@
 
 use std::sync::Arc;
 
+use super::survey::Survey;
 use crate::cache::{Env, Latched, Waiter, alert};
 use crate::deadlock::{self, DeadlockPolicy, Holders};
 use crate::error::{AbortCause, Error};
-use crate::mode::part;
+use crate::mode::{Mode, part};
 use crate::sync::Ordering::Relaxed;
-use crate::table::{Outcome, Spot};
+use crate::table::{Outcome, SlotId, Spot};
 
 /// The whole budget is in locks that could not be escalated.
 pub(super) struct Shortage {
     /// The caches that have those locks.
-    pub holders: Vec<u32>,
-    /// False if all of them are on root resources.
-    pub has_files: bool,
+    holders: Vec<u32>,
+    /// Each holder's share in each file. The rest of the budget is in locks on root resources.
+    shares: Vec<Share>,
+}
+
+struct Share {
+    cache: u32,
+    /// The file's slot, unless it is under a cover, and the mode that escalation needs there.
+    slot: Option<SlotId>,
+    escalated: Mode,
 }
 
 impl Shortage {
+    pub(super) fn of(survey: Survey) -> Shortage {
+        let mut shares = Vec::new();
+        for file in &survey.files {
+            let holdings = (file.holdings.iter()).filter(|(_, holding)| holding.children > 0);
+            shares.extend(holdings.map(|(cache, holding)| Share {
+                cache: cache.number,
+                slot: file.slot,
+                escalated: holding.escalated,
+            }));
+        }
+        Shortage {
+            holders: survey.holders,
+            shares,
+        }
+    }
+
+    /// Whether a holder has a file in which all who are in the way of its escalation wait.
+    fn can_be_forced(&self, env: &Env, latched: &Latched<'_>, cache: u32) -> bool {
+        let files: Vec<_> = (self.shares.iter())
+            .filter(|share| share.cache == cache)
+            .filter_map(|share| Some((share.slot?, share.escalated)))
+            .collect();
+        !files.is_empty() && {
+            let holders = Holders::of(env, latched, files.iter().map(|&(slot, _)| slot));
+            files.iter().any(|&(slot, mode)| {
+                (holders.against(slot, mode)).all(|rival| latched.waiting(rival).is_some())
+            })
+        }
+    }
+
     fn is_stuck(&self, latched: &Latched<'_>) -> bool {
         !latched.starved.is_empty()
             && (self.holders.iter()).all(|&holder| latched.waiting(holder).is_some())
@@ -48,6 +86,12 @@ pub(super) fn relieve(
     let Some(immortal) = immortals.first() else {
         return elect(latched, shortage);
     };
+    let is_starved = (latched.starved.iter()).any(|who| who.cache == immortal.number);
+    if is_starved && shortage.can_be_forced(env, latched, immortal.number) {
+        // It was excused that escalation for the sake of a transaction that no longer runs there.
+        latched.finish(immortal.number, Outcome::Retry);
+        return true;
+    }
     // Someone may have come into its way since its wait began.
     deadlock::judge(env, latched, immortal.number, policy);
     !shortage.is_stuck(latched) || sacrifice(latched, shortage, immortal.number)
@@ -82,7 +126,7 @@ fn sacrifice(latched: &mut Latched<'_>, shortage: &Shortage, immortal: u32) -> b
         .filter(|waiter| ![number, immortal].contains(&waiter.who.cache))
         .max_by_key(|waiter| waiter.who)
         .map(|waiter| Arc::clone(&waiter.party));
-    let has_all_in_roots = shortage.holders == [number] && !shortage.has_files;
+    let has_all_in_roots = shortage.holders == [number] && shortage.shares.is_empty();
     match victim {
         Some(victim) => deadlock::wound(latched, &victim, AbortCause::Relief),
         None if has_all_in_roots && (number == immortal || needy.target.segments().len() == 1) => {

@@ -373,3 +373,36 @@ fn the_oldest_of_equal_holders_is_semi_escalated_whichever_cache_it_has() {
         });
     }
 }
+
+#[test]
+fn an_excused_immortal_escalates_past_a_waiter_once_the_idle_transaction_ends() {
+    both(adaptive(2), |locks, file| {
+        let idle = bystander(locks, file);
+        let [mut immortal, mut scanner] = several(locks);
+        immortal.lock(file.key(0), Mode::X).unwrap();
+        let scan = waits(scanner.lock_async(file, Mode::S));
+        immortal.lock(file.key(1), Mode::X).unwrap();
+        let write = waits(immortal.lock_async(file.key(2), Mode::X));
+        drop(idle);
+        write.result().unwrap();
+        drop(immortal);
+        scan.result().unwrap();
+    });
+}
+
+#[test]
+fn an_excused_immortal_wounds_again_one_that_recovers_and_waits() {
+    both(adaptive(2), |locks, file| {
+        let mut rival = bystander(locks, file);
+        let statement = rival.savepoint();
+        let mut immortal = begin(locks, 1);
+        (0..2).for_each(|row| immortal.lock(file.key(row), Mode::X).unwrap());
+        let mut write = waits(immortal.lock_async(file.key(2), Mode::X));
+        rival.rollback(&statement).unwrap();
+        let read = waits(rival.lock_async(file.key(3), Mode::S));
+        assert_eq!(write.poll(), Poll::Pending);
+        assert_eq!(abort_cause(read.result()), AbortCause::Relief);
+        drop(rival);
+        write.result().unwrap();
+    });
+}
