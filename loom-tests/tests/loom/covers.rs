@@ -187,7 +187,9 @@ fn push_down_against_a_passing_cover() {
 #[test]
 fn two_coverers() {
     Model::preemptions(2).check(|| {
-        let s = Scene::with(LockManager::builder().granularity(Granularity::Dynamic));
+        let s = Scene::with(LockManager::builder());
+        // This also binds the handle, a race that has its own models.
+        s.locks.set_granularity(&s.a, Granularity::Dynamic).unwrap();
         let (mut one, mut two) = s.pair();
         let ((first, one), (second, two), _) = race(
             &s,
@@ -195,9 +197,9 @@ fn two_coverers() {
             move |s| (s.attempt(&mut two, s.a.key(1), Mode::X), two),
         );
         assert_ne!(first, second);
-        let covers = s.locks.stats().covers;
-        sometimes("one covers", covers == 1);
-        sometimes("neither covers", covers == 0);
+        assert_eq!(s.locks.stats().covers, 1);
+        sometimes("the first wins", first);
+        sometimes("the second wins", second);
         drop((one, two));
         s.locks.assert_empty();
     });

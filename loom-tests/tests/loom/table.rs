@@ -345,14 +345,14 @@ fn reuse(shared: u32) -> Race {
 
 #[test]
 fn insert_against_slot_reuse() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).both_ways().check(|| {
         sometimes("the slot is reused", reuse(0).allocated("slot") == 0);
     });
 }
 
 #[test]
 fn insert_against_worn_out_slot() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).both_ways().check(|| {
         assert!(reuse(6).allocated("slot") > 0, "a worn slot was reused");
     });
 }
@@ -387,7 +387,7 @@ fn join_against_slot_reuse() {
 /// A reader that sees the slot's new name must not take it for the life in which it found the slot.
 #[test]
 fn look_up_of_the_next_name() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).both_ways().check(|| {
         let s = Scene::new();
         let (mut one, mut two) = s.pair();
         one.lock(&s.a, Mode::X).unwrap();

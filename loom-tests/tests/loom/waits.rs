@@ -135,7 +135,9 @@ fn cycle(policy: DeadlockPolicy) {
 
 #[test]
 fn two_threads_close_a_cycle() {
-    Model::preemptions(2).check(|| cycle(DeadlockPolicy::Detect));
+    Model::preemptions(1)
+        .both_ways()
+        .check(|| cycle(DeadlockPolicy::Detect));
 }
 
 #[test]
@@ -145,7 +147,7 @@ fn two_threads_close_a_cycle_under_wound_wait() {
 
 #[test]
 fn two_upgraders() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(1).both_ways().check(|| {
         let s = Scene::new();
         let (mut one, mut two) = s.pair();
         one.lock(&s.a, Mode::S).unwrap();
