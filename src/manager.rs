@@ -10,10 +10,10 @@ use crate::config::{Builder, TransactionOptions};
 use crate::deadlock::{DeadlockPolicy, Victim};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity::{Escalation, Governor, Granularity};
-use crate::key::AsKey;
+use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
 use crate::sync::{self, AtomicU64, Mutex, Padded, Reclaimer, Shelves};
-use crate::table::{Address, Anchor, Hashing, Host, Local, Node};
+use crate::table::{Address, Anchor, Binding, Hashing, Host, Node};
 use crate::transaction::Transaction;
 
 /// What a manager's transactions share. It lives as long as any of them, or any handle.
@@ -32,6 +32,12 @@ impl Core {
         address.fault(std::ptr::from_ref(self).addr())
     }
 
+    /// Whether a descendant of a handle has no fault, given that the keys between have none.
+    #[inline(always)]
+    pub(crate) fn admits(&self, base: &Node, levels: usize, key: Raw<'_>) -> bool {
+        base.admits(std::ptr::from_ref(self).addr(), levels) && !key.is_too_long()
+    }
+
     /// Refuses an address that cannot be locked here.
     pub(crate) fn check(&self, address: Address<'_>) -> Result<()> {
         self.fault(address).map_or(Ok(()), |cause| {
@@ -45,8 +51,8 @@ impl Host for Core {
         self.env.table.hashing()
     }
 
-    fn unbind(&self, anchor: &Anchor) {
-        self.env.table.with_access(|table| table.unbind(anchor));
+    fn unbind(&self, binding: Binding) {
+        self.env.table.with_access(|table| table.unbind(binding));
     }
 }
 
@@ -226,11 +232,6 @@ impl LockManager {
     pub fn trim(&self) {
         let env = &self.core().env;
         self.0.seats.clear();
-        let mut local = Local::default();
-        for cache in env.registry.select(|cache| cache.log.len() == 0) {
-            cache.visit(env).run(&mut local, |held| held.trim());
-        }
-        env.table.dismiss(local);
         env.table.with_access(|table| table.fit());
         env.table.reclaimer().flush();
     }

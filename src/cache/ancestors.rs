@@ -10,35 +10,59 @@ use crate::sync::SMALL;
 /// Anchors are numbered in turn, so as many as this that were bound together never share a place.
 const PLACES: usize = if SMALL { 2 } else { 32 };
 
+/// Where a scope is, until the next is put there.
+#[derive(Clone, Copy)]
+pub(super) struct Place(usize);
+
+impl Place {
+    /// For the parent of root resources, and for a scope that has no anchor.
+    pub(super) const ROOT: Place = Place(PLACES);
+    const PASSING: Place = Place(PLACES + 1);
+}
+
 pub(super) struct Ancestors {
     /// The places that are in use, as a set of bits.
     valid: u32,
-    places: [(u64, Scope); PLACES],
+    places: [(u64, Scope); PLACES + 2],
 }
 
-impl Default for Ancestors {
-    fn default() -> Ancestors {
-        Ancestors {
-            valid: 0,
-            places: [(0, Scope::root(false)); PLACES],
-        }
+impl std::ops::Index<Place> for Ancestors {
+    type Output = Scope;
+
+    #[inline(always)]
+    fn index(&self, place: Place) -> &Scope {
+        // SAFETY: a `Place` is only ever made here, for one of these.
+        unsafe { &self.places.get_unchecked(place.0).1 }
     }
 }
 
 impl Ancestors {
-    /// The scope of the anchor with this id. No anchor has the id 0.
-    #[inline(always)]
-    pub(super) fn recall(&self, id: u64) -> Option<&Scope> {
-        let place = id as usize % PLACES;
-        let (known, scope) = &self.places[place];
-        (self.valid >> place & 1 != 0 && *known == id).then_some(scope)
+    pub(super) fn new(root: Scope) -> Ancestors {
+        Ancestors {
+            valid: 0,
+            places: [(0, root); PLACES + 2],
+        }
     }
 
+    /// The scope of the anchor with this id. No anchor has the id 0.
     #[inline(always)]
-    pub(super) fn remember(&mut self, id: u64, scope: Scope) {
+    pub(super) fn recall(&self, id: u64) -> Option<Place> {
+        let place = id as usize % PLACES;
+
+        (self.valid >> place & 1 != 0 && self.places[place].0 == id).then_some(Place(place))
+    }
+
+    /// Keeps a scope, for good if it is that of an inner entry with an anchor.
+    #[inline(always)]
+    pub(super) fn keep(&mut self, id: Option<u64>, scope: Scope) -> Place {
+        let Some(id) = id else {
+            self.places[Place::PASSING.0].1 = scope;
+            return Place::PASSING;
+        };
         let place = id as usize % PLACES;
         self.places[place] = (id, scope);
         self.valid |= 1 << place;
+        Place(place)
     }
 
     #[inline(always)]

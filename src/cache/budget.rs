@@ -135,7 +135,7 @@ impl Credit {
 
 impl Purse<'_> {
     /// Follows an entry's change. A newly budgeted lock uses credit, which must be there.
-    #[inline]
+    #[inline(always)]
     pub(super) fn account(&mut self, old: Entry, new: Entry) {
         match (old.is_budgeted(), new.is_budgeted()) {
             (false, true) => {

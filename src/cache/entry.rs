@@ -57,17 +57,17 @@ pub(crate) struct Entry(pub(super) u64);
 impl Entry {
     pub(crate) const EMPTY: Entry = Entry(0);
 
-    /// Whether it certainly implies nothing: no part is more than IX, and it is not escalated.
+    /// Whether it has no short part and is not escalated.
     #[inline(always)]
-    pub(super) fn is_mere_intention(self) -> bool {
-        let is_weak = |code: u64| code % 8 <= Mode::IX.code() as u64;
-        is_weak(self.0) && is_weak(self.0 >> SHORT) && (self.0 >> ESCALATION).is_multiple_of(4)
+    pub(super) fn is_only_long(self) -> bool {
+        self.0 % (1 << FORM) < 1 << SHORT
     }
 
-    /// Whether it is a long lock on a slot that the transaction inserted, as most are.
+    /// The same entry if it `is_only_long`, in a way that shows the compiler so.
     #[inline(always)]
-    pub(super) fn is_plain(self) -> bool {
-        (self.0 % ASKED_LONG).wrapping_sub(1) < (1 << SHORT) - 1
+    #[must_use]
+    pub(super) fn as_only_long(self) -> Entry {
+        Entry(self.0 & !((1 << FORM) - (1 << SHORT)))
     }
 
     #[inline(always)]
@@ -117,10 +117,10 @@ impl Entry {
             .with_cover(self.is_cover() && !form.is_note())
     }
 
-    /// Where the lock is held, and nothing else.
+    /// Whether the two have one place, and are both listed or both not.
     #[inline(always)]
-    pub(super) fn place(self) -> (SlotId, Form, bool) {
-        (self.slot(), self.form(), self.is_cover())
+    pub(super) fn is_placed_as(self, other: Entry) -> bool {
+        (self.0 ^ other.0) & (!0 << SLOT | COVER | LISTED | 3 << FORM) == 0
     }
 
     /// What a rollback can take from the entry, and nothing else.
@@ -170,13 +170,17 @@ impl Entry {
     /// What was asked for, here or below.
     #[inline(always)]
     pub(super) fn base(self) -> Mode {
-        self.long().join(self.short())
+        if self.is_only_long() {
+            self.long()
+        } else {
+            self.long().join(self.short())
+        }
     }
 
     /// What others see.
     #[inline(always)]
     pub(crate) fn mode(self) -> Mode {
-        if self.0 % (1 << FORM) < 1 << SHORT {
+        if self.is_only_long() {
             self.long()
         } else {
             self.base().join(self.escalation())
@@ -217,30 +221,52 @@ impl Entry {
         }
     }
 
+    /// A direct request for a mode other than N, which is also the entry that it makes if there is none.
+    #[inline(always)]
+    pub(super) fn request(mode: Mode, short: bool) -> Entry {
+        let code = mode.code() as u64;
+        Entry(if short {
+            code << SHORT | ASKED_SHORT
+        } else {
+            code | ASKED_LONG
+        })
+    }
+
+    /// As `request`, for the intention lock that it needs on an ancestor.
+    #[inline(always)]
+    pub(super) fn intention(mode: Mode, short: bool) -> Entry {
+        Entry((mode.intention().code() as u64) << if short { SHORT } else { 0 } | INNER)
+    }
+
     /// The entry with `mode` added for one duration, or unchanged if that part includes it.
     #[inline(always)]
     #[must_use]
     pub(super) fn joined(self, mode: Mode, short: bool) -> Entry {
         match short {
-            _ if self.is_empty() => Entry((mode.code() as u64) << if short { SHORT } else { 0 }),
             false => self.with_long(self.long().join(mode)),
             true if self.base().includes(mode) => self,
             true => self.with_short(self.short().join(mode)),
         }
     }
 
-    /// As `joined`, for a direct request other than N. One that adds nothing to what others see stays free.
+    /// The entry after a request. A direct one that adds nothing to what others see stays free.
     #[inline(always)]
     #[must_use]
-    pub(super) fn joined_directly(self, mode: Mode, short: bool) -> Entry {
-        let new = self.joined(mode, short);
-        let asked =
-            self.is_empty() || new != self && (self.is_asked() || new.mode() != self.mode());
-        if asked {
-            new.with_flag(if short { ASKED_SHORT } else { ASKED_LONG }, true)
-        } else {
-            new
-        }
+    pub(super) fn granted(self, request: Entry) -> Entry {
+        let new = match request.short() {
+            Mode::N => self.joined(request.long(), false),
+            short => self.joined(short, true),
+        };
+        let counts = new != self && (self.is_asked() || new.mode() != self.mode());
+        Entry(
+            new.0
+                | request.0
+                    & if counts {
+                        INNER | ASKED_LONG | ASKED_SHORT
+                    } else {
+                        INNER
+                    },
+        )
     }
 
     #[inline(always)]
@@ -257,12 +283,6 @@ impl Entry {
     #[inline(always)]
     pub(super) fn is_inner(self) -> bool {
         self.0 & INNER != 0
-    }
-
-    #[inline(always)]
-    #[must_use]
-    pub(super) fn made_inner(self) -> Entry {
-        self.with_flag(INNER, true)
     }
 
     pub(super) fn is_lossy(self) -> bool {

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::Asker;
 use super::entry::{Entry, Form};
-use super::held::{Held, Located};
-use super::lock::{Blocked, Goal};
+use super::held::{Blocked, Held, Located};
+use super::lock::Goal;
 use super::log::Position;
 use super::shared::Counter;
 use crate::mode::Mode;
@@ -44,22 +44,27 @@ impl Held<'_> {
         address: Address<'_>,
         mode: Mode,
         asker: &mut Asker<'_, '_>,
-    ) -> Result<(), Blocked> {
+    ) -> Option<()> {
         let at = self.locate(address).at;
         let old = self.entry_or_empty(at);
         let mode = mode.join(old.base().meet(Mode::IX));
         if mode == Mode::N {
-            return Ok(());
+            return Some(());
         }
-        self.own.journal.begin_attempt();
         let parent = self.reach(address, mode, false, asker)?;
-        let escalated = |old: Entry| {
-            old.joined(mode, false)
-                .with_escalation(old.base().join(mode).escalated(), false)
+        let new = old
+            .joined(mode, false)
+            .with_escalation(old.base().join(mode).escalated(), false);
+        let Some(at) = at else {
+            return self.take(parent, address.key, new, asker).map(drop);
         };
-        let at = self.take(&parent, self.keyed(&parent, address.key), escalated, asker)?;
+        if new.bare() != old.bare() {
+            self.own.journal.record(at, old);
+        }
+        self.raise(at, new, self.scope(parent).context, asker)?;
+        self.own.copies.detach(at);
         self.absorb(at, old);
-        Ok(())
+        Some(())
     }
 
     /// Turns the locks below an escalated entry, which was `before`, into notes.
@@ -131,7 +136,7 @@ impl Held<'_> {
             return Err(Refusal::Conflict.into());
         }
         let new = old.with_escalation(old.base().escalated(), semi);
-        self.raise(at, new, above.context, &mut Asker::new(Manner::Polite))?;
+        self.persist(|held| held.raise(at, new, above.context, &mut Asker::new(Manner::Polite)))?;
         if semi {
             self.cache
                 .count(Counter::SemiEscalations, usize::from(!old.is_semi()));

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::ancestors::Place;
 use super::budget::{Credit, Purse};
 use super::copies::Copies;
 use super::entry::Entry;
@@ -14,8 +15,25 @@ use super::thrift::Thrift;
 use super::{Cache, Env};
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::sync::Sight;
-use crate::table::{Access, Address, Local, Name};
+use crate::sync::{Sight, apart, pause, rarely};
+use crate::table::{Access, Address, Local, Name, Refusal};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Blocked {
+    Refused(Refusal),
+    /// The escalation policy must have its say first.
+    Policy,
+    /// The budget seems to be used up.
+    Budget,
+    /// Another thread came between, and the attempt should be made again.
+    Raced,
+}
+
+impl From<Refusal> for Blocked {
+    fn from(refusal: Refusal) -> Blocked {
+        Blocked::Refused(refusal)
+    }
+}
 
 /// An entry whose lock is being waited for.
 #[derive(Clone, Copy)]
@@ -33,20 +51,23 @@ pub(super) struct Private {
     pub credit: Credit,
     pub thrift: Thrift,
     pub pending: Option<Pending>,
+    /// Why the last step that returned `None` stopped.
+    pub blocked: Blocked,
     /// Space for a list of entries and what they are to become.
     pub changes: Vec<(Position, Entry)>,
 }
 
 impl Private {
-    pub(super) fn new() -> Private {
+    pub(super) fn new(dynamic: bool) -> Private {
         Private {
             local: Local::default(),
-            ledger: Ledger::new(),
+            ledger: Ledger::new(dynamic),
             journal: Journal::default(),
             copies: Copies::default(),
             credit: Credit::default(),
             thrift: Thrift::default(),
             pending: None,
+            blocked: Blocked::Raced,
             changes: Vec::new(),
         }
     }
@@ -78,6 +99,47 @@ impl<'a> Held<'a> {
             own: self.own,
             sight: self.sight,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn apart<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        let mut again = self.again();
+        apart(move || work(&mut again))
+    }
+
+    #[inline(always)]
+    pub(super) fn rarely<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        let mut again = self.again();
+        rarely(move || work(&mut again))
+    }
+
+    /// Ends a step, and keeps the reason.
+    #[inline(always)]
+    pub(super) fn stop<T>(&mut self, blocked: Blocked) -> Option<T> {
+        self.own.blocked = blocked;
+        None
+    }
+
+    /// Repeats a step for as long as it only loses races.
+    pub(super) fn persist<T>(
+        &mut self,
+        mut step: impl FnMut(&mut Self) -> Option<T>,
+    ) -> Result<T, Blocked> {
+        let mut round = 0u32;
+        loop {
+            match (step(self), self.own.blocked) {
+                (Some(done), _) => return Ok(done),
+                // Thins out a crowd of inserters, and parts two that keep killing each other's slots.
+                (None, Blocked::Raced) => pause(round),
+                (None, blocked) => return Err(blocked),
+            }
+            round = round.saturating_add(1);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn scope(&self, place: Place) -> &Scope {
+        self.own.ledger.scope(place)
     }
 
     #[inline(always)]
@@ -145,52 +207,68 @@ impl<'a> Held<'a> {
 
     /// The position of the entry for a child.
     #[inline(always)]
-    pub(super) fn find(&mut self, parent: &Scope, key: Raw<'_>, hash: u32) -> Option<Position> {
+    pub(super) fn find(&mut self, parent: Place, key: Raw<'_>, hash: u32) -> Option<Position> {
+        let at = self.scope(parent).at;
         let listed = self
             .own
             .ledger
-            .listed(self.env.table.hashing(), parent.at, key, hash);
-        if listed.is_some() || parent.is_note || parent.context.is_covered() {
+            .listed(self.env.table.hashing(), at, key, hash);
+        let parent = self.scope(parent);
+        if listed.is_some()
+            || parent.context.is_covered()
+            || (parent.context.hides() && self.entry(at).form().is_note())
+        {
             return listed;
         }
-        self.again().find_inserted(Name {
-            parent: parent.slot,
-            key,
-            hash,
+        let parent = parent.slot;
+        self.apart(move |held| {
+            let name = Name { parent, key, hash };
+            loop {
+                let found = held.table().find(name)?;
+                let at = held.own.ledger.inserted(found.slot.id(), found.position);
+                // Another's slot may have seemed to match while it was being reused.
+                if at.is_some() || found.is_certain(name) {
+                    return at;
+                }
+            }
         })
     }
 
-    #[inline(never)]
-    fn find_inserted(&mut self, name: Name<'_>) -> Option<Position> {
-        let found = self.table().find(name)?;
-        self.own.ledger.inserted(found.slot.id(), found.position)
-    }
-
     pub(super) fn locate(&mut self, address: Address<'_>) -> Located {
-        let (known, nodes) =
-            address.ancestors_below(|node| self.own.ledger.recall(node.id()).copied());
-        let mut above = known.unwrap_or(Scope::root(false));
-        let hashing = self.env.table.hashing();
-        for key in nodes
+        let (known, nodes) = address.ancestors_below(|node| self.own.ledger.recall(node.id()));
+        let mut place = known.unwrap_or(Place::ROOT);
+        let mut ancestors = nodes
             .iter()
             .rev()
             .map(|node| node.key.raw())
-            .chain(address.between())
-        {
-            let Some(at) = self.find(&above, key, hashing.of(above.hash, key)) else {
-                return Located {
-                    above,
-                    is_parent: false,
-                    at: None,
-                };
-            };
-            above = above.below(at, self.own.ledger.record(at), false);
-        }
-        let at = self.find(&above, address.key, hashing.of(above.hash, address.key));
-        Located {
-            above,
-            is_parent: true,
-            at,
+            .chain(address.between());
+        loop {
+            let above = *self.scope(place);
+            let ancestor = ancestors.next();
+            let key = ancestor.unwrap_or(address.key);
+            let hash = self.env.table.hashing().of(above.hash, key);
+            match (ancestor, self.find(place, key, hash)) {
+                (None, at) => {
+                    return Located {
+                        above,
+                        is_parent: true,
+                        at,
+                    };
+                }
+                (Some(_), None) => {
+                    return Located {
+                        above,
+                        is_parent: false,
+                        at: None,
+                    };
+                }
+                (Some(_), Some(at)) => {
+                    place = self
+                        .own
+                        .ledger
+                        .keep(None, above.below(at, self.own.ledger.get(at), hash, false))
+                }
+            }
         }
     }
 
@@ -198,7 +276,7 @@ impl<'a> Held<'a> {
     pub(crate) fn modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
         let Located { above, at, .. } = self.locate(address);
         let held = self.entry_or_empty(at).mode();
-        (held, held.join(above.context.implied))
+        (held, held.join(above.context.implied()))
     }
 
     pub(crate) fn lock_count(&self) -> usize {

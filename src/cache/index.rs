@@ -9,7 +9,7 @@ use hashbrown::HashTable;
 
 use super::log::{LogWriter, Position, Record};
 use crate::key::Raw;
-use crate::sync::SMALL;
+use crate::sync::{SMALL, apart};
 use crate::table::Hashing;
 
 /// Logs up to this long are searched from the end.
@@ -30,21 +30,25 @@ fn widen(hash: u32) -> u64 {
     u64::from(hash) * ((1 << 32) + 1)
 }
 
-/// A word of the filter, and two bits in it.
+/// A word of the filter, and a bit in it.
 #[inline(always)]
-fn bits(hash: u32) -> (usize, u64) {
-    (
-        (hash >> 12) as usize % FILTER_WORDS,
-        1 << (hash % 64) | 1 << ((hash >> 6) % 64),
-    )
+fn bit(hash: u32) -> (usize, u64) {
+    ((hash >> 6) as usize % FILTER_WORDS, 1 << (hash % 64))
 }
 
 impl Index {
     /// Hears of a new listed entry with this hash.
     #[inline(always)]
     pub(super) fn admit(&mut self, hash: u32) {
-        let (word, bits) = bits(hash);
-        self.filter[word] |= bits;
+        let (word, bit) = bit(hash);
+        self.filter[word] |= bit;
+    }
+
+    /// False if no listed entry has this hash.
+    #[inline(always)]
+    pub(super) fn may_have(&self, hash: u32) -> bool {
+        let (word, bit) = bit(hash);
+        self.filter[word] & bit != 0
     }
 
     /// The position of the listed entry with this parent and key. It may find another entry too.
@@ -57,14 +61,13 @@ impl Index {
         key: Raw<'_>,
         hash: u32,
     ) -> Option<Position> {
-        let (word, bits) = bits(hash);
-        if self.filter[word] & bits != bits {
+        if !self.may_have(hash) {
             return None;
         }
-        self.search(log, hashing, parent, key, hash)
+        apart(move || self.search(log, hashing, parent, key, hash))
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn search(
         &mut self,
         log: &LogWriter,

@@ -2,8 +2,7 @@
 
 use super::Asker;
 use super::entry::Entry;
-use super::held::{Held, Located};
-use super::lock::Blocked;
+use super::held::{Blocked, Held, Located};
 use super::log::Position;
 use crate::mode::{Gap, Mode};
 use crate::table::{Address, Manner, Refusal, SlotId};
@@ -73,20 +72,20 @@ impl Held<'_> {
                 mode,
             }));
         }
-        let child = self.keyed(&parent, to.key);
-        let at = self.find(&parent, child.key, child.hash);
+        let place = self.own.ledger.keep(None, parent);
+
+        let at = self.find(
+            place,
+            to.key,
+            self.env.table.hashing().of(parent.hash, to.key),
+        );
         let old = self.entry_or_empty(at);
         let new = with_copy(old, original, map).ok_or(busy)?;
         let asker = &mut Asker::new(Manner::First);
-        let at = match at {
-            Some(at) => self.raise(at, new, parent.context, asker).map(|()| at),
-            None => self.take(
-                &parent,
-                child,
-                |own: Entry| if own.is_empty() { new } else { own },
-                asker,
-            ),
-        };
+        let at = self.persist(|held| match at {
+            Some(at) => held.raise(at, new, parent.context, asker).map(|()| at),
+            None => held.take(place, to.key, new, asker),
+        });
         Ok(Some(Inherited {
             from,
             to: Some((at?, old)),
@@ -96,6 +95,8 @@ impl Held<'_> {
 
     pub(crate) fn disinherit(&mut self, inherited: &Inherited) {
         if let Some((at, old)) = inherited.to {
+            // A note that the copy published stays so, and a wait that began from the note is stale.
+            self.catch_up(|pending| old.form().is_note() && pending.at == Some(at));
             self.own.changes.push((at, self.entry(at).restored(old)));
             self.weaken(false);
         }

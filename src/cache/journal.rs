@@ -41,7 +41,9 @@ struct History {
 #[derive(Default)]
 pub(super) struct Journal {
     levels: Vec<Level>,
-    /// What ancestors were before the present attempt at a lock strengthened them.
+    /// The log's length as the present attempt at a lock began, and what the ancestors that it has
+    /// strengthened were.
+    attempted_at: Position,
     trail: Vec<(Position, Entry)>,
     clock: u64,
     /// Entries from here on were born at the present time.
@@ -82,7 +84,8 @@ impl Journal {
 
     /// Begins an attempt at a lock, which needs no level unless it stops short.
     #[inline(always)]
-    pub(super) fn begin_attempt(&mut self) {
+    pub(super) fn begin_attempt(&mut self, len: Position) {
+        self.attempted_at = len;
         self.trail.clear();
     }
 
@@ -91,10 +94,10 @@ impl Journal {
         self.trail.push((at, old));
     }
 
-    /// Makes a level of where the last attempt began, when the log had this length.
+    /// Makes a level of where the last attempt began.
     #[cold]
-    pub(super) fn open_request(&mut self, len: Position) {
-        self.open(len, None);
+    pub(super) fn open_request(&mut self) {
+        self.open(self.attempted_at, None);
         while let Some((at, old)) = self.trail.pop() {
             self.record(at, old);
         }
@@ -289,13 +292,6 @@ impl Journal {
             .flat_map(|(&at, history)| history.items.iter().map(move |item| (item.0, at)));
         self.timeline = items.collect();
         self.tidied = self.timeline.len();
-    }
-
-    /// Gives back its memory, unless it has a level.
-    pub(super) fn shrink(&mut self) {
-        if self.levels.is_empty() {
-            *self = Journal::default();
-        }
     }
 
     #[inline(always)]

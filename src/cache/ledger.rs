@@ -1,10 +1,10 @@
 //! A transaction's log together with everything that is derived from it.
 //!
 //! **Invariant: every change to the log goes through here, so the views agree with it.** Appending
-//! an entry leaves all but the index's filter alone; each view catches up when it is asked.
+//! an entry does the least that it can, and the views catch up when they are asked.
 
-use super::ancestors::Ancestors;
-use super::entry::Entry;
+use super::ancestors::{Ancestors, Place};
+use super::entry::{Entry, Form};
 use super::families::Families;
 use super::index::Index;
 use super::log::{LogWriter, Position, Record};
@@ -16,6 +16,8 @@ use crate::table::{Hashing, Local, SlotId};
 
 pub(super) struct Ledger {
     log: LogWriter,
+    /// Whether anything but the log, the filter and the ancestors may need clearing.
+    is_worked: bool,
     holes: Position,
     /// Every position that has a short part, and perhaps others.
     shorts: Vec<Position>,
@@ -35,15 +37,16 @@ impl std::ops::Deref for Ledger {
 }
 
 impl Ledger {
-    pub(super) fn new() -> Ledger {
+    pub(super) fn new(dynamic: bool) -> Ledger {
         Ledger {
             log: LogWriter::new(),
+            is_worked: false,
             holes: 0,
             shorts: Vec::new(),
             index: Index::default(),
             notes: Notes::default(),
             families: Families::default(),
-            ancestors: Ancestors::default(),
+            ancestors: Ancestors::new(Scope::root(dynamic)),
         }
     }
 
@@ -52,9 +55,13 @@ impl Ledger {
     pub(super) fn append(&mut self, record: Record, local: &mut Local) -> Position {
         if record.entry.is_listed() {
             self.index.admit(record.hash);
+        }
+        if record.entry.form() == Form::Implied {
+            self.is_worked = true;
             self.notes.hear_of_new(record.entry);
         }
         if record.entry.short() != Mode::N {
+            self.is_worked = true;
             self.shorts.push(self.log.len());
         }
         self.log.push(record, local)
@@ -64,13 +71,24 @@ impl Ledger {
     #[inline(always)]
     pub(super) fn set(&mut self, at: Position, new: Entry, hashing: &Hashing) {
         let old = self.log.get(at);
+        if old.is_inner() && !Scope::outlasts(old, new) {
+            self.ancestors.forget();
+        }
+        // No view but the ancestors has looked yet, or would see a difference.
+        if !self.is_worked && new.is_only_long() && old.is_placed_as(new) {
+            return self.log.set(at, new);
+        }
+        self.set_in_views(at, new, hashing);
+    }
+
+    #[inline(never)]
+    fn set_in_views(&mut self, at: Position, new: Entry, hashing: &Hashing) {
+        let old = self.log.get(at);
+        self.is_worked = true;
         match (old.is_listed(), new.is_listed()) {
             (false, true) => self.index.add(&self.log, hashing, at),
             (true, false) => self.index.remove(&self.log, hashing, at),
             _ => {}
-        }
-        if old.is_inner() && !Scope::outlasts(old, new) {
-            self.ancestors.forget();
         }
         if old.short() == Mode::N && new.short() != Mode::N {
             self.shorts.push(at);
@@ -87,6 +105,11 @@ impl Ledger {
         (position < self.log.len() && self.log.get(position).slot() == slot).then_some(position)
     }
 
+    #[inline(always)]
+    pub(super) fn may_list(&self, hash: u32) -> bool {
+        self.index.may_have(hash)
+    }
+
     /// The entry with this parent and key, unless it is one that `inserted` finds.
     #[inline(always)]
     pub(super) fn listed(
@@ -100,24 +123,30 @@ impl Ledger {
     }
 
     #[inline(always)]
-    pub(super) fn recall(&self, id: u64) -> Option<&Scope> {
+    pub(super) fn recall(&self, id: u64) -> Option<Place> {
         self.ancestors.recall(id)
     }
 
-    /// Remembers the scope of an inner entry.
     #[inline(always)]
-    pub(super) fn remember(&mut self, id: u64, scope: Scope) {
-        self.ancestors.remember(id, scope);
+    pub(super) fn keep(&mut self, id: Option<u64>, scope: Scope) -> Place {
+        self.ancestors.keep(id, scope)
+    }
+
+    #[inline(always)]
+    pub(super) fn scope(&self, place: Place) -> &Scope {
+        &self.ancestors[place]
     }
 
     /// The families, brought up to date.
     pub(super) fn families(&mut self) -> (&mut Families, &LogWriter) {
+        self.is_worked = true;
         self.families.catch_up(&self.log);
         (&mut self.families, &self.log)
     }
 
     /// The notes, brought up to date.
     pub(super) fn notes(&mut self) -> &mut Notes {
+        self.is_worked = true;
         self.notes.catch_up(&self.log);
         &mut self.notes
     }
@@ -186,13 +215,21 @@ impl Ledger {
     pub(super) fn close(&mut self) -> Position {
         let len = self.log.len();
         self.log.close();
+        self.index.clear();
+        self.ancestors.forget();
+        if self.is_worked {
+            self.clear_views();
+        }
+        len
+    }
+
+    #[inline(never)]
+    fn clear_views(&mut self) {
+        self.is_worked = false;
         self.holes = 0;
         self.shorts.clear();
-        self.index.clear();
         self.notes.clear();
         self.families.clear();
-        self.ancestors.forget();
-        len
     }
 
     /// Gives back the memory of an empty ledger.

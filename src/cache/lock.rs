@@ -3,21 +3,27 @@
 //! [`Held::lock`] sees to the budget, finds the scope of the parent, and takes the resource there.
 //! The scope is remembered from an earlier lock, or comes of taking each ancestor in the same way.
 //!
-//! Nothing here waits. An attempt stops with what blocks it, and can be repeated: steps that were
-//! taken already change nothing.
+//! Nothing here waits. A step that cannot go on returns `None` and keeps the reason. An attempt can
+//! be repeated, since steps that were taken already change nothing.
+
+use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::Asker;
+use super::ancestors::Place;
 use super::entry::{Entry, Form};
-use super::held::{Held, Located, Pending};
+use super::held::{Blocked, Held, Located, Pending};
 use super::log::{Position, Record};
-use super::scope::{Context, Intentions, Scope};
+use super::scope::{Context, Contexts, Scope};
 use super::shared::Counter;
-use crate::key::Raw;
+use crate::key::{Flat, Raw};
 use crate::mode::Mode;
 use crate::table::{
-    Address, Anchor, Change, Coverer, Covering, Found, Manner, NO_POSITION, Name, Node, Refusal,
-    SlotId,
+    Address, Anchor, Change, Coverer, Covering, Insertion, Manner, NO_POSITION, Name, Node,
+    Refusal, SlotId,
 };
+
+/// The walk to a handle recurses no deeper than this.
+const RECURSION: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -35,125 +41,198 @@ pub(crate) struct Goal<'a> {
     pub kind: Kind,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum Blocked {
-    Refused(Refusal),
-    /// The escalation policy must have its say first.
-    Policy,
-    /// The budget seems to be used up.
-    Budget,
-}
-
-impl From<Refusal> for Blocked {
-    #[inline(always)]
-    fn from(refusal: Refusal) -> Blocked {
-        Blocked::Refused(refusal)
-    }
-}
-
-/// A child of a scope.
-#[derive(Clone, Copy)]
-pub(super) struct Child<'a> {
-    pub key: Raw<'a>,
-    pub hash: u32,
-    /// Its anchor, if it is named by a bound handle, which then keeps its slot.
-    pub anchor: Option<&'a Anchor>,
-}
-
-/// What a request makes of the entry that it finds, which may be empty.
-pub(super) trait Want: Fn(Entry) -> Entry + Copy {}
-
-impl<F: Fn(Entry) -> Entry + Copy> Want for F {}
-
-type Taken = Result<Position, Blocked>;
-
 impl Held<'_> {
-    /// A request's first attempt, which passes nobody. If it fails, the request is in progress.
+    /// A request's first attempt, on a child of a handle or on what is `between` below that. It is
+    /// `lock` for the usual requests, arranged so that one which needs no call pays for none.
     #[inline(always)]
+    pub(crate) fn lock_below_at_once<'k>(
+        &mut self,
+        base: &'k Node,
+        between: Option<u64>,
+        key: impl Into<Raw<'k>> + Copy,
+        mode: Mode,
+    ) -> bool {
+        let request = Entry::request(mode, false);
+        let hashing = self.env.table.hashing();
+        let salt = between.map_or(Some(base.hash), |page| {
+            hashing.quickly(base.hash, page.into())
+        });
+        let hash = salt.and_then(
+            #[inline(always)]
+            |salt| hashing.quickly(salt, key.into()),
+        );
+        let Some(hash) = hash.filter(|_| !self.env.metered || self.has_easy_credit()) else {
+            return self.apart(move |held| {
+                let between = between.map(|page| Flat::Plain(page.into()));
+                held.lock_at_once(
+                    base.address_below(between.as_slice(), key.into()),
+                    mode,
+                    false,
+                )
+            });
+        };
+        let (parent, is_begun) = match self.recall(base, mode, false).filter(|_| between.is_none())
+        {
+            Some(parent) => (parent, false),
+            None if mode == Mode::N => return true,
+            None => {
+                self.env.table.now(self.sight).prefetch(hash);
+                match self.again().reach_at_once(base, between, mode) {
+                    Some(parent) => (parent, true),
+                    None => return false,
+                }
+            }
+        };
+        self.take_new(parent, key.into(), hash, request).is_some()
+            || self.apart(move |held| {
+                let taken = held.at_once(
+                    is_begun,
+                    #[inline(always)]
+                    |held, asker| {
+                        held.take_keyed(
+                            parent,
+                            key.into(),
+                            hash,
+                            Entry::request(mode, false),
+                            asker,
+                        )
+                    },
+                );
+                taken.is_some()
+            })
+    }
+
+    /// `reach` as the start of a first attempt.
+    #[inline(always)]
+    fn reach_at_once(&mut self, base: &Node, between: Option<u64>, mode: Mode) -> Option<Place> {
+        self.at_once(
+            false,
+            #[inline(always)]
+            |held, asker| {
+                let recalled = between.and_then(|_| held.recall(base, mode, false));
+                let mut place =
+                    recalled.or_else(|| held.descend(base, mode.intention(), false, asker))?;
+                if let Some(page) = between {
+                    place = held.intend_number(place, page, mode, asker)?;
+                }
+                // An implied ancestor that had to be published may have used the credit.
+                (!held.env.metered || held.has_easy_credit()).then_some(place)
+            },
+        )
+    }
+
+    /// Any request's first attempt.
+    #[inline(never)]
     pub(crate) fn lock_at_once(&mut self, address: Address<'_>, mode: Mode, short: bool) -> bool {
-        let len = self.own.ledger.len();
-        let locked = self
-            .lock(address, mode, short, false, &mut Asker::new(Manner::Polite))
-            .is_ok();
-        if !locked {
-            self.own.journal.open_request(len);
+        let locked = self.at_once(
+            false,
+            #[inline(always)]
+            |held, asker| held.lock(&address, mode, short, false, asker),
+        );
+        locked.is_some()
+    }
+
+    /// Makes a part of a first attempt, which passes nobody. If it fails, the request is in progress.
+    #[inline(always)]
+    fn at_once<T>(
+        &mut self,
+        is_begun: bool,
+        part: impl FnOnce(&mut Self, &mut Asker<'_, '_>) -> Option<T>,
+    ) -> Option<T> {
+        if !is_begun {
+            self.own.journal.begin_attempt(self.own.ledger.len());
         }
-        locked
+        let done = part(self, &mut Asker::new(Manner::Polite));
+        if done.is_none() {
+            self.own.journal.open_request();
+        }
+        done
+    }
+
+    /// Any other attempt. It passes others and queues as the asker says.
+    #[inline(never)]
+    pub(crate) fn advance(
+        &mut self,
+        goal: Goal<'_>,
+        heard: bool,
+        asker: &mut Asker<'_, '_>,
+    ) -> Result<(), Blocked> {
+        self.own.journal.begin_attempt(self.own.ledger.len());
+        self.persist(|held| match goal.kind {
+            Kind::Escalate => held.escalate(goal.address, goal.mode, asker),
+            kind => held.lock(&goal.address, goal.mode, kind == Kind::Short, heard, asker),
+        })
     }
 
     /// Takes as much of a lock and its intention locks as can be had now. `heard` says that the
     /// escalation policy has had its say.
-    #[inline(always)]
-    pub(super) fn lock(
+    #[inline(never)]
+    fn lock(
         &mut self,
-        address: Address<'_>,
+        &address: &Address<'_>,
         mode: Mode,
         short: bool,
         heard: bool,
         asker: &mut Asker<'_, '_>,
-    ) -> Result<(), Blocked> {
+    ) -> Option<()> {
         if mode == Mode::N {
-            return Ok(());
+            return Some(());
         }
-        self.own.journal.begin_attempt();
-        if self.env.metered {
-            self.again().secure_budget(address, mode, short, heard)?;
+        let request = Entry::request(mode, short);
+        if self.env.metered && !self.has_easy_credit() {
+            self.apart(move |held| held.secure_budget(address, request, heard))?;
         }
         let parent = self.reach(address, mode, short, asker)?;
         if self.env.metered && self.own.credit.spare() == 0 {
             // An implied ancestor that had to be published may have used the credit.
-            self.again().secure_budget(address, mode, short, true)?;
+            self.apart(move |held| held.secure_budget(address, request, true))?;
         }
-        let child = match address.node {
-            // An intention lock on a handle is a use as a parent.
-            Some(node) if Mode::IX.includes(mode) => self.as_parent(node),
-            Some(node) => Child {
-                key: address.key,
-                hash: node.hash,
-                anchor: node.anchor(),
-            },
-            None => self.keyed(&parent, address.key),
-        };
-        self.take(
-            &parent,
-            child,
-            move |old: Entry| old.joined_directly(mode, short),
-            asker,
-        )?;
-        Ok(())
+        // An intention lock on a handle is a use as a parent.
+        let anchor = address.node.and_then(|node| {
+            node.anchor()
+                .or_else(|| Mode::IX.includes(mode).then(|| self.count_use(node))?)
+        });
+        match address.node.zip(anchor) {
+            Some((node, anchor)) => {
+                self.apart(move |held| held.take_bound(parent, node, anchor, request, asker))
+            }
+            None => self.take(parent, address.key, request, asker),
+        }
+        .map(drop)
+    }
+
+    /// Whether there is credit, and no policy that could have a say.
+    #[inline(always)]
+    fn has_easy_credit(&self) -> bool {
+        self.own.credit.spare() > 0
+            && self.own.credit.used() < self.env.file_limit as u64
+            && !self.is_pressed()
+    }
+
+    #[inline(always)]
+    fn is_pressed(&self) -> bool {
+        self.own.credit.used() >= self.env.transaction_limit as u64
+            || (self.env.governed && self.env.budget.is_pressed())
     }
 
     /// Gets credit for the lock, if it will need any, before an intention lock is taken for it:
     /// a transaction that waits for budget must not make files unescalatable.
-    #[inline(never)]
-    fn secure_budget(
-        &mut self,
-        address: Address<'_>,
-        mode: Mode,
-        short: bool,
-        heard: bool,
-    ) -> Result<(), Blocked> {
-        let env = self.env;
-        let mut is_pressed = self.own.credit.used() >= env.transaction_limit as u64
-            || (env.governed && env.budget.is_pressed());
-        let may_fill_file = self.own.credit.used() >= env.file_limit as u64;
-        if self.own.credit.spare() > 0 && !is_pressed && !may_fill_file {
-            return Ok(());
-        }
+    fn secure_budget(&mut self, address: Address<'_>, request: Entry, heard: bool) -> Option<()> {
         let Located {
             above,
             is_parent,
             at,
         } = self.locate(address);
         let old = self.entry_or_empty(at);
-        let new = old.joined_directly(mode, short);
+        let new = old.granted(request);
         if old.is_budgeted()
             || !new.is_asked()
             || above.context.form(old, new.mode()) == Form::Implied
         {
-            return Ok(());
+            return Some(());
         }
-        if may_fill_file && address.depth() > 1 {
+        let limit = self.env.file_limit;
+        let is_file_full = self.own.credit.used() >= limit as u64 && address.depth() > 1 && {
             let family = self
                 .own
                 .ledger
@@ -161,12 +240,12 @@ impl Held<'_> {
                 .0
                 .of(above.at)
                 .filter(|_| is_parent);
-            is_pressed |= family.map_or(0, |family| family.budgeted) >= env.file_limit;
-        }
+            family.map_or(0, |family| family.budgeted) >= limit
+        };
         match () {
-            () if is_pressed && !heard => Err(Blocked::Policy),
-            () if self.purse().borrow(1) => Ok(()),
-            () => Err(Blocked::Budget),
+            () if !heard && (is_file_full || self.is_pressed()) => self.stop(Blocked::Policy),
+            () if self.purse().borrow(1) => Some(()),
+            () => self.stop(Blocked::Budget),
         }
     }
 
@@ -178,226 +257,390 @@ impl Held<'_> {
         mode: Mode,
         short: bool,
         asker: &mut Asker<'_, '_>,
-    ) -> Result<Scope, Blocked> {
-        let needed = Intentions::needed_for(mode, short);
-        let intention = move |old: Entry| old.joined(mode.intention(), short).made_inner();
-        let mut scope = match address.base {
-            Some(base) => match self.recall(base, needed) {
-                Some(scope) => *scope,
-                None => self.again().descend(base, needed, intention, asker)?,
-            },
-            None => Scope::root(self.env.dynamic),
+    ) -> Option<Place> {
+        let depth = || address.base.map_or(0, |base| base.depth);
+        let mut place = match address.base {
+            Some(base) => self
+                .recall(base, mode, short)
+                .or_else(|| self.descend(base, mode.intention(), short, asker))?,
+            None => Place::ROOT,
         };
-        let depth = address.base.map_or(0, |base| base.depth);
-        for (below, key) in address.between().enumerate() {
-            asker.waits_at(depth + below + 1);
-            scope = self.intend(&scope, self.keyed(&scope, key), intention, asker)?;
+        for (turn, key) in address.between().enumerate() {
+            asker.waits_at(|| depth() + turn + 1);
+            place = self.intend_keyed(place, key, Entry::intention(mode, short), asker)?;
         }
-        asker.waits_at(address.depth());
-        Ok(scope)
+        asker.waits_at(|| address.depth());
+        Some(place)
     }
 
+    /// The scope of a handle, if it has the intention locks for a request below it.
     #[inline(always)]
-    fn recall(&self, node: &Node, needed: Intentions) -> Option<&Scope> {
+    fn recall(&self, node: &Node, mode: Mode, short: bool) -> Option<Place> {
         self.own
             .ledger
             .recall(node.id())
-            .filter(|scope| scope.held.include(needed))
+            .filter(|&place| self.scope(place).allows(mode, short))
     }
 
-    /// Takes an intention lock on a handle and its ancestors, down from the lowest that has one.
-    #[inline(never)]
+    /// Takes an intention lock on a handle, after those of its ancestors that lack one.
+    #[inline(always)]
     fn descend(
         &mut self,
-        base: &Node,
-        needed: Intentions,
-        intention: impl Want,
+        node: &Node,
+        mode: Mode,
+        short: bool,
         asker: &mut Asker<'_, '_>,
-    ) -> Result<Scope, Blocked> {
-        let (known, mut missing) = base
-            .address()
-            .ancestors_below(|node| self.recall(node, needed).copied());
-        let mut scope = known.unwrap_or(Scope::root(self.env.dynamic));
-        loop {
-            let node = missing.pop().unwrap_or(base);
-            asker.waits_at(node.depth);
-            let child = self.as_parent(node);
-            scope = self.intend(&scope, child, intention, asker)?;
-            if let Some(anchor) = child.anchor {
-                self.own.ledger.remember(anchor.id, scope);
-            }
-            if std::ptr::eq(node, base) {
-                return Ok(scope);
-            }
+    ) -> Option<Place> {
+        match (short, mode) {
+            (false, Mode::IX) if node.depth <= RECURSION => self.descend_near::<true>(node, asker),
+            (false, _) if node.depth <= RECURSION => self.descend_near::<false>(node, asker),
+            _ => self.descend_far(node, mode, short, asker),
         }
     }
 
-    /// Takes the intention lock on one ancestor.
-    #[inline(always)]
-    fn intend(
+    #[inline(never)]
+    fn descend_near<const WRITES: bool>(
         &mut self,
-        above: &Scope,
-        child: Child<'_>,
-        intention: impl Want,
+        node: &Node,
         asker: &mut Asker<'_, '_>,
-    ) -> Result<Scope, Blocked> {
-        let at = self.take(above, child, intention, asker)?;
-        let dynamic = child
-            .anchor
-            .map_or(above.dynamic, |anchor| anchor.granularity(above.dynamic).0);
-        Ok(above.below(at, self.own.ledger.record(at), dynamic))
+    ) -> Option<Place> {
+        let mode = if WRITES { Mode::IX } else { Mode::IS };
+        let above = match node.parent() {
+            None => Place::ROOT,
+            Some(parent) => self
+                .recall(parent, mode, false)
+                .or_else(|| self.descend_near::<WRITES>(parent, asker))?,
+        };
+        self.intend_handle(above, node, Entry::intention(mode, false), asker)
     }
 
+    #[inline(never)]
+    fn descend_far(
+        &mut self,
+        node: &Node,
+        mode: Mode,
+        short: bool,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Place> {
+        let (known, missing) = node
+            .address_of(Raw::Natural(0))
+            .ancestors_below(|node| self.recall(node, mode, short));
+        let intend =
+            |above, node| self.intend_handle(above, node, Entry::intention(mode, short), asker);
+        missing
+            .into_iter()
+            .rev()
+            .try_fold(known.unwrap_or(Place::ROOT), intend)
+    }
+
+    /// Takes the intention lock on one ancestor, and remembers its scope if it is bound.
     #[inline(always)]
-    pub(super) fn keyed<'k>(&self, parent: &Scope, key: Raw<'k>) -> Child<'k> {
-        Child {
-            key,
-            hash: self.env.table.hashing().of(parent.hash, key),
-            anchor: None,
+    fn intend_handle(
+        &mut self,
+        above: Place,
+        node: &Node,
+        intention: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Place> {
+        asker.waits_at(|| node.depth);
+        let Some(anchor) = node.anchor().or_else(|| self.count_use(node)) else {
+            return self.intend_keyed(above, node.key.raw(), intention, asker);
+        };
+        let at = self.take_bound(above, node, anchor, intention, asker)?;
+        let above = self.scope(above);
+        let scope = above.below(
+            at,
+            self.entry(at),
+            node.hash,
+            anchor.granularity(above.dynamic).0,
+        );
+        Some(self.own.ledger.keep(Some(anchor.id), scope))
+    }
+
+    /// Takes the intention lock on an ancestor that has no bound handle.
+    #[inline(always)]
+    fn intend_keyed(
+        &mut self,
+        above: Place,
+        key: Raw<'_>,
+        intention: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Place> {
+        match key {
+            Raw::Natural(number) if intention.is_only_long() => {
+                self.intend_number(above, number, intention.long(), asker)
+            }
+            _ => self.apart(move |held| {
+                held.take(above, key, intention, asker)
+                    .map(|at| held.pass(above, at))
+            }),
         }
     }
 
-    /// A handle that is used as a parent, which binds it in the end.
-    #[inline(always)]
-    fn as_parent<'n>(&mut self, node: &'n Node) -> Child<'n> {
-        let anchor = node.anchor().or_else(|| {
-            node.is_worth_binding(self.env.table.anchors())
-                .then(|| self.table().bind(node))
-        });
-        Child {
-            key: node.key.raw(),
-            hash: node.hash,
-            anchor,
-        }
+    #[inline(never)]
+    fn intend_number(
+        &mut self,
+        above: Place,
+        number: u64,
+        mode: Mode,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Place> {
+        let at = self.take(
+            above,
+            Raw::Natural(number),
+            Entry::intention(mode, false),
+            asker,
+        )?;
+        Some(self.pass(above, at))
     }
 
-    /// Takes or strengthens the lock on one resource, and returns the position of its entry.
+    /// The scope of an ancestor that has no anchor.
+    #[inline(always)]
+    fn pass(&mut self, above: Place, at: Position) -> Place {
+        let above = self.scope(above);
+        let Record { entry, hash, .. } = self.own.ledger.record(at);
+        let scope = above.below(at, entry, hash, above.dynamic);
+        self.own.ledger.keep(None, scope)
+    }
+
+    /// Counts a use of an unbound handle as a parent, and binds it once that pays.
+    #[inline(always)]
+    fn count_use<'n>(&mut self, node: &'n Node) -> Option<&'n Anchor> {
+        node.is_worth_binding(self.env.table.anchors())
+            .then(|| self.rarely(|held| held.table().bind(node)))
+    }
+
+    /// Takes or strengthens the lock on a child of a scope, and returns the position of its entry.
     #[inline(always)]
     pub(super) fn take(
         &mut self,
-        parent: &Scope,
-        child: Child<'_>,
-        want: impl Want,
+        parent: Place,
+        key: Raw<'_>,
+        request: Entry,
         asker: &mut Asker<'_, '_>,
-    ) -> Taken {
-        let first = want(Entry::EMPTY);
-        if parent.context.hides() {
-            if let Some(at) = self.find(parent, child.key, child.hash) {
-                return self.again().strengthen(at, parent.context, want, asker);
-            }
-            let form = parent.context.form(Entry::EMPTY, first.mode());
-            if form.is_note() {
-                return Ok(self.note(parent, child, first, form));
-            }
+    ) -> Option<Position> {
+        let hashing = self.env.table.hashing();
+        let salt = self.scope(parent).hash;
+        // Apart, so that the usual kind of key is a constant.
+        let Raw::Natural(number) = key else {
+            return self.take_other(parent, &key, hashing.of(salt, key), request, asker);
+        };
+        let hash = hashing.of(salt, Raw::Natural(number));
+        self.take_new(parent, Raw::Natural(number), hash, request)
+            .or_else(|| self.take_other(parent, &key, hash, request, asker))
+    }
+
+    /// Takes a lock on a child that nobody holds, if that needs no call. Otherwise it changes nothing.
+    #[inline(always)]
+    fn take_new(
+        &mut self,
+        parent: Place,
+        key: Raw<'_>,
+        hash: u32,
+        request: Entry,
+    ) -> Option<Position> {
+        let &Scope { slot, context, .. } = self.scope(parent);
+        if !self.own.ledger.has_room() {
+            None
+        } else if !context.hides() {
+            let position = self.own.ledger.len();
+            let slot = self.table().insert_at_home(
+                Name {
+                    parent: slot,
+                    key,
+                    hash,
+                },
+                request.mode(),
+                position,
+            )?;
+            Some(self.log(parent, hash, request.inserted(slot)))
+        } else if context.is_only_covered() && !self.own.ledger.may_list(hash) {
+            let slot = self.own.local.pool.take(Name {
+                parent: SlotId::NONE,
+                key,
+                hash,
+            })?;
+            Some(self.note(parent, hash, request.placed(slot.into_id(), Form::Covered)))
+        } else {
+            None
         }
-        if let Some(anchor) = child.anchor {
-            return match self.own_entry(parent, child, anchor.slot, anchor.origin().position) {
-                Some(at) => self.again().strengthen(at, parent.context, want, asker),
-                None => self.take_bound(parent, child.hash, anchor, first, asker),
-            };
+    }
+
+    #[inline(never)]
+    fn take_other(
+        &mut self,
+        parent: Place,
+        key: &Raw<'_>,
+        hash: u32,
+        request: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Position> {
+        self.take_keyed(parent, *key, hash, request, asker)
+    }
+
+    /// As `take`, whoever holds the child.
+    #[inline(always)]
+    fn take_keyed(
+        &mut self,
+        parent: Place,
+        key: Raw<'_>,
+        hash: u32,
+        request: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Position> {
+        if self.scope(parent).context.hides()
+            && let Break(taken) = self.take_hidden(parent, key, hash, request, asker)
+        {
+            return taken;
         }
         let name = Name {
-            parent: parent.slot,
-            key: child.key,
-            hash: child.hash,
-        };
-        let record = |entry| Record {
-            entry,
-            parent: parent.at,
-            hash: child.hash,
+            parent: self.scope(parent).slot,
+            key,
+            hash,
         };
         let position = self.own.ledger.len();
-        loop {
-            let found = match self.table().insert(name, first.mode(), position) {
-                Ok(slot) if position < NO_POSITION => {
-                    return Ok(self.append(record(first.inserted(slot))));
+        let entry = match self.table().insert(name, request.mode(), position) {
+            Insertion::Inserted(slot) if position < NO_POSITION => request.inserted(slot),
+            Insertion::Inserted(slot) => request.placed(slot, Form::Counted),
+            Insertion::Raced => return self.stop(Blocked::Raced),
+            Insertion::Found(found) => {
+                if let Some(at) =
+                    self.own_entry(parent, || key, hash, found.slot.id(), found.position)
+                {
+                    return self.strengthen(at, parent, request, asker);
                 }
-                Ok(slot) => return Ok(self.append(record(first.placed(slot, Form::Counted)))),
-                Err(found) => found,
-            };
-            if let Some(at) = self.own_entry(parent, child, found.slot.id(), found.position) {
-                return self.again().strengthen(at, parent.context, want, asker);
+                let entry = request.placed(found.slot.id(), Form::Counted);
+                if let Err(refusal) =
+                    self.table()
+                        .join(found, name, Change::mode(Mode::N, request.mode()), asker)
+                {
+                    return self.refused(refusal, None, self.record(parent, hash, entry));
+                }
+                entry
             }
-            let record = record(first.placed(found.slot.id(), Form::Counted));
-            if self.join(found, name, None, record, asker)? {
-                return Ok(self.append(record));
-            }
+        };
+        Some(self.log(parent, hash, entry))
+    }
+
+    /// Takes or strengthens a lock below a cover or a coarse lock, unless it is a first lock that
+    /// belongs in the table. A note past the limit is forgotten, and its implier must then stay.
+    #[inline(always)]
+    fn take_hidden(
+        &mut self,
+        parent: Place,
+        key: Raw<'_>,
+        hash: u32,
+        request: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> ControlFlow<Option<Position>> {
+        if let Some(at) = self.find(parent, key, hash) {
+            return Break(self.strengthen(at, parent, request, asker));
         }
+        let form = self
+            .scope(parent)
+            .context
+            .form(Entry::EMPTY, request.mode());
+        if !form.is_note() {
+            return Continue(());
+        } else if form == Form::Implied
+            && request.is_asked()
+            && self.own.ledger.implied() >= self.env.note_limit
+        {
+            return Break(Some(
+                self.rarely(move |held| held.forget_note(parent, request.mode())),
+            ));
+        }
+        let slot = self.own.local.take(Name {
+            parent: SlotId::NONE,
+            key,
+            hash,
+        });
+        Break(Some(self.note(
+            parent,
+            hash,
+            request.placed(slot.into_id(), form),
+        )))
     }
 
     /// The transaction's entry on a slot that is in the table.
     #[inline(always)]
-    fn own_entry(
+    fn own_entry<'k>(
         &mut self,
-        parent: &Scope,
-        child: Child<'_>,
+        parent: Place,
+        key: impl FnOnce() -> Raw<'k>,
+        hash: u32,
         slot: SlotId,
         position: Position,
     ) -> Option<Position> {
         let ledger = &mut self.own.ledger;
-        ledger
-            .inserted(slot, position)
-            .or_else(|| ledger.listed(self.env.table.hashing(), parent.at, child.key, child.hash))
-    }
-
-    /// Takes a first lock in the table on a slot that others keep. Returns false if that has gone.
-    #[inline(always)]
-    fn join(
-        &mut self,
-        found: Found<'_>,
-        name: Name<'_>,
-        at: Option<Position>,
-        record: Record,
-        asker: &mut Asker<'_, '_>,
-    ) -> Result<bool, Blocked> {
-        match self.table().join(
-            found,
-            name,
-            Change::mode(Mode::N, record.entry.mode()),
-            asker,
-        ) {
-            Ok(()) => Ok(true),
-            Err(None) => Ok(false),
-            Err(Some(refusal)) => Err(self.refused(refusal, at, record)),
+        match ledger.inserted(slot, position) {
+            None if ledger.may_list(hash) => ledger.listed(
+                self.env.table.hashing(),
+                ledger.scope(parent).at,
+                key(),
+                hash,
+            ),
+            inserted => inserted,
         }
     }
 
-    /// Takes a first lock through a bound handle. An intention lock goes under a cover if it may,
-    /// or else into a cell if the resource is hot.
+    /// As `take`, for a bound handle, which needs no look-up. A first intention lock goes under a
+    /// cover if it may, or else into a cell if the resource is hot.
     #[inline(always)]
     fn take_bound(
         &mut self,
-        parent: &Scope,
-        hash: u32,
+        parent: Place,
+        node: &Node,
         anchor: &Anchor,
-        first: Entry,
+        request: Entry,
         asker: &mut Asker<'_, '_>,
-    ) -> Taken {
+    ) -> Option<Position> {
+        let hash = node.hash;
+        if self.scope(parent).context.hides() {
+            let key = node.key.raw();
+            let asker = &mut *asker;
+            if let Break(taken) =
+                self.apart(move |held| held.take_hidden(parent, key, hash, request, asker))
+            {
+                return taken;
+            }
+        }
+        if let Some(at) = self.own_entry(
+            parent,
+            || node.key.raw(),
+            hash,
+            anchor.slot,
+            anchor.origin().position,
+        ) {
+            return self.strengthen(at, parent, request, asker);
+        }
         // SAFETY: the handle keeps it (S2).
         let slot = unsafe { anchor.slot.get() };
-        let change = Change::mode(Mode::N, first.mode());
-        let record = |entry| Record {
-            entry,
-            parent: parent.at,
-            hash,
-        };
-        let counted = record(first.placed(slot.id(), Form::Counted));
-        let is_intention = Mode::IX.includes(change.to);
+        let mode = request.mode();
+        let counted = request.placed(slot.id(), Form::Counted);
         let core = self.cache.core;
-        if is_intention && anchor.granularity(parent.dynamic).1 && self.cover(anchor, change) {
-            return Ok(self.append(record(counted.entry.with_cover(true))));
+        let entry = if !request.is_inner() && !Mode::IX.includes(mode) {
+            self.table()
+                .raise(slot, Change::mode(Mode::N, mode), asker)
+                .map(|()| counted)
+        } else if anchor.granularity(self.scope(parent).dynamic).1
+            && self.cover(anchor, Change::mode(Mode::N, mode))
+        {
+            Ok(counted.with_cover(true))
+        } else {
+            let in_cell = self.table().intend(slot, anchor, core, mode, asker);
+            in_cell.map(|in_cell| {
+                if in_cell {
+                    request.placed(slot.id(), Form::Cell)
+                } else {
+                    counted
+                }
+            })
+        };
+        match entry {
+            Ok(entry) => Some(self.log(parent, hash, entry)),
+            Err(refusal) => self.refused(Some(refusal), None, self.record(parent, hash, counted)),
         }
-        if is_intention && self.table().enter_cell(slot, anchor, core, change) {
-            return Ok(self.append(record(first.placed(slot.id(), Form::Cell))));
-        }
-        let is_crowded = slot.is_crowded();
-        self.table()
-            .raise(slot, change, asker)
-            .map_err(|refusal| self.refused(refusal, None, counted))?;
-        if is_intention {
-            self.table().warm(slot, anchor, core, is_crowded);
-        }
-        Ok(self.append(counted))
     }
 
     /// Makes a change to the lock on a slot that is kept, and covers it, if nobody else holds it.
@@ -417,33 +660,19 @@ impl Held<'_> {
         covering != Covering::Refused
     }
 
-    /// Keeps a first lock private. One past the limit is forgotten, and its implier must then stay.
+    /// Logs a first lock that stays private.
     #[inline(always)]
-    fn note(&mut self, parent: &Scope, child: Child<'_>, first: Entry, form: Form) -> Position {
-        if form == Form::Implied
-            && first.is_asked()
-            && self.own.ledger.implied() >= self.env.note_limit
-        {
-            return self
-                .again()
-                .forget_note(parent.context.implier, first.mode());
-        }
-        self.env.noted.add(parent.hash);
+    fn note(&mut self, parent: Place, hash: u32, note: Entry) -> Position {
+        self.env.noted.add(self.scope(parent).hash);
         self.cache.count(Counter::Noted, 1);
-        let slot = self.own.local.take(Name {
-            parent: SlotId::NONE,
-            key: child.key,
-            hash: child.hash,
-        });
-        self.append(Record {
-            entry: first.placed(slot.into_id(), form),
-            parent: parent.at,
-            hash: child.hash,
-        })
+        self.log(parent, hash, note)
     }
 
-    #[cold]
-    fn forget_note(&mut self, implier: Position, mode: Mode) -> Position {
+    fn forget_note(&mut self, parent: Place, mode: Mode) -> Position {
+        let log = &self.own.ledger;
+        let implier = Contexts::default()
+            .below(log, self.scope(parent).at, |at| log.get(at))
+            .implier;
         let old = self.entry(implier);
         let new = old.made_lossy(mode.intention().escalated());
         if new != old {
@@ -453,147 +682,201 @@ impl Held<'_> {
         implier
     }
 
+    #[inline(always)]
+    fn record(&self, parent: Place, hash: u32, entry: Entry) -> Record {
+        Record {
+            entry,
+            parent: self.scope(parent).at,
+            hash,
+        }
+    }
+
+    #[inline(always)]
+    fn log(&mut self, parent: Place, hash: u32, entry: Entry) -> Position {
+        self.append(self.record(parent, hash, entry))
+    }
+
+    /// Keeps what the entry is to become, if a refusal is the start of a wait. There is none if the
+    /// slot has gone.
+    #[inline(always)]
+    fn refused<T>(
+        &mut self,
+        refusal: Option<Refusal>,
+        at: Option<Position>,
+        record: Record,
+    ) -> Option<T> {
+        if let Some(Refusal::Queued) = refusal {
+            self.own.pending = Some(Pending { at, record });
+        }
+        self.stop(refusal.map_or(Blocked::Raced, Blocked::Refused))
+    }
+
     /// Adds a request to an entry.
     #[inline(never)]
     fn strengthen(
         &mut self,
         at: Position,
-        context: Context,
-        want: impl Want,
+        parent: Place,
+        request: Entry,
         asker: &mut Asker<'_, '_>,
-    ) -> Taken {
+    ) -> Option<Position> {
         let old = self.entry(at);
-        let new = want(old);
+        // Apart, so that the usual entries are known to have one part.
+        match old.is_only_long() && request.is_only_long() {
+            true => self.strengthen_from(
+                at,
+                old.as_only_long(),
+                parent,
+                request.as_only_long(),
+                asker,
+            ),
+            false => self.apart(move |held| held.strengthen_from(at, old, parent, request, asker)),
+        }
+    }
+
+    #[inline(always)]
+    fn strengthen_from(
+        &mut self,
+        at: Position,
+        old: Entry,
+        parent: Place,
+        request: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Position> {
+        let new = old.granted(request);
         if new != old {
             if new.bare() != old.bare() {
                 self.own.journal.record(at, old);
-                self.own.journal.record_in_attempt(at, old);
+                if request.is_inner() {
+                    self.own.journal.record_in_attempt(at, old);
+                }
             }
-            self.raise(at, new, context, asker)?;
+            self.raise_from(at, old, new, self.scope(parent).context, asker)?;
         }
         self.own.copies.detach(at);
-        Ok(at)
+        Some(at)
     }
 
     /// Makes an entry the stronger `new`, in the table if that is where it belongs.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn raise(
         &mut self,
         at: Position,
-        mut new: Entry,
+        new: Entry,
         context: Context,
         asker: &mut Asker<'_, '_>,
-    ) -> Result<(), Blocked> {
-        let Record {
-            entry: old,
-            parent,
-            hash,
-        } = self.own.ledger.record(at);
-        let slot = self.own.ledger.slot(at);
-        let change = Change::mode(old.mode(), new.mode());
-        if old.form().is_note() {
-            let form = context.form(old, change.to);
-            let is_newly_budgeted = new.is_asked() && form != Form::Implied && !old.is_budgeted();
-            if self.env.metered && is_newly_budgeted && !self.purse().borrow(1) {
-                return Err(Blocked::Budget);
-            }
-            match form {
-                Form::Counted => return self.again().publish(at, new, asker),
-                form => new = new.placed(slot.id(), form),
-            }
-        } else if change.from != change.to {
-            if old.form() == Form::Cell {
-                let core = self.cache.core;
-                let anchor = slot.anchor().filter(|_| change.to == Mode::IX);
-                if anchor.is_some_and(|anchor| self.table().enter_cell(slot, anchor, core, change))
-                {
-                    self.set(at, new);
-                    return Ok(());
-                }
-                self.again().leave_cell(at);
-                new = new.placed(slot.id(), Form::Counted);
-            }
-            let raised = self.table().raise(slot, change, asker);
-            raised.map_err(|refusal| {
-                self.refused(
-                    refusal,
-                    Some(at),
-                    Record {
-                        entry: new,
-                        parent,
-                        hash,
-                    },
-                )
-            })?;
-        }
-        self.set(at, new);
-        Ok(())
+    ) -> Option<()> {
+        self.raise_from(at, self.entry(at), new, context, asker)
     }
 
-    /// Moves a lock from its cell into the counters.
-    #[cold]
-    fn leave_cell(&mut self, at: Position) {
-        let entry = self.entry(at);
+    #[inline(always)]
+    fn raise_from(
+        &mut self,
+        at: Position,
+        old: Entry,
+        new: Entry,
+        context: Context,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<()> {
+        let change = Change::mode(old.mode(), new.mode());
         let slot = self.own.ledger.slot(at);
         let core = self.cache.core;
-        self.table()
-            .force(slot, Change::mode(Mode::N, entry.mode()));
-        self.set(at, entry.placed(slot.id(), Form::Counted));
-        self.table()
-            .lower_cell(slot, core, Change::mode(entry.mode(), Mode::N));
+        match old.form() {
+            Form::Covered | Form::Implied => return self.raise_note(at, new, context, asker),
+            _ if change.from == change.to => {}
+            Form::Cell if change.to == Mode::IX && self.table().strengthen_cell(slot, core) => {}
+            Form::Cell => {
+                return self.rarely(move |held| held.raise_from_cell(at, new, context, asker));
+            }
+            Form::Counted => {
+                if let Err(refusal) = self.table().raise(slot, change, asker) {
+                    return self.refused(
+                        Some(refusal),
+                        Some(at),
+                        Record {
+                            entry: new,
+                            ..self.own.ledger.record(at)
+                        },
+                    );
+                }
+            }
+        }
+        self.set(at, new);
+        Some(())
     }
 
-    /// Turns a note into the lock `new` in the table.
+    /// Moves a lock from its cell into the counters, and raises it there.
+    #[inline(never)]
+    fn raise_from_cell(
+        &mut self,
+        at: Position,
+        new: Entry,
+        context: Context,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<()> {
+        let old = self.entry(at);
+        let slot = self.own.ledger.slot(at);
+        let core = self.cache.core;
+        self.table().force(slot, Change::mode(Mode::N, old.mode()));
+        self.set(at, old.placed(slot.id(), Form::Counted));
+        self.table()
+            .lower_cell(slot, core, Change::mode(old.mode(), Mode::N));
+        self.raise(at, new.placed(slot.id(), Form::Counted), context, asker)
+    }
+
+    #[inline(never)]
+    fn raise_note(
+        &mut self,
+        at: Position,
+        new: Entry,
+        context: Context,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<()> {
+        let old = self.entry(at);
+        let form = context.form(old, new.mode());
+        let is_newly_budgeted = new.is_asked() && form != Form::Implied && !old.is_budgeted();
+        if self.env.metered && is_newly_budgeted && !self.purse().borrow(1) {
+            return self.stop(Blocked::Budget);
+        } else if form == Form::Counted {
+            return self.publish(at, new, asker);
+        }
+        self.set(at, new.placed(old.slot(), form));
+        Some(())
+    }
+
+    /// Turns a note into the lock `new` in the table. It tries again after a lost race.
     #[inline(never)]
     pub(super) fn publish(
         &mut self,
         at: Position,
         new: Entry,
         asker: &mut Asker<'_, '_>,
-    ) -> Result<(), Blocked> {
+    ) -> Option<()> {
         let mut buffer = Vec::new();
         let name = self.name_of(at, &mut buffer);
         let note = self.own.ledger.record(at);
-        let record = |slot| Record {
+        let placed = |slot| Record {
             entry: new.placed(slot, Form::Counted),
             ..note
         };
-        let slot = loop {
-            match self.table().insert(name, new.mode(), NO_POSITION) {
-                Ok(slot) => break slot,
-                Err(found)
-                    if self.join(found, name, Some(at), record(found.slot.id()), asker)? =>
-                {
-                    break found.slot.id();
-                }
-                Err(_) => {}
-            }
-        };
-        self.set(at, record(slot).entry);
+        let published =
+            self.persist(
+                |held| match held.table().insert(name, new.mode(), NO_POSITION) {
+                    Insertion::Inserted(slot) => Some(slot),
+                    Insertion::Found(found) => match held.table().join(
+                        found,
+                        name,
+                        Change::mode(Mode::N, new.mode()),
+                        asker,
+                    ) {
+                        Ok(()) => Some(found.slot.id()),
+                        Err(refusal) => held.refused(refusal, Some(at), placed(found.slot.id())),
+                    },
+                    Insertion::Raced => held.stop(Blocked::Raced),
+                },
+            );
+        self.set(at, placed(published.ok()?).entry);
         self.recycle_note(note.entry);
-        Ok(())
-    }
-
-    /// Keeps what the entry is to become, if the refusal is the start of a wait.
-    #[inline(always)]
-    fn refused(&mut self, refusal: Refusal, at: Option<Position>, record: Record) -> Blocked {
-        if let Refusal::Queued = refusal {
-            self.own.pending = Some(Pending { at, record });
-        }
-        refusal.into()
-    }
-
-    /// Any attempt but the first. It passes others and queues as the asker says.
-    #[inline(never)]
-    pub(crate) fn advance(
-        &mut self,
-        goal: Goal<'_>,
-        heard: bool,
-        asker: &mut Asker<'_, '_>,
-    ) -> Result<(), Blocked> {
-        match goal.kind {
-            Kind::Escalate => self.escalate(goal.address, goal.mode, asker),
-            kind => self.lock(goal.address, goal.mode, kind == Kind::Short, heard, asker),
-        }
+        Some(())
     }
 }

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use super::entry::Entry;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Block, Guard, Padded, SMALL, label};
-use crate::table::{Local, Slot};
+use crate::sync::{AtomicU64, Block, Guard, Padded, SMALL, label, rarely};
+use crate::table::{Local, NO_POSITION, Slot};
 
 /// An entry's place in its log.
 pub(crate) type Position = u32;
@@ -138,6 +138,12 @@ impl LogWriter {
         self.capacity
     }
 
+    /// Whether an entry can be appended at a position that a slot can record, without growing.
+    #[inline(always)]
+    pub(super) fn has_room(&self) -> bool {
+        self.len < self.capacity && self.len < NO_POSITION
+    }
+
     #[inline(always)]
     fn words(&self, at: Position) -> [&AtomicU64; 2] {
         assert!(at < self.capacity);
@@ -156,6 +162,21 @@ impl LogWriter {
         // Relaxed: as in `get`.
         let [entry, rest] = self.words(at);
         Record::unpack(entry.load(Relaxed), rest.load(Relaxed))
+    }
+
+    /// Some records, last first.
+    #[inline(always)]
+    pub(super) fn backwards(
+        &self,
+        range: std::ops::Range<Position>,
+    ) -> impl Iterator<Item = Record> {
+        // Relaxed: as in `get`.
+        let (records, _) =
+            self.buffer[2 + 2 * range.start as usize..2 + 2 * range.end as usize].as_chunks();
+        records
+            .iter()
+            .rev()
+            .map(|[entry, rest]| Record::unpack(entry.load(Relaxed), rest.load(Relaxed)))
     }
 
     /// The slot of the entry at a position, until that lock is released or moved.
@@ -193,7 +214,12 @@ impl LogWriter {
     pub(super) fn push(&mut self, record: Record, local: &mut Local) -> Position {
         let at = self.len;
         if at >= self.capacity {
-            self.grow(local);
+            return rarely(move || {
+                self.grow(local);
+                self.write(at, record);
+                self.set_len(at + 1);
+                at
+            });
         }
         self.write(at, record);
         self.set_len(at + 1);

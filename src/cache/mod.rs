@@ -44,9 +44,9 @@ use std::sync::Arc;
 
 pub(crate) use budget::Budget;
 pub(crate) use escalate::{Holding, Which};
-pub(crate) use held::Held;
+pub(crate) use held::{Blocked, Held};
 pub(crate) use journal::Mark;
-pub(crate) use lock::{Blocked, Goal, Kind};
+pub(crate) use lock::{Goal, Kind};
 pub(crate) use log::{ROOT, Record};
 pub(crate) use owner::{Cache, Owner};
 pub(crate) use registry::Registry;
@@ -90,7 +90,12 @@ pub(crate) struct Noted(Box<[AtomicBool; Noted::FLAGS]>);
 
 impl Default for Noted {
     fn default() -> Noted {
-        Noted(Box::new(std::array::from_fn(|_| AtomicBool::new(false))))
+        let flags: Box<[_]> = (0..Noted::FLAGS).map(|_| AtomicBool::new(false)).collect();
+        Noted(
+            flags
+                .try_into()
+                .unwrap_or_else(|_| unreachable!("it has that length")),
+        )
     }
 }
 

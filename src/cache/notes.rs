@@ -67,7 +67,7 @@ impl Notes {
         if old.is_cover() && !new.is_cover() {
             self.covers.remove(&old.slot());
         }
-        let is_moved = new.place() != old.place() || new.mode().writes() != old.mode().writes();
+        let is_moved = !new.is_placed_as(old) || new.mode().writes() != old.mode().writes();
         if is_moved && (new.form().is_note() || new.is_cover()) {
             self.strayed.push(at);
         }
@@ -92,11 +92,11 @@ impl Notes {
             if entry.is_cover() {
                 self.covers.insert(entry.slot(), at);
             } else if entry.form().is_note() {
-                let context = contexts.of(log, at, |at| log.get(at));
+                let hiders = contexts.below(log, log.record(at).parent, |at| log.get(at));
                 let file = match entry.form() {
-                    Form::Covered => (context.coverer, Need::Cover),
-                    _ if entry.mode().writes() => (context.implier, Need::Writing),
-                    _ => (context.implier, Need::Reading),
+                    Form::Covered => (hiders.coverer, Need::Cover),
+                    _ if entry.mode().writes() => (hiders.implier, Need::Writing),
+                    _ => (hiders.implier, Need::Reading),
                 };
                 self.files.entry(file).or_default().push(at);
                 self.size += 1;

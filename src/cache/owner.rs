@@ -7,7 +7,7 @@ use super::held::{Held, Private};
 use super::shared::Shared;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{Glance, Latch, LatchGuard, Padded, SMALL, Sight, label};
-use crate::table::{Errands, Local};
+use crate::table::Local;
 
 /// Transaction ids are leased in ranges of this size, so that `begin` writes no shared line.
 const IDS: u64 = if SMALL { 4 } else { 1 << 16 };
@@ -54,7 +54,7 @@ fn hold<R>(
     };
     let result = work(&mut held);
     if env.metered {
-        held.purse().return_surplus();
+        held.apart(|held| held.purse().return_surplus());
     }
     result
 }
@@ -86,7 +86,7 @@ pub(crate) struct Owner {
 
 impl Owner {
     pub(crate) fn new(env: &Env, core: usize) -> Owner {
-        let private = Private::new();
+        let private = Private::new(env.dynamic);
         let log = private.ledger.readers();
         let cache = env.registry.add(core, |number| Cache {
             shared: Shared::new(number, core, log),
@@ -123,12 +123,21 @@ impl Owner {
     #[inline(always)]
     pub(crate) fn enter<R>(&mut self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         // SAFETY: this is the cache's only `Owner` (C1), and it is borrowed until the guard drops.
-        let mut private = unsafe { self.cache.private.own() };
-        let result = hold(env, &self.cache, &mut private, work);
-        if private.local.has_errands() {
-            leave(env, private);
-        }
-        result
+        let private = unsafe { self.cache.private.own() };
+        run(env, &self.cache, private, work)
+    }
+
+    /// As `enter`, but only if that takes no mutex. The code is then free of the mutex's state.
+    #[inline(always)]
+    pub(crate) fn try_enter<R>(
+        &mut self,
+        env: &Env,
+        work: impl FnOnce(&mut Held<'_>) -> R,
+    ) -> Option<R> {
+        let cache = &*self.cache;
+        // SAFETY: as in `enter`.
+        let private = unsafe { cache.private.try_own() }?;
+        Some(run(env, cache, private, work))
     }
 
     /// Runs `work`, which changes no lock, through a shared reference.
@@ -140,14 +149,33 @@ impl Owner {
 
     /// Gives up everything that the idle cache keeps, for good.
     pub(crate) fn dismantle(&mut self, env: &Env) {
-        self.enter(env, |held| held.trim());
+        let local = self.enter(env, |held| held.dismantle());
+        env.table.dismiss(local);
         env.registry.remove(&self.cache);
     }
 }
 
-#[cold]
-fn leave(env: &Env, mut private: LatchGuard<'_, Private>) {
-    let errands: Errands = env.table.errands(&mut private.local);
+#[inline(always)]
+fn run<R>(
+    env: &Env,
+    cache: &Cache,
+    mut private: LatchGuard<'_, Private>,
+    work: impl FnOnce(&mut Held<'_>) -> R,
+) -> R {
+    let result = hold(env, cache, &mut private, work);
+    let has_errands = private.local.has_errands();
     drop(private);
+    if has_errands {
+        run_errands(env, cache);
+    }
+    result
+}
+
+/// Only the owner calls this, after it has left the latch.
+#[cold]
+#[inline(never)]
+fn run_errands(env: &Env, cache: &Cache) {
+    // SAFETY: the caller is the cache's only `Owner` (C1), and its guard was dropped.
+    let errands = env.table.errands(&mut unsafe { cache.private.own() }.local);
     env.table.run(errands);
 }

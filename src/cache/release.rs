@@ -2,17 +2,22 @@
 
 use super::copies::Copies;
 use super::entry::{Entry, Form};
-use super::held::Held;
-use super::journal::Mark;
+use std::sync::Arc;
+
+use super::Cache;
+use super::held::{Held, Private};
+use super::journal::{Journal, Mark};
 use super::log::{Position, Record};
 use super::thrift::Stock;
 use crate::error::Misuse;
 use crate::mode::Mode;
 use crate::sync::SMALL;
-use crate::table::{Address, Change};
+use crate::table::{Access, Address, Change, Local, Now};
 
-/// A release starts fetching the bucket of the one that is this many further on.
-const AHEAD: Position = if SMALL { 2 } else { 12 };
+/// Locks are released in groups of this size, each while the next one's buckets are fetched.
+const AHEAD: Position = 8;
+/// The buckets of fewer locks than this are still in the processor's cache.
+const FAR: Position = 64;
 /// So much stale bookkeeping is never worth tidying.
 const CLUTTER: usize = if SMALL { 3 } else { 32 };
 
@@ -41,13 +46,22 @@ impl Held<'_> {
         }
         self.own.local.pool.sound();
         let len = self.own.ledger.close();
-        for at in (0..len).rev() {
-            if at >= AHEAD {
-                self.env
-                    .table
-                    .prefetch(self.own.ledger.record(at - AHEAD).hash, self.sight);
+        let Private { ledger, local, .. } = &mut *self.own;
+        let mut table = self.env.table.access(local, self.sight);
+        let now = self.env.table.now(self.sight);
+        let core = self.cache.core;
+        let mut left = len;
+        while left > 0 {
+            let start = if left > FAR { left - AHEAD } else { 0 };
+            if left > FAR {
+                ledger
+                    .backwards(start - AHEAD..start)
+                    .for_each(|later| now.prefetch(later.hash));
             }
-            self.let_go(self.own.ledger.record(at));
+            for record in ledger.backwards(start..left) {
+                let_go(&mut table, now, core, record);
+            }
+            left = start;
         }
         self.own.journal.clear();
         self.own.copies.clear();
@@ -58,31 +72,12 @@ impl Held<'_> {
         self.cache.end();
     }
 
-    /// Releases the lock of an entry that is no longer in the log.
-    #[inline(always)]
-    fn let_go(&mut self, Record { entry, hash, .. }: Record) {
-        // SAFETY: the entry keeps its slot (C2) until this release. That of a hole is not used.
-        let slot = unsafe { entry.slot().get() };
-        let core = self.cache.core;
-        if entry.is_plain() {
-            return self.table().release_inserted(slot, hash, entry.long());
-        }
-        match entry.form() {
-            Form::Covered | Form::Implied => self.recycle_note(entry),
-            Form::Cell => self
-                .table()
-                .lower_cell(slot, core, Change::mode(entry.mode(), Mode::N)),
-            Form::Counted if entry.is_cover() => self.table().release_cover(slot, entry.mode()),
-            Form::Counted if entry.is_listed() => self.table().release(slot, entry.mode()),
-            Form::Counted if entry.is_empty() => {}
-            Form::Counted => self.table().release_inserted(slot, hash, entry.mode()),
-        }
-    }
-
     /// Gives the table back the difference between two entries, after the log has the new one.
     pub(super) fn give_back(&mut self, old: Record, new: Entry) {
         if new.is_empty() || (new.form().is_note() && !old.entry.form().is_note()) {
-            return self.let_go(old);
+            let core = self.cache.core;
+            let now = self.env.table.now(self.sight);
+            return let_go(&mut self.table(), now, core, old);
         }
         let change = Change::mode(old.entry.mode(), new.mode());
         // SAFETY: the new entry keeps it (C2), if it is used.
@@ -96,10 +91,9 @@ impl Held<'_> {
     }
 
     /// Gives up the slot of a note that is no longer in the log.
-    #[inline(always)]
     pub(super) fn recycle_note(&mut self, note: Entry) {
         // SAFETY: the note owned its slot (C2), and nothing else refers to it now.
-        self.own.local.recycle(unsafe { note.slot().into_owned() });
+        self.table().recycle(unsafe { note.slot().into_owned() });
     }
 
     pub(crate) fn lower(&mut self, address: Address<'_>, lowering: Lowering) -> Result<(), Stuck> {
@@ -174,8 +168,8 @@ impl Held<'_> {
     }
 
     pub(crate) fn begin_request(&mut self) {
-        self.own.journal.begin_attempt();
-        self.own.journal.open_request(self.own.ledger.len());
+        self.own.journal.begin_attempt(self.own.ledger.len());
+        self.own.journal.open_request();
     }
 
     pub(crate) fn commit_request(&mut self) {
@@ -254,25 +248,41 @@ impl Held<'_> {
         if self.own.thrift.gives_back(self.cache.turn(), stock, || {
             self.own.local.pool.take_unused()
         }) {
-            self.shrink(stock.is_burst());
+            self.own.ledger.shrink(&mut self.own.local);
+            self.own.copies = Copies::default();
+            self.own.changes = Vec::new();
+            self.own.journal = Journal::default();
+            self.own.local.give_back(stock.is_burst());
         } else if self.env.table.reclaimer().is_overdue() {
             self.own.local.urge();
         }
     }
 
-    fn shrink(&mut self, urgent: bool) {
-        self.own.ledger.shrink(&mut self.own.local);
-        self.own.copies = Copies::default();
-        self.own.changes = Vec::new();
-        self.own.journal.shrink();
-        self.own.local.give_back(urgent);
+    /// Gives up what an idle cache keeps, for the table to dismiss.
+    pub(super) fn dismantle(&mut self) -> Local {
+        self.return_all_credit();
+        std::mem::take(&mut self.own.local)
     }
+}
 
-    /// Gives up what the cache keeps between transactions, if it holds nothing.
-    pub(crate) fn trim(&mut self) {
-        if self.own.ledger.len() == 0 && self.own.pending.is_none() {
-            self.return_all_credit();
-            self.shrink(false);
-        }
+/// Releases the lock of an entry that is no longer in the log.
+#[inline(always)]
+fn let_go(
+    table: &mut Access<'_, '_, Arc<Cache>>,
+    now: Now<'_>,
+    core: usize,
+    Record { entry, hash, .. }: Record,
+) {
+    // SAFETY: the entry keeps its slot (C2) until this release. That of a hole is not used.
+    let slot = unsafe { entry.slot().get() };
+    if !entry.is_listed() && (entry.is_empty() || table.take_back(slot, hash, now)) {
+        return;
+    }
+    match entry.form() {
+        // SAFETY: the note owned its slot (C2), and nothing else refers to it now.
+        Form::Covered | Form::Implied => table.recycle(unsafe { slot.id().into_owned() }),
+        Form::Cell => table.lower_cell(slot, core, Change::mode(entry.mode(), Mode::N)),
+        Form::Counted if entry.is_cover() => table.release_cover(slot, entry.mode()),
+        Form::Counted => table.release(slot, entry.mode()),
     }
 }

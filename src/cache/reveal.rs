@@ -104,7 +104,11 @@ impl Held<'_> {
             let entry = after(at);
             entry.is_asked()
                 && entry.form() == Form::Implied
-                && contexts.of(log, at, after).form(entry, entry.mode()) != Form::Implied
+                && contexts
+                    .below(log, log.record(at).parent, after)
+                    .context
+                    .form(entry, entry.mode())
+                    != Form::Implied
         };
         let needed = exposed.iter().filter(&mut is_published).count();
         let freed = changes
@@ -139,14 +143,21 @@ impl Held<'_> {
             if old.is_empty() {
                 continue;
             }
-            match contexts.of(log, at, |at| log.get(at)).form(old, old.mode()) {
+            match contexts
+                .below(log, log.record(at).parent, |at| log.get(at))
+                .context
+                .form(old, old.mode())
+            {
                 form if form == old.form() => self.own.ledger.refile(at),
                 Form::Counted => {
                     if let Some(&later) = notes.get(turn + AHEAD) {
-                        self.env.table.prefetch(log.record(later).hash, self.sight);
+                        self.env
+                            .table
+                            .now(self.sight)
+                            .prefetch(log.record(later).hash);
                     }
                     let published = self.publish(at, old, &mut Asker::new(Manner::Forced));
-                    debug_assert!(published.is_ok());
+                    debug_assert!(published.is_some());
                     if cover_children && old.is_inner() {
                         self.cover_in_turn(at);
                     }

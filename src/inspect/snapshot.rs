@@ -1,5 +1,6 @@
 //! Who holds and who waits.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::cache::{Cache, Env, ROOT, Waiter};
@@ -9,7 +10,7 @@ use crate::mode::Mode;
 use crate::path::{Path, Segment};
 use crate::resource::{Lockable, Resource};
 use crate::sync::Map;
-use crate::table::{Identity, Outcome, Room, Spot};
+use crate::table::{Identity, Node, Outcome, Room, Spot};
 
 /// The locks and waits of a manager. See [`LockManager::snapshot`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -156,23 +157,33 @@ impl LockManager {
     /// The keys of the children on which any transaction has a lock or a note, in order.
     pub(crate) fn locked_children(&self, parent: &Resource) -> Vec<Segment> {
         let env = &self.core().env;
-        let path = parent.0.address().keys();
+        let mut path: Vec<_> = parent.0.upwards().collect();
+        path.reverse();
         let mut keys = Vec::new();
         let mut buffer = Vec::new();
         for cache in env.registry.holding() {
-            // The positions of as much of the path as has been met, after that of the roots' parent.
-            let mut met = vec![ROOT];
-            let (_, children) = cache.read(env.table.reclaimer(), |at, record, slot| {
-                // A log that changes shape is read again from its start.
-                met.retain(|&earlier| earlier == ROOT || earlier < at);
-                (met.last() == Some(&record.parent)).then_some(())?;
-                let Some(&key) = path.get(met.len() - 1) else {
-                    return Some(Segment::new(slot.key(&mut buffer)));
-                };
-                met.extend(slot.has_key(key).then_some(at));
-                None
+            // Entries may change as they are read, so these are only the positions worth keeping.
+            let mut parents = BTreeSet::from([ROOT]);
+            let (_, records) = cache.read(env.table.reclaimer(), |at, record, slot| {
+                let is_on_path = path.iter().any(|node| node.hash == record.hash);
+                parents.contains(&record.parent).then_some(())?;
+                parents.extend(is_on_path.then_some(at));
+                (is_on_path || record.parent != ROOT)
+                    .then(|| (at, record.parent, OwnedKey::new(slot.key(&mut buffer))))
             });
-            keys.extend(children);
+            let child = |above, node: &&Node| {
+                records
+                    .iter()
+                    .find(|record| record.1 == above && record.2 == node.key)
+                    .map(|record| record.0)
+            };
+            let found = path.iter().try_fold(ROOT, child);
+            keys.extend(
+                records
+                    .iter()
+                    .filter(|record| Some(record.1) == found)
+                    .map(|record| Segment::new(record.2.raw())),
+            );
         }
         keys.sort_unstable();
         keys.dedup();

@@ -143,8 +143,8 @@ keys!(n => match (u64::try_from(*n), i64::try_from(*n)) {
     (_, Ok(negative)) => Repr::Negative(negative as u64),
     _ => Repr::Wide(*n < 0, n.to_be_bytes()),
 }; i128);
-keys!(text => Repr::Bytes(text.as_bytes()); str, String, Box<str>, Arc<str>);
-keys!(bytes => Repr::Bytes(bytes); [u8], Vec<u8>, Box<[u8]>, Arc<[u8]>);
+keys!(text => Repr::Bytes(text.as_bytes()); str, String, Arc<str>);
+keys!(bytes => Repr::Bytes(bytes); [u8], Vec<u8>, Box<[u8]>);
 keys!(key => key.0; Key<'_>);
 
 impl<const N: usize> AsKey for [u8; N] {

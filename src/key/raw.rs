@@ -25,6 +25,20 @@ pub(crate) enum Raw<'a> {
     Encoded(&'a [u8]),
 }
 
+impl From<u64> for Raw<'_> {
+    #[inline(always)]
+    fn from(number: u64) -> Self {
+        Raw::Natural(number)
+    }
+}
+
+impl<'a> From<&'a [u8]> for Raw<'a> {
+    #[inline(always)]
+    fn from(bytes: &'a [u8]) -> Self {
+        Raw::Bytes(bytes)
+    }
+}
+
 impl Raw<'_> {
     #[inline]
     pub(crate) fn is_too_long(self) -> bool {

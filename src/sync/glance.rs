@@ -14,7 +14,7 @@ use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, fence};
 
-use super::{Padded, asymmetric_fences, heavy_fence, light_fence, pause};
+use super::{asymmetric_fences, heavy_fence, light_fence, pause};
 
 /// The counter of a presence that no thread has.
 const FREE: u64 = 0;
@@ -23,8 +23,11 @@ const BATCH_BYTES: usize = 64 * 1024;
 /// Rounds of [`pause`] for which a collector watches a glance before it leaves the garbage for later.
 const PATIENCE: u32 = 8;
 
+#[repr(align(128))]
 struct Presence {
-    counter: Padded<AtomicU64>,
+    counter: AtomicU64,
+    /// What a glance within another advances instead. Nobody reads it.
+    inner: AtomicU64,
     next: AtomicPtr<Presence>,
 }
 
@@ -47,7 +50,8 @@ fn claim() -> &'static Presence {
     };
     presences().find(take).unwrap_or_else(|| {
         let presence = Box::leak(Box::new(Presence {
-            counter: Padded(AtomicU64::new(2)),
+            counter: AtomicU64::new(2),
+            inner: AtomicU64::new(0),
             next: AtomicPtr::default(),
         }));
         // SeqCst pairs with the collector's fence: one that misses the presence came before its glances.
@@ -72,67 +76,68 @@ impl Drop for Claimed {
 
 thread_local! {
     static CLAIMED: Claimed = Claimed(claim());
-    /// The claimed presence's counter, if a light fence will do.
-    static LIGHT: Cell<Option<&'static AtomicU64>> = const { Cell::new(None) };
+    /// The claimed presence, if a light fence will do.
+    static LIGHT: Cell<Option<&'static Presence>> = const { Cell::new(None) };
 }
 
 /// While it lives, nothing that is retired after it began is dropped. Glances nest.
 pub(crate) struct Glance {
     counter: &'static AtomicU64,
-    /// What the counter becomes at the end.
-    after: u64,
     _one_thread: PhantomData<*const ()>,
 }
 
 impl Glance {
     #[inline(always)]
     pub(crate) fn new() -> Glance {
-        let (counter, after) = match LIGHT.get() {
-            Some(counter) => (counter, step_in(counter)),
-            None => step_in_slowly(),
-        };
+        let counter = LIGHT.get().map_or_else(step_in_slowly, Presence::step_in);
         light_fence();
         Glance {
             counter,
-            after,
             _one_thread: PhantomData,
         }
     }
 }
 
-/// Makes a thread's counter odd, and returns the value that ends this glance and no outer one.
-#[inline(always)]
-fn step_in(counter: &AtomicU64) -> u64 {
-    // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
-    let before = counter.load(Relaxed);
-    counter.store(before | 1, Release);
-    (before | 1) + (!before & 1)
+impl Presence {
+    /// Makes the counter odd, and returns what to advance in order to end this glance and no outer one.
+    #[inline(always)]
+    fn step_in(&self) -> &AtomicU64 {
+        // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
+        let before = self.counter.load(Relaxed);
+        self.counter.store(before | 1, Release);
+        if before & 1 == 0 {
+            &self.counter
+        } else {
+            &self.inner
+        }
+    }
 }
 
 #[cold]
-fn step_in_slowly() -> (&'static AtomicU64, u64) {
-    let entered = match CLAIMED.try_with(|claimed| &*claimed.0.counter) {
-        Ok(counter) => {
-            LIGHT.set(asymmetric_fences().then_some(counter));
-            (counter, step_in(counter))
+fn step_in_slowly() -> &'static AtomicU64 {
+    let counter = match CLAIMED.try_with(|claimed| claimed.0) {
+        Ok(presence) => {
+            LIGHT.set(asymmetric_fences().then_some(presence));
+            presence.step_in()
         }
-        // The thread is exiting, and borrows a presence for this one glance.
+        // The thread is exiting, and borrows a presence that the end of this glance makes free.
         Err(_) => {
-            let counter = &*claim().counter;
-            step_in(counter);
-            (counter, FREE)
+            let counter = &claim().counter;
+            counter.store(FREE.wrapping_sub(1), Release);
+            counter
         }
     };
-    // Pairs with the fence in `Limbo::take_unseen`.
+    // Pairs with the fence in `glances_in_progress`.
     fence(SeqCst);
-    entered
+    counter
 }
 
 impl Drop for Glance {
     #[inline(always)]
     fn drop(&mut self) {
         // Release pairs with the Acquire in `Watch::has_ended`, for what the glance read.
-        self.counter.store(self.after, Release);
+        self.counter
+            .store(self.counter.load(Relaxed).wrapping_add(1), Release);
     }
 }
 

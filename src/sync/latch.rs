@@ -59,6 +59,18 @@ impl<T> Latch<T> {
         LatchGuard { latch: self, mutex }
     }
 
+    /// As [`own`](Self::own), if the latch is biased.
+    ///
+    /// # Safety
+    /// As for `own`.
+    #[inline(always)]
+    pub(crate) unsafe fn try_own(&self) -> Option<LatchGuard<'_, T>> {
+        self.enter_by_bias().then(|| LatchGuard {
+            latch: self,
+            mutex: None,
+        })
+    }
+
     #[inline(always)]
     fn enter_by_bias(&self) -> bool {
         // The light fence pairs with the heavy one in `visit`. If it comes first, the visitor sees
@@ -137,7 +149,7 @@ impl<T> DerefMut for LatchGuard<'_, T> {
 }
 
 impl<T> Drop for LatchGuard<'_, T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.mutex.is_none() {
             // Release pairs with the Acquire in `visit`.

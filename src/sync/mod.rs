@@ -77,6 +77,28 @@ pub(crate) fn fetched_for_writing<T>(line: &T) -> &T {
     line
 }
 
+/// Runs `work` in a function of its own. What it captures by `move` is copied only if it runs, so the
+/// caller's values can stay in registers, where a plain call would keep them all in memory.
+#[inline(always)]
+pub(crate) fn apart<R>(work: impl FnOnce() -> R) -> R {
+    #[inline(never)]
+    fn call<R>(work: impl FnOnce() -> R) -> (R,) {
+        (work(),)
+    }
+    call(work).0
+}
+
+/// As [`apart`], for work that is seldom done.
+#[inline(always)]
+pub(crate) fn rarely<R>(work: impl FnOnce() -> R) -> R {
+    #[cold]
+    #[inline(never)]
+    fn call<R>(work: impl FnOnce() -> R) -> (R,) {
+        (work(),)
+    }
+    call(work).0
+}
+
 /// Lets a little time pass after a lost race, more with each round. It waits for nobody.
 pub(crate) fn pause(round: u32) {
     (0..1u32 << round.min(6)).for_each(|_| std::hint::spin_loop());

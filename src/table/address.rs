@@ -23,7 +23,7 @@ pub(crate) struct Address<'a> {
 }
 
 /// Space for the keys of an address, on the caller's stack. It allocates only for more than
-/// sixteen chained keys.
+/// sixteen chained keys, or for tuples of over 256 bytes in all.
 #[derive(Default)]
 pub struct Room<'a> {
     between: SmallVec<[Flat<'a>; 15]>,
@@ -122,6 +122,19 @@ impl Node {
         }
     }
 
+    /// A descendant whose keys are all plain.
+    #[inline(always)]
+    pub(crate) fn address_below<'a>(
+        &'a self,
+        between: &'a [Flat<'a>],
+        key: Raw<'a>,
+    ) -> Address<'a> {
+        Address {
+            between,
+            ..self.address_of(key)
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn address_of<'a>(&'a self, key: Raw<'a>) -> Address<'a> {
         Address {
@@ -139,6 +152,15 @@ impl<'a> Address<'a> {
     #[inline(always)]
     pub(crate) fn parent_node(self) -> Option<&'a Node> {
         self.base.filter(|_| self.between.is_empty())
+    }
+
+    /// The base and the parent's key, if that is a number and the only one between.
+    #[inline(always)]
+    pub(crate) fn numbered_parent(self) -> Option<(&'a Node, u64)> {
+        match self.between {
+            &[Flat::Plain(Raw::Natural(number))] => self.base.zip(Some(number)),
+            _ => None,
+        }
     }
 
     pub(crate) fn parent(self) -> Option<Address<'a>> {
@@ -197,18 +219,6 @@ impl<'a> Address<'a> {
     /// Why the host at this address cannot lock the resource.
     #[inline(always)]
     pub(crate) fn fault(self, host: usize) -> Option<Misuse> {
-        let is_usual = self
-            .parent_node()
-            .is_some_and(|parent| parent.admits_children(host));
-        if is_usual && !self.key.is_too_long() {
-            None
-        } else {
-            self.unusual_fault(host)
-        }
-    }
-
-    #[inline]
-    fn unusual_fault(self, host: usize) -> Option<Misuse> {
         let is_foreign = !self
             .base
             .or(self.node)

@@ -48,7 +48,7 @@ impl<P> Access<'_, '_, P> {
         } else if anchor.is_resting(by.turn) || word.is_covered() {
             Covering::Refused
         } else {
-            self.cover_anew(slot, anchor, change, by)
+            self.rarely(move |access| access.cover_anew(slot, anchor, change, by))
         }
     }
 
@@ -87,10 +87,10 @@ impl<P> Access<'_, '_, P> {
             Some(idle) if word.is_sole(mode) && slot.swap(word, idle).is_ok() => {
                 self.bury_if_dead(slot, idle)
             }
-            _ => {
+            _ => self.rarely(move |access| {
                 slot.uncover();
-                self.force(slot, Change::mode(mode, Mode::N));
-            }
+                access.force(slot, Change::mode(mode, Mode::N));
+            }),
         }
     }
 }

@@ -1,15 +1,15 @@
 //! Granting and releasing by compare-and-swap, for words that are not wide.
 
 use super::Table;
-use super::buckets::Found;
+use super::buckets::{Found, Insertion, Now};
 use super::local::Local;
 use super::name::{Name, SlotId};
-use super::slot::{NO_POSITION, Slot};
+use super::slot::{NO_POSITION, Owned, Slot};
 use super::waits::Ticket;
 use super::word::{Change, Word};
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::Sight;
+use crate::sync::{Sight, pause, rarely};
 
 /// How a request treats holders and waiters.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,13 +44,13 @@ impl<P> Asker<'_, '_, P> {
 
     /// Tells a ticket at which depth of its target it would wait.
     #[inline(always)]
-    pub(crate) fn waits_at(&mut self, depth: usize) {
+    pub(crate) fn waits_at(&mut self, depth: impl FnOnce() -> usize) {
         if let Some(waiter) = self
             .ticket
             .as_mut()
             .and_then(|ticket| ticket.waiter.as_mut())
         {
-            waiter.depth = depth;
+            waiter.depth = depth();
         }
     }
 }
@@ -97,25 +97,39 @@ impl<P> Table<P> {
 }
 
 impl<'g, P> Access<'_, 'g, P> {
-    /// Grants a lock on a name that has no slot, to be logged at `position`, or finds its slot.
     #[inline(always)]
-    pub(crate) fn insert(
+    pub(super) fn rarely<R>(&mut self, work: impl FnOnce(&mut Access<'_, 'g, P>) -> R) -> R {
+        let mut again = self.table.access(self.local, self.sight);
+        rarely(move || work(&mut again))
+    }
+
+    /// As `insert`, if that needs only a spare slot and a vacant home.
+    #[inline(always)]
+    pub(crate) fn insert_at_home(
         &mut self,
         name: Name<'_>,
         mode: Mode,
         position: u32,
-    ) -> Result<SlotId, Found<'g>> {
-        let first = Change::mode(Mode::N, mode);
-        self.table.buckets.insert(
+    ) -> Option<SlotId> {
+        self.table.buckets.insert_at_home(
             self.local,
             name,
-            first,
-            position.min(NO_POSITION),
+            Change::mode(Mode::N, mode),
+            position,
             self.sight,
         )
     }
 
-    /// The slot that a name seems to have. If the caller holds a lock on it in the table, it has.
+    /// Grants a lock on a name that has no slot, to be logged at `position`, or finds its slot.
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, name: Name<'_>, mode: Mode, position: u32) -> Insertion<'g> {
+        let first = Change::mode(Mode::N, mode);
+        self.table
+            .buckets
+            .insert(self.local, name, first, position, self.sight)
+    }
+
+    /// A slot that seems to have the name. There is one if the name has a slot throughout.
     #[inline]
     pub(crate) fn find(&mut self, name: Name<'_>) -> Option<Found<'g>> {
         self.table.buckets.find(self.local, name, self.sight)
@@ -141,30 +155,33 @@ impl<'g, P> Access<'_, 'g, P> {
         asker: &mut Asker<'_, '_, P>,
     ) -> Verdict {
         let word = found.share(name).ok_or(None)?;
+        let slot = found.slot;
         match word.granted(change) {
-            Some(new) if found.slot.swap(word, new).is_ok() => Ok(()),
-            _ => self.attempt(found.slot, Some(word), change, asker),
+            Some(new) if slot.swap(word, new).is_ok() => Ok(()),
+            _ => self.rarely(move |access| access.attempt(slot, Some(word), change, asker)),
         }
     }
 
     /// Makes a change that cannot be refused, whether the name has a slot or not.
     pub(super) fn force_in(&mut self, name: Name<'_>, first: Change) -> SlotId {
+        let mut round = 0u32;
         loop {
             match self
                 .table
                 .buckets
                 .insert(self.local, name, first, NO_POSITION, self.sight)
             {
-                Ok(inserted) => return inserted,
-                Err(found)
+                Insertion::Inserted(slot) => return slot,
+                Insertion::Found(found)
                     if self
                         .join(found, name, first, &mut Asker::new(Manner::Forced))
                         .is_ok() =>
                 {
                     return found.slot.id();
                 }
-                Err(_) => {}
+                _ => pause(round),
             }
+            round = round.saturating_add(1);
         }
     }
 
@@ -177,12 +194,25 @@ impl<'g, P> Access<'_, 'g, P> {
         asker: &mut Asker<'_, '_, P>,
     ) -> Result<(), Refusal> {
         // Relaxed: the CAS decides.
-        let word = slot.load(Relaxed);
+        self.raise_from(slot, slot.load(Relaxed), change, asker)
+    }
+
+    /// As `raise`, given what the word was a moment ago.
+    #[inline(always)]
+    pub(super) fn raise_from(
+        &mut self,
+        slot: Slot<'_>,
+        word: Word,
+        change: Change,
+        asker: &mut Asker<'_, '_, P>,
+    ) -> Result<(), Refusal> {
         match word.granted(change) {
             Some(new) if slot.swap(word, new).is_ok() => Ok(()),
-            _ => self
-                .attempt(slot, None, change, asker)
-                .map_err(|refusal| refusal.expect("a kept slot stays")),
+            _ => self.rarely(move |access| {
+                access
+                    .attempt(slot, None, change, asker)
+                    .map_err(|refusal| refusal.expect("a kept slot stays"))
+            }),
         }
     }
 
@@ -193,16 +223,18 @@ impl<'g, P> Access<'_, 'g, P> {
         debug_assert!(verdict.is_ok());
     }
 
-    /// Releases a counted lock on a slot that the caller inserted with this hash.
+    /// Releases a lock on a slot that the caller inserted with this hash, unless others have met it.
     #[inline(always)]
-    pub(crate) fn release_inserted(&mut self, slot: Slot<'_>, hash: u32, mode: Mode) {
-        if !self
-            .table
+    pub(crate) fn take_back(&mut self, slot: Slot<'_>, hash: u32, now: Now<'_>) -> bool {
+        self.table
             .buckets
-            .take_back(self.local, slot.id(), hash, self.sight)
-        {
-            self.force(slot, Change::mode(mode, Mode::N));
-        }
+            .take_back(self.local, slot.id(), hash, now)
+    }
+
+    /// Takes back the slot of a note.
+    #[inline(always)]
+    pub(crate) fn recycle(&mut self, slot: Owned) {
+        self.local.recycle(slot);
     }
 
     /// Releases any counted lock.
@@ -212,7 +244,7 @@ impl<'g, P> Access<'_, 'g, P> {
         let word = slot.load(Relaxed);
         match word.without(mode) {
             Some(less) if slot.swap(word, less).is_ok() => self.bury_if_dead(slot, less),
-            _ => self.force(slot, Change::mode(mode, Mode::N)),
+            _ => self.rarely(move |access| access.force(slot, Change::mode(mode, Mode::N))),
         }
     }
 

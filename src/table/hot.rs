@@ -13,7 +13,7 @@
 
 use super::anchor::Anchor;
 use super::cells::Cells;
-use super::grant::Access;
+use super::grant::{Access, Asker, Refusal};
 use super::slot::Slot;
 use super::word::{Change, Word};
 use crate::mode::Mode;
@@ -32,31 +32,50 @@ impl Slot<'_> {
 }
 
 impl<P> Access<'_, '_, P> {
-    /// Takes or strengthens an intention lock in a core's cell, if the slot is open. The caller keeps it.
+    /// Takes a first intention lock through a bound handle. Returns whether it is in the core's cell.
     #[inline(always)]
-    pub(crate) fn enter_cell(
+    pub(crate) fn intend(
         &mut self,
         slot: Slot<'_>,
         anchor: &Anchor,
         core: usize,
-        change: Change,
-    ) -> bool {
-        // Only the load after the update decides, but this one shows that there are cells.
-        if !slot.load(SeqCst).is_open() {
-            return false;
+        mode: Mode,
+        asker: &mut Asker<'_, '_, P>,
+    ) -> Result<bool, Refusal> {
+        let change = Change::mode(Mode::N, mode);
+        // This shows that there are cells. Only the load after the update decides.
+        let word = slot.load(SeqCst);
+        if word.is_open() && self.enter_cell(slot, anchor, core, change) {
+            return Ok(true);
         }
+        self.raise_from(slot, word, change, asker)?;
+        if anchor.warm(core, word.is_crowded()) && cells_enabled() {
+            self.rarely(move |access| access.open(slot, anchor));
+        }
+        Ok(false)
+    }
+
+    /// Turns IS in a core's cell into IX, if the slot is open.
+    #[inline(always)]
+    pub(crate) fn strengthen_cell(&mut self, slot: Slot<'_>, core: usize) -> bool {
+        // Relaxed: only the load after the update decides.
+        let anchor = slot.anchor().filter(|_| slot.load(Relaxed).is_open());
+        anchor.is_some_and(|anchor| {
+            self.enter_cell(slot, anchor, core, Change::mode(Mode::IS, Mode::IX))
+        })
+    }
+
+    #[inline(always)]
+    fn enter_cell(&mut self, slot: Slot<'_>, anchor: &Anchor, core: usize, change: Change) -> bool {
         anchor.cells.change(core, change.from, change.to);
         // SeqCst pairs with the CAS that closes the word.
         let entered = slot.load(SeqCst).is_open();
         if !entered {
-            self.back_out(slot, core, change);
+            self.rarely(move |access| {
+                access.lower_cell(slot, core, Change::mode(change.to, change.from))
+            });
         }
         entered
-    }
-
-    #[cold]
-    fn back_out(&mut self, slot: Slot<'_>, core: usize, change: Change) {
-        self.lower_cell(slot, core, Change::mode(change.to, change.from));
     }
 
     /// Weakens or releases an intention lock in a cell.
@@ -67,7 +86,7 @@ impl<P> Access<'_, '_, P> {
         // SeqCst pairs with the CASes that close the word, and that clear `WAITERS` after an alert.
         // The slot may be gone now, but whatever follows is harmless in any later life.
         if !slot.load(SeqCst).is_open() {
-            self.after_closed_cell(slot);
+            self.rarely(move |access| access.after_closed_cell(slot));
         }
     }
 
@@ -94,14 +113,7 @@ impl<P> Access<'_, '_, P> {
         drain(slot)
     }
 
-    /// Notes a counted intention lock through a bound handle, and opens the slot once it is hot.
-    #[inline(always)]
-    pub(crate) fn warm(&mut self, slot: Slot<'_>, anchor: &Anchor, core: usize, is_crowded: bool) {
-        if anchor.warm(core, is_crowded) && cells_enabled() {
-            self.open(slot, anchor);
-        }
-    }
-
+    /// Lets intention locks on a hot slot go into cells, if its holders allow.
     #[cold]
     fn open(&mut self, slot: Slot<'_>, anchor: &Anchor) {
         if anchor.cells.bytes() == 0 {
@@ -120,15 +132,6 @@ impl<P> Access<'_, '_, P> {
             // A lost race leaves the slot closed, and it is tried again later.
             _ = slot.swap(word, open);
         }
-    }
-}
-
-impl Slot<'_> {
-    /// Whether so many hold intention locks in the word that cells would pay on one core.
-    #[inline(always)]
-    pub(crate) fn is_crowded(self) -> bool {
-        // Relaxed: a hint.
-        self.load(Relaxed).is_crowded()
     }
 }
 

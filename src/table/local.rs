@@ -46,7 +46,10 @@ impl Local {
     /// An unlinked slot with this name.
     #[inline(always)]
     pub(crate) fn take(&mut self, name: Name<'_>) -> Owned {
-        self.pool.take(name, &mut self.has_errands)
+        if self.pool.stock_for(name) {
+            self.has_errands = true;
+        }
+        self.pool.take(name).expect("the pool was stocked")
     }
 
     /// Takes back a slot that nobody else could lock in its last life.

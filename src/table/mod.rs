@@ -24,12 +24,13 @@ pub(crate) use address::Address;
 pub use address::{Room, Spelling};
 pub(crate) use anchor::Anchor;
 use buckets::Buckets;
-pub(crate) use buckets::Found;
+pub(crate) use buckets::{Insertion, Now};
 pub(crate) use cover::{Coverer, Covering};
 pub(crate) use grant::{Access, Asker, Cover, Manner, Refusal};
-pub(crate) use local::{Errands, Local};
+use local::Errands;
+pub(crate) use local::Local;
 pub(crate) use name::{CustomHash, Hashing, Name, SlotId, custom_hash};
-pub(crate) use node::{Host, Node};
+pub(crate) use node::{Binding, Host, Node};
 use slot::Owned;
 pub(crate) use slot::{NO_POSITION, Slot};
 pub(crate) use waits::{Identity, Latched, Outcome, Spot, Ticket, WaitCounts, Waiter, Waits};
@@ -89,10 +90,9 @@ impl<P> Table<P> {
         &self.reclaimer
     }
 
-    /// Starts fetching the bucket for a hash.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, hash: u32, sight: Sight<'_>) {
-        self.buckets.prefetch(hash, sight);
+    pub(crate) fn now<'g>(&self, sight: Sight<'g>) -> Now<'g> {
+        self.buckets.now(sight)
     }
 
     pub(crate) fn has_gap_waiters(&self) -> bool {
@@ -169,12 +169,12 @@ impl<'g, P> Access<'_, 'g, P> {
         {
             salt = self.table.hashing().of(salt, key);
             parent = self
-                .find(Name {
+                .find_shared(Name {
                     parent,
                     key,
                     hash: salt,
                 })?
-                .slot
+                .0
                 .id();
         }
         let hash = self.table.hashing().of(salt, address.key);
@@ -199,7 +199,7 @@ impl<'g, P> Access<'_, 'g, P> {
                 });
                 // SAFETY: the pin is this handle's, if it takes it.
                 if !unsafe { node.bind(anchor) } {
-                    self.unbind(anchor);
+                    self.unbind(Binding(anchor));
                 }
             }
             above = node.anchor();
@@ -223,7 +223,9 @@ impl<'g, P> Access<'_, 'g, P> {
     }
 
     /// Undoes the binding of one handle.
-    pub(crate) fn unbind(&mut self, anchor: &Anchor) {
+    pub(crate) fn unbind(&mut self, binding: Binding) {
+        // SAFETY: the binding keeps it, and then the glance (S3).
+        let anchor = unsafe { &*binding.0 };
         if anchor.remove_handle() {
             // SAFETY: the handles' pin keeps it (S2), and is now this thread's own.
             let slot = unsafe { anchor.slot.get() };

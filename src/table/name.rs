@@ -7,7 +7,7 @@ use foldhash::SharedSeed;
 use foldhash::quality::SeedableRandomState;
 
 use crate::key::Raw;
-use crate::sync::REPEATABLE;
+use crate::sync::{REPEATABLE, apart};
 
 /// A slot's address as plain data. It is a multiple of 32.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -39,7 +39,12 @@ impl Shape {
     /// A slot of class `c` has `4 << c` words, of which three are its header.
     #[inline(always)]
     pub(super) fn class(self) -> usize {
-        ((self.length() + 23) >> 4).ilog2() as usize
+        let is_number = self.0 & 2 << Shape::KIND != 0;
+        if is_number {
+            0
+        } else {
+            ((self.length() + 23) >> 4).ilog2() as usize
+        }
     }
 
     #[inline]
@@ -70,7 +75,7 @@ impl Shape {
 /// The exact identity of a resource. The key is no longer than `MAX_KEY_LEN`.
 ///
 /// Whoever holds a lock holds its parent, and a bound handle's parent is bound, so a parent's slot
-/// is not reused while a name depends on it.
+/// is not reused while a lock depends on it.
 #[derive(Clone, Copy)]
 pub(crate) struct Name<'a> {
     pub parent: SlotId,
@@ -179,8 +184,17 @@ impl Hashing {
     pub(crate) fn of(&self, salt: u32, key: Raw<'_>) -> u32 {
         match &self.custom {
             None => feed(self.seeded.build_hasher(), salt, key) as u32,
-            Some(custom) => custom(salt, key),
+            Some(custom) => apart(move || custom(salt, key)),
         }
+    }
+
+    /// As `of`, unless that needs a call.
+    #[inline(always)]
+    pub(crate) fn quickly(&self, salt: u32, key: Raw<'_>) -> Option<u32> {
+        self.custom.is_none().then(
+            #[inline(always)]
+            || feed(self.seeded.build_hasher(), salt, key) as u32,
+        )
     }
 
     /// A hash for a cache's own index, which a poor custom hasher must not slow down. `parent`

@@ -19,10 +19,14 @@ const USES: u32 = if SMALL { 2 } else { 8 };
 /// A manager's first parents are its databases and tables, and are bound at once.
 const EAGER: u64 = if SMALL { 16 } else { 1024 };
 
+/// One handle's share of an anchor, which may be freed as soon as that is given up.
+pub(crate) struct Binding(pub(super) *const Anchor);
+
 /// The manager that a node belongs to.
 pub(crate) trait Host: Send + Sync {
     fn hashing(&self) -> &Hashing;
-    fn unbind(&self, anchor: &Anchor);
+    /// Runs `Access::unbind`.
+    fn unbind(&self, binding: Binding);
 }
 
 #[derive(Clone, Copy)]
@@ -148,10 +152,10 @@ impl Node {
         self.host.addr() == host
     }
 
-    /// Whether the host at this address can lock a child whose own key is valid.
+    /// Whether the host at this address can lock a descendant so many levels down, whose keys are valid.
     #[inline(always)]
-    pub(crate) fn admits_children(&self, host: usize) -> bool {
-        self.admits == host
+    pub(crate) fn admits(&self, host: usize, levels: usize) -> bool {
+        self.admits == host && (levels == 1 || self.depth + levels <= MAX_DEPTH)
     }
 
     pub(super) fn fault(&self) -> Option<Misuse> {
@@ -219,7 +223,7 @@ impl Node {
         if !matches!(self.above, Above::Gone)
             && let Some(anchor) = self.anchor()
         {
-            self.host().unbind(anchor);
+            self.host().unbind(Binding(anchor));
         }
         std::mem::replace(&mut self.above, Above::Gone)
     }

@@ -44,13 +44,23 @@ impl Default for Pool {
 }
 
 impl Pool {
-    /// A slot with this name. `stocked` hears if a slab had to be made.
+    /// Makes sure of a spare slot for a name. Returns whether a slab had to be made.
     #[inline(always)]
-    pub(super) fn take(&mut self, name: Name<'_>, stocked: &mut bool) -> Owned {
+    pub(super) fn stock_for(&mut self, name: Name<'_>) -> bool {
+        let class = name.class() % CLASSES;
+        let is_empty = self.spare[class] == SlotId::NONE;
+        if is_empty {
+            self.stock(class);
+        }
+        is_empty
+    }
+
+    /// A spare slot, with this name.
+    #[inline(always)]
+    pub(crate) fn take(&mut self, name: Name<'_>) -> Option<Owned> {
         let class = name.class() % CLASSES;
         if self.spare[class] == SlotId::NONE {
-            self.stock(class);
-            *stocked = true;
+            return None;
         }
         // SAFETY: a pool owns its slots (S1), and this one leaves it.
         let mut slot = unsafe { self.spare[class].into_owned() };
@@ -58,13 +68,16 @@ impl Pool {
         self.bytes -= bytes(class);
         // SAFETY: it was pooled in the name's class.
         unsafe { slot.rename(name) };
-        slot
+        Some(slot)
     }
 
     #[inline(always)]
     pub(super) fn put(&mut self, slot: Owned) {
-        let class = slot.class();
-        self.put_in(class, slot);
+        match slot.class() {
+            // Apart, so that the usual class is a constant.
+            0 => self.put_in(0, slot),
+            class => self.put_in(class, slot),
+        }
     }
 
     #[inline(always)]

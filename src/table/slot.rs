@@ -14,7 +14,7 @@ use std::marker::PhantomData;
 
 use super::anchor::Anchor;
 use super::name::{Name, Shape, SlotId};
-use super::word::Word;
+use super::word::{Change, Word};
 use crate::key::Raw;
 use crate::sync::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, Block, SMALL, fence, packable, store_contended};
@@ -53,7 +53,7 @@ impl Marks {
 #[derive(Clone, Copy)]
 pub(crate) struct Origin {
     pub hash: u32,
-    /// Where in its log it put the entry, or `NO_POSITION`.
+    /// Where in its log it put the entry. It is only a guess, which the log confirms.
     pub position: u32,
 }
 
@@ -155,19 +155,21 @@ impl Owned {
         });
     }
 
-    /// Records the origin of a slot that has just been renamed.
+    /// Records the origin of a slot that has just been renamed, and returns its first word.
     #[inline(always)]
-    pub(super) fn mark(&mut self, origin: Origin) {
+    pub(super) fn prepare(&mut self, hash: u32, position: u32, first: Change) -> Word {
         let marks = self.slot().field(MARKS);
-        let origin = u64::from(origin.hash) << 32 | u64::from(origin.position) << Marks::POSITION;
+        let origin = u64::from(hash) << 32 | u64::from(position << Marks::POSITION);
         // Relaxed: as in `rename`.
         marks.store(marks.load(Relaxed) & Marks::OFFSET | origin, Relaxed);
+        // Relaxed: the owner wrote it last.
+        self.slot().load(Relaxed).reborn(first)
     }
 
     /// Writes the word while the slot is unlinked.
     #[inline(always)]
     pub(super) fn set(&mut self, word: Word) {
-        // Release pairs with the Acquires in `Found::examine` and `Found::share`.
+        // Release pairs with the Acquires in `look` and `Found::share`.
         store_contended(self.slot().field(WORD), word.0, Release);
     }
 

@@ -13,12 +13,12 @@ use operation::Operation;
 use crate::cache::{Cache, Goal, Held, Kind, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
-use crate::key::Raw;
+use crate::key::{Flat, Raw};
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{Glance, Sight, Taken};
+use crate::sync::{Glance, Sight, Taken, apart};
 use crate::table::{Address, Node, Room};
 
 /// The holder of a set of locks. Dropping it releases them all, also during a panic.
@@ -158,44 +158,84 @@ impl Transaction {
     /// their arguments in registers.
     #[inline(always)]
     fn start(&mut self, address: Address<'_>, request: Request) -> Start {
-        let usual = address
-            .parent_node()
-            .filter(|_| address.node.is_none() && !request.short);
-        match (usual, address.key) {
-            (Some(parent), Raw::Natural(number)) => {
-                self.start_on_number(parent, number, request.mode)
+        let Request { mode, short, .. } = request;
+        match (
+            address.parent_node(),
+            address.numbered_parent(),
+            address.key,
+        ) {
+            _ if short || address.node.is_some() => self.start_on_any(&address, mode, short),
+            (Some(parent), _, Raw::Natural(number)) => self.start_on_number(parent, number, mode),
+            (Some(parent), _, Raw::Bytes(bytes)) => self.start_on_bytes(parent, bytes, mode),
+            (_, Some((base, page)), Raw::Natural(number)) => {
+                self.start_on_numbers(base, page, number, mode)
             }
-            (Some(parent), Raw::Bytes(bytes)) => self.start_on_bytes(parent, bytes, request.mode),
-            _ => self.start_on_any(&address, request.mode, request.short),
+            _ => self.start_on_any(&address, mode, short),
         }
     }
 
     #[inline(never)]
     fn start_on_number(&mut self, parent: &Node, number: u64, mode: Mode) -> Start {
-        self.attempt(parent.address_of(Raw::Natural(number)), mode, false)
+        self.start_below(parent, None, number, mode)
     }
 
     #[inline(never)]
     fn start_on_bytes(&mut self, parent: &Node, bytes: &[u8], mode: Mode) -> Start {
-        self.attempt(parent.address_of(Raw::Bytes(bytes)), mode, false)
+        self.start_below(parent, None, bytes, mode)
+    }
+
+    #[inline(never)]
+    fn start_on_numbers(&mut self, base: &Node, page: u64, number: u64, mode: Mode) -> Start {
+        self.start_below(base, Some(page), number, mode)
+    }
+
+    #[inline(always)]
+    fn start_below<'k>(
+        &mut self,
+        base: &'k Node,
+        between: Option<u64>,
+        key: impl Into<Raw<'k>> + Copy,
+        mode: Mode,
+    ) -> Start {
+        let Seat { core, owner } = &mut *self.seat;
+        let levels = 1 + usize::from(between.is_some());
+        if !self.unfinished
+            && !owner.cache().is_alerted(u32::MAX)
+            && core.admits(base, levels, key.into())
+            && let Some(granted) = owner.try_enter(
+                &core.env,
+                #[inline(always)]
+                |held| held.lock_below_at_once(base, between, key, mode),
+            )
+        {
+            return self.started(granted);
+        }
+        apart(move || {
+            let between = between.map(|page| Flat::Plain(page.into()));
+            self.start_on_any(
+                &base.address_below(between.as_slice(), key.into()),
+                mode,
+                false,
+            )
+        })
     }
 
     #[inline(never)]
     fn start_on_any(&mut self, address: &Address<'_>, mode: Mode, short: bool) -> Start {
-        self.attempt(*address, mode, short)
-    }
-
-    #[inline(always)]
-    fn attempt(&mut self, address: Address<'_>, mode: Mode, short: bool) -> Start {
         let Seat { core, owner } = &mut *self.seat;
-        if self.unfinished || owner.cache().is_alerted(u32::MAX) || core.fault(address).is_some() {
+        if self.unfinished || owner.cache().is_alerted(u32::MAX) || core.fault(*address).is_some() {
             return Start::NotMade;
         }
         let granted = owner.enter(
             &core.env,
             #[inline(always)]
-            |held| held.lock_at_once(address, mode, short),
+            |held| held.lock_at_once(*address, mode, short),
         );
+        self.started(granted)
+    }
+
+    #[inline(always)]
+    fn started(&mut self, granted: bool) -> Start {
         if granted {
             return Start::Granted;
         }
@@ -347,7 +387,9 @@ impl Transaction {
         let table = &self.seat.core.env.table;
         let glance = Glance::new();
         for goal in goals.iter().take(PREFETCHED) {
-            table.prefetch(goal.address.hash(table.hashing()), Sight::of(&glance));
+            table
+                .now(Sight::of(&glance))
+                .prefetch(goal.address.hash(table.hashing()));
         }
         Ok(goals)
     }

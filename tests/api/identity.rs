@@ -495,12 +495,7 @@ fn with_groups(test: impl Fn(&[&[&dyn AsKey]])) {
         &[&(1u128 << 127)],
         &[&u128::MAX],
         &[&u128::MAX.to_be_bytes()],
-        &[
-            &"abc",
-            &Arc::<str>::from("abc"),
-            &Arc::<[u8]>::from(*b"abc"),
-            &Box::<str>::from("abc"),
-        ],
+        &[&"abc", &Arc::<str>::from("abc")],
         &[&("abc",)],
         &[&("ab", "c"), &(b"ab", Arc::<str>::from("c"))],
         &[&("a", "bc")],

@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 
+use crate::sync::Ordering::SeqCst;
 use crate::sync::{ADDRESS_BITS, AtomicU64, Block, SMALL, Sight};
 use crate::table::name::SlotId;
 
@@ -16,7 +17,7 @@ const BUCKET_WORDS: usize = LINKS + 1;
 /// | 1     | frozen | frozen | frozen |
 /// | 2     | shared: others may have locked the slot | 0 | moved: the next array has the whole group |
 /// | 3–47  | the slot | a value that the link never had before | the spill |
-/// | 48–63 | the high half of the hash | more of that value | 0 |
+/// | 48–63 | the high half of the hash | more of that value | all ones, if there is a spill |
 ///
 /// A word is zero only until it is first written.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -90,6 +91,29 @@ pub(super) fn home(hash: u32) -> usize {
 pub(super) struct Bucket {
     pub links: [AtomicU64; LINKS],
     pub spill: AtomicU64,
+}
+
+impl Bucket {
+    /// A name's home link, and what it holds.
+    #[inline(always)]
+    pub(super) fn home(&self, hash: u32) -> (&AtomicU64, Link) {
+        let link = &self.links[home(hash)];
+        (link, Link(link.load(SeqCst)))
+    }
+
+    /// False if no link has the hash's tag and there is no spill, which has every bit of a tag. One
+    /// fold of the words usually shows that.
+    #[inline(always)]
+    pub(super) fn may_have(&self, hash: u32) -> bool {
+        let tag = Link::to(0, hash).0;
+        let mut all = self.spill.load(SeqCst);
+        for link in &self.links {
+            all |= link.load(SeqCst);
+        }
+        let has_tag = |link: &AtomicU64| Link(link.load(SeqCst)).has_tag_of(hash);
+        all & tag == tag
+            && (self.links.iter().any(has_tag) || Link(self.spill.load(SeqCst)).is_taken())
+    }
 }
 
 /// `address | order`, for 2 to the power of `order` buckets after a header of one bucket's size.

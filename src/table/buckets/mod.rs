@@ -18,32 +18,51 @@
 //! inserter's scan sees the displaced link, or after the home CAS, and then it sees that slot.
 //! The argument needs one order of all those accesses, so each is `SeqCst`.
 //!
-//! **Invariant: only its inserter has locked a slot whose link is not marked shared.** Anyone else
-//! marks the link first. So the inserter can release such a slot by taking the link back, with one
-//! CAS and without looking at the word.
+//! **Invariant: a slot that was inserted with a lock has no other holder or pin while its link is
+//! not marked shared.** Anyone else marks the link first. So the inserter can release such a slot by
+//! taking the link back, with one CAS and without looking at the word.
 
 mod layout;
 mod resize;
 mod search;
 mod spill;
 
-use layout::{Array, Bucket, LINKS, Link, home};
+use layout::{Array, Bucket, Link, home};
 pub(crate) use search::Found;
 use search::{Search, Searcher};
 use spill::{Replaced, Spill, Spilled};
 
 use super::local::Local;
 use super::name::{Hashing, Name, SlotId};
-use super::slot::{Origin, Owned, Slot};
+use super::slot::{Owned, Slot};
 use super::word::{Change, Word};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{
-    AtomicU64, Glance, Padded, SMALL, Sight, fetched_for_writing, pause, prefetch_write,
+    AtomicU64, Glance, Padded, SMALL, Sight, fetched_for_writing, prefetch_write, rarely,
     seq_cst_point,
 };
 
 /// Vacant values are leased in ranges of this size.
 const VACANCIES: u64 = Link::VACANCY * if SMALL { 4 } else { 1 << 20 };
+
+pub(crate) enum Insertion<'g> {
+    Inserted(SlotId),
+    Found(Found<'g>),
+    /// Another thread came between, and nothing has changed.
+    Raced,
+}
+
+/// The buckets as they were at some time in a glance. A release that finds them moved takes longer.
+#[derive(Clone, Copy)]
+pub(crate) struct Now<'g>(Array<'g>);
+
+impl Now<'_> {
+    /// Starts fetching the bucket for a hash.
+    #[inline(always)]
+    pub(crate) fn prefetch(self, hash: u32) {
+        prefetch_write(self.0.bucket(hash as usize));
+    }
+}
 
 pub(super) struct Buckets {
     /// The packed array at which every operation starts.
@@ -83,8 +102,8 @@ impl Buckets {
     }
 
     #[inline(always)]
-    pub(super) fn prefetch(&self, hash: u32, sight: Sight<'_>) {
-        prefetch_write(self.current(sight).bucket(hash as usize));
+    pub(super) fn now<'g>(&self, sight: Sight<'g>) -> Now<'g> {
+        Now(self.current(sight))
     }
 
     /// The slot that a name seems to have.
@@ -97,15 +116,40 @@ impl Buckets {
     ) -> Option<Found<'g>> {
         let mut array = self.current(sight);
         loop {
-            match array
-                .bucket(name.hash as usize)
-                .search(name, Searcher::Reader, &self.hashing)
-            {
+            let bucket = array.bucket(name.hash as usize);
+            match bucket.search(
+                bucket.home(name.hash),
+                name,
+                Searcher::Reader,
+                &self.hashing,
+            ) {
                 Search::Found(found) => return Some(found),
                 Search::Absent => return None,
                 Search::Frozen => array = self.forward(local, array, name.hash, sight),
             }
         }
+    }
+
+    /// Inserts if the home is vacant, no link has the name's tag, and a slot is spare. It calls nothing.
+    #[inline(always)]
+    pub(super) fn insert_at_home(
+        &self,
+        local: &mut Local,
+        name: Name<'_>,
+        first: Change,
+        position: u32,
+        sight: Sight<'_>,
+    ) -> Option<SlotId> {
+        let bucket = fetched_for_writing(self.current(sight).bucket(name.hash as usize));
+        let (link, seen) = bucket.home(name.hash);
+        seq_cst_point();
+        // The CAS fails if the bucket has been frozen.
+        if !seen.is_vacant() || bucket.may_have(name.hash) {
+            return None;
+        }
+        let mut slot = local.pool.take(name)?;
+        let word = slot.prepare(name.hash, position, first);
+        link_at_home(local, (link, seen), name, slot, word)
     }
 
     /// Inserts a slot whose counters are `first`, or finds the one that is there.
@@ -117,74 +161,59 @@ impl Buckets {
         first: Change,
         position: u32,
         sight: Sight<'g>,
-    ) -> Result<SlotId, Found<'g>> {
-        let array = self.current(sight);
-        match self.insert_once(local, array, name, first, position) {
-            Some(outcome) => outcome,
-            None => self.insert_again(local, name, first, position, sight),
-        }
+    ) -> Insertion<'g> {
+        self.insert_in(local, self.current(sight), name, first, position, sight)
     }
 
-    /// `None` after a lost race, or in a bucket that is being moved.
     #[inline(always)]
-    fn insert_once<'g>(
+    fn insert_in<'g>(
         &self,
         local: &mut Local,
         array: Array<'g>,
         name: Name<'_>,
         first: Change,
         position: u32,
-    ) -> Option<Result<SlotId, Found<'g>>> {
+        sight: Sight<'g>,
+    ) -> Insertion<'g> {
         let bucket = fetched_for_writing(array.bucket(name.hash as usize));
-        let link = &bucket.links[home(name.hash)];
-        let seen = Link(link.load(SeqCst));
+        let (link, seen) = bucket.home(name.hash);
         seq_cst_point();
-        match bucket.search(name, Searcher::Inserter(SlotId::NONE), &self.hashing) {
-            Search::Found(found) => return Some(Err(found)),
-            Search::Frozen => return None,
+        match bucket.search(
+            (link, seen),
+            name,
+            Searcher::Inserter(SlotId::NONE),
+            &self.hashing,
+        ) {
+            Search::Found(found) => return Insertion::Found(found),
+            Search::Frozen => {
+                return rarely(move || {
+                    self.insert_further(local, array, name, first, position, sight)
+                });
+            }
             Search::Absent => {}
         }
         let mut slot = local.take(name);
-        slot.mark(Origin {
-            hash: name.hash,
-            position,
-        });
-        // Relaxed: the owner wrote it last.
-        let word = slot.slot().load(Relaxed).reborn(first);
-        if !seen.is_vacant() {
-            return self.displace(local, bucket, name, slot, word).map(Ok);
-        }
-        slot.set(word);
-        let taken = Link::to(slot.slot().id().0, name.hash);
-        if link
-            .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
-            .is_ok()
-        {
-            return Some(Ok(slot.into_id()));
-        }
-        local.recycle(slot);
-        None
+        let word = slot.prepare(name.hash, position, first);
+        let inserted = match seen.is_vacant() {
+            true => link_at_home(local, (link, seen), name, slot, word),
+            false => self.displace(local, bucket, name, slot, word),
+        };
+        inserted.map_or(Insertion::Raced, Insertion::Inserted)
     }
 
-    #[cold]
-    fn insert_again<'g>(
+    /// Goes on from a frozen bucket.
+    #[inline(never)]
+    fn insert_further<'g>(
         &self,
         local: &mut Local,
+        old: Array<'g>,
         name: Name<'_>,
         first: Change,
         position: u32,
         sight: Sight<'g>,
-    ) -> Result<SlotId, Found<'g>> {
-        let mut round = 0u32;
-        loop {
-            let array = self.settled(local, name.hash, sight);
-            if let Some(outcome) = self.insert_once(local, array, name, first, position) {
-                return outcome;
-            }
-            // Thins out a crowd of inserters, and parts two that keep killing each other's slots.
-            pause(round);
-            round = round.saturating_add(1);
-        }
+    ) -> Insertion<'g> {
+        let new = self.forward(local, old, name.hash, sight);
+        self.insert_in(local, new, name, first, position, sight)
     }
 
     /// Inserts a named slot away from its home.
@@ -197,24 +226,19 @@ impl Buckets {
         mut slot: Owned,
         word: Word,
     ) -> Option<SlotId> {
-        let home = home(name.hash);
         let tentative = word.with_tentative(true);
         slot.set(tentative);
         let taken = Link::to(slot.slot().id().0, name.hash);
         // Relaxed: the CAS decides.
-        let links = (1..LINKS).map(|step| {
-            &bucket.links[if home + step < LINKS {
-                home + step
-            } else {
-                home + step - LINKS
-            }]
-        });
-        let linked = match links
-            .map(|link| (link, Link(link.load(Relaxed))))
-            .find(|(_, seen)| !seen.is_taken())
-        {
+        let mut links = bucket
+            .links
+            .iter()
+            .map(|link| (link, Link(link.load(Relaxed))));
+        let linked = match links.find(|(_, seen)| !seen.is_taken()) {
             Some((link, seen)) => {
-                seen.is_vacant()
+                let is_home = std::ptr::eq(link, &bucket.links[home(name.hash)]);
+                !is_home
+                    && seen.is_vacant()
                     && link
                         .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
                         .is_ok()
@@ -227,8 +251,8 @@ impl Buckets {
         }
         seq_cst_point();
         let searcher = Searcher::Inserter(slot.slot().id());
-        if Link(bucket.links[home].load(SeqCst)).is_taken()
-            && matches!(bucket.search(name, searcher, &self.hashing), Search::Absent)
+        if bucket.home(name.hash).1.is_taken()
+            && matches!(bucket.scan(name, searcher, &self.hashing), Search::Absent)
             && slot.slot().swap(tentative, word).is_ok()
         {
             return Some(slot.into_id());
@@ -302,9 +326,9 @@ impl Buckets {
         local: &mut Local,
         slot: SlotId,
         hash: u32,
-        sight: Sight<'_>,
+        Now(array): Now<'_>,
     ) -> bool {
-        let bucket = self.current(sight).bucket(hash as usize);
+        let bucket = array.bucket(hash as usize);
         let unshared = Link::to(slot.0, hash).0;
         // Relaxed: the CAS decides.
         let is_it = |link: &&AtomicU64| link.load(Relaxed) == unshared;
@@ -394,6 +418,27 @@ impl Buckets {
             return (slots, nodes);
         }
     }
+}
+
+/// Swaps a named slot for the vacant value that its home link had before the bucket was searched.
+#[inline(always)]
+fn link_at_home(
+    local: &mut Local,
+    (link, seen): (&AtomicU64, Link),
+    name: Name<'_>,
+    mut slot: Owned,
+    word: Word,
+) -> Option<SlotId> {
+    slot.set(word);
+    let taken = Link::to(slot.slot().id().0, name.hash);
+    if link
+        .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
+        .is_ok()
+    {
+        return Some(slot.into_id());
+    }
+    local.recycle(slot);
+    None
 }
 
 impl Drop for Buckets {

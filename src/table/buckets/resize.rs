@@ -37,7 +37,7 @@ fn capacity(order: u32) -> u64 {
 
 impl<'g> Array<'g> {
     pub(super) fn next(self, sight: Sight<'g>) -> Option<Array<'g>> {
-        // SeqCst pairs with the CAS in `Buckets::restock`, which comes before any freezing.
+        // SeqCst pairs with the CAS in `Buckets::step`, which comes before any freezing.
         let packed = self.successor().load(SeqCst);
         // SAFETY: it is retired after `self`.
         (packed != 0).then(|| unsafe { Array::unpack(packed, sight) })

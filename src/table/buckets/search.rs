@@ -1,9 +1,9 @@
 //! Looking for a name in one bucket, and making sure of what was found.
 
-use super::layout::{Bucket, LINKS, Link};
+use super::layout::{Bucket, Link};
 use super::spill::Spill;
-use crate::sync::AtomicU64;
 use crate::sync::Ordering::{Acquire, SeqCst};
+use crate::sync::{AtomicU64, apart, rarely};
 use crate::table::name::{Hashing, Name, SlotId};
 use crate::table::slot::Slot;
 use crate::table::word::Word;
@@ -36,19 +36,26 @@ pub(super) enum Searcher {
     Inserter(SlotId),
 }
 
+/// The word of a live slot that has the name, and where its inserter logged it.
+#[inline(always)]
+fn look(slot: Slot<'_>, name: Name<'_>) -> Option<(Word, u32)> {
+    // Acquire pairs with the Release in `Owned::set`, and with the CAS of the last holder.
+    let word = slot.load(Acquire);
+    let origin = slot.origin();
+    let matches = !word.is_dead() && origin.hash == name.hash && slot.is(name);
+    // A mismatch may mean that the name's last holder has just left, and the caller must then see
+    // what that holder did.
+    slot.confirm();
+    matches.then_some((word, origin.position))
+}
+
 /// Whether the slot is committed and has the name, and if so where its inserter logged it.
 #[inline(always)]
 fn examine(slot: Slot<'_>, name: Name<'_>, searcher: Searcher) -> Option<u32> {
     loop {
-        // Acquire pairs with the Release in `Owned::set`, and with the CAS of the last holder.
-        let word = slot.load(Acquire);
-        let origin = slot.origin();
-        let matches = !word.is_dead() && origin.hash == name.hash && slot.is(name);
-        // A mismatch may mean that the name's last holder has just left, and the caller must then
-        // see what that holder did.
-        slot.confirm();
-        if !matches || !word.is_tentative() {
-            return matches.then_some(origin.position);
+        let (word, position) = look(slot, name)?;
+        if !word.is_tentative() {
+            return Some(position);
         }
         // A killed slot still belongs to its inserter, whose commit fails.
         if searcher == Searcher::Reader || slot.swap(word, word.killed()).is_ok() {
@@ -57,10 +64,44 @@ fn examine(slot: Slot<'_>, name: Name<'_>, searcher: Searcher) -> Option<u32> {
     }
 }
 
+impl<'g> Found<'g> {
+    #[inline(always)]
+    fn at(link: &'g AtomicU64, seen: Link, slot: Slot<'g>, position: u32) -> Found<'g> {
+        Found {
+            slot,
+            position,
+            link,
+            seen,
+            shared: seen.shared(),
+        }
+    }
+}
+
 impl Bucket {
-    /// Reads each word once. `Absent` is the verdict only if the group had not been moved by the end.
+    /// As `scan`, given the home link and what it held. That and one fold of the line usually decide.
     #[inline(always)]
     pub(super) fn search<'g>(
+        &'g self,
+        (home, seen): (&'g AtomicU64, Link),
+        name: Name<'_>,
+        searcher: Searcher,
+        hashing: &Hashing,
+    ) -> Search<'g> {
+        if seen.has_tag_of(name.hash) && !seen.is_frozen() {
+            // SAFETY: the link was current in this glance (S3).
+            let slot = unsafe { seen.slot().get() };
+            if let Some((_, position)) = look(slot, name).filter(|(word, _)| !word.is_tentative()) {
+                return Search::Found(Found::at(home, seen, slot, position));
+            }
+        } else if !self.may_have(name.hash) && Link(self.spill.load(SeqCst)).is_vacant() {
+            return Search::Absent;
+        }
+        apart(move || self.scan(name, searcher, hashing))
+    }
+
+    /// Reads each word in turn. `Absent` is the verdict only if the group had not been moved by the end.
+    #[inline(always)]
+    pub(super) fn scan<'g>(
         &'g self,
         name: Name<'_>,
         searcher: Searcher,
@@ -70,42 +111,22 @@ impl Bucket {
             Searcher::Reader => SlotId::NONE,
             Searcher::Inserter(own) => own,
         };
-        let mut next = 0;
-        while let Some((at, seen)) = self.first_with_tag(next, name.hash) {
-            if seen.is_frozen() {
+        for link in &self.links {
+            let seen = Link(link.load(SeqCst));
+            if !seen.has_tag_of(name.hash) || seen.slot() == own {
+                continue;
+            } else if seen.is_frozen() {
                 return Search::Frozen;
             }
             // SAFETY: the link was current in this glance (S3).
             let slot = unsafe { seen.slot().get() };
-            if slot.id() != own
-                && let Some(position) = examine(slot, name, searcher)
-            {
-                return Search::Found(Found {
-                    slot,
-                    position,
-                    link: &self.links[at],
-                    seen,
-                    shared: seen.shared(),
-                });
+            if let Some(position) = rarely(move || examine(slot, name, searcher)) {
+                return Search::Found(Found::at(link, seen, slot, position));
             }
-            next = at + 1;
         }
         match Link(self.spill.load(SeqCst)) {
             last if last.is_vacant() => Search::Absent,
-            last => self.search_spill(last, name, (searcher, own), hashing),
-        }
-    }
-
-    /// The first link from `start` on that has the hash's tag.
-    #[inline(always)]
-    fn first_with_tag(&self, start: usize, hash: u32) -> Option<(usize, Link)> {
-        let look = |at: usize| {
-            Some((at, Link(self.links[at].load(SeqCst)))).filter(|(_, link)| link.has_tag_of(hash))
-        };
-        match start {
-            // Apart, so that the usual scan is unrolled.
-            0 => (0..LINKS).find_map(look),
-            _ => (start..LINKS).find_map(look),
+            last => rarely(move || self.search_spill(last, name, (searcher, own), hashing)),
         }
     }
 
@@ -148,6 +169,11 @@ impl Bucket {
 }
 
 impl Found<'_> {
+    /// Whether the slot does have the name.
+    pub(crate) fn is_certain(self, name: Name<'_>) -> bool {
+        self.share(name).is_some()
+    }
+
     /// Makes the slot's present life end only through its word, and returns that word if the life
     /// has the name. Until the generation changes, a CAS on the word then locks that name.
     #[inline(always)]

@@ -98,7 +98,7 @@ impl Spill {
         }
         let address = packable(Box::into_raw(Box::new(self)));
         label(address, size_of::<Spill>(), "spill");
-        Link::to(address, 0)
+        Link::to(address, u32::MAX)
     }
 
     /// # Safety
