@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use super::Asker;
 use super::entry::{Entry, Form};
+use super::families::Rank;
 use super::held::{Blocked, Held, Located};
 use super::lock::Goal;
-use super::log::Position;
+use super::log::{LogWriter, Position};
 use super::shared::Counter;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
@@ -242,19 +243,23 @@ impl Held<'_> {
         self.own.credit.used()
     }
 
+    /// The file with the most budgeted locks, or the next after one.
+    pub(crate) fn largest_file(&mut self, after: Option<Rank>) -> Option<(Rank, Path)> {
+        let (families, log) = self.own.ledger.families();
+        families
+            .largest(after)
+            .map(|rank| (rank, path_of(log, rank.1)))
+    }
+
     /// The next file that the immortal transaction must escalate before `goal`, and the mode to
     /// take there first. It passes over those that are `excused`.
     pub(crate) fn next_file(&mut self, goal: Goal<'_>, excused: &[Path]) -> Option<(Path, Mode)> {
         let (families, log) = self.own.ledger.families();
-        let path = |&file: &Position| {
-            let mut keys: Vec<_> = log
-                .upwards(file)
-                .map(|at| Segment::new(log.slot(at).key(&mut Vec::new())))
-                .collect();
-            keys.reverse();
-            Path(keys.into())
-        };
-        let mut files = families.files().iter().rev().map(path);
+        let mut files = families
+            .files()
+            .iter()
+            .rev()
+            .map(|&file| path_of(log, file));
         if let Some(file) = files.find(|file| !excused.contains(file)) {
             return Some((file, Mode::N));
         }
@@ -265,4 +270,13 @@ impl Held<'_> {
             .map(|parent| (parent.path(), goal.mode.intention()))
             .filter(|(file, _)| !excused.contains(file))
     }
+}
+
+fn path_of(log: &LogWriter, at: Position) -> Path {
+    let mut keys: Vec<_> = log
+        .upwards(at)
+        .map(|at| Segment::new(log.slot(at).key(&mut Vec::new())))
+        .collect();
+    keys.reverse();
+    Path(keys.into())
 }

@@ -3,7 +3,9 @@
 //! **Invariant: the families sum up exactly the entries before `counted`.** Taking a lock does not
 //! touch them. They catch up when they are asked, so each entry is counted once.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::ops::Bound::{Excluded, Unbounded};
 
 use super::entry::{Entry, Form};
 use super::log::{LogWriter, Position, ROOT};
@@ -19,6 +21,9 @@ pub(super) struct Family {
     needing: [usize; 2],
     needing_briefly: [usize; 2],
     pub budgeted: usize,
+    /// The number of those with which it is ranked, and whether that may be stale.
+    ranked: usize,
+    is_unranked: bool,
 }
 
 fn strongest(needing: [usize; 2]) -> Mode {
@@ -56,6 +61,10 @@ impl Family {
     }
 }
 
+/// A file's budgeted children and its position. The largest file is the least.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank(Reverse<usize>, pub(super) Position);
+
 #[derive(Default)]
 pub(super) struct Families {
     counted: Position,
@@ -63,6 +72,9 @@ pub(super) struct Families {
     /// The entries that have budgeted children, and those that are semi-escalated.
     files: BTreeSet<Position>,
     semi_escalated: BTreeSet<Position>,
+    /// The files by size, but for those that have changed since.
+    ranking: BTreeSet<Rank>,
+    unranked: Vec<Position>,
     /// The total length of the lists of children.
     size: usize,
 }
@@ -92,11 +104,12 @@ impl Families {
         if old.is_semi() != new.is_semi() {
             include(&mut self.semi_escalated, at, new.is_semi());
         }
-        if new.is_empty() && old.is_inner() {
-            self.size -= self
-                .families
-                .remove(&at)
-                .map_or(0, |family| family.unimplied.len());
+        if new.is_empty()
+            && old.is_inner()
+            && let Some(family) = self.families.remove(&at)
+        {
+            self.size -= family.unimplied.len();
+            self.ranking.remove(&Rank(Reverse(family.ranked), at));
         }
         if parent == ROOT {
             return;
@@ -108,6 +121,9 @@ impl Families {
         if is_unimplied(new) && !is_unimplied(old) {
             family.unimplied.push(at);
             self.size += 1;
+        }
+        if family.budgeted != family.ranked && !std::mem::replace(&mut family.is_unranked, true) {
+            self.unranked.push(parent);
         }
         if was_file != (family.budgeted > 0) {
             include(&mut self.files, parent, !was_file);
@@ -143,6 +159,23 @@ impl Families {
         &self.files
     }
 
+    /// The largest file, or the next after one.
+    pub(super) fn largest(&mut self, after: Option<Rank>) -> Option<Rank> {
+        for at in self.unranked.drain(..) {
+            if let Some(family) = self.families.get_mut(&at) {
+                self.ranking.remove(&Rank(Reverse(family.ranked), at));
+                self.ranking
+                    .extend((family.budgeted > 0).then_some(Rank(Reverse(family.budgeted), at)));
+                family.ranked = family.budgeted;
+                family.is_unranked = false;
+            }
+        }
+        self.ranking
+            .range((after.map_or(Unbounded, Excluded), Unbounded))
+            .next()
+            .copied()
+    }
+
     pub(super) fn semi_escalated(&self) -> &BTreeSet<Position> {
         &self.semi_escalated
     }
@@ -171,7 +204,7 @@ impl Families {
     }
 
     pub(super) fn size(&self) -> usize {
-        self.size
+        self.size + self.unranked.len()
     }
 
     pub(super) fn truncate(&mut self, len: Position) {

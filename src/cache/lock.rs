@@ -5,6 +5,8 @@
 //!
 //! Nothing here waits. A step that cannot go on returns `None` and keeps the reason. An attempt can
 //! be repeated, since steps that were taken already change nothing.
+//!
+//! The long steps are inlined only in optimised builds, since others would be slow to compile.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -44,7 +46,7 @@ pub(crate) struct Goal<'a> {
 impl Held<'_> {
     /// A request's first attempt, on a child of a handle or on what is `between` below that. It is
     /// `lock` for the usual requests, arranged so that one which needs no call pays for none.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lock_below_at_once<'k>(
         &mut self,
         base: &'k Node,
@@ -58,7 +60,7 @@ impl Held<'_> {
             hashing.quickly(base.hash, page.into())
         });
         let hash = salt.and_then(
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             |salt| hashing.quickly(salt, key.into()),
         );
         let Some(hash) = hash.filter(|_| !self.env.metered || self.has_easy_credit()) else {
@@ -87,7 +89,7 @@ impl Held<'_> {
             || self.apart(move |held| {
                 let taken = held.at_once(
                     is_begun,
-                    #[inline(always)]
+                    #[cfg_attr(not(debug_assertions), inline(always))]
                     |held, asker| {
                         held.take_keyed(
                             parent,
@@ -103,11 +105,11 @@ impl Held<'_> {
     }
 
     /// `reach` as the start of a first attempt.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn reach_at_once(&mut self, base: &Node, between: Option<u64>, mode: Mode) -> Option<Place> {
         self.at_once(
             false,
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             |held, asker| {
                 let recalled = between.and_then(|_| held.recall(base, mode, false));
                 let mut place =
@@ -126,14 +128,14 @@ impl Held<'_> {
     pub(crate) fn lock_at_once(&mut self, address: Address<'_>, mode: Mode, short: bool) -> bool {
         let locked = self.at_once(
             false,
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             |held, asker| held.lock(&address, mode, short, false, asker),
         );
         locked.is_some()
     }
 
     /// Makes a part of a first attempt, which passes nobody. If it fails, the request is in progress.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn at_once<T>(
         &mut self,
         is_begun: bool,
@@ -202,14 +204,14 @@ impl Held<'_> {
     }
 
     /// Whether there is credit, and no policy that could have a say.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn has_easy_credit(&self) -> bool {
         self.own.credit.spare() > 0
             && self.own.credit.used() < self.env.file_limit as u64
             && !self.is_pressed()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn is_pressed(&self) -> bool {
         self.own.credit.used() >= self.env.transaction_limit as u64
             || (self.env.governed && self.env.budget.is_pressed())
@@ -250,7 +252,7 @@ impl Held<'_> {
     }
 
     /// The scope of the parent, once every ancestor has the intention lock that `mode` needs.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn reach(
         &mut self,
         address: Address<'_>,
@@ -274,7 +276,7 @@ impl Held<'_> {
     }
 
     /// The scope of a handle, if it has the intention locks for a request below it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn recall(&self, node: &Node, mode: Mode, short: bool) -> Option<Place> {
         self.own
             .ledger
@@ -283,7 +285,7 @@ impl Held<'_> {
     }
 
     /// Takes an intention lock on a handle, after those of its ancestors that lack one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn descend(
         &mut self,
         node: &Node,
@@ -334,7 +336,7 @@ impl Held<'_> {
     }
 
     /// Takes the intention lock on one ancestor, and remembers its scope if it is bound.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn intend_handle(
         &mut self,
         above: Place,
@@ -358,7 +360,7 @@ impl Held<'_> {
     }
 
     /// Takes the intention lock on an ancestor that has no bound handle.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn intend_keyed(
         &mut self,
         above: Place,
@@ -395,7 +397,7 @@ impl Held<'_> {
     }
 
     /// The scope of an ancestor that has no anchor.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn pass(&mut self, above: Place, at: Position) -> Place {
         let above = self.scope(above);
         let Record { entry, hash, .. } = self.own.ledger.record(at);
@@ -404,14 +406,14 @@ impl Held<'_> {
     }
 
     /// Counts a use of an unbound handle as a parent, and binds it once that pays.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn count_use<'n>(&mut self, node: &'n Node) -> Option<&'n Anchor> {
         node.is_worth_binding(self.env.table.anchors())
             .then(|| self.rarely(|held| held.table().bind(node)))
     }
 
     /// Takes or strengthens the lock on a child of a scope, and returns the position of its entry.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take(
         &mut self,
         parent: Place,
@@ -431,7 +433,7 @@ impl Held<'_> {
     }
 
     /// Takes a lock on a child that nobody holds, if that needs no call. Otherwise it changes nothing.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_new(
         &mut self,
         parent: Place,
@@ -479,7 +481,7 @@ impl Held<'_> {
     }
 
     /// As `take`, whoever holds the child.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_keyed(
         &mut self,
         parent: Place,
@@ -524,7 +526,7 @@ impl Held<'_> {
 
     /// Takes or strengthens a lock below a cover or a coarse lock, unless it is a first lock that
     /// belongs in the table. A note past the limit is forgotten, and its implier must then stay.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_hidden(
         &mut self,
         parent: Place,
@@ -563,7 +565,7 @@ impl Held<'_> {
     }
 
     /// The transaction's entry on a slot that is in the table.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn own_entry<'k>(
         &mut self,
         parent: Place,
@@ -586,7 +588,7 @@ impl Held<'_> {
 
     /// As `take`, for a bound handle, which needs no look-up. A first intention lock goes under a
     /// cover if it may, or else into a cell if the resource is hot.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_bound(
         &mut self,
         parent: Place,
@@ -644,7 +646,7 @@ impl Held<'_> {
     }
 
     /// Makes a change to the lock on a slot that is kept, and covers it, if nobody else holds it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn cover(&mut self, anchor: &Anchor, change: Change) -> bool {
         let by = Coverer {
             cache: self.cache.number,
@@ -661,7 +663,7 @@ impl Held<'_> {
     }
 
     /// Logs a first lock that stays private.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn note(&mut self, parent: Place, hash: u32, note: Entry) -> Position {
         self.env.noted.add(self.scope(parent).hash);
         self.cache.count(Counter::Noted, 1);
@@ -682,7 +684,7 @@ impl Held<'_> {
         implier
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn record(&self, parent: Place, hash: u32, entry: Entry) -> Record {
         Record {
             entry,
@@ -691,14 +693,14 @@ impl Held<'_> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn log(&mut self, parent: Place, hash: u32, entry: Entry) -> Position {
         self.append(self.record(parent, hash, entry))
     }
 
     /// Keeps what the entry is to become, if a refusal is the start of a wait. There is none if the
     /// slot has gone.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn refused<T>(
         &mut self,
         refusal: Option<Refusal>,
@@ -734,7 +736,7 @@ impl Held<'_> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn strengthen_from(
         &mut self,
         at: Position,
@@ -769,7 +771,7 @@ impl Held<'_> {
         self.raise_from(at, self.entry(at), new, context, asker)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn raise_from(
         &mut self,
         at: Position,

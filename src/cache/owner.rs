@@ -20,7 +20,7 @@ pub(crate) struct Cache {
 impl std::ops::Deref for Cache {
     type Target = Shared;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn deref(&self) -> &Shared {
         &self.shared
     }
@@ -38,7 +38,7 @@ impl Cache {
 }
 
 /// Runs `work` on a latched cache.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn hold<R>(
     env: &Env,
     cache: &Shared,
@@ -100,13 +100,13 @@ impl Owner {
         Owner { cache, last_id: 0 }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn cache(&self) -> &Arc<Cache> {
         &self.cache
     }
 
     /// Starts a transaction.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn begin(&mut self, env: &Env, id: Option<u64>, age: u64) {
         let id = id.unwrap_or_else(|| {
             if self.last_id.is_multiple_of(IDS) {
@@ -120,7 +120,7 @@ impl Owner {
     }
 
     /// Runs `work` under the latch, and afterwards the errands that it leaves.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn enter<R>(&mut self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         // SAFETY: this is the cache's only `Owner` (C1), and it is borrowed until the guard drops.
         let private = unsafe { self.cache.private.own() };
@@ -128,7 +128,7 @@ impl Owner {
     }
 
     /// As `enter`, but only if that takes no mutex. The code is then free of the mutex's state.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn try_enter<R>(
         &mut self,
         env: &Env,
@@ -155,7 +155,7 @@ impl Owner {
     }
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn run<R>(
     env: &Env,
     cache: &Cache,

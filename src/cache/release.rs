@@ -39,7 +39,7 @@ pub(crate) enum Stuck {
 
 impl Held<'_> {
     /// Releases everything, children first, and readies the cache for its next transaction. No wait is pending.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn end(&mut self) {
         if self.env.metered {
             self.purse().refund_all();
@@ -234,7 +234,7 @@ impl Held<'_> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn stock(&self) -> Stock {
         Stock {
             spare_bytes: self.own.local.pool.bytes(),
@@ -266,7 +266,7 @@ impl Held<'_> {
 }
 
 /// Releases the lock of an entry that is no longer in the log.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn let_go(
     table: &mut Access<'_, '_, Arc<Cache>>,
     now: Now<'_>,

@@ -28,6 +28,10 @@ use crate::trace::event;
 /// Under pressure, files are surveyed at counts of locks that are this fraction of the budget apart.
 const SURVEYS_PER_BUDGET: u64 = 128;
 
+/// A request past a transaction's limit tries no more of its files than this, so that a transaction
+/// with very many blocked files does not try them all for each lock.
+const FILES_TRIED: usize = 16;
+
 pub(crate) struct Governor {
     policy: Escalation,
     deadlock: DeadlockPolicy,
@@ -90,7 +94,7 @@ impl Governor {
                     owner.enter(env, |held| held.try_escalate(file, false))
                 })
             }),
-            Escalation::PerTransaction(_) => escalate_own(env, owner),
+            Escalation::PerTransaction(_) => escalate_own(env, owner, FILES_TRIED),
             Escalation::Global if self.is_due(env) => self.govern(env, |_, local| {
                 env.budget.is_pressed()
                     && self.escalate_best(env, &Survey::take(env, local, Which::Governed), local)
@@ -127,7 +131,7 @@ impl Governor {
             return true;
         }
         let freed = match self.policy {
-            Escalation::PerTransaction(_) => escalate_own(env, owner),
+            Escalation::PerTransaction(_) => escalate_own(env, owner, usize::MAX),
             Escalation::Global => self.govern(env, |_, local| {
                 env.budget.free() > 0 || matches!(self.search(env, None, local), Search::Moved)
             }),
@@ -392,15 +396,22 @@ fn merit(holding: &Holding, is_safe: bool) -> Reverse<(bool, bool, bool, usize)>
     ))
 }
 
-fn escalate_own(env: &Env, owner: &mut Owner) -> bool {
-    let mut holdings = owner.enter(env, |held| held.holdings(Which::Governed));
-    holdings.sort_by_key(|holding| merit(holding, false));
-    holdings.iter().any(|holding| {
-        holding.descendants > 0
-            && past_covers(env, || {
-                owner.enter(env, |held| {
-                    held.try_escalate(Room::default().at(&holding.path), false)
-                })
+/// Escalates the largest of the transaction's `most` largest files that it can. Whatever blocks a
+/// file blocks the levels above it too.
+fn escalate_own(env: &Env, owner: &mut Owner, most: usize) -> bool {
+    let mut tried = None;
+    for _ in 0..most {
+        let Some((rank, file)) = owner.enter(env, |held| held.largest_file(tried)) else {
+            break;
+        };
+        if past_covers(env, || {
+            owner.enter(env, |held| {
+                held.try_escalate(Room::default().at(&file), false)
             })
-    })
+        }) {
+            return true;
+        }
+        tried = Some(rank);
+    }
+    false
 }

@@ -29,7 +29,7 @@ pub(crate) enum Covering {
 
 impl<P> Access<'_, '_, P> {
     /// Changes the caller's lock on a slot that it keeps and covers the slot, if nobody else holds it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn cover(
         &mut self,
         slot: Slot<'_>,
@@ -79,7 +79,7 @@ impl<P> Access<'_, '_, P> {
     }
 
     /// Releases the caller's lock on a slot that it covers, and leaves the cover idle if it can.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn release_cover(&mut self, slot: Slot<'_>, mode: Mode) {
         // Relaxed: the CAS decides.
         let word = slot.load(Relaxed);
@@ -95,7 +95,7 @@ impl<P> Access<'_, '_, P> {
     }
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn try_cover(slot: Slot<'_>, word: Word, change: Change) -> bool {
     let is_free = word.is_sole(change.from) && !word.has_cells();
     is_free

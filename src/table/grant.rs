@@ -34,7 +34,7 @@ pub(crate) struct Asker<'a, 't, P> {
 }
 
 impl<P> Asker<'_, '_, P> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new(manner: Manner) -> Self {
         Asker {
             manner,
@@ -43,7 +43,7 @@ impl<P> Asker<'_, '_, P> {
     }
 
     /// Tells a ticket at which depth of its target it would wait.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn waits_at(&mut self, depth: impl FnOnce() -> usize) {
         if let Some(waiter) = self
             .ticket
@@ -82,7 +82,7 @@ pub(crate) struct Access<'a, 'g, P> {
 }
 
 impl<P> Table<P> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn access<'a, 'g>(
         &'g self,
         local: &'a mut Local,
@@ -97,14 +97,14 @@ impl<P> Table<P> {
 }
 
 impl<'g, P> Access<'_, 'g, P> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn rarely<R>(&mut self, work: impl FnOnce(&mut Access<'_, 'g, P>) -> R) -> R {
         let mut again = self.table.access(self.local, self.sight);
         rarely(move || work(&mut again))
     }
 
     /// As `insert`, if that needs only a spare slot and a vacant home.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn insert_at_home(
         &mut self,
         name: Name<'_>,
@@ -121,7 +121,7 @@ impl<'g, P> Access<'_, 'g, P> {
     }
 
     /// Grants a lock on a name that has no slot, to be logged at `position`, or finds its slot.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn insert(&mut self, name: Name<'_>, mode: Mode, position: u32) -> Insertion<'g> {
         let first = Change::mode(Mode::N, mode);
         self.table
@@ -146,7 +146,7 @@ impl<'g, P> Access<'_, 'g, P> {
     }
 
     /// Makes a change for an asker that does not keep the slot.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn join(
         &mut self,
         found: Found<'_>,
@@ -186,7 +186,7 @@ impl<'g, P> Access<'_, 'g, P> {
     }
 
     /// Strengthens the asker's lock, which may be none, on a slot that it keeps.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn raise(
         &mut self,
         slot: Slot<'_>,
@@ -198,7 +198,7 @@ impl<'g, P> Access<'_, 'g, P> {
     }
 
     /// As `raise`, given what the word was a moment ago.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn raise_from(
         &mut self,
         slot: Slot<'_>,
@@ -224,7 +224,7 @@ impl<'g, P> Access<'_, 'g, P> {
     }
 
     /// Releases a lock on a slot that the caller inserted with this hash, unless others have met it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn take_back(&mut self, slot: Slot<'_>, hash: u32, now: Now<'_>) -> bool {
         self.table
             .buckets
@@ -232,13 +232,13 @@ impl<'g, P> Access<'_, 'g, P> {
     }
 
     /// Takes back the slot of a note.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn recycle(&mut self, slot: Owned) {
         self.local.recycle(slot);
     }
 
     /// Releases any counted lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn release(&mut self, slot: Slot<'_>, mode: Mode) {
         // Relaxed: the CAS decides.
         let word = slot.load(Relaxed);
@@ -249,7 +249,7 @@ impl<'g, P> Access<'_, 'g, P> {
     }
 
     /// `word` is what the caller has just made the slot's word.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn bury_if_dead(&mut self, slot: Slot<'_>, word: Word) {
         if word.is_dead() {
             // SAFETY: this thread made the word dead (S1).

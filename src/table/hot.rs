@@ -33,7 +33,7 @@ impl Slot<'_> {
 
 impl<P> Access<'_, '_, P> {
     /// Takes a first intention lock through a bound handle. Returns whether it is in the core's cell.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn intend(
         &mut self,
         slot: Slot<'_>,
@@ -56,7 +56,7 @@ impl<P> Access<'_, '_, P> {
     }
 
     /// Turns IS in a core's cell into IX, if the slot is open.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn strengthen_cell(&mut self, slot: Slot<'_>, core: usize) -> bool {
         // Relaxed: only the load after the update decides.
         let anchor = slot.anchor().filter(|_| slot.load(Relaxed).is_open());
@@ -65,7 +65,7 @@ impl<P> Access<'_, '_, P> {
         })
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn enter_cell(&mut self, slot: Slot<'_>, anchor: &Anchor, core: usize, change: Change) -> bool {
         anchor.cells.change(core, change.from, change.to);
         // SeqCst pairs with the CAS that closes the word.
@@ -79,7 +79,7 @@ impl<P> Access<'_, '_, P> {
     }
 
     /// Weakens or releases an intention lock in a cell.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lower_cell(&mut self, slot: Slot<'_>, core: usize, change: Change) {
         let anchor = slot.anchor().expect("a slot with cells has an anchor");
         anchor.cells.change(core, change.from, change.to);

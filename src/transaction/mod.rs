@@ -139,7 +139,7 @@ impl Transaction {
     ///
     /// # Errors
     /// As `lock`, and [`Error::Busy`] for [`Wait::Never`].
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn lock_with(
         &mut self,
         resource: impl Lockable,
@@ -156,7 +156,7 @@ impl Transaction {
 
     /// Makes the first attempt. The usual kinds of request have it compiled for themselves, with
     /// their arguments in registers.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn start(&mut self, address: Address<'_>, request: Request) -> Start {
         let Request { mode, short, .. } = request;
         match (
@@ -189,7 +189,7 @@ impl Transaction {
         self.start_below(base, Some(page), number, mode)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn start_below<'k>(
         &mut self,
         base: &'k Node,
@@ -204,7 +204,7 @@ impl Transaction {
             && core.admits(base, levels, key.into())
             && let Some(granted) = owner.try_enter(
                 &core.env,
-                #[inline(always)]
+                #[cfg_attr(not(debug_assertions), inline(always))]
                 |held| held.lock_below_at_once(base, between, key, mode),
             )
         {
@@ -228,13 +228,13 @@ impl Transaction {
         }
         let granted = owner.enter(
             &core.env,
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             |held| held.lock_at_once(*address, mode, short),
         );
         self.started(granted)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn started(&mut self, granted: bool) -> Start {
         if granted {
             return Start::Granted;
@@ -506,7 +506,7 @@ impl Drop for Transaction {
         let Seat { core, owner } = &mut *self.seat;
         owner.enter(
             &core.env,
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             |held| held.end(),
         );
         core.governor.notice(&core.env);

@@ -58,7 +58,7 @@ pub(crate) struct Now<'g>(Array<'g>);
 
 impl Now<'_> {
     /// Starts fetching the bucket for a hash.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch(self, hash: u32) {
         prefetch_write(self.0.bucket(hash as usize));
     }
@@ -95,13 +95,13 @@ impl Buckets {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn current<'g>(&self, sight: Sight<'g>) -> Array<'g> {
         // SAFETY: an array is retired only once it is replaced. SeqCst pairs with the CAS that does it.
         unsafe { Array::unpack(self.current.load(SeqCst), sight) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn now<'g>(&self, sight: Sight<'g>) -> Now<'g> {
         Now(self.current(sight))
     }
@@ -131,7 +131,7 @@ impl Buckets {
     }
 
     /// Inserts if the home is vacant, no link has the name's tag, and a slot is spare. It calls nothing.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert_at_home(
         &self,
         local: &mut Local,
@@ -153,7 +153,7 @@ impl Buckets {
     }
 
     /// Inserts a slot whose counters are `first`, or finds the one that is there.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert<'g>(
         &self,
         local: &mut Local,
@@ -165,7 +165,7 @@ impl Buckets {
         self.insert_in(local, self.current(sight), name, first, position, sight)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn insert_in<'g>(
         &self,
         local: &mut Local,
@@ -217,7 +217,7 @@ impl Buckets {
     }
 
     /// Inserts a named slot away from its home.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn displace(
         &self,
         local: &mut Local,
@@ -303,7 +303,7 @@ impl Buckets {
     }
 
     /// A value that no link has had.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn vacancy(&self, local: &mut Local) -> u64 {
         if local.vacancy.is_multiple_of(VACANCIES) {
             self.lease_vacancies(local);
@@ -320,7 +320,7 @@ impl Buckets {
     }
 
     /// Releases a slot that the caller inserted, unless its link was shared or is being moved.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take_back(
         &self,
         local: &mut Local,
@@ -370,7 +370,7 @@ impl Buckets {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn unlink(&self, local: &mut Local, bucket: &Bucket, slot: Slot<'_>) -> bool {
         // Relaxed: the CAS decides, and pairs as in `take_back`.
         let mut links = bucket
@@ -421,7 +421,7 @@ impl Buckets {
 }
 
 /// Swaps a named slot for the vacant value that its home link had before the bucket was searched.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn link_at_home(
     local: &mut Local,
     (link, seen): (&AtomicU64, Link),

@@ -37,7 +37,7 @@ pub(super) enum Searcher {
 }
 
 /// The word of a live slot that has the name, and where its inserter logged it.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn look(slot: Slot<'_>, name: Name<'_>) -> Option<(Word, u32)> {
     // Acquire pairs with the Release in `Owned::set`, and with the CAS of the last holder.
     let word = slot.load(Acquire);
@@ -50,7 +50,7 @@ fn look(slot: Slot<'_>, name: Name<'_>) -> Option<(Word, u32)> {
 }
 
 /// Whether the slot is committed and has the name, and if so where its inserter logged it.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn examine(slot: Slot<'_>, name: Name<'_>, searcher: Searcher) -> Option<u32> {
     loop {
         let (word, position) = look(slot, name)?;
@@ -65,7 +65,7 @@ fn examine(slot: Slot<'_>, name: Name<'_>, searcher: Searcher) -> Option<u32> {
 }
 
 impl<'g> Found<'g> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn at(link: &'g AtomicU64, seen: Link, slot: Slot<'g>, position: u32) -> Found<'g> {
         Found {
             slot,
@@ -79,7 +79,7 @@ impl<'g> Found<'g> {
 
 impl Bucket {
     /// As `scan`, given the home link and what it held. That and one fold of the line usually decide.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn search<'g>(
         &'g self,
         (home, seen): (&'g AtomicU64, Link),
@@ -100,7 +100,7 @@ impl Bucket {
     }
 
     /// Reads each word in turn. `Absent` is the verdict only if the group had not been moved by the end.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn scan<'g>(
         &'g self,
         name: Name<'_>,
@@ -176,7 +176,7 @@ impl Found<'_> {
 
     /// Makes the slot's present life end only through its word, and returns that word if the life
     /// has the name. Until the generation changes, a CAS on the word then locks that name.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::table) fn share(self, name: Name<'_>) -> Option<Word> {
         if self.seen != self.shared {
             // The load below tells whether this, or another thread's, had its effect.
