@@ -12,7 +12,7 @@ use crate::error::{Error, Misuse, Result};
 use crate::granularity::{Escalation, Governor, Granularity};
 use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
-use crate::sync::{self, AtomicU64, Mutex, Padded, Reclaimer, Shelves};
+use crate::sync::{self, AtomicU64, Mutex, Padded, Reclaimer, Shelved, Shelves};
 use crate::table::{Address, Anchor, Binding, Hashing, Host, Node};
 use crate::transaction::Transaction;
 
@@ -67,6 +67,17 @@ impl Drop for Core {
 pub(crate) struct Seat {
     pub core: Arc<Core>,
     pub owner: Owner,
+}
+
+impl Shelved for Seat {
+    fn is_hoarding(&self) -> bool {
+        self.owner.cache().is_hoarding()
+    }
+
+    fn has_hoarding_peer(&self) -> bool {
+        // Relaxed: a hint.
+        self.core.env.hoarders.load(sync::Ordering::Relaxed) > 0
+    }
 }
 
 impl Drop for Seat {
@@ -136,6 +147,7 @@ impl LockManager {
             note_limit: settings.note_limit,
             dynamic: settings.granularity == Granularity::Dynamic,
             noted: Noted::default(),
+            hoarders: Padded::default(),
             id_leases: Padded(AtomicU64::new(0)),
         };
         let Builder {

@@ -138,7 +138,7 @@ fn the_output_depends_only_on_the_arguments() {
     );
     for expected in [
         "Modelled, not measured",
-        "root bucket",
+        " bucket ",
         "mutex-map",
         " src/table/",
     ] {

@@ -78,7 +78,10 @@ impl Held<'_> {
             Some(parent) => (parent, false),
             None if mode == Mode::N => return true,
             None => {
-                self.env.table.now(self.sight).prefetch(hash);
+                // Under a cover the bucket is not needed, and fetching it would take it from another core.
+                if !self.env.dynamic {
+                    self.env.table.now(self.sight).prefetch(hash);
+                }
                 match self.again().reach_at_once(base, between, mode) {
                     Some(parent) => (parent, true),
                     None => return false,

@@ -80,6 +80,8 @@ pub(crate) struct Env {
     /// Whether covers are taken where no subtree says otherwise.
     pub dynamic: bool,
     pub noted: Noted,
+    /// How many caches keep the memory of a burst. It is a hint.
+    pub hoarders: Padded<AtomicU64>,
     /// How many ranges of transaction ids have been leased.
     pub id_leases: Padded<AtomicU64>,
 }

@@ -256,10 +256,13 @@ impl Held<'_> {
         } else if self.env.table.reclaimer().is_overdue() {
             self.own.local.urge();
         }
+        self.cache
+            .set_hoarding(self.own.thrift.keeps_bursts(), &self.env.hoarders);
     }
 
     /// Gives up what an idle cache keeps, for the table to dismiss.
     pub(super) fn dismantle(&mut self) -> Local {
+        self.cache.set_hoarding(false, &self.env.hoarders);
         self.return_all_credit();
         std::mem::take(&mut self.own.local)
     }

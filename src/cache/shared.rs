@@ -6,7 +6,7 @@ use super::budget::Creditor;
 use super::log::{Log, Position, Record};
 use crate::error::AbortCause;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicU32, AtomicU64, Padded, Reclaimer, snooze};
+use crate::sync::{AtomicBool, AtomicU32, AtomicU64, Padded, Reclaimer, snooze};
 use crate::table::{Identity, Slot};
 
 #[derive(Clone, Copy)]
@@ -39,6 +39,8 @@ pub(crate) struct Shared {
     pub(super) core: usize,
     pub log: Arc<Padded<Log>>,
     pub creditor: Creditor,
+    /// Whether it keeps the memory of a burst.
+    hoards: AtomicBool,
     /// Odd while a transaction has the cache.
     serial: AtomicU64,
     id: AtomicU64,
@@ -54,6 +56,7 @@ impl Shared {
             core,
             log,
             creditor: Creditor::default(),
+            hoards: AtomicBool::new(false),
             serial: AtomicU64::new(0),
             id: AtomicU64::new(0),
             age: AtomicU64::new(0),
@@ -106,6 +109,19 @@ impl Shared {
     pub(super) fn turn(&self) -> u64 {
         // Relaxed: it only spaces things out.
         self.serial.load(Relaxed) / 2 + 1
+    }
+
+    pub(crate) fn is_hoarding(&self) -> bool {
+        // Relaxed, here and below: a hint that only the owner writes.
+        self.hoards.load(Relaxed)
+    }
+
+    /// Keeps the count of all hoarding caches in step.
+    pub(super) fn set_hoarding(&self, hoards: bool, hoarders: &AtomicU64) {
+        if self.is_hoarding() != hoards {
+            self.hoards.store(hoards, Relaxed);
+            hoarders.fetch_add(if hoards { 1 } else { u64::MAX }, Relaxed);
+        }
     }
 
     /// Whether any of the `alert` bits is set.

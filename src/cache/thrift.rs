@@ -45,6 +45,10 @@ impl Thrift {
         self.peak = self.peak.max(len);
     }
 
+    pub(super) fn keeps_bursts(&self) -> bool {
+        self.keeps_bursts
+    }
+
     /// Whether `gives_back` is to be asked after the transaction with this number.
     #[inline(always)]
     pub(super) fn is_due(&self, turn: u64, stock: Stock) -> bool {

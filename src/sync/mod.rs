@@ -27,7 +27,7 @@ pub(crate) use latch::{Latch, LatchGuard};
 pub(crate) use native::*;
 #[cfg(not(grainlock_shim))]
 pub use reclaim::Reclamation;
-pub(crate) use shelf::{Shelves, Taken};
+pub(crate) use shelf::{Shelved, Shelves, Taken};
 #[cfg(grainlock_shim)]
 pub use shim_backend::Reclamation;
 #[cfg(grainlock_shim)]

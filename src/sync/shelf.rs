@@ -52,6 +52,14 @@ struct Item<T> {
     is_fresh: bool,
 }
 
+/// What is kept on shelves.
+pub(crate) trait Shelved {
+    /// Whether it keeps so much memory that it should not lie unused for long.
+    fn is_hoarding(&self) -> bool;
+    /// Whether any value of these shelves does.
+    fn has_hoarding_peer(&self) -> bool;
+}
+
 type Boxed<T> = Box<Padded<Item<T>>>;
 
 pub(crate) struct Shelves<T> {
@@ -121,7 +129,7 @@ fn push<T>(mut item: Boxed<T>) {
     }
 }
 
-impl<T> Shelves<T> {
+impl<T: Shelved> Shelves<T> {
     pub(crate) fn new(cores: usize) -> Shelves<T> {
         let shelves: Arc<[Padded<Shelf>]> = (0..cores).map(|_| Padded::default()).collect();
         label(
@@ -191,7 +199,7 @@ impl<T> Shelves<T> {
     }
 
     /// Clears the item's own stack if that went unused since the item last looked, and now and then
-    /// sweeps all shelves, since a core may have fallen idle.
+    /// sweeps all shelves, since a core may have fallen idle. A hoard is swept away sooner.
     #[cold]
     fn tend(&self, item: &mut Item<T>) {
         item.uses = 0;
@@ -216,6 +224,8 @@ impl<T> Shelves<T> {
                 .is_ok()
         {
             self.sweep(|item| std::mem::take(&mut item.is_fresh));
+        } else if item.value.has_hoarding_peer() {
+            self.sweep(|item| !item.value.is_hoarding() || std::mem::take(&mut item.is_fresh));
         }
     }
 

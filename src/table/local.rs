@@ -52,6 +52,11 @@ impl Local {
         self.pool.take(name).expect("the pool was stocked")
     }
 
+    /// As `Pool::isolate`.
+    pub(super) fn isolate(&mut self, name: Name<'_>) {
+        self.has_errands |= self.pool.isolate(name);
+    }
+
     /// Takes back a slot that nobody else could lock in its last life.
     #[inline(always)]
     pub(crate) fn recycle(&mut self, slot: Owned) {

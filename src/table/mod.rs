@@ -39,7 +39,7 @@ pub(crate) use word::{Change, Counts};
 
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicU64, Glance, Mutex, Padded, Reclaimer, Sight, label};
+use crate::sync::{AtomicU64, Glance, Mutex, Padded, Reclaimer, SMALL, Sight, label};
 
 /// `P` is what a waiter's record says about who is waiting.
 pub(crate) struct Table<P> {
@@ -209,6 +209,10 @@ impl<'g, P> Access<'_, 'g, P> {
 
     /// Pins a name's slot for one more handle, whose parent is bound.
     fn pin(&mut self, name: Name<'_>) -> &'g Anchor {
+        if !SMALL && self.find(name).is_none() {
+            // Every core may come to read the word, so no busy slot should be beside it.
+            self.local.isolate(name);
+        }
         let id = self.force_in(name, Change::PIN);
         // SAFETY: the pin keeps it (S2), and then the glance (S3).
         let slot = unsafe { id.get() };

@@ -55,6 +55,24 @@ impl Pool {
         is_empty
     }
 
+    /// Makes the next slot for a name one that shares its line with no other. Returns whether a
+    /// slab had to be made.
+    pub(super) fn isolate(&mut self, name: Name<'_>) -> bool {
+        if name.class() > 0 {
+            return false;
+        }
+        let is_empty = self.spare[1] == SlotId::NONE;
+        if is_empty {
+            self.stock(1);
+        }
+        // SAFETY: a pool owns its slots (S1). This one has room for every name of the smaller class.
+        let slot = unsafe { self.spare[1].into_owned() };
+        self.spare[1] = slot.next();
+        self.bytes -= bytes(1);
+        self.put_in(0, slot);
+        is_empty
+    }
+
     /// A spare slot, with this name.
     #[inline(always)]
     pub(crate) fn take(&mut self, name: Name<'_>) -> Option<Owned> {

@@ -14,7 +14,7 @@ fn visitor_against_a_biased_owner() {
         let ((), (), race) = race(
             &s,
             move |_| (0..4).for_each(|_| one.release_short()),
-            |s| (0..2).for_each(|_| s.locks.trim()),
+            |s| (0..2).for_each(|_| drop(s.locks.files())),
         );
         sometimes("it waits", race.steps("latch.rs", Action::Wait) > 0);
         // The owner enters five times, with a light fence each.

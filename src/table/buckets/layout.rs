@@ -94,6 +94,11 @@ pub(super) struct Bucket {
 }
 
 impl Bucket {
+    /// Whether any word is frozen. Freezing begins with the first link.
+    pub(super) fn is_freezing(&self) -> bool {
+        Link(self.links[0].load(SeqCst)).is_frozen()
+    }
+
     /// A name's home link, and what it holds.
     #[inline(always)]
     pub(super) fn home(&self, hash: u32) -> (&AtomicU64, Link) {

@@ -198,7 +198,14 @@ impl Buckets {
             true => link_at_home(local, (link, seen), name, slot, word),
             false => self.displace(local, bucket, name, slot, word),
         };
-        inserted.map_or(Insertion::Raced, Insertion::Inserted)
+        match inserted {
+            Some(slot) => Insertion::Inserted(slot),
+            // The mover may be suspended, so trying again would not do.
+            None if bucket.is_freezing() => {
+                rarely(move || self.insert_further(local, array, name, first, position, sight))
+            }
+            None => Insertion::Raced,
+        }
     }
 
     /// Goes on from a frozen bucket.

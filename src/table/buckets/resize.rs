@@ -105,8 +105,7 @@ impl Buckets {
     #[cold]
     pub(super) fn settled<'g>(&self, local: &mut Local, hash: u32, sight: Sight<'g>) -> Array<'g> {
         let mut array = self.current(sight);
-        // Freezing begins with the first link.
-        while Link(array.bucket(hash as usize).links[0].load(SeqCst)).is_frozen() {
+        while array.bucket(hash as usize).is_freezing() {
             array = self.forward(local, array, hash, sight);
         }
         array

@@ -302,7 +302,7 @@ fn garbage_waits_for_a_guard() {
                 return wait_for(2);
             }
             wait_for(1);
-            reclaimer.retire(Arc::clone(&garbage));
+            reclaimer.retire(Arc::clone(&garbage), 1 << 20);
             record.set([0, 5].map(|turn| {
                 wait_for(turn);
                 reclaimer.flush();
