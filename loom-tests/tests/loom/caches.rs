@@ -10,7 +10,8 @@ use crate::{Scene, cell_changes};
 fn visitor_against_a_biased_owner() {
     Model::preemptions(2).check(|| {
         let s = Scene::new();
-        let mut one = s.locks.on(0);
+        // A survey visits only the caches that hold something.
+        let mut one = s.locks.holding(0, &s.a, Mode::S);
         let ((), (), race) = race(
             &s,
             move |_| (0..4).for_each(|_| one.release_short()),
