@@ -51,7 +51,8 @@ impl Threshold {
 #[rustfmt::skip]
 pub const THRESHOLDS: &[Threshold] = &[
     // One transaction's locks.
-    at("cache/release.rs AHEAD", 12, &[LocksAtEnd]).small(2),
+    at("cache/release.rs AHEAD", 8, &[LocksAtEnd]).small(8),
+    at("cache/release.rs FAR", 64 - 1, &[LocksAtEnd]),
     at("cache/index.rs SEARCHED", 32, &[Locks, LocksAtEnd]).small(3),
     at("cache/release.rs CLUTTER", 32, &[Unlocked]).small(3),
     at("cache/log.rs FIRST_CAPACITY", 32, &[Locks, LocksAtEnd]).small(2),
@@ -74,6 +75,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/address.rs keys, inline", 8, &[Depth]).small(8),
     at("table/address.rs ancestors_below, inline, and the row", 8 + 1, &[Depth]),
     at("table/address.rs Room, inline, and the last key", 15 + 1, &[ChainedKeys]).small(15 + 1),
+    at("cache/lock.rs RECURSION, and the row", 16 + 1, &[Depth]),
     at("key/mod.rs MAX_KEY_LEN", MAX_KEY_LEN, &[LongestKey]),
     at("key/mod.rs MAX_DEPTH", MAX_DEPTH, &[LongestPath]),
 
