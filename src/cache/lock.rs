@@ -15,7 +15,7 @@ use super::ancestors::Place;
 use super::entry::{Entry, Form};
 use super::held::{Blocked, Held, Located, Pending};
 use super::log::{Position, Record};
-use super::scope::{Context, Contexts, Scope};
+use super::scope::{Contexts, Scope};
 use super::shared::Counter;
 use crate::key::{Flat, Raw};
 use crate::mode::Mode;
@@ -704,7 +704,7 @@ impl Held<'_> {
     /// Keeps what the entry is to become, if a refusal is the start of a wait. There is none if the
     /// slot has gone.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn refused<T>(
+    pub(super) fn refused<T>(
         &mut self,
         refusal: Option<Refusal>,
         at: Option<Position>,
@@ -714,174 +714,5 @@ impl Held<'_> {
             self.own.pending = Some(Pending { at, record });
         }
         self.stop(refusal.map_or(Blocked::Raced, Blocked::Refused))
-    }
-
-    /// Adds a request to an entry.
-    #[inline(never)]
-    fn strengthen(
-        &mut self,
-        at: Position,
-        parent: Place,
-        request: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<Position> {
-        let old = self.entry(at);
-        // Apart, so that the usual entries are known to have one part.
-        match old.is_only_long() && request.is_only_long() {
-            true => self.strengthen_from(
-                at,
-                old.as_only_long(),
-                parent,
-                request.as_only_long(),
-                asker,
-            ),
-            false => self.apart(move |held| held.strengthen_from(at, old, parent, request, asker)),
-        }
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn strengthen_from(
-        &mut self,
-        at: Position,
-        old: Entry,
-        parent: Place,
-        request: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<Position> {
-        let new = old.granted(request);
-        if new != old {
-            if new.bare() != old.bare() {
-                self.own.journal.record(at, old);
-                if request.is_inner() {
-                    self.own.journal.record_in_attempt(at, old);
-                }
-            }
-            self.raise_from(at, old, new, self.scope(parent).context, asker)?;
-        }
-        self.own.copies.detach(at);
-        Some(at)
-    }
-
-    /// Makes an entry the stronger `new`, in the table if that is where it belongs.
-    #[inline(never)]
-    pub(super) fn raise(
-        &mut self,
-        at: Position,
-        new: Entry,
-        context: Context,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
-        self.raise_from(at, self.entry(at), new, context, asker)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn raise_from(
-        &mut self,
-        at: Position,
-        old: Entry,
-        new: Entry,
-        context: Context,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
-        let change = Change::mode(old.mode(), new.mode());
-        let slot = self.own.ledger.slot(at);
-        let core = self.cache.core;
-        match old.form() {
-            Form::Covered | Form::Implied => return self.raise_note(at, new, context, asker),
-            _ if change.from == change.to => {}
-            Form::Cell if change.to == Mode::IX && self.table().strengthen_cell(slot, core) => {}
-            Form::Cell => {
-                return self.rarely(move |held| held.raise_from_cell(at, new, context, asker));
-            }
-            Form::Counted => {
-                if let Err(refusal) = self.table().raise(slot, change, asker) {
-                    return self.refused(
-                        Some(refusal),
-                        Some(at),
-                        Record {
-                            entry: new,
-                            ..self.own.ledger.record(at)
-                        },
-                    );
-                }
-            }
-        }
-        self.set(at, new);
-        Some(())
-    }
-
-    /// Moves a lock from its cell into the counters, and raises it there.
-    #[inline(never)]
-    fn raise_from_cell(
-        &mut self,
-        at: Position,
-        new: Entry,
-        context: Context,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
-        let old = self.entry(at);
-        let slot = self.own.ledger.slot(at);
-        let core = self.cache.core;
-        self.table().force(slot, Change::mode(Mode::N, old.mode()));
-        self.set(at, old.placed(slot.id(), Form::Counted));
-        self.table()
-            .lower_cell(slot, core, Change::mode(old.mode(), Mode::N));
-        self.raise(at, new.placed(slot.id(), Form::Counted), context, asker)
-    }
-
-    #[inline(never)]
-    fn raise_note(
-        &mut self,
-        at: Position,
-        new: Entry,
-        context: Context,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
-        let old = self.entry(at);
-        let form = context.form(old, new.mode());
-        let is_newly_budgeted = new.is_asked() && form != Form::Implied && !old.is_budgeted();
-        if self.env.metered && is_newly_budgeted && !self.purse().borrow(1) {
-            return self.stop(Blocked::Budget);
-        } else if form == Form::Counted {
-            return self.publish(at, new, asker);
-        }
-        self.set(at, new.placed(old.slot(), form));
-        Some(())
-    }
-
-    /// Turns a note into the lock `new` in the table. It tries again after a lost race.
-    #[inline(never)]
-    pub(super) fn publish(
-        &mut self,
-        at: Position,
-        new: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
-        let mut buffer = Vec::new();
-        let name = self.name_of(at, &mut buffer);
-        let note = self.own.ledger.record(at);
-        let placed = |slot| Record {
-            entry: new.placed(slot, Form::Counted),
-            ..note
-        };
-        let published =
-            self.persist(
-                |held| match held.table().insert(name, new.mode(), NO_POSITION) {
-                    Insertion::Inserted(slot) => Some(slot),
-                    Insertion::Found(found) => match held.table().join(
-                        found,
-                        name,
-                        Change::mode(Mode::N, new.mode()),
-                        asker,
-                    ) {
-                        Ok(()) => Some(found.slot.id()),
-                        Err(refusal) => held.refused(refusal, Some(at), placed(found.slot.id())),
-                    },
-                    Insertion::Raced => held.stop(Blocked::Raced),
-                },
-            );
-        self.set(at, placed(published.ok()?).entry);
-        self.recycle_note(note.entry);
-        Some(())
     }
 }

@@ -6,7 +6,7 @@
 //! | `index`, `ancestors`, `families`, `notes` | views of the log, which `ledger` keeps in step with it |
 //! | `journal`, `copies`, `budget`, `thrift` | savepoints, a split's copies, the budget, spare memory |
 //! | `shared`, `registry`, `owner` | what others read, how they find it, and who may enter |
-//! | `lock`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
+//! | `lock`, `raise`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
 //!
 //! Each type of the first three rows owns its state and its invariant, and knows only those before
 //! it. The operations compose them.
@@ -32,6 +32,7 @@ mod lock;
 mod log;
 mod notes;
 mod owner;
+mod raise;
 mod registry;
 mod release;
 mod resume;
