@@ -12,7 +12,7 @@ use crate::error::{Error, Misuse, Result};
 use crate::granularity::{Escalation, Governor, Granularity};
 use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
-use crate::sync::{self, AtomicU64, Mutex, Padded, Reclaimer, Shelved, Shelves};
+use crate::sync::{self, AtomicU64, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
 use crate::table::{Address, Anchor, Binding, Hashing, Host, Node};
 use crate::transaction::Transaction;
 
@@ -70,6 +70,10 @@ pub(crate) struct Seat {
 }
 
 impl Shelved for Seat {
+    fn move_to(&mut self, lane: Lane) {
+        self.owner.move_to(&self.core.env, lane);
+    }
+
     fn is_hoarding(&self) -> bool {
         self.owner.cache().is_hoarding()
     }
@@ -133,11 +137,13 @@ impl LockManager {
             Escalation::PerTransaction(limit) => (usize::MAX, limit),
             _ => (usize::MAX, usize::MAX),
         };
+        let metered = settings.budget.is_some() || settings.escalation != Escalation::None;
         let env = Env {
+            is_special: metered || hashing.is_custom(),
             table: Table::new(cores, hashing, Reclaimer::new(settings.reclamation)),
             registry: Registry::new(cores),
             budget: Budget::new(settings.budget, cores),
-            metered: settings.budget.is_some() || settings.escalation != Escalation::None,
+            metered,
             governed: matches!(
                 settings.escalation,
                 Escalation::Global | Escalation::Adaptive
@@ -201,7 +207,7 @@ impl LockManager {
     pub fn begin_with(&self, options: TransactionOptions) -> Transaction {
         let age = options.age.unwrap_or_else(sync::clock);
         let core = sync::current_core();
-        let mut seat = self.0.seats.take(core, |core| self.new_seat(core));
+        let mut seat = self.0.seats.take(core, |lane| self.new_seat(lane));
         seat.owner.begin(&self.core().env, options.id, age);
         Transaction::new(seat, options)
     }
@@ -209,10 +215,10 @@ impl LockManager {
     /// The cache is allocated and first written by a thread on its own core, so the kernel puts
     /// its new pages on that core's NUMA node.
     #[cold]
-    fn new_seat(&self, core: usize) -> Seat {
+    fn new_seat(&self, lane: Lane) -> Seat {
         Seat {
             core: Arc::clone(&self.0.core),
-            owner: Owner::new(&self.core().env, core),
+            owner: Owner::new(&self.core().env, lane),
         }
     }
 

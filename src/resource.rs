@@ -26,6 +26,7 @@ pub struct Resource(pub(crate) Arc<Node>);
 impl Resource {
     /// A handle to a child. It is the same resource as `self.key(key)`.
     #[must_use]
+    #[inline]
     pub fn child(&self, key: impl AsKey) -> Resource {
         Resource(key.as_key().with_raw(|key| self.0.child(key)))
     }

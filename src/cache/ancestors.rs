@@ -8,21 +8,23 @@ use super::scope::Scope;
 use crate::sync::SMALL;
 
 /// Anchors are numbered in turn, so as many as this that were bound together never share a place.
-const PLACES: usize = if SMALL { 2 } else { 32 };
+const PLACES: usize = if SMALL { 2 } else { 64 };
+/// A scope whose first place is taken goes to another, far from those of its neighbours.
+const SECOND: usize = PLACES / 2;
 
 /// Where a scope is, until the next is put there.
 #[derive(Clone, Copy)]
-pub(super) struct Place(usize);
+pub(super) struct Place(u8);
 
 impl Place {
     /// For the parent of root resources, and for a scope that has no anchor.
-    pub(super) const ROOT: Place = Place(PLACES);
-    const PASSING: Place = Place(PLACES + 1);
+    pub(super) const ROOT: Place = Place(PLACES as u8);
+    const PASSING: Place = Place(PLACES as u8 + 1);
 }
 
 pub(super) struct Ancestors {
     /// The places that are in use, as a set of bits.
-    valid: u32,
+    valid: u64,
     places: [(u64, Scope); PLACES + 2],
 }
 
@@ -32,7 +34,7 @@ impl std::ops::Index<Place> for Ancestors {
     #[inline(always)]
     fn index(&self, place: Place) -> &Scope {
         // SAFETY: a `Place` is only ever made here, for one of these.
-        unsafe { &self.places.get_unchecked(place.0).1 }
+        unsafe { &self.places.get_unchecked(usize::from(place.0)).1 }
     }
 }
 
@@ -47,22 +49,36 @@ impl Ancestors {
     /// The scope of the anchor with this id. No anchor has the id 0.
     #[inline(always)]
     pub(super) fn recall(&self, id: u64) -> Option<Place> {
-        let place = id as usize % PLACES;
+        let first = id as usize % PLACES;
+        if !self.is_valid(first) {
+            None
+        } else if self.places[first].0 == id {
+            Some(Place(first as u8))
+        } else {
+            let second = first ^ SECOND;
+            (self.is_valid(second) && self.places[second].0 == id).then_some(Place(second as u8))
+        }
+    }
 
-        (self.valid >> place & 1 != 0 && self.places[place].0 == id).then_some(Place(place))
+    #[inline(always)]
+    fn is_valid(&self, place: usize) -> bool {
+        self.valid >> place & 1 != 0
     }
 
     /// Keeps a scope, for good if it is that of an inner entry with an anchor.
     #[inline(always)]
     pub(super) fn keep(&mut self, id: Option<u64>, scope: Scope) -> Place {
         let Some(id) = id else {
-            self.places[Place::PASSING.0].1 = scope;
+            self.places[usize::from(Place::PASSING.0)].1 = scope;
             return Place::PASSING;
         };
-        let place = id as usize % PLACES;
+        let mut place = id as usize % PLACES;
+        if self.is_valid(place) && self.places[place].0 != id {
+            place ^= SECOND;
+        }
         self.places[place] = (id, scope);
         self.valid |= 1 << place;
-        Place(place)
+        Place(place as u8)
     }
 
     #[inline(always)]

@@ -70,6 +70,13 @@ impl Entry {
         Entry(self.0 & !((1 << FORM) - (1 << SHORT)))
     }
 
+    /// The same long `intention`, in a way that shows the compiler what that is.
+    #[inline(always)]
+    #[must_use]
+    pub(super) fn as_long_intention(self) -> Entry {
+        Entry((self.0 % 4) | INNER)
+    }
+
     #[inline(always)]
     fn with_field(self, shift: u32, width: u32, value: u64) -> Entry {
         Entry(self.0 & !(((1 << width) - 1) << shift) | value << shift)

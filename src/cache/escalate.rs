@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 
 use super::Asker;
+use super::attempt::Goal;
 use super::entry::{Entry, Form};
 use super::families::Rank;
 use super::held::{Blocked, Held, Located};
-use super::lock::Goal;
 use super::log::{LogWriter, Position};
 use super::shared::Counter;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
-use crate::table::{Address, Manner, Name, Outcome, Refusal, SlotId};
+use crate::table::{Address, Manner, Name, Outcome, Refusal};
 
 /// One transaction's lock on a resource that it has locked below.
 pub(crate) struct Holding {
@@ -62,7 +62,7 @@ impl Held<'_> {
         if new.bare() != old.bare() {
             self.own.journal.record(at, old);
         }
-        self.raise(at, new, self.scope(parent).context, asker)?;
+        self.raise(at, new, self.scope(parent).context(), asker)?;
         self.own.copies.detach(at);
         self.absorb(at, old);
         Some(())
@@ -91,11 +91,7 @@ impl Held<'_> {
             } else {
                 self.env.noted.add(self.own.ledger.record(old.parent).hash);
                 let key = self.own.ledger.slot(at).key(&mut buffer);
-                let note = self.own.local.take(Name {
-                    parent: SlotId::NONE,
-                    key,
-                    hash: old.hash,
-                });
+                let note = self.own.local.take(Name::of_note(key, old.hash));
                 old.entry.placed(note.into_id(), Form::Implied)
             };
             self.set(at, new);
@@ -137,7 +133,7 @@ impl Held<'_> {
             return Err(Refusal::Conflict.into());
         }
         let new = old.with_escalation(old.base().escalated(), semi);
-        self.persist(|held| held.raise(at, new, above.context, &mut Asker::new(Manner::Polite)))?;
+        self.persist(|held| held.raise(at, new, above.context(), &mut Asker::new(Manner::Polite)))?;
         if semi {
             self.cache
                 .count(Counter::SemiEscalations, usize::from(!old.is_semi()));

@@ -15,7 +15,7 @@ use super::thrift::Thrift;
 use super::{Cache, Env};
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::sync::{Sight, apart, pause, rarely};
+use crate::sync::{Lane, Sight, apart, aside, pause, rarely};
 use crate::table::{Access, Address, Local, Name, Refusal};
 
 #[derive(Clone, Copy)]
@@ -58,9 +58,9 @@ pub(super) struct Private {
 }
 
 impl Private {
-    pub(super) fn new(dynamic: bool) -> Private {
+    pub(super) fn new(dynamic: bool, lane: Lane) -> Private {
         Private {
-            local: Local::default(),
+            local: Local::in_lane(lane),
             ledger: Ledger::new(dynamic),
             journal: Journal::default(),
             copies: Copies::default(),
@@ -168,25 +168,37 @@ impl<'a> Held<'a> {
     /// Logs a first lock on a resource, which is held.
     #[inline(always)]
     pub(super) fn append(&mut self, record: Record) -> Position {
+        self.count_first(record.entry);
+        self.own.ledger.append(record, &mut self.own.local)
+    }
+
+    /// Counts a first lock in the statistics and against the budget.
+    #[inline(always)]
+    pub(super) fn count_first(&mut self, entry: Entry) {
         self.cache.count(Counter::Locks, 1);
         if self.env.metered {
-            self.purse().account(Entry::EMPTY, record.entry);
+            aside();
+            self.purse().account(Entry::EMPTY, entry);
         }
-        self.own.ledger.append(record, &mut self.own.local)
     }
 
     /// Changes an entry, after its lock is strengthened or before it is weakened.
     #[inline(always)]
     pub(super) fn set(&mut self, at: Position, new: Entry) {
+        self.replace(at, self.entry(at), new);
+    }
+
+    /// As `set`, given what the entry is.
+    #[inline(always)]
+    pub(super) fn replace(&mut self, at: Position, old: Entry, new: Entry) {
         if self.env.metered {
-            let old = self.entry(at);
             self.purse().account(old, new);
         }
         if new.is_empty() {
             self.own.journal.forget(at);
             self.own.copies.forget(at);
         }
-        self.own.ledger.set(at, new, self.env.table.hashing());
+        self.own.ledger.set(at, old, new, self.env.table.hashing());
     }
 
     /// The name in the table of a note whose parent is published.
@@ -215,8 +227,8 @@ impl<'a> Held<'a> {
             .listed(self.env.table.hashing(), at, key, hash);
         let parent = self.scope(parent);
         if listed.is_some()
-            || parent.context.is_covered()
-            || (parent.context.hides() && self.entry(at).form().is_note())
+            || parent.context().is_covered()
+            || (parent.context().hides() && self.entry(at).form().is_note())
         {
             return listed;
         }
@@ -276,7 +288,7 @@ impl<'a> Held<'a> {
     pub(crate) fn modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
         let Located { above, at, .. } = self.locate(address);
         let held = self.entry_or_empty(at).mode();
-        (held, held.join(above.context.implied()))
+        (held, held.join(above.context().implied()))
     }
 
     pub(crate) fn lock_count(&self) -> usize {

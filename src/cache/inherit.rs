@@ -83,7 +83,7 @@ impl Held<'_> {
         let new = with_copy(old, original, map).ok_or(busy)?;
         let asker = &mut Asker::new(Manner::First);
         let at = self.persist(|held| match at {
-            Some(at) => held.raise(at, new, parent.context, asker).map(|()| at),
+            Some(at) => held.raise(at, new, parent.context(), asker).map(|()| at),
             None => held.take(place, to.key, new, asker),
         });
         Ok(Some(Inherited {

@@ -12,7 +12,7 @@ use super::notes::Notes;
 use super::scope::Scope;
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::table::{Hashing, Local, SlotId};
+use crate::table::{Anchor, Hashing, Local, SlotId};
 
 pub(super) struct Ledger {
     log: LogWriter,
@@ -53,6 +53,19 @@ impl Ledger {
     /// Appends an entry whose lock is held.
     #[inline(always)]
     pub(super) fn append(&mut self, record: Record, local: &mut Local) -> Position {
+        self.hear_of_new(record);
+        self.log.push(record, local)
+    }
+
+    /// As `append`, if the log `has_room`.
+    #[inline(always)]
+    pub(super) fn append_in_room(&mut self, record: Record) -> Position {
+        self.hear_of_new(record);
+        self.log.push_in_room(record)
+    }
+
+    #[inline(always)]
+    fn hear_of_new(&mut self, record: Record) {
         if record.entry.is_listed() {
             self.index.admit(record.hash);
         }
@@ -64,13 +77,11 @@ impl Ledger {
             self.is_worked = true;
             self.shorts.push(self.log.len());
         }
-        self.log.push(record, local)
     }
 
     /// Changes an entry, whose slot is still readable.
     #[inline(always)]
-    pub(super) fn set(&mut self, at: Position, new: Entry, hashing: &Hashing) {
-        let old = self.log.get(at);
+    pub(super) fn set(&mut self, at: Position, old: Entry, new: Entry, hashing: &Hashing) {
         if old.is_inner() && !Scope::outlasts(old, new) {
             self.ancestors.forget();
         }
@@ -103,6 +114,15 @@ impl Ledger {
     #[inline(always)]
     pub(super) fn inserted(&self, slot: SlotId, position: Position) -> Option<Position> {
         (position < self.log.len() && self.log.get(position).slot() == slot).then_some(position)
+    }
+
+    /// False if there is no entry for a bound resource.
+    #[inline(always)]
+    pub(super) fn may_hold(&self, anchor: &Anchor) -> bool {
+        self.may_list(anchor.hash)
+            || self
+                .inserted(anchor.slot, anchor.origin().position)
+                .is_some()
     }
 
     #[inline(always)]

@@ -13,166 +13,26 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use super::Asker;
 use super::ancestors::Place;
 use super::entry::{Entry, Form};
-use super::held::{Blocked, Held, Located, Pending};
+use super::held::{Blocked, Held, Pending};
 use super::log::{Position, Record};
-use super::scope::{Contexts, Scope};
+use super::scope::Contexts;
 use super::shared::Counter;
-use crate::key::{Flat, Raw};
+use crate::key::Raw;
 use crate::mode::Mode;
+use crate::sync::aside;
 use crate::table::{
-    Address, Anchor, Change, Coverer, Covering, Insertion, Manner, NO_POSITION, Name, Node,
+    Address, Anchor, Change, Coverer, Covering, Found, Insertion, Lead, NO_POSITION, Name, Node,
     Refusal, SlotId,
 };
 
-/// The walk to a handle recurses no deeper than this.
-const RECURSION: usize = 16;
+/// The walk to a handle that is no deeper than this keeps no list of its ancestors.
+const NEAR: usize = 16;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Long,
-    Short,
-    /// A long lock, followed by escalation to whatever stands for the locks below.
-    Escalate,
-}
-
-/// One lock to take. The address is valid.
-#[derive(Clone, Copy)]
-pub(crate) struct Goal<'a> {
-    pub address: Address<'a>,
-    pub mode: Mode,
-    pub kind: Kind,
-}
-
-impl Held<'_> {
-    /// A request's first attempt, on a child of a handle or on what is `between` below that. It is
-    /// `lock` for the usual requests, arranged so that one which needs no call pays for none.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn lock_below_at_once<'k>(
-        &mut self,
-        base: &'k Node,
-        between: Option<u64>,
-        key: impl Into<Raw<'k>> + Copy,
-        mode: Mode,
-    ) -> bool {
-        let request = Entry::request(mode, false);
-        let hashing = self.env.table.hashing();
-        let salt = between.map_or(Some(base.hash), |page| {
-            hashing.quickly(base.hash, page.into())
-        });
-        let hash = salt.and_then(
-            #[cfg_attr(not(debug_assertions), inline(always))]
-            |salt| hashing.quickly(salt, key.into()),
-        );
-        let Some(hash) = hash.filter(|_| !self.env.metered || self.has_easy_credit()) else {
-            return self.apart(move |held| {
-                let between = between.map(|page| Flat::Plain(page.into()));
-                held.lock_at_once(
-                    base.address_below(between.as_slice(), key.into()),
-                    mode,
-                    false,
-                )
-            });
-        };
-        let (parent, is_begun) = match self.recall(base, mode, false).filter(|_| between.is_none())
-        {
-            Some(parent) => (parent, false),
-            None if mode == Mode::N => return true,
-            None => {
-                // Under a cover the bucket is not needed, and fetching it would take it from another core.
-                if !self.env.dynamic {
-                    self.env.table.now(self.sight).prefetch(hash);
-                }
-                match self.again().reach_at_once(base, between, mode) {
-                    Some(parent) => (parent, true),
-                    None => return false,
-                }
-            }
-        };
-        self.take_new(parent, key.into(), hash, request).is_some()
-            || self.apart(move |held| {
-                let taken = held.at_once(
-                    is_begun,
-                    #[cfg_attr(not(debug_assertions), inline(always))]
-                    |held, asker| {
-                        held.take_keyed(
-                            parent,
-                            key.into(),
-                            hash,
-                            Entry::request(mode, false),
-                            asker,
-                        )
-                    },
-                );
-                taken.is_some()
-            })
-    }
-
-    /// `reach` as the start of a first attempt.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn reach_at_once(&mut self, base: &Node, between: Option<u64>, mode: Mode) -> Option<Place> {
-        self.at_once(
-            false,
-            #[cfg_attr(not(debug_assertions), inline(always))]
-            |held, asker| {
-                let recalled = between.and_then(|_| held.recall(base, mode, false));
-                let mut place =
-                    recalled.or_else(|| held.descend(base, mode.intention(), false, asker))?;
-                if let Some(page) = between {
-                    place = held.intend_number(place, page, mode, asker)?;
-                }
-                // An implied ancestor that had to be published may have used the credit.
-                (!held.env.metered || held.has_easy_credit()).then_some(place)
-            },
-        )
-    }
-
-    /// Any request's first attempt.
-    #[inline(never)]
-    pub(crate) fn lock_at_once(&mut self, address: Address<'_>, mode: Mode, short: bool) -> bool {
-        let locked = self.at_once(
-            false,
-            #[cfg_attr(not(debug_assertions), inline(always))]
-            |held, asker| held.lock(&address, mode, short, false, asker),
-        );
-        locked.is_some()
-    }
-
-    /// Makes a part of a first attempt, which passes nobody. If it fails, the request is in progress.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn at_once<T>(
-        &mut self,
-        is_begun: bool,
-        part: impl FnOnce(&mut Self, &mut Asker<'_, '_>) -> Option<T>,
-    ) -> Option<T> {
-        if !is_begun {
-            self.own.journal.begin_attempt(self.own.ledger.len());
-        }
-        let done = part(self, &mut Asker::new(Manner::Polite));
-        if done.is_none() {
-            self.own.journal.open_request();
-        }
-        done
-    }
-
-    /// Any other attempt. It passes others and queues as the asker says.
-    #[inline(never)]
-    pub(crate) fn advance(
-        &mut self,
-        goal: Goal<'_>,
-        heard: bool,
-        asker: &mut Asker<'_, '_>,
-    ) -> Result<(), Blocked> {
-        self.own.journal.begin_attempt(self.own.ledger.len());
-        self.persist(|held| match goal.kind {
-            Kind::Escalate => held.escalate(goal.address, goal.mode, asker),
-            kind => held.lock(&goal.address, goal.mode, kind == Kind::Short, heard, asker),
-        })
-    }
-
+impl<'a> Held<'a> {
     /// Takes as much of a lock and its intention locks as can be had now. `heard` says that the
     /// escalation policy has had its say.
     #[inline(never)]
-    fn lock(
+    pub(super) fn lock(
         &mut self,
         &address: &Address<'_>,
         mode: Mode,
@@ -198,60 +58,10 @@ impl Held<'_> {
                 .or_else(|| Mode::IX.includes(mode).then(|| self.count_use(node))?)
         });
         match address.node.zip(anchor) {
-            Some((node, anchor)) => {
-                self.apart(move |held| held.take_bound(parent, node, anchor, request, asker))
-            }
+            Some((node, anchor)) => self.take_bound(parent, node, anchor, request, asker),
             None => self.take(parent, address.key, request, asker),
         }
         .map(drop)
-    }
-
-    /// Whether there is credit, and no policy that could have a say.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn has_easy_credit(&self) -> bool {
-        self.own.credit.spare() > 0
-            && self.own.credit.used() < self.env.file_limit as u64
-            && !self.is_pressed()
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn is_pressed(&self) -> bool {
-        self.own.credit.used() >= self.env.transaction_limit as u64
-            || (self.env.governed && self.env.budget.is_pressed())
-    }
-
-    /// Gets credit for the lock, if it will need any, before an intention lock is taken for it:
-    /// a transaction that waits for budget must not make files unescalatable.
-    fn secure_budget(&mut self, address: Address<'_>, request: Entry, heard: bool) -> Option<()> {
-        let Located {
-            above,
-            is_parent,
-            at,
-        } = self.locate(address);
-        let old = self.entry_or_empty(at);
-        let new = old.granted(request);
-        if old.is_budgeted()
-            || !new.is_asked()
-            || above.context.form(old, new.mode()) == Form::Implied
-        {
-            return Some(());
-        }
-        let limit = self.env.file_limit;
-        let is_file_full = self.own.credit.used() >= limit as u64 && address.depth() > 1 && {
-            let family = self
-                .own
-                .ledger
-                .families()
-                .0
-                .of(above.at)
-                .filter(|_| is_parent);
-            family.map_or(0, |family| family.budgeted) >= limit
-        };
-        match () {
-            () if !heard && (is_file_full || self.is_pressed()) => self.stop(Blocked::Policy),
-            () if self.purse().borrow(1) => Some(()),
-            () => self.stop(Blocked::Budget),
-        }
     }
 
     /// The scope of the parent, once every ancestor has the intention lock that `mode` needs.
@@ -267,7 +77,7 @@ impl Held<'_> {
         let mut place = match address.base {
             Some(base) => self
                 .recall(base, mode, short)
-                .or_else(|| self.descend(base, mode.intention(), short, asker))?,
+                .or_else(|| self.descend(base, mode, short, asker))?,
             None => Place::ROOT,
         };
         for (turn, key) in address.between().enumerate() {
@@ -280,54 +90,54 @@ impl Held<'_> {
 
     /// The scope of a handle, if it has the intention locks for a request below it.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn recall(&self, node: &Node, mode: Mode, short: bool) -> Option<Place> {
+    pub(super) fn recall(&self, node: &Node, mode: Mode, short: bool) -> Option<Place> {
         self.own
             .ledger
             .recall(node.id())
             .filter(|&place| self.scope(place).allows(mode, short))
     }
 
-    /// Takes an intention lock on a handle, after those of its ancestors that lack one.
+    /// Takes the intention locks for `mode` on a handle and on those of its ancestors that lack one.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn descend(
+    pub(super) fn descend(
         &mut self,
-        node: &Node,
+        base: &Node,
         mode: Mode,
         short: bool,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        match (short, mode) {
-            (false, Mode::IX) if node.depth <= RECURSION => self.descend_near::<true>(node, asker),
-            (false, _) if node.depth <= RECURSION => self.descend_near::<false>(node, asker),
-            _ => self.descend_far(node, mode, short, asker),
+        if base.depth > NEAR {
+            aside();
+            return self.again().descend_far(base, mode, short, asker);
         }
-    }
-
-    #[inline(never)]
-    fn descend_near<const WRITES: bool>(
-        &mut self,
-        node: &Node,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<Place> {
-        let mode = if WRITES { Mode::IX } else { Mode::IS };
-        let above = match node.parent() {
-            None => Place::ROOT,
-            Some(parent) => self
-                .recall(parent, mode, false)
-                .or_else(|| self.descend_near::<WRITES>(parent, asker))?,
-        };
-        self.intend_handle(above, node, Entry::intention(mode, false), asker)
+        let mut node = base;
+        let mut place = Place::ROOT;
+        while let Some(parent) = node.parent() {
+            if let Some(recalled) = self.recall(parent, mode, short) {
+                place = recalled;
+                break;
+            }
+            node = parent;
+        }
+        let intention = Entry::intention(mode, short);
+        loop {
+            place = self.intend_handle(place, node, intention, asker)?;
+            if std::ptr::eq(node, base) {
+                return Some(place);
+            }
+            node = base.ancestor_below(node);
+        }
     }
 
     #[inline(never)]
     fn descend_far(
         &mut self,
-        node: &Node,
+        base: &Node,
         mode: Mode,
         short: bool,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        let (known, missing) = node
+        let (known, missing) = base
             .address_of(Raw::Natural(0))
             .ancestors_below(|node| self.recall(node, mode, short));
         let intend =
@@ -347,19 +157,86 @@ impl Held<'_> {
         intention: Entry,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        asker.waits_at(|| node.depth);
-        let Some(anchor) = node.anchor().or_else(|| self.count_use(node)) else {
-            return self.intend_keyed(above, node.key.raw(), intention, asker);
+        if let Some(anchor) = node.anchor()
+            && let Some(place) = self.intend_new(above, node, anchor, intention)
+        {
+            return Some(place);
+        }
+        aside();
+        self.again().intend_old(above, node, intention, asker)
+    }
+
+    /// Takes a first intention lock on a bound handle, if nothing is in the way.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn intend_new(
+        &mut self,
+        above: Place,
+        node: &Node,
+        anchor: &Anchor,
+        intention: Entry,
+    ) -> Option<Place> {
+        let scope = self.scope(above);
+        let (dynamic, may_cover) = anchor.granularity(scope.is_dynamic());
+        if !self.own.ledger.has_room() || self.own.ledger.may_hold(anchor) {
+            return None;
+        }
+        let change = Change::mode(Mode::N, intention.base());
+        let placed = |form| intention.placed(anchor.slot, form);
+        let by = self.cache.number;
+        let (at, slot, covers) = if scope.context().hides() {
+            aside();
+            let (at, slot) = self.note_new(above, node.key.raw(), anchor.hash, intention)?;
+            (at, slot, false)
+        } else if may_cover && self.table().resume_cover(anchor, change, by) {
+            aside();
+            let entry = placed(Form::Counted).with_cover(true);
+            (
+                self.log_in_room(above, anchor.hash, entry),
+                anchor.slot,
+                true,
+            )
+        } else if !may_cover || anchor.is_resting(self.cache.turn()) {
+            let in_cell = self.table().intend_plainly(anchor, change.to)?;
+            let entry = placed(if in_cell { Form::Cell } else { Form::Counted });
+            (
+                self.log_in_room(above, anchor.hash, entry),
+                anchor.slot,
+                false,
+            )
+        } else {
+            return None;
         };
-        let at = self.take_bound(above, node, anchor, intention, asker)?;
-        let above = self.scope(above);
-        let scope = above.below(
-            at,
-            self.entry(at),
-            node.hash,
-            anchor.granularity(above.dynamic).0,
-        );
+        let entry = intention.with_cover(covers);
+        let scope = self
+            .scope(above)
+            .below_slot(at, slot, entry, anchor.hash, dynamic);
         Some(self.own.ledger.keep(Some(anchor.id), scope))
+    }
+
+    /// As `intend_handle`, after `intend_new` has declined.
+    #[inline(never)]
+    fn intend_old(
+        &mut self,
+        above: Place,
+        node: &Node,
+        intention: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Place> {
+        let mut held = self.again();
+        asker.waits_at(|| node.depth);
+        let Some(anchor) = node.anchor().or_else(|| held.count_use(node)) else {
+            return held.intend_keyed(above, node.key.raw(), intention, asker);
+        };
+        let at = match held.own.ledger.recall(anchor.id) {
+            Some(weaker) => held.strengthen(held.scope(weaker).at, above, intention, asker)?,
+            None => held
+                .again()
+                .take_bound(above, node, anchor, intention, asker)?,
+        };
+        let above = held.scope(above);
+        let dynamic = anchor.granularity(above.is_dynamic()).0;
+        let scope = above.below(at, held.entry(at), anchor.hash, dynamic);
+        Some(held.own.ledger.keep(Some(anchor.id), scope))
     }
 
     /// Takes the intention lock on an ancestor that has no bound handle.
@@ -373,7 +250,8 @@ impl Held<'_> {
     ) -> Option<Place> {
         match key {
             Raw::Natural(number) if intention.is_only_long() => {
-                self.intend_number(above, number, intention.long(), asker)
+                let hash = self.env.table.hashing().of(self.scope(above).hash, key);
+                self.intend_hashed(above, number, hash, intention.as_long_intention(), asker)
             }
             _ => self.apart(move |held| {
                 held.take(above, key, intention, asker)
@@ -382,21 +260,50 @@ impl Held<'_> {
         }
     }
 
-    #[inline(never)]
-    fn intend_number(
+    /// As `intend_keyed`, for a long lock on a number.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn intend_hashed(
         &mut self,
         above: Place,
         number: u64,
-        mode: Mode,
+        hash: u32,
+        intention: Entry,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        let at = self.take(
+        match self.take_new(above, number.into(), hash, intention) {
+            Ok((at, slot)) => {
+                let above = self.scope(above);
+                let scope = above.below_slot(at, slot, intention, hash, above.is_dynamic());
+                Some(self.own.ledger.keep(None, scope))
+            }
+            Err(lead) => {
+                aside();
+                self.again()
+                    .intend_old_number(above, number, hash, intention, lead, asker)
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn intend_old_number(
+        &mut self,
+        above: Place,
+        number: u64,
+        hash: u32,
+        intention: Entry,
+        lead: Option<Lead<'_>>,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Place> {
+        let mut held = self.again();
+        let at = held.take_old(
             above,
-            Raw::Natural(number),
-            Entry::intention(mode, false),
+            number,
+            hash,
+            intention.as_long_intention(),
+            lead,
             asker,
         )?;
-        Some(self.pass(above, at))
+        Some(held.pass(above, at))
     }
 
     /// The scope of an ancestor that has no anchor.
@@ -404,7 +311,7 @@ impl Held<'_> {
     fn pass(&mut self, above: Place, at: Position) -> Place {
         let above = self.scope(above);
         let Record { entry, hash, .. } = self.own.ledger.record(at);
-        let scope = above.below(at, entry, hash, above.dynamic);
+        let scope = above.below(at, entry, hash, above.is_dynamic());
         self.own.ledger.keep(None, scope)
     }
 
@@ -424,107 +331,141 @@ impl Held<'_> {
         request: Entry,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
-        let hashing = self.env.table.hashing();
-        let salt = self.scope(parent).hash;
-        // Apart, so that the usual kind of key is a constant.
-        let Raw::Natural(number) = key else {
-            return self.take_other(parent, &key, hashing.of(salt, key), request, asker);
-        };
-        let hash = hashing.of(salt, Raw::Natural(number));
-        self.take_new(parent, Raw::Natural(number), hash, request)
-            .or_else(|| self.take_other(parent, &key, hash, request, asker))
-    }
-
-    /// Takes a lock on a child that nobody holds, if that needs no call. Otherwise it changes nothing.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_new(
-        &mut self,
-        parent: Place,
-        key: Raw<'_>,
-        hash: u32,
-        request: Entry,
-    ) -> Option<Position> {
-        let &Scope { slot, context, .. } = self.scope(parent);
-        if !self.own.ledger.has_room() {
-            None
-        } else if !context.hides() {
-            let position = self.own.ledger.len();
-            let slot = self.table().insert_at_home(
-                Name {
-                    parent: slot,
-                    key,
-                    hash,
-                },
-                request.mode(),
-                position,
-            )?;
-            Some(self.log(parent, hash, request.inserted(slot)))
-        } else if context.is_only_covered() && !self.own.ledger.may_list(hash) {
-            let slot = self.own.local.pool.take(Name {
-                parent: SlotId::NONE,
-                key,
-                hash,
-            })?;
-            Some(self.note(parent, hash, request.placed(slot.into_id(), Form::Covered)))
-        } else {
-            None
+        let hash = self.env.table.hashing().of(self.scope(parent).hash, key);
+        match self.take_new(parent, key, hash, request) {
+            Ok((at, _)) => Some(at),
+            Err(lead) => {
+                self.apart(move |held| held.take_old(parent, key, hash, request, lead, asker))
+            }
         }
     }
 
-    #[inline(never)]
-    fn take_other(
-        &mut self,
-        parent: Place,
-        key: &Raw<'_>,
-        hash: u32,
-        request: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<Position> {
-        self.take_keyed(parent, *key, hash, request, asker)
-    }
-
-    /// As `take`, whoever holds the child.
+    /// Takes a lock on a child that nobody holds, if that needs no call. Otherwise it changes nothing,
+    /// and may have a lead to the child's slot.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_keyed(
+    pub(super) fn take_new(
         &mut self,
         parent: Place,
         key: Raw<'_>,
         hash: u32,
         request: Entry,
+    ) -> Result<(Position, SlotId), Option<Lead<'a>>> {
+        let context = self.scope(parent).context();
+        if !self.own.ledger.has_room() {
+            Err(None)
+        } else if !context.hides() {
+            let name = self.name(parent, key, hash);
+            let position = self.own.ledger.len();
+            let slot = self
+                .table()
+                .insert_at_home(name, request.mode(), position)?;
+            Ok((self.log_in_room(parent, hash, request.inserted(slot)), slot))
+        } else if self.own.ledger.may_list(hash) {
+            Err(None)
+        } else {
+            self.note_new(parent, key, hash, request).ok_or(None)
+        }
+    }
+
+    /// Notes a first lock under a cover, if that needs no call. The ledger has room.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn note_new(
+        &mut self,
+        parent: Place,
+        key: Raw<'_>,
+        hash: u32,
+        request: Entry,
+    ) -> Option<(Position, SlotId)> {
+        if !self.scope(parent).context().is_only_covered() {
+            return None;
+        }
+        let slot = self
+            .own
+            .local
+            .pool
+            .take(Name::of_note(key, hash))?
+            .into_id();
+        self.count_note(parent);
+        let note = request.placed(slot, Form::Covered);
+        Some((self.log_in_room(parent, hash, note), slot))
+    }
+
+    /// As `take`, after `take_new` has declined. A lead usually ends at the child's slot.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn take_old<'k>(
+        &mut self,
+        parent: Place,
+        key: impl Into<Raw<'k>> + Copy,
+        hash: u32,
+        request: Entry,
+        lead: Option<Lead<'_>>,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
-        if self.scope(parent).context.hides()
+        let name = self.name(parent, key.into(), hash);
+        if let Some(found) = lead.and_then(
+            #[inline(always)]
+            |lead| lead.follow(name),
+        ) {
+            if let Some(at) = self.own.ledger.inserted(found.slot.id(), found.position) {
+                return self.strengthen(at, parent, request, asker);
+            } else if !self.own.ledger.may_list(hash)
+                && self.table().join_plainly(found, name, request.mode())
+            {
+                let entry = request.placed(found.slot.id(), Form::Counted);
+                return Some(self.log_in_room(parent, hash, entry));
+            }
+        }
+        aside();
+        self.again().take_anyhow(parent, key, hash, request, asker)
+    }
+
+    /// As `take`, whatever is in the way.
+    #[inline(never)]
+    fn take_anyhow<'k>(
+        &mut self,
+        parent: Place,
+        key: impl Into<Raw<'k>> + Copy,
+        hash: u32,
+        request: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Position> {
+        let key = key.into();
+        if self.scope(parent).context().hides()
             && let Break(taken) = self.take_hidden(parent, key, hash, request, asker)
         {
             return taken;
         }
-        let name = Name {
-            parent: self.scope(parent).slot,
-            key,
-            hash,
-        };
+        let name = self.name(parent, key, hash);
         let position = self.own.ledger.len();
         let entry = match self.table().insert(name, request.mode(), position) {
             Insertion::Inserted(slot) if position < NO_POSITION => request.inserted(slot),
             Insertion::Inserted(slot) => request.placed(slot, Form::Counted),
             Insertion::Raced => return self.stop(Blocked::Raced),
-            Insertion::Found(found) => {
-                if let Some(at) =
-                    self.own_entry(parent, || key, hash, found.slot.id(), found.position)
-                {
-                    return self.strengthen(at, parent, request, asker);
-                }
-                let entry = request.placed(found.slot.id(), Form::Counted);
-                if let Err(refusal) =
-                    self.table()
-                        .join(found, name, Change::mode(Mode::N, request.mode()), asker)
-                {
-                    return self.refused(refusal, None, self.record(parent, hash, entry));
-                }
-                entry
-            }
+            Insertion::Found(found) => return self.take_found(parent, name, found, request, asker),
         };
         Some(self.log(parent, hash, entry))
+    }
+
+    /// Strengthens the transaction's lock on a slot that is in the table, or joins its holders.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn take_found(
+        &mut self,
+        parent: Place,
+        name: Name<'_>,
+        found: Found<'_>,
+        request: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Position> {
+        let Name { key, hash, .. } = name;
+        if let Some(at) = self.own_entry(parent, || key, hash, found.slot.id(), found.position) {
+            return self.strengthen(at, parent, request, asker);
+        }
+        let entry = request.placed(found.slot.id(), Form::Counted);
+        let change = Change::mode(Mode::N, request.mode());
+        match self.table().join(found, name, change, asker) {
+            Ok(()) => Some(self.log(parent, hash, entry)),
+            Err(refusal) => self.refused(refusal, None, self.record(parent, hash, entry)),
+        }
     }
 
     /// Takes or strengthens a lock below a cover or a coarse lock, unless it is a first lock that
@@ -543,7 +484,7 @@ impl Held<'_> {
         }
         let form = self
             .scope(parent)
-            .context
+            .context()
             .form(Entry::EMPTY, request.mode());
         if !form.is_note() {
             return Continue(());
@@ -555,16 +496,9 @@ impl Held<'_> {
                 self.rarely(move |held| held.forget_note(parent, request.mode())),
             ));
         }
-        let slot = self.own.local.take(Name {
-            parent: SlotId::NONE,
-            key,
-            hash,
-        });
-        Break(Some(self.note(
-            parent,
-            hash,
-            request.placed(slot.into_id(), form),
-        )))
+        let slot = self.own.local.take(Name::of_note(key, hash)).into_id();
+        self.count_note(parent);
+        Break(Some(self.log(parent, hash, request.placed(slot, form))))
     }
 
     /// The transaction's entry on a slot that is in the table.
@@ -591,7 +525,7 @@ impl Held<'_> {
 
     /// As `take`, for a bound handle, which needs no look-up. A first intention lock goes under a
     /// cover if it may, or else into a cell if the resource is hot.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline(never)]
     fn take_bound(
         &mut self,
         parent: Place,
@@ -601,7 +535,7 @@ impl Held<'_> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
         let hash = node.hash;
-        if self.scope(parent).context.hides() {
+        if self.scope(parent).context().hides() {
             let key = node.key.raw();
             let asker = &mut *asker;
             if let Break(taken) =
@@ -623,17 +557,16 @@ impl Held<'_> {
         let slot = unsafe { anchor.slot.get() };
         let mode = request.mode();
         let counted = request.placed(slot.id(), Form::Counted);
-        let core = self.cache.core;
         let entry = if !request.is_inner() && !Mode::IX.includes(mode) {
             self.table()
                 .raise(slot, Change::mode(Mode::N, mode), asker)
                 .map(|()| counted)
-        } else if anchor.granularity(self.scope(parent).dynamic).1
+        } else if anchor.granularity(self.scope(parent).is_dynamic()).1
             && self.cover(anchor, Change::mode(Mode::N, mode))
         {
             Ok(counted.with_cover(true))
         } else {
-            let in_cell = self.table().intend(slot, anchor, core, mode, asker);
+            let in_cell = self.table().intend(anchor, mode, asker);
             in_cell.map(|in_cell| {
                 if in_cell {
                     request.placed(slot.id(), Form::Cell)
@@ -665,12 +598,11 @@ impl Held<'_> {
         covering != Covering::Refused
     }
 
-    /// Logs a first lock that stays private.
+    /// Hears of a first lock that stays private, before it is logged.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn note(&mut self, parent: Place, hash: u32, note: Entry) -> Position {
+    fn count_note(&mut self, parent: Place) {
         self.env.noted.add(self.scope(parent).hash);
         self.cache.count(Counter::Noted, 1);
-        self.log(parent, hash, note)
     }
 
     fn forget_note(&mut self, parent: Place, mode: Mode) -> Position {
@@ -699,6 +631,23 @@ impl Held<'_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn log(&mut self, parent: Place, hash: u32, entry: Entry) -> Position {
         self.append(self.record(parent, hash, entry))
+    }
+
+    /// As `log`, if the ledger has room.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn log_in_room(&mut self, parent: Place, hash: u32, entry: Entry) -> Position {
+        self.count_first(entry);
+        let record = self.record(parent, hash, entry);
+        self.own.ledger.append_in_room(record)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn name<'k>(&self, parent: Place, key: Raw<'k>, hash: u32) -> Name<'k> {
+        Name {
+            parent: self.scope(parent).slot,
+            key,
+            hash,
+        }
     }
 
     /// Keeps what the entry is to become, if a refusal is the start of a wait. There is none if the

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::entry::Entry;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Block, Guard, Padded, SMALL, label, rarely};
+use crate::sync::{AtomicU64, Block, Guard, Padded, SMALL, label};
 use crate::table::{Local, NO_POSITION, Slot};
 
 /// An entry's place in its log.
@@ -57,6 +57,8 @@ pub(super) struct LogWriter {
     buffer: Block,
     len: Position,
     capacity: Position,
+    /// The capacity, or the first position that a slot cannot record if that is less.
+    room: Position,
     shared: Arc<Padded<Log>>,
 }
 
@@ -120,6 +122,7 @@ impl LogWriter {
             buffer,
             len: 0,
             capacity: FIRST_CAPACITY,
+            room: FIRST_CAPACITY,
             shared,
         }
     }
@@ -141,7 +144,7 @@ impl LogWriter {
     /// Whether an entry can be appended at a position that a slot can record, without growing.
     #[inline(always)]
     pub(super) fn has_room(&self) -> bool {
-        self.len < self.capacity && self.len < NO_POSITION
+        self.len < self.room
     }
 
     #[inline(always)]
@@ -212,15 +215,16 @@ impl LogWriter {
 
     #[inline(always)]
     pub(super) fn push(&mut self, record: Record, local: &mut Local) -> Position {
-        let at = self.len;
-        if at >= self.capacity {
-            return rarely(move || {
-                self.grow(local);
-                self.write(at, record);
-                self.set_len(at + 1);
-                at
-            });
+        if self.len >= self.capacity {
+            self.grow(local);
         }
+        self.push_in_room(record)
+    }
+
+    /// As `push`, for a log that is not full.
+    #[inline(always)]
+    pub(super) fn push_in_room(&mut self, record: Record) -> Position {
+        let at = self.len;
         self.write(at, record);
         self.set_len(at + 1);
         at
@@ -268,6 +272,7 @@ impl LogWriter {
     fn replace(&mut self, capacity: Position, local: &mut Local) {
         let old = std::mem::replace(&mut self.buffer, buffer(capacity));
         self.capacity = capacity;
+        self.room = capacity.min(NO_POSITION);
         let words = old[2..][..2 * self.len as usize]
             .iter()
             .zip(&self.buffer[2..]);

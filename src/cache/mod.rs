@@ -6,7 +6,7 @@
 //! | `index`, `ancestors`, `families`, `notes` | views of the log, which `ledger` keeps in step with it |
 //! | `journal`, `copies`, `budget`, `thrift` | savepoints, a split's copies, the budget, spare memory |
 //! | `shared`, `registry`, `owner` | what others read, how they find it, and who may enter |
-//! | `lock`, `raise`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
+//! | `attempt`, `admit`, `lock`, `raise`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
 //!
 //! Each type of the first three rows owns its state and its invariant, and knows only those before
 //! it. The operations compose them.
@@ -17,7 +17,9 @@
 //!    freely, and change anything only as visitors, under its latch.
 //! 2. Each entry in the log keeps its slot (counted, or in a cell) or owns it (a note).
 
+mod admit;
 mod ancestors;
+mod attempt;
 mod budget;
 mod copies;
 mod entry;
@@ -43,11 +45,11 @@ mod thrift;
 
 use std::sync::Arc;
 
+pub(crate) use attempt::{Between, Goal, Kind};
 pub(crate) use budget::Budget;
 pub(crate) use escalate::{Holding, Which};
 pub(crate) use held::{Blocked, Held};
 pub(crate) use journal::Mark;
-pub(crate) use lock::{Goal, Kind};
 pub(crate) use log::{ROOT, Record};
 pub(crate) use owner::{Cache, Owner};
 pub(crate) use registry::Registry;
@@ -72,6 +74,8 @@ pub(crate) struct Env {
     pub budget: Budget,
     /// Whether budgeted locks are counted as they come and go.
     pub metered: bool,
+    /// Whether it is metered or has a custom hash, so that a first attempt tests one flag for both.
+    pub is_special: bool,
     /// Whether the governor hears of requests made while the budget is pressed.
     pub governed: bool,
     /// The budgeted locks, in one file and in all, at which a transaction is asked to escalate.

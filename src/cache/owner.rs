@@ -1,12 +1,13 @@
 //! The two ways into a cache: as its owner, and as a visitor.
 
+use std::ops::DerefMut;
 use std::sync::Arc;
 
 use super::Env;
 use super::held::{Held, Private};
 use super::shared::Shared;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{Glance, Latch, LatchGuard, Padded, SMALL, Sight, label};
+use crate::sync::{Glance, Lane, Latch, LatchGuard, Padded, SMALL, Sight, aside, label};
 use crate::table::Local;
 
 /// Transaction ids are leased in ranges of this size, so that `begin` writes no shared line.
@@ -54,6 +55,7 @@ fn hold<R>(
     };
     let result = work(&mut held);
     if env.metered {
+        aside();
         held.apart(|held| held.purse().return_surplus());
     }
     result
@@ -85,11 +87,11 @@ pub(crate) struct Owner {
 }
 
 impl Owner {
-    pub(crate) fn new(env: &Env, core: usize) -> Owner {
-        let private = Private::new(env.dynamic);
+    pub(crate) fn new(env: &Env, lane: Lane) -> Owner {
+        let private = Private::new(env.dynamic, lane);
         let log = private.ledger.readers();
-        let cache = env.registry.add(core, |number| Cache {
-            shared: Shared::new(number, core, log),
+        let cache = env.registry.add(lane.core(), |number| Cache {
+            shared: Shared::new(number, log),
             private: Padded(Latch::new(private)),
         });
         label(
@@ -103,6 +105,11 @@ impl Owner {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn cache(&self) -> &Arc<Cache> {
         &self.cache
+    }
+
+    /// Gives an idle cache another lane.
+    pub(crate) fn move_to(&mut self, env: &Env, lane: Lane) {
+        self.enter(env, |held| held.own.local.lane = lane);
     }
 
     /// Starts a transaction.
@@ -159,7 +166,7 @@ impl Owner {
 fn run<R>(
     env: &Env,
     cache: &Cache,
-    mut private: LatchGuard<'_, Private>,
+    mut private: impl DerefMut<Target = Private>,
     work: impl FnOnce(&mut Held<'_>) -> R,
 ) -> R {
     let result = hold(env, cache, &mut private, work);

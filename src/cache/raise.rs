@@ -13,7 +13,7 @@ use crate::table::{Change, Insertion, NO_POSITION};
 
 impl Held<'_> {
     /// Adds a request to an entry.
-    #[inline(never)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn strengthen(
         &mut self,
         at: Position,
@@ -52,7 +52,7 @@ impl Held<'_> {
                     self.own.journal.record_in_attempt(at, old);
                 }
             }
-            self.raise_from(at, old, new, self.scope(parent).context, asker)?;
+            self.raise_from(at, old, new, self.scope(parent).context(), asker)?;
         }
         self.own.copies.detach(at);
         Some(at)
@@ -80,12 +80,14 @@ impl Held<'_> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<()> {
         let change = Change::mode(old.mode(), new.mode());
-        let slot = self.own.ledger.slot(at);
-        let core = self.cache.core;
+        // SAFETY: the entry keeps or owns its slot (C2).
+        let slot = unsafe { old.slot().get() };
         match old.form() {
-            Form::Covered | Form::Implied => return self.raise_note(at, new, context, asker),
+            Form::Covered | Form::Implied => {
+                return self.again().raise_note(at, new, context, asker);
+            }
             _ if change.from == change.to => {}
-            Form::Cell if change.to == Mode::IX && self.table().strengthen_cell(slot, core) => {}
+            Form::Cell if change.to == Mode::IX && self.table().strengthen_cell(slot) => {}
             Form::Cell => {
                 return self.rarely(move |held| held.raise_from_cell(at, new, context, asker));
             }
@@ -102,7 +104,7 @@ impl Held<'_> {
                 }
             }
         }
-        self.set(at, new);
+        self.replace(at, old, new);
         Some(())
     }
 
@@ -117,11 +119,10 @@ impl Held<'_> {
     ) -> Option<()> {
         let old = self.entry(at);
         let slot = self.own.ledger.slot(at);
-        let core = self.cache.core;
         self.table().force(slot, Change::mode(Mode::N, old.mode()));
         self.set(at, old.placed(slot.id(), Form::Counted));
         self.table()
-            .lower_cell(slot, core, Change::mode(old.mode(), Mode::N));
+            .lower_cell(slot, Change::mode(old.mode(), Mode::N));
         self.raise(at, new.placed(slot.id(), Form::Counted), context, asker)
     }
 

@@ -46,23 +46,11 @@ impl Held<'_> {
         }
         self.own.local.pool.sound();
         let len = self.own.ledger.close();
-        let Private { ledger, local, .. } = &mut *self.own;
-        let mut table = self.env.table.access(local, self.sight);
-        let now = self.env.table.now(self.sight);
-        let core = self.cache.core;
-        let mut left = len;
-        while left > 0 {
-            let start = if left > FAR { left - AHEAD } else { 0 };
-            if left > FAR {
-                ledger
-                    .backwards(start - AHEAD..start)
-                    .for_each(|later| now.prefetch(later.hash));
-            }
-            for record in ledger.backwards(start..left) {
-                let_go(&mut table, now, core, record);
-            }
-            left = start;
-        }
+        let near = match len {
+            ..=FAR => len,
+            _ => self.again().release_far(len),
+        };
+        self.release_range(0..near);
         self.own.journal.clear();
         self.own.copies.clear();
         self.own.thrift.observe(len);
@@ -72,19 +60,43 @@ impl Held<'_> {
         self.cache.end();
     }
 
+    /// Releases all but the first few locks of a closed log, and returns how many are left.
+    #[inline(never)]
+    fn release_far(&mut self, len: Position) -> Position {
+        let mut held = self.again();
+        let now = held.env.table.now(held.sight);
+        let mut left = len;
+        while left > FAR {
+            let start = left - AHEAD;
+            let later = held.own.ledger.backwards(start - AHEAD..start);
+            later.for_each(|later| now.prefetch(later.hash));
+            held.release_range(start..left);
+            left = start;
+        }
+        left
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn release_range(&mut self, range: std::ops::Range<Position>) {
+        let Private { ledger, local, .. } = &mut *self.own;
+        let mut table = self.env.table.access(local, self.sight);
+        let now = self.env.table.now(self.sight);
+        for record in ledger.backwards(range) {
+            let_go(&mut table, now, record);
+        }
+    }
+
     /// Gives the table back the difference between two entries, after the log has the new one.
     pub(super) fn give_back(&mut self, old: Record, new: Entry) {
         if new.is_empty() || (new.form().is_note() && !old.entry.form().is_note()) {
-            let core = self.cache.core;
             let now = self.env.table.now(self.sight);
-            return let_go(&mut self.table(), now, core, old);
+            return let_go(&mut self.table(), now, old);
         }
         let change = Change::mode(old.entry.mode(), new.mode());
         // SAFETY: the new entry keeps it (C2), if it is used.
         let slot = unsafe { old.entry.slot().get() };
-        let core = self.cache.core;
         match old.entry.form() {
-            Form::Cell if change.from != change.to => self.table().lower_cell(slot, core, change),
+            Form::Cell if change.from != change.to => self.table().lower_cell(slot, change),
             Form::Counted if change.from != change.to => self.table().force(slot, change),
             _ => {}
         }
@@ -273,7 +285,6 @@ impl Held<'_> {
 fn let_go(
     table: &mut Access<'_, '_, Arc<Cache>>,
     now: Now<'_>,
-    core: usize,
     Record { entry, hash, .. }: Record,
 ) {
     // SAFETY: the entry keeps its slot (C2) until this release. That of a hole is not used.
@@ -284,7 +295,7 @@ fn let_go(
     match entry.form() {
         // SAFETY: the note owned its slot (C2), and nothing else refers to it now.
         Form::Covered | Form::Implied => table.recycle(unsafe { slot.id().into_owned() }),
-        Form::Cell => table.lower_cell(slot, core, Change::mode(entry.mode(), Mode::N)),
+        Form::Cell => table.lower_cell(slot, Change::mode(entry.mode(), Mode::N)),
         Form::Counted if entry.is_cover() => table.release_cover(slot, entry.mode()),
         Form::Counted => table.release(slot, entry.mode()),
     }

@@ -47,10 +47,9 @@ impl Context {
         self.0 == Context::COVERED
     }
 
-    /// The context below a child's entry, which implies as `own` says.
-    #[inline(always)]
-    fn below(self, entry: Entry, own: Context) -> Context {
-        Context(self.0 | own.0 | (u8::from(entry.is_cover()) * Context::COVERED))
+    /// The context below a child's entry.
+    fn below(self, entry: Entry) -> Context {
+        Context(self.0 | Effect::of(entry).context().0)
     }
 
     /// The form in which a child's entry that is `old` now would hold `mode`. What is once counted
@@ -87,9 +86,7 @@ impl Hiders {
     };
 
     fn below(self, at: Position, entry: Entry) -> Hiders {
-        let context = self
-            .context
-            .below(entry, Context::implying(entry.implied()));
+        let context = self.context.below(entry);
         Hiders {
             context,
             implier: if context.implied() == self.context.implied() {
@@ -135,59 +132,63 @@ impl Contexts {
     }
 }
 
-/// The modes that can be taken below a resource with no stronger intention lock, as a set of codes.
-/// N is not one of them.
-const fn allowed_below(held: Mode) -> u32 {
-    let mut modes = 0;
-    let mut at = 1;
-    while at < Mode::ALL.len() {
-        modes |= (held.includes(Mode::ALL[at].intention()) as u32) << Mode::ALL[at].code();
-        at += 1;
-    }
-    modes
-}
-
-/// What an entry means for the locks below it.
+/// What entries mean for the locks below them, as a set of bits. That of a path is the union of its
+/// entries'.
+///
+/// | Bits  | Meaning |
+/// |-------|---------|
+/// | 0–22  | a long lock in the mode with this code lacks an intention lock; N always does |
+/// | 24–26 | the context |
+/// | 28–29 | a short lock that reads, or one that writes, lacks an intention lock |
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Effect {
-    /// As in `Scope`.
-    long: u32,
-    short: Mode,
-    implies: Context,
-}
+struct Effect(u32);
 
 impl Effect {
+    const CONTEXT: u32 = 24;
+    const SHORT: u32 = 28;
+    const LACKS: u32 = !(7 << Effect::CONTEXT);
+
     /// For each node part, that of an entry which has nothing else.
     const OF_LONG: [Effect; 8] = {
-        let mut all = [Effect {
-            long: 0,
-            short: Mode::N,
-            implies: Context::OPEN,
-        }; 8];
+        let mut all = [Effect(0); 8];
         let mut node = 0;
         while node < 7 {
             let mode = Mode::ALL[node];
-            all[mode.code()] = Effect {
-                long: allowed_below(mode),
-                short: mode.meet(Mode::IX),
-                implies: Context::implying(mode),
-            };
+            all[mode.code()] = Effect(Effect::long(mode) | Effect::rest(mode, mode));
             node += 1;
         }
         all
     };
 
+    const fn long(held: Mode) -> u32 {
+        let mut modes = 1;
+        let mut at = 1;
+        while at < Mode::ALL.len() {
+            modes |= (!held.includes(Mode::ALL[at].intention()) as u32) << Mode::ALL[at].code();
+            at += 1;
+        }
+        modes
+    }
+
+    const fn rest(held: Mode, implied: Mode) -> u32 {
+        let short = !held.includes(Mode::IS) as u32 | (!held.includes(Mode::IX) as u32) << 1;
+        short << Effect::SHORT | (Context::implying(implied).0 as u32) << Effect::CONTEXT
+    }
+
     #[inline(always)]
     fn of(entry: Entry) -> Effect {
-        let long = Effect::OF_LONG[entry.long().node().code()];
-        if entry.is_only_long() {
-            return long;
-        }
-        Effect {
-            short: entry.base().meet(Mode::IX),
-            implies: Context::implying(entry.implied()),
-            ..long
-        }
+        let long = Effect::OF_LONG[entry.long().node().code()].0;
+        let own = match entry.is_only_long() {
+            true => long,
+            false => (long % (1 << Effect::CONTEXT)) | Effect::rest(entry.base(), entry.implied()),
+        };
+        let covered = u32::from(entry.is_cover()) * u32::from(Context::COVERED);
+        Effect(own | covered << Effect::CONTEXT)
+    }
+
+    #[inline(always)]
+    fn context(self) -> Context {
+        Context((self.0 >> Effect::CONTEXT) as u8 % 8)
     }
 }
 
@@ -198,63 +199,76 @@ pub(super) struct Scope {
     pub slot: SlotId,
     pub at: Position,
     pub hash: u32,
-    /// The modes of the long locks for which it and every ancestor have their intention locks.
-    long: u32,
-    /// The strongest intention lock that they all have for a short lock.
-    short: Mode,
-    pub context: Context,
-    /// Whether the subtree's granularity is `Dynamic`.
-    pub dynamic: bool,
+    /// That of its entry and of every ancestor's.
+    effect: Effect,
+    dynamic: bool,
 }
 
 impl Scope {
     /// The parent of root resources.
-    #[inline(always)]
     pub(super) fn root(dynamic: bool) -> Scope {
         Scope {
             slot: SlotId::NONE,
             at: ROOT,
             hash: 0,
-            long: const { allowed_below(Mode::IX) },
-            short: Mode::IX,
-            context: Context::OPEN,
+            effect: Effect::OF_LONG[Mode::IX.code()],
             dynamic,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn context(&self) -> Context {
+        self.effect.context()
+    }
+
+    /// Whether the subtree's granularity is `Dynamic`.
+    #[inline(always)]
+    pub(super) fn is_dynamic(&self) -> bool {
+        self.dynamic
     }
 
     /// Whether the intention locks for a request on a child are all held.
     #[inline(always)]
     pub(super) fn allows(&self, mode: Mode, short: bool) -> bool {
         match short {
-            false => self.long >> mode.code() & 1 != 0,
-            true => mode != Mode::N && self.short.includes(mode.intention()),
+            false => self.effect.0 >> mode.code() & 1 == 0,
+            true => {
+                mode != Mode::N
+                    && self.effect.0 >> (Effect::SHORT + u32::from(mode.writes())) & 1 == 0
+            }
         }
     }
 
     /// The scope of a child.
     #[inline(always)]
     pub(super) fn below(&self, at: Position, entry: Entry, hash: u32, dynamic: bool) -> Scope {
-        let effect = Effect::of(entry);
+        self.below_slot(at, entry.slot(), entry, hash, dynamic)
+    }
+
+    /// As `below`, for an entry that need not say where it is.
+    #[inline(always)]
+    pub(super) fn below_slot(
+        &self,
+        at: Position,
+        slot: SlotId,
+        entry: Entry,
+        hash: u32,
+        dynamic: bool,
+    ) -> Scope {
         Scope {
-            slot: entry.slot(),
+            slot,
             at,
             hash,
-            long: self.long & effect.long,
-            // The codes of N, IS and IX ascend.
-            short: Mode::from_code(self.short.code().min(effect.short.code()) as u64),
-            context: self.context.below(entry, effect.implies),
+            effect: Effect(self.effect.0 | Effect::of(entry).0),
             dynamic,
         }
     }
 
     /// Whether a scope that was made from the entry `old` says nothing false once that is `new`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn outlasts(old: Entry, new: Entry) -> bool {
-        let before = Effect::of(old);
-        let after = Effect::of(new);
-        old.is_placed_as(new)
-            && before.long & !after.long == 0
-            && after.short.includes(before.short)
-            && before.implies == after.implies
+        let before = Effect::of(old).0;
+        let after = Effect::of(new).0;
+        old.is_placed_as(new) && (before ^ after) & (after | !Effect::LACKS) == 0
     }
 }

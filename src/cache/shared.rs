@@ -35,8 +35,6 @@ pub(crate) struct Shared {
     pub number: u32,
     /// Others write it under the wait latch, and only while the transaction holds or awaits a lock.
     pub alerts: AtomicU32,
-    /// The core whose shelf and cells it uses.
-    pub(super) core: usize,
     pub log: Arc<Padded<Log>>,
     pub creditor: Creditor,
     /// Whether it keeps the memory of a burst.
@@ -49,11 +47,10 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(super) fn new(number: u32, core: usize, log: Arc<Padded<Log>>) -> Shared {
+    pub(super) fn new(number: u32, log: Arc<Padded<Log>>) -> Shared {
         Shared {
             number,
             alerts: AtomicU32::new(0),
-            core,
             log,
             creditor: Creditor::default(),
             hoards: AtomicBool::new(false),

@@ -92,6 +92,7 @@ impl<'a> Key<'a> {
     }
 
     /// Shows `work` the key as the table stores it.
+    #[inline(always)]
     pub(crate) fn with_raw<R>(self, work: impl FnOnce(Raw<'_>) -> R) -> R {
         let mut encoded = Encoded::default();
         work(encoded.flatten(self).raw(&encoded))

@@ -68,7 +68,7 @@ struct Claimed(&'static Presence);
 
 impl Drop for Claimed {
     fn drop(&mut self) {
-        LIGHT.set(None);
+        LIGHT.set(&NOBODY);
         // Release pairs with the Acquires in `claim` and `Watch::has_ended`.
         self.0.counter.store(FREE, Release);
     }
@@ -76,9 +76,12 @@ impl Drop for Claimed {
 
 thread_local! {
     static CLAIMED: Claimed = Claimed(claim());
-    /// The claimed presence, if a light fence will do.
-    static LIGHT: Cell<Option<&'static Presence>> = const { Cell::new(None) };
+    /// The counter of the claimed presence if a light fence will do, and otherwise `NOBODY`.
+    static LIGHT: Cell<&'static AtomicU64> = const { Cell::new(&NOBODY) };
 }
+
+/// A counter that is always odd, so that one test finds every glance that needs more than two stores.
+static NOBODY: AtomicU64 = AtomicU64::new(1);
 
 /// While it lives, nothing that is retired after it began is dropped. Glances nest.
 pub(crate) struct Glance {
@@ -89,7 +92,12 @@ pub(crate) struct Glance {
 impl Glance {
     #[inline(always)]
     pub(crate) fn new() -> Glance {
-        let counter = LIGHT.get().map_or_else(step_in_slowly, Presence::step_in);
+        let mut counter = LIGHT.get();
+        // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
+        match counter.load(Relaxed) {
+            before if before % 2 == 0 => counter.store(before + 1, Release),
+            _ => counter = step_in_slowly(),
+        }
         light_fence();
         Glance {
             counter,
@@ -100,9 +108,8 @@ impl Glance {
 
 impl Presence {
     /// Makes the counter odd, and returns what to advance in order to end this glance and no outer one.
-    #[inline(always)]
     fn step_in(&self) -> &AtomicU64 {
-        // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
+        // The orderings are as in `Glance::new`.
         let before = self.counter.load(Relaxed);
         self.counter.store(before | 1, Release);
         if before & 1 == 0 {
@@ -117,8 +124,15 @@ impl Presence {
 fn step_in_slowly() -> &'static AtomicU64 {
     let counter = match CLAIMED.try_with(|claimed| claimed.0) {
         Ok(presence) => {
-            LIGHT.set(asymmetric_fences().then_some(presence));
-            presence.step_in()
+            if asymmetric_fences() {
+                LIGHT.set(&presence.counter);
+            }
+            let counter = presence.step_in();
+            if ptr::eq(counter, &presence.inner) {
+                // The outer glance has had its fence.
+                return counter;
+            }
+            counter
         }
         // The thread is exiting, and borrows a presence that the end of this glance makes free.
         Err(_) => {

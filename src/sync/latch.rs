@@ -35,6 +35,9 @@ pub(crate) struct LatchGuard<'a, T> {
     mutex: Option<MutexGuard<'a, u32>>,
 }
 
+/// The guard of an owner that entered by bias.
+pub(crate) struct BiasGuard<'a, T>(&'a Latch<T>);
+
 impl<T> Latch<T> {
     pub(crate) fn new(value: T) -> Latch<T> {
         Latch {
@@ -64,11 +67,8 @@ impl<T> Latch<T> {
     /// # Safety
     /// As for `own`.
     #[inline(always)]
-    pub(crate) unsafe fn try_own(&self) -> Option<LatchGuard<'_, T>> {
-        self.enter_by_bias().then(|| LatchGuard {
-            latch: self,
-            mutex: None,
-        })
+    pub(crate) unsafe fn try_own(&self) -> Option<BiasGuard<'_, T>> {
+        self.enter_by_bias().then(|| BiasGuard(self))
     }
 
     #[inline(always)]
@@ -155,5 +155,31 @@ impl<T> Drop for LatchGuard<'_, T> {
             // Release pairs with the Acquire in `visit`.
             self.latch.inside.store(false, Release);
         }
+    }
+}
+
+impl<T> Deref for BiasGuard<'_, T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        // SAFETY: as for `LatchGuard`.
+        self.0.value.with_mut(|value| unsafe { &*value })
+    }
+}
+
+impl<T> DerefMut for BiasGuard<'_, T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: as for `LatchGuard`.
+        self.0.value.with_mut(|value| unsafe { &mut *value })
+    }
+}
+
+impl<T> Drop for BiasGuard<'_, T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Release pairs with the Acquire in `visit`.
+        self.0.inside.store(false, Release);
     }
 }

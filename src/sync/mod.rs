@@ -6,6 +6,7 @@
 mod block;
 #[cfg(not(grainlock_shim))]
 mod glance;
+mod lane;
 mod latch;
 #[cfg(not(grainlock_shim))]
 mod native;
@@ -22,6 +23,7 @@ use std::ops::Deref;
 pub(crate) use std::sync::atomic::Ordering;
 
 pub(crate) use block::Block;
+pub(crate) use lane::Lane;
 pub(crate) use latch::{Latch, LatchGuard};
 #[cfg(not(grainlock_shim))]
 pub(crate) use native::*;
@@ -98,6 +100,12 @@ pub(crate) fn rarely<R>(work: impl FnOnce() -> R) -> R {
     }
     call(work).0
 }
+
+/// Marks a branch that should not cost the others any registers. Without it the compiler takes a
+/// path with many tests to be a rare one.
+#[cold]
+#[inline]
+pub(crate) fn aside() {}
 
 /// Lets a little time pass after a lost race, more with each round. It waits for nobody.
 pub(crate) fn pause(round: u32) {

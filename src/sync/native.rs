@@ -8,6 +8,8 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 pub(crate) use super::glance::Glance;
+#[cfg(all(target_arch = "x86_64", not(grainlock_portable), not(miri)))]
+pub(crate) use super::platform::tagged;
 pub(crate) use super::platform::{
     asymmetric_fences, clock, cores, current_core, heavy_fence, prefetch_write,
 };

@@ -4,6 +4,8 @@
 use std::sync::OnceLock;
 
 pub(crate) use os::{asymmetric_fences, current_core, heavy_fence};
+#[cfg(all(target_arch = "x86_64", not(grainlock_portable), not(miri)))]
+pub(crate) use processor::tagged;
 pub(crate) use processor::{clock, delayed, prefetch_write};
 
 /// How many cores the process may use. Core numbers are taken modulo this.
@@ -118,6 +120,41 @@ mod processor {
             std::arch::asm!("imul {0}, {0}, 1", "imul {0}, {0}, 1", inout(reg) address, options(nostack, nomem));
             &*std::ptr::from_ref(line).with_addr(address)
         }
+    }
+
+    /// For each of a line's eight words, a bit that says whether its top sixteen bits are those of
+    /// `hash`. Each word is read as by a `SeqCst` load, which on this processor is a plain one.
+    #[inline(always)]
+    pub(crate) fn tagged<T>(line: &T, hash: u32) -> u32 {
+        const { assert!(size_of::<T>() == 64) };
+        let bits: u32;
+        // SAFETY: it reads the 64 bytes of `line`, and `movups` needs no alignment.
+        unsafe {
+            std::arch::asm!(
+                "movd {tag}, {hash:e}",
+                "pshufd {tag}, {tag}, 0",
+                "movups {low}, [{line}]",
+                "movups {other}, [{line} + 16]",
+                "shufps {low}, {other}, 0xdd",
+                "movups {high}, [{line} + 32]",
+                "movups {other}, [{line} + 48]",
+                "shufps {high}, {other}, 0xdd",
+                "pcmpeqw {low}, {tag}",
+                "pcmpeqw {high}, {tag}",
+                "packssdw {low}, {high}",
+                "packsswb {low}, {low}",
+                "pmovmskb {bits:e}, {low}",
+                line = in(reg) line,
+                hash = in(reg) hash,
+                bits = lateout(reg) bits,
+                tag = out(xmm_reg) _,
+                low = out(xmm_reg) _,
+                high = out(xmm_reg) _,
+                other = out(xmm_reg) _,
+                options(nostack, readonly, preserves_flags),
+            );
+        }
+        bits % 256
     }
 
     /// Fetches a line for writing, so that a load and then a CAS cost one transfer, not two.

@@ -1,8 +1,13 @@
 //! Per-core shelves from which a value is taken, and to which it returns, without a latch.
 //!
-//! A shelf is a front place and a stack. Each is `VACANT`, `CLOSED` or the address of a boxed item,
-//! and whoever replaces an address owns that box and those below it. The stack is only ever taken
-//! whole, so no CAS depends on an item that another thread may have reused.
+//! A shelf has a few *lanes* and a stack. A value that has claimed a lane has a place of its own, and
+//! returns to it with plain stores. The others share the stack. A place or a stack may hold the
+//! address of a boxed item, and whoever replaces an address owns that box and those below it. The
+//! stack is only ever taken whole, so no CAS depends on an item that another thread may have reused.
+//!
+//! **Invariant: no item stays on a closed shelf.** A push fails on a closed stack. An item with a
+//! lane marks its place `RETURNING` and then reads the gate, while the closer shuts the gate and
+//! then reads the places. A fence stands between each pair, so one of them sees the other.
 //!
 //! A value on a shelf keeps whatever it refers to alive at no cost to the taker, which is how a
 //! transaction is `'static` without touching a shared reference count.
@@ -14,23 +19,38 @@ use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use super::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use super::{AtomicU64, MILLISECOND, Padded, SMALL, clock, label};
+use super::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use super::{
+    AtomicU64, Lane, MILLISECOND, Padded, SMALL, asymmetric_fences, clock, fence, heavy_fence,
+    label, light_fence, snooze, store_contended,
+};
 
+// What a place or a stack holds, other than an address.
 const VACANT: u64 = 0;
 const CLOSED: u64 = 1;
+const RETURNING: u64 = 2;
+
+// What a gate is, other than `CLOSED`: open, and which fence a returning item needs.
+const LIGHT: u64 = 0;
+const FULL: u64 = 2;
 
 /// How deep a stack may be before any value has been missed.
-const FIRST_DEPTH: u64 = if SMALL { 1 } else { 16 };
+const FIRST_DEPTH: u64 = if SMALL { 1 } else { 10 };
 /// A value looks after the shelves once in this many uses.
 const TENDING: u32 = if SMALL { 8 } else { 128 };
 /// How long a value may lie unused on any shelf.
 const IDLE: u64 = 100 * MILLISECOND;
 
-/// All but the two places are hints, which are read and written with `Relaxed` and may lose updates.
 #[derive(Default)]
+#[repr(C)]
 struct Shelf {
-    front: AtomicU64,
+    /// The lane that was returned to last, less one. It and the last four fields are hints, which
+    /// are read and written with `Relaxed` and may lose updates.
+    latest: AtomicU64,
+    places: [AtomicU64; Lane::OWN],
+    gate: AtomicU64,
+    /// The places that items have, as a set of bits.
+    claimed: AtomicU64,
     stack: AtomicU64,
     depth: AtomicU64,
     /// How many values were dropped for lack of room, and how many of those were missed.
@@ -42,8 +62,8 @@ struct Shelf {
 
 struct Item<T> {
     value: T,
-    shelves: Arc<[Padded<Shelf>]>,
-    core: usize,
+    /// It is dropped after the value, which may use its lane until then.
+    home: Home,
     below: u64,
     /// Uses since it last looked after the shelves, and its shelf's draws at that time.
     uses: u32,
@@ -52,8 +72,51 @@ struct Item<T> {
     is_fresh: bool,
 }
 
+/// An item's shelf, and its place there if it has a lane.
+struct Home {
+    shelves: Arc<[Padded<Shelf>]>,
+    core: usize,
+    place: usize,
+}
+
+impl Home {
+    const NO_PLACE: usize = Lane::OWN;
+
+    #[inline(always)]
+    fn shelf(&self) -> &Shelf {
+        &self.shelves[self.core]
+    }
+
+    /// Takes a lane, if one is free.
+    fn claim(&mut self) {
+        let free = |claimed: u64| claimed.trailing_ones() as usize;
+        let with_one = |claimed| (free(claimed) < Lane::OWN).then(|| claimed | 1 << free(claimed));
+        // Acquire pairs with the Release in `drop`, for what the lane's last user wrote.
+        let before = self
+            .shelf()
+            .claimed
+            .fetch_update(Acquire, Relaxed, with_one);
+        self.place = before.map_or(Home::NO_PLACE, free);
+    }
+
+    fn lane(&self) -> Lane {
+        Lane::new(self.core, (self.place < Lane::OWN).then_some(self.place))
+    }
+}
+
+impl Drop for Home {
+    fn drop(&mut self) {
+        if self.place < Lane::OWN {
+            // Release pairs with the Acquire in `claim`.
+            self.shelf().claimed.fetch_and(!(1 << self.place), Release);
+        }
+    }
+}
+
 /// What is kept on shelves.
 pub(crate) trait Shelved {
+    /// Hears, while it is not in use, of a lane that is its own from now on.
+    fn move_to(&mut self, lane: Lane);
     /// Whether it keeps so much memory that it should not lie unused for long.
     fn is_hoarding(&self) -> bool;
     /// Whether any value of these shelves does.
@@ -81,14 +144,14 @@ fn add(hint: &AtomicU64, amount: i64) {
 #[inline]
 unsafe fn unbox<T>(address: u64) -> Option<Boxed<T>> {
     let item = std::ptr::with_exposed_provenance_mut(address as usize);
-    // SAFETY: `put` made the address from such a box and gave up its ownership.
-    (address > CLOSED).then(|| unsafe { Box::from_raw(item) })
+    // SAFETY: `push` or `put` made the address from such a box and gave up its ownership.
+    (address > RETURNING).then(|| unsafe { Box::from_raw(item) })
 }
 
-/// The items that a place holds, which becomes `left`.
-fn empty<T>(place: &AtomicU64, left: u64) -> impl Iterator<Item = Boxed<T>> {
-    // Acquire pairs with the Release in `put`, and Release with its Acquire.
-    let mut next = place.swap(left, AcqRel);
+/// The items of a stack, which becomes `left`.
+fn empty<T>(stack: &AtomicU64, left: u64) -> impl Iterator<Item = Boxed<T>> {
+    // Acquire pairs with the Release in `push`, and Release with its Acquire.
+    let mut next = stack.swap(left, AcqRel);
     std::iter::from_fn(move || {
         // SAFETY: the swap took it, or the item above it.
         let item = unsafe { unbox::<T>(next) }?;
@@ -97,41 +160,80 @@ fn empty<T>(place: &AtomicU64, left: u64) -> impl Iterator<Item = Boxed<T>> {
     })
 }
 
-/// Swaps an item for the value `below` of a place on its own shelf, or gives it back with what is there.
-#[inline]
-fn put<T>(
-    mut item: Boxed<T>,
-    place: fn(&Shelf) -> &AtomicU64,
-    below: u64,
-) -> Result<(), (Boxed<T>, u64)> {
-    item.0.below = below;
-    let place = std::ptr::from_ref(place(&item.shelves[item.core]));
-    let item = Box::into_raw(item);
-    // SAFETY: the item keeps the shelves alive until the CAS succeeds, and nothing is touched after
-    // that. If it fails the box is still this thread's. Release pairs with the Acquire of a taker.
-    unsafe {
-        (*place)
-            .compare_exchange(below, item.expose_provenance() as u64, Release, Acquire)
-            .map(drop)
-            .map_err(|seen| (Box::from_raw(item), seen))
-    }
+/// The item that is in a place.
+#[inline(always)]
+fn pick<T>(place: &AtomicU64) -> Option<Boxed<T>> {
+    // Relaxed: the CAS decides.
+    let seen = Some(place.load(Relaxed)).filter(|&seen| seen > RETURNING)?;
+    // Acquire pairs with the Release in `put`.
+    place
+        .compare_exchange(seen, VACANT, Acquire, Relaxed)
+        .ok()?;
+    // SAFETY: the CAS took it.
+    unsafe { unbox(seen) }
 }
 
 /// Puts an item on its stack, or drops it if the shelves are closed.
-fn push<T>(mut item: Boxed<T>) {
-    // Relaxed: the CAS decides.
-    let mut seen = item.shelves[item.core].stack.load(Relaxed);
-    while seen != CLOSED {
-        let Err(refused) = put(item, |shelf| &shelf.stack, seen) else {
-            return;
-        };
-        (item, seen) = refused;
+fn push<T>(item: Boxed<T>) {
+    let stack = std::ptr::from_ref(&item.home.shelf().stack);
+    let item = Box::into_raw(item);
+    // SAFETY: the item keeps the shelves alive until the CAS succeeds, and nothing is touched after
+    // that. Until then the box is this thread's. Release pairs with the Acquire in `empty`.
+    unsafe {
+        let mut seen = (*stack).load(Relaxed);
+        while seen != CLOSED {
+            (*item).0.below = seen;
+            let address = item.expose_provenance() as u64;
+            match (*stack).compare_exchange(seen, address, Release, Acquire) {
+                Ok(_) => return,
+                Err(actual) => seen = actual,
+            }
+        }
+        drop(Box::from_raw(item));
     }
+}
+
+/// Puts an item in its own place, or drops it if the shelves are closed. One without a lane is given back.
+#[inline(always)]
+fn put<T>(item: Boxed<T>) -> Option<Boxed<T>> {
+    let shelf = item.home.shelf();
+    let Some(place) = shelf.places.get(item.home.place) else {
+        return Some(item);
+    };
+    shelf.latest.store(item.home.place as u64, Relaxed);
+    // Relaxed: the fences order this store before the load of the gate. See `Shelves::drop`.
+    store_contended(place, RETURNING, Relaxed);
+    light_fence();
+    if shelf.gate.load(Relaxed) != LIGHT && is_closed(shelf) {
+        // Relaxed: it publishes nothing.
+        store_contended(place, VACANT, Relaxed);
+        super::rarely(move || drop(item));
+        return None;
+    }
+    let place = std::ptr::from_ref(place);
+    let address = Box::into_raw(item).expose_provenance() as u64;
+    // SAFETY: the item keeps the shelves alive until this store, and nothing is touched after it.
+    // Release pairs with the Acquire in `pick`.
+    store_contended(unsafe { &*place }, address, Release);
+    None
+}
+
+#[inline(never)]
+fn is_closed(shelf: &Shelf) -> bool {
+    // Pairs with the fence in `Shelves::drop`. Relaxed: the two fences order the gate.
+    fence(SeqCst);
+    shelf.gate.load(Relaxed) == CLOSED
 }
 
 impl<T: Shelved> Shelves<T> {
     pub(crate) fn new(cores: usize) -> Shelves<T> {
-        let shelves: Arc<[Padded<Shelf>]> = (0..cores).map(|_| Padded::default()).collect();
+        let shelf = |_| {
+            Padded(Shelf {
+                gate: AtomicU64::new(if asymmetric_fences() { LIGHT } else { FULL }),
+                ..Shelf::default()
+            })
+        };
+        let shelves: Arc<[Padded<Shelf>]> = (0..cores).map(shelf).collect();
         label(
             shelves.as_ptr().addr() as u64,
             size_of_val(&*shelves),
@@ -144,18 +246,14 @@ impl<T: Shelved> Shelves<T> {
         }
     }
 
-    /// Takes a value from a core's shelf, or makes one. `make` is told the number of the shelf.
+    /// Takes a value from a core's shelf, or makes one.
     #[inline(always)]
-    pub(crate) fn take(&self, core: usize, make: impl FnOnce(usize) -> T) -> Taken<T> {
-        let core = if core < self.shelves.len() {
-            core
-        } else {
-            core % self.shelves.len()
-        };
-        // Acquire pairs with the Release in `put`.
-        let front = self.shelves[core].front.swap(VACANT, Acquire);
-        // SAFETY: the swap took it. `CLOSED` appears only once `self` is dropped.
-        let mut item = unsafe { unbox(front) }.unwrap_or_else(|| self.draw(core, make));
+    pub(crate) fn take(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Taken<T> {
+        let latest = self.shelves.get(core).and_then(
+            #[inline(always)]
+            |shelf| pick(shelf.places.get(shelf.latest.load(Relaxed) as usize)?),
+        );
+        let mut item = latest.unwrap_or_else(|| self.draw(core % self.shelves.len(), make));
         item.0.is_fresh = true;
         item.0.uses += 1;
         if item.uses == TENDING {
@@ -165,10 +263,13 @@ impl<T: Shelved> Shelves<T> {
     }
 
     #[inline(never)]
-    fn draw(&self, core: usize, make: impl FnOnce(usize) -> T) -> Boxed<T> {
+    fn draw(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Boxed<T> {
         let shelf = &self.shelves[core];
+        if let Some(item) = shelf.places.iter().find_map(pick) {
+            return item;
+        }
         add(&shelf.draws, 1);
-        let Some(top) = empty::<T>(&shelf.stack, VACANT).next() else {
+        let Some(mut top) = empty::<T>(&shelf.stack, VACANT).next() else {
             return self.make(core, make);
         };
         add(&shelf.depth, -1);
@@ -176,21 +277,31 @@ impl<T: Shelved> Shelves<T> {
             // The rest go back as they are, and whatever came meanwhile goes on top of them.
             empty::<T>(&shelf.stack, top.below).for_each(push);
         }
+        top.0.home.claim();
+        if top.home.place != Home::NO_PLACE {
+            let lane = top.home.lane();
+            top.0.value.move_to(lane);
+        }
         top
     }
 
     #[cold]
-    fn make(&self, core: usize, make: impl FnOnce(usize) -> T) -> Boxed<T> {
+    fn make(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Boxed<T> {
         let shelf = &self.shelves[core];
         shelf.depth.store(0, Relaxed);
         if shelf.dropped.load(Relaxed) > 0 {
             add(&shelf.dropped, -1);
             add(&shelf.missed, 1);
         }
-        Box::new(Padded(Item {
-            value: make(core),
+        let mut home = Home {
             shelves: Arc::clone(&self.shelves),
             core,
+            place: Home::NO_PLACE,
+        };
+        home.claim();
+        Box::new(Padded(Item {
+            value: make(home.lane()),
+            home,
             below: VACANT,
             uses: 0,
             draws: 0,
@@ -203,7 +314,7 @@ impl<T: Shelved> Shelves<T> {
     #[cold]
     fn tend(&self, item: &mut Item<T>) {
         item.uses = 0;
-        let shelf = &self.shelves[item.core];
+        let shelf = &self.shelves[item.home.core];
         let draws = shelf.draws.load(Relaxed);
         if std::mem::replace(&mut item.draws, draws) == draws
             && shelf.depth.load(Relaxed) > FIRST_DEPTH
@@ -236,9 +347,12 @@ impl<T: Shelved> Shelves<T> {
 
     fn sweep(&self, keep: fn(&mut Item<T>) -> bool) {
         for shelf in self.shelves.iter() {
-            let mut items: Vec<_> = empty(&shelf.front, VACANT)
-                .chain(empty(&shelf.stack, VACANT))
-                .collect();
+            for mut item in shelf.places.iter().filter_map(pick) {
+                if keep(&mut item.0) {
+                    put(item);
+                }
+            }
+            let mut items: Vec<_> = empty(&shelf.stack, VACANT).collect();
             let found = items.len();
             items.retain_mut(|item| keep(&mut item.0));
             add(&shelf.missed, items.len() as i64 - found as i64);
@@ -253,18 +367,38 @@ impl<T: Shelved> Shelves<T> {
 
 impl<T> Drop for Shelves<T> {
     fn drop(&mut self) {
+        let mut is_lent = false;
         for shelf in self.shelves.iter() {
-            empty::<T>(&shelf.front, CLOSED)
-                .chain(empty(&shelf.stack, CLOSED))
-                .for_each(drop);
+            empty::<T>(&shelf.stack, CLOSED).for_each(drop);
+            shelf.places.iter().filter_map(pick::<T>).for_each(drop);
+            // Relaxed: the fences below order the gate, and every claim was made before this call.
+            shelf.gate.store(CLOSED, Relaxed);
+            is_lent |= shelf.claimed.load(Relaxed) != 0;
+        }
+        if !is_lent {
+            return;
+        }
+        // These pair with the fences in `is_closed` and `put`.
+        fence(SeqCst);
+        if asymmetric_fences() {
+            heavy_fence();
+        }
+        for place in self.shelves.iter().flat_map(|shelf| &shelf.places) {
+            let mut round = 0u32;
+            // Relaxed: `pick` acquires the item.
+            while place.load(Relaxed) == RETURNING {
+                snooze(round);
+                round = round.saturating_add(1);
+            }
+            drop(pick::<T>(place));
         }
     }
 }
 
-/// Finds room for an item whose front place is taken or closed.
+/// Finds room for an item that has no lane.
 #[inline(never)]
 fn stack<T>(item: Boxed<T>) {
-    let shelf = &item.shelves[item.core];
+    let shelf = item.home.shelf();
     if shelf.depth.load(Relaxed) < FIRST_DEPTH + shelf.missed.load(Relaxed) {
         add(&shelf.depth, 1);
         push(item);
@@ -277,8 +411,7 @@ impl<T> Drop for Taken<T> {
     #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: the field is not used again.
-        let item = unsafe { ManuallyDrop::take(&mut self.0) };
-        if let Err((item, _)) = put(item, |shelf| &shelf.front, VACANT) {
+        if let Some(item) = put(unsafe { ManuallyDrop::take(&mut self.0) }) {
             stack(item);
         }
     }

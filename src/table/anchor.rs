@@ -6,12 +6,17 @@
 
 use super::cells::Cells;
 use super::name::SlotId;
+use super::slot::Origin;
 use crate::sync::Ordering::{AcqRel, Relaxed};
-use crate::sync::{AtomicU32, AtomicU64, MILLISECOND, SMALL, clock, label, packable};
+use crate::sync::{AtomicU32, AtomicU64, MILLISECOND, SMALL, aside, clock, label, packable};
 
 /// A resource is hot once its word has moved between cores this often within `HEAT_WINDOW`.
 const HOT: u32 = 4;
 const HEAT_WINDOW: u64 = 4 * MILLISECOND;
+/// The samples of its intention locks after which a resource is biased. The number doubles each
+/// time that a strong lock ends the bias, since that costs as much as the first samples stand for.
+const LEAST_PATIENCE: u32 = 4;
+const MOST_PATIENCE: u32 = 64;
 /// After a conflict, one transaction in 2 to the power of its *rest* tries to cover a resource.
 const SHORTEST_REST: u32 = 2;
 const LONGEST_REST: u32 = 14;
@@ -24,12 +29,13 @@ const DYNAMIC: u32 = 2;
 /// A subtree below was once made fine, and a cover here would hide its locks.
 const ABOVE_FINE: u32 = 4;
 
-#[repr(align(64))]
+/// What a lock reads comes first, on one line, and what is written now and then after it.
+#[repr(C, align(64))]
 pub(crate) struct Anchor {
     /// A number that no other anchor of the manager ever has, and never 0.
     pub id: u64,
     pub slot: SlotId,
-    pub(super) hash: u32,
+    pub hash: u32,
     pub(super) position: u32,
     pub(super) cells: Cells,
     granularity: AtomicU32,
@@ -37,25 +43,30 @@ pub(crate) struct Anchor {
     coverer: AtomicU32,
     rest: AtomicU32,
     served: AtomicU32,
+    patience: AtomicU32,
     last_core: AtomicU32,
+    handles: AtomicU64,
+    samples: AtomicU32,
     heat: AtomicU32,
     heated_since: AtomicU64,
-    handles: AtomicU64,
 }
 
 impl Anchor {
-    pub(super) fn new(id: u64, slot: SlotId, hash: u32, position: u32) -> Box<Anchor> {
+    pub(super) fn new(id: u64, slot: SlotId, origin: Origin, cores: usize) -> Box<Anchor> {
+        let Origin { hash, position } = origin;
         let anchor = Box::new(Anchor {
             id,
             slot,
             hash,
             position,
-            cells: Cells::default(),
+            cells: Cells::new(cores),
             granularity: AtomicU32::new(0),
             coverer: AtomicU32::new(0),
             rest: AtomicU32::new(0),
             served: AtomicU32::new(0),
             last_core: AtomicU32::new(u32::MAX),
+            patience: AtomicU32::new(LEAST_PATIENCE),
+            samples: AtomicU32::new(0),
             heat: AtomicU32::new(0),
             heated_since: AtomicU64::new(0),
             handles: AtomicU64::new(0),
@@ -86,6 +97,7 @@ impl Anchor {
         match self.granularity.load(Relaxed) {
             0 => (inherited, inherited),
             flags => {
+                aside();
                 let dynamic = flags & DYNAMIC != 0 || (inherited && flags & FINE == 0);
                 (dynamic, dynamic && flags & ABOVE_FINE == 0)
             }
@@ -123,6 +135,21 @@ impl Anchor {
         heat >= HOT
     }
 
+    /// Counts a sample of the intention locks, and says whether a bias would now pay.
+    pub(super) fn sample(&self) -> bool {
+        let samples = self.samples.load(Relaxed) + 1;
+        let is_due = samples >= self.patience.load(Relaxed);
+        self.samples
+            .store(if is_due { 0 } else { samples }, Relaxed);
+        is_due
+    }
+
+    /// Hears that ending a bias took a heavy fence.
+    pub(super) fn lose_bias(&self) {
+        let patience = 2 * self.patience.load(Relaxed);
+        store_if_changed(&self.patience, patience.min(MOST_PATIENCE));
+    }
+
     /// The cache to visit for a cover. It may be stale while a cover is being taken.
     #[inline(always)]
     pub(super) fn coverer(&self) -> u32 {
@@ -143,7 +170,7 @@ impl Anchor {
 
     /// Whether a cache's transaction with this number should not even try for a cover.
     #[inline(always)]
-    pub(super) fn is_resting(&self, turn: u64) -> bool {
+    pub(crate) fn is_resting(&self, turn: u64) -> bool {
         turn.trailing_zeros() < self.rest.load(Relaxed)
     }
 

@@ -37,19 +37,29 @@ impl<P> Access<'_, '_, P> {
         change: Change,
         by: Coverer,
     ) -> Covering {
-        // Relaxed: the CAS decides.
-        let word = slot.load(Relaxed);
-        if word.is_flagged_covered()
-            && anchor.coverer() == by.cache
-            && try_cover(slot, word, change)
-        {
-            anchor.serve(by.cache, true);
+        // Relaxed: a hint.
+        if self.resume_cover(anchor, change, by.cache) {
             Covering::Resumed
-        } else if anchor.is_resting(by.turn) || word.is_covered() {
+        } else if anchor.is_resting(by.turn) || slot.load(Relaxed).is_covered() {
             Covering::Refused
         } else {
             self.rarely(move |access| access.cover_anew(slot, anchor, change, by))
         }
+    }
+
+    /// As `cover`, if the slot has the idle cover of this cache.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn resume_cover(&mut self, anchor: &Anchor, change: Change, cache: u32) -> bool {
+        // SAFETY: the caller keeps it (S2).
+        let slot = unsafe { anchor.slot.get() };
+        // Relaxed: the CAS decides.
+        let word = slot.load(Relaxed);
+        let resumed =
+            word.is_flagged_covered() && anchor.coverer() == cache && try_cover(slot, word, change);
+        if resumed {
+            anchor.serve(cache, true);
+        }
+        resumed
     }
 
     #[cold]
@@ -65,7 +75,7 @@ impl<P> Access<'_, '_, P> {
         // nothing, so a busy slot's line stays shared.
         let looks_free = word.is_sole(change.from)
             && !word.is_flagged_covered()
-            && slot.in_cells(word) == Mode::N;
+            && slot.glimpse(word) == Mode::N;
         if looks_free && word.has_cells() {
             _ = self.with_pin(slot, None, |access| access.seal(slot));
         }

@@ -1,7 +1,7 @@
 //! Granting and releasing by compare-and-swap, for words that are not wide.
 
 use super::Table;
-use super::buckets::{Found, Insertion, Now};
+use super::buckets::{Found, Insertion, Lead, Now};
 use super::local::Local;
 use super::name::{Name, SlotId};
 use super::slot::{NO_POSITION, Owned, Slot};
@@ -81,6 +81,14 @@ pub(crate) struct Access<'a, 'g, P> {
     pub(super) sight: Sight<'g>,
 }
 
+impl Slot<'_> {
+    /// Makes a change if the word is still `word`, and its counters alone allow that.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn grant(self, word: Word, change: Change) -> bool {
+        matches!(word.granted(change), Some(new) if self.swap(word, new).is_ok())
+    }
+}
+
 impl<P> Table<P> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn access<'a, 'g>(
@@ -110,7 +118,7 @@ impl<'g, P> Access<'_, 'g, P> {
         name: Name<'_>,
         mode: Mode,
         position: u32,
-    ) -> Option<SlotId> {
+    ) -> Result<SlotId, Option<Lead<'g>>> {
         self.table.buckets.insert_at_home(
             self.local,
             name,
@@ -155,10 +163,18 @@ impl<'g, P> Access<'_, 'g, P> {
         asker: &mut Asker<'_, '_, P>,
     ) -> Verdict {
         let word = found.share(name).ok_or(None)?;
-        let slot = found.slot;
-        match word.granted(change) {
-            Some(new) if slot.swap(word, new).is_ok() => Ok(()),
-            _ => self.rarely(move |access| access.attempt(slot, Some(word), change, asker)),
+        if found.slot.grant(word, change) {
+            return Ok(());
+        }
+        self.rarely(move |access| access.attempt(found.slot, Some(word), change, asker))
+    }
+
+    /// As `join`, if the counters alone allow it.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn join_plainly(&mut self, found: Found<'_>, name: Name<'_>, mode: Mode) -> bool {
+        match found.share(name) {
+            Some(word) => found.slot.grant(word, Change::mode(Mode::N, mode)),
+            None => false,
         }
     }
 
@@ -206,14 +222,14 @@ impl<'g, P> Access<'_, 'g, P> {
         change: Change,
         asker: &mut Asker<'_, '_, P>,
     ) -> Result<(), Refusal> {
-        match word.granted(change) {
-            Some(new) if slot.swap(word, new).is_ok() => Ok(()),
-            _ => self.rarely(move |access| {
-                access
-                    .attempt(slot, None, change, asker)
-                    .map_err(|refusal| refusal.expect("a kept slot stays"))
-            }),
+        if slot.grant(word, change) {
+            return Ok(());
         }
+        self.rarely(move |access| {
+            access
+                .attempt(slot, None, change, asker)
+                .map_err(|refusal| refusal.expect("a kept slot stays"))
+        })
     }
 
     /// Makes a change that cannot be refused to a slot that the caller keeps. If that was the last

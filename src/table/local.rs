@@ -7,7 +7,7 @@ use std::task::Waker;
 use super::name::Name;
 use super::pool::Pool;
 use super::slot::Owned;
-use crate::sync::{Block, Reclaimer, SMALL};
+use crate::sync::{Block, Lane, Reclaimer, SMALL};
 
 /// A cache hands its garbage on in batches of this many bytes.
 const BATCH_BYTES: usize = if SMALL { 1 } else { 16 * 1024 };
@@ -24,6 +24,10 @@ struct Garbage {
 #[derive(Default)]
 pub(crate) struct Local {
     pub pool: Pool,
+    /// Which word of a cell it writes.
+    pub lane: Lane,
+    /// Counts its intention locks that needed a read-modify-write.
+    pub(super) intentions: u32,
     /// The next of a range of values that no empty link has ever had.
     pub(super) vacancy: u64,
     garbage: ManuallyDrop<Garbage>,
@@ -43,6 +47,13 @@ pub(crate) struct Errands {
 }
 
 impl Local {
+    pub(crate) fn in_lane(lane: Lane) -> Local {
+        Local {
+            lane,
+            ..Local::default()
+        }
+    }
+
     /// An unlinked slot with this name.
     #[inline(always)]
     pub(crate) fn take(&mut self, name: Name<'_>) -> Owned {

@@ -24,7 +24,7 @@ pub(crate) use address::Address;
 pub use address::{Room, Spelling};
 pub(crate) use anchor::Anchor;
 use buckets::Buckets;
-pub(crate) use buckets::{Insertion, Now};
+pub(crate) use buckets::{Found, Insertion, Lead, Now};
 pub(crate) use cover::{Coverer, Covering};
 pub(crate) use grant::{Access, Asker, Cover, Manner, Refusal};
 use local::Errands;
@@ -218,7 +218,8 @@ impl<'g, P> Access<'_, 'g, P> {
         let slot = unsafe { id.get() };
         // Relaxed: the number only has to be new.
         let number = || self.table.counts.anchors.fetch_add(1, Relaxed) + 1;
-        let anchor = slot.attach(|hash, position| Anchor::new(number(), id, hash, position));
+        let cores = self.table.cores;
+        let anchor = slot.attach(|origin| Anchor::new(number(), id, origin, cores));
         // The first handle leaves its pin for all of them.
         if !anchor.add_handle() {
             self.force(slot, Change::UNPIN);
@@ -243,7 +244,7 @@ impl<'g, P> Access<'_, 'g, P> {
         let is_used = |slot: Slot<'_>| {
             let word = slot.load(SeqCst);
             !word.is_kept_only_by_handles(slot.anchor().is_some_and(Anchor::has_handles))
-                || slot.in_cells(word) != Mode::N
+                || slot.glimpse(word) != Mode::N
         };
         self.table.buckets.census(self.local, is_used, self.sight)
     }

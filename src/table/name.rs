@@ -84,7 +84,17 @@ pub(crate) struct Name<'a> {
     pub hash: u32,
 }
 
-impl Name<'_> {
+impl<'a> Name<'a> {
+    /// The name in a note's slot. The log knows the parent.
+    #[inline(always)]
+    pub(crate) fn of_note(key: Raw<'a>, hash: u32) -> Name<'a> {
+        Name {
+            parent: SlotId::NONE,
+            key,
+            hash,
+        }
+    }
+
     #[inline(always)]
     pub(super) fn shape(self) -> Shape {
         let (kind, length) = match self.key {
@@ -183,18 +193,15 @@ impl Hashing {
     #[inline(always)]
     pub(crate) fn of(&self, salt: u32, key: Raw<'_>) -> u32 {
         match &self.custom {
-            None => feed(self.seeded.build_hasher(), salt, key) as u32,
+            None => self.seeded(salt, key),
             Some(custom) => apart(move || custom(salt, key)),
         }
     }
 
-    /// As `of`, unless that needs a call.
+    /// As `of`, if there is no custom hash.
     #[inline(always)]
-    pub(crate) fn quickly(&self, salt: u32, key: Raw<'_>) -> Option<u32> {
-        self.custom.is_none().then(
-            #[inline(always)]
-            || feed(self.seeded.build_hasher(), salt, key) as u32,
-        )
+    pub(crate) fn seeded(&self, salt: u32, key: Raw<'_>) -> u32 {
+        feed(self.seeded.build_hasher(), salt, key) as u32
     }
 
     /// A hash for a cache's own index, which a poor custom hasher must not slow down. `parent`
@@ -203,7 +210,7 @@ impl Hashing {
     pub(crate) fn private(&self, parent: u32, key: Raw<'_>, hash: u32) -> u32 {
         match &self.custom {
             None => hash,
-            Some(_) => feed(self.seeded.build_hasher(), parent, key) as u32,
+            Some(_) => self.seeded(parent, key),
         }
     }
 

@@ -43,7 +43,16 @@ enum Above {
     Gone,
 }
 
+/// What a lock reads comes last, off the line of the reference count that each new child writes.
+#[repr(C)]
 pub(crate) struct Node {
+    pub key: OwnedKey,
+    host: *const dyn Host,
+    /// Why neither it nor anything below it can be locked.
+    fault: Option<Fault>,
+    uses: AtomicU32,
+    above: Above,
+    pub depth: usize,
     /// Its anchor's id, or 0. It is only ever compared.
     id: AtomicU64,
     anchor: AtomicU64,
@@ -51,13 +60,6 @@ pub(crate) struct Node {
     admits: usize,
     /// The hash of its path, and the salt of its children's.
     pub hash: u32,
-    uses: AtomicU32,
-    pub key: OwnedKey,
-    above: Above,
-    host: *const dyn Host,
-    pub depth: usize,
-    /// Why neither it nor anything below it can be locked.
-    fault: Option<Fault>,
 }
 
 // SAFETY: the pointer is a shared reference to the host, which is `Sync` and is kept by the root.
@@ -140,6 +142,16 @@ impl Node {
     #[inline(always)]
     pub(crate) fn upwards(&self) -> impl Iterator<Item = &Node> {
         std::iter::successors(Some(self), |node| node.parent().map(|parent| &**parent))
+    }
+
+    /// The child of an ancestor that is on the way down to this node.
+    #[inline(always)]
+    pub(crate) fn ancestor_below(&self, ancestor: &Node) -> &Node {
+        let mut node = self;
+        while let Some(parent) = node.parent().filter(|&it| !std::ptr::eq(&**it, ancestor)) {
+            node = parent;
+        }
+        node
     }
 
     #[inline]

@@ -273,11 +273,10 @@ impl<'a> Slot<'a> {
     }
 
     /// The anchor of a slot that the caller keeps, made if there is none.
-    pub(super) fn attach(self, make: impl FnOnce(u32, u32) -> Box<Anchor>) -> &'a Anchor {
+    pub(super) fn attach(self, make: impl FnOnce(Origin) -> Box<Anchor>) -> &'a Anchor {
         let marks = self.marks();
         if marks.anchor().is_none() {
-            let Origin { hash, position } = marks.origin();
-            let anchor = Box::into_raw(make(hash, position));
+            let anchor = Box::into_raw(make(marks.origin()));
             let anchored = packable(anchor) << 1 | marks.0 & Marks::OFFSET | 1;
             // Release pairs with the Acquire in `marks`.
             if self
@@ -309,12 +308,7 @@ impl<'a> Slot<'a> {
     /// Whether the slot has this key, under any parent.
     #[inline(always)]
     pub(crate) fn has_key(self, key: Raw<'_>) -> bool {
-        let name = Name {
-            parent: SlotId::NONE,
-            key,
-            hash: 0,
-        };
-        self.matches(self.shape().without_parent(), name)
+        self.matches(self.shape().without_parent(), Name::of_note(key, 0))
     }
 
     #[inline(always)]

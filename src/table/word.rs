@@ -16,7 +16,8 @@
 //! | 46    | `TENTATIVE` | linked away from home and not yet known to be the only slot for its name |
 //! | 47    | `OPEN`      | intention locks may be taken in cells; implies `CELLS`, excludes S, U and X |
 //! | 48    | `CELLS`     | some cell may hold an intention lock |
-//! | 49–63 | generation  | advances after each life that ends in this word |
+//! | 49    | `BIASED`    | a cell may have been written with no full fence after it; implies `CELLS` |
+//! | 50–63 | generation  | advances after each life that ends in this word |
 //!
 //! A word with no counter, `WIDE`, `TENTATIVE` or `CELLS` is *dead*, and only its slot's owner writes it.
 
@@ -89,7 +90,8 @@ const COVERED: u64 = 1 << 45;
 const TENTATIVE: u64 = 1 << 46;
 const OPEN: u64 = 1 << 47;
 const CELLS: u64 = 1 << 48;
-const GENERATION: u64 = 1 << 49;
+const BIASED: u64 = 1 << 49;
+const GENERATION: u64 = 1 << 50;
 const LAST_GENERATION: u64 = if SMALL { 5 } else { u64::MAX / GENERATION };
 
 /// A change to the counters: one holder goes from a mode to another, and pins come or go.
@@ -162,6 +164,18 @@ impl Word {
     #[inline]
     pub(super) fn has_cells(self) -> bool {
         self.0 & CELLS != 0
+    }
+
+    /// Whether a lane's owner needs only a light fence to enter or leave its cell.
+    #[inline]
+    pub(super) fn is_biased(self) -> bool {
+        !self.0 & (OPEN | BIASED) == 0
+    }
+
+    /// Whether it was closed while biased, and no heavy fence is known to have followed.
+    #[inline]
+    pub(super) fn needs_fence(self) -> bool {
+        self.0 & (OPEN | BIASED) == BIASED
     }
 
     /// Whether an intention counter is half full.
@@ -282,6 +296,12 @@ impl Word {
         } else {
             self.with(OPEN, false)
         }
+    }
+
+    /// Only an open word can be given a bias.
+    #[must_use]
+    pub(super) fn with_bias(self, set: bool) -> Word {
+        self.with(BIASED, set && self.is_open())
     }
 
     /// Records that a closed word was found to have no holder in any cell.

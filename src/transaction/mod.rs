@@ -10,7 +10,7 @@ use std::time::Duration;
 pub use control::{Canceller, Savepoint};
 use operation::Operation;
 
-use crate::cache::{Cache, Goal, Held, Kind, alert};
+use crate::cache::{Between, Cache, Goal, Held, Kind, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
 use crate::key::{Flat, Raw};
@@ -18,7 +18,7 @@ use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{Glance, Sight, Taken, apart};
+use crate::sync::{Glance, Sight, Taken, rarely};
 use crate::table::{Address, Node, Room};
 
 /// The holder of a set of locks. Dropping it releases them all, also during a panic.
@@ -42,11 +42,22 @@ pub struct Transaction {
 /// How far a request's first attempt came.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Start {
-    Granted,
     /// The request is in progress.
     Blocked,
+    Granted,
     /// Something must be seen to first.
     NotMade,
+}
+
+impl Start {
+    #[inline(always)]
+    fn after(granted: bool) -> Start {
+        if granted {
+            Start::Granted
+        } else {
+            Start::Blocked
+        }
+    }
 }
 
 impl Request {
@@ -170,35 +181,43 @@ impl Transaction {
             (_, Some((base, page)), Raw::Natural(number)) => {
                 self.start_on_numbers(base, page, number, mode)
             }
+            (_, Some((base, page)), Raw::Bytes(bytes)) => {
+                self.start_on_paged_bytes(base, page, bytes, mode)
+            }
             _ => self.start_on_any(&address, mode, short),
         }
     }
 
     #[inline(never)]
     fn start_on_number(&mut self, parent: &Node, number: u64, mode: Mode) -> Start {
-        self.start_below(parent, None, number, mode)
+        self.start_below(parent, (), number, mode)
     }
 
     #[inline(never)]
     fn start_on_bytes(&mut self, parent: &Node, bytes: &[u8], mode: Mode) -> Start {
-        self.start_below(parent, None, bytes, mode)
+        self.start_below(parent, (), bytes, mode)
     }
 
     #[inline(never)]
     fn start_on_numbers(&mut self, base: &Node, page: u64, number: u64, mode: Mode) -> Start {
-        self.start_below(base, Some(page), number, mode)
+        self.start_below(base, page, number, mode)
+    }
+
+    #[inline(never)]
+    fn start_on_paged_bytes(&mut self, base: &Node, page: u64, bytes: &[u8], mode: Mode) -> Start {
+        self.start_below(base, page, bytes, mode)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn start_below<'k>(
         &mut self,
         base: &'k Node,
-        between: Option<u64>,
+        between: impl Between,
         key: impl Into<Raw<'k>> + Copy,
         mode: Mode,
     ) -> Start {
         let Seat { core, owner } = &mut *self.seat;
-        let levels = 1 + usize::from(between.is_some());
+        let levels = 1 + usize::from(between.number().is_some());
         if !self.unfinished
             && !owner.cache().is_alerted(u32::MAX)
             && core.admits(base, levels, key.into())
@@ -208,10 +227,10 @@ impl Transaction {
                 |held| held.lock_below_at_once(base, between, key, mode),
             )
         {
-            return self.started(granted);
+            return Start::after(granted);
         }
-        apart(move || {
-            let between = between.map(|page| Flat::Plain(page.into()));
+        rarely(move || {
+            let between = between.number().map(|page| Flat::Plain(page.into()));
             self.start_on_any(
                 &base.address_below(between.as_slice(), key.into()),
                 mode,
@@ -231,16 +250,7 @@ impl Transaction {
             #[cfg_attr(not(debug_assertions), inline(always))]
             |held| held.lock_at_once(*address, mode, short),
         );
-        self.started(granted)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn started(&mut self, granted: bool) -> Start {
-        if granted {
-            return Start::Granted;
-        }
-        self.unfinished = true;
-        Start::Blocked
+        Start::after(granted)
     }
 
     /// The operation that carries on from a first attempt.
@@ -254,6 +264,7 @@ impl Transaction {
             self.seat.core.check(address)?;
             self.recover();
         }
+        self.unfinished = start == Start::Blocked;
         Ok(Operation::new(self, wait))
     }
 
@@ -504,11 +515,14 @@ impl Drop for Transaction {
     fn drop(&mut self) {
         self.recover();
         let Seat { core, owner } = &mut *self.seat;
-        owner.enter(
+        let ended = owner.try_enter(
             &core.env,
             #[cfg_attr(not(debug_assertions), inline(always))]
             |held| held.end(),
         );
+        if ended.is_none() {
+            rarely(|| owner.enter(&core.env, |held| held.end()));
+        }
         core.governor.notice(&core.env);
     }
 }

@@ -58,6 +58,8 @@ pub enum Gauge {
     Lives,
     /// How often one parent has been made hot and then locked as a whole.
     Reopenings,
+    /// How often one parent has been used until it is surely biased, and then locked as a whole.
+    Unbiasings,
     /// The locks taken under one coarse lock.
     Notes,
     /// The keys that are chained below a handle.
@@ -96,6 +98,7 @@ impl Gauge {
             Colliding => Family::Colliding,
             Budget | BudgetPercent | Forgotten => Family::Metered,
             LongestKey | LongestPath | CoverRest | Lives | Reopenings | Notes => Family::Marathon,
+            Unbiasings => Family::Marathon,
             ChainedKeys | Handles | HandleUses | Savepoints | Upgrades | Slots | Lull | Begun => {
                 Family::Marathon
             }

@@ -26,11 +26,12 @@ pub fn run(locks: &LockManager, gauge: Gauge, value: usize, crossings: &mut Cros
             }
         }
         Gauge::CoverRest => cover_rests(locks, &root, value, read),
-        Gauge::Lives | Gauge::Reopenings | Gauge::Notes => {
+        Gauge::Lives | Gauge::Reopenings | Gauge::Unbiasings | Gauge::Notes => {
             for count in [1, value + 40, 1] {
                 match gauge {
                     Gauge::Lives => lives(locks, &root, count),
-                    Gauge::Reopenings => reopenings(locks, &root.child(count), count),
+                    Gauge::Reopenings => reopenings(locks, &root.child(count), count, 8),
+                    Gauge::Unbiasings => reopenings(locks, &root.child(count), count, 2 * 64 * 31),
                     _ => notes(locks, &root, count, count <= value),
                 }
                 read(count);
@@ -117,9 +118,9 @@ fn lives(locks: &LockManager, root: &Resource, count: usize) {
     }
 }
 
-fn reopenings(locks: &LockManager, table: &Resource, count: usize) {
+fn reopenings(locks: &LockManager, table: &Resource, count: usize, uses: usize) {
     for _ in 0..count {
-        for row in 0..8 {
+        for row in 0..uses {
             locks.begin().try_lock(table.key(row), Mode::X).unwrap();
         }
         let mut writer = locks.begin();

@@ -75,16 +75,18 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/address.rs keys, inline", 8, &[Depth]).small(8),
     at("table/address.rs ancestors_below, inline, and the row", 8 + 1, &[Depth]),
     at("table/address.rs Room, inline, and the last key", 15 + 1, &[ChainedKeys]).small(15 + 1),
-    at("cache/lock.rs RECURSION, and the row", 16 + 1, &[Depth]),
+    at("cache/lock.rs NEAR, and the row", 16 + 1, &[Depth]),
     at("key/mod.rs MAX_KEY_LEN", MAX_KEY_LEN, &[LongestKey]),
     at("key/mod.rs MAX_DEPTH", MAX_DEPTH, &[LongestPath]),
 
     // Handles and covers.
     at("table/node.rs EAGER", 1024, &[Handles]).small(16),
     at("table/node.rs USES", 8 - 1, &[HandleUses]).small(2 - 1),
-    at("cache/ancestors.rs PLACES", 32, &[RepeatedParents, ParentsAtEnd]).small(2),
+    at("cache/ancestors.rs PLACES", 64, &[RepeatedParents, ParentsAtEnd]).small(2),
     at("cache/mod.rs Noted::FLAGS", 4096, &[ParentsAtEnd]).only_small(2),
     at("table/anchor.rs HOT", 4, &[Streak]).small(1),
+    at("table/anchor.rs LEAST_PATIENCE, of table/hot.rs SAMPLING", 4 * 31, &[Streak]).small(4),
+    at("table/anchor.rs MOST_PATIENCE, by doubling", 5, &[Unbiasings]).small(5),
     at("table/anchor.rs WORTHWHILE", 64, &[Streak]).small(64),
     // One transaction in 2^k tries, so at most 2^k - 1 lie between two covers.
     at("table/anchor.rs SHORTEST_REST", (1 << 2) - 1, &[CoverRest]).small((1 << 2) - 1),
@@ -93,7 +95,8 @@ pub const THRESHOLDS: &[Threshold] = &[
     // What a cache keeps.
     at("table/pool.rs FIRST_SLAB to LARGEST_SLAB, in slots", 7 + 15 + 31 + 63, &[LocksAtEnd]).small(1),
     at("cache/thrift.rs TRIFLE_ENTRIES", 256, &[ParentsAtEnd, LocksAtEnd]),
-    at("cache/thrift.rs BURST_ENTRIES", 4096, &[Undone, Locks, LocksAtEnd]).small(8),
+    at("cache/thrift.rs BURST_ENTRIES", 4096, &[Undone, Locks]).small(8),
+    at("cache/thrift.rs BURST_ENTRIES, at the end", 4096, &[LocksAtEnd]).small(8),
     at("cache/thrift.rs TRIFLE_BYTES", 8 * 1024, &[KeyBytesAtEnd]).small(16),
     at("cache/thrift.rs BURST_BYTES", 128 * 1024, &[KeyBytesAtEnd]).small(256),
     at("cache/thrift.rs WINDOW", 64, &[Streak]).small(8),
@@ -103,7 +106,8 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("cache/owner.rs IDS", 1 << 16, &[Begun]).small(4),
 
     // Many transactions.
-    at("sync/shelf.rs FIRST_DEPTH, and the top", 16 + 1, &[Open]).small(1 + 1),
+    at("sync/shelf.rs FIRST_DEPTH, and the lanes", 10 + 7, &[Open]).small(1 + 1),
+    at("sync/lane.rs OWN", 7, &[Open, Holders(Mode::IX)]).small(1),
     at("sync/shelf.rs TENDING", 128, &[Streak]).small(8),
     at("table/word.rs CROWDS: cells on one core", 511, &[Holders(Mode::IX), Holders(Mode::IS)]),
     at("table/word.rs WIDTHS: IS", 1023, &[Holders(Mode::IS)]).small(1 + 2),
@@ -123,8 +127,8 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/buckets/resize.rs destination: from order 16, and STEP", 7 << 14, &[Slots]).small(4 << 5),
     at("table/buckets/resize.rs capacity: fuller from order 20", 11 << 18, &[Slots]).slow(),
     at("table/buckets/mod.rs VACANCIES", 1 << 20, &[Lives]).small(4).slow(),
-    at("table/word.rs LAST_GENERATION, by reuse", (1 << 15) - 1, &[Lives]).small(5),
-    at("table/word.rs LAST_GENERATION, by reopening", (1 << 15) - 1, &[Reopenings]).only_small(5),
+    at("table/word.rs LAST_GENERATION, by reuse", (1 << 14) - 1, &[Lives]).small(5),
+    at("table/word.rs LAST_GENERATION, by reopening", (1 << 14) - 1, &[Reopenings]).only_small(5),
 
     // The budget and the notes.
     at("cache/budget.rs lease, granularity/governor.rs SURVEYS_PER_BUDGET", 255, &[Budget]),

@@ -1,5 +1,6 @@
 //! Loom models of the real source, through the public interface.
 
+mod bias;
 mod caches;
 mod cells;
 mod covers;
@@ -61,6 +62,11 @@ impl Scene {
     /// Makes `a` hot, so that the next intention lock on it goes into a cell.
     fn heat(&self, core: usize) {
         drop(self.locks.holding(core, self.a.key(0), Mode::S));
+    }
+
+    /// Makes `a` biased, so that a core's first cache enters its cell with plain stores.
+    fn bias(&self, core: usize) {
+        (0..4).for_each(|_| self.heat(core));
     }
 
     /// Waits for the lock, and uses the data as its mode allows.

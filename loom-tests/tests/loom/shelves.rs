@@ -22,16 +22,51 @@ fn two_threads_share_a_shelf() {
 }
 
 /// Whichever comes last dismantles the cache, which gives its spare slot to the reclaimer.
+fn end_against_drop() -> Race {
+    let Scene { locks, a, .. } = Scene::new();
+    let one = locks.holding(0, &a, Mode::X);
+    let ((), (), race) = race(&(), move |()| drop(one), move |()| drop(locks));
+    assert_eq!(checker::run::retired(), 1);
+    let picked = race.steps_in("shelf.rs", "pick", Action::Update) == 1;
+    sometimes("the shelf is closed first", !picked);
+    sometimes("the cache is back first", picked);
+    race
+}
+
 #[test]
 fn end_against_the_managers_drop() {
     Model::preemptions(3).check(|| {
-        let Scene { locks, a, .. } = Scene::new();
-        let one = locks.holding(0, &a, Mode::X);
-        let ((), (), race) = race(&(), move |()| drop(one), move |()| drop(locks));
-        assert_eq!(checker::run::retired(), 1);
-        let closed = race.steps("shelf.rs", Action::Failure) == 1;
-        sometimes("the shelf is closed first", closed);
-        sometimes("the cache is back first", !closed);
+        let race = end_against_drop();
+        let fenced = race.steps_in("shelf.rs", "drop", Action::Fence) > 0;
+        let picked = race.steps_in("shelf.rs", "pick", Action::Update) == 1;
+        sometimes("it comes back during the closing", fenced && picked);
+    });
+}
+
+#[test]
+fn end_against_the_managers_drop_without_membarrier() {
+    Model::preemptions(3)
+        .unbiased()
+        .check(|| drop(end_against_drop()));
+}
+
+/// The lane of a cache that is swept away passes to the next, and only one has it at a time.
+#[test]
+fn a_lane_changes_hands() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.bias(0);
+        let hold = |s: Scene| s.locks.holding(0, s.a.key(1), Mode::S);
+        let sweep_and_hold = move |s: Scene| {
+            s.locks.trim();
+            hold(s)
+        };
+        let (one, two, race) = race(&s, hold, sweep_and_hold);
+        sometimes("the lane is taken anew", race.allocated("cache") == 2);
+        drop(one);
+        assert!(s.locks.refuses(&s.a, Mode::X));
+        drop(two);
+        s.locks.assert_empty();
     });
 }
 
@@ -63,7 +98,7 @@ fn deep_shelf() -> (World, [Transaction; 4], Witness) {
     (locks, open, witness)
 }
 
-/// As `deep_shelf`, with two caches on the stack and none in front.
+/// As `deep_shelf`, with two caches on the stack and none in its lane's place.
 fn stacked() -> (World, [Transaction; 2], Witness) {
     let (locks, [one, two, three, four], witness) = deep_shelf();
     drop((one, two, three));
@@ -78,8 +113,8 @@ fn take(locks: World) -> Transaction {
     txn
 }
 
-fn refused_puts(race: &Race) -> usize {
-    race.steps_in("shelf.rs", "put", Action::Failure)
+fn refused_pushes(race: &Race) -> usize {
+    race.steps_in("shelf.rs", "push", Action::Failure)
 }
 
 #[test]
@@ -101,7 +136,7 @@ fn push_against_a_taker() {
         let (locks, [one, two], witness) = stacked();
         let ((), taken, race) = race(&locks, move |_| drop((one, two)), take);
         assert_eq!(race.allocated("cache"), 0);
-        sometimes("the push is tried again", refused_puts(&race) > 1);
+        sometimes("the push is tried again", refused_pushes(&race) > 0);
         let pushes = race.steps_in("shelf.rs", "push", Action::Load);
         sometimes("the taker pushes what came meanwhile", pushes == 2);
         let rest = [(); 4].map(|()| take(locks.clone()));
@@ -128,7 +163,7 @@ fn push_against_a_sweep() {
     Model::preemptions(1).both_ways().check(|| {
         let (locks, open, witness) = stacked();
         let ((), (), race) = race(&locks, move |_| drop(open), |locks| locks.trim());
-        sometimes("the push is tried again", refused_puts(&race) > 1);
+        sometimes("the push is tried again", refused_pushes(&race) > 0);
         drop(locks);
         witness.assert_all_dropped();
     });
@@ -139,10 +174,13 @@ fn push_against_the_managers_drop() {
     Model::preemptions(2).both_ways().check(|| {
         let (locks, open, witness) = stacked();
         let ((), (), race) = race(&(), move |()| drop(open), move |()| drop(locks));
-        let puts = race.steps_in("shelf.rs", "put", Action::Update);
-        sometimes("both are back first", refused_puts(&race) == 1 && puts == 3);
-        sometimes("the stack is closed first", puts == 2);
-        sometimes("it is closed during the push", refused_puts(&race) == 3);
+        let pushes = race.steps_in("shelf.rs", "push", Action::Update);
+        sometimes(
+            "it is back first",
+            refused_pushes(&race) == 0 && pushes == 1,
+        );
+        sometimes("the stack is closed first", pushes == 0);
+        sometimes("it is closed during the push", refused_pushes(&race) == 1);
         witness.assert_all_dropped();
     });
 }

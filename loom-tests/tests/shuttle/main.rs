@@ -17,7 +17,7 @@ use shuttle::scheduler::RandomScheduler;
 use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
 use worker::Worker;
 
-const QUICK_SEEDS: usize = 120;
+const QUICK_SEEDS: usize = 240;
 
 thread_local!(static SEED: Cell<u64> = const { Cell::new(0) });
 

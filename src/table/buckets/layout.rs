@@ -74,6 +74,12 @@ impl Link {
         self.0 & (Link::TAKEN | Link::FROZEN) == 0
     }
 
+    /// A word that is vacant only if both are.
+    #[inline(always)]
+    pub(super) fn or(self, other: Link) -> Link {
+        Link(self.0 | other.0)
+    }
+
     #[inline(always)]
     pub(super) fn shared(self) -> Link {
         Link(self.0 | Link::SHARED)
@@ -106,18 +112,34 @@ impl Bucket {
         (link, Link(link.load(SeqCst)))
     }
 
-    /// False if no link has the hash's tag and there is no spill, which has every bit of a tag. One
-    /// fold of the words usually shows that.
+    /// Reads the links, in any order. The result has a bit for each that was taken and had the
+    /// hash's tag, and perhaps for others.
     #[inline(always)]
-    pub(super) fn may_have(&self, hash: u32) -> bool {
-        let tag = Link::to(0, hash).0;
-        let mut all = self.spill.load(SeqCst);
-        for link in &self.links {
-            all |= link.load(SeqCst);
-        }
-        let has_tag = |link: &AtomicU64| Link(link.load(SeqCst)).has_tag_of(hash);
-        all & tag == tag
-            && (self.links.iter().any(has_tag) || Link(self.spill.load(SeqCst)).is_taken())
+    pub(super) fn tagged(&self, hash: u32) -> u32 {
+        #[cfg(all(
+            target_arch = "x86_64",
+            not(any(grainlock_shim, grainlock_portable, miri))
+        ))]
+        return crate::sync::tagged(self, hash) % (1 << LINKS);
+        #[cfg(not(all(
+            target_arch = "x86_64",
+            not(any(grainlock_shim, grainlock_portable, miri))
+        )))]
+        (0..LINKS).fold(0, |bits, at| {
+            bits | u32::from(Link(self.links[at].load(SeqCst)).has_tag_of(hash)) << at
+        })
+    }
+
+    /// The link of the lowest bit in a result of `tagged`.
+    #[inline(always)]
+    pub(super) fn first_of(&self, tagged: u32) -> Option<&AtomicU64> {
+        self.links.get(tagged.trailing_zeros() as usize)
+    }
+
+    /// What the last word holds.
+    #[inline(always)]
+    pub(super) fn last(&self) -> Link {
+        Link(self.spill.load(SeqCst))
     }
 }
 

@@ -28,7 +28,7 @@ mod search;
 mod spill;
 
 use layout::{Array, Bucket, Link, home};
-pub(crate) use search::Found;
+pub(crate) use search::{Found, Lead};
 use search::{Search, Searcher};
 use spill::{Replaced, Spill, Spilled};
 
@@ -117,12 +117,7 @@ impl Buckets {
         let mut array = self.current(sight);
         loop {
             let bucket = array.bucket(name.hash as usize);
-            match bucket.search(
-                bucket.home(name.hash),
-                name,
-                Searcher::Reader,
-                &self.hashing,
-            ) {
+            match bucket.search(name, Searcher::Reader, &self.hashing) {
                 Search::Found(found) => return Some(found),
                 Search::Absent => return None,
                 Search::Frozen => array = self.forward(local, array, name.hash, sight),
@@ -130,26 +125,29 @@ impl Buckets {
         }
     }
 
-    /// Inserts if the home is vacant, no link has the name's tag, and a slot is spare. It calls nothing.
+    /// Inserts if the home is vacant, no link has the name's tag, and a slot is spare. It calls
+    /// nothing. Otherwise it may have a lead to the name's slot.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn insert_at_home(
+    pub(super) fn insert_at_home<'g>(
         &self,
         local: &mut Local,
         name: Name<'_>,
         first: Change,
         position: u32,
-        sight: Sight<'_>,
-    ) -> Option<SlotId> {
+        sight: Sight<'g>,
+    ) -> Result<SlotId, Option<Lead<'g>>> {
         let bucket = fetched_for_writing(self.current(sight).bucket(name.hash as usize));
         let (link, seen) = bucket.home(name.hash);
         seq_cst_point();
-        // The CAS fails if the bucket has been frozen.
-        if !seen.is_vacant() || bucket.may_have(name.hash) {
-            return None;
+        let tagged = bucket.tagged(name.hash);
+        if tagged != 0 {
+            return Err(bucket.first_of(tagged).map(Lead));
+        } else if !seen.or(bucket.last()).is_vacant() {
+            return Err(None);
         }
-        let mut slot = local.pool.take(name)?;
+        let mut slot = local.pool.take(name).ok_or(None)?;
         let word = slot.prepare(name.hash, position, first);
-        link_at_home(local, (link, seen), name, slot, word)
+        link_at_home(local, (link, seen), name, slot, word).ok_or(None)
     }
 
     /// Inserts a slot whose counters are `first`, or finds the one that is there.
@@ -178,12 +176,7 @@ impl Buckets {
         let bucket = fetched_for_writing(array.bucket(name.hash as usize));
         let (link, seen) = bucket.home(name.hash);
         seq_cst_point();
-        match bucket.search(
-            (link, seen),
-            name,
-            Searcher::Inserter(SlotId::NONE),
-            &self.hashing,
-        ) {
+        match bucket.search(name, Searcher::Inserter(SlotId::NONE), &self.hashing) {
             Search::Found(found) => return Insertion::Found(found),
             Search::Frozen => {
                 return rarely(move || {
@@ -259,7 +252,7 @@ impl Buckets {
         seq_cst_point();
         let searcher = Searcher::Inserter(slot.slot().id());
         if bucket.home(name.hash).1.is_taken()
-            && matches!(bucket.scan(name, searcher, &self.hashing), Search::Absent)
+            && matches!(bucket.search(name, searcher, &self.hashing), Search::Absent)
             && slot.slot().swap(tentative, word).is_ok()
         {
             return Some(slot.into_id());

@@ -77,31 +77,33 @@ impl<'g> Found<'g> {
     }
 }
 
+/// A link that had the tag of a name.
+#[derive(Clone, Copy)]
+pub(crate) struct Lead<'g>(pub(super) &'g AtomicU64);
+
+impl<'g> Lead<'g> {
+    /// The slot that it leads to now, if that seems to have the name. It may be dead or tentative,
+    /// which neither one who keeps it nor `Found::share` can be misled by.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn follow(self, name: Name<'_>) -> Option<Found<'g>> {
+        let seen = Link(self.0.load(SeqCst));
+        if !seen.is_taken() || seen.is_frozen() {
+            return None;
+        }
+        // SAFETY: the link was current in this glance (S3).
+        let slot = unsafe { seen.slot().get() };
+        slot.is(name).then(
+            #[inline(always)]
+            || Found::at(self.0, seen, slot, slot.origin().position),
+        )
+    }
+}
+
 impl Bucket {
-    /// As `scan`, given the home link and what it held. That and one fold of the line usually decide.
+    /// Reads the links and then the last word. `Absent` is the verdict only if the group had not
+    /// been moved by the end.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn search<'g>(
-        &'g self,
-        (home, seen): (&'g AtomicU64, Link),
-        name: Name<'_>,
-        searcher: Searcher,
-        hashing: &Hashing,
-    ) -> Search<'g> {
-        if seen.has_tag_of(name.hash) && !seen.is_frozen() {
-            // SAFETY: the link was current in this glance (S3).
-            let slot = unsafe { seen.slot().get() };
-            if let Some((_, position)) = look(slot, name).filter(|(word, _)| !word.is_tentative()) {
-                return Search::Found(Found::at(home, seen, slot, position));
-            }
-        } else if !self.may_have(name.hash) && Link(self.spill.load(SeqCst)).is_vacant() {
-            return Search::Absent;
-        }
-        apart(move || self.scan(name, searcher, hashing))
-    }
-
-    /// Reads each word in turn. `Absent` is the verdict only if the group had not been moved by the end.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn scan<'g>(
         &'g self,
         name: Name<'_>,
         searcher: Searcher,
@@ -111,7 +113,9 @@ impl Bucket {
             Searcher::Reader => SlotId::NONE,
             Searcher::Inserter(own) => own,
         };
-        for link in &self.links {
+        let mut tagged = self.tagged(name.hash);
+        while let Some(link) = self.first_of(tagged) {
+            tagged &= tagged - 1;
             let seen = Link(link.load(SeqCst));
             if !seen.has_tag_of(name.hash) || seen.slot() == own {
                 continue;
@@ -120,11 +124,11 @@ impl Bucket {
             }
             // SAFETY: the link was current in this glance (S3).
             let slot = unsafe { seen.slot().get() };
-            if let Some(position) = rarely(move || examine(slot, name, searcher)) {
+            if let Some(position) = apart(move || examine(slot, name, searcher)) {
                 return Search::Found(Found::at(link, seen, slot, position));
             }
         }
-        match Link(self.spill.load(SeqCst)) {
+        match self.last() {
             last if last.is_vacant() => Search::Absent,
             last => rarely(move || self.search_spill(last, name, (searcher, own), hashing)),
         }

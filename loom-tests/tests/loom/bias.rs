@@ -1,0 +1,139 @@
+//! Strong locks against intention locks that enter and leave cells with a light fence alone.
+
+use checker::site::Action;
+use grainlock_loom_tests::*;
+
+use crate::{Scene, cell_changes};
+
+fn biased() -> Scene {
+    let s = Scene::with(LockManager::builder());
+    s.bias(0);
+    s
+}
+
+/// How often a cell was written with no full fence after it.
+fn plain_changes(race: &Race) -> usize {
+    race.steps_in("cells.rs", "set", Action::Store) - cell_changes(race)
+}
+
+fn heavy_fences(race: &Race) -> usize {
+    race.steps_in("hot.rs", "in_cells", Action::Fence)
+}
+
+#[test]
+fn strong_lock_against_entering() {
+    Model::preemptions(2).both_ways().check(|| {
+        let s = biased();
+        let (mut one, mut two) = s.pair();
+        // No row follows the intention lock, since its CAS would stand in for a missing fence.
+        let ((row, one), (file, two), race) = race(
+            &s,
+            move |s| (one.try_lock(&s.a, Mode::IX).is_ok(), one),
+            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
+        );
+        assert!(!(row && file));
+        sometimes("the scan finds the cell", row && plain_changes(&race) == 1);
+        sometimes("the cell backs off", file && cell_changes(&race) == 2);
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
+/// The strong locker must see what was written under the cell, and must be woken.
+#[test]
+fn waiter_against_leaving() {
+    Model::preemptions(2).check(|| {
+        let s = biased();
+        let (mut one, mut two) = s.pair();
+        one.lock(s.a.key(1), Mode::X).unwrap();
+        let leave = move |s: Scene| {
+            s.data.write();
+            drop(one);
+        };
+        let ((), seen, race) = race(&s, leave, move |s| s.access(&mut two, &s.a, Mode::S));
+        assert_eq!(seen, 1);
+        sometimes("it leaves plainly", plain_changes(&race) == 1);
+        sometimes("it waits for the cell", s.locks.stats().waits == 1);
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn strong_lock_against_an_upgrade() {
+    Model::preemptions(2).check(|| {
+        let s = biased();
+        let (mut one, mut two) = s.pair();
+        one.lock(s.a.key(1), Mode::S).unwrap();
+        let ((file, two), (row, one), race) = race(
+            &s,
+            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
+            move |s| (s.attempt(&mut one, s.a.key(1), Mode::X), one),
+        );
+        assert!(!(row && file));
+        sometimes("the scan finds it", row && plain_changes(&race) == 1);
+        sometimes("the strong lock comes first", file);
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
+/// The word is open, and is given its bias while a strong locker closes it.
+#[test]
+fn strong_lock_against_a_new_bias() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        (0..3).for_each(|_| s.heat(0));
+        let mut two = s.locks.on(1);
+        let bias_and_enter = |s: Scene| {
+            s.heat(0);
+            let mut one = s.locks.on(0);
+            (s.attempt(&mut one, s.a.key(1), Mode::X), one)
+        };
+        let ((row, one), (file, two), race) = race(&s, bias_and_enter, move |s| {
+            (s.attempt(&mut two, &s.a, Mode::S), two)
+        });
+        assert!(!(row && file));
+        sometimes("it is closed first", heavy_fences(&race) == 0);
+        sometimes("it is biased first", heavy_fences(&race) > 0 && row);
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
+/// The last handle goes while its holder leaves, and one of them must free the slot.
+#[test]
+fn unbinding_against_leaving() {
+    Model::preemptions(2).check(|| {
+        let s = biased();
+        let one = s.locks.holding(0, s.a.key(1), Mode::X);
+        let Scene { locks, a, .. } = s;
+        let ((), (), race) = race(&(), move |()| drop(one), move |()| drop(a));
+        sometimes("it leaves plainly", plain_changes(&race) == 1);
+        sometimes("it finds the word closed", plain_changes(&race) == 0);
+        locks.assert_empty();
+    });
+}
+
+/// A core's second cache has no lane of its own, and shares the cell with the first.
+#[test]
+fn a_common_lane_beside_an_own_one() {
+    Model::preemptions(2).check(|| {
+        let s = biased();
+        let mut own = s.locks.on(0);
+        let mut common = s.locks.on(0);
+        common.lock(s.a.key(2), Mode::S).unwrap();
+        let ((row, own), (), race) = race(
+            &s,
+            move |s| (s.attempt(&mut own, s.a.key(1), Mode::X), own),
+            move |_| drop(common),
+        );
+        assert!(row);
+        sometimes(
+            "only the common lane is written atomically",
+            cell_changes(&race) == 1,
+        );
+        assert!(s.locks.refuses(&s.a, Mode::S));
+        drop(own);
+        s.locks.assert_empty();
+    });
+}
