@@ -31,6 +31,7 @@ pub trait Observer: Send {
         session: &mut dyn Session<K>,
         table: usize,
         rows: &[Row<K>],
+        body: Body<'_>,
     ) -> Result<()>;
 }
 
@@ -42,8 +43,9 @@ impl Observer for () {
         session: &mut dyn Session<K>,
         table: usize,
         rows: &[Row<K>],
+        body: Body<'_>,
     ) -> Result<()> {
-        session.transact(table, rows, Body::EMPTY)
+        session.transact(table, rows, body)
     }
 }
 
@@ -110,6 +112,10 @@ impl Trial<'_> {
         let mut counters = (self.count_hardware)
             .then(Counters::open)
             .and_then(Result::ok);
+        let mut work = || {
+            let start = Instant::now();
+            while start.elapsed() < self.shape.hold {}
+        };
         let clock = start.wait_for_all();
 
         while clock.is_warming_up() {
@@ -123,7 +129,11 @@ impl Trial<'_> {
         let mut transactions = 0;
         loop {
             let (table, rows) = stream.next_transaction();
-            observer.transact(&mut *session, table, rows)?;
+            let body = match self.shape.hold.is_zero() {
+                true => Body::EMPTY,
+                false => Body::new(&mut work),
+            };
+            observer.transact(&mut *session, table, rows, body)?;
             transactions += 1;
             if clock.is_over(transactions) {
                 break;

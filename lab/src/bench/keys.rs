@@ -13,7 +13,7 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand_distr::{Distribution, Zipf};
 
-use super::workload::{Rows, Shape, Tables};
+use super::workload::{GROUP, Rows, Shape, Tables};
 
 /// Rows in one table.
 pub const TABLE_ROWS: u64 = 1 << 24;
@@ -124,9 +124,13 @@ impl<K: Key> Stream<K> {
         let rows = match shape.rows {
             Rows::Zipfian(skew) => zipfian_script(shape, skew, &mut random)?,
             Rows::Uniform | Rows::Hot => {
-                let access = Access::Write;
+                let access = access(shape.write_ratio > 0.0);
                 vec![Row { key, access }; shape.size]
             }
+            Rows::Grouped => vec![Row {
+                key: K::new((thread / GROUP) as u64),
+                access: Access::Write,
+            }],
             Rows::Intention => {
                 let access = Access::Intend;
                 vec![Row { key, access }]

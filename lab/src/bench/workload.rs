@@ -1,11 +1,14 @@
 //! The workloads: what a transaction locks, and who runs it by default.
 
 use std::fmt;
+use std::time::Duration;
 
 use super::systems::Kind;
 
 /// Threads that queue for the hot row, however few CPUs there are.
 pub const CROWD: usize = 64;
+/// Threads that share one row in `groups`.
+pub const GROUP: usize = 4;
 
 /// A named workload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -20,6 +23,10 @@ pub enum Workload {
     ZipfWrite,
     /// Every transaction writes the same row
     HotRow,
+    /// Every transaction reads the same row
+    HotRead,
+    /// Each four threads write a row of their own, and hold it for 10 µs
+    Groups,
     /// Every transaction takes only an intention lock on the same table
     Intention,
     /// As rows, with 24-byte keys
@@ -47,6 +54,8 @@ pub struct Shape {
     pub write_ratio: f64,
     pub tables: Tables,
     pub wide_keys: bool,
+    /// How long a transaction works while it holds all its locks.
+    pub hold: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,6 +63,8 @@ pub enum Rows {
     Uniform,
     Zipfian(f64),
     Hot,
+    /// One row for each [`GROUP`] of threads.
+    Grouped,
     Intention,
 }
 
@@ -75,6 +86,7 @@ impl Shape {
         write_ratio: 1.0,
         tables: Tables::Shared,
         wide_keys: false,
+        hold: Duration::ZERO,
     };
 }
 
@@ -82,7 +94,14 @@ impl fmt::Display for Shape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let plural = if self.size == 1 { "" } else { "s" };
         match self.rows {
+            Rows::Hot if self.write_ratio == 0.0 => {
+                return f.write_str("one row, read by every transaction");
+            }
             Rows::Hot => return f.write_str("one row, written by every transaction"),
+            Rows::Grouped => {
+                let hold = self.hold;
+                return write!(f, "one row for each {GROUP} threads, held for {hold:?}");
+            }
             Rows::Intention => return f.write_str("an intention lock on one table"),
             Rows::Uniform => write!(f, "{} uniform row{plural}", self.size)?,
             Rows::Zipfian(skew) => write!(f, "{} Zipfian ({skew}) row{plural}", self.size)?,
@@ -112,6 +131,10 @@ impl Workload {
             Self::ZipfRead => (shape.rows, shape.write_ratio) = (Rows::Zipfian(0.99), 0.05),
             Self::ZipfWrite => (shape.rows, shape.write_ratio) = (Rows::Zipfian(0.99), 0.5),
             Self::HotRow => (shape.rows, shape.size) = (Rows::Hot, 1),
+            Self::HotRead => (shape.rows, shape.size, shape.write_ratio) = (Rows::Hot, 1, 0.0),
+            Self::Groups => {
+                (shape.rows, shape.size, shape.hold) = (Rows::Grouped, 1, Duration::from_micros(10))
+            }
             Self::Intention => (shape.rows, shape.size) = (Rows::Intention, 1),
             Self::WideKeys => shape.wide_keys = true,
             Self::OwnTable => shape.tables = own(0.0),
@@ -142,6 +165,8 @@ impl Workload {
             ),
             Self::ZipfRead | Self::ZipfWrite | Self::Custom => (&[Dynamic], PEERS),
             Self::Single | Self::HotRow | Self::Intention | Self::WideKeys => (&[], PEERS),
+            Self::HotRead => (&[], &[MutexMap, NoxuTxn, BerkeleyDb]),
+            Self::Groups => (&[], &[NoxuTxn, BerkeleyDb]),
             Self::OwnTable => (&[Dynamic, ShareNothing], &[Floor]),
             Self::Visit1 | Self::Visit10 => (&[Dynamic], &[]),
             Self::Bulk => (&[Seize, CrossbeamEpoch], &[MutexMap]),
@@ -156,6 +181,8 @@ impl Workload {
             Self::Rows | Self::Custom => powers.chain([2, cpus, 2 * cpus]).collect(),
             Self::OwnTable | Self::Intention => powers.chain([2, cpus]).collect(),
             Self::HotRow => vec![1, 2, CROWD],
+            Self::HotRead => vec![2, cpus.max(2)],
+            Self::Groups => vec![GROUP, cpus.next_multiple_of(GROUP)],
             Self::Visit1 | Self::Visit10 => vec![2, cpus.max(2)],
             _ => vec![1, 2, cpus],
         };

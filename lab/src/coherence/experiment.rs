@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result};
 use crossbeam_utils::CachePadded;
-use grainlock_machine::model::{Config, Machine, NANOSECOND, Report, Rounds, simulate};
+use grainlock_machine::model::{Config, Machine, NANOSECOND, Report, Rounds, pause, simulate};
 
 use super::systems::System;
 use crate::bench::keys::Stream;
@@ -34,6 +34,10 @@ pub enum Workload {
     ZipfRead,
     /// Every transaction writes the same row
     HotRow,
+    /// Every transaction reads the same row
+    HotRead,
+    /// Each four cores write a row of their own, and hold it for 10 µs
+    Groups,
 }
 
 impl Workload {
@@ -47,6 +51,8 @@ impl Workload {
             Self::Visit10 => workload::Workload::Visit10,
             Self::ZipfRead => workload::Workload::ZipfRead,
             Self::HotRow => workload::Workload::HotRow,
+            Self::HotRead => workload::Workload::HotRead,
+            Self::Groups => workload::Workload::Groups,
         };
         same.shape(Shape::ROWS)
     }
@@ -131,13 +137,19 @@ impl Experiment {
         let Config { cores, seed, .. } = self.machine;
         let system = self.system.open(cores)?;
         let streams: Rc<[OwnStream]> = (0..cores).map(|_| CachePadded::default()).collect();
+        let hold = self.workload.shape().hold.as_nanos() as u64 * NANOSECOND;
+        let work = move || {
+            if hold > 0 {
+                pause(hold);
+            }
+        };
         let transact = move |core: usize| {
             let mut stream = streams[core].borrow_mut();
             let stream = stream.get_or_insert_with(|| {
                 Stream::new(self.workload.shape(), core, cores, seed).expect("the skews are valid")
             });
             let (table, rows) = stream.next_transaction();
-            system.transact(table, rows);
+            system.transact(table, rows, &work);
         };
         // In two halves, or a core could finish warming up before a slower one's first writes.
         for half in [self.transactions.div_ceil(2), self.transactions / 2] {

@@ -39,7 +39,7 @@ impl Floor {
 }
 
 impl Transact for Floor {
-    fn transact(&self, _: usize, rows: &[Row<u64>]) {
+    fn transact(&self, _: usize, rows: &[Row<u64>], work: &dyn Fn()) {
         let words = rows
             .iter()
             .map(|row| &self.0[row.key.spread(WORDS.ilog2())]);
@@ -49,6 +49,7 @@ impl Transact for Floor {
                 word.fetch_add(1, Acquire);
             }
         }
+        work();
         words.for_each(|word| _ = word.fetch_sub(1, Release));
     }
 }
@@ -97,7 +98,7 @@ impl MutexMap {
 }
 
 impl Transact for MutexMap {
-    fn transact(&self, _: usize, rows: &[Row<u64>]) {
+    fn transact(&self, _: usize, rows: &[Row<u64>], work: &dyn Fn()) {
         for row in rows {
             let join = |holders: u64| match row.access {
                 Access::Write => (holders == 0).then_some(WRITER),
@@ -110,6 +111,7 @@ impl Transact for MutexMap {
                 round = (round + 1).min(6);
             }
         }
+        work();
         for row in rows {
             self.update(row.key, |holders| {
                 Some(if holders == WRITER { 0 } else { holders - 1 })

@@ -31,13 +31,13 @@ pub enum System {
 
 /// A lock manager that all virtual cores share.
 pub(super) trait Transact {
-    /// Begins, locks `rows` of `table` in order, and releases everything.
-    fn transact(&self, table: usize, rows: &[Row<u64>]);
+    /// Begins, locks `rows` of `table` in order, runs `work` and releases everything.
+    fn transact(&self, table: usize, rows: &[Row<u64>], work: &dyn Fn());
 }
 
-impl<F: Fn(usize, &[Row<u64>])> Transact for F {
-    fn transact(&self, table: usize, rows: &[Row<u64>]) {
-        self(table, rows);
+impl<F: Fn(usize, &[Row<u64>], &dyn Fn())> Transact for F {
+    fn transact(&self, table: usize, rows: &[Row<u64>], work: &dyn Fn()) {
+        self(table, rows, work);
     }
 }
 
@@ -52,7 +52,7 @@ macro_rules! ours {
         let tables: Vec<_> = (0..$tables as u64)
             .map(|table| database.child(table))
             .collect();
-        Rc::new(move |table: usize, rows: &[Row<u64>]| {
+        Rc::new(move |table: usize, rows: &[Row<u64>], work: &dyn Fn()| {
             let table = &tables[table];
             let mut transaction = locks.begin();
             for row in rows {
@@ -63,6 +63,7 @@ macro_rules! ours {
                 }
                 .expect("rows in ascending order cannot deadlock");
             }
+            work();
         })
     }};
 }

@@ -43,6 +43,7 @@ impl Observer for Watch<'_> {
         session: &mut dyn Session<K>,
         table: usize,
         rows: &[Row<K>],
+        _: Body<'_>,
     ) -> Result<()> {
         let now = || self.origin.elapsed().as_nanos() as u64;
         let asked = now();

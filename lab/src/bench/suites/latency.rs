@@ -67,9 +67,10 @@ impl Observer for Latencies {
         session: &mut dyn Session<K>,
         table: usize,
         rows: &[Row<K>],
+        body: Body<'_>,
     ) -> Result<()> {
         let start = Instant::now();
-        session.transact(table, rows, Body::EMPTY)?;
+        session.transact(table, rows, body)?;
         self.record(start.elapsed());
         Ok(())
     }
