@@ -31,6 +31,7 @@ pub struct Builder {
     pub(crate) victim: Victim,
     pub(crate) deadlock: DeadlockPolicy,
     pub(crate) timeout: Option<Duration>,
+    pub(crate) queue_limit: usize,
     pub(crate) budget: Option<usize>,
     pub(crate) note_limit: usize,
     pub(crate) escalation: Escalation,
@@ -45,6 +46,7 @@ impl Default for Builder {
             victim: Victim::default(),
             deadlock: DeadlockPolicy::default(),
             timeout: None,
+            queue_limit: usize::MAX,
             budget: None,
             note_limit: 1 << 20,
             escalation: Escalation::default(),
@@ -77,6 +79,17 @@ impl Builder {
     pub fn timeout(self, timeout: Duration) -> Builder {
         Builder {
             timeout: Some(timeout),
+            ..self
+        }
+    }
+
+    /// The most requests that may wait on one resource. One more fails with [`Error::QueueFull`]
+    /// instead of joining them. By default there is no limit.
+    ///
+    /// Waits for budget are not limited, nor is the transaction that selective relief lets through.
+    pub fn queue_limit(self, waiters: usize) -> Builder {
+        Builder {
+            queue_limit: waiters,
             ..self
         }
     }
@@ -148,6 +161,7 @@ impl fmt::Debug for Builder {
             .field("victim", &self.victim)
             .field("deadlock", &self.deadlock)
             .field("timeout", &self.timeout)
+            .field("queue_limit", &self.queue_limit)
             .field("budget", &self.budget)
             .field("note_limit", &self.note_limit)
             .field("escalation", &self.escalation)

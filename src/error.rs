@@ -6,6 +6,9 @@ use crate::key::{MAX_DEPTH, MAX_KEY_LEN};
 use crate::mode::Mode;
 use crate::path::Path;
 
+/// A message names no more holders than this.
+const HOLDERS_SHOWN: usize = 8;
+
 /// The result of a call into the lock manager.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -30,6 +33,19 @@ pub enum Error {
     Timeout {
         /// What was asked for.
         resource: Path,
+        /// Where it waited. This may be an ancestor of what it asked for.
+        awaited: Path,
+        /// The ids of those who held that in a conflicting mode, in order. If only earlier waiters
+        /// were in the way, it has all the other holders, and after a wait for budget it has none.
+        holders: Box<[u64]>,
+    },
+    /// As many requests as the [queue limit](crate::Builder::queue_limit) allows were waiting already.
+    #[non_exhaustive]
+    QueueFull {
+        /// What was asked for.
+        resource: Path,
+        /// Where it would have waited. This may be an ancestor of what it asked for.
+        awaited: Path,
     },
     /// Another thread cancelled the wait.
     #[non_exhaustive]
@@ -151,7 +167,8 @@ impl Error {
         match self {
             Error::Busy => None,
             Error::Deadlock { resource, .. }
-            | Error::Timeout { resource }
+            | Error::Timeout { resource, .. }
+            | Error::QueueFull { resource, .. }
             | Error::Cancelled { resource }
             | Error::Exhausted { resource }
             | Error::GapChanged { resource }
@@ -185,7 +202,29 @@ impl fmt::Display for Error {
                 write!(f, "deadlock on {resource}: {cause}")?;
                 cycle.iter().try_for_each(|edge| write!(f, "; {edge}"))
             }
-            Error::Timeout { resource } => write!(f, "timed out waiting for {resource}"),
+            Error::Timeout {
+                resource,
+                awaited,
+                holders,
+            } => {
+                write!(f, "timed out waiting for {resource}")?;
+                if awaited != resource {
+                    write!(f, " at {awaited}")?;
+                }
+                for (turn, holder) in holders.iter().take(HOLDERS_SHOWN).enumerate() {
+                    write!(f, "{} T{holder}", if turn == 0 { ", held by" } else { "," })?;
+                }
+                match holders.len().saturating_sub(HOLDERS_SHOWN) {
+                    0 => Ok(()),
+                    more => write!(f, " and {more} more"),
+                }
+            }
+            Error::QueueFull { resource, awaited } => {
+                write!(
+                    f,
+                    "cannot wait for {resource}: the queue of {awaited} is full"
+                )
+            }
             Error::Cancelled { resource } => write!(f, "the wait for {resource} was cancelled"),
             Error::Exhausted { resource } => {
                 write!(f, "the lock budget has no room for {resource}")

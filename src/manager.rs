@@ -5,23 +5,23 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cache::{Budget, Env, Noted, Owner, Registry, Table};
+use crate::cache::{Budget, Env, Noted, Owner, Registry};
 use crate::config::{Builder, TransactionOptions};
-use crate::deadlock::{DeadlockPolicy, Victim};
+use crate::deadlock::{DeadlockPolicy, Rules};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity::{Escalation, Governor, Granularity};
 use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
 use crate::sync::{self, AtomicU64, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
-use crate::table::{Address, Anchor, Binding, Hashing, Host, Node};
+use crate::table::{Address, Anchor, Binding, Hashing, Host, Node, Table};
 use crate::transaction::Transaction;
 
 /// What a manager's transactions share. It lives as long as any of them, or any handle.
 pub(crate) struct Core {
     pub env: Env,
     pub governor: Governor,
-    pub deadlock: DeadlockPolicy,
-    pub victim: Victim,
+    pub rules: Rules,
+    pub queue_limit: usize,
     pub timeout: Option<Duration>,
 }
 
@@ -153,22 +153,20 @@ impl LockManager {
             note_limit: settings.note_limit,
             dynamic: settings.granularity == Granularity::Dynamic,
             noted: Noted::default(),
+            signs: settings.deadlock != DeadlockPolicy::Detect,
             hoarders: Padded::default(),
             id_leases: Padded(AtomicU64::new(0)),
         };
-        let Builder {
-            escalation,
-            deadlock,
-            victim,
-            timeout,
-            ..
-        } = settings;
+        let rules = Rules {
+            policy: settings.deadlock,
+            victim: settings.victim,
+        };
         let core = Arc::new(Core {
             env,
-            governor: Governor::new(escalation, deadlock, victim),
-            deadlock,
-            victim,
-            timeout,
+            governor: Governor::new(settings.escalation, rules),
+            rules,
+            queue_limit: settings.queue_limit,
+            timeout: settings.timeout,
         });
         sync::label(
             sync::packable(Arc::as_ptr(&core)),

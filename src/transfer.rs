@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Blocked, Cache, Env, Latched};
+use crate::cache::{Blocked, Cache, Env};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
 use crate::manager::{Core, LockManager};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::resource::Lockable;
-use crate::table::{Address, Local, Outcome, Room};
+use crate::table::{Address, Frozen, Local, Room, Waits};
 
 /// A longer log is searched through its index, under its latch, instead of being read.
 const READ_WITHOUT_LATCH: usize = 256;
@@ -130,13 +130,16 @@ impl Core {
         let env: &Env = &self.env;
         // In this order: an escalation sets the flag and then takes the lock out of the table.
         let listed = env.table.with_access(|table| {
-            table
-                .resolve(from)
-                .and_then(|name| table.find(name))
-                .is_some()
+            let mut has_slot = |key| {
+                table
+                    .resolve(key)
+                    .and_then(|name| table.find(name))
+                    .is_some()
+            };
+            has_slot(from) || (original == Original::Goes && has_slot(to))
         });
         let noted = env.noted.may_have(from.salt(env.table.hashing()));
-        if !noted && !listed && !env.table.has_gap_waiters() {
+        if !noted && !listed && !env.table.has_waiters_short_of_gaps() {
             return Ok(());
         }
         let transfer = Transfer {
@@ -160,17 +163,12 @@ impl Transfer<'_> {
     /// The caches that may hold `from`, and those that wait for it: while they are visited, a
     /// grant cannot slip from their record into their log unseen.
     fn holders(&self) -> Vec<Arc<Cache>> {
-        let mut waiting = self.env.table.with_latch(|latched| {
-            let Some(from) = (!latched.waiters.is_empty()).then(|| self.from.path()) else {
-                return Vec::new();
-            };
-            let wanting = latched
-                .waiters
-                .values()
-                .filter(|waiter| waiter.target.segments().starts_with(from.segments()));
-            wanting.map(|waiter| waiter.who.cache).collect()
+        let waiters = self.env.registry.waiters();
+        let from = (!waiters.is_empty()).then(|| self.from.path());
+        let wanting = (waiters.iter()).filter(|(_, waiter)| {
+            (from.iter()).any(|from| waiter.target.segments().starts_with(from.segments()))
         });
-        waiting.sort_unstable();
+        let waiting: Vec<_> = wanting.map(|(cache, _)| cache.number).collect();
         let mut caches = self
             .env
             .registry
@@ -206,7 +204,7 @@ impl Transfer<'_> {
             .iter()
             .map(|cache| (cache.visit(self.env), None))
             .collect();
-        let frozen = self.env.table.latch(&mut local).freeze(self.to);
+        let frozen = (self.env.table).waits(&mut local, |waits| waits.freeze(self.to));
         let result = visits.iter_mut().try_for_each(|(visit, inherited)| {
             *inherited = visit.run(&mut local, |held| {
                 held.inherit((self.from, self.to), self.map, self.remove)
@@ -218,18 +216,24 @@ impl Transfer<'_> {
                 .iter()
                 .flat_map(|(_, inherited)| inherited)
                 .fold(Mode::N, |all, one| all.join(one.mode));
-            self.tell_waiters(&mut self.env.table.latch(&mut local), copied);
+            (self.env.table).waits(&mut local, |waits| self.tell_waiters(waits, copied));
         }
         for (visit, inherited) in &mut visits {
             let Some(inherited) = inherited else { continue };
             visit.run(&mut local, |held| match result {
-                Ok(()) => held.confirm(inherited, self.map, self.remove, self.follows, frozen),
+                Ok(()) => held.confirm(
+                    inherited,
+                    self.map,
+                    self.remove,
+                    self.follows,
+                    frozen.as_ref().map(Frozen::slot),
+                ),
                 Err(_) => held.disinherit(inherited),
             });
         }
-        frozen
-            .into_iter()
-            .for_each(|slot| self.env.table.latch(&mut local).thaw(slot));
+        if let Some(frozen) = frozen {
+            (self.env.table).waits(&mut local, |waits| waits.thaw(frozen));
+        }
         drop(visits);
         self.env.table.dismiss(local);
         result
@@ -237,35 +241,31 @@ impl Transfer<'_> {
 
     /// Fails the requests whose range has changed. Those on `to` that conflict with a copy go too,
     /// since they would wait for a transaction that no deadlock search has looked at.
-    fn tell_waiters(&self, latched: &mut Latched<'_>, copied: Mode) {
-        if latched.waiters.is_empty() {
+    fn tell_waiters(&self, waits: &mut Waits<'_>, copied: Mode) {
+        let mut waiters = self.env.registry.waiters();
+        if waiters.is_empty() {
             return;
         }
         let from = self.from.path();
         let to = self.to.path();
-        let mut told = Vec::new();
-        for waiter in latched.waiters.values_mut() {
+        waiters.retain(|(_, waiter)| {
             let is_at = |path: &Path| {
-                waiter.wants().0.is_some()
+                waiter.spot.slot().is_some()
                     && &waiter.target.segments()[..waiter.depth] == path.segments()
             };
             let gap = waiter.asked.gap() != Gap::N;
-            if (waiter.target == from && (gap || is_at(&from)) && self.concerns(waiter.asked))
+            (waiter.target == from && (gap || is_at(&from)) && self.concerns(waiter.asked))
                 || (self.remove && (is_at(&from) || (waiter.target == to && gap)))
-                || (is_at(&to) && !waiter.wants().1.compatible(copied))
-            {
-                waiter.misled = true;
-                told.push((
-                    std::cmp::Reverse(waiter.rank()),
-                    waiter.who.cache,
-                    waiter.target.clone(),
-                ));
-            }
-        }
-        // From the back of each queue, so that none is granted only to give the lock up.
-        told.sort_unstable();
-        told.into_iter().for_each(|(_, cache, resource)| {
-            latched.finish(cache, Outcome::Failed(Error::GapChanged { resource }))
+                || (is_at(&to) && !waiter.to.compatible(copied))
         });
+        waiters
+            .iter()
+            .for_each(|(_, waiter)| waiter.mail().misled = true);
+        // From the back of each queue, so that none is granted only to give the lock up.
+        waiters.sort_by_cached_key(|(_, waiter)| std::cmp::Reverse(waiter.rank()));
+        for (_, waiter) in waiters {
+            let resource = waiter.target.clone();
+            waits.finish(&waiter, Error::GapChanged { resource });
+        }
     }
 }

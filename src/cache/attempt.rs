@@ -122,8 +122,9 @@ impl Held<'_> {
             .number()
             .map(|page| (page, hashing.seeded(base.hash, page.into())));
         let hash = hashing.seeded(page.map_or(base.hash, |page| page.1), key.into());
-        // Under a cover the bucket is not needed, and fetching it would take it from another core.
-        if !held.env.dynamic {
+        // A cover needs no bucket and a contended name only reads it, so fetching it would take it
+        // from another core for nothing.
+        if !held.env.dynamic && !held.own.local.kept.is_contended(hash) {
             held.env.table.now(held.sight).prefetch(hash);
         }
         held.own.journal.begin_attempt(held.own.ledger.len());

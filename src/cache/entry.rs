@@ -46,6 +46,11 @@ pub(crate) enum Form {
 
 impl Form {
     #[inline(always)]
+    pub(super) fn published(in_cell: bool) -> Form {
+        if in_cell { Form::Cell } else { Form::Counted }
+    }
+
+    #[inline(always)]
     pub(crate) fn is_note(self) -> bool {
         matches!(self, Form::Covered | Form::Implied)
     }

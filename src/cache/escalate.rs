@@ -11,7 +11,7 @@ use super::log::{LogWriter, Position};
 use super::shared::Counter;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
-use crate::table::{Address, Manner, Name, Outcome, Refusal};
+use crate::table::{Address, Manner, Name, Refusal};
 
 /// One transaction's lock on a resource that it has locked below.
 pub(crate) struct Holding {
@@ -215,23 +215,19 @@ impl Held<'_> {
     }
 
     /// Counters are anonymous, so they are read while the transaction's own part cannot change:
-    /// under its latch, and under the wait latch, which a grant needs.
+    /// under its latch, and under that of the queue, which a grant needs.
     fn find_rivals(&mut self, found: &mut BTreeMap<Position, Holding>) {
-        if !found.values().any(|holding| holding.published) {
-            return;
-        }
         let own = &mut *self.own;
-        let latched = self.env.table.latch(&mut own.local);
-        let granted = own.pending.filter(|_| {
-            let waiter = latched.waiters.get(&self.cache.number);
-            waiter.is_some_and(|waiter| matches!(waiter.outcome, Some(Outcome::Granted)))
+        let waiter = own.pending.and_then(|_| self.cache.desk.get());
+        self.env.table.waits(&mut own.local, |waits| {
+            for (&at, holding) in found.iter_mut().filter(|(_, holding)| holding.published) {
+                let raising =
+                    (waiter.as_ref()).filter(|_| own.pending.is_some_and(|it| it.at == Some(at)));
+                let granted = || raising.filter(|it| it.is_granted()).map(|it| it.to);
+                let (sighting, granted) = waits.sight_at(own.ledger.slot(at), granted);
+                holding.rivals = sighting.counts.others(granted.unwrap_or(holding.mode));
+            }
         });
-        for (&at, holding) in found.iter_mut().filter(|(_, holding)| holding.published) {
-            let counted = granted
-                .filter(|pending| pending.at == Some(at))
-                .map_or(holding.mode, |pending| pending.record.entry.mode());
-            holding.rivals = latched.holders_at(own.ledger.slot(at)).others(counted);
-        }
     }
 
     /// How many of its locks the budget counts, in a manager that is metered.

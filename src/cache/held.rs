@@ -1,7 +1,6 @@
 //! A cache under its latch, and the few steps that all its operations share.
 
-use std::sync::Arc;
-
+use super::Env;
 use super::ancestors::Place;
 use super::budget::{Credit, Purse};
 use super::copies::Copies;
@@ -12,11 +11,10 @@ use super::log::{Position, ROOT, Record};
 use super::scope::Scope;
 use super::shared::{Counter, Shared};
 use super::thrift::Thrift;
-use super::{Cache, Env};
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::sync::{Lane, Sight, apart, aside, pause, rarely};
-use crate::table::{Access, Address, Local, Name, Refusal};
+use crate::sync::{Sight, apart, aside, pause, rarely};
+use crate::table::{Access, Address, Desk, Local, Name, Refusal};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Blocked {
@@ -51,6 +49,7 @@ pub(super) struct Private {
     pub credit: Credit,
     pub thrift: Thrift,
     pub pending: Option<Pending>,
+    pub has_waited: bool,
     /// Why the last step that returned `None` stopped.
     pub blocked: Blocked,
     /// Space for a list of entries and what they are to become.
@@ -58,15 +57,16 @@ pub(super) struct Private {
 }
 
 impl Private {
-    pub(super) fn new(dynamic: bool, lane: Lane) -> Private {
+    pub(super) fn new(dynamic: bool, local: Local) -> Private {
         Private {
-            local: Local::in_lane(lane),
+            local,
             ledger: Ledger::new(dynamic),
             journal: Journal::default(),
             copies: Copies::default(),
             credit: Credit::default(),
             thrift: Thrift::default(),
             pending: None,
+            has_waited: false,
             blocked: Blocked::Raced,
             changes: Vec::new(),
         }
@@ -143,7 +143,7 @@ impl<'a> Held<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn table(&mut self) -> Access<'_, 'a, Arc<Cache>> {
+    pub(super) fn table(&mut self) -> Access<'_, 'a> {
         self.env.table.access(&mut self.own.local, self.sight)
     }
 
@@ -289,6 +289,15 @@ impl<'a> Held<'a> {
         let Located { above, at, .. } = self.locate(address);
         let held = self.entry_or_empty(at).mode();
         (held, held.join(above.context().implied()))
+    }
+
+    /// Where its entry for a resource is.
+    pub(crate) fn position_of(&mut self, address: Address<'_>) -> Option<Position> {
+        self.locate(address).at
+    }
+
+    pub(crate) fn desk(&self) -> &'a Desk {
+        &self.cache.desk
     }
 
     pub(crate) fn lock_count(&self) -> usize {

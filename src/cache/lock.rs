@@ -197,7 +197,7 @@ impl<'a> Held<'a> {
             )
         } else if !may_cover || anchor.is_resting(self.cache.turn()) {
             let in_cell = self.table().intend_plainly(anchor, change.to)?;
-            let entry = placed(if in_cell { Form::Cell } else { Form::Counted });
+            let entry = placed(Form::published(in_cell));
             (
                 self.log_in_room(above, anchor.hash, entry),
                 anchor.slot,
@@ -210,7 +210,7 @@ impl<'a> Held<'a> {
         let scope = self
             .scope(above)
             .below_slot(at, slot, entry, anchor.hash, dynamic);
-        Some(self.own.ledger.keep(Some(anchor.id), scope))
+        Some(self.own.ledger.keep(Some(anchor.id()), scope))
     }
 
     /// As `intend_handle`, after `intend_new` has declined.
@@ -227,7 +227,7 @@ impl<'a> Held<'a> {
         let Some(anchor) = node.anchor().or_else(|| held.count_use(node)) else {
             return held.intend_keyed(above, node.key.raw(), intention, asker);
         };
-        let at = match held.own.ledger.recall(anchor.id) {
+        let at = match held.own.ledger.recall(anchor.id()) {
             Some(weaker) => held.strengthen(held.scope(weaker).at, above, intention, asker)?,
             None => held
                 .again()
@@ -236,7 +236,7 @@ impl<'a> Held<'a> {
         let above = held.scope(above);
         let dynamic = anchor.granularity(above.is_dynamic()).0;
         let scope = above.below(at, held.entry(at), anchor.hash, dynamic);
-        Some(held.own.ledger.keep(Some(anchor.id), scope))
+        Some(held.own.ledger.keep(Some(anchor.id()), scope))
     }
 
     /// Takes the intention lock on an ancestor that has no bound handle.
@@ -409,9 +409,9 @@ impl<'a> Held<'a> {
             if let Some(at) = self.own.ledger.inserted(found.slot.id(), found.position) {
                 return self.strengthen(at, parent, request, asker);
             } else if !self.own.ledger.may_list(hash)
-                && self.table().join_plainly(found, name, request.mode())
+                && let Some(in_cell) = self.table().join_plainly(found, name, request.mode())
             {
-                let entry = request.placed(found.slot.id(), Form::Counted);
+                let entry = request.placed(found.slot.id(), Form::published(in_cell));
                 return Some(self.log_in_room(parent, hash, entry));
             }
         }
@@ -460,11 +460,10 @@ impl<'a> Held<'a> {
         if let Some(at) = self.own_entry(parent, || key, hash, found.slot.id(), found.position) {
             return self.strengthen(at, parent, request, asker);
         }
-        let entry = request.placed(found.slot.id(), Form::Counted);
-        let change = Change::mode(Mode::N, request.mode());
-        match self.table().join(found, name, change, asker) {
-            Ok(()) => Some(self.log(parent, hash, entry)),
-            Err(refusal) => self.refused(refusal, None, self.record(parent, hash, entry)),
+        let placed = |in_cell| request.placed(found.slot.id(), Form::published(in_cell));
+        match self.table().join_anyhow(found, name, request.mode(), asker) {
+            Ok(in_cell) => Some(self.log(parent, hash, placed(in_cell))),
+            Err(refusal) => self.refused(refusal, None, self.record(parent, hash, placed(false))),
         }
     }
 
@@ -553,27 +552,17 @@ impl<'a> Held<'a> {
         ) {
             return self.strengthen(at, parent, request, asker);
         }
-        // SAFETY: the handle keeps it (S2).
-        let slot = unsafe { anchor.slot.get() };
         let mode = request.mode();
-        let counted = request.placed(slot.id(), Form::Counted);
+        let placed = |in_cell| request.placed(anchor.slot, Form::published(in_cell));
+        let counted = placed(false);
         let entry = if !request.is_inner() && !Mode::IX.includes(mode) {
-            self.table()
-                .raise(slot, Change::mode(Mode::N, mode), asker)
-                .map(|()| counted)
+            self.table().hold(anchor, mode, asker).map(placed)
         } else if anchor.granularity(self.scope(parent).is_dynamic()).1
             && self.cover(anchor, Change::mode(Mode::N, mode))
         {
             Ok(counted.with_cover(true))
         } else {
-            let in_cell = self.table().intend(anchor, mode, asker);
-            in_cell.map(|in_cell| {
-                if in_cell {
-                    request.placed(slot.id(), Form::Cell)
-                } else {
-                    counted
-                }
-            })
+            self.table().intend(anchor, mode, asker).map(placed)
         };
         match entry {
             Ok(entry) => Some(self.log(parent, hash, entry)),
@@ -661,6 +650,7 @@ impl<'a> Held<'a> {
     ) -> Option<T> {
         if let Some(Refusal::Queued) = refusal {
             self.own.pending = Some(Pending { at, record });
+            self.own.has_waited = true;
         }
         self.stop(refusal.map_or(Blocked::Raced, Blocked::Refused))
     }

@@ -3,11 +3,12 @@
 //! **Invariant: a log never shows more than is held.** An entry is written after its lock is
 //! granted, and weakened before the lock is. A parent's entry comes before its children's.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::entry::Entry;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Block, Guard, Padded, SMALL, label};
+use crate::sync::{AtomicU64, Block, Padded, SMALL, label};
 use crate::table::{Local, NO_POSITION, Slot};
 
 /// An entry's place in its log.
@@ -69,12 +70,15 @@ impl Log {
         self.len.load(SeqCst) as usize
     }
 
-    /// What `read` makes of each entry and its slot, or `None` if the log changed shape meanwhile.
-    /// `read` may be shown a reused slot; that result is dropped and it is asked again.
-    pub(super) fn read<T>(
+    /// What `read` makes of each entry in a range and its slot, or `None` if the log changed shape
+    /// meanwhile. `read` may be shown a reused slot; that result is dropped and it is asked again.
+    ///
+    /// # Safety
+    /// The caller is in a glance or under a guard, for as long as it uses a slot.
+    pub(super) unsafe fn read<'g, T>(
         &self,
-        _guard: &Guard<'_>,
-        mut read: impl FnMut(Position, Record, Slot<'_>) -> Option<T>,
+        range: Range<Position>,
+        mut read: impl FnMut(Position, Record, Slot<'g>) -> Option<T>,
     ) -> Option<Vec<T>> {
         // Each load here acquires the matching Release store in `LogWriter`.
         let version = self.version.load(Acquire);
@@ -84,15 +88,16 @@ impl Log {
         if version % 2 == 1 || self.buffer.load(SeqCst) != address {
             return None;
         }
-        // SAFETY: a buffer is retired only once replaced, its address was read under the guard, and
+        // SAFETY: a buffer is retired only once replaced, its address was read under protection, and
         // no index goes past the capacity in its first word.
         let word = |index: usize| unsafe { Block::word(address, index) };
         let mut results = Vec::new();
-        for at in 0..len.min(word(0).load(Relaxed) as usize) {
+        let end = len.min(word(0).load(Relaxed) as usize);
+        for at in range.start as usize..end.min(range.end as usize) {
             let mut entry = word(2 + 2 * at).load(SeqCst);
             while entry != Entry::EMPTY.0 {
                 let record = Record::unpack(entry, word(3 + 2 * at).load(Relaxed));
-                // SAFETY: the entry was current at some time under the guard (S3).
+                // SAFETY: the entry was current at some time under protection (S3).
                 let slot = unsafe { record.entry.slot().get() };
                 let result = read(at as Position, record, slot);
                 slot.confirm();
@@ -169,10 +174,7 @@ impl LogWriter {
 
     /// Some records, last first.
     #[inline(always)]
-    pub(super) fn backwards(
-        &self,
-        range: std::ops::Range<Position>,
-    ) -> impl Iterator<Item = Record> {
+    pub(super) fn backwards(&self, range: Range<Position>) -> impl Iterator<Item = Record> {
         // Relaxed: as in `get`.
         let (records, _) =
             self.buffer[2 + 2 * range.start as usize..2 + 2 * range.end as usize].as_chunks();

@@ -43,14 +43,12 @@ mod scope;
 mod shared;
 mod thrift;
 
-use std::sync::Arc;
-
 pub(crate) use attempt::{Between, Goal, Kind};
 pub(crate) use budget::Budget;
 pub(crate) use escalate::{Holding, Which};
 pub(crate) use held::{Blocked, Held};
 pub(crate) use journal::Mark;
-pub(crate) use log::{ROOT, Record};
+pub(crate) use log::{Position, ROOT, Record};
 pub(crate) use owner::{Cache, Owner};
 pub(crate) use registry::Registry;
 pub(crate) use release::{Lowering, Stuck};
@@ -59,13 +57,7 @@ pub(crate) use shared::{Counter, alert};
 
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
-use crate::table;
-
-pub(crate) type Table = table::Table<Arc<Cache>>;
-pub(crate) type Latched<'a> = table::Latched<'a, Arc<Cache>>;
-pub(crate) type Waits = table::Waits<Arc<Cache>>;
-pub(crate) type Waiter = table::Waiter<Arc<Cache>>;
-pub(crate) type Asker<'a, 't> = table::Asker<'a, 't, Arc<Cache>>;
+use crate::table::{Asker, Table};
 
 /// What all caches of one manager share.
 pub(crate) struct Env {
@@ -85,6 +77,8 @@ pub(crate) struct Env {
     /// Whether covers are taken where no subtree says otherwise.
     pub dynamic: bool,
     pub noted: Noted,
+    /// Whether caches sign the contended resources that they take, for deadlock prevention to find.
+    pub signs: bool,
     /// How many caches keep the memory of a burst. It is a hint.
     pub hoarders: Padded<AtomicU64>,
     /// How many ranges of transaction ids have been leased.

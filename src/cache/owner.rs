@@ -8,7 +8,7 @@ use super::held::{Held, Private};
 use super::shared::Shared;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{Glance, Lane, Latch, LatchGuard, Padded, SMALL, Sight, aside, label};
-use crate::table::Local;
+use crate::table::{Local, Party};
 
 /// Transaction ids are leased in ranges of this size, so that `begin` writes no shared line.
 const IDS: u64 = if SMALL { 4 } else { 1 << 16 };
@@ -28,6 +28,17 @@ impl std::ops::Deref for Cache {
 }
 
 impl Cache {
+    /// What a ticket says of its owner.
+    pub(crate) fn address(&self) -> usize {
+        std::ptr::from_ref(self).expose_provenance()
+    }
+
+    pub(crate) fn of(party: Party<'_>) -> &Cache {
+        // SAFETY: every ticket has the `address` of a cache. One that has waited is freed through the
+        // reclaimer, and it was in a queue at a time in the party's glance.
+        unsafe { &*std::ptr::with_exposed_provenance(party.address()) }
+    }
+
     /// Takes the latch as a visitor. Several caches are visited together only in order of number.
     pub(crate) fn visit<'a>(&'a self, env: &'a Env) -> Visit<'a> {
         Visit {
@@ -88,11 +99,13 @@ pub(crate) struct Owner {
 
 impl Owner {
     pub(crate) fn new(env: &Env, lane: Lane) -> Owner {
-        let private = Private::new(env.dynamic, lane);
-        let log = private.ledger.readers();
-        let cache = env.registry.add(lane.core(), |number| Cache {
-            shared: Shared::new(number, log),
-            private: Padded(Latch::new(private)),
+        let cache = env.registry.add(lane.core(), |number| {
+            let local = Local::of_cache(lane, if env.signs { number } else { 0 });
+            let private = Private::new(env.dynamic, local);
+            Cache {
+                shared: Shared::new(number, private.ledger.readers()),
+                private: Padded(Latch::new(private)),
+            }
         });
         label(
             Arc::as_ptr(&cache).addr() as u64,
@@ -156,7 +169,12 @@ impl Owner {
 
     /// Gives up everything that the idle cache keeps, for good.
     pub(crate) fn dismantle(&mut self, env: &Env) {
-        let local = self.enter(env, |held| held.dismantle());
+        let (mut local, has_waited) =
+            self.enter(env, |held| (held.dismantle(), held.own.has_waited));
+        if has_waited {
+            // A search for deadlocks may still be reading it.
+            local.discard(Box::new(Arc::clone(&self.cache)), size_of::<Cache>());
+        }
         env.table.dismiss(local);
         env.registry.remove(&self.cache);
     }

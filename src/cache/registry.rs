@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use super::Cache;
 use super::shared::{Counter, Tally};
-use crate::sync::{Mutex, MutexGuard, Padded, label};
+use crate::sync::Ordering::SeqCst;
+use crate::sync::{Mutex, MutexGuard, Padded, fence, label};
+use crate::table::Waiter;
 
 #[derive(Default)]
 struct Shard {
@@ -80,6 +82,16 @@ impl Registry {
     /// The caches whose transactions hold a lock.
     pub(crate) fn holding(&self) -> Vec<Arc<Cache>> {
         self.select(|cache| cache.log.len() > 0)
+    }
+
+    /// Every wait that has not been collected, by cache.
+    pub(crate) fn waiters(&self) -> Vec<(Arc<Cache>, Arc<Waiter>)> {
+        // Pairs with the fence in `Table::begin_wait`: a waiter that is missed sees what came before.
+        fence(SeqCst);
+        let caches = self.select(|cache| cache.desk.is_occupied()).into_iter();
+        caches
+            .filter_map(|cache| cache.desk.get().map(|waiter| (cache, waiter)))
+            .collect()
     }
 
     /// Sums the counters of every cache there has been.

@@ -2,9 +2,6 @@
 
 use super::copies::Copies;
 use super::entry::{Entry, Form};
-use std::sync::Arc;
-
-use super::Cache;
 use super::held::{Held, Private};
 use super::journal::{Journal, Mark};
 use super::log::{Position, Record};
@@ -282,11 +279,7 @@ impl Held<'_> {
 
 /// Releases the lock of an entry that is no longer in the log.
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn let_go(
-    table: &mut Access<'_, '_, Arc<Cache>>,
-    now: Now<'_>,
-    Record { entry, hash, .. }: Record,
-) {
+fn let_go(table: &mut Access<'_, '_>, now: Now<'_>, Record { entry, hash, .. }: Record) {
     // SAFETY: the entry keeps its slot (C2) until this release. That of a hole is not used.
     let slot = unsafe { entry.slot().get() };
     if !entry.is_listed() && (entry.is_empty() || table.take_back(slot, hash, now)) {

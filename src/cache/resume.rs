@@ -2,11 +2,10 @@
 
 use std::task::Waker;
 
-use super::Waiter;
 use super::held::{Held, Pending};
 use crate::error::Error;
 use crate::mode::Mode;
-use crate::table::{Change, Outcome};
+use crate::table::{Change, Event, Outcome};
 
 pub(crate) enum Resumed {
     Waiting,
@@ -21,48 +20,30 @@ impl Held<'_> {
     /// Looks at the transaction's wait. If it goes on, it gets the waker in `waker`, or else ends
     /// with the error from `give_up`. Any waker left in `waker` is for the caller to drop unlatched.
     pub(crate) fn resume(&mut self, waker: &mut Option<Waker>, give_up: Option<Error>) -> Resumed {
-        let number = self.cache.number;
-        let mut latched = self.env.table.latch(&mut self.own.local);
-        if let Some(waiter) = latched
-            .waiters
-            .get_mut(&number)
-            .filter(|waiter| waiter.outcome.is_none())
-        {
-            std::mem::swap(&mut waiter.waker, waker);
+        let table = &self.env.table;
+        let Some(waiter) = self.cache.desk.get() else {
+            return Resumed::Continue { admitted: false };
+        };
+        if waiter.leave(waker) {
             let Some(error) = give_up else {
                 return Resumed::Waiting;
             };
-            latched.counts.timeouts += u64::from(matches!(error, Error::Timeout { .. }));
-            latched.finish(number, Outcome::Failed(error));
+            let is_timeout = matches!(error, Error::Timeout { .. });
+            if table.waits(&mut self.own.local, |waits| waits.finish(&waiter, error)) {
+                table.count(Event::Timeout, is_timeout.into());
+            }
         }
-        // The record outlives the move into the log, so that a split always finds one or the other.
-        if let Some(Waiter {
-            outcome: Some(Outcome::Granted),
-            ..
-        }) = latched.waiters.get(&number)
-        {
-            drop(latched);
-            self.own
-                .pending
-                .into_iter()
-                .for_each(|pending| self.accept(pending));
-            latched = self.env.table.latch(&mut self.own.local);
+        // The record outlives the move into the log, so that others always find one or the other.
+        if let Some(pending) = self.own.pending.take().filter(|_| waiter.is_granted()) {
+            self.accept(pending);
         }
-        let waiter = latched.collect(number);
-        drop(latched);
-        self.own.pending = None;
-        let Some(Waiter {
-            outcome,
-            misled,
-            target,
-            ..
-        }) = waiter
-        else {
-            return Resumed::Continue { admitted: false };
-        };
-        match outcome {
-            Some(Outcome::Failed(error)) => Resumed::Failed(error),
-            _ if misled => Resumed::Failed(Error::GapChanged { resource: target }),
+        table.collect(&waiter, &self.cache.desk);
+        let mut mail = waiter.mail();
+        match mail.outcome.replace(Outcome::Retry) {
+            Some(Outcome::Failed(error)) => Resumed::Failed(*error),
+            _ if mail.misled => Resumed::Failed(Error::GapChanged {
+                resource: waiter.target.clone(),
+            }),
             outcome => Resumed::Continue {
                 admitted: matches!(outcome, Some(Outcome::Admitted)),
             },
@@ -95,28 +76,23 @@ impl Held<'_> {
     /// For a visitor: brings the log up to date with a wait that has ended, after ending it first
     /// if `interrupt` says so of its step. The request goes on from the start when it wakes.
     pub(super) fn catch_up(&mut self, interrupt: impl FnOnce(Pending) -> bool) {
-        let (Some(pending), number) = (self.own.pending, self.cache.number) else {
-            return;
-        };
-        let mut latched = self.env.table.latch(&mut self.own.local);
-        if interrupt(pending) {
-            latched.finish(number, Outcome::Retry);
-        }
-        let Some(outcome) = latched
-            .waiters
-            .get_mut(&number)
-            .and_then(|waiter| waiter.outcome.as_mut())
+        let Some((pending, waiter)) =
+            (self.own.pending).and_then(|it| Some((it, self.cache.desk.get()?)))
         else {
             return;
         };
-        let granted = matches!(outcome, Outcome::Granted);
-        if granted {
-            *outcome = Outcome::Retry;
+        if interrupt(pending) {
+            (self.env.table).waits(&mut self.own.local, |waits| {
+                waits.finish(&waiter, Outcome::Retry)
+            });
         }
-        drop(latched);
+        if waiter.is_waiting() {
+            return;
+        }
         self.own.pending = None;
-        if granted {
+        if waiter.is_granted() {
             self.accept(pending);
+            waiter.mail().outcome = Some(Outcome::Retry);
         }
     }
 }

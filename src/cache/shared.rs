@@ -1,13 +1,14 @@
 //! The side of a cache that any thread may read.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::budget::Creditor;
 use super::log::{Log, Position, Record};
 use crate::error::AbortCause;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicBool, AtomicU32, AtomicU64, Padded, Reclaimer, snooze};
-use crate::table::{Identity, Slot};
+use crate::sync::{AtomicBool, AtomicU64, Padded, Reclaimer, Sight, snooze};
+use crate::table::{Desk, Identity, Slot};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
@@ -26,15 +27,19 @@ pub(super) type Tally = [u64; COUNTERS];
 
 /// What another thread can tell a running transaction.
 pub(crate) mod alert {
-    pub const WOUNDED: u32 = 1;
-    pub const RELIEVED: u32 = 2;
-    pub const IMMORTAL: u32 = 4;
+    pub const WOUNDED: u64 = 1;
+    pub const RELIEVED: u64 = 2;
+    pub const IMMORTAL: u64 = 4;
+    pub const CANCELLED: u64 = 8;
+    /// The serial of the transaction that they are meant for is above these bits.
+    pub(super) const BITS: u32 = 4;
 }
 
 pub(crate) struct Shared {
     pub number: u32,
-    /// Others write it under the wait latch, and only while the transaction holds or awaits a lock.
-    pub alerts: AtomicU32,
+    /// 0, or some alerts and whom they are for. One that comes too late for its transaction only
+    /// costs the next some time.
+    alerts: AtomicU64,
     pub log: Arc<Padded<Log>>,
     pub creditor: Creditor,
     /// Whether it keeps the memory of a burst.
@@ -44,13 +49,14 @@ pub(crate) struct Shared {
     id: AtomicU64,
     age: AtomicU64,
     counters: [AtomicU64; COUNTERS],
+    pub desk: Desk,
 }
 
 impl Shared {
     pub(super) fn new(number: u32, log: Arc<Padded<Log>>) -> Shared {
         Shared {
             number,
-            alerts: AtomicU32::new(0),
+            alerts: AtomicU64::new(0),
             log,
             creditor: Creditor::default(),
             hoards: AtomicBool::new(false),
@@ -58,6 +64,7 @@ impl Shared {
             id: AtomicU64::new(0),
             age: AtomicU64::new(0),
             counters: Default::default(),
+            desk: Desk::default(),
         }
     }
 
@@ -87,8 +94,8 @@ impl Shared {
     #[inline(always)]
     pub(super) fn end(&self) {
         self.count(Counter::Transactions, 1);
-        // Relaxed: whoever alerted this transaction held the wait latch that one of its releases took.
-        if self.is_alerted(u32::MAX) {
+        if self.has_alerts() {
+            // Relaxed: the next transaction is alerted only by one who has seen the serial below.
             self.alerts.store(0, Relaxed);
         }
         self.advance();
@@ -121,11 +128,40 @@ impl Shared {
         }
     }
 
-    /// Whether any of the `alert` bits is set.
+    // The alerts are Relaxed. Whoever raises one then latches the desk, and a transaction looks at
+    // them after it has put a wait there, so one of the two sees the other.
+
+    /// False if `is_alerted` is false for every bit.
     #[inline(always)]
-    pub(crate) fn is_alerted(&self, bits: u32) -> bool {
-        // Relaxed: a transaction that misses an alert sees it under the wait latch before it waits.
-        self.alerts.load(Relaxed) & bits != 0
+    pub(crate) fn has_alerts(&self) -> bool {
+        self.alerts.load(Relaxed) != 0
+    }
+
+    /// Whether any of the `alert` bits is set for the present transaction.
+    #[inline(always)]
+    pub(crate) fn is_alerted(&self, bits: u64) -> bool {
+        let alerts = self.alerts.load(Relaxed);
+        alerts & bits != 0 && alerts >> alert::BITS == self.serial.load(Relaxed)
+    }
+
+    /// Sets `alert` bits for a transaction of this cache. It does nothing to a later one.
+    pub(crate) fn alert(&self, who: Identity, bits: u64) {
+        let mut seen = self.alerts.load(Relaxed);
+        while seen >> alert::BITS <= who.serial {
+            let alerts = seen.max(who.serial << alert::BITS) | bits;
+            match self.alerts.compare_exchange(seen, alerts, Relaxed, Relaxed) {
+                Ok(_) => return,
+                Err(actual) => seen = actual,
+            }
+        }
+    }
+
+    /// Only the owner calls this.
+    pub(crate) fn calm(&self, bits: u64) {
+        let left = self.alerts.fetch_and(!bits, Relaxed) & !bits;
+        if left.trailing_zeros() >= alert::BITS {
+            _ = self.alerts.compare_exchange(left, 0, Relaxed, Relaxed);
+        }
     }
 
     /// Why the transaction's requests fail, if it was wounded.
@@ -164,12 +200,29 @@ impl Shared {
         reclaimer: &Reclaimer,
         mut read: impl FnMut(Position, Record, Slot<'_>) -> Option<T>,
     ) -> (Identity, Vec<T>) {
+        self.read_by(|| {
+            let _guard = reclaimer.enter();
+            // SAFETY: no slot outlasts the guard.
+            unsafe { self.log.read(0..Position::MAX, &mut read) }
+        })
+    }
+
+    /// As `read`, for some positions and for one who is in a glance.
+    pub(crate) fn read_in<'g, T>(
+        &self,
+        _sight: Sight<'g>,
+        range: Range<Position>,
+        mut read: impl FnMut(Position, Record, Slot<'g>) -> Option<T>,
+    ) -> (Identity, Vec<T>) {
+        // SAFETY: the glance lasts for `'g`.
+        self.read_by(|| unsafe { self.log.read(range.clone(), &mut read) })
+    }
+
+    fn read_by<T>(&self, mut read: impl FnMut() -> Option<Vec<T>>) -> (Identity, Vec<T>) {
         let mut round = 0u32;
         loop {
-            let guard = reclaimer.enter();
             let who = self.identity();
-            let results = self.log.read(&guard, &mut read);
-            drop(guard);
+            let results = read();
             match results {
                 // That transaction has ended, and the next began after this call did.
                 _ if self.identity().serial != who.serial => return (who, Vec::new()),

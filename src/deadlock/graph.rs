@@ -2,15 +2,19 @@
 //!
 //! Counters do not say who holds a lock, but a log says what its transaction holds. So the search
 //! asks who waits for a transaction, not whom it waits for. A new waiter that nobody waits for, the
-//! usual case, is cleared after one pass over its own log.
+//! usual case, is cleared after one pass over its own log, and takes no latch.
+//!
+//! Each queue on the way is copied once. In a view the copies are true at one instant. Otherwise a
+//! cycle may be made of waits that never stood together, but none that lasts is missed.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
-use crate::cache::{Cache, Env, Record, Waiter, Waits};
+use crate::cache::{Cache, Position, Record};
 use crate::error::WaitEdge;
 use crate::mode::Mode;
 use crate::sync::Map;
-use crate::table::{Identity, SlotId, Spot};
+use crate::table::{Identity, Slot, SlotId, Spot, Standing, Waiter, Waits};
 
 /// Why one transaction waits for another.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,18 +30,20 @@ pub(crate) enum Link {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Edges {
     All,
+    /// All, except from those who came to the first waiter's queue after it. They search for themselves.
+    Earlier,
     Held,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Wait {
-    pub waiter: u32,
-    pub blocker: u32,
+pub(super) struct Wait<'c> {
+    pub waiter: &'c Cache,
+    pub blocker: &'c Cache,
     pub link: Link,
 }
 
 /// Each wait's blocker is the next one's waiter.
-pub(super) type Cycle = Vec<Wait>;
+pub(super) type Cycle<'c> = Vec<Wait<'c>>;
 
 pub(crate) fn edge(waiter: &Waiter, blocker: Identity, link: Link) -> WaitEdge {
     WaitEdge {
@@ -45,156 +51,190 @@ pub(crate) fn edge(waiter: &Waiter, blocker: Identity, link: Link) -> WaitEdge {
         waiter_age: waiter.who.age,
         blocker: blocker.id,
         resource: waiter.resource(),
-        mode: waiter.wants().1,
+        mode: waiter.to,
         queue_order: link != Link::Held,
     }
 }
 
-/// For a queue and a mode, the rank from which its conflicting waiters were already reported.
-/// It makes a search linear: each queue is walked once for each mode.
-#[derive(Default)]
-struct Reported(Map<(SlotId, Mode), i64>);
-
 /// What a transaction holds or wants that others may be waiting for.
-struct Obstacle {
-    slot: SlotId,
+#[derive(Clone, Copy)]
+struct Obstacle<'g> {
+    slot: Slot<'g>,
     mode: Mode,
-    /// The first rank that it can block.
-    from: i64,
-    link: Link,
+    /// The rank of a request, which blocks only those behind it.
+    rank: Option<u64>,
 }
 
-fn obstacles(env: &Env, waits: &Waits, cache: &Cache, edges: Edges) -> Vec<Obstacle> {
-    let mut obstacles = cache
-        .read(env.table.reclaimer(), |_, Record { entry, .. }, _| {
-            let awaited = !entry.form().is_note() && waits.queues.contains_key(&entry.slot());
-            awaited.then(|| Obstacle {
-                slot: entry.slot(),
-                mode: entry.mode(),
-                from: i64::MIN,
-                link: Link::Held,
-            })
-        })
-        .1;
-    if let (
-        Edges::All,
-        Some(&Waiter {
-            spot: Spot::Queue { slot, rank, to, .. },
-            ..
-        }),
-    ) = (edges, waits.waiting(cache.number))
-    {
-        obstacles.push(Obstacle {
-            slot,
-            mode: to,
-            from: rank + 1,
-            link: Link::Queued,
-        });
-    }
-    obstacles
-}
-
-impl Obstacle {
-    fn blocks(&self, spot: Spot, edges: Edges) -> Option<Link> {
-        match spot {
-            Spot::Queue { slot, rank, to, .. }
-                if slot == self.slot && rank >= self.from && !to.compatible(self.mode) =>
-            {
-                Some(self.link)
-            }
-            Spot::MetaLock { slot, .. }
-                if slot == self.slot && self.link == Link::Held && edges == Edges::All =>
-            {
-                Some(Link::Barred)
-            }
+impl Obstacle<'_> {
+    /// How it blocks one who waits at its slot.
+    fn blocks(self, rank: Option<u64>, to: Mode, edges: Edges) -> Option<Link> {
+        match (self.rank, rank) {
+            (None, None) if edges != Edges::Held => Some(Link::Barred),
+            _ if to.compatible(self.mode) => None,
+            (None, Some(_)) => Some(Link::Held),
+            (Some(ahead), Some(rank)) if ahead < rank => Some(Link::Queued),
             _ => None,
         }
     }
+}
 
-    /// Shows `found` the waiters that it blocks, except those reported before.
-    fn report(
-        &self,
-        waits: &Waits,
-        edges: Edges,
-        reported: &mut Reported,
-        mut found: impl FnMut(u32, Link),
-    ) {
-        let queue = &waits.queues[&self.slot];
-        let mut fresh = |mode, from: i64| {
-            let known = reported.0.entry((self.slot, mode)).or_insert(i64::MAX);
-            let until = std::mem::replace(known, from.min(*known));
-            from.min(until)..until
-        };
-        if queue
-            .order
-            .last_key_value()
-            .is_some_and(|(&last, _)| last >= self.from)
-        {
-            let blocked = queue
-                .order
-                .range(fresh(self.mode, self.from))
-                .filter(|(_, entrant)| !entrant.to.compatible(self.mode));
-            blocked.for_each(|(_, entrant)| found(entrant.cache, self.link));
+/// The copies that one search has made.
+struct Search<'w, 'g> {
+    waits: &'w mut Waits<'g>,
+    edges: Edges,
+    queues: Map<SlotId, Vec<Standing<'g>>>,
+    /// For a queue and a mode, the place from which its conflicting entrants were reported. It makes
+    /// a search linear: each queue is walked once for each mode.
+    reported: Map<(SlotId, Mode), usize>,
+}
+
+impl<'w, 'g> Search<'w, 'g> {
+    fn new(waits: &'w mut Waits<'g>, edges: Edges) -> Search<'w, 'g> {
+        Search {
+            waits,
+            edges,
+            queues: Map::default(),
+            reported: Map::default(),
         }
-        if edges == Edges::All
-            && self.link == Link::Held
-            && !queue.held_back.is_empty()
-            && !fresh(Mode::N, i64::MIN).is_empty()
-        {
-            queue
-                .held_back
-                .iter()
-                .for_each(|&cache| found(cache, Link::Barred));
+    }
+
+    fn queue(&mut self, slot: Slot<'g>) -> &[Standing<'g>] {
+        (self.queues.entry(slot.id())).or_insert_with(|| self.waits.standings(slot))
+    }
+
+    fn standing(&mut self, cache: &Cache, slot: Slot<'g>) -> Option<Standing<'g>> {
+        let mut queue = self.queue(slot).iter().rev();
+        queue
+            .find(|it| it.party.address() == cache.address())
+            .copied()
+    }
+
+    fn obstacles(&self, cache: &Cache, standing: Option<Standing<'g>>) -> Vec<Obstacle<'g>> {
+        let held = |_, Record { entry, .. }, slot: Slot<'g>| {
+            let mode = entry.mode();
+            let rank = None;
+            (!entry.form().is_note() && slot.is_awaited_from(mode)).then_some(Obstacle {
+                slot,
+                mode,
+                rank,
+            })
+        };
+        let mut obstacles = cache.read_in(self.waits.sight, 0..Position::MAX, held).1;
+        let request = standing.filter(|it| it.rank.is_some() && self.edges != Edges::Held);
+        obstacles.extend(request.map(|it| Obstacle {
+            slot: it.slot,
+            mode: it.to,
+            rank: it.rank,
+        }));
+        obstacles
+    }
+
+    /// The part of `places` that was not reported for this mode before.
+    fn fresh(&mut self, slot: SlotId, mode: Mode, places: Range<usize>) -> Range<usize> {
+        let known = self.reported.entry((slot, mode)).or_insert(places.end);
+        let end = std::mem::replace(known, places.start.min(*known));
+        places.start.min(end)..end
+    }
+
+    /// Shows `found` the waiters that an obstacle blocks, except those reported before.
+    fn report(&mut self, obstacle: Obstacle<'g>, mut found: impl FnMut(Standing<'g>, Link)) {
+        let slot = obstacle.slot.id();
+        let queue = self.queue(obstacle.slot);
+        let len = queue.len();
+        let ranked = queue.partition_point(|it| it.rank.is_some());
+        let behind = queue[..ranked].partition_point(|it| it.rank <= obstacle.rank);
+        let entrants = self.fresh(slot, obstacle.mode, behind..ranked);
+        let held_back = match obstacle.rank {
+            None => self.fresh(slot, Mode::N, ranked..len),
+            Some(_) => 0..0,
+        };
+        let queue = &self.queues[&slot];
+        for &standing in queue[entrants].iter().chain(&queue[held_back]) {
+            if let Some(link) = obstacle.blocks(standing.rank, standing.to, self.edges) {
+                found(standing, link);
+            }
         }
     }
 }
 
-/// The transactions that wait directly for this one, by a held lock or by queue order.
-pub(super) fn waiters_for(env: &Env, waits: &Waits, cache: &Cache, edges: Edges) -> Vec<u32> {
+/// Those that wait directly for a transaction, by a held lock or by queue order.
+pub(super) fn waiters_for<'g>(
+    waits: &mut Waits<'g>,
+    cache: &Cache,
+    edges: Edges,
+) -> Vec<Standing<'g>> {
+    let home =
+        (cache.desk.glimpse().filter(|_| edges != Edges::Held)).and_then(|it| waits.slot_of(&it));
+    let mut search = Search::new(waits, edges);
+    let standing = home.and_then(|home| search.standing(cache, home));
     let mut waiters = Vec::new();
-    for obstacle in obstacles(env, waits, cache, edges) {
-        obstacle.report(waits, edges, &mut Reported::default(), |waiter, link| {
-            waiters.extend((waiter != cache.number && link != Link::Barred).then_some(waiter));
+    for obstacle in search.obstacles(cache, standing) {
+        search.reported.clear();
+        search.report(obstacle, |standing, link| {
+            let is_other = standing.party.address() != cache.address();
+            waiters.extend((is_other && link != Link::Barred).then_some(standing));
         });
     }
     waiters
 }
 
-/// A shortest cycle through `start`, beginning with its wait.
-pub(super) fn find_cycle(env: &Env, waits: &Waits, start: u32, edges: Edges) -> Option<Cycle> {
-    let spot = waits.waiting(start)?.spot;
+/// A shortest cycle through the wait of `start`, beginning with that. In a view, its queue is latched.
+pub(super) fn find_cycle<'c, 'g: 'c>(
+    waits: &mut Waits<'g>,
+    start: &'c Cache,
+    waiter: &Waiter,
+    edges: Edges,
+) -> Option<Cycle<'c>> {
+    let home = waits.slot_of(waiter)?;
+    let mut search = Search::new(waits, edges);
+    // Its own queue is copied only if the search leads there.
+    let mut own = None;
+    let mut own_standing =
+        |search: &mut Search<'_, 'g>| *own.get_or_insert_with(|| search.standing(start, home));
     // For each transaction that waits for `start`, its first step on the way there.
     let mut steps = Map::default();
-    let mut reported = Reported::default();
     let mut frontier = VecDeque::new();
     let mut blocker = start;
-    loop {
-        for obstacle in obstacles(env, waits, &waits.waiters[&blocker].party, edges) {
-            if let Some(link) = obstacle.blocks(spot, edges).filter(|_| blocker != start) {
-                let first = Wait {
-                    waiter: start,
-                    blocker,
-                    link,
+    let mut standing = match edges {
+        Edges::All => own_standing(&mut search),
+        Edges::Earlier if waiter.overtakes => own_standing(&mut search),
+        _ => None,
+    };
+    while waiter.is_waiting() {
+        for obstacle in search.obstacles(blocker, standing) {
+            if obstacle.slot.id() == home.id() && !std::ptr::eq(blocker, start) {
+                let rank = match obstacle.rank {
+                    None => matches!(waiter.spot, Spot::Queue(_)).then_some(0),
+                    Some(_) => own_standing(&mut search)?.rank,
                 };
-                return Some(
-                    std::iter::successors(Some(first), |wait| steps.get(&wait.blocker).copied())
-                        .collect(),
-                );
+                if let Some(link) = obstacle.blocks(rank, waiter.to, edges) {
+                    let first = Wait {
+                        waiter: start,
+                        blocker,
+                        link,
+                    };
+                    let next = |wait: &Wait<'c>| steps.get(&wait.blocker.address()).copied();
+                    return Some(std::iter::successors(Some(first), next).collect());
+                }
             }
-            obstacle.report(waits, edges, &mut reported, |waiter, link| {
-                if waiter != start && !steps.contains_key(&waiter) {
+            search.report(obstacle, |standing, link| {
+                let address = standing.party.address();
+                if address != start.address() && !steps.contains_key(&address) {
+                    let waiter = Cache::of(standing.party);
                     steps.insert(
-                        waiter,
+                        address,
                         Wait {
                             waiter,
                             blocker,
                             link,
                         },
                     );
-                    frontier.push_back(waiter);
+                    frontier.push_back(standing);
                 }
             });
         }
-        blocker = frontier.pop_front()?;
+        standing = frontier.pop_front();
+        blocker = Cache::of(standing?.party);
     }
+    None
 }

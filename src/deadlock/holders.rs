@@ -1,116 +1,224 @@
-//! Whom a waiter waits for. Counters are anonymous, so this reads every log.
+//! Whom a waiter waits for. Counters are anonymous, so holders are found by their logs.
+//!
+//! The search for one resource's holders ends once they account for its counters. It first asks
+//! the caches that held it lately, and otherwise takes a few steps for each transaction, however many
+//! locks that has.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::graph::Link;
-use crate::cache::{Cache, Env, Latched, Record, Waiter, Waits};
+use crate::cache::{Cache, Env, Position, Record};
 use crate::mode::Mode;
-use crate::sync::Map;
-use crate::table::{Change, Counts, Identity, Outcome, SlotId, Spot};
+use crate::sync::{Glance, Map, SMALL, Sight};
+use crate::table::{Change, Counts, Identity, Latched, Local, Room, SlotId, Spot, Waiter, Want};
 
+/// A longer log is searched through its index, under its latch, instead of being read.
+const SHORT_LOG: Position = if SMALL { 3 } else { 64 };
+
+#[derive(Clone)]
 pub(crate) struct Holder {
     pub cache: Arc<Cache>,
     pub who: Identity,
-    mode: Mode,
+    pub mode: Mode,
+    /// Where it has logged the lock, unless it has yet to.
+    at: Option<Position>,
 }
 
-/// The holders of some slots.
-pub(crate) struct Holders(Map<SlotId, Vec<Holder>>);
+/// The grant that a cache has not collected, if there is one.
+fn grant_of(cache: &Arc<Cache>) -> Option<(SlotId, Holder)> {
+    let waiter = cache.desk.glimpse().filter(|waiter| waiter.is_granted())?;
+    let holder = Holder {
+        cache: Arc::clone(cache),
+        who: waiter.who,
+        mode: waiter.to,
+        at: None,
+    };
+    Some((waiter.spot.slot()?, holder))
+}
 
-impl Holders {
-    pub(crate) fn of(env: &Env, waits: &Waits, slots: impl Iterator<Item = SlotId>) -> Holders {
-        let mut all: Map<_, _> = slots.map(|slot| (slot, Vec::new())).collect();
-        for cache in env
-            .registry
-            .select(|cache| cache.log.len() > 0 || waits.waiters.contains_key(&cache.number))
-        {
-            let (who, mut held) =
-                cache.read(env.table.reclaimer(), |_, Record { entry, .. }, _| {
-                    (!entry.form().is_note() && all.contains_key(&entry.slot()))
-                        .then(|| (entry.slot(), entry.mode()))
-                });
-            if let Some(&Waiter {
-                spot: Spot::Queue { slot, to, .. },
-                outcome: Some(Outcome::Granted),
-                ..
-            }) = waits.waiters.get(&cache.number)
-            {
-                held.retain(|&(logged, _)| logged != slot);
-                held.push((slot, to));
-            }
-            for (slot, mode) in held {
-                let holder = Holder {
-                    cache: Arc::clone(&cache),
-                    who,
-                    mode,
-                };
-                if let Some(holders) = all.get_mut(&slot) {
-                    holders.push(holder);
-                }
-            }
+/// A cache's lock on a slot, if it is on its desk or in a range of its log.
+fn probe(cache: &Arc<Cache>, slot: SlotId, range: Range<Position>) -> Option<Holder> {
+    // In this order: a grant enters the log before it leaves the desk.
+    if let Some((_, holder)) = grant_of(cache).filter(|grant| grant.0 == slot) {
+        return Some(holder);
+    }
+    let is_it = |at, Record { entry, .. }, _| {
+        (entry.slot() == slot && !entry.form().is_note()).then(|| (at, entry.mode()))
+    };
+    let glance = Glance::new();
+    let (who, mut found) = cache.read_in(Sight::of(&glance), range, is_it);
+    found.pop().map(|(at, mode)| Holder {
+        cache: Arc::clone(cache),
+        who,
+        mode,
+        at: Some(at),
+    })
+}
+
+fn only(at: Position) -> Range<Position> {
+    at..at.saturating_add(1)
+}
+
+/// The last entries of a log, which are all of a short one.
+fn latest(cache: &Cache) -> Range<Position> {
+    (cache.log.len() as Position).saturating_sub(SHORT_LOG)..Position::MAX
+}
+
+/// Whether some holders and the one who wants more are all who hold any of `parts`.
+pub(super) fn are_all(holders: &[Holder], want: &Want, counts: &Counts, parts: u8) -> bool {
+    let mut found = Counts::default();
+    for mode in holders.iter().map(|holder| holder.mode).chain([want.from]) {
+        found.apply(Change::mode(Mode::N, mode));
+    }
+    counts.accounted_for_by(&found, parts)
+}
+
+/// Those of some holders that still hold a slot. While its queue is latched, they go on doing so.
+pub(crate) fn confirmed(holders: &[Holder], slot: SlotId) -> Vec<Holder> {
+    let again = |Holder { cache, at, .. }: &Holder| {
+        probe(cache, slot, at.map_or_else(|| latest(cache), only))
+    };
+    holders.iter().filter_map(again).collect()
+}
+
+/// Where a search looks, cheapest first.
+#[derive(Clone, Copy)]
+enum Look {
+    Suspects,
+    /// At the position that the slot's inserter recorded.
+    Inserter,
+    Latest,
+    Indexes,
+}
+
+/// The other transactions that hold any of `parts` where one wants a lock, by cache, and perhaps
+/// further holders. One that comes or goes meanwhile may be missed. The caller has no cache's latch,
+/// and is in no view.
+pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<Holder> {
+    let path = want.resource();
+    let mut room = Room::default();
+    let address = room.at(&path);
+    let mut found: Vec<Holder> = Vec::new();
+    // The suspects twice, since a busy lock may change hands during the first look.
+    for look in [
+        Look::Suspects,
+        Look::Suspects,
+        Look::Inserter,
+        Look::Latest,
+        Look::Indexes,
+    ] {
+        let sighting = env.table.waits(local, |waits| waits.sight_of(address));
+        let Some(sighting) = sighting.filter(|it| Some(it.slot) == want.spot.slot()) else {
+            return Vec::new();
+        };
+        found = confirmed(&found, sighting.slot);
+        if are_all(&found, want, &sighting.counts, parts) {
+            break;
         }
-        Holders(all)
+        let caches = match look {
+            Look::Suspects => (sighting.suspects.into_iter().filter(|&number| number != 0))
+                .filter_map(|number| env.registry.get(number))
+                .collect(),
+            Look::Indexes => env.registry.select(|cache| latest(cache).start > 0),
+            _ => (env.registry).select(|cache| cache.desk.is_occupied() || cache.log.len() > 0),
+        };
+        for cache in caches.iter().filter(|cache| cache.number != want.who.cache) {
+            let range = match look {
+                Look::Inserter => Some(only(sighting.origin.position)),
+                Look::Suspects | Look::Latest => Some(latest(cache)),
+                Look::Indexes => (cache
+                    .visit(env)
+                    .run(local, |held| held.position_of(address)))
+                .map(only),
+            };
+            found.extend(range.and_then(|range| probe(cache, sighting.slot, range)));
+        }
+        found.sort_by_key(|holder| holder.who.cache);
+        found.dedup_by_key(|holder| holder.who.cache);
     }
+    found
+}
 
-    /// The caches whose locks on one of the slots conflict with `mode`.
-    pub(crate) fn against(&self, slot: SlotId, mode: Mode) -> impl Iterator<Item = u32> {
-        (self.0[&slot].iter())
-            .filter(move |holder| !holder.mode.compatible(mode))
-            .map(|holder| holder.who.cache)
+/// The ids of the holders in the way of a want, or of all others if only waiters are.
+pub(crate) fn to_blame(env: &Env, want: &Want) -> Box<[u64]> {
+    let mut local = Local::default();
+    let mut holders = find(env, &mut local, want, want.to.conflicts());
+    holders.retain(|holder| !holder.mode.compatible(want.to));
+    if holders.is_empty() {
+        holders = find(env, &mut local, want, u8::MAX);
     }
+    env.table.dismiss(local);
+    let mut ids: Box<[_]> = holders.iter().map(|holder| holder.who.id).collect();
+    ids.sort_unstable();
+    ids
+}
 
-    /// False if the counters or cells show a holder that is between the table and its log.
-    pub(super) fn are_complete(&self, latched: &Latched<'_>) -> bool {
-        self.0.iter().all(|(slot, holders)| {
-            let mut found = Counts::default();
-            holders
-                .iter()
-                .for_each(|holder| found.apply(Change::mode(Mode::N, holder.mode)));
-            latched.queued_holders(*slot).accounted_for_by(&found)
-        })
+/// The holders of some slots, from one reading of every log. It takes no cache's latch.
+pub(crate) fn of_all(env: &Env, slots: impl Iterator<Item = SlotId>) -> Map<SlotId, Vec<Holder>> {
+    let mut all: Map<_, _> = slots.map(|slot| (slot, Vec::new())).collect();
+    for cache in (env.registry).select(|cache| cache.desk.is_occupied() || cache.log.len() > 0) {
+        let grant = grant_of(&cache);
+        let granted = grant.as_ref().map(|grant| grant.0);
+        let (who, logged) = cache.read(env.table.reclaimer(), |at, Record { entry, .. }, _| {
+            let is_wanted = all.contains_key(&entry.slot()) && Some(entry.slot()) != granted;
+            (is_wanted && !entry.form().is_note()).then_some((at, entry))
+        });
+        let logged = logged.into_iter().map(|(at, entry)| {
+            let holder = Holder {
+                cache: Arc::clone(&cache),
+                who,
+                mode: entry.mode(),
+                at: Some(at),
+            };
+            (entry.slot(), holder)
+        });
+        for (slot, holder) in logged.chain(grant) {
+            all.entry(slot).and_modify(|holders| holders.push(holder));
+        }
     }
+    all
+}
+
+/// A transaction that another waits for.
+#[derive(Clone, Copy)]
+pub(crate) struct Blocker<'c> {
+    pub cache: &'c Cache,
+    pub who: Identity,
+    pub link: Link,
 }
 
 /// The holders in a waiter's way, then the waiters, nearest first. With `direct`, the list stops
 /// at a waiter that itself waits for all the remaining ones.
-pub(crate) fn blockers<'a>(
-    waits: &'a Waits,
-    holders: &'a Holders,
+pub(crate) fn blockers<'c, 'g: 'c>(
+    latched: &Latched<'g>,
+    holders: &'c [Holder],
     waiter: &Waiter,
     direct: bool,
-) -> Vec<(&'a Arc<Cache>, Identity, Link)> {
-    let (Some(slot), wanted) = waiter.wants() else {
-        return Vec::new();
-    };
-    let barred = matches!(waiter.spot, Spot::MetaLock { .. });
-    let mut blockers: Vec<_> = holders.0[&slot]
-        .iter()
+) -> Vec<Blocker<'c>> {
+    let barred = matches!(waiter.spot, Spot::MetaLock(_));
+    let mut blockers: Vec<_> = (holders.iter())
         .filter(|holder| {
-            holder.who.cache != waiter.who.cache && (barred || !holder.mode.compatible(wanted))
+            holder.who.cache != waiter.who.cache && (barred || !holder.mode.compatible(waiter.to))
         })
-        .map(|holder| {
-            (
-                &holder.cache,
-                holder.who,
-                if barred { Link::Barred } else { Link::Held },
-            )
+        .map(|holder| Blocker {
+            cache: &holder.cache,
+            who: holder.who,
+            link: if barred { Link::Barred } else { Link::Held },
         })
         .collect();
-    if let Spot::Queue { rank, .. } = waiter.spot {
-        for (_, entrant) in waits.queues[&slot]
-            .order
-            .range(..rank)
-            .rev()
-            .filter(|(_, entrant)| !entrant.to.compatible(wanted))
-        {
-            // One whose held lock conflicts is listed already.
-            if entrant.from.compatible(wanted) {
-                let ahead = &waits.waiters[&entrant.cache];
-                blockers.push((&ahead.party, ahead.who, Link::Queued));
-            }
-            if direct && entrant.to.includes(wanted) {
-                break;
-            }
+    let ahead = (!barred).then(|| latched.ahead_of(waiter.rank()));
+    for entrant in (ahead.into_iter().flatten()).filter(|it| !it.to.compatible(waiter.to)) {
+        // One whose held lock conflicts is listed already.
+        if entrant.from.compatible(waiter.to) {
+            blockers.push(Blocker {
+                cache: Cache::of(latched.party(entrant)),
+                who: entrant.waiter.who,
+                link: Link::Queued,
+            });
+        }
+        if direct && entrant.to.includes(waiter.to) {
+            break;
         }
     }
     blockers

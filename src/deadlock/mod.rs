@@ -1,24 +1,28 @@
-//! Finding, breaking and preventing deadlocks. Everything here runs under the wait latch.
+//! Finding, breaking and preventing deadlocks.
 //!
-//! **Invariant: when the latch is free, the waits form no cycle.** An edge into a waiting
-//! transaction appears only when a wait begins or a queue is reordered, since a waiting transaction
-//! gains no lock that anyone waits for. So a new cycle passes through the waiter in question, and a
-//! search from there finds it. The search reads only the logs of waiting transactions, which cannot
-//! release anything, so a cycle that it finds is real.
+//! **Invariant: every cycle of waits passes through a waiter whose search has yet to find it.** An
+//! edge into a waiting transaction appears only when a wait begins or a queue is reordered, since a
+//! waiting transaction gains no lock that anyone waits for. Each wait is made known, then fenced, and
+//! then searched from, so the last wait of a cycle sees all the others.
+//!
+//! **Invariant: nobody is aborted for a cycle that was not seen in a view.** The first search latches
+//! one queue at a time. If it finds a cycle, a second one looks in a view. That reads only the logs
+//! of transactions that it keeps waiting, which cannot release anything, so its cycle is real.
 
 mod graph;
-mod holders;
+pub(crate) mod holders;
 mod prevent;
 mod reorder;
 
-pub(crate) use graph::edge;
-use graph::{Cycle, Edges};
-pub(crate) use holders::{Holders, blockers};
-pub(crate) use prevent::{judge, reconsider, wound};
+use std::sync::Arc;
 
-use crate::cache::{Env, Latched, alert};
+pub(crate) use graph::edge;
+use graph::{Cycle, Edges, Wait, find_cycle};
+pub(crate) use prevent::{judge, judge_by, reconsider, wound};
+
+use crate::cache::{Cache, Env, alert};
 use crate::error::{AbortCause, Error, WaitEdge};
-use crate::table::Outcome;
+use crate::table::{Event, Local, Outcome, Waiter, Waits};
 
 /// Which member of a cycle gives way. Ties go against the youngest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -48,76 +52,128 @@ pub enum DeadlockPolicy {
     WoundWait,
 }
 
-/// Applies the policy to a wait that has just begun. Returns false if `judge` should run again.
+/// A manager's two settings.
+#[derive(Clone, Copy)]
+pub(crate) struct Rules {
+    pub policy: DeadlockPolicy,
+    pub victim: Victim,
+}
+
+/// Applies the rules to a wait that has just begun. Returns false if `judge` should run again.
 pub(crate) fn begin_wait(
     env: &Env,
-    latched: &mut Latched<'_>,
-    cache: u32,
-    policy: DeadlockPolicy,
-    victim: Victim,
+    local: &mut Local,
+    cache: &Cache,
+    waiter: &Waiter,
+    rules: Rules,
 ) -> bool {
-    let judged = judge(env, latched, cache, policy);
+    let judged = judge(env, local, cache, waiter, rules.policy);
     // Prevention leaves no cycles of its own, but meta-locks and the immortal transaction can.
-    if graph::find_cycle(env, latched, cache, Edges::All).is_some() {
-        while let Some(cycle) = graph::find_cycle(env, latched, cache, Edges::Held) {
-            abort_one(env, latched, cycle, victim);
-        }
-        reorder::untangle(env, latched, cache);
-    }
+    env.table
+        .waits(local, |waits| resolve(env, waits, cache, waiter, rules));
     judged
 }
 
-/// Fails a wait with `Error::Deadlock`.
-pub(crate) fn abort(
-    latched: &mut Latched<'_>,
-    cache: u32,
-    cause: AbortCause,
-    cycle: Vec<WaitEdge>,
-) -> bool {
-    let Some(waiter) = latched.waiting(cache) else {
-        return false;
+/// Ends every cycle through a wait.
+pub(crate) fn resolve(
+    env: &Env,
+    waits: &mut Waits<'_>,
+    cache: &Cache,
+    waiter: &Waiter,
+    rules: Rules,
+) {
+    let edges = if waiter.is_cleared() {
+        Edges::All
+    } else {
+        Edges::Earlier
     };
-    let error = Error::Deadlock {
-        resource: waiter.target.clone(),
-        cause,
-        cycle,
-    };
-    latched.counts.deadlocks += 1;
-    latched.finish(cache, Outcome::Failed(error));
-    true
+    if find_cycle(waits, cache, waiter, edges).is_some() {
+        waits.viewed(|waits| {
+            if waits.is_waiting(waiter) {
+                prevent::judge_cycles(waits, cache, waiter, rules.policy);
+                break_cycles(env, waits, cache, rules.victim);
+                reorder::untangle(env, waits, cache, rules.victim);
+            }
+        });
+    }
+    waiter.clear();
 }
 
-/// The cycle starts with the requester.
-fn abort_one(env: &Env, latched: &mut Latched<'_>, mut cycle: Cycle, victim: Victim) {
+/// Fails a wait with `Error::Deadlock`. Returns false if it had ended.
+pub(crate) fn abort(waits: &mut Waits<'_>, waiter: &Waiter, cause: AbortCause) -> bool {
+    abort_if(waits, waiter, Vec::new(), || Some(cause))
+}
+
+/// As `abort`, if there is a cause while the wait cannot end otherwise.
+fn abort_if(
+    waits: &mut Waits<'_>,
+    waiter: &Waiter,
+    cycle: Vec<WaitEdge>,
+    cause: impl FnOnce() -> Option<AbortCause>,
+) -> bool {
+    let table = waits.table;
+    waits.finish_by(waiter, || {
+        let cause = cause()?;
+        let resource = waiter.target.clone();
+        table.count(Event::Deadlock, 1);
+        Some(Outcome::from(Error::Deadlock {
+            resource,
+            cause,
+            cycle,
+        }))
+    })
+}
+
+/// The record of a transaction that the caller's view keeps waiting.
+fn record_of(cache: &Cache) -> Arc<Waiter> {
+    cache.desk.get().expect("a waiter's record is on its desk")
+}
+
+/// Aborts victims until no cycle of waits for held locks passes through a transaction.
+fn break_cycles(env: &Env, waits: &mut Waits<'_>, cache: &Cache, victim: Victim) {
+    let Some(waiter) = cache.desk.get().filter(|waiter| waits.is_waiting(waiter)) else {
+        return;
+    };
+    while let Some(cycle) = find_cycle(waits, cache, &waiter, Edges::Held) {
+        abort_one(env, waits, cycle, victim);
+    }
+}
+
+/// The cycle starts with the one who found it.
+fn abort_one(env: &Env, waits: &mut Waits<'_>, mut cycle: Cycle<'_>, victim: Victim) {
+    let mut waiters: Vec<_> = cycle.iter().map(|wait| record_of(wait.waiter)).collect();
+    // Another may have closed it, and be searching too.
+    let requester = (0..cycle.len())
+        .filter(|&turn| turn == 0 || !waiters[turn].is_cleared())
+        .max_by_key(|&turn| waiters[turn].began);
     let worthlessness = |&turn: &usize| {
-        let waiter = &latched.waiters[&cycle[turn].waiter];
+        let Wait { waiter: cache, .. } = cycle[turn];
         let worth = match victim {
             Victim::Youngest => 0,
-            Victim::Requester => i64::from(turn > 0),
-            Victim::FewestLocks => waiter
-                .party
+            Victim::Requester => i64::from(Some(turn) != requester),
+            Victim::FewestLocks => cache
                 .read(env.table.reclaimer(), |_, _, _| Some(()))
                 .1
                 .len() as i64,
-            Victim::LowestPriority => waiter.priority.into(),
+            Victim::LowestPriority => waiters[turn].priority.into(),
         };
         (
-            !waiter.party.is_alerted(alert::IMMORTAL),
+            !cache.is_alerted(alert::IMMORTAL),
             -worth,
-            waiter.who,
+            waiters[turn].who,
         )
     };
     let chosen = (0..cycle.len()).max_by_key(worthlessness).unwrap_or(0);
     cycle.rotate_left(chosen);
-    let edges = cycle
-        .iter()
-        .map(|wait| {
+    waiters.rotate_left(chosen);
+    let edges = (cycle.iter().enumerate())
+        .map(|(turn, wait)| {
             edge(
-                &latched.waiters[&wait.waiter],
-                latched.waiters[&wait.blocker].who,
+                &waiters[turn],
+                waiters[(turn + 1) % cycle.len()].who,
                 wait.link,
             )
         })
         .collect();
-    abort(latched, cycle[0].waiter, AbortCause::Cycle, edges);
+    abort_if(waits, &waiters[0], edges, || Some(AbortCause::Cycle));
 }

@@ -4,119 +4,182 @@
 //! holders and earlier waiters alike. An upgrade that goes ahead of waiters makes them wait for it,
 //! so those waits are judged then as well.
 
-use std::sync::Arc;
-
-use super::graph::{Edges, Link, waiters_for};
-use super::holders::{Holders, blockers};
-use super::{DeadlockPolicy, abort};
-use crate::cache::{Cache, Env, Latched, Waiter, alert};
+use super::graph::{Edges, Link, find_cycle, waiters_for};
+use super::holders::{self, Holder, blockers};
+use super::{DeadlockPolicy, abort, abort_if, record_of};
+use crate::cache::{Cache, Env, alert};
 use crate::error::AbortCause;
-use crate::sync::Ordering::Relaxed;
-use crate::table::Spot;
+use crate::table::{Identity, Local, Spot, Waiter, Waits};
 
-/// Makes a transaction's present or next request fail. It holds or awaits a lock with a queue.
-pub(crate) fn wound(latched: &mut Latched<'_>, cache: &Cache, cause: AbortCause) {
-    // Relaxed: alerts are written under the wait latch.
-    cache.alerts.fetch_or(
-        if cause == AbortCause::Relief {
-            alert::RELIEVED
-        } else {
-            alert::WOUNDED
-        },
-        Relaxed,
-    );
-    abort(latched, cache.number, cause, Vec::new());
+/// Makes a transaction's present or next request fail.
+pub(crate) fn wound(waits: &mut Waits<'_>, cache: &Cache, who: Identity, cause: AbortCause) {
+    cache.alert(who, alert_for(cause));
+    abort_if_doomed(waits, cache);
 }
 
-/// Judges a wait. Returns false if a holder could not be identified yet.
+fn alert_for(cause: AbortCause) -> u64 {
+    match cause {
+        AbortCause::Relief => alert::RELIEVED,
+        _ => alert::WOUNDED,
+    }
+}
+
+fn abort_if_doomed(waits: &mut Waits<'_>, cache: &Cache) {
+    if let Some(waiter) = cache.desk.get().filter(|_| cache.doom().is_some()) {
+        // It may have rolled back and recovered before this wait.
+        abort_if(waits, &waiter, Vec::new(), || cache.doom());
+    }
+}
+
+/// Judges a wait. Returns false if a holder could not be identified yet. The caller has no cache's
+/// latch, and is in no view.
 pub(crate) fn judge(
     env: &Env,
-    latched: &mut Latched<'_>,
-    number: u32,
+    local: &mut Local,
+    cache: &Cache,
+    waiter: &Waiter,
     policy: DeadlockPolicy,
 ) -> bool {
-    let Some(waiter) = latched.waiting(number) else {
+    if policy == DeadlockPolicy::Detect && !cache.has_alerts() {
         return true;
+    }
+    let needs_holders = matches!(waiter.spot, Spot::Queue(_))
+        && waiter.is_waiting()
+        && (policy != DeadlockPolicy::Detect || cache.is_alerted(alert::IMMORTAL));
+    let holders = match needs_holders {
+        true => holders::find(env, local, waiter, waiter.to.conflicts()),
+        false => Vec::new(),
     };
-    let cache = Arc::clone(&waiter.party);
-    let me = waiter.who;
+    (env.table).waits(local, |waits| {
+        judge_by(waits, cache, waiter, policy, &holders)
+    })
+}
+
+/// As `judge`, given those who held the waiter's resource a moment ago.
+pub(crate) fn judge_by(
+    waits: &mut Waits<'_>,
+    cache: &Cache,
+    waiter: &Waiter,
+    policy: DeadlockPolicy,
+    holders: &[Holder],
+) -> bool {
+    if !waiter.is_waiting() {
+        return true;
+    }
     let immortal = cache.is_alerted(alert::IMMORTAL);
     if policy == DeadlockPolicy::WoundWait && !immortal {
-        reconsider(env, latched, &cache, policy);
+        reconsider(waits, cache, waiter.who, policy);
     }
-    if let Some(cause) = cache.doom() {
-        abort(latched, number, cause, Vec::new());
-    }
-    let Some(
-        waiter @ &Waiter {
-            spot: Spot::Queue { slot, .. },
-            ..
-        },
-    ) = latched.waiting(number)
-    else {
+    abort_if_doomed(waits, cache);
+    let Spot::Queue(slot) = waiter.spot else {
         return true;
     };
     if policy == DeadlockPolicy::Detect && !immortal {
         return true;
     }
-    let holders = Holders::of(env, latched, std::iter::once(slot));
-    let complete = holders.are_complete(latched);
-    let blockers: Vec<_> = blockers(latched, &holders, waiter, false)
-        .into_iter()
-        .map(|(cache, who, link)| (Arc::clone(cache), who, link))
-        .collect();
-    if policy == DeadlockPolicy::WaitDie && !immortal {
-        if blockers.iter().any(|&(_, who, _)| who < me) {
-            abort(latched, number, AbortCause::Died, Vec::new());
-        } else {
-            reconsider(env, latched, &cache, policy);
+    let dies = policy == DeadlockPolicy::WaitDie && !immortal;
+    let cause = if immortal {
+        AbortCause::Relief
+    } else {
+        AbortCause::Wounded
+    };
+    let mut confirmed = Vec::new();
+    let confirmed = &mut confirmed;
+    let verdict = waits.at_waiter(waiter, move |latched, _| {
+        *confirmed = holders::confirmed(holders, slot);
+        let confirmed: &[Holder] = confirmed;
+        let complete =
+            holders::are_all(confirmed, waiter, &latched.holders(), waiter.to.conflicts());
+        latched.suspect = confirmed.first().map_or(latched.suspect, |it| it.who.cache);
+        let mut wrong = blockers(latched, confirmed, waiter, false);
+        wrong.retain(|blocker| match dies {
+            true => blocker.who < waiter.who,
+            false => {
+                immortal || (blocker.who > waiter.who && !blocker.cache.is_alerted(alert::IMMORTAL))
+            }
+        });
+        // Under the latch, so that none has got out of the way yet.
+        for blocker in wrong.iter().filter(|_| !dies) {
+            blocker.cache.alert(blocker.who, alert_for(cause));
         }
-        return complete;
-    }
-    // Waiters go first, from the back, so that none is granted only to be wounded.
-    for (blocker, who, _) in blockers
-        .iter()
-        .filter(|b| b.2 == Link::Queued)
-        .chain(blockers.iter().filter(|b| b.2 != Link::Queued))
-    {
-        // Once granted, the queue may be gone, and then nothing keeps a holder from ending.
-        if latched.waiting(number).is_none() {
-            break;
-        } else if immortal {
-            wound(latched, blocker, AbortCause::Relief);
-        } else if *who > me && !blocker.is_alerted(alert::IMMORTAL) {
-            wound(latched, blocker, AbortCause::Wounded);
+        (complete, wrong)
+    });
+    let Some((complete, mut wrong)) = verdict else {
+        return true;
+    };
+    if !dies {
+        // Waiters go first, from the back, so that none is granted only to be wounded.
+        wrong.sort_by_key(|blocker| blocker.link != Link::Queued);
+        wrong.iter().for_each(|it| abort_if_doomed(waits, it.cache));
+    } else if wrong.is_empty() {
+        // Those behind it that came later judge their own waits.
+        if waiter.overtakes || waiter.is_cleared() {
+            reconsider(waits, cache, waiter.who, policy);
         }
+    } else {
+        abort(waits, waiter, AbortCause::Died);
     }
     complete
 }
 
 /// Judges the waits for one transaction, which may wound it.
 pub(crate) fn reconsider(
-    env: &Env,
-    latched: &mut Latched<'_>,
+    waits: &mut Waits<'_>,
     cache: &Cache,
+    me: Identity,
     policy: DeadlockPolicy,
 ) {
-    let me = cache.identity();
-    for number in waiters_for(env, latched, cache, Edges::All)
-        .into_iter()
-        .rev()
-    {
-        let Some(waiter) = latched.waiting(number) else {
+    for standing in waiters_for(waits, cache, Edges::All).into_iter().rev() {
+        let other = Cache::of(standing.party);
+        let is_same = |waiter: &Waiter| {
+            waiter.is_waiting()
+                && waiter.spot == Spot::Queue(standing.slot.id())
+                && waiter.to == standing.to
+        };
+        let Some(waiter) = other.desk.get().filter(|waiter| is_same(waiter)) else {
             continue;
         };
-        match policy {
-            _ if waiter.party.is_alerted(alert::IMMORTAL) => {
-                wound(latched, cache, AbortCause::Relief)
-            }
-            DeadlockPolicy::WaitDie if waiter.who > me => {
-                abort(latched, number, AbortCause::Died, Vec::new());
-            }
-            DeadlockPolicy::WoundWait if waiter.who < me && !cache.is_alerted(alert::IMMORTAL) => {
-                wound(latched, cache, AbortCause::Wounded)
-            }
-            _ => {}
+        if other.is_alerted(alert::IMMORTAL) {
+            wound(waits, cache, me, AbortCause::Relief);
+        } else {
+            enforce(waits, &waiter, (cache, me), policy);
         }
     }
+}
+
+/// Ends a wait that points the wrong way in age, and returns whether it did so.
+fn enforce(
+    waits: &mut Waits<'_>,
+    waiter: &Waiter,
+    (blocker, who): (&Cache, Identity),
+    policy: DeadlockPolicy,
+) -> bool {
+    match policy {
+        DeadlockPolicy::WaitDie if waiter.who > who => abort(waits, waiter, AbortCause::Died),
+        DeadlockPolicy::WoundWait if waiter.who < who && !blocker.is_alerted(alert::IMMORTAL) => {
+            wound(waits, blocker, who, AbortCause::Wounded);
+            true
+        }
+        _ => false,
+    }
+}
+
+/// Ends the cycles through a wait that stand only because another of their waits has yet to be
+/// judged, as that judgement would. The caller's view keeps the waiter waiting.
+pub(super) fn judge_cycles(
+    waits: &mut Waits<'_>,
+    cache: &Cache,
+    waiter: &Waiter,
+    policy: DeadlockPolicy,
+) {
+    while policy != DeadlockPolicy::Detect
+        && let Some(cycle) = find_cycle(waits, cache, waiter, Edges::All)
+        && cycle
+            .iter()
+            .all(|wait| wait.link != Link::Barred && !wait.waiter.is_alerted(alert::IMMORTAL))
+        && cycle.iter().any(|wait| {
+            let blocker = (wait.blocker, record_of(wait.blocker).who);
+            enforce(waits, &record_of(wait.waiter), blocker, policy)
+        })
+    {}
 }

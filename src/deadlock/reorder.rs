@@ -1,65 +1,89 @@
-//! Dissolving cycles that exist only through the order of queues.
+//! Dissolving cycles that exist only through the order of queues. Everything here runs in a view.
 //!
-//! By now the waits for held locks form no cycle, so each waiter has a *height*: the longest chain
+//! Once the waits for held locks form no cycle, each waiter has a *height*: the longest chain
 //! of such waits that ends at it. Heights rise along those waits, so somewhere in a cycle a waiter
 //! is queued behind a lower one, and it is moved ahead of that one. Each move makes its queue's
 //! sequence of heights lexicographically greater, so the moves come to an end.
 
 use super::graph::{Edges, Link, Wait, find_cycle, waiters_for};
-use crate::cache::{Env, Latched, Waits};
+use super::{Victim, abort_one, break_cycles, record_of};
+use crate::cache::{Cache, Env};
 use crate::sync::Map;
-use crate::table::Outcome;
+use crate::table::{Event, Outcome, Waits};
 
-pub(super) fn untangle(env: &Env, latched: &mut Latched<'_>, start: u32) {
+pub(super) fn untangle<'c, 'g: 'c>(
+    env: &Env,
+    waits: &mut Waits<'g>,
+    start: &'c Cache,
+    victim: Victim,
+) {
     // A move adds waits for the one who moved, so any new cycle passes through it.
     let mut suspects = vec![start];
     while let Some(&suspect) = suspects.last() {
-        let Some(cycle) = find_cycle(env, latched, suspect, Edges::All) else {
+        let waiter = suspect.desk.get().filter(|waiter| waits.is_waiting(waiter));
+        let Some(cycle) = waiter.and_then(|it| find_cycle(waits, suspect, &it, Edges::All)) else {
             suspects.pop();
             continue;
         };
-        latched.counts.reorderings += 1;
         if let Some(barred) = cycle.iter().find(|wait| wait.link == Link::Barred) {
-            latched.finish(barred.waiter, Outcome::Admitted);
+            env.table.count(Event::Reordering, 1);
+            waits.finish(&record_of(barred.waiter), Outcome::Admitted);
             continue;
         }
         let mut heights = Map::default();
-        let mut height = |cache| height(env, latched, cache, &mut heights);
+        if let Some(deadlocked) =
+            (cycle.iter()).find_map(|wait| measure(waits, wait.waiter, &mut heights).err())
+        {
+            // The wait that closed that cycle has yet to be searched from.
+            break_cycles(env, waits, deadlocked, victim);
+            continue;
+        }
+        let height = |cache: &Cache| heights[&cache.address()];
         let Some(&Wait {
             waiter, blocker, ..
-        }) = cycle
-            .iter()
-            .rev()
+        }) = (cycle.iter().rev())
             .find(|wait| wait.link == Link::Queued && height(wait.waiter) > height(wait.blocker))
         else {
             // Unreachable by the argument above; aborting is the safe way out of a cycle.
-            super::abort_one(env, latched, cycle, super::Victim::Youngest);
+            abort_one(env, waits, cycle, victim);
             continue;
         };
-        latched.move_ahead(waiter, blocker);
+        env.table.count(Event::Reordering, 1);
+        let moving = record_of(waiter);
+        let passed = record_of(blocker);
+        waits.at_waiter(&moving, |latched, local| {
+            latched.move_ahead(local, &moving, &passed)
+        });
         suspects.push(waiter);
     }
 }
 
-fn height(env: &Env, waits: &Waits, cache: u32, heights: &mut Map<u32, usize>) -> usize {
+/// Works out the height of a waiter and of all below it, or finds a member of a cycle among them.
+/// A height is `None` while it is being worked out.
+fn measure<'c, 'g: 'c>(
+    waits: &mut Waits<'g>,
+    cache: &'c Cache,
+    heights: &mut Map<usize, Option<usize>>,
+) -> Result<(), &'c Cache> {
     // A transaction is on the stack first without and then with the list of its waiters.
-    let mut stack: Vec<(u32, Option<Vec<u32>>)> = vec![(cache, None)];
+    let mut stack: Vec<(&Cache, Option<Vec<&Cache>>)> = vec![(cache, None)];
     while let Some((cache, waiters)) = stack.pop() {
-        if let Some(waiters) = waiters {
-            heights.insert(
-                cache,
-                waiters
-                    .iter()
-                    .map(|waiter| heights[waiter] + 1)
-                    .max()
-                    .unwrap_or(0),
-            );
-        } else if let std::collections::hash_map::Entry::Vacant(unknown) = heights.entry(cache) {
-            unknown.insert(0);
-            let waiters = waiters_for(env, waits, &waits.waiters[&cache].party, Edges::Held);
-            stack.push((cache, Some(waiters.clone())));
-            stack.extend(waiters.into_iter().map(|waiter| (waiter, None)));
+        match (waiters, heights.get(&cache.address())) {
+            (Some(waiters), _) => {
+                let below = waiters.iter().filter_map(|it| heights[&it.address()]);
+                let height = below.max().map_or(0, |height| height + 1);
+                heights.insert(cache.address(), Some(height));
+            }
+            (None, Some(Some(_))) => {}
+            (None, Some(None)) => return Err(cache),
+            (None, None) => {
+                heights.insert(cache.address(), None);
+                let waiters = waiters_for(waits, cache, Edges::Held).into_iter();
+                let waiters: Vec<_> = waiters.map(|it| Cache::of(it.party)).collect();
+                stack.push((cache, Some(waiters.clone())));
+                stack.extend(waiters.into_iter().map(|waiter| (waiter, None)));
+            }
         }
     }
-    heights[&cache]
+    Ok(())
 }

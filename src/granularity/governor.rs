@@ -18,7 +18,7 @@ use super::relief::{self, Shortage};
 use super::survey::{FileState, Survey};
 use super::{Escalation, past_covers, reclaim_credit, reclaim_leases};
 use crate::cache::{Cache, Env, Holding, Owner, Which};
-use crate::deadlock::{self, DeadlockPolicy, Victim};
+use crate::deadlock::{self, Rules};
 use crate::path::Path;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicBool, Mutex, Padded, fence};
@@ -34,8 +34,7 @@ const FILES_TRIED: usize = 16;
 
 pub(crate) struct Governor {
     policy: Escalation,
-    deadlock: DeadlockPolicy,
-    victim: Victim,
+    rules: Rules,
     /// Set while anyone waits for budget or on a detour, a shortage is known, or a semi-escalation
     /// or meta-lock may need undoing. It is written only under the latch.
     watching: AtomicBool,
@@ -53,11 +52,10 @@ enum Search {
 }
 
 impl Governor {
-    pub(crate) fn new(policy: Escalation, deadlock: DeadlockPolicy, victim: Victim) -> Governor {
+    pub(crate) fn new(policy: Escalation, rules: Rules) -> Governor {
         Governor {
             policy,
-            deadlock,
-            victim,
+            rules,
             watching: AtomicBool::new(false),
             known: Padded(Mutex::new(None)),
         }
@@ -195,7 +193,7 @@ impl Governor {
                     self.escalate(env, local, cache, &file.path, true);
                 }
                 (FileState::Unescalatable, _) => {
-                    env.table.latch(local).bar(Room::default().at(&file.path))
+                    (env.table).waits(local, |waits| waits.bar(Room::default().at(&file.path)))
                 }
                 _ => {}
             }
@@ -236,15 +234,11 @@ impl Governor {
                     .map(|()| held.return_all_credit())
             })
         });
-        if escalated {
-            // If the holder is waiting, someone may have queued for the new lock before it was in the log.
-            deadlock::begin_wait(
-                env,
-                &mut env.table.latch(local),
-                cache.number,
-                self.deadlock,
-                self.victim,
-            );
+        // Someone may have queued for the new lock before it was in the log. The fence pairs with the
+        // one in `Table::begin_wait`: that waiter's search has seen the entry, or this one sees it.
+        if let Some(waiter) = cache.desk.get().filter(|_| escalated) {
+            fence(SeqCst);
+            deadlock::begin_wait(env, local, cache, &waiter, self.rules);
         }
         escalated
     }
@@ -336,15 +330,19 @@ impl Governor {
             .filter(|file| pressed && file.locks() > 0)
             .filter_map(|file| file.slot)
             .collect();
-        let mut latched = env.table.latch(local);
-        latched.unbar(|slot| still_barred.contains(&slot));
-        let on_detour = relief::review_detour(env, &mut latched);
-        let starving = !latched.starved.is_empty();
-        if !starving && !on_detour && !semi_escalated && latched.barred.is_empty() {
+        let (starving, is_needed) = env.table.view(local, |waits| {
+            waits.unbar(|slot| still_barred.contains(&slot));
+            let on_detour = relief::review_detour(env, waits);
+            let commons = waits.commons();
+            (
+                !commons.starved.is_empty(),
+                on_detour || !commons.barred.is_empty(),
+            )
+        });
+        if !starving && !is_needed && !semi_escalated {
             // Relaxed: whoever starts to wait after this takes the latch, and raises it again.
             self.watching.store(false, Relaxed);
         }
-        drop(latched);
         starving && self.hand_over(env, known, (!undone).then_some(survey), local)
     }
 
@@ -360,19 +358,22 @@ impl Governor {
         // Each further round follows an escalation, or another transaction's use of the budget.
         loop {
             reclaim_leases(env);
-            let mut latched = env.table.latch(local);
-            let free = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
-            if free > 0 || latched.starved.is_empty() {
-                *known = None;
-                let fed: Vec<_> = latched.starved.iter().take(free).copied().collect();
-                fed.iter()
-                    .for_each(|who| latched.finish(who.cache, Outcome::Retry));
-                return false;
+            let ended = env.table.view(local, |waits| {
+                let free = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
+                let starved = &waits.commons().starved;
+                if free > 0 || starved.is_empty() {
+                    *known = None;
+                    let fed: Vec<_> = starved.values().take(free).cloned().collect();
+                    fed.iter()
+                        .for_each(|waiter| _ = waits.finish(waiter, Outcome::Retry));
+                    return Some(false);
+                }
+                let shortage = known.as_ref().or(passing.as_ref())?;
+                Some(relief::relieve(env, waits, shortage, self.rules.policy))
+            });
+            if let Some(relieved) = ended {
+                return relieved;
             }
-            if let Some(shortage) = known.as_ref().or(passing.as_ref()) {
-                return relief::relieve(env, &mut latched, shortage, self.deadlock);
-            }
-            drop(latched);
             match self.search(env, survey.take(), local) {
                 Search::Moved => {}
                 Search::Short {

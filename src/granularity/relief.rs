@@ -2,17 +2,16 @@
 //!
 //! **Invariant: a transaction that holds no budget never puts relief off.** It may be idle for any
 //! length of time, and no lock is ever taken from it. That goes for the immortal transaction, and
-//! for those in its way, too. Everything here runs under the governor's latch and the wait latch.
+//! for those in its way, too. Everything here runs under the governor's latch, in a view.
 
 use std::sync::Arc;
 
 use super::survey::Survey;
-use crate::cache::{Env, Latched, Waiter, alert};
-use crate::deadlock::{self, DeadlockPolicy, Holders};
+use crate::cache::{Cache, Env, alert};
+use crate::deadlock::{self, DeadlockPolicy, holders};
 use crate::error::{AbortCause, Error};
 use crate::mode::{Mode, part};
-use crate::sync::Ordering::Relaxed;
-use crate::table::{Outcome, SlotId, Spot};
+use crate::table::{Event, Outcome, SlotId, Spot, Waiter, Waits};
 
 /// The whole budget is in locks that could not be escalated.
 pub(super) struct Shortage {
@@ -47,91 +46,123 @@ impl Shortage {
     }
 
     /// Whether a holder has a file in which all who are in the way of its escalation wait.
-    fn can_be_forced(&self, env: &Env, latched: &Latched<'_>, cache: u32) -> bool {
+    fn can_be_forced(&self, env: &Env, waits: &mut Waits<'_>, cache: u32) -> bool {
         let files: Vec<_> = (self.shares.iter())
             .filter(|share| share.cache == cache)
             .filter_map(|share| Some((share.slot?, share.escalated)))
             .collect();
         !files.is_empty() && {
-            let holders = Holders::of(env, latched, files.iter().map(|&(slot, _)| slot));
+            let holders = holders::of_all(env, files.iter().map(|&(slot, _)| slot));
             files.iter().any(|&(slot, mode)| {
-                (holders.against(slot, mode)).all(|rival| latched.waiting(rival).is_some())
+                (holders[&slot]
+                    .iter()
+                    .filter(|holder| !holder.mode.compatible(mode)))
+                .all(|rival| wait_of(waits, &rival.cache).is_some())
             })
         }
     }
 
-    fn is_stuck(&self, latched: &Latched<'_>) -> bool {
-        !latched.starved.is_empty()
-            && (self.holders.iter()).all(|&holder| latched.waiting(holder).is_some())
+    /// The waits of the holders, if they all wait and someone lacks budget.
+    fn stuck(&self, env: &Env, waits: &mut Waits<'_>) -> Option<Vec<Waiting>> {
+        if waits.commons().starved.is_empty() {
+            return None;
+        }
+        (self.holders.iter())
+            .map(|&holder| waiting(env, waits, holder))
+            .collect()
     }
+}
 
-    fn waiting<'a>(&'a self, latched: &'a Latched<'_>) -> impl Iterator<Item = &'a Waiter> {
-        (self.holders.iter()).filter_map(|&holder| latched.waiting(holder))
-    }
+type Waiting = (Arc<Cache>, Arc<Waiter>);
+
+/// A transaction's wait, which the view then keeps from ending.
+fn wait_of(waits: &mut Waits<'_>, cache: &Cache) -> Option<Arc<Waiter>> {
+    cache.desk.get().filter(|waiter| waits.is_waiting(waiter))
+}
+
+fn waiting(env: &Env, waits: &mut Waits<'_>, cache: u32) -> Option<Waiting> {
+    let cache = env.registry.get(cache)?;
+    wait_of(waits, &cache).map(|waiter| (cache, waiter))
+}
+
+fn oldest_starved(env: &Env, waits: &mut Waits<'_>) -> Option<Waiting> {
+    let cache = waits.commons().starved.keys().next()?.cache;
+    waiting(env, waits, cache)
 }
 
 /// Step B. Returns whether it came to relief.
 pub(super) fn relieve(
     env: &Env,
-    latched: &mut Latched<'_>,
+    waits: &mut Waits<'_>,
     shortage: &Shortage,
     policy: DeadlockPolicy,
 ) -> bool {
-    if !shortage.is_stuck(latched) {
+    let Some(stuck) = shortage.stuck(env, waits) else {
         return false;
-    }
-    let immortals = env
-        .registry
-        .select(|cache| cache.is_alerted(alert::IMMORTAL));
-    let Some(immortal) = immortals.first() else {
-        return elect(latched, shortage);
     };
-    let is_starved = (latched.starved.iter()).any(|who| who.cache == immortal.number);
-    if is_starved && shortage.can_be_forced(env, latched, immortal.number) {
-        // It was excused that escalation for the sake of a transaction that no longer runs there.
-        latched.finish(immortal.number, Outcome::Retry);
-        return true;
+    let immortals = (env.registry).select(|cache| cache.is_alerted(alert::IMMORTAL));
+    let Some(immortal) = immortals.first() else {
+        return elect(env, waits, stuck);
+    };
+    if let Some(waiter) = wait_of(waits, immortal) {
+        if waiter.spot == Spot::Budget && shortage.can_be_forced(env, waits, immortal.number) {
+            // It was excused that escalation for the sake of a transaction that no longer runs there.
+            return waits.finish(&waiter, Outcome::Retry);
+        }
+        // Someone may have come into its way since its wait began.
+        let holders = holders::of_all(env, waiter.spot.slot().into_iter())
+            .into_values()
+            .next();
+        deadlock::judge_by(
+            waits,
+            immortal,
+            &waiter,
+            policy,
+            &holders.unwrap_or_default(),
+        );
     }
-    // Someone may have come into its way since its wait began.
-    deadlock::judge(env, latched, immortal.number, policy);
-    !shortage.is_stuck(latched) || sacrifice(latched, shortage, immortal.number)
+    (shortage.stuck(env, waits))
+        .is_none_or(|stuck| sacrifice(env, waits, shortage, stuck, immortal))
 }
 
 /// Makes the oldest that holds or wants budget immortal. It then escalates its files itself, and
 /// wounds whoever is in the way.
-fn elect(latched: &mut Latched<'_>, shortage: &Shortage) -> bool {
-    let holders = shortage.waiting(latched).map(|waiter| waiter.who);
-    let Some(oldest) = holders.chain(latched.starved.first().copied()).min() else {
+fn elect(env: &Env, waits: &mut Waits<'_>, stuck: Vec<Waiting>) -> bool {
+    let candidates = stuck.into_iter().chain(oldest_starved(env, waits));
+    let Some((cache, oldest)) = candidates.min_by_key(|(_, waiter)| waiter.who) else {
         return false;
     };
-    // Relaxed: alerts are written under the wait latch.
-    (latched.waiters[&oldest.cache].party.alerts).fetch_or(alert::IMMORTAL, Relaxed);
-    latched.counts.reliefs += 1;
-    latched.finish(oldest.cache, Outcome::Retry);
-    true
+    cache.alert(oldest.who, alert::IMMORTAL);
+    env.table.count(Event::Relief, 1);
+    waits.finish(&oldest, Outcome::Retry)
 }
 
 /// There is an immortal transaction, and yet no budget comes free: it wants a root resource, or is
 /// running, or waits for someone who is. The youngest holder gives way to the first in need.
-fn sacrifice(latched: &mut Latched<'_>, shortage: &Shortage, immortal: u32) -> bool {
-    let is_starved = |waiter: &&Waiter| matches!(waiter.spot, Spot::Budget);
-    let needy = (latched.waiting(immortal).filter(is_starved))
-        .or_else(|| latched.waiting(latched.starved.first()?.cache));
+fn sacrifice(
+    env: &Env,
+    waits: &mut Waits<'_>,
+    shortage: &Shortage,
+    stuck: Vec<Waiting>,
+    immortal: &Cache,
+) -> bool {
+    let needy = (wait_of(waits, immortal).filter(|waiter| waiter.spot == Spot::Budget))
+        .or_else(|| Some(oldest_starved(env, waits)?.1));
     let Some(needy) = needy else {
         return false;
     };
     let number = needy.who.cache;
-    let victim = shortage
-        .waiting(latched)
-        .filter(|waiter| ![number, immortal].contains(&waiter.who.cache))
-        .max_by_key(|waiter| waiter.who)
-        .map(|waiter| Arc::clone(&waiter.party));
+    let victim = (stuck.into_iter())
+        .filter(|(cache, _)| ![number, immortal.number].contains(&cache.number))
+        .max_by_key(|(_, waiter)| waiter.who);
     let has_all_in_roots = shortage.holders == [number] && shortage.shares.is_empty();
     match victim {
-        Some(victim) => deadlock::wound(latched, &victim, AbortCause::Relief),
-        None if has_all_in_roots && (number == immortal || needy.target.segments().len() == 1) => {
+        Some((cache, victim)) => deadlock::wound(waits, &cache, victim.who, AbortCause::Relief),
+        None if has_all_in_roots
+            && (number == immortal.number || needy.target.segments().len() == 1) =>
+        {
             let resource = needy.target.clone();
-            latched.finish(number, Outcome::Failed(Error::Exhausted { resource }));
+            waits.finish(&needy, Error::Exhausted { resource });
         }
         None => return false,
     }
@@ -140,24 +171,20 @@ fn sacrifice(latched: &mut Latched<'_>, shortage: &Shortage, immortal: u32) -> b
 
 /// Lets the immortal transaction go on without an escalation, if all that is in the way is the
 /// intention locks of transactions with no budget to give. Returns whether it still waits for one.
-pub(super) fn review_detour(env: &Env, latched: &mut Latched<'_>) -> bool {
-    let Some(waiter) = latched.all_waiting().find(|waiter| waiter.is_detour) else {
+pub(super) fn review_detour(env: &Env, waits: &mut Waits<'_>) -> bool {
+    let mut waiters = env.registry.waiters().into_iter().map(|(_, waiter)| waiter);
+    let Some(waiter) = waiters.find(|waiter| waiter.is_detour && waits.is_waiting(waiter)) else {
         return false;
     };
-    let Spot::Queue { slot, rank, .. } = waiter.spot else {
+    let Spot::Queue(slot) = waiter.spot else {
         return true;
     };
-    let number = waiter.who.cache;
-    let held = latched.queues[&slot].order[&rank].from;
-    let is_pointless =
-        latched.queued_holders(slot).others(held) & (part::S | part::U | part::X) == 0 && {
-            let holders = Holders::of(env, latched, std::iter::once(slot));
-            deadlock::blockers(latched, &holders, waiter, false)
-                .iter()
-                .all(|(cache, ..)| cache.budgeted(env.table.reclaimer()) == 0)
-        };
-    if is_pointless {
-        latched.finish(number, Outcome::Admitted);
-    }
-    !is_pointless
+    let is_pointless = waits.at_waiter(&waiter, |latched, _| {
+        latched.holders().others(waiter.from) & (part::S | part::U | part::X) == 0 && {
+            let holders = holders::of_all(env, std::iter::once(slot));
+            (holders::blockers(latched, &holders[&slot], &waiter, false).iter())
+                .all(|blocker| blocker.cache.budgeted(env.table.reclaimer()) == 0)
+        }
+    });
+    is_pointless != Some(true) || !waits.finish(&waiter, Outcome::Admitted)
 }

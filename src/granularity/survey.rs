@@ -141,9 +141,12 @@ impl Survey {
                 files[at].holdings.push((Arc::clone(&cache), holding));
             }
         }
-        let mut latched = env.table.latch(local);
         for file in &mut files {
-            (file.counts, file.slot) = latched.holders(Room::default().at(&file.path));
+            let mut room = Room::default();
+            let address = room.at(&file.path);
+            if let Some(sighting) = env.table.waits(local, |waits| waits.sight_of(address)) {
+                (file.counts, file.slot) = (sighting.counts, Some(sighting.slot));
+            }
             for (_, holding) in file
                 .holdings
                 .iter()

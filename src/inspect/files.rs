@@ -41,7 +41,7 @@ impl LockManager {
             .core()
             .env
             .table
-            .with_latch(|latched| latched.barred.clone());
+            .with_waits(|waits| waits.viewed(|waits| waits.commons().barred.clone()));
         let mut files: Vec<_> = (survey.files.iter())
             .map(|file| FileInfo {
                 resource: file.path.clone(),

@@ -2,15 +2,16 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::cache::{Cache, Env, ROOT, Waiter};
+use crate::cache::{Cache, Env, ROOT};
 use crate::key::OwnedKey;
 use crate::manager::LockManager;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
 use crate::resource::{Lockable, Resource};
 use crate::sync::Map;
-use crate::table::{Identity, Node, Outcome, Room, Spot};
+use crate::table::{Identity, Node, Room, Spot, Waiter};
 
 /// The locks and waits of a manager. See [`LockManager::snapshot`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,8 +37,8 @@ pub struct LockInfo {
     pub published: bool,
 }
 
-/// A request that waits.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// A request that waits. Two are equal whatever their [`waited`](Self::waited) is.
+#[derive(Clone, Debug, Eq)]
 #[non_exhaustive]
 pub struct WaiterInfo {
     /// The waiter's id.
@@ -48,6 +49,15 @@ pub struct WaiterInfo {
     pub mode: Mode,
     /// What it waits for.
     pub reason: WaitReason,
+    /// How long it has waited there.
+    pub waited: Duration,
+}
+
+impl PartialEq for WaiterInfo {
+    fn eq(&self, other: &WaiterInfo) -> bool {
+        (self.transaction, &self.resource, self.mode, self.reason)
+            == (other.transaction, &other.resource, other.mode, other.reason)
+    }
 }
 
 /// What a request waits for.
@@ -74,7 +84,8 @@ impl Running {
 impl LockManager {
     /// Lists the locks, covered ones too, and the waiters.
     ///
-    /// No running transaction is stopped for this. The waiters are those of one instant, but the
+    /// No running transaction is stopped for this. The waiters all waited at one instant, and only
+    /// a wait that begins or ends during the call can be missing. The
     /// locks are read one transaction after another, so a lock that changes hands meanwhile can
     /// show under both holders or neither.
     ///
@@ -92,34 +103,40 @@ impl LockManager {
         let env = &self.core().env;
         let mut locks = Vec::new();
         let mut waiters = Vec::new();
-        env.table.with_latch(|latched| {
-            for waiter in latched.waiters.values() {
-                let transaction = waiter.who.id;
-                let resource = waiter.resource();
-                let mode = waiter.wants().1;
-                match waiter.outcome {
-                    None => waiters.push((
-                        (waiter.rank(), waiter.who),
-                        WaiterInfo {
-                            transaction,
-                            resource,
-                            mode,
-                            reason: reason(waiter),
-                        },
-                    )),
-                    Some(Outcome::Granted) => locks.push((
-                        waiter.who,
-                        LockInfo {
-                            transaction,
-                            resource,
-                            mode,
-                            published: true,
-                        },
-                    )),
-                    Some(_) => {}
-                }
-            }
+        let records = env.registry.waiters();
+        let waiting: Vec<_> = env.table.with_waits(|waits| {
+            waits.viewed(|waits| {
+                let rank = |waiter: &Waiter| waits.is_waiting(waiter).then(|| waiter.rank());
+                records
+                    .iter()
+                    .map(|(_, waiter)| &**waiter)
+                    .map(rank)
+                    .collect()
+            })
         });
+        for ((_, waiter), rank) in records.iter().zip(waiting) {
+            let transaction = waiter.who.id;
+            let resource = waiter.resource();
+            let mode = waiter.to;
+            if let Some(rank) = rank {
+                let info = WaiterInfo {
+                    transaction,
+                    resource,
+                    mode,
+                    reason: reason(waiter),
+                    waited: waiter.since.elapsed(),
+                };
+                waiters.push(((rank, waiter.who), info));
+            } else if waiter.is_granted() {
+                let info = LockInfo {
+                    transaction,
+                    resource,
+                    mode,
+                    published: true,
+                };
+                locks.push((waiter.who, info));
+            }
+        }
         env.registry
             .holding()
             .iter()
@@ -237,8 +254,8 @@ fn list(env: &Env, cache: &Cache, locks: &mut Vec<(Identity, LockInfo)>) {
 
 fn reason(waiter: &Waiter) -> WaitReason {
     match waiter.spot {
-        Spot::Queue { .. } => WaitReason::Lock,
-        Spot::MetaLock { .. } => WaitReason::MetaLock,
+        Spot::Queue(_) => WaitReason::Lock,
+        Spot::MetaLock(_) => WaitReason::MetaLock,
         Spot::Budget => WaitReason::Budget,
     }
 }

@@ -1,11 +1,14 @@
 //! Counters and sizes.
 
+use std::time::Duration;
+
 use crate::cache::Counter;
 use crate::manager::LockManager;
-use crate::table::WaitCounts;
+use crate::table::Event;
 
-/// What a manager has done since it was made. The counters wrap at 2^64.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// What a manager has done since it was made. The counters wrap at 2^64. Two are equal if their
+/// counters are, whatever their [`wait_time`](Self::wait_time) is.
+#[derive(Clone, Copy, Debug, Default, Eq)]
 #[non_exhaustive]
 pub struct Stats {
     /// Transactions that have ended.
@@ -16,7 +19,7 @@ pub struct Stats {
     pub noted: u64,
     /// Waits that joined a queue.
     pub waits: u64,
-    /// Wake-ups sent.
+    /// Wake-ups sent. A waiter that is granted before it goes to sleep needs none.
     pub wakeups: u64,
     /// Waits that ended in [`Error::Deadlock`](crate::Error::Deadlock).
     pub deadlocks: u64,
@@ -36,6 +39,49 @@ pub struct Stats {
     pub meta_locks: u64,
     /// Elections of an immortal transaction.
     pub reliefs: u64,
+    /// The total time of those `waits` that are over, each until its transaction went on.
+    pub wait_time: Duration,
+}
+
+impl PartialEq for Stats {
+    fn eq(&self, other: &Stats) -> bool {
+        let counters = |stats: &Stats| {
+            let Stats {
+                transactions,
+                locks,
+                noted,
+                waits,
+                wakeups,
+                deadlocks,
+                timeouts,
+                reorderings,
+                covers,
+                push_downs,
+                escalations,
+                semi_escalations,
+                meta_locks,
+                reliefs,
+                wait_time: _,
+            } = *stats;
+            [
+                transactions,
+                locks,
+                noted,
+                waits,
+                wakeups,
+                deadlocks,
+                timeouts,
+                reorderings,
+                covers,
+                push_downs,
+                escalations,
+                semi_escalations,
+                meta_locks,
+                reliefs,
+            ]
+        };
+        counters(self) == counters(other)
+    }
 }
 
 /// What a manager holds now.
@@ -57,30 +103,23 @@ impl LockManager {
     pub fn stats(&self) -> Stats {
         let env = &self.core().env;
         let count = env.registry.tally();
-        let WaitCounts {
-            waits,
-            wakeups,
-            deadlocks,
-            timeouts,
-            reorderings,
-            meta_locks,
-            reliefs,
-        } = env.table.with_latch(|latched| latched.counts);
+        let counted = |event| env.table.counted(event);
         Stats {
             transactions: count(Counter::Transactions),
             locks: count(Counter::Locks),
             noted: count(Counter::Noted),
-            waits,
-            wakeups,
-            deadlocks,
-            timeouts,
-            reorderings,
+            waits: counted(Event::Wait),
+            wakeups: counted(Event::Wakeup),
+            deadlocks: counted(Event::Deadlock),
+            timeouts: counted(Event::Timeout),
+            reorderings: counted(Event::Reordering),
             covers: count(Counter::Covers),
             push_downs: count(Counter::PushDowns),
             escalations: count(Counter::Escalations),
             semi_escalations: count(Counter::SemiEscalations),
-            meta_locks,
-            reliefs,
+            meta_locks: counted(Event::MetaLock),
+            reliefs: counted(Event::Relief),
+            wait_time: Duration::from_nanos(counted(Event::Waited)),
         }
     }
 
@@ -88,11 +127,11 @@ impl LockManager {
     /// the figures are not those of one instant.
     pub fn usage(&self) -> Usage {
         let env = &self.core().env;
-        let (slots, overflow_blocks) = env.table.with_access(|table| table.census());
+        let census = env.table.with_access(|table| table.census());
         Usage {
-            slots,
-            overflow_blocks,
-            queues: env.table.with_latch(|latched| latched.queues.len()),
+            slots: census.slots,
+            overflow_blocks: census.spill_nodes,
+            queues: census.queues,
             counted: env
                 .registry
                 .holding()

@@ -148,6 +148,9 @@ impl Mode {
         all
     };
 
+    /// The strongest mode that only reads.
+    pub(crate) const READ: Mode = Mode::S.with_gap(Gap::S);
+
     /// The size of a table indexed by [`code`](Self::code).
     pub(crate) const CODES: usize = 32;
 
@@ -214,7 +217,16 @@ impl Mode {
 
     #[inline]
     pub(crate) const fn writes(self) -> bool {
-        !Mode::S.with_gap(Gap::S).includes(self)
+        !Mode::READ.includes(self)
+    }
+
+    /// IX or S/S, if one of them includes this mode. Holders below one ceiling never conflict, so they
+    /// need no common counter.
+    #[inline]
+    pub(crate) fn ceiling(self) -> Option<Mode> {
+        [Mode::IX, Mode::READ]
+            .into_iter()
+            .find(|ceiling| ceiling.includes(self))
     }
 
     /// The strongest mode that both include.

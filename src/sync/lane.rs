@@ -14,9 +14,10 @@ impl Lane {
     /// The lanes that can be owned. With the common one, their words fill a cache line.
     pub(crate) const OWN: usize = if SMALL { 1 } else { 7 };
     pub(crate) const ALL: usize = Lane::OWN + 1;
-    /// Words from one core to the next. Processors fetch lines in pairs.
+    /// Words from one core to the next. The common lane has a second word after all the others, and
+    /// processors fetch lines in pairs.
     pub(crate) const STRIDE: usize = if SMALL || cfg!(grainlock_unpadded) {
-        Lane::ALL
+        Lane::ALL + 1
     } else {
         2 * Lane::ALL
     };

@@ -49,13 +49,6 @@ impl Sight<'_> {
 /// A map for keys that the library chooses itself, such as addresses.
 pub(crate) type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
 
-/// Gives back a map's memory once it is mostly empty.
-pub(crate) fn shrink<K: Eq + std::hash::Hash, V>(map: &mut Map<K, V>) {
-    if map.capacity() > 64 && map.len() < map.capacity() / 8 {
-        map.shrink_to(map.len() * 2);
-    }
-}
-
 /// Keeps a value on cache lines of its own. Processors fetch lines in pairs, hence 128 bytes.
 #[derive(Default)]
 #[cfg_attr(not(grainlock_unpadded), repr(align(128)))]

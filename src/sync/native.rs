@@ -13,7 +13,7 @@ pub(crate) use super::platform::tagged;
 pub(crate) use super::platform::{
     asymmetric_fences, clock, cores, current_core, heavy_fence, prefetch_write,
 };
-pub(crate) use super::reclaim::{Guard, Reclaimer};
+pub(crate) use super::reclaim::Reclaimer;
 pub(crate) use super::timer::Alarm;
 
 /// Whether capacities shrink, so that overflow, growth and wrap-around happen within a few steps.
@@ -34,6 +34,10 @@ pub(crate) fn cells_enabled() -> bool {
 /// Tells a checker which structure a range of memory belongs to.
 #[inline]
 pub(crate) fn label(_address: u64, _bytes: usize, _structure: &'static str) {}
+
+/// Tells a checker of a write to plain memory that a latch guards but does not contain.
+#[inline]
+pub(crate) fn written<T>(_place: &T) {}
 
 /// Stands between two `SeqCst` accesses whose order matters. The accesses order themselves; a
 /// checker that weakens `SeqCst` accesses puts a fence here.
@@ -64,6 +68,9 @@ pub(crate) fn snooze(round: u32) {
 
 /// How many rounds of [`snooze`] a blocking request tries before it joins a queue.
 pub(crate) const SPIN_ROUNDS: u32 = 10;
+
+/// For how many rounds of [`snooze`] a waiter that has a core to itself stays awake.
+pub(crate) const WAKEFUL_ROUNDS: u32 = 64;
 
 /// A mutex that ignores poisoning: no caller's code runs while the data behind one is inconsistent.
 #[derive(Debug, Default)]

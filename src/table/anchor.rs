@@ -1,20 +1,24 @@
-//! Anchors: what the table remembers about a resource that handles keep using as a parent.
+//! Anchors: what the table remembers about a resource that is much used, or has had a queue.
 //!
 //! A handle that is used often is *bound*: it pins its resource's slot, so that locking it needs no
-//! look-up. The slot then has an anchor until it dies. Apart from the cells and the count of
-//! handles, everything here changes cost and never outcomes, and is read and written with `Relaxed`.
+//! look-up. A slot that is bound or widened has an anchor until it dies. Apart from the cells, the
+//! queue and the count of handles, everything here changes cost and never outcomes, and is read and
+//! written with `Relaxed`.
 
 use super::cells::Cells;
 use super::name::SlotId;
+use super::queue::Queue;
 use super::slot::Origin;
-use crate::sync::Ordering::{AcqRel, Relaxed};
-use crate::sync::{AtomicU32, AtomicU64, MILLISECOND, SMALL, aside, clock, label, packable};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sync::{
+    AtomicU32, AtomicU64, MILLISECOND, Mutex, Padded, SMALL, aside, clock, label, packable,
+};
 
 /// A resource is hot once its word has moved between cores this often within `HEAT_WINDOW`.
 const HOT: u32 = 4;
 const HEAT_WINDOW: u64 = 4 * MILLISECOND;
-/// The samples of its intention locks after which a resource is biased. The number doubles each
-/// time that a strong lock ends the bias, since that costs as much as the first samples stand for.
+/// The samples of its locks after which a resource is biased. The number doubles each time, since a
+/// strong lock that ends the bias costs as much as the first samples stand for.
 const LEAST_PATIENCE: u32 = 4;
 const MOST_PATIENCE: u32 = 64;
 /// After a conflict, one transaction in 2 to the power of its *rest* tries to cover a resource.
@@ -32,8 +36,8 @@ const ABOVE_FINE: u32 = 4;
 /// What a lock reads comes first, on one line, and what is written now and then after it.
 #[repr(C, align(64))]
 pub(crate) struct Anchor {
-    /// A number that no other anchor of the manager ever has, and never 0.
-    pub id: u64,
+    /// 0 until a handle is bound to it, and then a number that no other anchor of the manager ever has.
+    id: AtomicU64,
     pub slot: SlotId,
     pub hash: u32,
     pub(super) position: u32,
@@ -49,13 +53,30 @@ pub(crate) struct Anchor {
     samples: AtomicU32,
     heat: AtomicU32,
     heated_since: AtomicU64,
+    /// 0, or the address of its queue. It never changes once it is set.
+    queue: AtomicU64,
+    /// The last cache that joined it in a mode with no ceiling, if caches sign.
+    signature: AtomicU32,
+}
+
+type BoxedQueue = Padded<Mutex<Queue>>;
+
+impl Drop for Anchor {
+    fn drop(&mut self) {
+        // Relaxed: the reclaimer orders this after every use.
+        if let queue @ 1.. = self.queue.load(Relaxed) {
+            let queue = std::ptr::with_exposed_provenance_mut::<BoxedQueue>(queue as usize);
+            // SAFETY: `make_queue` boxed it.
+            drop(unsafe { Box::from_raw(queue) });
+        }
+    }
 }
 
 impl Anchor {
-    pub(super) fn new(id: u64, slot: SlotId, origin: Origin, cores: usize) -> Box<Anchor> {
+    pub(super) fn new(slot: SlotId, origin: Origin, cores: usize) -> Box<Anchor> {
         let Origin { hash, position } = origin;
         let anchor = Box::new(Anchor {
-            id,
+            id: AtomicU64::new(0),
             slot,
             hash,
             position,
@@ -70,9 +91,50 @@ impl Anchor {
             heat: AtomicU32::new(0),
             heated_since: AtomicU64::new(0),
             handles: AtomicU64::new(0),
+            queue: AtomicU64::new(0),
+            signature: AtomicU32::new(0),
         });
         label(packable(&raw const *anchor), size_of::<Anchor>(), "anchor");
         anchor
+    }
+
+    /// The caller has read the anchor from a bound handle, or has called `number`.
+    #[inline(always)]
+    pub(crate) fn id(&self) -> u64 {
+        self.id.load(Relaxed)
+    }
+
+    /// Gives it an id, unless it has one.
+    pub(super) fn number(&self, id: impl FnOnce() -> u64) {
+        if self.id() == 0 {
+            _ = self.id.compare_exchange(0, id(), Relaxed, Relaxed);
+        }
+    }
+
+    pub(super) fn queue(&self) -> Option<&Mutex<Queue>> {
+        // Acquire pairs with the Release in `make_queue`.
+        let queue = self.queue.load(Acquire) as usize;
+        // SAFETY: it is null, or a box that lasts as long as `self`.
+        unsafe { std::ptr::with_exposed_provenance::<BoxedQueue>(queue).as_ref() }.map(|it| &it.0)
+    }
+
+    /// Only the thread that has just widened the word calls this.
+    pub(super) fn make_queue(&self) -> &Mutex<Queue> {
+        if self.queue().is_none() {
+            let queue = packable(Box::into_raw(Box::<BoxedQueue>::default()));
+            label(queue, size_of::<BoxedQueue>(), "queue");
+            // Release pairs with the Acquire in `queue`.
+            self.queue.store(queue, Release);
+        }
+        self.queue().expect("it was made just now")
+    }
+
+    pub(super) fn signature(&self) -> u32 {
+        self.signature.load(Relaxed)
+    }
+
+    pub(super) fn sign(&self, cache: u32) {
+        store_if_changed(&self.signature, cache);
     }
 
     /// Counts a handle in, and says whether it is the only one.
@@ -135,19 +197,17 @@ impl Anchor {
         heat >= HOT
     }
 
-    /// Counts a sample of the intention locks, and says whether a bias would now pay.
+    /// Counts a sample of its locks, and says whether a bias would now pay.
     pub(super) fn sample(&self) -> bool {
         let samples = self.samples.load(Relaxed) + 1;
-        let is_due = samples >= self.patience.load(Relaxed);
+        let patience = self.patience.load(Relaxed);
+        let is_due = samples >= patience;
         self.samples
             .store(if is_due { 0 } else { samples }, Relaxed);
+        if is_due {
+            store_if_changed(&self.patience, (2 * patience).min(MOST_PATIENCE));
+        }
         is_due
-    }
-
-    /// Hears that ending a bias took a heavy fence.
-    pub(super) fn lose_bias(&self) {
-        let patience = 2 * self.patience.load(Relaxed);
-        store_if_changed(&self.patience, patience.min(MOST_PATIENCE));
     }
 
     /// The cache to visit for a cover. It may be stale while a cover is being taken.

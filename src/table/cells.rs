@@ -1,18 +1,22 @@
-//! Cells: a hot resource's intention locks, counted for each core on a line of its own.
+//! Cells: the locks on a hot resource that cannot conflict, counted for each core on lines of its own.
 //!
-//! A cell has a word for each lane of its core. It is as anonymous as the word of counters: who holds
-//! the lock is in the holder's log. `hot` has the protocol by which cells and that word agree.
+//! A cell has a word for each lane of its core, and a second one for the common lane. It is as
+//! anonymous as the word of counters: who holds the lock is in the holder's log. `hot` has the
+//! protocol by which cells and that word agree.
 
-use crate::mode::Mode;
+use crate::mode::{Mode, part};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Block, Lane, seq_cst_point};
+use crate::sync::{AtomicU64, Block, Lane, current_core, seq_cst_point};
 
-/// A common lane counts IS in its low half and IX in its high half, for at most one holder in each
+/// The parts that the halves of a common lane's two words count, for at most one holder in each
 /// cache. An own lane has the code of its holder's mode.
+const HALVES: [[u8; 2]; 2] = [[part::IS, part::IX], [part::S, part::GAP_S]];
+
 #[inline(always)]
-fn unit(mode: Mode) -> u64 {
-    debug_assert!(Mode::IX.includes(mode));
-    u64::from(mode == Mode::IS) | u64::from(mode == Mode::IX) << 32
+fn units(mode: Mode) -> [u64; 2] {
+    debug_assert!(mode.ceiling().is_some());
+    let has = |part| u64::from(mode.parts() & part != 0);
+    HALVES.map(|[low, high]| has(low) | has(high) << 32)
 }
 
 pub(super) struct Cells {
@@ -46,7 +50,7 @@ impl Cells {
 
     /// Returns false if they were made meanwhile.
     pub(super) fn make(&self) -> bool {
-        let block = Block::new(self.words(), "intention cells");
+        let block = Block::new(self.words(), "cells");
         // Release pairs with the Acquire in `block`.
         let made = self
             .block
@@ -58,40 +62,49 @@ impl Cells {
         made
     }
 
-    /// A lane's word.
+    /// A lane's words.
     ///
     /// # Safety
     /// The cells have been made, and the lane is one of the same manager.
     #[inline(always)]
     pub(super) unsafe fn of(&self, lane: Lane) -> Cell<'_> {
         debug_assert!(lane.index() < self.words());
-        // SAFETY: the block has words for each of the manager's cores, and lasts as long as `self`.
-        Cell(unsafe { Block::word(self.block(), lane.index()) })
+        Cell(self.block(), lane, std::marker::PhantomData)
     }
 
-    /// The holders of IS and of IX, core by core.
-    pub(super) fn counts(&self) -> impl Iterator<Item = (u64, u64)> {
+    /// The holders of each part, core by core. It begins after the caller's core, so that those who
+    /// stop at the first holder do not all read the same empty cells.
+    pub(super) fn counts(&self, parts: u8) -> impl Iterator<Item = (u8, u32)> {
         seq_cst_point();
         let block = self.block();
         let cores = if block == 0 { 0 } else { self.cores as usize };
-        (0..cores).map(move |core| {
-            // SAFETY: as in `of`.
-            let word =
-                |lane| unsafe { Block::word(block, core * Lane::STRIDE + lane) }.load(SeqCst);
-            let own = (1..Lane::ALL).map(|lane| unit(Mode::from_code(word(lane))));
-            let cell = word(0) + own.sum::<u64>();
-            (cell % (1 << 32), cell >> 32)
+        let start = current_core() + 1;
+        (start..start + cores).flat_map(move |core| {
+            let first = core % cores * Lane::STRIDE;
+            // SAFETY: the block has words for each of the manager's cores, and lasts as long as `self`.
+            let word = |lane| unsafe { Block::word(block, first + lane) }.load(SeqCst);
+            // In the reverse of the order in which `Cell::change` writes.
+            let readers = if parts & part::S == 0 {
+                0
+            } else {
+                word(Lane::ALL)
+            };
+            let own = (1..Lane::ALL).map(|lane| units(Mode::from_code(word(lane))));
+            let sums = own.fold([word(0), readers], |a, b| [a[0] + b[0], a[1] + b[1]]);
+            let halves = HALVES.into_iter().zip(sums);
+            halves
+                .flat_map(|([low, high], sum)| [(low, sum as u32), (high, (sum >> 32) as u32)])
+                .filter(move |&(part, holders)| holders > 0 && part & parts != 0)
         })
     }
 
-    /// The strongest mode that any cell holds.
-    pub(super) fn held(&self) -> Mode {
-        let mut held = Mode::N;
-        for counts in self.counts() {
-            match counts {
-                (_, 1..) => return Mode::IX,
-                (1.., _) => held = Mode::IS,
-                _ => {}
+    /// Those of `parts` that any cell holds. It may stop once it has found all that are `enough`.
+    pub(super) fn held(&self, parts: u8, enough: u8) -> u8 {
+        let mut held = 0;
+        for (part, _) in self.counts(parts) {
+            held |= part;
+            if enough != 0 && held & enough == enough {
+                break;
             }
         }
         held
@@ -108,24 +121,40 @@ impl Drop for Cells {
     }
 }
 
-/// One lane's word of a cell.
+/// One lane of a block of cells.
 #[derive(Clone, Copy)]
-pub(super) struct Cell<'a>(&'a AtomicU64);
+pub(super) struct Cell<'a>(u64, Lane, std::marker::PhantomData<&'a Cells>);
 
-impl Cell<'_> {
+impl<'a> Cell<'a> {
+    /// The lane's word, or one that is `further` on in its core's cell.
+    #[inline(always)]
+    fn word(self, further: usize) -> &'a AtomicU64 {
+        // SAFETY: by the contract of `Cells::of`, the block has the lane's core, and lasts for `'a`.
+        unsafe { Block::word(self.0, self.1.index() + further) }
+    }
+
     /// Sets the mode in an own lane. Later loads may overtake it.
     #[inline(always)]
     pub(super) fn set(self, mode: Mode) {
         // Release pairs with the loads in `counts`, for what was done under the lock.
-        self.0.store(mode.code() as u64, Release);
+        self.word(0).store(mode.code() as u64, Release);
     }
 
-    /// Changes one holder's mode in a common lane, in an order with every later `SeqCst` access.
-    /// With no change, it gives the last `set` of an own lane that order.
+    /// Changes one holder's mode in a common lane, or follows `set` in an own one. Either way the
+    /// change is then in an order with every later `SeqCst` access. A reader that goes down to IS
+    /// has that before it gives up S.
     #[inline(always)]
     pub(super) fn change(self, from: Mode, to: Mode) {
         // SeqCst pairs with the loads in `counts`, for the order and for what was done under the lock.
-        self.0.fetch_add(unit(to).wrapping_sub(unit(from)), SeqCst);
+        if self.1.is_own() {
+            self.word(0).fetch_add(0, SeqCst);
+        } else {
+            for (half, further) in [0, Lane::ALL].into_iter().enumerate() {
+                if let change @ 1.. = units(to)[half].wrapping_sub(units(from)[half]) {
+                    self.word(further).fetch_add(change, SeqCst);
+                }
+            }
+        }
         seq_cst_point();
     }
 }

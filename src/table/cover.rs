@@ -27,7 +27,7 @@ pub(crate) enum Covering {
     Resumed,
 }
 
-impl<P> Access<'_, '_, P> {
+impl Access<'_, '_> {
     /// Changes the caller's lock on a slot that it keeps and covers the slot, if nobody else holds it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn cover(
@@ -73,11 +73,10 @@ impl<P> Access<'_, '_, P> {
         let word = slot.load(SeqCst);
         // Another cache's idle cover counts as a conflict. The first look at the cells writes
         // nothing, so a busy slot's line stays shared.
-        let looks_free = word.is_sole(change.from)
-            && !word.is_flagged_covered()
-            && slot.glimpse(word) == Mode::N;
+        let looks_free =
+            word.is_sole(change.from) && !word.is_flagged_covered() && slot.looks_empty(word);
         if looks_free && word.has_cells() {
-            _ = self.with_pin(slot, None, |access| access.seal(slot));
+            _ = self.with_pin(slot, None, |access| access.seal(slot, Mode::X));
         }
         if looks_free && try_cover(slot, slot.load(SeqCst), change) {
             anchor.serve(by.cache, false);

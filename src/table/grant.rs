@@ -5,7 +5,7 @@ use super::buckets::{Found, Insertion, Lead, Now};
 use super::local::Local;
 use super::name::{Name, SlotId};
 use super::slot::{NO_POSITION, Owned, Slot};
-use super::waits::Ticket;
+use super::waiter::Ticket;
 use super::word::{Change, Word};
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
@@ -27,13 +27,13 @@ pub(crate) enum Manner {
 }
 
 /// How a request is made.
-pub(crate) struct Asker<'a, 't, P> {
+pub(crate) struct Asker<'a, 't> {
     pub manner: Manner,
     /// What it needs in order to queue. Without one, a conflict is a refusal.
-    pub ticket: Option<&'a mut Ticket<'t, P>>,
+    pub ticket: Option<&'a mut Ticket<'t>>,
 }
 
-impl<P> Asker<'_, '_, P> {
+impl Asker<'_, '_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new(manner: Manner) -> Self {
         Asker {
@@ -45,12 +45,8 @@ impl<P> Asker<'_, '_, P> {
     /// Tells a ticket at which depth of its target it would wait.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn waits_at(&mut self, depth: impl FnOnce() -> usize) {
-        if let Some(waiter) = self
-            .ticket
-            .as_mut()
-            .and_then(|ticket| ticket.waiter.as_mut())
-        {
-            waiter.depth = depth();
+        if let Some(ticket) = &mut self.ticket {
+            ticket.want.depth = depth();
         }
     }
 }
@@ -68,6 +64,8 @@ pub(crate) enum Refusal {
     Conflict,
     /// The ticket was used: the asker now waits.
     Queued,
+    /// It would have to wait, and the ticket's limit forbids that.
+    Full,
     Covered(Cover),
 }
 
@@ -75,8 +73,8 @@ pub(crate) enum Refusal {
 pub(crate) type Verdict = Result<(), Option<Refusal>>;
 
 /// One thread's access to the table, for the length of a glance.
-pub(crate) struct Access<'a, 'g, P> {
-    pub(super) table: &'g Table<P>,
+pub(crate) struct Access<'a, 'g> {
+    pub(super) table: &'g Table,
     pub(super) local: &'a mut Local,
     pub(super) sight: Sight<'g>,
 }
@@ -89,13 +87,13 @@ impl Slot<'_> {
     }
 }
 
-impl<P> Table<P> {
+impl Table {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn access<'a, 'g>(
         &'g self,
         local: &'a mut Local,
         sight: Sight<'g>,
-    ) -> Access<'a, 'g, P> {
+    ) -> Access<'a, 'g> {
         Access {
             table: self,
             local,
@@ -104,9 +102,9 @@ impl<P> Table<P> {
     }
 }
 
-impl<'g, P> Access<'_, 'g, P> {
+impl<'g> Access<'_, 'g> {
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn rarely<R>(&mut self, work: impl FnOnce(&mut Access<'_, 'g, P>) -> R) -> R {
+    pub(super) fn rarely<R>(&mut self, work: impl FnOnce(&mut Access<'_, 'g>) -> R) -> R {
         let mut again = self.table.access(self.local, self.sight);
         rarely(move || work(&mut again))
     }
@@ -160,7 +158,7 @@ impl<'g, P> Access<'_, 'g, P> {
         found: Found<'_>,
         name: Name<'_>,
         change: Change,
-        asker: &mut Asker<'_, '_, P>,
+        asker: &mut Asker<'_, '_>,
     ) -> Verdict {
         let word = found.share(name).ok_or(None)?;
         if found.slot.grant(word, change) {
@@ -169,13 +167,44 @@ impl<'g, P> Access<'_, 'g, P> {
         self.rarely(move |access| access.attempt(found.slot, Some(word), change, asker))
     }
 
-    /// As `join`, if the counters alone allow it.
+    /// Takes a first lock on a slot that was found, if its counters alone or a cell allow that.
+    /// Returns whether it is in a cell.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn join_plainly(&mut self, found: Found<'_>, name: Name<'_>, mode: Mode) -> bool {
-        match found.share(name) {
-            Some(word) => found.slot.grant(word, Change::mode(Mode::N, mode)),
-            None => false,
+    pub(crate) fn join_plainly(
+        &mut self,
+        found: Found<'_>,
+        name: Name<'_>,
+        mode: Mode,
+    ) -> Option<bool> {
+        let word = found.share(name)?;
+        self.join_shared(found.slot, word, mode)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn join_shared(&mut self, slot: Slot<'_>, word: Word, mode: Mode) -> Option<bool> {
+        if slot.grant(word, Change::mode(Mode::N, mode)) {
+            self.count_join(slot, word, mode);
+            return Some(false);
         }
+        let mut again = self.table.access(self.local, self.sight);
+        (word.is_open_to(mode) && again.join_in_cell(slot, word, mode)).then_some(true)
+    }
+
+    /// As `join_plainly`, whatever is in the way.
+    pub(crate) fn join_anyhow(
+        &mut self,
+        found: Found<'_>,
+        name: Name<'_>,
+        mode: Mode,
+        asker: &mut Asker<'_, '_>,
+    ) -> Result<bool, Option<Refusal>> {
+        let word = found.share(name).ok_or(None)?;
+        if let Some(in_cell) = self.join_shared(found.slot, word, mode) {
+            return Ok(in_cell);
+        }
+        self.attempt(found.slot, Some(word), Change::mode(Mode::N, mode), asker)?;
+        self.count_join(found.slot, word, mode);
+        Ok(false)
     }
 
     /// Makes a change that cannot be refused, whether the name has a slot or not.
@@ -207,7 +236,7 @@ impl<'g, P> Access<'_, 'g, P> {
         &mut self,
         slot: Slot<'_>,
         change: Change,
-        asker: &mut Asker<'_, '_, P>,
+        asker: &mut Asker<'_, '_>,
     ) -> Result<(), Refusal> {
         // Relaxed: the CAS decides.
         self.raise_from(slot, slot.load(Relaxed), change, asker)
@@ -220,7 +249,7 @@ impl<'g, P> Access<'_, 'g, P> {
         slot: Slot<'_>,
         word: Word,
         change: Change,
-        asker: &mut Asker<'_, '_, P>,
+        asker: &mut Asker<'_, '_>,
     ) -> Result<(), Refusal> {
         if slot.grant(word, change) {
             return Ok(());
@@ -285,42 +314,40 @@ impl<'g, P> Access<'_, 'g, P> {
         slot: Slot<'_>,
         found: Option<Word>,
         change: Change,
-        asker: &mut Asker<'_, '_, P>,
+        asker: &mut Asker<'_, '_>,
     ) -> Verdict {
         self.attempt_beside(None, slot, found, change, asker)
     }
 
-    /// `in_cells` is what the cells hold, if the caller has sealed them.
+    /// `in_cells` are the parts in the cells, if the caller has sealed them.
     fn attempt_beside(
         &mut self,
-        in_cells: Option<Mode>,
+        in_cells: Option<u8>,
         slot: Slot<'_>,
         found: Option<Word>,
         change: Change,
-        asker: &mut Asker<'_, '_, P>,
+        asker: &mut Asker<'_, '_>,
     ) -> Verdict {
         let mut word = slot.load(SeqCst);
         loop {
             screen(slot, found, word, change, asker.manner)?;
             if word.is_wide() {
+                if asker.ticket.is_none() && is_behind_waiters(word, change, asker.manner) {
+                    return Err(Some(Refusal::Conflict));
+                }
                 break;
             }
             if asker.manner != Manner::Forced {
+                let conflicts = change.to.conflicts();
                 let mut admitted = word.admits(change.from, change.to);
-                // No cell can hold IX beside an S or U holder; one that seems to is backing off.
-                let possible = if word.admits(Mode::N, Mode::IX) {
-                    Mode::IX
-                } else {
-                    Mode::IS
-                };
-                if admitted && word.has_cells() && !change.to.compatible(possible) {
+                if admitted && word.has_cells() && conflicts & word.possible_in_cells() != 0 {
                     let Some(held) = in_cells else {
                         return self.with_pin(slot, found, |access| {
-                            let held = access.seal(slot);
+                            let held = access.seal(slot, change.to);
                             access.attempt_beside(Some(held), slot, None, change, asker)
                         })?;
                     };
-                    admitted = held.compatible(change.to);
+                    admitted = conflicts & held == 0;
                 }
                 if !admitted && asker.ticket.is_none() {
                     return Err(Some(Refusal::Conflict));
@@ -340,9 +367,13 @@ impl<'g, P> Access<'_, 'g, P> {
                 }
             }
         }
-        self.table
-            .latch(self.local)
-            .attempt(slot, found, change, asker)
+        if asker.ticket.is_some() {
+            let anchor = self.keep_unless_kept(slot, found)?;
+            self.local.kept.note(anchor.hash);
+        }
+        let check = |word| screen(slot, found, word, change, asker.manner);
+        let mut latched = self.table.widen(slot, self.sight, check)?;
+        latched.attempt(self.local, change, asker).map_err(Some)
     }
 
     /// Runs `work` while the slot has one more pin, unless it is no longer the one that was found.
@@ -357,6 +388,17 @@ impl<'g, P> Access<'_, 'g, P> {
         let result = work(self);
         self.force(slot, Change::UNPIN);
         Ok(result)
+    }
+}
+
+/// Whether what a wide word shows of its waiters is enough to refuse a request.
+fn is_behind_waiters(word: Word, change: Change, manner: Manner) -> bool {
+    match manner {
+        Manner::Polite => word.wanted() != 0,
+        Manner::Fair | Manner::Admitted => {
+            change.from == Mode::N && word.wanted() & change.to.conflicts() != 0
+        }
+        Manner::First | Manner::Forced => false,
     }
 }
 

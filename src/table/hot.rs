@@ -1,9 +1,12 @@
-//! Intention locks in cells: entering and leaving them, and opening and sealing a word.
+//! Locks in cells: entering and leaving them, and opening and sealing a word.
 //!
-//! **Invariant: a cell holds a lock only if the word was open after the cell was written.** A
+//! A word is opened to the modes up to a ceiling: IX for an ancestor, or S/S for what is read.
+//!
+//! **Invariant: a cell holds a lock only if the word was open to it after the cell was written.** A
 //! strong request closes the word and then reads the cells. Both sides write and then read with
 //! `SeqCst`, so either the request sees the cell or the cell's holder sees the word closed and backs
 //! off. In the same way, a holder that leaves its cell sees a waiter's flag, or the waiter sees it gone.
+//! The ceiling changes only after the cells were found empty.
 //!
 //! While the word is *biased*, a holder with a lane of its own has only a light fence between its
 //! write and its read. **Invariant: nobody relies on a reading of the cells until a heavy fence has
@@ -11,7 +14,7 @@
 //! the word open and biased orders its write in full, and reads the word again.
 //!
 //! **Invariant: a word is not opened while anyone relies on a reading of its cells.** Such a reader
-//! has a pin of its own, or has the wait latch while the word is wide.
+//! has a pin of its own, or has the latch of its queue while the word is wide.
 //!
 //! Cells keep their slot through the flag `CELLS`. Whoever leaves the cell of a closed word reads
 //! them all, so the last to leave clears the flag.
@@ -19,14 +22,14 @@
 use super::anchor::Anchor;
 use super::grant::{Access, Asker, Refusal};
 use super::slot::Slot;
-use super::word::{Change, Word};
+use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{
     SMALL, apart, aside, asymmetric_fences, cells_enabled, heavy_fence, light_fence,
 };
 
-/// Past this much memory in cells, further hot resources keep their intention locks in the word.
+/// Past this much memory in cells, further hot resources keep their locks in the word.
 /// Half of it is kept for those that several cores use.
 const MOST_CELL_BYTES: u64 = 64 << 20;
 /// One in this many of a cache's intention locks that are not biased is a sample. It is a prime, so
@@ -34,32 +37,92 @@ const MOST_CELL_BYTES: u64 = 64 << 20;
 const SAMPLING: u32 = if SMALL { 1 } else { 31 };
 
 impl Slot<'_> {
-    /// The strongest mode in the cells, given a word that was read before. If that is closed, the
-    /// caller keeps it so.
-    pub(super) fn in_cells(self, word: Word) -> Mode {
+    /// The parts in the cells, given a word that was read before. If that is closed, the caller keeps
+    /// it so. It may leave out some that make no difference to a mode with these `conflicts`.
+    fn in_cells(self, word: Word, conflicts: u8) -> u8 {
         if word.needs_fence() {
             // Pairs with the light fence in `Access::change_cell`.
             heavy_fence();
             self.update(|word| word.with_bias(false));
-            self.anchor().into_iter().for_each(Anchor::lose_bias);
         }
-        self.glimpse(word)
+        self.read_cells(word, conflicts)
     }
 
-    /// As `in_cells`, but only a hint, and for anyone.
-    pub(super) fn glimpse(self, word: Word) -> Mode {
+    /// As `in_cells`, but reads nothing if none can be among the `conflicts`.
+    pub(super) fn in_cells_against(self, word: Word, conflicts: u8) -> u8 {
+        match word.cell_parts() & conflicts {
+            0 => 0,
+            _ => self.in_cells(word, conflicts),
+        }
+    }
+
+    /// Whether no cell seems to hold a lock. It is only a hint.
+    pub(super) fn looks_empty(self, word: Word) -> bool {
+        self.read_cells(word, Mode::X.conflicts()) == 0
+    }
+
+    fn read_cells(self, word: Word, conflicts: u8) -> u8 {
+        let enough = word.ceiling().parts() & conflicts;
         let anchor = self.anchor().filter(|_| word.has_cells());
-        anchor.map_or(Mode::N, |anchor| anchor.cells.held())
+        anchor.map_or(0, |anchor| anchor.cells.held(word.cell_parts(), enough))
+    }
+
+    /// The counted holders together with those that seem to be in cells.
+    pub(super) fn with_cells(self, mut counts: Counts) -> Counts {
+        let parts = self.load(SeqCst).cell_parts();
+        let anchor = self.anchor().filter(|_| parts != 0);
+        for (part, holders) in anchor.iter().flat_map(|it| it.cells.counts(parts)) {
+            counts.add(part, holders);
+        }
+        counts
     }
 }
 
-impl<P> Access<'_, '_, P> {
+impl Access<'_, '_> {
+    /// Takes a first lock through a bound handle, in a mode that is no intention. Returns whether it
+    /// is in a cell.
+    pub(crate) fn hold(
+        &mut self,
+        anchor: &Anchor,
+        mode: Mode,
+        asker: &mut Asker<'_, '_>,
+    ) -> Result<bool, Refusal> {
+        // SAFETY: the caller's handle keeps it (S2), and then the glance (S3).
+        let slot = unsafe { anchor.slot.get() };
+        let word = slot.load(SeqCst);
+        if word.is_open_to(mode) && self.join_in_cell(slot, word, mode) {
+            return Ok(true);
+        }
+        self.raise_from(slot, word, Change::mode(Mode::N, mode), asker)?;
+        self.count_join(slot, word, mode);
+        Ok(false)
+    }
+
+    /// Takes a first lock in a cell, if the life that `found` is from is still open to it. The caller
+    /// need not keep the slot.
+    #[inline(never)]
+    pub(super) fn join_in_cell(&mut self, slot: Slot<'_>, found: Word, mode: Mode) -> bool {
+        let accepts = move |word: Word| word.same_generation(found) && word.is_open_to(mode);
+        let anchor = slot.anchor();
+        // An anchor that is read between two words of one life is of that life.
+        slot.confirm();
+        let Some(anchor) = anchor.filter(|_| accepts(slot.load(SeqCst))) else {
+            return false;
+        };
+        self.local.kept.note(anchor.hash);
+        let entered = self.enter_cell(slot, anchor, Change::mode(Mode::N, mode), accepts);
+        if entered && !found.is_biased() {
+            self.count_join(slot, found, mode);
+        }
+        entered
+    }
+
     /// Takes a first intention lock through a bound handle. Returns whether it is in a cell.
     pub(crate) fn intend(
         &mut self,
         anchor: &Anchor,
         mode: Mode,
-        asker: &mut Asker<'_, '_, P>,
+        asker: &mut Asker<'_, '_>,
     ) -> Result<bool, Refusal> {
         self.intend_plainly(anchor, mode)
             .map(Ok)
@@ -82,7 +145,10 @@ impl<P> Access<'_, '_, P> {
         // This shows that there are cells. Only the load after the update decides.
         let word = slot.load(SeqCst);
         if word.is_biased() {
-            return self.enter_cell(slot, anchor, change).then_some(true);
+            let accepts = move |word: Word| word.suits_intention(mode);
+            return self
+                .enter_cell(slot, anchor, change, accepts)
+                .then_some(true);
         }
         aside();
         self.table
@@ -100,7 +166,7 @@ impl<P> Access<'_, '_, P> {
     ) -> Option<bool> {
         let change = Change::mode(Mode::N, mode);
         let is_taken = match word.is_open() {
-            true => self.enter_cell(slot, anchor, change),
+            true => self.enter_cell(slot, anchor, change, move |word| word.suits_intention(mode)),
             false => slot.grant(word, change),
         };
         is_taken.then(|| {
@@ -113,7 +179,7 @@ impl<P> Access<'_, '_, P> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn warm(&mut self, slot: Slot<'_>, word: Word, anchor: &Anchor, in_cell: bool) {
         if !in_cell && anchor.warm(self.local.lane.core(), word.is_crowded()) && cells_enabled() {
-            self.open(slot, anchor, MOST_CELL_BYTES);
+            self.open(slot, anchor, Mode::IX, MOST_CELL_BYTES);
         }
         self.local.intentions += 1;
         if self.local.intentions == SAMPLING {
@@ -126,33 +192,53 @@ impl<P> Access<'_, '_, P> {
     pub(crate) fn strengthen_cell(&mut self, slot: Slot<'_>) -> bool {
         // Relaxed: only the load after the update decides.
         let anchor = slot.anchor().filter(|_| slot.load(Relaxed).is_open());
-        anchor.is_some_and(|anchor| self.enter_cell(slot, anchor, Change::mode(Mode::IS, Mode::IX)))
+        let change = Change::mode(Mode::IS, Mode::IX);
+        let accepts = |word: Word| word.suits_intention(Mode::IX);
+        anchor.is_some_and(|anchor| self.enter_cell(slot, anchor, change, accepts))
     }
 
+    /// Strengthens the caller's mode in its cell, if the word is open afterwards and `accepts` it.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn enter_cell(&mut self, slot: Slot<'_>, anchor: &Anchor, change: Change) -> bool {
-        let entered = self.change_cell(slot, anchor, change);
+    fn enter_cell(
+        &mut self,
+        slot: Slot<'_>,
+        anchor: &Anchor,
+        change: Change,
+        accepts: impl Fn(Word) -> bool + Copy,
+    ) -> bool {
+        let entered = self.change_cell(slot, anchor, change, accepts);
         if !entered {
-            self.rarely(move |access| {
-                access.lower_cell(slot, Change::mode(change.to, change.from))
-            });
+            let back = Change::mode(change.to, change.from);
+            self.rarely(move |access| access.lower_cell_of(slot, anchor, back));
         }
         entered
     }
 
-    /// Weakens or releases an intention lock in a cell.
+    /// Weakens or releases a lock in a cell.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lower_cell(&mut self, slot: Slot<'_>, change: Change) {
         let anchor = slot.anchor().expect("a slot with cells has an anchor");
+        self.lower_cell_of(slot, anchor, change);
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn lower_cell_of(&mut self, slot: Slot<'_>, anchor: &Anchor, change: Change) {
         // The slot may be gone after the change, but whatever follows is harmless in any later life.
-        if !self.change_cell(slot, anchor, change) {
+        if !self.change_cell(slot, anchor, change, |_| true) {
             self.rarely(move |access| access.after_closed_cell(slot));
         }
     }
 
-    /// Changes the caller's mode in its cell, and returns whether the word was open afterwards.
+    /// Changes the caller's mode in its cell, and returns whether the word was open afterwards, and
+    /// such as it `accepts`.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn change_cell(&mut self, slot: Slot<'_>, anchor: &Anchor, change: Change) -> bool {
+    fn change_cell(
+        &mut self,
+        slot: Slot<'_>,
+        anchor: &Anchor,
+        change: Change,
+        accepts: impl Fn(Word) -> bool,
+    ) -> bool {
         let lane = self.local.lane;
         // SAFETY: the caller has seen the word open, or holds a lock in the cell.
         let cell = unsafe { anchor.cells.of(lane) };
@@ -161,22 +247,17 @@ impl<P> Access<'_, '_, P> {
             // Pairs with the heavy fence in `Slot::in_cells`.
             light_fence();
             // SeqCst pairs with the CAS that opened the word, for what earlier holders did.
-            if slot.load(SeqCst).is_biased() {
+            let word = slot.load(SeqCst);
+            if word.is_biased() && accepts(word) {
                 return true;
             }
         }
         aside();
         apart(move || {
-            cell.change(
-                if lane.is_own() {
-                    change.to
-                } else {
-                    change.from
-                },
-                change.to,
-            );
+            cell.change(change.from, change.to);
             // SeqCst pairs with the CASes that close the word, and that clear `WAITERS` after an alert.
-            slot.load(SeqCst).is_open()
+            let word = slot.load(SeqCst);
+            word.is_open() && accepts(word)
         })
     }
 
@@ -185,42 +266,50 @@ impl<P> Access<'_, '_, P> {
         loop {
             let word = slot.load(SeqCst);
             if word.is_wide() {
-                if self.table.latch(self.local).regrant(slot.id()) {
-                    return;
+                if let Some(mut latched) = self.table.latch(slot, self.sight) {
+                    return latched.regrant(self.local);
                 }
             } else {
                 if word.has_cells() && !word.is_open() {
-                    _ = self.with_pin(slot, Some(word), |_| drain(slot));
+                    _ = self.with_pin(slot, Some(word), |_| drain(slot, Mode::X));
                 }
                 return;
             }
         }
     }
 
-    /// Closes a slot on which the caller has a pin of its own, and returns what its cells hold.
-    pub(super) fn seal(&mut self, slot: Slot<'_>) -> Mode {
+    /// Closes a slot on which the caller has a pin of its own, and returns the parts in its cells, as
+    /// far as they matter to `mode`.
+    pub(super) fn seal(&mut self, slot: Slot<'_>, mode: Mode) -> u8 {
         slot.update(|word| word.closed_for(Mode::X));
-        drain(slot)
+        drain(slot, mode)
     }
 
     /// Opens and biases a slot once enough of its intention locks have been sampled.
     #[cold]
     fn sample(&mut self, slot: Slot<'_>, anchor: &Anchor) {
         self.local.intentions = 0;
-        if asymmetric_fences() && cells_enabled() && anchor.sample() {
-            self.open(slot, anchor, MOST_CELL_BYTES / 2);
+        if asymmetric_fences() && anchor.sample() {
+            self.open_and_bias(slot, anchor, Mode::IX);
+        }
+    }
+
+    /// The caller has a handle to the slot.
+    pub(super) fn open_and_bias(&mut self, slot: Slot<'_>, anchor: &Anchor, ceiling: Mode) {
+        if cells_enabled() {
+            self.open(slot, anchor, ceiling, MOST_CELL_BYTES / 2);
             let word = slot.load(SeqCst);
-            if word.is_open() {
+            if word.is_open() && asymmetric_fences() {
                 // A lost race leaves the slot as it is, and it is tried again later.
                 _ = slot.swap(word, word.with_bias(true));
             }
         }
     }
 
-    /// Lets intention locks on a hot slot go into cells, if its holders allow. No cells are made
-    /// once all of them take `most_bytes`.
+    /// Lets locks up to a ceiling go into the cells of a hot slot, if its holders allow. No cells are
+    /// made once all of them take `most_bytes`.
     #[cold]
-    fn open(&mut self, slot: Slot<'_>, anchor: &Anchor, most_bytes: u64) {
+    fn open(&mut self, slot: Slot<'_>, anchor: &Anchor, ceiling: Mode, most_bytes: u64) {
         if anchor.cells.bytes() == 0 {
             let total = &self.table.counts.cell_bytes;
             // Relaxed: the limit need not be exact.
@@ -230,26 +319,31 @@ impl<P> Access<'_, '_, P> {
                 total.fetch_add(anchor.cells.bytes() as u64, Relaxed);
             }
         }
-        let word = slot.load(SeqCst);
-        if word.is_wide() {
-            self.table.latch(self.local).open(slot);
-        } else if let Some(open) = word.opened(&word.widened().1) {
-            // A lost race leaves the slot closed, and it is tried again later.
-            _ = slot.swap(word, open);
+        let mut word = slot.load(SeqCst);
+        while !word.is_wide() {
+            let open = word.opened(&word.widened().1, ceiling);
+            let Some(Err(actual)) = open.map(|open| slot.swap(word, open)) else {
+                return;
+            };
+            word = actual;
+        }
+        if !word.has_waiters()
+            && let Some(mut latched) = self.table.latch(slot, self.sight)
+        {
+            latched.open(ceiling);
         }
     }
 }
 
 /// Reads the cells of a slot that cannot be opened meanwhile, unless it is open, and clears the
-/// flag if they are empty.
-pub(super) fn drain(slot: Slot<'_>) -> Mode {
+/// flag if they are empty. Returns their parts, as far as they matter to `mode`.
+pub(super) fn drain(slot: Slot<'_>, mode: Mode) -> u8 {
     let word = slot.load(SeqCst);
-    let held = if word.is_open() {
-        Mode::IX
-    } else {
-        slot.in_cells(word)
+    let held = match word.is_open() {
+        true => word.cell_parts(),
+        false => slot.in_cells(word, mode.conflicts()),
     };
-    if held == Mode::N && word.has_cells() {
+    if held == 0 && word.has_cells() {
         slot.update(Word::without_cells);
     }
     held

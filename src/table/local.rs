@@ -4,6 +4,7 @@ use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Waker;
 
+use super::kept::Kept;
 use super::name::Name;
 use super::pool::Pool;
 use super::slot::Owned;
@@ -28,6 +29,9 @@ pub(crate) struct Local {
     pub lane: Lane,
     /// Counts its intention locks that needed a read-modify-write.
     pub(super) intentions: u32,
+    pub kept: Kept,
+    /// Its cache's number if holders should be easy to find, as deadlock prevention wants, or else 0.
+    pub(super) signature: u32,
     /// The next of a range of values that no empty link has ever had.
     pub(super) vacancy: u64,
     garbage: ManuallyDrop<Garbage>,
@@ -47,9 +51,10 @@ pub(crate) struct Errands {
 }
 
 impl Local {
-    pub(crate) fn in_lane(lane: Lane) -> Local {
+    pub(crate) fn of_cache(lane: Lane, signature: u32) -> Local {
         Local {
             lane,
+            signature,
             ..Local::default()
         }
     }
@@ -90,7 +95,7 @@ impl Local {
     }
 
     /// Drops `memory` once no thread can be reading it.
-    pub(super) fn discard(&mut self, memory: Box<dyn Send>, bytes: usize) {
+    pub(crate) fn discard(&mut self, memory: Box<dyn Send>, bytes: usize) {
         self.weigh(bytes);
         self.garbage.others.push(memory);
     }

@@ -1,8 +1,8 @@
 //! The shared table: who may hold what, by anonymous counters.
 //!
-//! Latches are taken in this order: the governor, caches (by number), the wait latch, then the
-//! registry. Nothing here takes the wait latch for a word that is not wide, except to queue a
-//! waiter or to widen a full counter.
+//! Latches are taken in this order: the governor, caches (by number), the view latch, queues, the
+//! registry, and a desk or a waiter's mail. Nothing here takes a latch for a word that is not wide,
+//! except to queue a waiter or to widen a full counter.
 
 mod address;
 mod anchor;
@@ -11,12 +11,16 @@ mod cells;
 mod cover;
 mod grant;
 mod hot;
+mod kept;
+mod latched;
 mod local;
 mod name;
 mod node;
 mod pool;
 mod queue;
 mod slot;
+mod tally;
+mod waiter;
 mod waits;
 mod word;
 
@@ -24,16 +28,21 @@ pub(crate) use address::Address;
 pub use address::{Room, Spelling};
 pub(crate) use anchor::Anchor;
 use buckets::Buckets;
-pub(crate) use buckets::{Found, Insertion, Lead, Now};
+pub(crate) use buckets::{Census, Found, Insertion, Lead, Now};
 pub(crate) use cover::{Coverer, Covering};
 pub(crate) use grant::{Access, Asker, Cover, Manner, Refusal};
+pub(crate) use latched::{Latched, Party};
 use local::Errands;
 pub(crate) use local::Local;
 pub(crate) use name::{CustomHash, Hashing, Name, SlotId, custom_hash};
 pub(crate) use node::{Binding, Host, Node};
 use slot::Owned;
 pub(crate) use slot::{NO_POSITION, Slot};
-pub(crate) use waits::{Identity, Latched, Outcome, Spot, Ticket, WaitCounts, Waiter, Waits};
+pub(crate) use tally::Event;
+use tally::Tally;
+pub(crate) use waiter::{Desk, Identity, Outcome, Spot, Ticket, Waiter, Want};
+use waits::Commons;
+pub(crate) use waits::{Frozen, Standing, Waits};
 use word::Word;
 pub(crate) use word::{Change, Counts};
 
@@ -41,42 +50,44 @@ use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicU64, Glance, Mutex, Padded, Reclaimer, SMALL, Sight, label};
 
-/// `P` is what a waiter's record says about who is waiting.
-pub(crate) struct Table<P> {
+pub(crate) struct Table {
     buckets: Buckets,
     cores: usize,
     reclaimer: Padded<Reclaimer>,
     counts: Padded<Tallies>,
-    waits: Padded<Mutex<Waits<P>>>,
-    /// How many waiters asked for a gap. It changes under the wait latch.
-    gap_waiters: Padded<AtomicU64>,
+    events: Tally,
+    /// The view latch.
+    commons: Padded<Mutex<Commons>>,
+    /// How many waiters asked for a gap, and wait elsewhere than at its key.
+    short_of_gaps: Padded<AtomicU64>,
 }
 
 #[derive(Default)]
 struct Tallies {
-    /// How many anchors there have been.
+    /// How many anchors have had a handle.
     anchors: AtomicU64,
     cell_bytes: AtomicU64,
 }
 
-impl<P> Table<P> {
-    pub(crate) fn new(cores: usize, hashing: Hashing, reclaimer: Reclaimer) -> Table<P> {
+impl Table {
+    pub(crate) fn new(cores: usize, hashing: Hashing, reclaimer: Reclaimer) -> Table {
         Table {
             buckets: Buckets::new(cores, hashing),
             cores,
             reclaimer: Padded(reclaimer),
             counts: Padded::default(),
-            waits: Padded(Mutex::new(Waits::new())),
-            gap_waiters: Padded(AtomicU64::new(0)),
+            events: Tally::new(cores),
+            commons: Padded::default(),
+            short_of_gaps: Padded(AtomicU64::new(0)),
         }
     }
 
-    /// Names the wait latch for a checker, once the table is where it stays.
+    /// Names the view latch for a checker, once the table is where it stays.
     pub(crate) fn label(&self) {
         label(
-            std::ptr::from_ref(&self.waits).addr() as u64,
-            size_of_val(&self.waits),
-            "wait latch",
+            std::ptr::from_ref(&self.commons).addr() as u64,
+            size_of_val(&self.commons),
+            "view latch",
         );
     }
 
@@ -95,12 +106,24 @@ impl<P> Table<P> {
         self.buckets.now(sight)
     }
 
-    pub(crate) fn has_gap_waiters(&self) -> bool {
-        // SeqCst pairs with the updates in `Latched`.
-        self.gap_waiters.load(SeqCst) != 0
+    pub(crate) fn cores(&self) -> usize {
+        self.cores
     }
 
-    /// How many anchors have been made.
+    pub(crate) fn count(&self, event: Event, amount: u64) {
+        self.events.add(event, amount);
+    }
+
+    pub(crate) fn counted(&self, event: Event) -> u64 {
+        self.events.sum(event)
+    }
+
+    /// The anchor of a slot that the caller keeps, made if there is none.
+    fn anchor_of<'g>(&self, slot: Slot<'g>) -> &'g Anchor {
+        slot.attach(|origin| Anchor::new(slot.id(), origin, self.cores))
+    }
+
+    /// How many anchors have had a handle.
     pub(crate) fn anchors(&self) -> u64 {
         // Relaxed: a hint.
         self.counts.anchors.load(Relaxed)
@@ -138,6 +161,9 @@ impl<P> Table<P> {
 
     /// Gives up a `Local` and runs its errands. The caller holds no latch.
     pub(crate) fn dismiss(&self, mut local: Local) {
+        while let Some(binding) = local.kept.take_past(0) {
+            (self.access(&mut local, Sight::of(&Glance::new()))).unbind(binding);
+        }
         if local.pool.bytes() > 0 {
             local.give_back(false);
         }
@@ -146,7 +172,7 @@ impl<P> Table<P> {
     }
 
     /// Runs `work` for a thread that has no cache at hand and holds no latch.
-    pub(crate) fn with_access<R>(&self, work: impl FnOnce(&mut Access<'_, '_, P>) -> R) -> R {
+    pub(crate) fn with_access<R>(&self, work: impl FnOnce(&mut Access<'_, '_>) -> R) -> R {
         let mut local = Local::default();
         let result = work(&mut self.access(&mut local, Sight::of(&Glance::new())));
         self.dismiss(local);
@@ -154,7 +180,7 @@ impl<P> Table<P> {
     }
 }
 
-impl<'g, P> Access<'_, 'g, P> {
+impl<'g> Access<'_, 'g> {
     /// The name that a resource has now, unless an ancestor has no slot. It is exact if someone
     /// holds the parent throughout.
     pub(crate) fn resolve<'k>(&mut self, address: Address<'k>) -> Option<Name<'k>> {
@@ -215,11 +241,15 @@ impl<'g, P> Access<'_, 'g, P> {
         }
         let id = self.force_in(name, Change::PIN);
         // SAFETY: the pin keeps it (S2), and then the glance (S3).
-        let slot = unsafe { id.get() };
+        let anchor = self.add_handle(unsafe { id.get() });
         // Relaxed: the number only has to be new.
-        let number = || self.table.counts.anchors.fetch_add(1, Relaxed) + 1;
-        let cores = self.table.cores;
-        let anchor = slot.attach(|origin| Anchor::new(number(), id, origin, cores));
+        anchor.number(|| self.table.counts.anchors.fetch_add(1, Relaxed) + 1);
+        anchor
+    }
+
+    /// Turns a pin of the caller's into a share of the slot's anchor.
+    fn add_handle<'s>(&mut self, slot: Slot<'s>) -> &'s Anchor {
+        let anchor = self.table.anchor_of(slot);
         // The first handle leaves its pin for all of them.
         if !anchor.add_handle() {
             self.force(slot, Change::UNPIN);
@@ -234,19 +264,22 @@ impl<'g, P> Access<'_, 'g, P> {
         if anchor.remove_handle() {
             // SAFETY: the handles' pin keeps it (S2), and is now this thread's own.
             let slot = unsafe { anchor.slot.get() };
-            self.seal(slot);
+            self.seal(slot, Mode::X);
             self.force(slot, Change::UNPIN);
         }
     }
 
-    /// Counts the resources that are locked or awaited, and the nodes of spills that hold them.
-    pub(crate) fn census(&mut self) -> (usize, usize) {
-        let is_used = |slot: Slot<'_>| {
+    /// Counts the resources that are locked or awaited, the nodes of spills that hold them, and
+    /// those of them that have a queue.
+    pub(crate) fn census(&mut self) -> Census {
+        let look = |slot: Slot<'_>| {
             let word = slot.load(SeqCst);
-            !word.is_kept_only_by_handles(slot.anchor().is_some_and(Anchor::has_handles))
-                || slot.glimpse(word) != Mode::N
+            let is_used = !word
+                .is_kept_only_by_handles(slot.anchor().is_some_and(Anchor::has_handles))
+                || !slot.looks_empty(word);
+            is_used.then_some(word)
         };
-        self.table.buckets.census(self.local, is_used, self.sight)
+        self.table.buckets.census(self.local, look, self.sight)
     }
 
     /// Brings the table to the size that suits its slots.

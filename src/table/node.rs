@@ -224,7 +224,7 @@ impl Node {
             .compare_exchange(0, packable(anchor), AcqRel, Acquire)
             .is_ok();
         if bound {
-            self.id.store(anchor.id, Relaxed);
+            self.id.store(anchor.id(), Relaxed);
         }
         bound
     }

@@ -1,59 +1,131 @@
 //! The queue of one wide word, and the rules for joining and leaving it.
+//!
+//! An entrant's *rank* is its index plus the rank of the first place. One that leaves from the
+//! middle leaves a hole, so that no other rank changes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
+use super::waiter::Waiter;
 use super::word::{Change, Counts};
 use crate::mode::Mode;
+use crate::sync::written;
 
-/// A waiter as its queue sees it.
-#[derive(Clone, Copy)]
+/// The rank of a new queue's first place. Ranks move away from it by one for each wait.
+const MIDDLE: u64 = 1 << 62;
+/// A queue keeps room for this many entrants while it is empty.
+const KEPT_ROOM: usize = 8;
+
+/// A waiter as its queue sees it. The copies spare a walk the lines of the records.
 pub(crate) struct Entrant {
-    pub cache: u32,
-    /// What it holds on the resource already.
+    pub waiter: Arc<Waiter>,
+    pub(super) party: usize,
     pub from: Mode,
     pub to: Mode,
 }
 
+/// How many entrants want each mode.
+#[derive(Clone, Default)]
+struct Wanted {
+    /// A bit for each code that has a count.
+    codes: u32,
+    counts: [u32; Mode::CODES * 3 / 4],
+}
+
+impl Wanted {
+    fn add(&mut self, mode: Mode) {
+        self.counts[mode.code()] += 1;
+        self.codes |= 1 << mode.code();
+    }
+
+    fn remove(&mut self, mode: Mode) {
+        self.counts[mode.code()] -= 1;
+        self.codes ^= u32::from(self.counts[mode.code()] == 0) << mode.code();
+    }
+
+    fn modes(&self) -> impl Iterator<Item = Mode> {
+        std::iter::successors(Some(self.codes), |codes| {
+            Some(codes & codes.wrapping_sub(1))
+        })
+        .take_while(|&codes| codes != 0)
+        .map(|codes| Mode::from_code(codes.trailing_zeros().into()))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Queue {
-    pub counts: Counts,
-    /// The waiters by rank; the lowest is first.
-    pub order: BTreeMap<i64, Entrant>,
-    /// How many waiters want each mode.
-    wanted: [u32; Mode::CODES],
-    /// How many waiters hold something already.
+    /// Whether it has its word's counters. Otherwise it is empty, and waits for the next use.
+    pub(super) is_live: bool,
+    pub(super) counts: Counts,
+    order: VecDeque<Option<Entrant>>,
+    first: u64,
+    holes: u32,
+    wanted: Wanted,
+    /// How many entrants hold something already.
     upgraders: u32,
+    /// The number of a cache that was a holder lately, or 0.
+    pub suspect: u32,
     /// How many splits and merges are holding up grants here.
     pub(super) frozen: u32,
     /// Whether a meta-lock keeps out transactions that do not hold the resource yet.
-    pub barred: bool,
-    /// The caches that wait for the meta-lock to go. They have no rank.
-    pub held_back: BTreeSet<u32>,
+    pub(super) barred: bool,
+    /// Those that wait for the meta-lock to go, by cache. They have no rank.
+    pub(super) held_back: BTreeMap<u32, Entrant>,
 }
 
 impl Queue {
-    pub(super) fn new(counts: Counts) -> Queue {
-        Queue {
-            counts,
-            ..Queue::default()
-        }
+    pub(super) fn start(&mut self, counts: Counts) {
+        self.is_live = true;
+        self.counts = counts;
+        self.first = MIDDLE;
+    }
+
+    pub(super) fn stop(&mut self) {
+        self.is_live = false;
+        self.suspect = 0;
     }
 
     pub(super) fn is_idle(&self) -> bool {
         self.order.is_empty() && !self.barred && self.frozen == 0
     }
 
-    fn wanted_modes(wanted: &[u32; Mode::CODES]) -> impl Iterator<Item = Mode> {
-        Mode::ALL.into_iter().filter(|mode| wanted[mode.code()] > 0)
+    /// How many wait here, for the meta-lock too.
+    pub(super) fn len(&self) -> usize {
+        self.order.len() - self.holes as usize + self.held_back.len()
     }
 
-    /// Where a holder of `held` would stand: the rank of the first waiter that conflicts with it,
-    /// or `None` for the tail, and the parts that the waiters before that place want.
-    pub(super) fn place_for(&self, held: Mode) -> (Option<i64>, u8) {
-        let wanted = Queue::wanted_modes(&self.wanted).fold(0, |parts, mode| parts | mode.parts());
+    /// The parts that the entrants want.
+    pub(super) fn wanted(&self) -> u8 {
+        (self.wanted.modes()).fold(0, |parts, mode| parts | mode.parts())
+    }
+
+    /// The parts that are in the way of any entrant.
+    pub(super) fn conflicts(&self) -> u8 {
+        (self.wanted.modes()).fold(0, |parts, mode| parts | mode.conflicts())
+    }
+
+    /// The entrants in order, with their ranks.
+    pub(crate) fn entrants(&self) -> impl Iterator<Item = (u64, &Entrant)> {
+        let places = (self.first..).zip(&self.order);
+        places.filter_map(|(rank, place)| Some((rank, place.as_ref()?)))
+    }
+
+    /// The entrants ahead of a rank, nearest first.
+    pub(crate) fn ahead_of(&self, rank: u64) -> impl Iterator<Item = &Entrant> {
+        self.order.range(..self.index(rank)).rev().flatten()
+    }
+
+    fn index(&self, rank: u64) -> usize {
+        (rank - self.first) as usize
+    }
+
+    /// Where a holder of `held` would stand: the rank of the first entrant that conflicts with it,
+    /// or `None` for the tail, and the parts that the entrants before that place want.
+    pub(super) fn place_for(&self, held: Mode) -> (Option<u64>, u8) {
+        let wanted = self.wanted();
         let mut ahead = 0;
         if held.conflicts() & wanted != 0 {
-            for (&rank, entrant) in &self.order {
+            for (rank, entrant) in self.entrants() {
                 if !entrant.to.compatible(held) {
                     return (Some(rank), ahead);
                 }
@@ -63,63 +135,90 @@ impl Queue {
         (None, wanted)
     }
 
-    /// Puts an entrant just before the rank `before`, or at the tail. `ranked` hears each new rank.
-    pub(super) fn insert(
-        &mut self,
-        entrant: Entrant,
-        before: Option<i64>,
-        mut ranked: impl FnMut(u32, i64),
-    ) {
-        self.wanted[entrant.to.code()] += 1;
+    /// Puts an entrant just before the rank `before`, or at the tail.
+    pub(super) fn insert(&mut self, entrant: Entrant, before: Option<u64>) {
+        self.wanted.add(entrant.to);
         self.upgraders += u32::from(entrant.from != Mode::N);
-        let tail = self.order.last_key_value().map_or(0, |(rank, _)| rank + 1);
-        let mut rank = before.map_or(tail, |rank| rank - 1);
-        let mut moving = Some(entrant);
-        // Whoever has that rank moves one forward, and so on.
-        while let Some(entrant) = moving {
-            ranked(entrant.cache, rank);
-            moving = self.order.insert(rank, entrant);
-            rank -= 1;
+        let at = before.map_or(self.order.len(), |rank| self.index(rank));
+        self.order.insert(at, Some(entrant));
+        self.first -= u64::from(before.is_some());
+        self.renumber(if before.is_some() { 0 } else { at }..at + 1);
+    }
+
+    fn renumber(&self, places: std::ops::Range<usize>) {
+        for at in places {
+            written(&self.order[at]);
+            if let Some(entrant) = &self.order[at] {
+                entrant.waiter.set_rank(self.first + at as u64);
+            }
         }
     }
 
-    pub(super) fn remove(&mut self, rank: i64) -> Entrant {
-        let entrant = self.order.remove(&rank).expect("a waiter knows its rank");
-        self.wanted[entrant.to.code()] -= 1;
+    pub(super) fn remove(&mut self, rank: u64) -> Entrant {
+        let entrant = self.take(self.index(rank));
+        self.tidy();
+        entrant
+    }
+
+    fn take(&mut self, at: usize) -> Entrant {
+        written(&self.order[at]);
+        let entrant = self.order[at].take().expect("a waiter knows its rank");
+        self.holes += 1;
+        self.wanted.remove(entrant.to);
         self.upgraders -= u32::from(entrant.from != Mode::N);
         entrant
     }
 
-    /// Grants each waiter that is compatible with every other holder and every waiter still ahead
-    /// of it, and returns their caches. `in_cells` are the parts held outside the counters.
-    pub(super) fn grant(&mut self, in_cells: u8) -> Vec<u32> {
-        let mut left = self.wanted;
+    /// Leaves no hole at either end, and no more holes than entrants.
+    fn tidy(&mut self) {
+        while let Some(None) = self.order.front() {
+            self.order.pop_front();
+            self.first += 1;
+            self.holes -= 1;
+        }
+        while let Some(None) = self.order.back() {
+            self.order.pop_back();
+            self.holes -= 1;
+        }
+        if self.holes as usize > self.order.len() / 2 {
+            self.order.retain(Option::is_some);
+            self.holes = 0;
+            self.renumber(0..self.order.len());
+        }
+        if self.order.capacity() > KEPT_ROOM.max(8 * self.order.len()) {
+            self.order.shrink_to(KEPT_ROOM.max(2 * self.order.len()));
+        }
+    }
+
+    /// Grants each entrant that is compatible with every other holder and every entrant still ahead
+    /// of it, and returns them. `in_cells` are the parts held outside the counters.
+    pub(super) fn grant(&mut self, in_cells: u8) -> Vec<Entrant> {
+        let mut left = self.wanted.clone();
         let mut upgraders = self.upgraders;
         let mut blocked = in_cells;
         let mut granted = Vec::new();
-        for (&rank, entrant) in &self.order {
+        for at in 0..self.order.len() {
             // Stopping once nobody further back can pass keeps a long queue's releases cheap.
-            let wall = blocked
-                | if upgraders == 0 {
-                    self.counts.others(Mode::N)
-                } else {
-                    0
-                };
-            if Queue::wanted_modes(&left).all(|mode| mode.conflicts() & wall != 0) {
+            let wall = match upgraders {
+                0 => blocked | self.counts.others(Mode::N),
+                _ => blocked,
+            };
+            if left.modes().all(|mode| mode.conflicts() & wall != 0) {
                 break;
             }
-            if entrant.to.conflicts() & (blocked | self.counts.others(entrant.from)) == 0 {
-                self.counts.apply(Change::mode(entrant.from, entrant.to));
-                granted.push(rank);
+            let Some(&Entrant { from, to, .. }) = self.order[at].as_ref() else {
+                continue;
+            };
+            if to.conflicts() & (blocked | self.counts.others(from)) == 0 {
+                self.counts.apply(Change::mode(from, to));
+                granted.push(self.take(at));
             } else {
-                blocked |= entrant.to.parts();
+                blocked |= to.parts();
             }
-            left[entrant.to.code()] -= 1;
-            upgraders -= u32::from(entrant.from != Mode::N);
+            left.remove(to);
+            upgraders -= u32::from(from != Mode::N);
         }
+        self.tidy();
         granted
-            .into_iter()
-            .map(|rank| self.remove(rank).cache)
-            .collect()
     }
 }

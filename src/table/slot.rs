@@ -16,6 +16,7 @@ use super::anchor::Anchor;
 use super::name::{Name, Shape, SlotId};
 use super::word::{Change, Word};
 use crate::key::Raw;
+use crate::mode::Mode;
 use crate::sync::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, Block, SMALL, fence, packable, store_contended};
 
@@ -188,7 +189,7 @@ impl Owned {
 /// An anchor that no new reader can find. Only the reclaimer drops it.
 pub(super) struct Detached(*mut Anchor);
 
-// SAFETY: it is a box of an `Anchor`, which is all atomics and plain numbers.
+// SAFETY: it is a box of an `Anchor`, which is atomics, plain numbers and a latched queue.
 unsafe impl Send for Detached {}
 
 impl Detached {
@@ -242,6 +243,24 @@ impl<'a> Slot<'a> {
             word = actual;
         }
         change(word)
+    }
+
+    /// As `update`, but leaves the line shared if nothing changes.
+    pub(super) fn adjust(self, change: impl Fn(Word) -> Word) -> Word {
+        // SeqCst stands in for the CAS that is left out, and pairs as that would.
+        let mut word = self.load(SeqCst);
+        while change(word) != word
+            && let Err(actual) = self.swap(word, change(word))
+        {
+            word = actual;
+        }
+        change(word)
+    }
+
+    /// Whether a holder of `mode` is in the way of anyone who waits here.
+    pub(crate) fn is_awaited_from(self, mode: Mode) -> bool {
+        // SeqCst pairs with the CAS that shows a new waiter.
+        self.load(SeqCst).is_awaited_from(mode)
     }
 
     /// Orders what follows after the end of every life before the one whose name was just read.

@@ -1,514 +1,331 @@
-//! Waiters and wide words, all under one latch, so that deadlock search sees one instant.
+//! Waits as a whole: their start and end, and the way from one queue to the next.
 //!
-//! **Invariant: when the latch is free, no waiter in a queue could be granted,** except for a cell
-//! whose owner is about to take the latch, or a queue that is about to thaw.
-//! A word is wide exactly when it has a queue, and while it is wide its counters change only here.
-//! A waiter's record is removed only by its own transaction, so an outcome is never lost: whoever
-//! gives up a wait first learns whether it was granted.
+//! [`Waits`] latches one queue at a time. In a *view* it holds the manager's one view latch, and
+//! keeps each queue that it has latched until the view ends, so all that it has seen of them is
+//! true at one instant. Only a deadlock that seems to be there, the budget and introspection need that.
+//!
+//! **Invariant: outside a view, nobody who has a queue's latch waits for another queue, a cache or
+//! the view latch.** A view may therefore latch queues in any order.
 
-use std::collections::BTreeSet;
-use std::ops::{Deref, DerefMut};
-use std::task::Waker;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::Table;
 use super::address::Address;
-use super::grant::{Access, Asker, Manner, Refusal, Verdict, screen};
-use super::hot::drain;
+use super::grant::{Manner, screen};
+use super::latched::{Latched, Party};
 use super::local::Local;
 use super::name::SlotId;
-use super::queue::{Entrant, Queue};
-use super::slot::Slot;
+use super::queue::Entrant;
+use super::slot::{Origin, Slot};
+use super::tally::Event;
+use super::waiter::{Desk, Identity, Outcome, Spot, Waiter, Want};
 use super::word::{Change, Counts, Word};
-use crate::error::Error;
-use crate::mode::{Gap, Mode};
-use crate::path::Path;
+use crate::mode::Mode;
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{Glance, Map, MutexGuard, Sight, shrink};
+use crate::sync::{Glance, Map, MutexGuard, Sight, fence};
 
-/// Who a transaction is. Of two transactions, the lesser is the older.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Identity {
-    pub age: u64,
-    pub id: u64,
-    pub cache: u32,
-    /// Which of its cache's transactions it is.
-    pub serial: u64,
-}
-
-/// What a waiter waits for.
-#[derive(Clone, Copy)]
-pub(crate) enum Spot {
-    Queue { slot: SlotId, rank: i64, to: Mode },
-    MetaLock { slot: SlotId, to: Mode },
-    Budget,
-}
-
-pub(crate) enum Outcome {
-    /// The counters include the lock, and the waiter's log does not yet.
-    Granted,
-    /// The request should try again.
-    Retry,
-    /// As `Retry`, and the meta-lock will let it pass. The immortal transaction may skip its detour.
-    Admitted,
-    Failed(Error),
-}
-
-pub(crate) struct Waiter<P> {
-    pub party: P,
-    pub who: Identity,
-    pub priority: i32,
-    /// What the caller asked for.
-    pub target: Path,
-    pub asked: Mode,
-    /// How many of the target's segments name the resource that it waits on.
-    pub depth: usize,
-    pub spot: Spot,
-    /// `None` while it waits.
-    pub outcome: Option<Outcome>,
-    /// Whether a split or merge changed its range, whatever the outcome.
-    pub misled: bool,
-    /// Whether it waits for an escalation that selective relief imposed, and its request can do without.
-    pub is_detour: bool,
-    pub waker: Option<Waker>,
-}
-
-impl<P> Waiter<P> {
-    pub(crate) fn resource(&self) -> Path {
-        Path(self.target.segments()[..self.depth].into())
-    }
-
-    /// Its rank in its queue. Those outside a queue come last.
-    pub(crate) fn rank(&self) -> i64 {
-        if let Spot::Queue { rank, .. } = self.spot {
-            rank
-        } else {
-            i64::MAX
-        }
-    }
-
-    /// The slot that it waits on, if any, and the mode that it needs.
-    pub(crate) fn wants(&self) -> (Option<SlotId>, Mode) {
-        match self.spot {
-            Spot::Queue { slot, to, .. } | Spot::MetaLock { slot, to } => (Some(slot), to),
-            Spot::Budget => (None, self.asked),
-        }
-    }
-}
-
-/// Permission to queue once.
-pub(crate) struct Ticket<'a, P> {
-    pub waiter: Option<Waiter<P>>,
-    /// Runs as the wait begins, before the latch is released.
-    pub on_wait: &'a mut dyn FnMut(&mut Latched<'_, P>),
-}
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct WaitCounts {
-    pub waits: u64,
-    pub wakeups: u64,
-    pub deadlocks: u64,
-    pub timeouts: u64,
-    pub reorderings: u64,
-    pub meta_locks: u64,
-    pub reliefs: u64,
-}
-
-pub(crate) struct Waits<P> {
-    pub queues: Map<SlotId, Queue>,
-    /// By cache number.
-    pub waiters: Map<u32, Waiter<P>>,
+/// What the view latch guards.
+#[derive(Default)]
+pub(crate) struct Commons {
     /// Those that wait for budget, oldest first.
-    pub starved: BTreeSet<Identity>,
+    pub starved: BTreeMap<Identity, Arc<Waiter>>,
     /// The slots that are meta-locked.
     pub barred: Vec<SlotId>,
-    pub counts: WaitCounts,
 }
 
-impl<P> Waits<P> {
-    pub(super) fn new() -> Waits<P> {
-        Waits {
-            queues: Map::default(),
-            waiters: Map::default(),
-            starved: BTreeSet::new(),
-            barred: Vec::new(),
-            counts: WaitCounts::default(),
-        }
-    }
+/// A waiter's place, copied out of its queue.
+#[derive(Clone, Copy)]
+pub(crate) struct Standing<'g> {
+    pub party: Party<'g>,
+    pub slot: Slot<'g>,
+    /// `None` if it waits for the meta-lock.
+    pub rank: Option<u64>,
+    pub to: Mode,
+}
 
-    /// The record of a cache that is still waiting.
-    pub(crate) fn waiting(&self, cache: u32) -> Option<&Waiter<P>> {
-        self.waiters
-            .get(&cache)
-            .filter(|waiter| waiter.outcome.is_none())
-    }
+/// The holders of a resource, and what is known about where to find them.
+pub(crate) struct Sighting {
+    pub slot: SlotId,
+    pub counts: Counts,
+    pub origin: Origin,
+    /// The numbers of caches that held it lately, or 0.
+    pub suspects: [u32; 2],
+}
 
-    pub(crate) fn all_waiting(&self) -> impl Iterator<Item = &Waiter<P>> {
-        self.waiters
-            .values()
-            .filter(|waiter| waiter.outcome.is_none())
-    }
+/// A queue that grants nothing until it is thawed.
+pub(crate) struct Frozen(SlotId);
 
-    fn queue(&mut self, slot: SlotId) -> &mut Queue {
-        self.queues.get_mut(&slot).expect("a wide word has a queue")
-    }
-
-    /// Gives an entrant a rank, and tells the records of all whose rank changed.
-    fn rank(&mut self, slot: SlotId, entrant: Entrant, before: Option<i64>) {
-        let queue = self.queues.get_mut(&slot).expect("a wide word has a queue");
-        queue.insert(entrant, before, |cache, new| {
-            if let Some(Waiter {
-                spot: Spot::Queue { rank, .. },
-                ..
-            }) = self.waiters.get_mut(&cache)
-            {
-                *rank = new;
-            }
-        });
+impl Frozen {
+    pub(crate) fn slot(&self) -> SlotId {
+        self.0
     }
 }
 
-/// The wait latch, held.
-pub(crate) struct Latched<'a, P> {
-    pub table: &'a Table<P>,
-    waits: MutexGuard<'a, Waits<P>>,
-    pub local: &'a mut Local,
-    glance: Glance,
+struct View<'g> {
+    latched: Map<SlotId, Latched<'g>>,
+    commons: MutexGuard<'g, Commons>,
 }
 
-impl<P> Deref for Latched<'_, P> {
-    type Target = Waits<P>;
-
-    fn deref(&self) -> &Waits<P> {
-        &self.waits
-    }
+pub(crate) struct Waits<'g> {
+    pub table: &'g Table,
+    pub sight: Sight<'g>,
+    local: &'g mut Local,
+    view: Option<View<'g>>,
 }
 
-impl<P> DerefMut for Latched<'_, P> {
-    fn deref_mut(&mut self) -> &mut Waits<P> {
-        &mut self.waits
-    }
-}
-
-impl<P> Table<P> {
-    #[cold]
-    pub(crate) fn latch<'a>(&'a self, local: &'a mut Local) -> Latched<'a, P> {
-        Latched {
+impl Table {
+    /// The caller has no queue's latch, and calls the wakers that are left in `local`.
+    pub(crate) fn waits<R>(&self, local: &mut Local, work: impl FnOnce(&mut Waits<'_>) -> R) -> R {
+        let glance = Glance::new();
+        work(&mut Waits {
             table: self,
-            waits: self.waits.lock(),
+            sight: Sight::of(&glance),
             local,
-            glance: Glance::new(),
-        }
+            view: None,
+        })
     }
 
-    /// Runs `work` under the latch for a thread that has no cache at hand, and then calls the wakers.
-    pub(crate) fn with_latch<R>(&self, work: impl FnOnce(&mut Latched<'_, P>) -> R) -> R {
+    /// As `waits`, in a view.
+    pub(crate) fn view<R>(&self, local: &mut Local, work: impl FnOnce(&mut Waits<'_>) -> R) -> R {
+        self.waits(local, |waits| waits.viewed(work))
+    }
+
+    /// As `waits`, for a thread that has no cache at hand and holds no latch.
+    pub(crate) fn with_waits<R>(&self, work: impl FnOnce(&mut Waits<'_>) -> R) -> R {
         let mut local = Local::default();
-        let result = work(&mut self.latch(&mut local));
+        let result = self.waits(&mut local, work);
         self.dismiss(local);
         result
     }
-}
 
-impl<'a, P> Latched<'a, P> {
-    /// The slot of a queue, until that queue is settled.
-    fn slot(&self, slot: SlotId) -> Slot<'a> {
-        assert!(self.queues.contains_key(&slot));
-        // SAFETY: the queue keeps the slot (S2), and only this thread can remove the queue.
-        unsafe { slot.get() }
+    /// Makes a wait known, under the latch of its place.
+    pub(super) fn begin_wait(&self, waiter: Arc<Waiter>, desk: &Desk) {
+        self.count(Event::Wait, 1);
+        if waiter.is_short_of_gap() {
+            // SeqCst pairs with the load in `has_waiters_short_of_gaps`.
+            self.short_of_gaps.fetch_add(1, SeqCst);
+        }
+        desk.set(Some(waiter));
+        // Pairs with itself, and with the fence of whoever reads every desk. Of the waits in a
+        // cycle, the one whose fence is last sees all the others.
+        fence(SeqCst);
     }
 
-    /// Moves a word's counters into a queue, unless `check` objects to the word.
-    fn widen(&mut self, slot: Slot<'_>, check: impl Fn(Word) -> Verdict) -> Verdict {
-        let mut word = slot.load(SeqCst);
-        loop {
-            check(word)?;
-            if word.is_wide() {
-                return Ok(());
-            }
-            let (wide, counts) = word.widened();
-            match slot.swap(word, wide) {
-                Err(actual) => word = actual,
-                Ok(()) => {
-                    self.queues.insert(slot.id(), Queue::new(counts));
-                    return Ok(());
-                }
-            }
+    /// Gives a waiter its outcome, under the latch of the place that it has left.
+    pub(super) fn end_wait(&self, local: &mut Local, waiter: &Waiter, outcome: Outcome) {
+        if let Some(waker) = waiter.end(outcome) {
+            self.count(Event::Wakeup, 1);
+            local.wake(waker);
         }
     }
 
-    fn access(&mut self) -> Access<'_, '_, P> {
-        self.table.access(self.local, Sight::of(&self.glance))
+    /// Takes the caller's own wait, which has ended, off its desk.
+    pub(crate) fn collect(&self, waiter: &Waiter, desk: &Desk) {
+        desk.set(None);
+        self.count(Event::Waited, waiter.since.elapsed().as_nanos() as u64);
+        if waiter.is_short_of_gap() {
+            // SeqCst, as in `begin_wait`.
+            self.short_of_gaps.fetch_sub(1, SeqCst);
+        }
+    }
+
+    /// Whether anyone who asked for a gap waits elsewhere than at its key.
+    pub(crate) fn has_waiters_short_of_gaps(&self) -> bool {
+        // SeqCst pairs with the updates above.
+        self.short_of_gaps.load(SeqCst) != 0
+    }
+}
+
+impl<'g> Waits<'g> {
+    /// Runs `work` in a view.
+    pub(crate) fn viewed<R>(&mut self, work: impl FnOnce(&mut Waits<'g>) -> R) -> R {
+        if self.view.is_some() {
+            return work(self);
+        }
+        self.view = Some(View {
+            latched: Map::default(),
+            commons: self.table.commons.lock(),
+        });
+        let result = work(self);
+        self.view = None;
+        result
+    }
+
+    /// The caller is in a view.
+    pub(crate) fn commons(&mut self) -> &mut Commons {
+        &mut self.view.as_mut().expect("it is in a view").commons
+    }
+
+    /// Runs `work` on a slot's queue, if it has one.
+    pub(crate) fn at<R>(
+        &mut self,
+        slot: Slot<'g>,
+        work: impl FnOnce(&mut Latched<'g>, &mut Local) -> R,
+    ) -> Option<R> {
+        let kept = (self.view.as_mut()).and_then(|view| view.latched.remove(&slot.id()));
+        let mut latched = kept.or_else(|| self.table.latch(slot, self.sight))?;
+        let result = work(&mut latched, self.local);
+        if let Some(view) = self.view.as_mut().filter(|_| latched.is_live) {
+            view.latched.insert(slot.id(), latched);
+        }
+        Some(result)
+    }
+
+    /// The slot at which a waiter still waits.
+    pub(crate) fn slot_of(&self, waiter: &Waiter) -> Option<Slot<'g>> {
+        let slot = waiter.spot.slot().filter(|_| waiter.is_waiting())?;
+        // SAFETY: the waiter kept it at a time in this glance (S3).
+        Some(unsafe { slot.get() })
+    }
+
+    /// Runs `work` on a waiter's queue, if it still waits in one.
+    pub(crate) fn at_waiter<R>(
+        &mut self,
+        waiter: &Waiter,
+        work: impl FnOnce(&mut Latched<'g>, &mut Local) -> R,
+    ) -> Option<R> {
+        self.at(self.slot_of(waiter)?, |latched, local| {
+            waiter.is_waiting().then(|| work(latched, local))
+        })?
+    }
+
+    /// In a view, a true answer stays so until the view itself ends the wait.
+    pub(crate) fn is_waiting(&mut self, waiter: &Waiter) -> bool {
+        match waiter.spot {
+            Spot::Budget => waiter.is_waiting(),
+            _ => self.at_waiter(waiter, |_, _| ()).is_some(),
+        }
+    }
+
+    /// Ends a wait without a grant, and grants what that allows. Returns false if it had ended.
+    pub(crate) fn finish(&mut self, waiter: &Waiter, outcome: impl Into<Outcome>) -> bool {
+        self.finish_by(waiter, || Some(outcome.into()))
+    }
+
+    /// As `finish`, if `decide` finds an outcome while the wait cannot end otherwise.
+    pub(crate) fn finish_by(
+        &mut self,
+        waiter: &Waiter,
+        decide: impl FnOnce() -> Option<Outcome>,
+    ) -> bool {
+        let finished = match waiter.spot {
+            Spot::Budget => self.viewed(|waits| {
+                let outcome = waiter.is_waiting().then(decide)??;
+                waits.commons().starved.remove(&waiter.who);
+                waits.table.end_wait(waits.local, waiter, outcome);
+                Some(())
+            }),
+            _ => self
+                .at_waiter(waiter, |latched, local| {
+                    decide().map(|outcome| latched.finish(local, waiter, outcome))
+                })
+                .flatten(),
+        };
+        finished.is_some()
+    }
+
+    /// Begins a wait for budget.
+    pub(crate) fn starve(&mut self, want: Want, desk: &Desk) {
+        let waiter = Waiter::new(want, usize::MAX, false);
+        self.viewed(|waits| {
+            (waits.commons().starved).insert(waiter.who, Arc::clone(&waiter));
+            waits.table.begin_wait(waiter, desk);
+        });
+    }
+
+    /// Those who wait at a slot: the entrants in order, and then those behind the meta-lock.
+    pub(crate) fn standings(&mut self, slot: Slot<'g>) -> Vec<Standing<'g>> {
+        let copy = |latched: &mut Latched<'g>, _: &mut Local| {
+            let standing = |rank, entrant: &Entrant| Standing {
+                party: latched.party(entrant),
+                slot,
+                rank,
+                to: entrant.to,
+            };
+            let mut all = Vec::with_capacity(latched.len());
+            all.extend(latched.entrants().map(|it| standing(Some(it.0), it.1)));
+            all.extend(latched.held_back.values().map(|it| standing(None, it)));
+            all
+        };
+        self.at(slot, copy).unwrap_or_default()
     }
 
     /// The slot of a resource that has one, and the word that it was found with.
-    fn find(&mut self, address: Address<'_>) -> Option<(Slot<'a>, Word)> {
-        let mut access = self.access();
+    fn find(&mut self, address: Address<'_>) -> Option<(Slot<'g>, Word)> {
+        let mut access = self.table.access(self.local, self.sight);
         let name = access.resolve(address)?;
-        let (slot, word) = access.find_shared(name)?;
-        // SAFETY: it is used only while `self` and its glance last (S3).
-        Some((unsafe { slot.id().get() }, word))
+        access.find_shared(name)
     }
 
-    /// The holders of a resource in the table, and its slot.
-    pub(crate) fn holders(&mut self, address: Address<'_>) -> (Counts, Option<SlotId>) {
-        match self.find(address) {
-            Some((slot, word)) => (self.holders_of(slot, word), Some(slot.id())),
-            None => (Counts::default(), None),
-        }
+    /// What the table shows of a resource that has a slot.
+    pub(crate) fn sight_of(&mut self, address: Address<'_>) -> Option<Sighting> {
+        let (slot, _) = self.find(address)?;
+        Some(self.sight_at(slot, || ()).0)
     }
 
-    /// The holders of a slot that has a queue.
-    pub(crate) fn queued_holders(&self, slot: SlotId) -> Counts {
-        self.holders_at(self.slot(slot))
-    }
-
-    /// The holders of a slot that the caller keeps.
-    pub(crate) fn holders_at(&self, slot: Slot<'_>) -> Counts {
-        // SeqCst pairs with the update of the word that releases a lock.
-        self.holders_of(slot, slot.load(SeqCst))
-    }
-
-    fn holders_of(&self, slot: Slot<'_>, word: Word) -> Counts {
-        let queue = self.queues.get(&slot.id());
-        let mut counts = queue.map_or_else(|| word.widened().1, |queue| queue.counts.clone());
-        for (readers, writers) in slot
-            .anchor()
-            .iter()
-            .flat_map(|anchor| anchor.cells.counts())
-        {
-            counts.add_intentions(readers, writers);
-        }
-        counts
-    }
-
-    pub(super) fn attempt(
-        &mut self,
-        slot: Slot<'_>,
-        found: Option<Word>,
-        change: Change,
-        asker: &mut Asker<'_, '_, P>,
-    ) -> Verdict {
-        self.widen(slot, |word| screen(slot, found, word, change, asker.manner))?;
-        let id = slot.id();
-        if asker.manner == Manner::Forced {
-            slot.update(|word| word.closed_for(change.to));
-            self.queue(id).counts.apply(change);
-            self.regrant(id);
-            return Ok(());
-        }
-        // `WAITERS` goes up before the scan, so that a cell cleared after the scan calls `regrant`.
-        let queueing = asker.ticket.is_some();
-        let word = slot.update(|word| {
-            if queueing {
-                word.with_waiters(true)
-            } else {
-                word.closed_for(change.to)
-            }
-        });
-        let in_cells = if change.to.compatible(Mode::IX) {
-            0
-        } else {
-            slot.in_cells(word).parts()
-        };
-        let queue = self.queue(id);
-        let (before, ahead) = match asker.manner {
-            Manner::First => (queue.order.keys().next().copied(), 0),
-            Manner::Polite if !queue.order.is_empty() => (None, u8::MAX),
-            _ => queue.place_for(change.from),
-        };
-        let barred = queue.barred
-            && matches!(asker.manner, Manner::Fair | Manner::Polite)
-            && change.from == Mode::N
-            && change.to.node() != Mode::N;
-        if !barred
-            && change.to.conflicts() & (queue.counts.others(change.from) | in_cells | ahead) == 0
-        {
-            queue.counts.apply(change);
-            self.local.overtook |= before.is_some();
-            self.settle(id);
-            return Ok(());
-        }
-        let Some((mut waiter, ticket)) = asker
-            .ticket
-            .as_mut()
-            .and_then(|ticket| Some((ticket.waiter.take()?, ticket)))
-        else {
-            self.settle(id);
-            return Err(Some(Refusal::Conflict));
-        };
-        let cache = waiter.who.cache;
-        if barred {
-            queue.held_back.insert(cache);
-            waiter.spot = Spot::MetaLock {
-                slot: id,
-                to: change.to,
+    /// What the table shows of a slot, and what `beside` returns at a time when no waiter there is
+    /// being granted.
+    pub(crate) fn sight_at<R>(&mut self, slot: Slot<'g>, beside: impl Fn() -> R) -> (Sighting, R) {
+        let (counts, suspect, result) = loop {
+            let seen = |latched: &mut Latched<'g>, _: &mut Local| {
+                (latched.holders(), latched.suspect, beside())
             };
-            self.enrol(waiter);
-        } else {
-            waiter.spot = Spot::Queue {
-                slot: id,
-                rank: 0,
-                to: change.to,
-            };
-            self.enrol(waiter);
-            self.rank(
-                id,
-                Entrant {
-                    cache,
-                    from: change.from,
-                    to: change.to,
-                },
-                before,
-            );
-        }
-        (ticket.on_wait)(self);
-        Err(Some(Refusal::Queued))
-    }
-
-    /// Files a waiter's record. One that waits for budget needs nothing more.
-    pub(crate) fn enrol(&mut self, waiter: Waiter<P>) {
-        self.counts.waits += 1;
-        if let Spot::Budget = waiter.spot {
-            self.starved.insert(waiter.who);
-        }
-        if waiter.asked.gap() != Gap::N {
-            // SeqCst pairs with the load in `has_gap_waiters`.
-            self.table.gap_waiters.fetch_add(1, SeqCst);
-        }
-        self.waiters.insert(waiter.who.cache, waiter);
-    }
-
-    /// Removes the caller's own record, which has an outcome.
-    pub(crate) fn collect(&mut self, cache: u32) -> Option<Waiter<P>> {
-        let waiter = self.waiters.remove(&cache)?;
-        shrink(&mut self.waiters);
-        if waiter.asked.gap() != Gap::N {
-            // SeqCst pairs with the load in `has_gap_waiters`.
-            self.table.gap_waiters.fetch_sub(1, SeqCst);
-        }
-        Some(waiter)
-    }
-
-    /// Ends a wait without a grant, and grants what that allows. Does nothing if it has ended.
-    pub(crate) fn finish(&mut self, cache: u32, outcome: Outcome) {
-        let Some(&Waiter { spot, who, .. }) = self.waiting(cache) else {
-            return;
-        };
-        self.notify(cache, outcome);
-        match spot {
-            Spot::Queue { slot, rank, .. } => {
-                self.queue(slot).remove(rank);
-                self.regrant(slot);
+            if let Some(seen) = self.at(slot, seen) {
+                break seen;
             }
-            Spot::MetaLock { slot, .. } => drop(self.queue(slot).held_back.remove(&cache)),
-            Spot::Budget => drop(self.starved.remove(&who)),
-        }
-    }
-
-    fn notify(&mut self, cache: u32, outcome: Outcome) {
-        let waits: &mut Waits<P> = &mut self.waits;
-        let waiter = waits
-            .waiters
-            .get_mut(&cache)
-            .expect("a waiter has a record");
-        waiter.outcome = Some(outcome);
-        if let Some(waker) = waiter.waker.take() {
-            waits.counts.wakeups += 1;
-            self.local.wake(waker);
-        }
-    }
-
-    /// Grants all that the queue rules now allow on a slot. Returns false if it has no queue.
-    pub(super) fn regrant(&mut self, id: SlotId) -> bool {
-        let Some(queue) = self.queues.get(&id) else {
-            return false;
-        };
-        if !queue.order.is_empty() && queue.frozen == 0 {
-            let slot = self.slot(id);
-            let in_cells = slot.in_cells(slot.load(SeqCst)).parts();
-            for cache in self.queue(id).grant(in_cells) {
-                self.notify(cache, Outcome::Granted);
+            // SeqCst pairs with the update of the word that releases a lock.
+            let word = slot.load(SeqCst);
+            if !word.is_wide() {
+                break (slot.with_cells(word.widened().1), 0, beside());
             }
-        }
-        self.settle(id);
-        true
-    }
-
-    /// Gives the word its counters back once nobody waits and they fit.
-    fn settle(&mut self, id: SlotId) {
-        let slot = self.slot(id);
-        let queue = &self.queues[&id];
-        if !queue.is_idle() {
-            return;
-        }
-        drain(slot);
-        let word = slot.update(|word| {
-            word.narrowed(&queue.counts)
-                .unwrap_or(word.with_waiters(false))
-        });
-        if !word.is_wide() {
-            self.queues.remove(&id);
-            shrink(&mut self.queues);
-        }
-        self.access().bury_if_dead(slot, word);
-    }
-
-    pub(super) fn open(&mut self, slot: Slot<'_>) {
-        if let Some(queue) = self.queues.get(&slot.id()) {
-            slot.update(|word| word.opened(&queue.counts).unwrap_or(word));
-        }
-    }
-
-    /// Moves a waiter to just before another in the same queue, and grants what that allows.
-    pub(crate) fn move_ahead(&mut self, cache: u32, of: u32) {
-        if let (Spot::Queue { slot, rank, .. }, Spot::Queue { rank: before, .. }) =
-            (self.waiters[&cache].spot, self.waiters[&of].spot)
-        {
-            let entrant = self.queue(slot).remove(rank);
-            self.rank(slot, entrant, Some(before));
-            self.regrant(slot);
-        }
+        };
+        let sighting = Sighting {
+            slot: slot.id(),
+            counts,
+            origin: slot.origin(),
+            suspects: [suspect, slot.anchor().map_or(0, |it| it.signature())],
+        };
+        (sighting, result)
     }
 
     /// Grants no waiter of a resource until `thaw`, if it has a queue.
-    pub(crate) fn freeze(&mut self, address: Address<'_>) -> Option<SlotId> {
-        let slot = self.find(address)?.0.id();
-        self.queues.get_mut(&slot)?.frozen += 1;
-        Some(slot)
+    pub(crate) fn freeze(&mut self, address: Address<'_>) -> Option<Frozen> {
+        let (slot, found) = self.find(address)?;
+        self.at(slot, |latched, _| {
+            slot.load(SeqCst).same_generation(found).then(|| {
+                latched.frozen += 1;
+                Frozen(slot.id())
+            })
+        })?
     }
 
-    pub(crate) fn thaw(&mut self, slot: SlotId) {
-        self.queue(slot).frozen -= 1;
-        self.regrant(slot);
+    pub(crate) fn thaw(&mut self, Frozen(slot): Frozen) {
+        // SAFETY: a frozen queue keeps its slot (S2).
+        self.at(unsafe { slot.get() }, |latched, local| {
+            latched.frozen -= 1;
+            latched.regrant(local);
+        });
     }
 
-    /// Meta-locks a resource that has a slot.
+    /// Meta-locks a resource that has a slot. The caller is in no view.
     pub(crate) fn bar(&mut self, address: Address<'_>) {
         let Some((slot, found)) = self.find(address) else {
             return;
         };
-        if self
-            .widen(slot, |word| {
-                screen(slot, Some(found), word, Change::PIN, Manner::Forced)
-            })
-            .is_ok()
-            && !std::mem::replace(&mut self.queue(slot.id()).barred, true)
-        {
-            slot.update(|word| word.with_waiters(true));
-            self.barred.push(slot.id());
-            self.counts.meta_locks += 1;
+        let is_it = |word| screen(slot, Some(found), word, Change::PIN, Manner::Forced);
+        let mut commons = self.table.commons.lock();
+        if (self.table.widen(slot, self.sight, is_it)).is_ok_and(|mut latched| latched.bar()) {
+            commons.barred.push(slot.id());
         }
     }
 
-    /// Lifts every meta-lock that `keep` does not ask for.
+    /// Lifts every meta-lock that `keep` does not ask for. The caller is in a view.
     pub(crate) fn unbar(&mut self, keep: impl Fn(SlotId) -> bool) {
-        let lifted: Vec<_> = self.barred.extract_if(.., |slot| !keep(*slot)).collect();
-        for slot in lifted {
-            self.queue(slot).barred = false;
-            for cache in std::mem::take(&mut self.queue(slot).held_back) {
-                self.notify(cache, Outcome::Retry);
-            }
-            self.settle(slot);
+        let barred = &mut self.commons().barred;
+        for slot in barred.extract_if(.., |it| !keep(*it)).collect::<Vec<_>>() {
+            // SAFETY: a meta-lock keeps its slot (S2).
+            self.at(unsafe { slot.get() }, Latched::unbar);
         }
     }
 }

@@ -10,18 +10,19 @@
 //! | 32–37 | gap S       | |
 //! | 38    | gap X       | |
 //! | 39–42 | pins        | one for all bound handles, and one for each thread that binds or reads the cells |
-//! | 43    | `WIDE`      | the counters are zero here and live in a queue, under the wait latch |
+//! | 43    | `WIDE`      | the counters live in a queue; bits 0–6 are the parts that its waiters want, and bit 7 says that some wait for a meta-lock |
 //! | 44    | `WAITERS`   | the queue is in use; implies `WIDE`, excludes `OPEN` |
 //! | 45    | `COVERED`   | a holder notes the locks below privately, or the last holder did; excludes `CELLS` |
 //! | 46    | `TENTATIVE` | linked away from home and not yet known to be the only slot for its name |
-//! | 47    | `OPEN`      | intention locks may be taken in cells; implies `CELLS`, excludes S, U and X |
-//! | 48    | `CELLS`     | some cell may hold an intention lock |
+//! | 47    | `OPEN`      | locks up to the ceiling may be taken in cells; implies `CELLS`, excludes all that conflicts with the ceiling |
+//! | 48    | `CELLS`     | some cell may hold a lock |
 //! | 49    | `BIASED`    | a cell may have been written with no full fence after it; implies `CELLS` |
-//! | 50–63 | generation  | advances after each life that ends in this word |
+//! | 50    | `READERS`   | the *ceiling* of the cells is S/S, and not IX; implies `CELLS` |
+//! | 51–63 | generation  | advances after each life that ends in this word |
 //!
 //! A word with no counter, `WIDE`, `TENTATIVE` or `CELLS` is *dead*, and only its slot's owner writes it.
 
-use crate::mode::{Mode, part};
+use crate::mode::{Gap, Mode, part};
 use crate::sync::SMALL;
 
 /// The seven parts, then pins.
@@ -81,8 +82,13 @@ const COUNTERS: u64 = spread(u8::MAX, true);
 /// The bit above each field, into which it would carry.
 const CARRIES: u64 = (spread(u8::MAX, false) & !1) | (COUNTERS + 1);
 
-/// The highest bit of each intention counter.
-const CROWDS: u64 = 1 << (SHIFTS[1] - 1) | 1 << (SHIFTS[2] - 1);
+/// The highest bit of each counter that a cell can stand in for.
+const CROWDS: u64 = {
+    let counters = spread(part::IS | part::IX | part::S | part::GAP_S, true);
+    counters & (CARRIES >> 1)
+};
+/// The bit of a wide word that stands for those who wait for a meta-lock.
+const HELD_BACK: u64 = 1 << part::COUNT;
 
 const WIDE: u64 = 1 << 43;
 const WAITERS: u64 = 1 << 44;
@@ -91,7 +97,8 @@ const TENTATIVE: u64 = 1 << 46;
 const OPEN: u64 = 1 << 47;
 const CELLS: u64 = 1 << 48;
 const BIASED: u64 = 1 << 49;
-const GENERATION: u64 = 1 << 50;
+const READERS: u64 = 1 << 50;
+const GENERATION: u64 = 1 << 51;
 const LAST_GENERATION: u64 = if SMALL { 5 } else { u64::MAX / GENERATION };
 
 /// A change to the counters: one holder goes from a mode to another, and pins come or go.
@@ -161,6 +168,56 @@ impl Word {
         self.0 & OPEN != 0
     }
 
+    /// The strongest mode that a cell may hold.
+    #[inline]
+    pub(super) fn ceiling(self) -> Mode {
+        if self.0 & READERS == 0 {
+            Mode::IX
+        } else {
+            Mode::READ
+        }
+    }
+
+    /// Whether the ceiling includes IS or IX.
+    #[inline(always)]
+    pub(super) fn suits_intention(self, mode: Mode) -> bool {
+        self.0 & READERS == 0 || mode == Mode::IS
+    }
+
+    #[inline]
+    pub(super) fn is_open_to(self, mode: Mode) -> bool {
+        self.is_open() && self.ceiling().includes(mode)
+    }
+
+    /// The parts that cells may hold. Whoever seems to have another there is backing off.
+    pub(super) fn cell_parts(self) -> u8 {
+        u8::from(self.has_cells()) * (self.ceiling().parts() | part::IS)
+    }
+
+    /// Those of `cell_parts` that can be held beside the counted holders of a word that is not wide.
+    pub(super) fn possible_in_cells(self) -> u8 {
+        let modes = [Mode::IS, Mode::IX, Mode::S, Mode::N.with_gap(Gap::S)];
+        let possible = modes.into_iter().filter(|&mode| self.admits(Mode::N, mode));
+        possible.fold(0, |parts, mode| parts | mode.parts()) & self.cell_parts()
+    }
+
+    #[inline]
+    pub(super) fn has_waiters(self) -> bool {
+        self.0 & WAITERS != 0
+    }
+
+    /// The parts that those in its queue want.
+    #[inline]
+    pub(super) fn wanted(self) -> u8 {
+        u8::from(self.is_wide()) * (self.0 % HELD_BACK) as u8
+    }
+
+    /// Whether a holder of `mode` is in the way of any waiter.
+    #[inline]
+    pub(super) fn is_awaited_from(self, mode: Mode) -> bool {
+        self.is_wide() && self.0 & (HELD_BACK | u64::from(mode.conflicts())) != 0
+    }
+
     #[inline]
     pub(super) fn has_cells(self) -> bool {
         self.0 & CELLS != 0
@@ -178,10 +235,16 @@ impl Word {
         self.0 & (OPEN | BIASED) == BIASED
     }
 
-    /// Whether an intention counter is half full.
+    /// Whether a counter that cells could relieve is half full, or the word is wide.
     #[inline]
     pub(super) fn is_crowded(self) -> bool {
         self.0 & (CROWDS | WIDE) != 0
+    }
+
+    /// As `is_crowded`, but false for a wide word.
+    #[inline]
+    pub(super) fn is_half_full(self) -> bool {
+        self.0 & CROWDS != 0 && !self.is_wide()
     }
 
     /// Whether no life of the slot ended in its word between the two.
@@ -287,11 +350,17 @@ impl Word {
         }
     }
 
-    /// Stops new intention locks in cells if they could conflict with `mode`.
+    /// A wide word with what its waiters want.
+    #[must_use]
+    pub(super) fn with_wanted(self, parts: u8, held_back: bool) -> Word {
+        Word(self.0 & !COUNTERS | u64::from(parts)).with(HELD_BACK, held_back)
+    }
+
+    /// Stops new locks in cells if they could conflict with `mode`.
     #[inline]
     #[must_use]
     pub(super) fn closed_for(self, mode: Mode) -> Word {
-        if mode.compatible(Mode::IX) {
+        if !self.is_open() || mode.compatible(self.ceiling()) {
             self
         } else {
             self.with(OPEN, false)
@@ -307,22 +376,25 @@ impl Word {
     /// Records that a closed word was found to have no holder in any cell.
     #[must_use]
     pub(super) fn without_cells(self) -> Word {
-        self.with(CELLS, false)
+        self.with(CELLS | READERS, false)
     }
 
     /// The word open to cells, if its flags and the counters given allow. The opener's handle has
     /// one pin, and any other may be that of a thread which relies on the cells staying as they are.
     #[must_use]
-    pub(super) fn opened(self, counts: &Counts) -> Option<Word> {
-        let is_weak = counts.others(Mode::N) & Mode::IX.conflicts() == 0;
-        (self.0 & (OPEN | WAITERS | COVERED) == 0 && is_weak && counts.0[PIN] == 1)
-            .then(|| self.with(OPEN | CELLS, true))
+    pub(super) fn opened(self, counts: &Counts, ceiling: Mode) -> Option<Word> {
+        let is_weak = counts.others(Mode::N) & ceiling.conflicts() == 0
+            && (!self.has_cells() || self.ceiling() == ceiling);
+        (self.0 & (OPEN | WAITERS | COVERED) == 0 && is_weak && counts.0[PIN] == 1).then(|| {
+            self.with(OPEN | CELLS, true)
+                .with(READERS, ceiling != Mode::IX)
+        })
     }
 
     /// Moves the counters out of the word, and ends an idle cover.
     #[must_use]
     pub(super) fn widened(self) -> (Word, Counts) {
-        let count = |field: usize| (self.0 >> SHIFTS[field]) % (1 << WIDTHS[field]);
+        let count = |field: usize| ((self.0 >> SHIFTS[field]) % (1 << WIDTHS[field])) as u32;
         (
             Word(self.0 & !COUNTERS | WIDE).with_cover(self.is_covered()),
             Counts(std::array::from_fn(count)),
@@ -332,42 +404,44 @@ impl Word {
     /// Moves the counters back, if they fit with room to spare.
     #[must_use]
     pub(super) fn narrowed(self, counts: &Counts) -> Option<Word> {
-        (0..FIELDS).try_fold(self.with(WIDE | WAITERS, false), |word, field| {
-            let most = (1 << WIDTHS[field]) - 1;
-            (counts.0[field] <= most - most / 4)
-                .then(|| Word(word.0 | counts.0[field] << SHIFTS[field]))
-        })
+        (0..FIELDS).try_fold(
+            self.with(COUNTERS | WIDE | WAITERS, false),
+            |word, field| {
+                let most = (1 << WIDTHS[field]) - 1;
+                (counts.0[field] <= most - most / 4)
+                    .then(|| Word(word.0 | u64::from(counts.0[field]) << SHIFTS[field]))
+            },
+        )
     }
 }
 
-/// The counters of a wide word.
+/// The counters of a wide word. Each holder has a cache, and those are numbered in 32 bits.
 #[derive(Clone, Default)]
-pub(crate) struct Counts([u64; FIELDS]);
+pub(crate) struct Counts([u32; FIELDS]);
 
 impl Counts {
     pub(crate) fn apply(&mut self, change: Change) {
         for (field, count) in self.0[..PIN].iter_mut().enumerate() {
-            *count = *count + u64::from(change.to.parts() >> field & 1)
-                - u64::from(change.from.parts() >> field & 1);
+            *count = *count + u32::from(change.to.parts() >> field & 1)
+                - u32::from(change.from.parts() >> field & 1);
         }
-        self.0[PIN] = self.0[PIN].wrapping_add_signed(change.pins.into());
+        self.0[PIN] = self.0[PIN].wrapping_add_signed(change.pins);
     }
 
-    /// Adds the holders that are in cells.
-    pub(super) fn add_intentions(&mut self, readers: u64, writers: u64) {
-        self.0[part::IS.ilog2() as usize] += readers;
-        self.0[part::IX.ilog2() as usize] += writers;
+    /// Adds holders of one part.
+    pub(super) fn add(&mut self, part: u8, holders: u32) {
+        self.0[part.ilog2() as usize] += holders;
     }
 
     /// The parts held by anyone other than one holder of `own`.
     pub(crate) fn others(&self, own: Mode) -> u8 {
         (0..PIN).fold(0, |parts, field| {
-            parts | u8::from(self.0[field] > u64::from(own.parts() >> field & 1)) << field
+            parts | u8::from(self.0[field] > u32::from(own.parts() >> field & 1)) << field
         })
     }
 
-    /// Whether `found` has at least as many holders of every part.
-    pub(crate) fn accounted_for_by(&self, found: &Counts) -> bool {
-        (0..PIN).all(|field| self.0[field] <= found.0[field])
+    /// Whether `found` has at least as many holders of each of some parts.
+    pub(crate) fn accounted_for_by(&self, found: &Counts, parts: u8) -> bool {
+        (0..PIN).all(|field| parts >> field & 1 == 0 || self.0[field] <= found.0[field])
     }
 }

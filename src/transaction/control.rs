@@ -12,8 +12,7 @@ use crate::granularity;
 use crate::manager::Core;
 use crate::mode::Mode;
 use crate::resource::Lockable;
-use crate::sync::Ordering::Relaxed;
-use crate::table::{Address, Identity, Outcome, Room};
+use crate::table::{Address, Identity, Room};
 use crate::transfer::Original;
 
 /// A point in a transaction to which its locks can be [rolled back](Transaction::rollback).
@@ -21,7 +20,7 @@ use crate::transfer::Original;
 #[must_use]
 pub struct Savepoint(Mark);
 
-/// Lets another thread cancel one transaction's wait. See [`Transaction::canceller`].
+/// Lets another thread cancel one transaction's waits. See [`Transaction::canceller`].
 #[derive(Clone)]
 pub struct Canceller {
     core: Arc<Core>,
@@ -33,19 +32,41 @@ impl Canceller {
     ///
     /// Returns false, and has no effect then or later, if it is not in a queue or has ended.
     pub fn cancel(&self) -> bool {
-        self.core.env.table.with_latch(|latched| {
-            let Some(waiter) = latched
-                .waiting(self.who.cache)
-                .filter(|waiter| waiter.who == self.who)
-            else {
-                return false;
-            };
-            let error = Error::Cancelled {
-                resource: waiter.target.clone(),
-            };
-            latched.finish(self.who.cache, Outcome::Failed(error));
-            true
-        })
+        let env = &self.core.env;
+        let waiter = (env.registry.get(self.who.cache)).and_then(|cache| cache.desk.get());
+        waiter
+            .filter(|it| it.who == self.who)
+            .is_some_and(|waiter| {
+                let resource = waiter.target.clone();
+                (env.table).with_waits(|waits| waits.finish(&waiter, Error::Cancelled { resource }))
+            })
+    }
+
+    /// Fails the transaction's present wait, and every later one, with [`Error::Cancelled`]. This
+    /// is for a client that has gone: it cannot come too early, as [`cancel`](Self::cancel) can.
+    ///
+    /// It lasts until the transaction ends, across rollbacks too. Requests that need no wait are
+    /// still granted, so the transaction can undo its writes. It does nothing to one that has ended.
+    ///
+    /// ```
+    /// use grainlock::{Error, LockManager, Mode};
+    ///
+    /// let locks = LockManager::new();
+    /// let table = locks.resource("table");
+    /// let mut holder = locks.begin();
+    /// holder.lock(table.key(1), Mode::X)?;
+    /// let mut txn = locks.begin();
+    /// txn.canceller().cancel_all();
+    /// assert!(matches!(txn.lock(table.key(1), Mode::X), Err(Error::Cancelled { .. })));
+    /// txn.lock(table.key(2), Mode::X)?;
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn cancel_all(&self) {
+        let cache = self.core.env.registry.get(self.who.cache);
+        if let Some(cache) = cache.filter(|cache| cache.identity() == self.who) {
+            cache.alert(self.who, alert::CANCELLED);
+            self.cancel();
+        }
     }
 }
 
@@ -187,10 +208,10 @@ impl Transaction {
             .ok_or(Error::misuse(None, Misuse::UnknownSavepoint))?;
         if self.cache().doom().is_some() {
             let core: &Core = &self.seat.core;
-            core.env.table.with_latch(|latched| {
-                // Relaxed: alerts are written under the wait latch.
-                self.cache().alerts.fetch_and(alert::IMMORTAL, Relaxed);
-                deadlock::reconsider(&core.env, latched, self.cache(), core.deadlock);
+            let cache = self.cache();
+            cache.calm(alert::WOUNDED | alert::RELIEVED);
+            (core.env.table).with_waits(|waits| {
+                deadlock::reconsider(waits, cache, cache.identity(), core.rules.policy)
             });
         }
         Ok(())

@@ -17,7 +17,6 @@ use crate::key::{Flat, Raw};
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
-use crate::sync::Ordering::Relaxed;
 use crate::sync::{Glance, Sight, Taken, rarely};
 use crate::table::{Address, Node, Room};
 
@@ -104,9 +103,9 @@ impl Transaction {
     /// waits without limit. On an async runtime's thread, use [`lock_async`](Self::lock_async).
     ///
     /// # Errors
-    /// [`Error::Deadlock`], [`Error::Timeout`], [`Error::Cancelled`], [`Error::Exhausted`] and
-    /// [`Error::GapChanged`] as they describe, and [`Error::Misuse`] if the resource is another
-    /// manager's or past a limit.
+    /// [`Error::Deadlock`], [`Error::Timeout`], [`Error::Cancelled`], [`Error::QueueFull`],
+    /// [`Error::Exhausted`] and [`Error::GapChanged`] as they describe, and [`Error::Misuse`] if
+    /// the resource is another manager's or past a limit.
     ///
     /// ```
     /// use grainlock::{LockManager, Mode};
@@ -219,7 +218,7 @@ impl Transaction {
         let Seat { core, owner } = &mut *self.seat;
         let levels = 1 + usize::from(between.number().is_some());
         if !self.unfinished
-            && !owner.cache().is_alerted(u32::MAX)
+            && !owner.cache().has_alerts()
             && core.admits(base, levels, key.into())
             && let Some(granted) = owner.try_enter(
                 &core.env,
@@ -242,7 +241,7 @@ impl Transaction {
     #[inline(never)]
     fn start_on_any(&mut self, address: &Address<'_>, mode: Mode, short: bool) -> Start {
         let Seat { core, owner } = &mut *self.seat;
-        if self.unfinished || owner.cache().is_alerted(u32::MAX) || core.fault(*address).is_some() {
+        if self.unfinished || owner.cache().has_alerts() || core.fault(*address).is_some() {
             return Start::NotMade;
         }
         let granted = owner.enter(
@@ -467,11 +466,8 @@ impl Transaction {
         let Seat { core, owner } = &mut *self.seat;
         let result = owner.enter(&core.env, work);
         if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
-            // It has started over, and must not keep another from being elected. Relaxed: alerts
-            // are written under the wait latch.
-            core.env
-                .table
-                .with_latch(|_| owner.cache().alerts.fetch_and(!alert::IMMORTAL, Relaxed));
+            // It has started over, and must not keep another from being elected.
+            owner.cache().calm(alert::IMMORTAL);
         }
         core.governor.notice(&core.env);
         result

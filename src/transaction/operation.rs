@@ -6,16 +6,16 @@ use std::task::{Poll, Wake, Waker};
 use std::time::Instant;
 
 use super::Transaction;
-use crate::cache::{Asker, Blocked, Cache, Goal, Kind, Latched, Resumed, Waiter, alert};
+use crate::cache::{Blocked, Goal, Kind, Resumed, alert};
 use crate::config::Wait;
-use crate::deadlock::{self, DeadlockPolicy};
+use crate::deadlock::{self, DeadlockPolicy, holders};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
 use crate::manager::{Core, Seat};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
-use crate::sync::{Alarm, Parker, SPIN_ROUNDS, snooze};
-use crate::table::{Manner, Refusal, Room, Spot, Ticket};
+use crate::sync::{Alarm, Parker, SPIN_ROUNDS, WAKEFUL_ROUNDS, snooze};
+use crate::table::{Asker, Event, Local, Manner, Refusal, Room, Spot, Ticket, Want};
 use crate::trace::event;
 
 /// How often prevention looks again for a holder that was between the table and its log. Cycle
@@ -42,6 +42,15 @@ pub(super) struct Operation<'t> {
     /// as they are until it has waited for something else.
     detour: Option<Path>,
     excused: Vec<Path>,
+}
+
+/// What a request does where it has to wait.
+#[derive(Clone, Copy)]
+enum Stance<'w> {
+    /// It stops short of joining a queue.
+    Try,
+    /// It joins, and leaves the waker if there is one.
+    Queue(Option<&'w Waker>),
 }
 
 struct Unpark(Parker);
@@ -84,7 +93,7 @@ impl<'t> Operation<'t> {
     /// Reaches a goal, blocking the thread if need be.
     pub(super) fn block(&mut self, goal: Goal<'_>, last: bool) -> Result<()> {
         self.turn_to_goal(last);
-        if let Poll::Ready(result) = self.poll(goal, None) {
+        if let Poll::Ready(result) = self.poll(goal, Stance::Try) {
             return result;
         }
         // Only a queued waiter is told of a split, so a request for a gap queues at once.
@@ -98,16 +107,34 @@ impl<'t> Operation<'t> {
                 break;
             }
             snooze(round);
-            if let Poll::Ready(result) = self.poll(goal, None) {
+            if let Poll::Ready(result) = self.poll(goal, Stance::Try) {
                 return result;
             }
         }
-        let parker = Arc::new(Unpark(Parker::new()));
-        let waker = Waker::from(Arc::clone(&parker));
         loop {
-            if let Poll::Ready(result) = self.poll(goal, Some(&waker)) {
+            if let Poll::Ready(result) = self.poll(goal, Stance::Queue(None)) {
                 return result;
             }
+            self.sit_out();
+        }
+    }
+
+    /// Blocks until the wait has ended or the time is up.
+    fn sit_out(&mut self) {
+        let Some(waiter) = self.txn.cache().desk.get() else {
+            return;
+        };
+        // With more in the queue than cores, staying awake would take a core from one who can run.
+        if waiter.company < self.txn.seat.core.env.table.cores() - 1 {
+            for round in 0..WAKEFUL_ROUNDS {
+                if !waiter.is_waiting() || self.is_late() {
+                    return;
+                }
+                snooze(round);
+            }
+        }
+        let parker = Arc::new(Unpark(Parker::new()));
+        if waiter.leave(&mut Some(Waker::from(Arc::clone(&parker)))) {
             parker.0.park(self.deadline.flatten());
         }
     }
@@ -117,7 +144,7 @@ impl<'t> Operation<'t> {
         self.turn_to_goal(last);
         let mut alarm = None;
         poll_fn(|context| {
-            let poll = self.poll(goal, Some(context.waker()));
+            let poll = self.poll(goal, Stance::Queue(Some(context.waker())));
             if let (Poll::Pending, Some(deadline)) = (&poll, self.deadline.flatten()) {
                 alarm = Alarm::set(deadline, context.waker().clone());
                 if alarm.is_none() {
@@ -132,25 +159,26 @@ impl<'t> Operation<'t> {
         .await
     }
 
-    /// Goes as far as possible. Without a waker it stops short of joining a queue.
+    /// Goes as far as possible.
     #[inline]
-    fn poll(&mut self, goal: Goal<'_>, waker: Option<&Waker>) -> Poll<Result<()>> {
-        if self.waiting || self.txn.cache().is_alerted(u32::MAX) {
-            return self.persist(goal, waker, None);
+    fn poll(&mut self, goal: Goal<'_>, stance: Stance<'_>) -> Poll<Result<()>> {
+        if self.waiting || self.txn.cache().has_alerts() {
+            return self.persist(goal, stance, None);
         }
         match self.attempt(goal, self.last, None) {
             Ok(()) => Poll::Ready(Ok(())),
-            Err(blocked) => self.persist(goal, waker, Some(blocked)),
+            Err(blocked) => self.persist(goal, stance, Some(blocked)),
         }
     }
 
-    /// One walk down to a goal. With `commit`, success completes the request.
+    /// One walk down to a goal. With `commit`, success completes the request. With a want, it joins
+    /// a queue that is shorter than the limit.
     #[inline]
     fn attempt(
         &mut self,
         goal: Goal<'_>,
         commit: bool,
-        ticket: Option<&mut Ticket<'_, Arc<Cache>>>,
+        queueing: Option<(&mut Want, usize)>,
     ) -> Result<(), Blocked> {
         let Seat { core, owner } = &mut *self.txn.seat;
         let manner = match self.admitted {
@@ -158,21 +186,34 @@ impl<'t> Operation<'t> {
             true => Manner::Admitted,
             false => Manner::Fair,
         };
-        let mut asker = Asker { manner, ticket };
-
+        let party = owner.cache().address();
         let (result, overtook) = owner.enter(&core.env, |held| {
-            let result = held.advance(goal, self.heard, &mut asker);
+            let desk = held.desk();
+            let mut ticket = queueing.map(|(want, limit)| Ticket {
+                want,
+                desk,
+                party,
+                limit,
+            });
+            let ticket = ticket.as_mut();
+            let result = held.advance(goal, self.heard, &mut Asker { manner, ticket });
             if commit && result.is_ok() {
                 held.commit_request();
                 self.txn.unfinished = false;
             }
             (result, held.take_overtook())
         });
-        if overtook && core.deadlock != DeadlockPolicy::Detect {
-            core.env.table.with_latch(|latched| {
-                deadlock::reconsider(&core.env, latched, owner.cache(), core.deadlock)
+        if overtook && core.rules.policy != DeadlockPolicy::Detect {
+            let cache = owner.cache();
+            (core.env.table).with_waits(|waits| {
+                deadlock::reconsider(waits, cache, cache.identity(), core.rules.policy)
             });
         }
+        self.waiting = matches!(result, Err(Blocked::Refused(Refusal::Queued)));
+        if self.waiting {
+            self.face_deadlocks();
+        }
+        let core: &Core = &self.txn.seat.core;
         if goal.kind == Kind::Escalate
             || (self.starved && result.is_ok() && core.env.budget.free() > 0)
         {
@@ -186,14 +227,15 @@ impl<'t> Operation<'t> {
     fn persist(
         &mut self,
         goal: Goal<'_>,
-        waker: Option<&Waker>,
+        stance: Stance<'_>,
         mut blocked: Option<Blocked>,
     ) -> Poll<Result<()>> {
+        // The length of queue that the next attempt does not join, if it joins any.
         let mut queueing = None;
         let mut round = 0;
         loop {
             if self.waiting {
-                std::task::ready!(self.resume(goal, waker))?;
+                std::task::ready!(self.resume(goal, stance))?;
                 queueing = None;
             }
             if let Some(cause) = self.txn.cache().doom() {
@@ -214,9 +256,13 @@ impl<'t> Operation<'t> {
                 None => goal,
             };
             let commit = self.last && file.is_none();
+            let mut want = None;
             let result = match (blocked.take(), queueing) {
                 (Some(blocked), _) => Err(blocked),
-                (None, Some(waker)) => self.attempt_or_queue(next, commit, file.is_some(), waker),
+                (None, Some(limit)) => {
+                    let want = want.insert(self.want(next, file.is_some()));
+                    self.attempt_or_queue(next, commit, want, limit)
+                }
                 (None, None) => self.attempt(next, commit, None),
             };
             let Seat { core, owner } = &mut *self.txn.seat;
@@ -242,25 +288,34 @@ impl<'t> Operation<'t> {
                     }));
                 }
                 Err(_) if self.wait == Wait::Never => return Poll::Ready(Err(Error::Busy)),
+                Err(_) if owner.cache().is_alerted(alert::CANCELLED) => {
+                    let resource = goal.address.path();
+                    return Poll::Ready(Err(Error::Cancelled { resource }));
+                }
                 Err(blocked) => {
-                    if self.is_late() {
-                        self.txn
-                            .seat
-                            .core
-                            .env
-                            .table
-                            .with_latch(|latched| latched.counts.timeouts += 1);
-                        return Poll::Ready(Err(Error::Timeout {
-                            resource: goal.address.path(),
-                        }));
-                    }
+                    let is_late = self.is_late();
                     self.lacks_budget = matches!(blocked, Blocked::Budget);
-                    let Some(waker) = waker else {
-                        return Poll::Pending;
-                    };
-                    match blocked {
-                        Blocked::Budget => self.wait_for_budget(goal, waker),
-                        _ => queueing = Some(waker),
+                    let is_full = matches!(blocked, Blocked::Refused(Refusal::Full));
+                    match (want.filter(|_| is_full), stance) {
+                        (Some(want), _) if !is_late => {
+                            return Poll::Ready(Err(Error::QueueFull {
+                                resource: goal.address.path(),
+                                awaited: want.resource(),
+                            }));
+                        }
+                        (want, _) if is_late && (is_full || self.lacks_budget) => {
+                            let want = want.unwrap_or_else(|| self.want(goal, false));
+                            self.txn.seat.core.env.table.count(Event::Timeout, 1);
+                            return Poll::Ready(Err(self.timeout(goal, &want)));
+                        }
+                        // One more attempt, which joins no queue, finds out where it is held up.
+                        _ if is_late => queueing = Some(0),
+                        (_, Stance::Try) => return Poll::Pending,
+                        _ if self.lacks_budget => self.wait_for_budget(goal),
+                        _ if self.txn.cache().is_alerted(alert::IMMORTAL) => {
+                            queueing = Some(usize::MAX)
+                        }
+                        _ => queueing = Some(self.txn.seat.core.queue_limit),
                     }
                 }
             }
@@ -289,20 +344,27 @@ impl<'t> Operation<'t> {
         deadline.is_some_and(|deadline| Instant::now() >= deadline)
     }
 
-    fn waiter(&self, goal: Goal<'_>, waker: &Waker) -> Waiter {
+    /// A wait for budget, unless the table makes it another.
+    fn want(&self, goal: Goal<'_>, is_detour: bool) -> Want {
         let target = goal.address.path();
-        Waiter {
-            party: Arc::clone(self.txn.cache()),
+        Want {
             who: self.txn.cache().identity(),
             priority: self.txn.priority,
             depth: target.segments().len(),
             target,
             asked: goal.mode,
             spot: Spot::Budget,
-            outcome: None,
-            misled: false,
-            is_detour: false,
-            waker: Some(waker.clone()),
+            from: Mode::N,
+            to: goal.mode,
+            is_detour,
+        }
+    }
+
+    fn timeout(&self, goal: Goal<'_>, want: &Want) -> Error {
+        Error::Timeout {
+            resource: goal.address.path(),
+            awaited: want.resource(),
+            holders: holders::to_blame(&self.txn.seat.core.env, want),
         }
     }
 
@@ -310,24 +372,10 @@ impl<'t> Operation<'t> {
         &mut self,
         goal: Goal<'_>,
         commit: bool,
-        is_detour: bool,
-        waker: &Waker,
+        want: &mut Want,
+        limit: usize,
     ) -> Result<(), Blocked> {
-        let core = Arc::clone(&self.txn.seat.core);
-        let number = self.txn.cache().number;
-        let mut judged = true;
-        let mut on_wait = |latched: &mut Latched<'_>| {
-            judged = deadlock::begin_wait(&core.env, latched, number, core.deadlock, core.victim)
-        };
-        let mut ticket = Ticket {
-            waiter: Some(Waiter {
-                is_detour,
-                ..self.waiter(goal, waker)
-            }),
-            on_wait: &mut on_wait,
-        };
-        let result = self.attempt(goal, commit, Some(&mut ticket));
-        self.waiting = ticket.waiter.is_none();
+        let result = self.attempt(goal, commit, Some((want, limit)));
         if self.waiting {
             event!(
                 "waiting",
@@ -335,15 +383,8 @@ impl<'t> Operation<'t> {
                 resource = goal.address.path(),
                 mode = goal.mode
             );
-            for round in (0..JUDGING_ROUNDS).take(if judged { 0 } else { usize::MAX }) {
-                snooze(round);
-                if core.env.table.with_latch(|latched| {
-                    deadlock::judge(&core.env, latched, number, core.deadlock)
-                }) {
-                    break;
-                }
-            }
-            match is_detour {
+            let core: &Core = &self.txn.seat.core;
+            match want.is_detour {
                 true => core.governor.review(&core.env),
                 false => core.governor.notice(&core.env),
             }
@@ -351,16 +392,34 @@ impl<'t> Operation<'t> {
         result
     }
 
+    /// Applies the rules on deadlocks to the wait that has just begun.
+    fn face_deadlocks(&self) {
+        let Core { env, rules, .. } = &*self.txn.seat.core;
+        let cache = self.txn.cache();
+        let Some(waiter) = cache.desk.get() else {
+            return;
+        };
+        for round in 0..JUDGING_ROUNDS {
+            let mut local = Local::default();
+            let judged = match round {
+                0 => deadlock::begin_wait(env, &mut local, cache, &waiter, *rules),
+                _ => deadlock::judge(env, &mut local, cache, &waiter, rules.policy),
+            };
+            env.table.dismiss(local);
+            if judged {
+                break;
+            }
+            snooze(round);
+        }
+    }
+
     /// Step A2.3 of adaptive escalation.
-    fn wait_for_budget(&mut self, goal: Goal<'_>, waker: &Waker) {
-        let waiter = self.waiter(goal, waker);
+    fn wait_for_budget(&mut self, goal: Goal<'_>) {
+        let want = self.want(goal, false);
         let core: &Core = &self.txn.seat.core;
-        core.env.table.with_latch(|latched| {
-            let number = waiter.who.cache;
-            latched.enrol(waiter);
-            deadlock::judge(&core.env, latched, number, core.deadlock);
-        });
+        (core.env.table).with_waits(|waits| waits.starve(want, &self.txn.cache().desk));
         (self.waiting, self.starved) = (true, true);
+        self.face_deadlocks();
         event!(
             "waiting for budget",
             transaction = self.txn.id(),
@@ -369,12 +428,23 @@ impl<'t> Operation<'t> {
         core.governor.serve(&core.env);
     }
 
+    /// Why the wait that is going on should end now, if it should.
+    fn reason_to_give_up(&mut self, goal: Goal<'_>) -> Option<Error> {
+        if self.txn.cache().is_alerted(alert::CANCELLED) {
+            let resource = goal.address.path();
+            return Some(Error::Cancelled { resource });
+        }
+        let waiter = self.is_late().then(|| self.txn.cache().desk.get())??;
+        waiter.is_waiting().then(|| self.timeout(goal, &waiter))
+    }
+
     /// Ready once the wait has ended.
-    fn resume(&mut self, goal: Goal<'_>, waker: Option<&Waker>) -> Poll<Result<()>> {
-        let give_up = self.is_late().then(|| Error::Timeout {
-            resource: goal.address.path(),
-        });
-        let mut waker = waker.cloned();
+    fn resume(&mut self, goal: Goal<'_>, stance: Stance<'_>) -> Poll<Result<()>> {
+        let give_up = self.reason_to_give_up(goal);
+        let mut waker = match stance {
+            Stance::Queue(waker) => waker.cloned(),
+            Stance::Try => None,
+        };
         let Seat { core, owner } = &mut *self.txn.seat;
         // A grant is handed back if there is no budget for it.
         if core.env.metered && core.env.budget.free() == 0 {

@@ -28,6 +28,7 @@ pub const REPEATABLE: bool = true;
 pub const MILLISECOND: u64 = 4;
 /// Spinning only repeats a refused attempt, and a yield would hide the race with the release.
 pub const SPIN_ROUNDS: u32 = 0;
+pub const WAKEFUL_ROUNDS: u32 = 0;
 
 pub fn cells_enabled() -> bool {
     true
@@ -51,6 +52,8 @@ pub fn clock() -> u64 {
         run.clock
     })
 }
+
+pub fn written<T>(_place: &T) {}
 
 pub fn prefetch_write<T>(_line: &T) {}
 

@@ -38,7 +38,7 @@ use super::slot::{Owned, Slot};
 use super::word::{Change, Word};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{
-    AtomicU64, Glance, Padded, SMALL, Sight, fetched_for_writing, prefetch_write, rarely,
+    AtomicU64, Glance, Padded, SMALL, Sight, aside, fetched_for_writing, prefetch_write, rarely,
     seq_cst_point,
 };
 
@@ -50,6 +50,13 @@ pub(crate) enum Insertion<'g> {
     Found(Found<'g>),
     /// Another thread came between, and nothing has changed.
     Raced,
+}
+
+#[derive(Default)]
+pub(crate) struct Census {
+    pub slots: usize,
+    pub spill_nodes: usize,
+    pub queues: usize,
 }
 
 /// The buckets as they were at some time in a glance. A release that finds them moved takes longer.
@@ -136,7 +143,7 @@ impl Buckets {
         position: u32,
         sight: Sight<'g>,
     ) -> Result<SlotId, Option<Lead<'g>>> {
-        let bucket = fetched_for_writing(self.current(sight).bucket(name.hash as usize));
+        let bucket = fetched(self.current(sight), local, name.hash);
         let (link, seen) = bucket.home(name.hash);
         seq_cst_point();
         let tagged = bucket.tagged(name.hash);
@@ -173,7 +180,7 @@ impl Buckets {
         position: u32,
         sight: Sight<'g>,
     ) -> Insertion<'g> {
-        let bucket = fetched_for_writing(array.bucket(name.hash as usize));
+        let bucket = fetched(array, local, name.hash);
         let (link, seen) = bucket.home(name.hash);
         seq_cst_point();
         match bucket.search(name, Searcher::Inserter(SlotId::NONE), &self.hashing) {
@@ -388,22 +395,26 @@ impl Buckets {
         }
     }
 
-    /// Counts the slots that `is_used` accepts, and the nodes of spills that lead to one.
+    /// Counts the slots whose word `look` returns, and the nodes of spills that lead to one.
     pub(super) fn census(
         &self,
         local: &mut Local,
-        is_used: impl Fn(Slot<'_>) -> bool,
+        look: impl Fn(Slot<'_>) -> Option<Word>,
         sight: Sight<'_>,
-    ) -> (usize, usize) {
+    ) -> Census {
         'again: loop {
             let array = self.finish_resizing(local, sight);
-            let mut slots = 0;
+            let mut census = Census::default();
             let mut nodes = 0;
             let mut count = |link: Link| {
                 // SAFETY: the link was current in this glance (S3).
-                let counts = link.is_taken() && is_used(unsafe { link.slot().get() });
-                slots += usize::from(counts);
-                counts
+                let word = link
+                    .is_taken()
+                    .then(|| look(unsafe { link.slot().get() }))
+                    .flatten();
+                census.slots += usize::from(word.is_some());
+                census.queues += usize::from(word.is_some_and(Word::is_wide));
+                word.is_some()
             };
             for bucket in (0..array.len()).map(|index| array.bucket(index)) {
                 let links = bucket.links.each_ref().map(|link| Link(link.load(SeqCst)));
@@ -415,9 +426,23 @@ impl Buckets {
                 // SAFETY: the word was read in this glance, and is not frozen.
                 nodes += unsafe { Spill::at(last) }.map_or(0, |spill| spill.visit(&mut count));
             }
-            return (slots, nodes);
+            return Census {
+                spill_nodes: nodes,
+                ..census
+            };
         }
     }
+}
+
+/// The bucket for an inserter, on its way to this core unless the name is likely to be there.
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn fetched<'g>(array: Array<'g>, local: &Local, hash: u32) -> &'g Bucket {
+    let bucket = array.bucket(hash as usize);
+    if local.kept.is_contended(hash) {
+        aside();
+        return bucket;
+    }
+    fetched_for_writing(bucket)
 }
 
 /// Swaps a named slot for the vacant value that its home link had before the bucket was searched.

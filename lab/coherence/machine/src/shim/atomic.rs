@@ -109,6 +109,12 @@ pub fn store_contended(word: &AtomicU64, value: u64, order: Ordering) {
     word.store(value, order);
 }
 
+/// A write to plain memory.
+#[track_caller]
+pub fn written<T>(place: &T) {
+    report(place, Access::Store);
+}
+
 /// Asks for ownership of the first line of a value.
 #[track_caller]
 pub fn prefetch_write<T>(line: &T) {

@@ -1,0 +1,132 @@
+//! Keeping a contended resource in place, though no handle names it.
+//!
+//! A cache that waits for a resource, or keeps joining its holders, binds it as a handle would. The
+//! slot, its queue and its cells then outlast each holder, and nobody races to link it again. A
+//! cache keeps a few resources, and lets the oldest go. This changes cost and never outcomes.
+//!
+//! A kept slot does not keep its parent. Nobody holds it while nobody holds the parent, so it may as
+//! well stand for the child of whichever resource has the parent's slot next.
+
+use std::collections::VecDeque;
+
+use super::anchor::Anchor;
+use super::grant::{Access, Asker, Manner, Refusal};
+use super::node::Binding;
+use super::slot::Slot;
+use super::word::{Change, Word};
+use crate::mode::Mode;
+use crate::sync::{SMALL, aside, packable};
+
+/// The resources that a cache keeps.
+const KEPT: usize = if SMALL { 2 } else { 32 };
+/// The hashes that a cache remembers as contended.
+const TAGS: usize = 128;
+/// One in this many of a cache's joins is a sample. It is a prime, so that each row of a recurring
+/// transaction has its turn.
+const JOINS: u32 = if SMALL { 3 } else { 31 };
+
+pub(crate) struct Kept {
+    /// The addresses of anchors that count it as a handle, oldest first.
+    anchors: VecDeque<u64>,
+    tags: [u16; TAGS],
+    joins: u32,
+}
+
+impl Default for Kept {
+    fn default() -> Kept {
+        Kept {
+            anchors: VecDeque::new(),
+            tags: [0; TAGS],
+            joins: 0,
+        }
+    }
+}
+
+impl Kept {
+    /// Whether the name probably has a slot, so that its bucket will only be read. Fetching that for
+    /// writing would take it from every other core.
+    #[inline(always)]
+    pub(crate) fn is_contended(&self, hash: u32) -> bool {
+        self.tags[hash as usize % TAGS] == (hash >> 16) as u16
+    }
+
+    #[inline(always)]
+    pub(super) fn note(&mut self, hash: u32) {
+        self.tags[hash as usize % TAGS] = (hash >> 16) as u16;
+    }
+
+    /// Gives up the oldest binding, if there are more than `most`.
+    pub(super) fn take_past(&mut self, most: usize) -> Option<Binding> {
+        let anchor = (self.anchors.len() > most).then(|| self.anchors.pop_front())??;
+        Some(Binding(std::ptr::with_exposed_provenance(anchor as usize)))
+    }
+}
+
+impl Access<'_, '_> {
+    /// Hears that the caller has joined a slot whose word was `word`, with a read-modify-write.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn count_join(&mut self, slot: Slot<'_>, word: Word, mode: Mode) {
+        self.local.kept.joins += 1;
+        if self.local.kept.joins >= JOINS || word.is_half_full() || self.local.signature != 0 {
+            aside();
+            self.rarely(move |access| access.sample_join(slot, word, mode));
+        }
+    }
+
+    /// A resource that two samples fall on is kept, and further ones open its cells.
+    fn sample_join(&mut self, slot: Slot<'_>, word: Word, mode: Mode) {
+        let ceiling = mode.ceiling();
+        if let Some(anchor) = slot.anchor().filter(|_| ceiling.is_none()) {
+            anchor.sign(self.local.signature);
+        }
+        let is_crowded = !SMALL && word.is_half_full();
+        if self.local.kept.joins < JOINS && !is_crowded {
+            return;
+        }
+        self.local.kept.joins = 0;
+        let hash = slot.origin().hash;
+        let is_known = self.local.kept.is_contended(hash);
+        self.local.kept.note(hash);
+        let Some(ceiling) = ceiling.filter(|_| is_known || is_crowded) else {
+            return;
+        };
+        let Ok(anchor) = self.keep_unless_kept(slot, None) else {
+            return;
+        };
+        // Whoever opens a word must have a handle of its own.
+        if (is_crowded || anchor.sample()) && self.keep(slot, None).is_ok() {
+            self.open_and_bias(slot, anchor, ceiling);
+        }
+    }
+
+    /// As `keep`, unless a handle or another cache does so.
+    pub(super) fn keep_unless_kept<'g>(
+        &mut self,
+        slot: Slot<'g>,
+        found: Option<Word>,
+    ) -> Result<&'g Anchor, Option<Refusal>> {
+        match slot.anchor().filter(|anchor| anchor.has_handles()) {
+            Some(anchor) => Ok(anchor),
+            None => self.keep(slot, found),
+        }
+    }
+
+    /// Binds a slot, unless it is no longer the one that was found. The caller has no queue's latch.
+    fn keep<'g>(
+        &mut self,
+        slot: Slot<'g>,
+        found: Option<Word>,
+    ) -> Result<&'g Anchor, Option<Refusal>> {
+        let is_mine = |anchor: &&Anchor| self.local.kept.anchors.contains(&packable(*anchor));
+        if let Some(anchor) = slot.anchor().filter(is_mine) {
+            return Ok(anchor);
+        }
+        self.attempt(slot, found, Change::PIN, &mut Asker::new(Manner::Forced))?;
+        let anchor = self.add_handle(slot);
+        self.local.kept.anchors.push_back(packable(anchor));
+        if let Some(oldest) = self.local.kept.take_past(KEPT) {
+            self.unbind(oldest);
+        }
+        Ok(anchor)
+    }
+}
