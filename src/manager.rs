@@ -14,7 +14,7 @@ use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
 use crate::sync::{self, AtomicU64, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
 use crate::table::{Address, Anchor, Binding, Hashing, Host, Node, Table};
-use crate::transaction::Transaction;
+use crate::transaction::{Habits, Transaction};
 
 /// What a manager's transactions share. It lives as long as any of them, or any handle.
 pub(crate) struct Core {
@@ -67,6 +67,7 @@ impl Drop for Core {
 pub(crate) struct Seat {
     pub core: Arc<Core>,
     pub owner: Owner,
+    pub habits: Habits,
 }
 
 impl Shelved for Seat {
@@ -217,6 +218,7 @@ impl LockManager {
         Seat {
             core: Arc::clone(&self.0.core),
             owner: Owner::new(&self.core().env, lane),
+            habits: Habits::default(),
         }
     }
 

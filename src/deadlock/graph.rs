@@ -113,11 +113,7 @@ impl<'w, 'g> Search<'w, 'g> {
         let held = |_, Record { entry, .. }, slot: Slot<'g>| {
             let mode = entry.mode();
             let rank = None;
-            (!entry.form().is_note() && slot.is_awaited_from(mode)).then_some(Obstacle {
-                slot,
-                mode,
-                rank,
-            })
+            (!entry.form().is_note() && slot.is_queued()).then_some(Obstacle { slot, mode, rank })
         };
         let mut obstacles = cache.read_in(self.waits.sight, 0..Position::MAX, held).1;
         let request = standing.filter(|it| it.rank.is_some() && self.edges != Edges::Held);

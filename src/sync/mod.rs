@@ -17,6 +17,7 @@ mod reclaim;
 mod shelf;
 #[cfg(not(grainlock_shim))]
 mod timer;
+mod turnstile;
 
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -34,6 +35,7 @@ pub(crate) use shelf::{Shelved, Shelves, Taken};
 pub use shim_backend::Reclamation;
 #[cfg(grainlock_shim)]
 pub(crate) use shim_backend::*;
+pub(crate) use turnstile::{Turn, Turnstile};
 
 /// Proof that the thread is in a [`Glance`] for `'g`.
 #[derive(Clone, Copy)]

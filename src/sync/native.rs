@@ -69,8 +69,8 @@ pub(crate) fn snooze(round: u32) {
 /// How many rounds of [`snooze`] a blocking request tries before it joins a queue.
 pub(crate) const SPIN_ROUNDS: u32 = 10;
 
-/// For how many rounds of [`snooze`] a waiter that has a core to itself stays awake.
-pub(crate) const WAKEFUL_ROUNDS: u32 = 64;
+/// How long a blocked thread may stay awake, by the [`clock`], for each core of the machine.
+pub(crate) const PATIENCE: u64 = MILLISECOND / 512;
 
 /// A mutex that ignores poisoning: no caller's code runs while the data behind one is inconsistent.
 #[derive(Debug, Default)]

@@ -1,7 +1,7 @@
 //! Anchors: what the table remembers about a resource that is much used, or has had a queue.
 //!
 //! A handle that is used often is *bound*: it pins its resource's slot, so that locking it needs no
-//! look-up. A slot that is bound or widened has an anchor until it dies. Apart from the cells, the
+//! look-up. A slot that is bound or queued has an anchor until it dies. Apart from the cells, the
 //! queue and the count of handles, everything here changes cost and never outcomes, and is read and
 //! written with `Relaxed`.
 
@@ -9,9 +9,9 @@ use super::cells::Cells;
 use super::name::SlotId;
 use super::queue::Queue;
 use super::slot::Origin;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{
-    AtomicU32, AtomicU64, MILLISECOND, Mutex, Padded, SMALL, aside, clock, label, packable,
+    AtomicU32, AtomicU64, MILLISECOND, Padded, SMALL, Turnstile, aside, clock, label, packable,
 };
 
 /// A resource is hot once its word has moved between cores this often within `HEAT_WINDOW`.
@@ -59,14 +59,14 @@ pub(crate) struct Anchor {
     signature: AtomicU32,
 }
 
-type BoxedQueue = Padded<Mutex<Queue>>;
+type BoxedQueue = Padded<Turnstile<Queue>>;
 
 impl Drop for Anchor {
     fn drop(&mut self) {
         // Relaxed: the reclaimer orders this after every use.
         if let queue @ 1.. = self.queue.load(Relaxed) {
             let queue = std::ptr::with_exposed_provenance_mut::<BoxedQueue>(queue as usize);
-            // SAFETY: `make_queue` boxed it.
+            // SAFETY: `queue` boxed it.
             drop(unsafe { Box::from_raw(queue) });
         }
     }
@@ -111,22 +111,27 @@ impl Anchor {
         }
     }
 
-    pub(super) fn queue(&self) -> Option<&Mutex<Queue>> {
-        // Acquire pairs with the Release in `make_queue`.
-        let queue = self.queue.load(Acquire) as usize;
-        // SAFETY: it is null, or a box that lasts as long as `self`.
-        unsafe { std::ptr::with_exposed_provenance::<BoxedQueue>(queue).as_ref() }.map(|it| &it.0)
-    }
-
-    /// Only the thread that has just widened the word calls this.
-    pub(super) fn make_queue(&self) -> &Mutex<Queue> {
-        if self.queue().is_none() {
-            let queue = packable(Box::into_raw(Box::<BoxedQueue>::default()));
-            label(queue, size_of::<BoxedQueue>(), "queue");
-            // Release pairs with the Acquire in `queue`.
-            self.queue.store(queue, Release);
+    /// Its queue, which is made when it is first needed.
+    pub(super) fn queue(&self) -> &Turnstile<Queue> {
+        // Acquire pairs with the Release of the CAS below.
+        let mut queue = self.queue.load(Acquire);
+        if queue == 0 {
+            let new = Box::into_raw(Box::<BoxedQueue>::default());
+            label(packable(new), size_of::<BoxedQueue>(), "queue");
+            queue = match self
+                .queue
+                .compare_exchange(0, packable(new), AcqRel, Acquire)
+            {
+                Ok(_) => packable(new),
+                Err(other) => {
+                    // SAFETY: it was boxed just now and never shared.
+                    drop(unsafe { Box::from_raw(new) });
+                    other
+                }
+            };
         }
-        self.queue().expect("it was made just now")
+        // SAFETY: the box lasts as long as `self`.
+        unsafe { &*std::ptr::with_exposed_provenance::<BoxedQueue>(queue as usize) }
     }
 
     pub(super) fn signature(&self) -> u32 {

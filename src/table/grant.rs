@@ -1,4 +1,4 @@
-//! Granting and releasing by compare-and-swap, for words that are not wide.
+//! Granting and releasing by compare-and-swap, as far as that needs no queue.
 
 use super::Table;
 use super::buckets::{Found, Insertion, Lead, Now};
@@ -61,7 +61,10 @@ pub(crate) struct Cover {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Refusal {
+    /// A holder is in the way, and nobody waits.
     Conflict,
+    /// A holder or a waiter is in the way, at a word that has a queue.
+    Behind,
     /// The ticket was used: the asker now waits.
     Queued,
     /// It would have to wait, and the ticket's limit forbids that.
@@ -202,6 +205,7 @@ impl<'g> Access<'_, 'g> {
         if let Some(in_cell) = self.join_shared(found.slot, word, mode) {
             return Ok(in_cell);
         }
+        self.local.kept.note(name.hash);
         self.attempt(found.slot, Some(word), Change::mode(Mode::N, mode), asker)?;
         self.count_join(found.slot, word, mode);
         Ok(false)
@@ -331,11 +335,13 @@ impl<'g> Access<'_, 'g> {
         let mut word = slot.load(SeqCst);
         loop {
             screen(slot, found, word, change, asker.manner)?;
-            if word.is_wide() {
-                if asker.ticket.is_none() && is_behind_waiters(word, change, asker.manner) {
-                    return Err(Some(Refusal::Conflict));
+            if word.is_queued() {
+                let is_forced = asker.manner == Manner::Forced;
+                if !is_forced && asker.ticket.is_none() && is_refused(word, change, asker.manner) {
+                    return Err(Some(Refusal::Behind));
+                } else if !is_forced || word.is_wide() || !change.from.includes(change.to) {
+                    break;
                 }
-                break;
             }
             if asker.manner != Manner::Forced {
                 let conflicts = change.to.conflicts();
@@ -363,16 +369,23 @@ impl<'g> Access<'_, 'g> {
                 Err(actual) => word = actual,
                 Ok(()) => {
                     self.bury_if_dead(slot, new);
+                    if new.may_admit_after(change)
+                        && let Some(mut latched) = self.table.latch(slot, self.sight)
+                    {
+                        latched.regrant(self.local);
+                    }
                     return Ok(());
                 }
             }
         }
         if asker.ticket.is_some() {
-            let anchor = self.keep_unless_kept(slot, found)?;
-            self.local.kept.note(anchor.hash);
+            self.keep_unless_kept(slot, found)?;
         }
         let check = |word| screen(slot, found, word, change, asker.manner);
-        let mut latched = self.table.widen(slot, self.sight, check)?;
+        let mut latched = self
+            .table
+            .access(self.local, self.sight)
+            .queue_at(slot, check)?;
         latched.attempt(self.local, change, asker).map_err(Some)
     }
 
@@ -391,15 +404,10 @@ impl<'g> Access<'_, 'g> {
     }
 }
 
-/// Whether what a wide word shows of its waiters is enough to refuse a request.
-fn is_behind_waiters(word: Word, change: Change, manner: Manner) -> bool {
-    match manner {
-        Manner::Polite => word.wanted() != 0,
-        Manner::Fair | Manner::Admitted => {
-            change.from == Mode::N && word.wanted() & change.to.conflicts() != 0
-        }
-        Manner::First | Manner::Forced => false,
-    }
+/// Whether what a queued word shows is enough to refuse a request.
+fn is_refused(word: Word, change: Change, manner: Manner) -> bool {
+    (!word.is_wide() && !word.admits(change.from, change.to))
+        || (manner != Manner::First && change.from == Mode::N && word.is_wanted_against(change.to))
 }
 
 /// Turns back a request whose slot has gone, or is covered unless the asker is its only holder.

@@ -14,7 +14,7 @@
 //! the word open and biased orders its write in full, and reads the word again.
 //!
 //! **Invariant: a word is not opened while anyone relies on a reading of its cells.** Such a reader
-//! has a pin of its own, or has the latch of its queue while the word is wide.
+//! has a pin of its own, or has the latch of its queue .
 //!
 //! Cells keep their slot through the flag `CELLS`. Whoever leaves the cell of a closed word reads
 //! them all, so the last to leave clears the flag.
@@ -255,7 +255,7 @@ impl Access<'_, '_> {
         aside();
         apart(move || {
             cell.change(change.from, change.to);
-            // SeqCst pairs with the CASes that close the word, and that clear `WAITERS` after an alert.
+            // SeqCst pairs with the CASes that close the word.
             let word = slot.load(SeqCst);
             word.is_open() && accepts(word)
         })
@@ -265,7 +265,7 @@ impl Access<'_, '_> {
     fn after_closed_cell(&mut self, slot: Slot<'_>) {
         loop {
             let word = slot.load(SeqCst);
-            if word.is_wide() {
+            if word.is_queued() {
                 if let Some(mut latched) = self.table.latch(slot, self.sight) {
                     return latched.regrant(self.local);
                 }
@@ -281,7 +281,7 @@ impl Access<'_, '_> {
     /// Closes a slot on which the caller has a pin of its own, and returns the parts in its cells, as
     /// far as they matter to `mode`.
     pub(super) fn seal(&mut self, slot: Slot<'_>, mode: Mode) -> u8 {
-        slot.update(|word| word.closed_for(Mode::X));
+        slot.update(Word::closed);
         drain(slot, mode)
     }
 
@@ -320,14 +320,14 @@ impl Access<'_, '_> {
             }
         }
         let mut word = slot.load(SeqCst);
-        while !word.is_wide() {
-            let open = word.opened(&word.widened().1, ceiling);
+        while !word.is_queued() {
+            let open = word.opened(&word.counts(), ceiling);
             let Some(Err(actual)) = open.map(|open| slot.swap(word, open)) else {
                 return;
             };
             word = actual;
         }
-        if !word.has_waiters()
+        if word.is_wide()
             && let Some(mut latched) = self.table.latch(slot, self.sight)
         {
             latched.open(ceiling);

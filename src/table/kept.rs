@@ -67,7 +67,7 @@ impl Access<'_, '_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn count_join(&mut self, slot: Slot<'_>, word: Word, mode: Mode) {
         self.local.kept.joins += 1;
-        if self.local.kept.joins >= JOINS || word.is_half_full() || self.local.signature != 0 {
+        if self.local.kept.joins >= JOINS || word.is_crowded() || self.local.signature != 0 {
             aside();
             self.rarely(move |access| access.sample_join(slot, word, mode));
         }
@@ -79,7 +79,7 @@ impl Access<'_, '_> {
         if let Some(anchor) = slot.anchor().filter(|_| ceiling.is_none()) {
             anchor.sign(self.local.signature);
         }
-        let is_crowded = !SMALL && word.is_half_full();
+        let is_crowded = !SMALL && word.is_crowded();
         if self.local.kept.joins < JOINS && !is_crowded {
             return;
         }

@@ -1,21 +1,22 @@
-//! One wide word under the latch of its queue. Waits on different resources share nothing here.
+//! One word under the latch of its queue. Waits on different resources share nothing here.
 //!
-//! **Invariant: when the latch is free, no waiter in the queue could be granted,** except for a cell
-//! whose owner is about to take the latch, or a queue that is about to thaw.
+//! **Invariant: a queue is live exactly while its word is queued, and then locks are granted only
+//! here.** The two change together under the latch, and the flag keeps the slot.
 //!
-//! **Invariant: a queue is live only while its word is wide, and then the counters change only
-//! here.** Whoever widens a word thereby keeps its slot, and is the only one who may start the
-//! queue. Others who find the word wide wait for that, as they would for the latch.
+//! **Invariant: when the latch is free, no waiter in the queue could be granted,** except after a
+//! release whose thread is about to take the latch, or in a queue that is about to thaw. A release
+//! changes the word or its cell without the latch, and takes that only if it was nearly the last. A
+//! waiter reads the counters after the word is queued, so it sees each release or is seen by it.
 //!
-//! A wide word shows the parts that its waiters want, so a refusal and a search for deadlocks
-//! seldom need the latch. That is brought up to date before any waiter learns its outcome.
+//! The word shows some of what its waiters want, so a refusal seldom needs the latch. That is brought
+//! up to date before any waiter learns its outcome.
 
+use std::iter::once;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::Table;
-use super::anchor::Anchor;
-use super::grant::{Asker, Manner, Refusal, Verdict};
+use super::grant::{Access, Asker, Manner, Refusal, Verdict};
 use super::hot::drain;
 use super::local::Local;
 use super::queue::{Entrant, Queue};
@@ -25,7 +26,7 @@ use super::waiter::{Outcome, Spot, Ticket, Waiter};
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{MutexGuard, Sight, snooze};
+use crate::sync::{Sight, Turn, snooze, written};
 
 /// The cache of a transaction that was in a queue at some time in the glance `'g`.
 #[derive(Clone, Copy)]
@@ -41,7 +42,7 @@ impl Party<'_> {
 pub(crate) struct Latched<'g> {
     table: &'g Table,
     pub(super) slot: Slot<'g>,
-    queue: MutexGuard<'g, Queue>,
+    queue: Turn<'g, Queue>,
     sight: Sight<'g>,
 }
 
@@ -60,53 +61,62 @@ impl DerefMut for Latched<'_> {
 }
 
 impl Table {
-    /// Latches the queue that a slot has in its present life, if its word is wide.
+    /// Latches a slot's queue, unless it has none at some time during the call.
     pub(super) fn latch<'g>(&'g self, slot: Slot<'g>, sight: Sight<'g>) -> Option<Latched<'g>> {
-        let mut round = 0u32;
-        // SeqCst pairs with the CASes that widen and narrow the word.
-        while slot.load(SeqCst).is_wide() {
-            let queue = slot.anchor().and_then(Anchor::queue).map(|it| it.lock());
-            if let Some(queue) = queue.filter(|queue| queue.is_live) {
-                return Some(Latched {
-                    table: self,
-                    slot,
-                    queue,
-                    sight,
-                });
-            } else if round > 0 {
-                snooze(round);
-            }
-            round = round.saturating_add(1);
-        }
-        None
+        let anchor = slot.is_queued().then(|| slot.anchor())??;
+        let latched = Latched {
+            table: self,
+            slot,
+            queue: anchor.queue().enter(),
+            sight,
+        };
+        latched.is_live.then_some(latched)
     }
+}
 
-    /// As `latch`, but widens the word if need be, unless `check` objects to it.
-    pub(super) fn widen<'g>(
-        &'g self,
+impl<'g> Access<'_, 'g> {
+    /// Latches a slot's queue, and starts it if need be, unless `check` objects to the word. That
+    /// must tell if a slot which the caller does not keep has gone.
+    pub(super) fn queue_at(
+        &mut self,
         slot: Slot<'g>,
-        sight: Sight<'g>,
         check: impl Fn(Word) -> Verdict,
     ) -> Result<Latched<'g>, Option<Refusal>> {
-        loop {
-            let latched = self.latch(slot, sight);
+        let mut round = 0u32;
+        let anchor = loop {
             let word = slot.load(SeqCst);
             check(word)?;
-            if let Some(latched) = latched {
-                return Ok(latched);
+            if let Some(anchor) = slot.anchor() {
+                break anchor;
+            } else if word
+                .changed(Change::PIN)
+                .is_some_and(|it| slot.swap(word, it).is_ok())
+            {
+                self.table.anchor_of(slot);
+                self.force(slot, Change::UNPIN);
+            } else {
+                // If the pins are used up, each who has one is about to make the anchor.
+                snooze(round);
+                round = round.saturating_add(1);
             }
-            let (wide, counts) = word.widened();
-            if !word.is_wide() && slot.swap(word, wide).is_ok() {
-                let mut queue = self.anchor_of(slot).make_queue().lock();
-                queue.start(counts);
-                return Ok(Latched {
-                    table: self,
-                    slot,
-                    queue,
-                    sight,
-                });
+        };
+        let mut queue = anchor.queue().enter();
+        // An anchor that is read between two words of one life is of that life.
+        slot.confirm();
+        let mut word = slot.load(SeqCst);
+        check(word)?;
+        while !queue.is_live {
+            match slot.swap(word, word.queued()) {
+                Ok(()) => queue.start(),
+                Err(actual) => word = check(actual).map(|()| actual)?,
             }
         }
+        Ok(Latched {
+            table: self.table,
+            slot,
+            queue,
+            sight: self.sight,
+        })
     }
 }
 
@@ -117,7 +127,42 @@ impl<'g> Latched<'g> {
 
     /// Every holder, those in cells too.
     pub(crate) fn holders(&self) -> Counts {
-        self.slot.with_cells(self.counts.clone())
+        self.slot.with_cells(self.counts())
+    }
+
+    /// The counted holders. Some may leave at any time, but none comes.
+    fn counts(&self) -> Counts {
+        match self.wide.as_deref() {
+            Some(counts) => counts.clone(),
+            // SeqCst pairs with the CAS that releases a lock.
+            None => self.slot.load(SeqCst).counts(),
+        }
+    }
+
+    /// Changes the counters, and moves them out of the word if one would be full.
+    fn apply(&mut self, changes: impl Iterator<Item = Change> + Clone) {
+        let mut word = self.slot.load(SeqCst);
+        while !word.is_wide() {
+            let changed = changes.clone().try_fold(word, Word::changed);
+            match self.slot.swap(word, changed.unwrap_or(word.widened())) {
+                Err(actual) => word = actual,
+                Ok(()) if changed.is_some() => return,
+                Ok(()) => {
+                    self.wide = Some(Box::new(word.counts()));
+                    break;
+                }
+            }
+        }
+        let counts = self
+            .queue
+            .wide
+            .as_deref_mut()
+            .expect("a wide word has its counters here");
+        written(counts);
+        for change in changes {
+            self.slot.adjust(|word| word.closed_for(change.to));
+            counts.apply(change);
+        }
     }
 
     pub(super) fn attempt(
@@ -127,14 +172,13 @@ impl<'g> Latched<'g> {
         asker: &mut Asker<'_, '_>,
     ) -> Result<(), Refusal> {
         if asker.manner == Manner::Forced {
-            self.slot.adjust(|word| word.closed_for(change.to));
-            self.counts.apply(change);
+            self.apply(once(change));
             self.regrant(local);
             return Ok(());
         }
-        // `WAITERS` goes up before the scan, so that a cell cleared after the scan calls `regrant`.
+        // A waiter closes the word before the scan, so that a cell cleared after the scan calls `regrant`.
         let word = self.slot.adjust(|word| match asker.ticket {
-            Some(_) => word.with_waiters(true),
+            Some(_) => word.closed(),
             None => word.closed_for(change.to),
         });
         let (before, ahead) = match asker.manner {
@@ -148,16 +192,16 @@ impl<'g> Latched<'g> {
             && change.to.node() != Mode::N;
         let conflicts = change.to.conflicts();
         let result = if !barred
-            && conflicts & (self.counts.others(change.from) | ahead) == 0
+            && conflicts & (self.counts().others(change.from) | ahead) == 0
             && conflicts & self.slot.in_cells_against(word, conflicts) == 0
         {
-            self.counts.apply(change);
+            self.apply(once(change));
             local.overtook |= before.is_some();
             Ok(())
         } else {
             Err(match &mut asker.ticket {
                 Some(ticket) => self.enrol(ticket, change, before, barred),
-                None => Refusal::Conflict,
+                None => Refusal::Behind,
             })
         };
         self.settle(local);
@@ -217,9 +261,13 @@ impl<'g> Latched<'g> {
         if self.wanted() != 0 && self.frozen == 0 {
             let word = self.slot.load(SeqCst);
             let in_cells = self.slot.in_cells_against(word, self.conflicts());
-            granted = self.grant(in_cells);
+            let counts = self.counts();
+            granted = self.grant(counts, in_cells);
         }
-        granted.iter().for_each(|entrant| entrant.waiter.prefetch());
+        if !granted.is_empty() {
+            granted[1..].iter().for_each(|it| it.waiter.prefetch());
+            self.apply(granted.iter().map(|it| Change::mode(it.from, it.to)));
+        }
         if let Some(last) = granted.last().filter(|_| local.signature != 0) {
             self.suspect = last.waiter.who.cache;
         }
@@ -233,29 +281,28 @@ impl<'g> Latched<'g> {
 
     fn advertise(&self) {
         let wanted = self.wanted();
-        let is_barred = !self.held_back.is_empty();
-        self.slot.adjust(|word| word.with_wanted(wanted, is_barred));
+        self.slot.adjust(|word| word.with_wanted(wanted));
     }
 
-    /// Gives the word its counters back once nobody waits and they fit. Only `is_live` may be
+    /// Stops the queue once nobody waits and the counters fit the word. Only `is_live` may be
     /// relied on afterwards.
     fn settle(&mut self, local: &mut Local) {
         if !self.is_idle() {
             return;
         }
         drain(self.slot, Mode::X);
-        let word = self.slot.adjust(|word| {
-            word.narrowed(&self.counts)
-                .unwrap_or(word.with_waiters(false))
-        });
-        if !word.is_wide() {
+        let word = (self.slot).adjust(|word| word.unqueued(self.wide.as_deref()).unwrap_or(word));
+        if !word.is_queued() {
             self.stop();
             (self.table.access(local, self.sight)).bury_if_dead(self.slot, word);
         }
     }
 
+    /// Opens a wide word, unless anyone waits.
     pub(super) fn open(&mut self, ceiling: Mode) {
-        (self.slot).adjust(|word| word.opened(&self.counts, ceiling).unwrap_or(word));
+        if let Some(counts) = self.wide.as_deref().filter(|_| self.is_idle()) {
+            (self.slot).adjust(|word| word.opened(counts, ceiling).unwrap_or(word));
+        }
     }
 
     /// Moves a waiter to just before another, and grants what that allows.
@@ -269,7 +316,7 @@ impl<'g> Latched<'g> {
     pub(super) fn bar(&mut self) -> bool {
         let is_new = !std::mem::replace(&mut self.barred, true);
         if is_new {
-            self.slot.adjust(|word| word.with_waiters(true));
+            self.slot.adjust(Word::closed);
             self.table.count(Event::MetaLock, 1);
         }
         is_new

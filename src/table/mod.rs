@@ -1,7 +1,7 @@
 //! The shared table: who may hold what, by anonymous counters.
 //!
 //! Latches are taken in this order: the governor, caches (by number), the view latch, queues, the
-//! registry, and a desk or a waiter's mail. Nothing here takes a latch for a word that is not wide,
+//! registry, and a desk or a waiter's mail. Nothing here takes a latch for a word that has no queue,
 //! except to queue a waiter or to widen a full counter.
 
 mod address;

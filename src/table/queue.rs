@@ -1,10 +1,12 @@
-//! The queue of one wide word, and the rules for joining and leaving it.
+//! The queue of one resource, and the rules for joining and leaving it.
 //!
 //! An entrant's *rank* is its index plus the rank of the first place. One that leaves from the
 //! middle leaves a hole, so that no other rank changes.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+
+use smallvec::SmallVec;
 
 use super::waiter::Waiter;
 use super::word::{Change, Counts};
@@ -24,39 +26,37 @@ pub(crate) struct Entrant {
     pub to: Mode,
 }
 
-/// How many entrants want each mode.
+/// The modes that entrants want, and how many want each.
 #[derive(Clone, Default)]
-struct Wanted {
-    /// A bit for each code that has a count.
-    codes: u32,
-    counts: [u32; Mode::CODES * 3 / 4],
-}
+struct Wanted(SmallVec<[(Mode, u32); 2]>);
 
 impl Wanted {
     fn add(&mut self, mode: Mode) {
-        self.counts[mode.code()] += 1;
-        self.codes |= 1 << mode.code();
+        match self.0.iter_mut().find(|wanted| wanted.0 == mode) {
+            Some((_, count)) => *count += 1,
+            None => self.0.push((mode, 1)),
+        }
     }
 
     fn remove(&mut self, mode: Mode) {
-        self.counts[mode.code()] -= 1;
-        self.codes ^= u32::from(self.counts[mode.code()] == 0) << mode.code();
+        self.0.retain(|(wanted, count)| {
+            *count -= u32::from(*wanted == mode);
+            *count > 0
+        });
     }
 
     fn modes(&self) -> impl Iterator<Item = Mode> {
-        std::iter::successors(Some(self.codes), |codes| {
-            Some(codes & codes.wrapping_sub(1))
-        })
-        .take_while(|&codes| codes != 0)
-        .map(|codes| Mode::from_code(codes.trailing_zeros().into()))
+        self.0.iter().map(|wanted| wanted.0)
     }
 }
 
+/// With its latch it fits a pair of lines.
 #[derive(Default)]
 pub(crate) struct Queue {
-    /// Whether it has its word's counters. Otherwise it is empty, and waits for the next use.
+    /// Whether its word is queued. Otherwise it is empty, and waits for the next use.
     pub(super) is_live: bool,
-    pub(super) counts: Counts,
+    /// The counters of a wide word.
+    pub(super) wide: Option<Box<Counts>>,
     order: VecDeque<Option<Entrant>>,
     first: u64,
     holes: u32,
@@ -65,8 +65,8 @@ pub(crate) struct Queue {
     upgraders: u32,
     /// The number of a cache that was a holder lately, or 0.
     pub suspect: u32,
-    /// How many splits and merges are holding up grants here.
-    pub(super) frozen: u32,
+    /// How many threads are holding up grants here for a split or merge.
+    pub(super) frozen: u16,
     /// Whether a meta-lock keeps out transactions that do not hold the resource yet.
     pub(super) barred: bool,
     /// Those that wait for the meta-lock to go, by cache. They have no rank.
@@ -74,14 +74,14 @@ pub(crate) struct Queue {
 }
 
 impl Queue {
-    pub(super) fn start(&mut self, counts: Counts) {
+    pub(super) fn start(&mut self) {
         self.is_live = true;
-        self.counts = counts;
         self.first = MIDDLE;
     }
 
     pub(super) fn stop(&mut self) {
         self.is_live = false;
+        self.wide = None;
         self.suspect = 0;
     }
 
@@ -191,8 +191,9 @@ impl Queue {
     }
 
     /// Grants each entrant that is compatible with every other holder and every entrant still ahead
-    /// of it, and returns them. `in_cells` are the parts held outside the counters.
-    pub(super) fn grant(&mut self, in_cells: u8) -> Vec<Entrant> {
+    /// of it, and returns them. The caller counts them in. `in_cells` are the parts held
+    /// outside the counters.
+    pub(super) fn grant(&mut self, mut counts: Counts, in_cells: u8) -> Vec<Entrant> {
         let mut left = self.wanted.clone();
         let mut upgraders = self.upgraders;
         let mut blocked = in_cells;
@@ -200,7 +201,7 @@ impl Queue {
         for at in 0..self.order.len() {
             // Stopping once nobody further back can pass keeps a long queue's releases cheap.
             let wall = match upgraders {
-                0 => blocked | self.counts.others(Mode::N),
+                0 => blocked | counts.others(Mode::N),
                 _ => blocked,
             };
             if left.modes().all(|mode| mode.conflicts() & wall != 0) {
@@ -209,8 +210,8 @@ impl Queue {
             let Some(&Entrant { from, to, .. }) = self.order[at].as_ref() else {
                 continue;
             };
-            if to.conflicts() & (blocked | self.counts.others(from)) == 0 {
-                self.counts.apply(Change::mode(from, to));
+            if to.conflicts() & (blocked | counts.others(from)) == 0 {
+                counts.apply(Change::mode(from, to));
                 granted.push(self.take(at));
             } else {
                 blocked |= to.parts();
@@ -222,3 +223,4 @@ impl Queue {
         granted
     }
 }
+const _: () = assert!(size_of::<crate::sync::Turnstile<Queue>>() <= 128 || crate::sync::SMALL);

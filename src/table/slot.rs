@@ -16,7 +16,6 @@ use super::anchor::Anchor;
 use super::name::{Name, Shape, SlotId};
 use super::word::{Change, Word};
 use crate::key::Raw;
-use crate::mode::Mode;
 use crate::sync::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, Block, SMALL, fence, packable, store_contended};
 
@@ -257,10 +256,10 @@ impl<'a> Slot<'a> {
         change(word)
     }
 
-    /// Whether a holder of `mode` is in the way of anyone who waits here.
-    pub(crate) fn is_awaited_from(self, mode: Mode) -> bool {
-        // SeqCst pairs with the CAS that shows a new waiter.
-        self.load(SeqCst).is_awaited_from(mode)
+    /// False if nobody waits here.
+    pub(crate) fn is_queued(self) -> bool {
+        // SeqCst pairs with the CASes that give the word a queue and take it away.
+        self.load(SeqCst).is_queued()
     }
 
     /// Orders what follows after the end of every life before the one whose name was just read.

@@ -99,8 +99,8 @@ pub(crate) struct Mail {
     pub misled: bool,
 }
 
-/// What a hand-over writes comes first, beside the reference count.
-#[repr(C)]
+/// What a hand-over writes is on one line.
+#[repr(C, align(64))]
 pub(crate) struct Waiter {
     /// Whether the mail has an outcome. A waiter spins on this.
     is_over: AtomicBool,

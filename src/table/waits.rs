@@ -276,8 +276,8 @@ impl<'g> Waits<'g> {
             }
             // SeqCst pairs with the update of the word that releases a lock.
             let word = slot.load(SeqCst);
-            if !word.is_wide() {
-                break (slot.with_cells(word.widened().1), 0, beside());
+            if !word.is_queued() {
+                break (slot.with_cells(word.counts()), 0, beside());
             }
         };
         let sighting = Sighting {
@@ -315,7 +315,12 @@ impl<'g> Waits<'g> {
         };
         let is_it = |word| screen(slot, Some(found), word, Change::PIN, Manner::Forced);
         let mut commons = self.table.commons.lock();
-        if (self.table.widen(slot, self.sight, is_it)).is_ok_and(|mut latched| latched.bar()) {
+        if (self
+            .table
+            .access(self.local, self.sight)
+            .queue_at(slot, is_it))
+        .is_ok_and(|mut latched| latched.bar())
+        {
             commons.barred.push(slot.id());
         }
     }

@@ -10,17 +10,18 @@
 //! | 32–37 | gap S       | |
 //! | 38    | gap X       | |
 //! | 39–42 | pins        | one for all bound handles, and one for each thread that binds or reads the cells |
-//! | 43    | `WIDE`      | the counters live in a queue; bits 0–6 are the parts that its waiters want, and bit 7 says that some wait for a meta-lock |
-//! | 44    | `WAITERS`   | the queue is in use; implies `WIDE`, excludes `OPEN` |
+//! | 43    | `WIDE`      | the counters did not fit, and live in the queue; implies `QUEUED` |
+//! | 44    | `QUEUED`    | its queue is live: locks are granted only under that latch |
 //! | 45    | `COVERED`   | a holder notes the locks below privately, or the last holder did; excludes `CELLS` |
 //! | 46    | `TENTATIVE` | linked away from home and not yet known to be the only slot for its name |
 //! | 47    | `OPEN`      | locks up to the ceiling may be taken in cells; implies `CELLS`, excludes all that conflicts with the ceiling |
 //! | 48    | `CELLS`     | some cell may hold a lock |
 //! | 49    | `BIASED`    | a cell may have been written with no full fence after it; implies `CELLS` |
 //! | 50    | `READERS`   | the *ceiling* of the cells is S/S, and not IX; implies `CELLS` |
-//! | 51–63 | generation  | advances after each life that ends in this word |
+//! | 51–52 | `WANTS_*`   | a waiter wants S or U, or X; implies `QUEUED` |
+//! | 53–63 | generation  | advances after each life that ends in this word |
 //!
-//! A word with no counter, `WIDE`, `TENTATIVE` or `CELLS` is *dead*, and only its slot's owner writes it.
+//! A word with no counter, `QUEUED`, `TENTATIVE` or `CELLS` is *dead*, and only its slot's owner writes it.
 
 use crate::mode::{Gap, Mode, part};
 use crate::sync::SMALL;
@@ -87,18 +88,18 @@ const CROWDS: u64 = {
     let counters = spread(part::IS | part::IX | part::S | part::GAP_S, true);
     counters & (CARRIES >> 1)
 };
-/// The bit of a wide word that stands for those who wait for a meta-lock.
-const HELD_BACK: u64 = 1 << part::COUNT;
 
 const WIDE: u64 = 1 << 43;
-const WAITERS: u64 = 1 << 44;
+const QUEUED: u64 = 1 << 44;
 const COVERED: u64 = 1 << 45;
 const TENTATIVE: u64 = 1 << 46;
 const OPEN: u64 = 1 << 47;
 const CELLS: u64 = 1 << 48;
 const BIASED: u64 = 1 << 49;
 const READERS: u64 = 1 << 50;
-const GENERATION: u64 = 1 << 51;
+const WANTS_S: u64 = 1 << 51;
+const WANTS_X: u64 = 1 << 52;
+const GENERATION: u64 = 1 << 53;
 const LAST_GENERATION: u64 = if SMALL { 5 } else { u64::MAX / GENERATION };
 
 /// A change to the counters: one holder goes from a mode to another, and pins come or go.
@@ -138,7 +139,7 @@ pub(crate) struct Word(pub(super) u64);
 impl Word {
     #[inline]
     pub(super) fn is_dead(self) -> bool {
-        self.0 & (COUNTERS | WIDE | TENTATIVE | CELLS) == 0
+        self.0 & (COUNTERS | QUEUED | TENTATIVE | CELLS) == 0
     }
 
     #[inline]
@@ -202,20 +203,23 @@ impl Word {
     }
 
     #[inline]
-    pub(super) fn has_waiters(self) -> bool {
-        self.0 & WAITERS != 0
+    pub(super) fn is_queued(self) -> bool {
+        self.0 & QUEUED != 0
     }
 
-    /// The parts that those in its queue want.
+    /// Whether it shows a waiter that a first lock in `mode` could not pass.
     #[inline]
-    pub(super) fn wanted(self) -> u8 {
-        u8::from(self.is_wide()) * (self.0 % HELD_BACK) as u8
+    pub(super) fn is_wanted_against(self, mode: Mode) -> bool {
+        let shows = |flag, part| self.0 & flag != 0 && mode.conflicts() & part != 0;
+        shows(WANTS_S, part::S) || shows(WANTS_X, part::X)
     }
 
-    /// Whether a holder of `mode` is in the way of any waiter.
-    #[inline]
-    pub(super) fn is_awaited_from(self, mode: Mode) -> bool {
-        self.is_wide() && self.0 & (HELD_BACK | u64::from(mode.conflicts())) != 0
+    /// Whether the lowering that made it may have let a waiter in. One holder of a part can be the
+    /// waiter itself.
+    pub(super) fn may_admit_after(self, change: Change) -> bool {
+        let counts = self.counts();
+        let lost = change.from.parts() & !change.to.parts();
+        self.is_queued() && (0..PIN).any(|field| lost >> field & 1 != 0 && counts.0[field] <= 1)
     }
 
     #[inline]
@@ -241,12 +245,6 @@ impl Word {
         self.0 & (CROWDS | WIDE) != 0
     }
 
-    /// As `is_crowded`, but false for a wide word.
-    #[inline]
-    pub(super) fn is_half_full(self) -> bool {
-        self.0 & CROWDS != 0 && !self.is_wide()
-    }
-
     /// Whether no life of the slot ended in its word between the two.
     #[inline]
     pub(super) fn same_generation(self, other: Word) -> bool {
@@ -262,12 +260,12 @@ impl Word {
     /// Whether the counters show nobody but one holder of `own`.
     #[inline]
     pub(super) fn is_sole(self, own: Mode) -> bool {
-        self.0 & (HOLDERS | WIDE) == UNITS[own.code()]
+        self.0 & (HOLDERS | QUEUED) == UNITS[own.code()]
     }
 
     /// Whether it has no holder and only the one pin of its handles, if it has any of those.
     pub(super) fn is_kept_only_by_handles(self, has_handles: bool) -> bool {
-        has_handles && self.0 & (COUNTERS | WIDE) == Change::PIN.added()
+        has_handles && self.0 & (COUNTERS | QUEUED) == Change::PIN.added()
     }
 
     /// The first word of a slot's next life.
@@ -290,18 +288,18 @@ impl Word {
         (self.0 / GENERATION < LAST_GENERATION).then(|| Word(self.killed().0 + GENERATION))
     }
 
-    /// The word after a holder has left, unless it is wide.
+    /// The word after a holder has left, unless it has a queue.
     #[inline]
     #[must_use]
     pub(super) fn without(self, mode: Mode) -> Option<Word> {
-        (!self.is_wide()).then(|| Word(self.0 - UNITS[mode.code()]))
+        (!self.is_queued()).then(|| Word(self.0 - UNITS[mode.code()]))
     }
 
     /// The word after a grant that its counters alone decide.
     #[inline(always)]
     #[must_use]
     pub(super) fn granted(self, change: Change) -> Option<Word> {
-        let is_plain = self.0 & (WIDE | COVERED | CELLS) == 0;
+        let is_plain = self.0 & (QUEUED | COVERED | CELLS) == 0;
         (is_plain && self.admits(change.from, change.to)).then(|| self.counted(change))?
     }
 
@@ -341,19 +339,23 @@ impl Word {
         self.with(COVERED, set)
     }
 
+    /// Gives it a queue, and ends an idle cover.
     #[must_use]
-    pub(super) fn with_waiters(self, set: bool) -> Word {
-        if set {
-            self.with(WAITERS, true).with(OPEN, false)
-        } else {
-            self.with(WAITERS, false)
-        }
+    pub(super) fn queued(self) -> Word {
+        self.with_cover(self.is_covered()).with(QUEUED, true)
     }
 
-    /// A wide word with what its waiters want.
+    /// A queued word with the parts that its waiters want.
     #[must_use]
-    pub(super) fn with_wanted(self, parts: u8, held_back: bool) -> Word {
-        Word(self.0 & !COUNTERS | u64::from(parts)).with(HELD_BACK, held_back)
+    pub(super) fn with_wanted(self, parts: u8) -> Word {
+        self.with(WANTS_S, parts & (part::S | part::U) != 0)
+            .with(WANTS_X, parts & part::X != 0)
+    }
+
+    /// Stops all new locks in cells.
+    #[must_use]
+    pub(super) fn closed(self) -> Word {
+        self.with(OPEN, false)
     }
 
     /// Stops new locks in cells if they could conflict with `mode`.
@@ -381,41 +383,43 @@ impl Word {
 
     /// The word open to cells, if its flags and the counters given allow. The opener's handle has
     /// one pin, and any other may be that of a thread which relies on the cells staying as they are.
+    /// A queued word is opened only under its latch, and while nobody waits.
     #[must_use]
     pub(super) fn opened(self, counts: &Counts, ceiling: Mode) -> Option<Word> {
         let is_weak = counts.others(Mode::N) & ceiling.conflicts() == 0
             && (!self.has_cells() || self.ceiling() == ceiling);
-        (self.0 & (OPEN | WAITERS | COVERED) == 0 && is_weak && counts.0[PIN] == 1).then(|| {
+        (self.0 & (OPEN | COVERED) == 0 && is_weak && counts.0[PIN] == 1).then(|| {
             self.with(OPEN | CELLS, true)
                 .with(READERS, ceiling != Mode::IX)
         })
     }
 
-    /// Moves the counters out of the word, and ends an idle cover.
-    #[must_use]
-    pub(super) fn widened(self) -> (Word, Counts) {
-        let count = |field: usize| ((self.0 >> SHIFTS[field]) % (1 << WIDTHS[field])) as u32;
-        (
-            Word(self.0 & !COUNTERS | WIDE).with_cover(self.is_covered()),
-            Counts(std::array::from_fn(count)),
-        )
+    /// The counters of a word that is not wide.
+    pub(super) fn counts(self) -> Counts {
+        Counts(std::array::from_fn(|field| {
+            ((self.0 >> SHIFTS[field]) % (1 << WIDTHS[field])) as u32
+        }))
     }
 
-    /// Moves the counters back, if they fit with room to spare.
+    /// A queued word without its counters.
     #[must_use]
-    pub(super) fn narrowed(self, counts: &Counts) -> Option<Word> {
-        (0..FIELDS).try_fold(
-            self.with(COUNTERS | WIDE | WAITERS, false),
-            |word, field| {
-                let most = (1 << WIDTHS[field]) - 1;
-                (counts.0[field] <= most - most / 4)
-                    .then(|| Word(word.0 | u64::from(counts.0[field]) << SHIFTS[field]))
-            },
-        )
+    pub(super) fn widened(self) -> Word {
+        Word(self.0 & !COUNTERS | WIDE)
+    }
+
+    /// Takes its queue away. A wide word gets its counters back, if they fit with room to spare.
+    #[must_use]
+    pub(super) fn unqueued(self, counts: Option<&Counts>) -> Option<Word> {
+        let word = self.with(WIDE | QUEUED, false);
+        let mut fields = counts.iter().flat_map(|counts| counts.0).enumerate();
+        fields.try_fold(word, |word, (field, count)| {
+            let most = (1 << WIDTHS[field]) - 1;
+            (count <= most - most / 4).then(|| Word(word.0 | u64::from(count) << SHIFTS[field]))
+        })
     }
 }
 
-/// The counters of a wide word. Each holder has a cache, and those are numbered in 32 bits.
+/// Counters that cannot be full. Each holder has a cache, and those are numbered in 32 bits.
 #[derive(Clone, Default)]
 pub(crate) struct Counts([u32; FIELDS]);
 

@@ -190,7 +190,7 @@ impl Transaction {
     /// ```
     pub fn savepoint(&mut self) -> Savepoint {
         self.recover();
-        let crate::manager::Seat { core, owner } = &mut *self.seat;
+        let crate::manager::Seat { core, owner, .. } = &mut *self.seat;
         Savepoint(owner.enter(&core.env, |held| held.savepoint()))
     }
 

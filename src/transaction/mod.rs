@@ -2,6 +2,7 @@
 
 mod control;
 mod operation;
+mod patience;
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 pub use control::{Canceller, Savepoint};
 use operation::Operation;
+pub(crate) use patience::Habits;
 
 use crate::cache::{Between, Cache, Goal, Held, Kind, alert};
 use crate::config::{Request, TransactionOptions, Wait};
@@ -215,7 +217,7 @@ impl Transaction {
         key: impl Into<Raw<'k>> + Copy,
         mode: Mode,
     ) -> Start {
-        let Seat { core, owner } = &mut *self.seat;
+        let Seat { core, owner, .. } = &mut *self.seat;
         let levels = 1 + usize::from(between.number().is_some());
         if !self.unfinished
             && !owner.cache().has_alerts()
@@ -240,7 +242,7 @@ impl Transaction {
 
     #[inline(never)]
     fn start_on_any(&mut self, address: &Address<'_>, mode: Mode, short: bool) -> Start {
-        let Seat { core, owner } = &mut *self.seat;
+        let Seat { core, owner, .. } = &mut *self.seat;
         if self.unfinished || owner.cache().has_alerts() || core.fault(*address).is_some() {
             return Start::NotMade;
         }
@@ -463,7 +465,7 @@ impl Transaction {
     /// Runs `work` on the cache, and then lets the escalation policy see what was released.
     fn release<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         self.recover();
-        let Seat { core, owner } = &mut *self.seat;
+        let Seat { core, owner, .. } = &mut *self.seat;
         let result = owner.enter(&core.env, work);
         if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
             // It has started over, and must not keep another from being elected.
@@ -476,7 +478,7 @@ impl Transaction {
     /// As `release`, for work that keeps a coarse lock if the notes below it do not fit the budget.
     fn release_or_retain<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         self.recover();
-        let Seat { core, owner } = &mut *self.seat;
+        let Seat { core, owner, .. } = &mut *self.seat;
         if core.env.metered && owner.enter(&core.env, |held| held.may_lack_credit()) {
             crate::granularity::reclaim_credit(&core.env);
         }
@@ -510,7 +512,7 @@ impl Drop for Transaction {
     #[inline(never)]
     fn drop(&mut self) {
         self.recover();
-        let Seat { core, owner } = &mut *self.seat;
+        let Seat { core, owner, .. } = &mut *self.seat;
         let ended = owner.try_enter(
             &core.env,
             #[cfg_attr(not(debug_assertions), inline(always))]

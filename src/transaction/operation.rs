@@ -1,8 +1,7 @@
 //! One request from start to finish: the same steps for a blocking caller and for a future.
 
 use std::future::poll_fn;
-use std::sync::Arc;
-use std::task::{Poll, Wake, Waker};
+use std::task::{Poll, Waker};
 use std::time::Instant;
 
 use super::Transaction;
@@ -14,7 +13,7 @@ use crate::granularity;
 use crate::manager::{Core, Seat};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
-use crate::sync::{Alarm, Parker, SPIN_ROUNDS, WAKEFUL_ROUNDS, snooze};
+use crate::sync::{Alarm, snooze};
 use crate::table::{Asker, Event, Local, Manner, Refusal, Room, Spot, Ticket, Want};
 use crate::trace::event;
 
@@ -38,6 +37,8 @@ pub(super) struct Operation<'t> {
     starved: bool,
     /// Whether budget, and not a lock, is what it last had to wait for.
     lacks_budget: bool,
+    /// Whether others were queued where it was last refused.
+    is_behind: bool,
     /// The file whose escalation the immortal transaction waits for, and those that it may leave
     /// as they are until it has waited for something else.
     detour: Option<Path>,
@@ -51,14 +52,6 @@ enum Stance<'w> {
     Try,
     /// It joins, and leaves the waker if there is one.
     Queue(Option<&'w Waker>),
-}
-
-struct Unpark(Parker);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Unpark>) {
-        self.0.unpark();
-    }
 }
 
 impl<'t> Operation<'t> {
@@ -75,6 +68,7 @@ impl<'t> Operation<'t> {
             waiting: false,
             starved: false,
             lacks_budget: false,
+            is_behind: false,
             detour: None,
             excused: Vec::new(),
         }
@@ -85,7 +79,7 @@ impl<'t> Operation<'t> {
         self.heard = false;
         self.admitted = false;
         if !std::mem::replace(&mut self.txn.unfinished, true) {
-            let Seat { core, owner } = &mut *self.txn.seat;
+            let Seat { core, owner, .. } = &mut *self.txn.seat;
             owner.enter(&core.env, |held| held.begin_request());
         }
     }
@@ -93,50 +87,43 @@ impl<'t> Operation<'t> {
     /// Reaches a goal, blocking the thread if need be.
     pub(super) fn block(&mut self, goal: Goal<'_>, last: bool) -> Result<()> {
         self.turn_to_goal(last);
+        let cores = self.txn.seat.core.env.table.cores();
         if let Poll::Ready(result) = self.poll(goal, Stance::Try) {
             return result;
         }
         // Only a queued waiter is told of a split, so a request for a gap queues at once.
-        for round in 0..if goal.mode.gap() == Gap::N {
-            SPIN_ROUNDS
-        } else {
-            0
-        } {
-            // Each try for budget may cost a survey of every transaction.
-            if self.lacks_budget {
-                break;
-            }
-            snooze(round);
-            if let Poll::Ready(result) = self.poll(goal, Stance::Try) {
-                return result;
-            }
+        if goal.mode.gap() == Gap::N
+            && let Poll::Ready(result) = self.spin(goal, cores)
+        {
+            return result;
         }
+        // The last attempt need not be repeated in order to learn that a lock is in the way.
+        let mut blocked = (!self.lacks_budget).then_some(Refusal::Behind.into());
         loop {
-            if let Poll::Ready(result) = self.poll(goal, Stance::Queue(None)) {
+            if let Poll::Ready(result) = self.persist(goal, Stance::Queue(None), blocked.take()) {
                 return result;
             }
-            self.sit_out();
+            if let Some(waiter) = self.txn.cache().desk.get() {
+                (self.txn.seat.habits).sit_out(&waiter, self.deadline.flatten(), cores);
+            }
         }
     }
 
-    /// Blocks until the wait has ended or the time is up.
-    fn sit_out(&mut self) {
-        let Some(waiter) = self.txn.cache().desk.get() else {
-            return;
-        };
-        // With more in the queue than cores, staying awake would take a core from one who can run.
-        if waiter.company < self.txn.seat.core.env.table.cores() - 1 {
-            for round in 0..WAKEFUL_ROUNDS {
-                if !waiter.is_waiting() || self.is_late() {
-                    return;
-                }
-                snooze(round);
+    /// Tries again for a short while, without joining a queue.
+    fn spin(&mut self, goal: Goal<'_>, cores: usize) -> Poll<Result<()>> {
+        let shares = goal.mode.ceiling().is_some();
+        let was_behind = self.is_behind;
+        let mut spin = self.txn.seat.habits.spin(shares, was_behind, cores);
+        let mut poll = Poll::Pending;
+        // Each try for budget may cost a survey of every transaction.
+        while poll.is_pending() && !self.lacks_budget && spin.pass() {
+            poll = self.poll(goal, Stance::Try);
+            if poll.is_pending() && self.is_behind && !was_behind && !shares {
+                return self.spin(goal, cores);
             }
         }
-        let parker = Arc::new(Unpark(Parker::new()));
-        if waiter.leave(&mut Some(Waker::from(Arc::clone(&parker)))) {
-            parker.0.park(self.deadline.flatten());
-        }
+        self.txn.seat.habits.learn(&spin, poll.is_ready());
+        poll
     }
 
     /// Reaches a goal, suspending the task if need be.
@@ -180,7 +167,7 @@ impl<'t> Operation<'t> {
         commit: bool,
         queueing: Option<(&mut Want, usize)>,
     ) -> Result<(), Blocked> {
-        let Seat { core, owner } = &mut *self.txn.seat;
+        let Seat { core, owner, .. } = &mut *self.txn.seat;
         let manner = match self.admitted {
             _ if owner.cache().is_alerted(alert::IMMORTAL) => Manner::First,
             true => Manner::Admitted,
@@ -265,7 +252,7 @@ impl<'t> Operation<'t> {
                 }
                 (None, None) => self.attempt(next, commit, None),
             };
-            let Seat { core, owner } = &mut *self.txn.seat;
+            let Seat { core, owner, .. } = &mut *self.txn.seat;
             match result {
                 Ok(()) if file.is_some() => {}
                 Ok(()) => return Poll::Ready(Ok(())),
@@ -295,6 +282,7 @@ impl<'t> Operation<'t> {
                 Err(blocked) => {
                     let is_late = self.is_late();
                     self.lacks_budget = matches!(blocked, Blocked::Budget);
+                    self.is_behind = matches!(blocked, Blocked::Refused(Refusal::Behind));
                     let is_full = matches!(blocked, Blocked::Refused(Refusal::Full));
                     match (want.filter(|_| is_full), stance) {
                         (Some(want), _) if !is_late => {
@@ -324,7 +312,7 @@ impl<'t> Operation<'t> {
 
     /// The immortal transaction escalates every file that it uses, so that it needs no budget.
     fn file_to_escalate(&mut self, goal: Goal<'_>) -> Option<(Path, Mode)> {
-        let Seat { core, owner } = &mut *self.txn.seat;
+        let Seat { core, owner, .. } = &mut *self.txn.seat;
         let immortal = owner.cache().is_alerted(alert::IMMORTAL) && self.wait != Wait::Never;
         immortal
             .then(|| owner.enter(&core.env, |held| held.next_file(goal, &self.excused)))
@@ -445,7 +433,7 @@ impl<'t> Operation<'t> {
             Stance::Queue(waker) => waker.cloned(),
             Stance::Try => None,
         };
-        let Seat { core, owner } = &mut *self.txn.seat;
+        let Seat { core, owner, .. } = &mut *self.txn.seat;
         // A grant is handed back if there is no budget for it.
         if core.env.metered && core.env.budget.free() == 0 {
             granularity::reclaim_leases(&core.env);

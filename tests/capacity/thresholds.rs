@@ -109,13 +109,13 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("sync/shelf.rs FIRST_DEPTH, and the lanes", 10 + 7, &[Open]).small(1 + 1),
     at("sync/lane.rs OWN", 7, &[Open, Holders(Mode::IX)]).small(1),
     at("sync/shelf.rs TENDING", 128, &[Streak]).small(8),
-    at("table/word.rs CROWDS: cells on one core", 511, &[Holders(Mode::IX), Holders(Mode::IS)]),
+    at("table/word.rs CROWDS: cells on one core", 511, &[Holders(Mode::IX), Holders(Mode::IS), Holders(Mode::S)]),
     at("table/word.rs WIDTHS: IS", 1023, &[Holders(Mode::IS)]).small(1 + 2),
     at("table/word.rs WIDTHS: IX", 1023, &[Holders(Mode::IX)]).small(1 + 2),
     at("table/word.rs WIDTHS: S", 1023, &[Holders(Mode::S)]).small(1),
     at("table/word.rs WIDTHS: gap S", 63, &[Holders(Mode::N.with_gap(Gap::S))]).small(1),
     at("table/word.rs WIDE, without waiters", 0, &[Overflowed]).small(0),
-    at("table/word.rs WAITERS, sync/native.rs SPIN_ROUNDS", 0, &[Waiters]).small(0),
+    at("table/word.rs QUEUED, sync/native.rs SPIN_ROUNDS", 0, &[Waiters]).small(0),
 
     // The table. It shrinks as the same gauges fall.
     at("table/buckets: a bucket spills, under the default hash", 0, &[Blocks]).small(0),
@@ -127,8 +127,8 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/buckets/resize.rs destination: from order 16, and STEP", 7 << 14, &[Slots]).small(4 << 5),
     at("table/buckets/resize.rs capacity: fuller from order 20", 11 << 18, &[Slots]).slow(),
     at("table/buckets/mod.rs VACANCIES", 1 << 20, &[Lives]).small(4).slow(),
-    at("table/word.rs LAST_GENERATION, by reuse", (1 << 14) - 1, &[Lives]).small(5),
-    at("table/word.rs LAST_GENERATION, by reopening", (1 << 14) - 1, &[Reopenings]).only_small(5),
+    at("table/word.rs LAST_GENERATION, by reuse", (1 << 11) - 1, &[Lives]).small(5),
+    at("table/word.rs LAST_GENERATION, by reopening", (1 << 11) - 1, &[Reopenings]).only_small(5),
 
     // The budget and the notes.
     at("cache/budget.rs lease, granularity/governor.rs SURVEYS_PER_BUDGET", 255, &[Budget]),

@@ -28,7 +28,7 @@ pub const REPEATABLE: bool = true;
 pub const MILLISECOND: u64 = 4;
 /// Spinning only repeats a refused attempt, and a yield would hide the race with the release.
 pub const SPIN_ROUNDS: u32 = 0;
-pub const WAKEFUL_ROUNDS: u32 = 0;
+pub const PATIENCE: u64 = 0;
 
 pub fn cells_enabled() -> bool {
     true

@@ -413,7 +413,7 @@ impl Buckets {
                     .then(|| look(unsafe { link.slot().get() }))
                     .flatten();
                 census.slots += usize::from(word.is_some());
-                census.queues += usize::from(word.is_some_and(Word::is_wide));
+                census.queues += usize::from(word.is_some_and(Word::is_queued));
                 word.is_some()
             };
             for bucket in (0..array.len()).map(|index| array.bucket(index)) {

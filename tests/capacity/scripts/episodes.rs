@@ -64,7 +64,8 @@ impl Generator<'_> {
             Gauge::Holders(mode) => self.crowd(size, mode, value >= largest(gauge)),
             Gauge::Overflowed => {
                 let size = self.near(Gauge::Holders(GAP_S)) + 3;
-                self.crowd(size, GAP_S, false);
+                // No cell can hold this mode, so its holders stay in the counters.
+                self.crowd(size, Mode::IX.with_gap(Gap::S), false);
             }
             Gauge::Waiters => {
                 let size = self.near(Gauge::Open) + 3;

@@ -29,8 +29,8 @@ pub const MILLISECOND: u64 = 1_000_000 * NANOSECOND;
 /// How many rounds of [`snooze`] a blocking request tries before it joins a queue.
 pub const SPIN_ROUNDS: u32 = 10;
 
-/// For how many rounds of [`snooze`] a waiter that has a core to itself stays awake.
-pub const WAKEFUL_ROUNDS: u32 = 64;
+/// How long a blocked thread may stay awake, by the [`clock`], for each core of the machine.
+pub const PATIENCE: u64 = MILLISECOND / 512;
 
 /// Whether intention locks may be held in per-core cells.
 pub fn cells_enabled() -> bool {

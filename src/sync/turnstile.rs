@@ -1,0 +1,77 @@
+//! A mutex that many cores may want at the same moment.
+//!
+//! Threads that spin on a mutex take its line from the holder, who then needs longer the more of them
+//! there are, and some never get in. Here each thread draws a number, and stands back until about as
+//! many have left as came before it. That is only advice: a thread goes on to the mutex once it has
+//! stood back for long, so one that is preempted holds nobody up.
+
+use std::ops::{Deref, DerefMut};
+
+use super::Ordering::Relaxed;
+use super::{AtomicU32, Mutex, MutexGuard, SMALL, cores, snooze};
+
+/// The round of [`snooze`] that lasts a part of one turn, and how many a turn may take.
+const NAP: u32 = 3;
+const NAPS_A_TURN: usize = 8;
+
+/// The counts are hints, and are `Relaxed`.
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Turnstile<T> {
+    came: AtomicU32,
+    /// It changes under the mutex.
+    left: AtomicU32,
+    mutex: Mutex<T>,
+}
+
+pub(crate) struct Turn<'a, T> {
+    left: &'a AtomicU32,
+    guard: MutexGuard<'a, T>,
+}
+
+impl<T> Turnstile<T> {
+    pub(crate) fn enter(&self) -> Turn<'_, T> {
+        // A checker gains nothing from the steps of a hint.
+        if !SMALL {
+            self.stand_back(self.came.fetch_add(1, Relaxed));
+        }
+        Turn {
+            left: &self.left,
+            guard: self.mutex.lock(),
+        }
+    }
+
+    fn stand_back(&self, number: u32) {
+        let ahead = || (number.wrapping_sub(self.left.load(Relaxed)) as i32).max(0) as usize;
+        let mut naps = ahead();
+        let mut patience = NAPS_A_TURN * naps.min(cores());
+        while naps.min(patience) > 0 {
+            (0..naps.min(patience)).for_each(|_| snooze(NAP));
+            patience = patience.saturating_sub(naps);
+            naps = ahead();
+        }
+    }
+}
+
+impl<T> Deref for Turn<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.guard
+    }
+}
+
+impl<T> DerefMut for Turn<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.guard
+    }
+}
+
+impl<T> Drop for Turn<'_, T> {
+    fn drop(&mut self) {
+        if !SMALL {
+            self.left
+                .store(self.left.load(Relaxed).wrapping_add(1), Relaxed);
+        }
+    }
+}

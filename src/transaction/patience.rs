@@ -1,0 +1,116 @@
+//! How a blocked thread passes its time: trying again, staying awake in a queue, and sleeping.
+//! This changes cost and the order of arrival, and nothing else.
+
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::time::Instant;
+
+use crate::sync::{MILLISECOND, PATIENCE, Parker, SPIN_ROUNDS, clock, snooze};
+use crate::table::Waiter;
+
+/// A thread stands aside from a convoy for no more rounds and no more time than this.
+const ASIDE_ROUNDS: u32 = 4 * SPIN_ROUNDS;
+const ASIDE_TIME: u64 = 4 * MILLISECOND;
+/// It stops doing so once that has been in vain this often in a row.
+const TRIES: u8 = 3;
+/// All threads then try it again together, for one span of this length in so many.
+const SPAN: u64 = 8 * MILLISECOND;
+const SPANS: u64 = 32;
+
+/// What a cache has learnt from its last waits.
+#[derive(Default)]
+pub(crate) struct Habits {
+    has_slept: bool,
+    /// How often in a row it has stood aside in vain.
+    failures: u8,
+}
+
+/// A time of spinning, and then of yielding.
+pub(super) struct Spin {
+    start: u64,
+    round: u32,
+    /// It lasts for the least rounds, and then until either of the other two limits.
+    least_rounds: u32,
+    most_rounds: u32,
+    most_time: u64,
+}
+
+impl Spin {
+    fn new(least_rounds: u32, most_rounds: u32, most_time: u64) -> Spin {
+        Spin {
+            start: clock(),
+            round: 0,
+            least_rounds,
+            most_rounds,
+            most_time,
+        }
+    }
+
+    /// Lets one round pass, unless the time is up.
+    pub(super) fn pass(&mut self) -> bool {
+        let lasts = self.round < self.least_rounds
+            || (self.round < self.most_rounds && clock().wrapping_sub(self.start) < self.most_time);
+        if lasts {
+            snooze(self.round.min(SPIN_ROUNDS));
+            self.round += 1;
+        }
+        lasts
+    }
+}
+
+impl Habits {
+    /// How long a request tries again before it joins a queue. `is_behind` says that it has met one.
+    ///
+    /// One that `shares` its lock tries for longer on a larger machine. All such requests are then
+    /// granted together after a row of writers, and none of them has needed the queue's latch.
+    ///
+    /// Any other joins those who are queued at once, unless they seem to sleep. Each hand-over then
+    /// takes a switch of threads. If holders are quick, such a *convoy* dissolves while newcomers yield.
+    pub(super) fn spin(&self, shares: bool, is_behind: bool, cores: usize) -> Spin {
+        let is_hopeful = || self.failures < TRIES || (clock() / SPAN).is_multiple_of(SPANS);
+        match (shares, is_behind) {
+            (true, _) => Spin::new(SPIN_ROUNDS, u32::MAX, cores as u64 * PATIENCE),
+            (false, false) => Spin::new(SPIN_ROUNDS, 0, 0),
+            (false, true) if self.has_slept && is_hopeful() => {
+                Spin::new(0, ASIDE_ROUNDS, ASIDE_TIME)
+            }
+            (false, true) => Spin::new(0, 0, 0),
+        }
+    }
+
+    /// Hears whether a spin ended with the lock.
+    pub(super) fn learn(&mut self, spin: &Spin, succeeded: bool) {
+        if spin.least_rounds == 0 && spin.round > 0 {
+            self.failures = if succeeded {
+                0
+            } else {
+                self.failures.saturating_add(1)
+            };
+        }
+    }
+
+    /// Blocks until a wait has ended or the deadline has passed.
+    pub(super) fn sit_out(&mut self, waiter: &Waiter, deadline: Option<Instant>, cores: usize) {
+        // With more in the queue than cores, staying awake would take a core from one who can run.
+        if waiter.company < cores {
+            let mut spin = Spin::new(SPIN_ROUNDS, u32::MAX, cores as u64 * PATIENCE);
+            let is_early = || deadline.is_none_or(|deadline| Instant::now() < deadline);
+            while waiter.is_waiting() && is_early() && spin.pass() {}
+        }
+        self.has_slept = waiter.is_waiting();
+        if self.has_slept {
+            let parker = Arc::new(Unpark(Parker::new()));
+            if waiter.leave(&mut Some(Waker::from(Arc::clone(&parker)))) {
+                parker.0.park(deadline);
+            }
+        }
+    }
+}
+
+struct Unpark(Parker);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Unpark>) {
+        self.0.unpark();
+    }
+}
