@@ -120,6 +120,21 @@
 #define GRAINLOCK_ESCALATION_ADAPTIVE 4
 
 /**
+ * It waits for conflicting holders or earlier waiters.
+ */
+#define GRAINLOCK_REASON_LOCK 0
+
+/**
+ * It waits for room in the lock budget.
+ */
+#define GRAINLOCK_REASON_BUDGET 1
+
+/**
+ * It waits for adaptive escalation to let newcomers into a file again.
+ */
+#define GRAINLOCK_REASON_META_LOCK 2
+
+/**
  * Lets any thread cancel one transaction's waits. It may outlive the transaction.
  */
 typedef struct grainlock_canceller grainlock_canceller;
@@ -258,6 +273,10 @@ typedef struct grainlock_stats {
    * Locks that count against the budget now.
    */
   uint64_t counted;
+  /**
+   * The total microseconds of those `waits` that are over.
+   */
+  uint64_t wait_time_us;
 } grainlock_stats;
 
 /**
@@ -344,7 +363,101 @@ typedef struct grainlock_config {
    * How many microseconds a request waits. By default, for ever.
    */
   uint64_t timeout_us;
+  /**
+   * The most requests that may wait on one resource. By default, any number.
+   */
+  uint64_t queue_limit;
 } grainlock_config;
+
+/**
+ * One transaction's lock on one resource.
+ */
+typedef struct grainlock_lock_info {
+  /**
+   * The library's sizeof(grainlock_lock_info).
+   */
+  uint64_t size;
+  /**
+   * The holder's id.
+   */
+  uint64_t txn;
+  /**
+   * The resource's path, as errors print it.
+   */
+  const char *resource;
+  /**
+   * The mode held.
+   */
+  grainlock_mode mode;
+  /**
+   * False if it is only noted by its holder, under a cover or a coarse lock.
+   */
+  bool published;
+} grainlock_lock_info;
+
+/**
+ * A request that waits.
+ */
+typedef struct grainlock_waiter_info {
+  /**
+   * The library's sizeof(grainlock_waiter_info).
+   */
+  uint64_t size;
+  /**
+   * The waiter's id.
+   */
+  uint64_t txn;
+  /**
+   * How many microseconds it has waited there.
+   */
+  uint64_t waited_us;
+  /**
+   * Where it waits. This may be an ancestor of what it asked for.
+   */
+  const char *resource;
+  /**
+   * The mode that it will hold there.
+   */
+  grainlock_mode mode;
+  /**
+   * A GRAINLOCK_REASON_ constant. Later versions may add some.
+   */
+  uint32_t reason;
+} grainlock_waiter_info;
+
+/**
+ * One transaction waiting for another.
+ */
+typedef struct grainlock_wait_edge {
+  /**
+   * The library's sizeof(grainlock_wait_edge).
+   */
+  uint64_t size;
+  /**
+   * The id of the waiting transaction.
+   */
+  uint64_t waiter;
+  /**
+   * Its age; smaller is older.
+   */
+  uint64_t waiter_age;
+  /**
+   * The id of the transaction that it waits for.
+   */
+  uint64_t blocker;
+  /**
+   * Where it waits.
+   */
+  const char *resource;
+  /**
+   * The mode that it needs there.
+   */
+  grainlock_mode mode;
+  /**
+   * Whether it waits only because of the order of the queue, not for a held lock.
+   */
+  bool queue_order;
+} grainlock_wait_edge;
 
 /**
  * The settings of a transaction. Zero in a field means its default.
@@ -486,6 +599,11 @@ typedef struct grainlock_txn_options {
  * A fault in the library, such as a caught panic. End the transaction.
  */
 #define GRAINLOCK_INTERNAL 10
+
+/**
+ * As many requests as `queue_limit` allows were waiting already.
+ */
+#define GRAINLOCK_QUEUE_FULL 11
 
 #ifdef __cplusplus
 extern "C" {
@@ -666,7 +784,7 @@ grainlock_status grainlock_resource_root(const struct grainlock_manager *manager
                                          struct grainlock_resource **out);
 
 /**
- * Makes a handle to a child. It allocates and takes a short latch, so keep the handle.
+ * Makes a handle to a child. It allocates, so keep the handle.
  */
 grainlock_status grainlock_resource_child(const struct grainlock_resource *parent,
                                           struct grainlock_key key,
@@ -703,6 +821,32 @@ grainlock_status grainlock_merge(const struct grainlock_manager *manager,
                                  struct grainlock_key gone);
 
 /**
+ * Shows every lock to `on_lock`, by resource, and then every waiting request to `on_waiter`, by
+ * resource and in queue order. Either may be null, and each gets `context`.
+ *
+ * No transaction is stopped for this, so a lock that changes hands meanwhile can show under both
+ * holders or neither. An item lasts until its function returns. That may call the library, and
+ * must not throw or jump out.
+ */
+grainlock_status grainlock_snapshot(const struct grainlock_manager *manager,
+                                    void (*on_lock)(const struct grainlock_lock_info *lock,
+                                                    void *context),
+                                    void (*on_waiter)(const struct grainlock_waiter_info *waiter,
+                                                      void *context),
+                                    void *context);
+
+/**
+ * Shows `on_edge` every wait for a holder, and the waits through queue order that those do not
+ * imply. Joining the graphs of several managers by id shows the deadlocks between them.
+ *
+ * The function is called as for grainlock_snapshot(), and must not be null.
+ */
+grainlock_status grainlock_wait_graph(const struct grainlock_manager *manager,
+                                      void (*on_edge)(const struct grainlock_wait_edge *edge,
+                                                      void *context),
+                                      void *context);
+
+/**
  * A static description of a status.
  */
 const char *grainlock_strerror(grainlock_status status);
@@ -714,6 +858,20 @@ const char *grainlock_strerror(grainlock_status status);
  * the whole text, which is 0 if nothing has failed. `buffer` may be null, to learn the length.
  */
 size_t grainlock_last_error(char *buffer, size_t capacity);
+
+/**
+ * The path at which this thread's latest failure waited or would have, if that was
+ * GRAINLOCK_TIMEOUT or GRAINLOCK_QUEUE_FULL. It may be an ancestor of what was asked for.
+ *
+ * It writes and returns as grainlock_last_error() does, and 0 after any other failure.
+ */
+size_t grainlock_last_awaited(char *buffer, size_t capacity);
+
+/**
+ * The transactions that held that resource, if this thread's latest failure was GRAINLOCK_TIMEOUT.
+ * It returns their number, and `ids`, which may be null, gets the first `capacity` of them.
+ */
+size_t grainlock_last_holders(uint64_t *ids, size_t capacity);
 
 /**
  * Begins a transaction. `options` may be null, for the defaults.
@@ -743,6 +901,12 @@ void grainlock_canceller_free(struct grainlock_canceller *canceller);
  * effect, then or later. `was_waiting` may be null.
  */
 grainlock_status grainlock_cancel(const struct grainlock_canceller *canceller, bool *was_waiting);
+
+/**
+ * Fails the transaction's present wait, and every later one, with GRAINLOCK_CANCELLED. Requests that
+ * need no wait are still granted. It does nothing to a transaction that has ended.
+ */
+grainlock_status grainlock_cancel_all(const struct grainlock_canceller *canceller);
 
 /**
  * Fails the present wait of the transaction with this id with GRAINLOCK_DEADLOCK, as the victim of

@@ -51,6 +51,8 @@ pub struct grainlock_stats {
     pub queues: u64,
     /// Locks that count against the budget now.
     pub counted: u64,
+    /// The total microseconds of those `waits` that are over.
+    pub wait_time_us: u64,
 }
 
 // SAFETY: it has only integers of one size.
@@ -107,6 +109,7 @@ pub unsafe extern "C" fn grainlock_get_stats(
             overflow_blocks: usage.overflow_blocks as u64,
             queues: usage.queues as u64,
             counted: usage.counted as u64,
+            wait_time_us: stats.wait_time.as_micros() as u64,
         };
         // SAFETY: P1.
         unsafe { abi::write(out, &all) }

@@ -20,5 +20,6 @@ mod key;
 mod lock;
 mod manager;
 mod mode;
+mod snapshot;
 mod status;
 mod transaction;

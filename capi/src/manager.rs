@@ -69,6 +69,8 @@ pub struct grainlock_config {
     pub note_limit: u64,
     /// How many microseconds a request waits. By default, for ever.
     pub timeout_us: u64,
+    /// The most requests that may wait on one resource. By default, any number.
+    pub queue_limit: u64,
 }
 
 // SAFETY: it has only integers, each at a multiple of its size.
@@ -129,6 +131,9 @@ impl grainlock_config {
         if self.timeout_us != 0 {
             builder = builder.timeout(Duration::from_micros(self.timeout_us));
         }
+        if self.queue_limit != 0 {
+            builder = builder.queue_limit(count(self.queue_limit));
+        }
         Ok(builder)
     }
 }
@@ -178,7 +183,7 @@ pub unsafe extern "C" fn grainlock_resource_root(
     })
 }
 
-/// Makes a handle to a child. It allocates and takes a short latch, so keep the handle.
+/// Makes a handle to a child. It allocates, so keep the handle.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn grainlock_resource_child(
     parent: Option<&grainlock_resource>,

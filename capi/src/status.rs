@@ -33,6 +33,8 @@ pub const GRAINLOCK_INVALID: grainlock_status = 8;
 pub const GRAINLOCK_MISUSE: grainlock_status = 9;
 /// A fault in the library, such as a caught panic. End the transaction.
 pub const GRAINLOCK_INTERNAL: grainlock_status = 10;
+/// As many requests as `queue_limit` allows were waiting already.
+pub const GRAINLOCK_QUEUE_FULL: grainlock_status = 11;
 
 /// Why a call failed. It becomes text only if the caller asks.
 #[derive(Debug)]
@@ -62,6 +64,7 @@ impl Failure {
                 Error::Busy => GRAINLOCK_BUSY,
                 Error::Deadlock { .. } => GRAINLOCK_DEADLOCK,
                 Error::Timeout { .. } => GRAINLOCK_TIMEOUT,
+                Error::QueueFull { .. } => GRAINLOCK_QUEUE_FULL,
                 Error::Cancelled { .. } => GRAINLOCK_CANCELLED,
                 Error::Exhausted { .. } => GRAINLOCK_EXHAUSTED,
                 Error::GapChanged { .. } => GRAINLOCK_GAP_CHANGED,
@@ -141,6 +144,7 @@ pub extern "C" fn grainlock_strerror(status: grainlock_status) -> *const c_char 
         GRAINLOCK_INVALID => c"invalid argument",
         GRAINLOCK_MISUSE => c"the call does not fit its handles",
         GRAINLOCK_INTERNAL => c"internal fault",
+        GRAINLOCK_QUEUE_FULL => c"the queue is full",
         _ => c"unknown status",
     };
     text.as_ptr()
@@ -152,14 +156,62 @@ pub extern "C" fn grainlock_strerror(status: grainlock_status) -> *const c_char 
 /// the whole text, which is 0 if nothing has failed. `buffer` may be null, to learn the length.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn grainlock_last_error(buffer: *mut c_char, capacity: usize) -> usize {
-    let describe = |last: &Cell<Option<Failure>>| {
+    // SAFETY: P1.
+    unsafe {
+        copy_text(
+            &about_last(|failure| Some(failure.to_string())),
+            buffer,
+            capacity,
+        )
+    }
+}
+
+/// The path at which this thread's latest failure waited or would have, if that was
+/// GRAINLOCK_TIMEOUT or GRAINLOCK_QUEUE_FULL. It may be an ancestor of what was asked for.
+///
+/// It writes and returns as grainlock_last_error() does, and 0 after any other failure.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn grainlock_last_awaited(buffer: *mut c_char, capacity: usize) -> usize {
+    let awaited = about_last(|failure| match failure {
+        Failure::Manager(Error::Timeout { awaited, .. } | Error::QueueFull { awaited, .. }) => {
+            Some(awaited.to_string())
+        }
+        _ => None,
+    });
+    // SAFETY: P1.
+    unsafe { copy_text(&awaited, buffer, capacity) }
+}
+
+/// The transactions that held that resource, if this thread's latest failure was GRAINLOCK_TIMEOUT.
+/// It returns their number, and `ids`, which may be null, gets the first `capacity` of them.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn grainlock_last_holders(ids: *mut u64, capacity: usize) -> usize {
+    let holders = about_last(|failure| match failure {
+        Failure::Manager(Error::Timeout { holders, .. }) => Some(holders.clone()),
+        _ => None,
+    });
+    if !ids.is_null() {
+        // SAFETY: P1.
+        unsafe { crate::abi::fill(ids, capacity, &holders) };
+    }
+    holders.len()
+}
+
+/// What `read` makes of this thread's latest failure, or else nothing.
+fn about_last<T: Default>(read: fn(&Failure) -> Option<T>) -> T {
+    let look = |last: &Cell<Option<Failure>>| {
         let failure = last.take()?;
-        let text = failure.to_string();
+        let found = read(&failure);
         last.set(Some(failure));
-        Some(text)
+        found
     };
-    let text = catch_unwind(|| LAST.try_with(describe).ok()?).unwrap_or(None);
-    let text = text.as_deref().unwrap_or("");
+    let found = catch_unwind(|| LAST.try_with(look).ok()?);
+    found.unwrap_or(None).unwrap_or_default()
+}
+
+/// # Safety
+/// P1.
+unsafe fn copy_text(text: &str, buffer: *mut c_char, capacity: usize) -> usize {
     if !buffer.is_null() && capacity > 0 {
         let length = text.len().min(capacity - 1);
         // SAFETY: `length + 1 <= capacity` bytes of the buffer are written (P1).

@@ -113,6 +113,15 @@ pub extern "C" fn grainlock_cancel(
     })
 }
 
+/// Fails the transaction's present wait, and every later one, with GRAINLOCK_CANCELLED. Requests that
+/// need no wait are still granted. It does nothing to a transaction that has ended.
+#[unsafe(no_mangle)]
+pub extern "C" fn grainlock_cancel_all(
+    canceller: Option<&grainlock_canceller>,
+) -> grainlock_status {
+    guard(|| given(canceller, "canceller").map(|canceller| canceller.0.cancel_all()))
+}
+
 /// Fails the present wait of the transaction with this id with GRAINLOCK_DEADLOCK, as the victim of
 /// a deadlock that the application found. `was_waiting` may be null.
 #[unsafe(no_mangle)]

@@ -5,6 +5,7 @@
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <time.h>
 
 #include "grainlock.h"
 
@@ -32,6 +33,11 @@ static bool last_error_has(const char *text) {
   char why[512];
   grainlock_last_error(why, sizeof why);
   return strstr(why, text) != NULL;
+}
+
+static bool last_awaited_is(const char *path) {
+  char awaited[64];
+  return grainlock_last_awaited(awaited, sizeof awaited) == strlen(path) && !strcmp(awaited, path);
 }
 
 /* Frees in the least natural order, which must be as good as any. */
@@ -207,6 +213,15 @@ static void timeouts(void) {
   OK(grainlock_lock(a, ROW(1), GRAINLOCK_X));
   IS(grainlock_lock(b, ROW(1), GRAINLOCK_S), GRAINLOCK_TIMEOUT);
   IS(last_error_has("db/t/1"), true);
+  OK(grainlock_lock(a, TABLE, GRAINLOCK_X));
+  IS(grainlock_lock(b, ROW(2), GRAINLOCK_S), GRAINLOCK_TIMEOUT);
+  uint64_t holder = 0;
+  IS(last_awaited_is("db/t"), true);
+  IS(grainlock_last_holders(NULL, 0), 1);
+  IS(grainlock_last_holders(&holder, 1), 1);
+  IS(holder, 1);
+  IS(grainlock_try_lock(b, ROW(2), GRAINLOCK_S), GRAINLOCK_BUSY);
+  IS(grainlock_last_awaited(NULL, 0) + grainlock_last_holders(&holder, 1), 0);
   start(NULL);
   grainlock_end(b);
   OK(grainlock_begin(locks, OPTIONS(.timeout_us = 100), &b));
@@ -258,6 +273,65 @@ static void waits(void) {
   IS(grainlock_merge(locks, table, grainlock_u64(1), grainlock_u64(5)), GRAINLOCK_BUSY);
   OK(grainlock_merge(locks, table, grainlock_u64(0), grainlock_u64(1)));
   IS(held(a, ROW(0)), GRAINLOCK_GAP_S);
+}
+
+static void lasting_cancellation(void) {
+  start(NULL);
+  grainlock_canceller *canceller;
+  OK(grainlock_canceller_new(b, &canceller));
+  OK(grainlock_cancel_all(canceller));
+  grainlock_canceller_free(canceller);
+  OK(grainlock_lock(a, ROW(1), GRAINLOCK_X));
+  IS(grainlock_lock(b, ROW(1), GRAINLOCK_S), GRAINLOCK_CANCELLED);
+  OK(grainlock_lock(b, ROW(2), GRAINLOCK_S));
+  INVALID(grainlock_cancel_all(NULL));
+}
+
+static void queue_limit(void) {
+  make_b_wait(CONFIG(.queue_limit = 1));
+  grainlock_txn *third;
+  OK(grainlock_begin(locks, NULL, &third));
+  IS(grainlock_lock(third, ROW(1), GRAINLOCK_X), GRAINLOCK_QUEUE_FULL);
+  IS(last_awaited_is("db/t/1"), true);
+  grainlock_end(third);
+  OK(grainlock_unlock(a, ROW(1)));
+  OK(outcome_of_b());
+}
+
+static void note_lock(const grainlock_lock_info *lock, void *text) {
+  IS(lock->size, sizeof *lock);
+  IS(lock->published, true);
+  if (lock->txn == 1) sprintf(strchr(text, 0), "%s %d, ", lock->resource, lock->mode == GRAINLOCK_IS);
+}
+
+static void note_waiter(const grainlock_waiter_info *waiting, void *text) {
+  IS(waiting->waited_us >= 2000, true);
+  IS(waiting->mode, GRAINLOCK_X | GRAINLOCK_GAP_X);
+  IS(waiting->reason, GRAINLOCK_REASON_LOCK);
+  sprintf(strchr(text, 0), "T%d at %s", (int)waiting->txn, waiting->resource);
+}
+
+static void note_edge(const grainlock_wait_edge *edge, void *text) {
+  IS(edge->queue_order, false);
+  IS(edge->waiter_age, 20);
+  sprintf(strchr(text, 0), "T%d for T%d at %s", (int)edge->waiter, (int)edge->blocker, edge->resource);
+}
+
+static void snapshots(void) {
+  char snapshot[128] = "", graph[128] = "";
+  make_b_wait(NULL);
+  nanosleep(&(struct timespec){.tv_nsec = 2000000}, NULL);
+  OK(grainlock_snapshot(locks, note_lock, note_waiter, snapshot));
+  IS(strcmp(snapshot, "db 1, db/t 1, db/t/1 0, T2 at db/t/1"), 0);
+  OK(grainlock_snapshot(locks, NULL, NULL, NULL));
+  OK(grainlock_wait_graph(locks, note_edge, graph));
+  IS(strcmp(graph, "T2 for T1 at db/t/1"), 0);
+  INVALID(grainlock_snapshot(NULL, NULL, NULL, NULL));
+  INVALID(grainlock_wait_graph(locks, NULL, NULL));
+  IS(stats().wait_time_us, 0);
+  OK(grainlock_unlock(a, ROW(1)));
+  OK(outcome_of_b());
+  IS(stats().wait_time_us >= 2000, true);
 }
 
 static void deadlocks(void) {
@@ -380,6 +454,9 @@ int main(void) {
   granularity_and_statistics();
   timeouts();
   waits();
+  lasting_cancellation();
+  queue_limit();
+  snapshots();
   deadlocks();
   bad_settings();
   bad_arguments();

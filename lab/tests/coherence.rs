@@ -3,6 +3,7 @@
 use std::process::{Command, Output};
 
 use grainlock_lab::coherence::{Allocator, Config, Experiment, Outcome, System, Workload};
+use grainlock_machine::model::HotLine;
 
 #[global_allocator]
 static ALLOCATOR: Allocator<std::alloc::System> = Allocator(std::alloc::System);
@@ -53,6 +54,66 @@ fn target_fine_rows_stay_near_the_floor_and_have_no_hot_line() {
         summary(&ours)
     );
     assert!(ours.hottest_share() <= 0.01, "{}", summary(&ours));
+}
+
+#[test]
+fn target_a_hot_row_moves_a_few_lines_on_any_machine() {
+    for cores in [64, 256] {
+        let ours = briefly(Workload::HotRow, System::Fine, Config::new(cores, 4));
+        assert!(transfers(&ours) <= 12.0, "{}", summary(&ours));
+    }
+}
+
+#[test]
+fn target_readers_of_a_hot_row_move_no_line() {
+    for cores in [64, 256] {
+        let ours = Experiment::new(Workload::HotRead, System::Fine, Config::new(cores, 4));
+        let ours = ours.run().unwrap();
+        assert!(transfers(&ours) < 0.01, "{}", summary(&ours));
+    }
+    let counted = briefly(Workload::HotRead, System::FineNoCells, Config::new(16, 4));
+    assert!(transfers(&counted) > 3.0);
+}
+
+#[test]
+fn target_queues_on_different_rows_share_no_line() {
+    let [few, many] =
+        [4, 64].map(|cores| briefly(Workload::Groups, System::Fine, Config::new(cores, 4)));
+    assert!(many.throughput() >= 10.0 * few.throughput());
+    let queued = |line: &&_| {
+        matches!(
+            line,
+            &&HotLine {
+                structure: "waiter",
+                ..
+            }
+        )
+    };
+    assert!(
+        many.report.lines.iter().filter(queued).count() >= 64,
+        "{}",
+        summary(&many)
+    );
+    // Each group is within one socket, so a line that two groups wrote would often cross.
+    let counts = many.report.counts;
+    assert!(counts.cross_socket <= counts.transfers / 100, "{counts:?}");
+}
+
+#[test]
+fn target_skewed_reads_scale() {
+    let ours = briefly(Workload::ZipfRead, System::Fine, Config::new(64, 4));
+    assert!(ours.throughput() >= 12.0, "{}", summary(&ours));
+}
+
+#[test]
+fn target_visits_cost_covers_little() {
+    let [dynamic, fine] =
+        [System::Dynamic, System::Fine].map(|s| on_64_cores(Workload::Visit10, s));
+    assert!(
+        dynamic.throughput() >= 0.9 * fine.throughput(),
+        "{}",
+        summary(&dynamic)
+    );
 }
 
 #[test]

@@ -16,6 +16,11 @@ pub(crate) use super::platform::{
 pub(crate) use super::reclaim::Reclaimer;
 pub(crate) use super::timer::Alarm;
 
+/// A word that orders nothing and decides no outcome, so a checker of interleavings passes it by.
+pub(crate) type Hint = AtomicU64;
+/// As [`Hint`], in half the room.
+pub(crate) type SmallHint = AtomicU32;
+
 /// Whether capacities shrink, so that overflow, growth and wrap-around happen within a few steps.
 pub(crate) const SMALL: bool = false;
 

@@ -8,33 +8,30 @@
 use std::ops::{Deref, DerefMut};
 
 use super::Ordering::Relaxed;
-use super::{AtomicU32, Mutex, MutexGuard, SMALL, cores, snooze};
+use super::{Mutex, MutexGuard, SMALL, SmallHint, cores, snooze};
 
 /// The round of [`snooze`] that lasts a part of one turn, and how many a turn may take.
 const NAP: u32 = 3;
-const NAPS_A_TURN: usize = 8;
+const NAPS_A_TURN: usize = if SMALL { 0 } else { 8 };
 
 /// The counts are hints, and are `Relaxed`.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Turnstile<T> {
-    came: AtomicU32,
+    came: SmallHint,
     /// It changes under the mutex.
-    left: AtomicU32,
+    left: SmallHint,
     mutex: Mutex<T>,
 }
 
 pub(crate) struct Turn<'a, T> {
-    left: &'a AtomicU32,
+    left: &'a SmallHint,
     guard: MutexGuard<'a, T>,
 }
 
 impl<T> Turnstile<T> {
     pub(crate) fn enter(&self) -> Turn<'_, T> {
-        // A checker gains nothing from the steps of a hint.
-        if !SMALL {
-            self.stand_back(self.came.fetch_add(1, Relaxed));
-        }
+        self.stand_back(self.came.fetch_add(1, Relaxed));
         Turn {
             left: &self.left,
             guard: self.mutex.lock(),
@@ -69,9 +66,7 @@ impl<T> DerefMut for Turn<'_, T> {
 
 impl<T> Drop for Turn<'_, T> {
     fn drop(&mut self) {
-        if !SMALL {
-            self.left
-                .store(self.left.load(Relaxed).wrapping_add(1), Relaxed);
-        }
+        let left = self.left.load(Relaxed);
+        self.left.store(left.wrapping_add(1), Relaxed);
     }
 }

@@ -11,7 +11,8 @@ use super::queue::Queue;
 use super::slot::Origin;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{
-    AtomicU32, AtomicU64, MILLISECOND, Padded, SMALL, Turnstile, aside, clock, label, packable,
+    AtomicU32, AtomicU64, MILLISECOND, Padded, SMALL, SmallHint, Turnstile, aside, clock, label,
+    packable,
 };
 
 /// A resource is hot once its word has moved between cores this often within `HEAT_WINDOW`.
@@ -45,18 +46,18 @@ pub(crate) struct Anchor {
     granularity: AtomicU32,
     /// The cache that covered it last.
     coverer: AtomicU32,
-    rest: AtomicU32,
-    served: AtomicU32,
-    patience: AtomicU32,
-    last_core: AtomicU32,
+    rest: SmallHint,
+    served: SmallHint,
+    patience: SmallHint,
+    last_core: SmallHint,
     handles: AtomicU64,
-    samples: AtomicU32,
-    heat: AtomicU32,
+    samples: SmallHint,
+    heat: SmallHint,
     heated_since: AtomicU64,
     /// 0, or the address of its queue. It never changes once it is set.
     queue: AtomicU64,
     /// The last cache that joined it in a mode with no ceiling, if caches sign.
-    signature: AtomicU32,
+    signature: SmallHint,
 }
 
 type BoxedQueue = Padded<Turnstile<Queue>>;
@@ -83,16 +84,16 @@ impl Anchor {
             cells: Cells::new(cores),
             granularity: AtomicU32::new(0),
             coverer: AtomicU32::new(0),
-            rest: AtomicU32::new(0),
-            served: AtomicU32::new(0),
-            last_core: AtomicU32::new(u32::MAX),
-            patience: AtomicU32::new(LEAST_PATIENCE),
-            samples: AtomicU32::new(0),
-            heat: AtomicU32::new(0),
+            rest: SmallHint::new(0),
+            served: SmallHint::new(0),
+            last_core: SmallHint::new(u32::MAX),
+            patience: SmallHint::new(LEAST_PATIENCE),
+            samples: SmallHint::new(0),
+            heat: SmallHint::new(0),
             heated_since: AtomicU64::new(0),
             handles: AtomicU64::new(0),
             queue: AtomicU64::new(0),
-            signature: AtomicU32::new(0),
+            signature: SmallHint::new(0),
         });
         label(packable(&raw const *anchor), size_of::<Anchor>(), "anchor");
         anchor
@@ -224,7 +225,9 @@ impl Anchor {
     /// Records a cover that `cache` has just taken, or has taken up again.
     #[inline(always)]
     pub(super) fn serve(&self, cache: u32, again: bool) {
-        store_if_changed(&self.coverer, cache);
+        if self.coverer() != cache {
+            self.coverer.store(cache, Relaxed);
+        }
         let served = if again {
             self.served.load(Relaxed) + 1
         } else {
@@ -252,7 +255,7 @@ impl Anchor {
 
 /// Leaves the line shared if it can.
 #[inline(always)]
-fn store_if_changed(hint: &AtomicU32, value: u32) {
+fn store_if_changed(hint: &SmallHint, value: u32) {
     if hint.load(Relaxed) != value {
         hint.store(value, Relaxed);
     }

@@ -1,7 +1,7 @@
 //! What happened to waits, counted on a line for each core.
 
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{AtomicU64, Padded, current_core};
+use crate::sync::{Hint, Padded, current_core};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Event {
@@ -18,7 +18,7 @@ pub(crate) enum Event {
 
 const EVENTS: usize = Event::Waited as usize + 1;
 
-pub(super) struct Tally(Box<[Padded<[AtomicU64; EVENTS]>]>);
+pub(super) struct Tally(Box<[Padded<[Hint; EVENTS]>]>);
 
 impl Tally {
     pub(super) fn new(cores: usize) -> Tally {

@@ -14,7 +14,9 @@ use crate::error::Error;
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicBool, AtomicU64, Mutex, MutexGuard, clock, label, prefetch_write};
+use crate::sync::{
+    AtomicBool, AtomicU64, Mutex, MutexGuard, SmallHint, clock, label, prefetch_write,
+};
 
 /// Who a transaction is. Of two transactions, the lesser is the older.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -105,7 +107,7 @@ pub(crate) struct Waiter {
     /// Whether the mail has an outcome. A waiter spins on this.
     is_over: AtomicBool,
     /// Whether its search for a deadlock has ended.
-    is_cleared: AtomicBool,
+    is_cleared: SmallHint,
     mail: Mutex<Mail>,
     /// Its rank in its queue. It changes under that queue's latch.
     rank: AtomicU64,
@@ -130,7 +132,7 @@ impl Waiter {
     pub(super) fn new(want: Want, company: usize, overtakes: bool) -> Arc<Waiter> {
         let waiter = Arc::new(Waiter {
             is_over: AtomicBool::new(false),
-            is_cleared: AtomicBool::new(false),
+            is_cleared: SmallHint::new(0),
             mail: Mutex::default(),
             rank: AtomicU64::new(u64::MAX),
             want,
@@ -165,11 +167,11 @@ impl Waiter {
 
     pub(crate) fn is_cleared(&self) -> bool {
         // Relaxed, here and below: a stale value only repeats a search, or picks another victim.
-        self.is_cleared.load(Relaxed)
+        self.is_cleared.load(Relaxed) != 0
     }
 
     pub(crate) fn clear(&self) {
-        self.is_cleared.store(true, Relaxed);
+        self.is_cleared.store(1, Relaxed);
     }
 
     /// No other latch is taken while this one is held.

@@ -401,7 +401,10 @@ fn errors_print_chains_as_paths_and_tuples_as_tuples() {
         holder.lock(name, Mode::X).unwrap();
         let briefly = Request::new(Mode::S).wait(Wait::For(Duration::from_millis(1)));
         let error = txn.lock_with(name, briefly).unwrap_err();
-        assert_eq!(error.to_string(), format!("timed out waiting for {text}, held by T1"));
+        assert_eq!(
+            error.to_string(),
+            format!("timed out waiting for {text}, held by T1")
+        );
         assert_eq!(txn.unlock(name).unwrap_err().resource(), Some(&name.path()));
         assert!(holdings(locks, 1).contains(&format!("X {text}")));
     });

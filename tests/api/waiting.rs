@@ -14,7 +14,10 @@ fn assert_times_out(request: impl FnOnce() -> Result<()>) {
     let start = Instant::now();
     let error = request().unwrap_err();
     assert!(matches!(error, Error::Timeout { .. }), "{error}");
-    assert_eq!(error.to_string(), "timed out waiting for db/t/1, held by T1");
+    assert_eq!(
+        error.to_string(),
+        "timed out waiting for db/t/1, held by T1"
+    );
     assert!(start.elapsed() >= BRIEF, "it gave up early");
 }
 

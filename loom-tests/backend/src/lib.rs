@@ -22,6 +22,9 @@ pub use atomic::{
 };
 pub use blocking::{Mutex, MutexGuard, Parker, RwLock, snooze};
 
+pub type Hint = std::sync::atomic::AtomicU64;
+pub type SmallHint = std::sync::atomic::AtomicU32;
+
 pub const SMALL: bool = true;
 pub const REPEATABLE: bool = true;
 /// The clock only counts its readings, so idle caches are swept after a few hundred transactions.

@@ -53,7 +53,8 @@ pub(crate) struct Run {
     pub core: usize,
     pub clock: u64,
     pub allocations: Vec<&'static str>,
-    pub garbage: Vec<Box<dyn Send>>,
+    /// What an execution that fails leaves here is leaked, since dropping it takes steps.
+    pub garbage: std::mem::ManuallyDrop<Vec<Box<dyn Send>>>,
     pub trace: Vec<Site>,
     /// Under loom, a word for each thread through which light and heavy fences meet.
     pub barriers: Rc<[loom::sync::atomic::AtomicU64]>,
@@ -94,7 +95,7 @@ pub fn begin(engine: Engine, machine: Machine) {
 
 /// Ends an execution, and frees what was retired in it.
 pub fn end() {
-    drop(with(|run| std::mem::take(&mut run.garbage)));
+    drop(with(|run| std::mem::take(&mut *run.garbage)));
 }
 
 /// Sets the core of the `begin` that follows at once.

@@ -40,7 +40,7 @@ fn binders(handles: fn(&World) -> [Resource; 2]) -> Race {
     one.try_lock(mine.key(1), Mode::X).unwrap();
     assert_eq!(two.try_lock(yours.key(1), Mode::S), Err(Error::Busy));
     sometimes("both make an anchor", race.allocated("anchor") == 2);
-    sometimes("both make cells", race.allocated("intention cells") == 2);
+    sometimes("both make cells", race.allocated("cells") == 2);
     drop((one, two, mine, yours));
     assert_unbound(&s);
     race

@@ -473,7 +473,7 @@ fn counter_overflow() {
             move |s| s.attempt(&mut two, &s.a, Mode::S),
         );
         assert!(upgraded || read);
-        sometimes("wide", race.steps("waits.rs", Action::Latch) > 1);
+        sometimes("wide", race.steps("turnstile.rs", Action::Latch) > 1);
         sometimes("a wide word refuses", !upgraded);
         s.locks.assert_empty();
     });

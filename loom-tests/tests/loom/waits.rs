@@ -1,4 +1,4 @@
-//! Queues, cancellation and deadlocks.
+//! Waits against releases and cancellations.
 
 use checker::site::Action;
 use grainlock_loom_tests::*;
@@ -22,7 +22,7 @@ fn release_against_enqueue() {
         assert_eq!(seen, 1);
         let waits = s.locks.stats().waits;
         sometimes("it waits", waits == 1);
-        let latched = race.steps("waits.rs", Action::Latch) > 0;
+        let latched = race.steps("turnstile.rs", Action::Latch) > 0;
         sometimes("the holder leaves just in time", waits == 0 && latched);
         s.locks.assert_empty();
     });
@@ -108,76 +108,49 @@ fn dropped_future_against_grant() {
     });
 }
 
-/// Whether a request that closes a cycle survives it.
-fn survives(s: &Scene, mut txn: Transaction, resource: &Resource) -> bool {
-    match txn.lock(resource, Mode::X) {
-        Ok(()) => s.data.write(),
-        Err(Error::Deadlock { .. }) => return false,
-        Err(error) => panic!("{error}"),
-    }
-    true
-}
-
-fn cycle(policy: DeadlockPolicy) {
-    let s = Scene::with(colliding().deadlock(policy));
-    let (mut one, mut two) = s.pair();
-    one.lock(&s.a, Mode::X).unwrap();
-    two.lock(&s.b, Mode::X).unwrap();
-    let (older, younger, _) = race(
-        &s,
-        move |s| survives(&s, one, &s.b),
-        move |s| survives(&s, two, &s.a),
-    );
-    assert_eq!((older, younger), (true, false));
-    sometimes("both wait", s.locks.stats().waits == 2);
-    s.locks.assert_empty();
-}
-
+/// However early it comes, it is not lost: otherwise the request would wait for ever.
 #[test]
-fn two_threads_close_a_cycle() {
-    Model::preemptions(1)
-        .both_ways()
-        .check(|| cycle(DeadlockPolicy::Detect));
-}
-
-#[test]
-fn two_threads_close_a_cycle_under_wound_wait() {
-    Model::preemptions(1).check(|| cycle(DeadlockPolicy::WoundWait));
-}
-
-#[test]
-fn two_upgraders() {
-    Model::preemptions(1).both_ways().check(|| {
+fn lasting_cancel_against_enqueue() {
+    Model::preemptions(2).both_ways().check(|| {
         let s = Scene::new();
         let (mut one, mut two) = s.pair();
-        one.lock(&s.a, Mode::S).unwrap();
-        two.lock(&s.a, Mode::S).unwrap();
-        let (older, younger, _) = race(
+        one.lock(&s.a, Mode::X).unwrap();
+        let canceller = two.canceller();
+        let (result, (), _) = race(
             &s,
-            move |s| survives(&s, one, &s.a),
-            move |s| s.data.read() == 0 && survives(&s, two, &s.a),
+            move |s| two.lock(&s.a, Mode::X),
+            move |_| canceller.cancel_all(),
         );
-        assert_eq!((older, younger), (true, false));
-        sometimes("a deadlock", s.locks.stats().deadlocks == 1);
+        assert!(matches!(result, Err(Error::Cancelled { .. })));
+        sometimes("before the wait", s.locks.stats().waits == 0);
+        sometimes("during the wait", s.locks.stats().waits == 1);
+        drop(one);
         s.locks.assert_empty();
     });
 }
 
-/// A wound that comes as its target ends must not hit the cache's next transaction.
 #[test]
-fn wound_against_end() {
-    Model::preemptions(2).check(|| {
-        let s = Scene::with(colliding().deadlock(DeadlockPolicy::WoundWait));
-        s.heat(1);
-        let (mut one, mut two) = s.pair();
-        two.lock(s.a.key(1), Mode::X).unwrap();
-        race(
-            &s,
-            move |s| one.lock(&s.a, Mode::X).unwrap(),
-            move |_| drop(two),
+fn lasting_cancel_against_end() {
+    Model::preemptions(2).both_ways().check(|| {
+        let s = Scene::new();
+        let (mut one, two) = s.pair();
+        one.lock(&s.a, Mode::X).unwrap();
+        let canceller = two.canceller();
+        let restart = move |s: Scene| {
+            drop(two);
+            s.locks.on(1)
+        };
+        let (mut next, (), race) = race(&s, restart, move |_| canceller.cancel_all());
+        sometimes(
+            "the alert is raised",
+            race.steps_in("shared.rs", "alert", Action::Update) == 1,
         );
-        s.locks.on(1).lock(&s.b, Mode::X).unwrap();
-        sometimes("it waits", s.locks.stats().waits == 1);
+        assert!(
+            Task::new(next.lock_async(&s.a, Mode::X))
+                .poll()
+                .is_pending()
+        );
+        drop((one, next));
         s.locks.assert_empty();
     });
 }

@@ -17,6 +17,11 @@ const SYSTEM_CALL: u64 = 2000 * NANOSECOND;
 /// One spin-loop hint.
 const SPIN: u64 = 20 * NANOSECOND;
 
+/// A hint moves its line as any atomic does.
+pub type Hint = AtomicU64;
+/// As [`Hint`].
+pub type SmallHint = AtomicU32;
+
 /// Capacities are those that ship.
 pub const SMALL: bool = false;
 

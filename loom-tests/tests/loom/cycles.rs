@@ -1,0 +1,203 @@
+//! Cycles that close across queues, and searches that race with the end of a wait on their path.
+
+use std::task::Poll;
+
+use checker::site::Action;
+use grainlock_loom_tests::*;
+
+use crate::Scene;
+
+/// How often the view latch was taken.
+fn views(race: &Race) -> usize {
+    race.steps_in("table/waits.rs", "viewed", Action::Latch)
+}
+
+/// Whether a request that closes a cycle survives it.
+fn survives(s: &Scene, mut txn: Transaction, resource: &Resource) -> bool {
+    match txn.lock(resource, Mode::X) {
+        Ok(()) => s.data.write(),
+        Err(Error::Deadlock { .. }) => return false,
+        Err(error) => panic!("{error}"),
+    }
+    true
+}
+
+fn cycle(policy: DeadlockPolicy) {
+    let s = Scene::with(colliding().deadlock(policy));
+    let (mut one, mut two) = s.pair();
+    one.lock(&s.a, Mode::X).unwrap();
+    two.lock(&s.b, Mode::X).unwrap();
+    let (older, younger, _) = race(
+        &s,
+        move |s| survives(&s, one, &s.b),
+        move |s| survives(&s, two, &s.a),
+    );
+    assert_eq!((older, younger), (true, false));
+    sometimes("both wait", s.locks.stats().waits == 2);
+    s.locks.assert_empty();
+}
+
+#[test]
+fn two_threads_close_a_cycle() {
+    Model::preemptions(1)
+        .both_ways()
+        .check(|| cycle(DeadlockPolicy::Detect));
+}
+
+#[test]
+fn two_threads_close_a_cycle_under_wound_wait() {
+    Model::preemptions(1).check(|| cycle(DeadlockPolicy::WoundWait));
+}
+
+#[test]
+fn two_upgraders() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::S).unwrap();
+        two.lock(&s.a, Mode::S).unwrap();
+        let (older, younger, _) = race(
+            &s,
+            move |s| survives(&s, one, &s.a),
+            move |s| s.data.read() == 0 && survives(&s, two, &s.a),
+        );
+        assert_eq!((older, younger), (true, false));
+        sometimes("a deadlock", s.locks.stats().deadlocks == 1);
+        s.locks.assert_empty();
+    });
+}
+
+/// A wound that comes as its target ends must not hit the cache's next transaction.
+#[test]
+fn wound_against_end() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(colliding().deadlock(DeadlockPolicy::WoundWait));
+        s.heat(1);
+        let (mut one, mut two) = s.pair();
+        two.lock(s.a.key(1), Mode::X).unwrap();
+        race(
+            &s,
+            move |s| one.lock(&s.a, Mode::X).unwrap(),
+            move |_| drop(two),
+        );
+        s.locks.on(1).lock(&s.b, Mode::X).unwrap();
+        sometimes("it waits", s.locks.stats().waits == 1);
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn two_threads_close_a_cycle_under_wait_die() {
+    Model::preemptions(1)
+        .both_ways()
+        .check(|| cycle(DeadlockPolicy::WaitDie));
+}
+
+/// Three transactions, oldest first, that hold `a`, `b` and `c`.
+fn holders(s: &Scene) -> [Transaction; 3] {
+    [(0, &s.a), (1, &s.b), (0, &s.c)].map(|(core, it)| s.locks.holding(core, it, Mode::X))
+}
+
+#[test]
+fn three_threads_close_a_cycle() {
+    Model::preemptions(1).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let [mut one, mut two, mut three] = holders(&s);
+        let (first, second, third, race) = race3(
+            &s,
+            move |s| one.lock(&s.b, Mode::X).is_ok(),
+            move |s| two.lock(&s.c, Mode::X).is_ok(),
+            move |s| three.lock(&s.a, Mode::X).is_ok(),
+        );
+        assert_eq!((first, second, third), (true, true, false));
+        sometimes("two find it", views(&race) == 2);
+        assert_eq!(s.locks.stats().deadlocks, 1);
+        s.locks.assert_empty();
+    });
+}
+
+/// The third waits for the first already, and the first for the second unless `leave` has ended
+/// that. The second then asks for what the third has. It gives way only if the cycle stood.
+fn search_against(leave: fn(&Scene, Canceller)) {
+    let s = Scene::with(LockManager::builder().victim(Victim::Requester));
+    let [mut one, mut two, mut three] = holders(&s);
+    let canceller = one.canceller();
+    let mut first = Task::new(one.lock_async(&s.b, Mode::X));
+    let mut third = Task::new(three.lock_async(&s.a, Mode::X));
+    assert!(first.poll().is_pending() && third.poll().is_pending());
+    let close = move |s: Scene| {
+        let verdict = Task::new(two.lock_async(&s.c, Mode::X)).poll();
+        (verdict, two)
+    };
+    let ((), (verdict, two), race) = race(&s, move |s| leave(&s, canceller), close);
+    let is_victim = matches!(verdict, Poll::Ready(Err(Error::Deadlock { .. })));
+    assert!(is_victim || verdict.is_pending());
+    assert_eq!(s.locks.stats().deadlocks, u64::from(is_victim));
+    sometimes("the cycle stood", is_victim);
+    sometimes("the view finds it gone", !is_victim && views(&race) == 1);
+    sometimes("no view is needed", views(&race) == 0);
+    drop((first, third));
+    drop((one, two, three));
+    s.locks.assert_empty();
+}
+
+/// A timeout ends a wait by the same steps.
+#[test]
+fn search_against_a_wait_that_is_given_up() {
+    Model::preemptions(2)
+        .both_ways()
+        .check(|| search_against(|_, it| assert!(it.cancel())));
+}
+
+/// The first waits for the third's `c`. The third releases that and then waits for the second, while
+/// the second begins to wait for the first. The three waits never stand together.
+#[test]
+fn search_against_a_release_and_a_grant_on_its_path() {
+    Model::preemptions(2).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder().victim(Victim::Requester));
+        let [mut one, mut two, mut three] = holders(&s);
+        let mut first = Task::new(one.lock_async(&s.c, Mode::X));
+        assert!(first.poll().is_pending());
+        let release = move |s: Scene| {
+            three.unlock(&s.c).unwrap();
+            assert!(
+                Task::new(three.lock_async(&s.b, Mode::X))
+                    .poll()
+                    .is_pending()
+            );
+            three
+        };
+        let search = move |s: Scene| {
+            assert!(Task::new(two.lock_async(&s.a, Mode::X)).poll().is_pending());
+            two
+        };
+        let (three, two, race) = race(&s, release, search);
+        first.finish().unwrap();
+        let copies = race.steps("turnstile.rs", Action::Latch);
+        sometimes("a search copies a queue", copies > 5);
+        drop((one, two, three));
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn threads_that_lock_in_one_order_see_no_deadlock() {
+    Model::preemptions(1).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let (mut one, mut two) = s.pair();
+        let third = s.locks.holding(0, &s.b, Mode::X);
+        let in_order = |s: &Scene, txn: &mut Transaction| {
+            txn.lock(&s.a, Mode::X).unwrap();
+            s.access(txn, &s.b, Mode::X);
+        };
+        let (.., race) = race3(
+            &s,
+            move |_| drop(third),
+            move |s| in_order(&s, &mut one),
+            move |s| in_order(&s, &mut two),
+        );
+        assert_eq!((s.data.read(), views(&race)), (2, 0));
+        sometimes("a chain of waits", s.locks.stats().waits == 2);
+        s.locks.assert_empty();
+    });
+}

@@ -1,0 +1,93 @@
+//! Writers against readers that are counted in the cells of a row that no handle keeps.
+
+use grainlock_loom_tests::*;
+
+use crate::{Scene, cell_changes};
+
+/// A scene in which core 0's idle cache keeps `a` open to readers.
+fn hot() -> Scene {
+    let s = Scene::with(LockManager::builder());
+    let first = s.locks.holding(1, &s.a, Mode::N.with_gap(Gap::S));
+    (0..15).for_each(|_| drop(s.locks.holding(0, &s.a, Mode::S)));
+    drop(first);
+    s
+}
+
+fn cell_steps(race: &Race) -> usize {
+    race.steps_in("cells.rs", "set", checker::site::Action::Store) + cell_changes(race)
+}
+
+fn writer_against_reader() {
+    let s = hot();
+    let (mut one, mut two) = s.pair();
+    let (_, _, race) = race(
+        &s,
+        move |s| s.access(&mut one, &s.a, Mode::S),
+        move |s| s.access(&mut two, &s.a, Mode::X),
+    );
+    let waits = s.locks.stats().waits;
+    sometimes("one waits for a cell", cell_steps(&race) > 0 && waits == 1);
+    sometimes(
+        "a cell is left in time",
+        cell_steps(&race) > 0 && waits == 0,
+    );
+    s.locks.assert_empty();
+}
+
+#[test]
+fn writer_against_a_passing_reader() {
+    Model::preemptions(2)
+        .both_ways()
+        .check(writer_against_reader);
+}
+
+#[test]
+fn writer_against_a_passing_reader_without_bias() {
+    Model::preemptions(1)
+        .both_ways()
+        .unbiased()
+        .check(writer_against_reader);
+}
+
+/// The keeper goes, and the slot may die and stand for another name, while a reader enters.
+#[test]
+fn reader_against_the_end_of_the_keeping() {
+    Model::preemptions(2).both_ways().check(|| {
+        let s = hot();
+        let mut reader = s.locks.on(1);
+        let ((), reader, race) = race(
+            &s,
+            move |s| s.locks.trim(),
+            move |s| {
+                reader.try_lock(&s.a, Mode::S).unwrap();
+                reader
+            },
+        );
+        assert!(s.locks.refuses(&s.a, Mode::X));
+        sometimes("it enters", cell_steps(&race) == 1);
+        sometimes("it backs off", cell_steps(&race) > 2);
+        sometimes("it comes too late", cell_steps(&race) == 0);
+        drop(reader);
+        s.locks.assert_empty();
+    });
+}
+
+/// A reader in a common lane goes down to IS, which is counted in another word.
+#[test]
+fn writer_against_a_downgrade() {
+    Model::preemptions(2).both_ways().check(|| {
+        let s = hot();
+        let own_lane = s.locks.on(0);
+        let mut reader = s.locks.holding(0, &s.a, Mode::S);
+        let mut writer = s.locks.on(1);
+        let lower = move |s: Scene| {
+            reader.downgrade(&s.a, Mode::IS).unwrap();
+            reader
+        };
+        let (reader, wrote, race) = race(&s, lower, move |s| s.attempt(&mut writer, &s.a, Mode::X));
+        assert!(!wrote);
+        sometimes("two words change", cell_changes(&race) == 2);
+        drop((reader, own_lane));
+        s.locks.assert_empty();
+    });
+}
