@@ -50,6 +50,13 @@ impl Model {
         self
     }
 
+    /// Every load returns the latest value. This is for a long protocol whose orderings have
+    /// models of their own, since each stale value multiplies the executions.
+    pub fn without_stale_loads(mut self) -> Model {
+        self.machine.stale_loads = false;
+        self
+    }
+
     /// Runs `body` under every schedule, and then checks that its paths were reached.
     pub fn check(self, body: impl Fn() + Copy + Send + Sync + 'static) {
         let mut builder = loom::model::Builder::new();

@@ -214,7 +214,7 @@ fn heat(bucket: &Bucket, txn: &mut Option<Transaction>) {
 
 #[test]
 fn intention_locks() {
-    at_every_step(nothing, write_row, &["bind", "anchor", "intention cells"]);
+    at_every_step(nothing, write_row, &["bind", "anchor", "cells"]);
     at_every_step(heat, write_row, &["change"]);
     at_every_step(heat, read, &["counts"]);
 }

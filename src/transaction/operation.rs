@@ -13,13 +13,13 @@ use crate::granularity;
 use crate::manager::{Core, Seat};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
-use crate::sync::{Alarm, snooze};
+use crate::sync::{Alarm, SMALL, snooze};
 use crate::table::{Asker, Event, Local, Manner, Refusal, Room, Spot, Ticket, Want};
 use crate::trace::event;
 
 /// How often prevention looks again for a holder that was between the table and its log. Cycle
 /// detection stands behind it.
-const JUDGING_ROUNDS: u32 = 100;
+const JUDGING_ROUNDS: u32 = if SMALL { 2 } else { 100 };
 
 /// A request in progress. Dropping it before its last goal is reached undoes all of it.
 pub(super) struct Operation<'t> {

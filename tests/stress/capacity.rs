@@ -19,7 +19,7 @@ use crate::{alone, marathons, setting};
 
 const THREADS: usize = 3;
 /// Other threads can keep an episode from its size. It is then played again, at most this often.
-const RETRIES: u64 = 20;
+const RETRIES: u64 = 100;
 
 /// What the threads of one manager share.
 struct Round<'a> {

@@ -71,13 +71,26 @@ macro_rules! atomic {
             #[track_caller]
             pub fn load(&self, order: Ordering) -> $value {
                 let site = Site::here(Action::Load, order);
-                step(site, || either!(self, it => it.load(site.effective())))
+                step(site, || match self {
+                    Self::Loom(it, marker) if !run::with(|run| run.machine.stale_loads) => {
+                        marker.touch();
+                        it.fetch_or(Default::default(), site.effective())
+                    }
+                    _ => either!(self, it => it.load(site.effective())),
+                })
             }
 
             #[track_caller]
             pub fn store(&self, value: $value, order: Ordering) {
                 let site = Site::here(Action::Store, order);
-                step(site, || either!(self, it => it.store(value, site.effective())))
+                step(site, || match self {
+                    // As in `store_contended`, since the loads are updates then.
+                    Self::Loom(it, marker) if !run::with(|run| run.machine.stale_loads) => {
+                        marker.touch();
+                        it.swap(value, site.effective());
+                    }
+                    _ => either!(self, it => it.store(value, site.effective())),
+                })
             }
 
             #[track_caller]

@@ -33,6 +33,8 @@ pub struct Machine {
     pub cores: usize,
     /// Whether there is a `membarrier`, and so whether latches are biased.
     pub asymmetric_fences: bool,
+    /// Whether a load under loom may return an older value than the latest.
+    pub stale_loads: bool,
     /// Shuttle may switch threads before one step in this many, chosen at random.
     pub stride: u64,
 }
@@ -42,6 +44,7 @@ impl Default for Machine {
         Machine {
             cores: 2,
             asymmetric_fences: true,
+            stale_loads: true,
             stride: 1,
         }
     }

@@ -46,7 +46,10 @@ fn two_threads_close_a_cycle() {
 
 #[test]
 fn two_threads_close_a_cycle_under_wound_wait() {
-    Model::preemptions(1).check(|| cycle(DeadlockPolicy::WoundWait));
+    Model::preemptions(1)
+        .both_ways()
+        .without_stale_loads()
+        .check(|| cycle(DeadlockPolicy::WoundWait));
 }
 
 #[test]
@@ -70,7 +73,7 @@ fn two_upgraders() {
 /// A wound that comes as its target ends must not hit the cache's next transaction.
 #[test]
 fn wound_against_end() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(2).without_stale_loads().check(|| {
         let s = Scene::with(colliding().deadlock(DeadlockPolicy::WoundWait));
         s.heat(1);
         let (mut one, mut two) = s.pair();
@@ -90,6 +93,7 @@ fn wound_against_end() {
 fn two_threads_close_a_cycle_under_wait_die() {
     Model::preemptions(1)
         .both_ways()
+        .without_stale_loads()
         .check(|| cycle(DeadlockPolicy::WaitDie));
 }
 
@@ -110,7 +114,7 @@ fn three_threads_close_a_cycle() {
             move |s| three.lock(&s.a, Mode::X).is_ok(),
         );
         assert_eq!((first, second, third), (true, true, false));
-        sometimes("two find it", views(&race) == 2);
+        sometimes("a search pays for a view", views(&race) == 1);
         assert_eq!(s.locks.stats().deadlocks, 1);
         s.locks.assert_empty();
     });

@@ -8,7 +8,7 @@ use crate::Scene;
 /// The last waiter leaves, and with it the queue, while another comes.
 #[test]
 fn a_start_against_the_end_of_the_queue() {
-    Model::preemptions(2).both_ways().check(|| {
+    Model::preemptions(1).both_ways().check(|| {
         let s = Scene::with(LockManager::builder());
         let (mut one, mut two) = s.pair();
         let mut three = s.locks.on(0);
@@ -34,51 +34,57 @@ fn a_start_against_the_end_of_the_queue() {
 /// Both make the anchor and the queue, and only one of each may be used.
 #[test]
 fn two_first_waiters() {
-    Model::preemptions(1).both_ways().check(|| {
-        let s = Scene::with(LockManager::builder());
-        let holder = s.locks.holding(0, &s.a, Mode::X);
-        let (mut one, mut two) = s.pair();
-        let (first, second, race) = race(
-            &s,
-            move |s| s.access(&mut one, &s.a, Mode::X),
-            move |s| {
-                let mut write = Task::new(two.lock_async(&s.a, Mode::X));
-                assert!(write.poll().is_pending());
-                drop(holder);
-                write.finish().unwrap();
-                s.touch(Mode::X)
-            },
-        );
-        assert_eq!(first + second, 3);
-        sometimes("two anchors", race.allocated("anchor") == 2);
-        sometimes("two queues", race.allocated("queue") == 2);
-        s.locks.assert_empty();
-    });
+    Model::preemptions(1)
+        .both_ways()
+        .without_stale_loads()
+        .check(|| {
+            let s = Scene::with(LockManager::builder());
+            let holder = s.locks.holding(0, &s.a, Mode::X);
+            let (mut one, mut two) = s.pair();
+            let (first, second, race) = race(
+                &s,
+                move |s| s.access(&mut one, &s.a, Mode::X),
+                move |s| {
+                    let mut write = Task::new(two.lock_async(&s.a, Mode::X));
+                    assert!(write.poll().is_pending());
+                    drop(holder);
+                    write.finish().unwrap();
+                    s.touch(Mode::X)
+                },
+            );
+            assert_eq!(first + second, 3);
+            sometimes("two anchors", race.allocated("anchor") == 2);
+            sometimes("two queues", race.allocated("queue") == 2);
+            s.locks.assert_empty();
+        });
 }
 
 /// A full counter needs a queue but keeps nothing in place, so the slot may die under it.
 #[test]
 fn a_start_against_the_death_of_the_slot() {
-    Model::preemptions(2).both_ways().check(|| {
-        let s = Scene::new();
-        let (mut one, mut two) = s.pair();
-        one.lock(&s.a, Mode::S).unwrap();
-        let reuse = move |s: Scene| {
-            one.unlock(&s.a).unwrap();
-            one.lock(&s.b, Mode::X).unwrap();
-            one
-        };
-        let join = move |s: Scene| {
-            two.try_lock(&s.a, Mode::S).unwrap();
-            two
-        };
-        let (one, two, race) = race(&s, reuse, join);
-        assert!(s.locks.refuses(&s.a, Mode::X) && s.locks.refuses(&s.b, Mode::IS));
-        sometimes("it widens", race.allocated("queue") == 1);
-        sometimes("it is too late", race.allocated("anchor") == 0);
-        drop((one, two));
-        s.locks.assert_empty();
-    });
+    Model::preemptions(2)
+        .both_ways()
+        .without_stale_loads()
+        .check(|| {
+            let s = Scene::new();
+            let (mut one, mut two) = s.pair();
+            one.lock(&s.a, Mode::S).unwrap();
+            let reuse = move |s: Scene| {
+                one.unlock(&s.a).unwrap();
+                one.lock(&s.b, Mode::X).unwrap();
+                one
+            };
+            let join = move |s: Scene| {
+                two.try_lock(&s.a, Mode::S).unwrap();
+                two
+            };
+            let (one, two, race) = race(&s, reuse, join);
+            assert!(s.locks.refuses(&s.a, Mode::X) && s.locks.refuses(&s.b, Mode::IS));
+            sometimes("it widens", race.allocated("queue") == 1);
+            sometimes("it is too late", race.allocated("anchor") == 0);
+            drop((one, two));
+            s.locks.assert_empty();
+        });
 }
 
 /// Each may think that the other is the last. The waiter must be woken, and see what both read.

@@ -36,8 +36,11 @@ fn writer_against_reader() {
 
 #[test]
 fn writer_against_a_passing_reader() {
-    Model::preemptions(2)
+    Model::preemptions(1)
         .both_ways()
+        .check(writer_against_reader);
+    Model::preemptions(2)
+        .without_stale_loads()
         .check(writer_against_reader);
 }
 
@@ -52,24 +55,27 @@ fn writer_against_a_passing_reader_without_bias() {
 /// The keeper goes, and the slot may die and stand for another name, while a reader enters.
 #[test]
 fn reader_against_the_end_of_the_keeping() {
-    Model::preemptions(2).both_ways().check(|| {
-        let s = hot();
-        let mut reader = s.locks.on(1);
-        let ((), reader, race) = race(
-            &s,
-            move |s| s.locks.trim(),
-            move |s| {
-                reader.try_lock(&s.a, Mode::S).unwrap();
-                reader
-            },
-        );
-        assert!(s.locks.refuses(&s.a, Mode::X));
-        sometimes("it enters", cell_steps(&race) == 1);
-        sometimes("it backs off", cell_steps(&race) > 2);
-        sometimes("it comes too late", cell_steps(&race) == 0);
-        drop(reader);
-        s.locks.assert_empty();
-    });
+    Model::preemptions(2)
+        .both_ways()
+        .without_stale_loads()
+        .check(|| {
+            let s = hot();
+            let mut reader = s.locks.on(1);
+            let ((), reader, race) = race(
+                &s,
+                move |s| s.locks.trim(),
+                move |s| {
+                    reader.try_lock(&s.a, Mode::S).unwrap();
+                    reader
+                },
+            );
+            assert!(s.locks.refuses(&s.a, Mode::X));
+            sometimes("it enters", cell_steps(&race) == 1);
+            sometimes("it backs off", cell_steps(&race) > 2);
+            sometimes("it comes too late", cell_steps(&race) == 0);
+            drop(reader);
+            s.locks.assert_empty();
+        });
 }
 
 /// A reader in a common lane goes down to IS, which is counted in another word.

@@ -41,6 +41,7 @@ fn execute(seed: u64, features: Features, reached: fn(&Stats)) {
         cores: rng.usize(1..=4),
         asymmetric_fences: rng.u8(..4) != 0,
         stride: [2, 8, 32, 128][rng.usize(..4)],
+        ..Machine::default()
     };
     run::begin(Engine::Shuttle, machine);
     let database = Arc::new(Database::new(features, &mut rng));
