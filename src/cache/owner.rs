@@ -80,12 +80,15 @@ pub(crate) struct Visit<'a> {
 }
 
 impl Visit<'_> {
-    /// Runs `work`, and leaves its errands to the visitor's own `local`.
+    /// Runs `work`, and leaves its errands to the visitor's own `local`. Wakers that the owner has
+    /// yet to call stay with it, since the visitor may have a latch under which it wakes nobody.
     pub(crate) fn run<R>(&mut self, local: &mut Local, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        let owed = self.private.local.take_wakers();
         let result = hold(self.env, self.cache, &mut self.private, work);
         if self.private.local.has_errands() {
             local.adopt(self.env.table.errands(&mut self.private.local));
         }
+        owed.into_iter().for_each(|it| self.private.local.wake(it));
         result
     }
 }

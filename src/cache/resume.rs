@@ -37,6 +37,8 @@ impl Held<'_> {
         if let Some(pending) = self.own.pending.take().filter(|_| waiter.is_granted()) {
             self.accept(pending);
         }
+        // Its grant may have come before the waits for it were judged.
+        self.own.local.overtook |= waiter.overtakes && waiter.is_granted();
         table.collect(&waiter, &self.cache.desk);
         let mut mail = waiter.mail();
         match mail.outcome.replace(Outcome::Retry) {

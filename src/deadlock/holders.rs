@@ -74,7 +74,8 @@ pub(super) fn are_all(holders: &[Holder], want: &Want, counts: &Counts, parts: u
     counts.accounted_for_by(&found, parts)
 }
 
-/// Those of some holders that still hold a slot. While its queue is latched, they go on doing so.
+/// Those of some holders that still hold a slot. While its queue is latched they may leave, but
+/// nobody joins them.
 pub(crate) fn confirmed(holders: &[Holder], slot: SlotId) -> Vec<Holder> {
     let again = |Holder { cache, at, .. }: &Holder| {
         probe(cache, slot, at.map_or_else(|| latest(cache), only))

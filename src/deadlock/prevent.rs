@@ -98,7 +98,8 @@ pub(crate) fn judge_by(
                 immortal || (blocker.who > waiter.who && !blocker.cache.is_alerted(alert::IMMORTAL))
             }
         });
-        // Under the latch, so that none has got out of the way yet.
+        // Under the latch, so that the waiter still waits. A holder that leaves at this very moment
+        // is wounded all the same.
         for blocker in wrong.iter().filter(|_| !dies) {
             blocker.cache.alert(blocker.who, alert_for(cause));
         }

@@ -187,11 +187,12 @@ impl Access<'_, '_> {
         }
     }
 
-    /// Turns IS in a cell into IX, if the slot is open.
+    /// Turns IS in a cell into IX, if the slot is open to that.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn strengthen_cell(&mut self, slot: Slot<'_>) -> bool {
-        // Relaxed: only the load after the update decides.
-        let anchor = slot.anchor().filter(|_| slot.load(Relaxed).is_open());
+        // Under another ceiling, readers of the cells would pass over the IX, and so miss the IS.
+        // Relaxed: the ceiling stays while the IS is there, and the load after the update decides the rest.
+        let anchor = (slot.anchor()).filter(|_| slot.load(Relaxed).is_open_to(Mode::IX));
         let change = Change::mode(Mode::IS, Mode::IX);
         let accepts = |word: Word| word.suits_intention(Mode::IX);
         anchor.is_some_and(|anchor| self.enter_cell(slot, anchor, change, accepts))

@@ -129,7 +129,11 @@ impl Local {
         }
     }
 
-    pub(super) fn wake(&mut self, waker: Waker) {
+    pub(crate) fn take_wakers(&mut self) -> Vec<Waker> {
+        std::mem::take(&mut self.errands.wakers)
+    }
+
+    pub(crate) fn wake(&mut self, waker: Waker) {
         self.errands.wakers.push(waker);
         self.has_errands = true;
     }

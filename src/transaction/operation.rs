@@ -313,8 +313,8 @@ impl<'t> Operation<'t> {
     /// The immortal transaction escalates every file that it uses, so that it needs no budget.
     fn file_to_escalate(&mut self, goal: Goal<'_>) -> Option<(Path, Mode)> {
         let Seat { core, owner, .. } = &mut *self.txn.seat;
-        let immortal = owner.cache().is_alerted(alert::IMMORTAL) && self.wait != Wait::Never;
-        immortal
+        let may_wait = self.wait != Wait::Never && !owner.cache().is_alerted(alert::CANCELLED);
+        (may_wait && owner.cache().is_alerted(alert::IMMORTAL))
             .then(|| owner.enter(&core.env, |held| held.next_file(goal, &self.excused)))
             .flatten()
     }

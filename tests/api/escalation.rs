@@ -250,6 +250,20 @@ fn an_immortal_that_cannot_escalate_one_file_goes_on_in_others() {
 }
 
 #[test]
+fn a_cancelled_immortal_still_gets_what_needs_no_wait() {
+    both(adaptive(2), |locks, file| {
+        let _idle = bystander(locks, file);
+        let other = locks.resource("db").child("other");
+        let mut txn = begin(locks, 1);
+        (0..2).for_each(|row| txn.lock(file.key(row), Mode::X).unwrap());
+        txn.lock_timeout(other.key(0), Mode::X, PATIENCE).unwrap();
+        txn.canceller().cancel_all();
+        txn.lock(file.key(0), Mode::X).unwrap();
+        txn.lock(other.key(1), Mode::X).unwrap();
+    });
+}
+
+#[test]
 fn an_idle_immortal_does_not_stall_relief() {
     both(adaptive(6), |locks, file| {
         let log = locks.resource("archive").child("log");

@@ -64,6 +64,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("cache/journal.rs Items, inline", 2, &[Upgrades]).small(2),
     at("cache/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),
     at("transfer.rs READ_WITHOUT_LATCH", 256, &[LocksAtSplit]),
+    at("deadlock/holders.rs SHORT_LOG", 64, &[Locks]).small(3),
     at("transaction/mod.rs PREFETCHED", 256, &[Batch]),
     at("sync/latch.rs QUIET_ENTRIES", 512, &[CallsBetweenVisits]).small(2),
 
@@ -115,6 +116,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/word.rs WIDTHS: S", 1023, &[Holders(Mode::S)]).small(1),
     at("table/word.rs WIDTHS: gap S", 63, &[Holders(Mode::N.with_gap(Gap::S))]).small(1),
     at("table/word.rs WIDE, without waiters", 0, &[Overflowed]).small(0),
+    at("table/queue.rs KEPT_ROOM", 8, &[Waiters]),
     at("table/word.rs QUEUED, sync/native.rs SPIN_ROUNDS", 0, &[Waiters]).small(0),
 
     // The table. It shrinks as the same gauges fall.
@@ -148,6 +150,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 //   threads inside one call. A group with more than four spills needs a hash that is chosen for it.
 // - A spill's leaf is longer than `LEAF` only for keys that collide under the strong hash.
 // - The least array is larger only past eight cores, and `ADDRESS_BITS` needs another kind of heap.
-// - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `PATIENCE`, the shelf's `IDLE` and the timer's `LINGER` depend on
+// - `KEPT`, `TAGS` and `JOINS` of `table/kept.rs` are crossed in `tests/api/hot_rows.rs` instead.
+// - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.
 // - The constants of `range/` and `path.rs` are above the core, and decide no grant.

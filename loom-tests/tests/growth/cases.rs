@@ -30,6 +30,13 @@ pub const CASES: &[(&str, Case)] = &[
     ("merges", (plain, merges)),
     ("refusals", (plain, refusals)),
     ("waits", (plain, waits)),
+    (
+        "judged waits",
+        (
+            |n| plain(n).deadlock(DeadlockPolicy::WoundWait),
+            judged_waits,
+        ),
+    ),
     ("push-downs", (plain, push_downs)),
     ("open transactions", (plain, open_transactions)),
     ("handles", (plain, handles)),
@@ -374,6 +381,18 @@ fn waits(s: &mut Scene<'_>) {
         assert!(poll(&mut request).is_pending());
         s.txn.unlock(row)?;
         Ok(assert_eq!(poll(&mut request), Poll::Ready(Ok(()))))
+    });
+}
+
+/// Each wait has to find its holder, whose log grows.
+fn judged_waits(s: &mut Scene<'_>) {
+    s.each("lock", write);
+    s.each("wait, and ask for whom", |s, i| {
+        let mut waiter = s.locks.on(1);
+        let id = waiter.id();
+        let mut request = Box::pin(waiter.lock_async(s.row(i, 0), Mode::S));
+        assert!(poll(&mut request).is_pending());
+        Ok(assert_eq!(s.locks.blockers(id), [s.txn.id()]))
     });
 }
 

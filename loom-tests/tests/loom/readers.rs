@@ -97,3 +97,27 @@ fn writer_against_a_downgrade() {
         s.locks.assert_empty();
     });
 }
+
+/// Cells that are open to readers take IS too, and do not count an IX that stands in its place.
+#[test]
+fn writer_against_an_intention_that_grows() {
+    Model::preemptions(2).without_stale_loads().check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        s.locks.on(0).lock(&s.a, Mode::X).unwrap();
+        let first = s.locks.holding(1, &s.a, Mode::N.with_gap(Gap::S));
+        (0..15).for_each(|_| drop(s.locks.holding(0, &s.a, Mode::S)));
+        drop(first);
+        let mut reader = s.locks.holding(0, s.a.key(1), Mode::S);
+        let mut writer = s.locks.on(1);
+        let grow = move |s: Scene| {
+            reader.lock(s.a.key(2), Mode::X).unwrap();
+            reader
+        };
+        let (reader, wrote, race) = race(&s, grow, move |s| s.attempt(&mut writer, &s.a, Mode::X));
+        assert!(!wrote);
+        sometimes("it leaves the cell", cell_steps(&race) > 0);
+        drop(reader);
+        s.locks.assert_empty();
+    });
+}
