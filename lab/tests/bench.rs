@@ -62,7 +62,7 @@ fn every_workload_runs_on_its_systems() {
     let report = json("--transactions 1 --threads 2");
     let times = records(&report, "ns_per_lock");
     let ours = times.iter().filter(|r| r["system"] == "grainlock");
-    assert_eq!(ours.count(), 11);
+    assert_eq!(ours.count(), 13);
 }
 
 #[test]

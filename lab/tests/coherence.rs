@@ -132,10 +132,9 @@ fn padding_prevents_false_sharing_in_a_shared_heap() {
         ..Config::new(64, 4)
     };
     let [padded, unpadded] = [System::Dynamic, System::DynamicUnpadded].map(|system| {
-        briefly(Workload::OwnTable, system, machine)
-            .report
-            .counts
-            .false_sharing
+        // A brief run would count the biasing of the root, which happens once.
+        let outcome = Experiment::new(Workload::OwnTable, system, machine).run();
+        outcome.unwrap().report.counts.false_sharing
     });
     assert!(unpadded > 10 * padded.max(1), "{padded} {unpadded}");
 }

@@ -30,7 +30,8 @@ use crate::table::{Address, Node, Room};
 /// # Fairness
 /// Waiters are served in order of arrival, except that an upgrade goes ahead of the waiters that
 /// wait for what it already holds, and that a queue is reordered to dissolve a cycle. A blocking
-/// request tries for a few microseconds before it takes its place.
+/// request tries for a short while before it takes its place: microseconds as a rule, and up to
+/// 4 ms behind sleeping waiters.
 #[must_use = "dropping a transaction releases its locks"]
 pub struct Transaction {
     seat: Taken<Seat>,
