@@ -39,6 +39,7 @@
 //! | `crossbeam-epoch` (default), `seize` | The [`Reclamation`] back ends. At least one is needed. |
 //! | `tracing` | Debug events with the target `grainlock`, on slow paths only. |
 
+mod board;
 mod cache;
 mod config;
 mod deadlock;

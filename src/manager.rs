@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::board::Stakes;
 use crate::cache::{Budget, Env, Noted, Owner, Registry};
 use crate::config::{Builder, TransactionOptions};
 use crate::deadlock::{DeadlockPolicy, Rules};
@@ -68,6 +69,7 @@ pub(crate) struct Seat {
     pub core: Arc<Core>,
     pub owner: Owner,
     pub habits: Habits,
+    pub stakes: Stakes,
 }
 
 impl Shelved for Seat {
@@ -219,6 +221,7 @@ impl LockManager {
             core: Arc::clone(&self.0.core),
             owner: Owner::new(&self.core().env, lane),
             habits: Habits::default(),
+            stakes: Stakes::default(),
         }
     }
 

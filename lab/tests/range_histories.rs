@@ -68,6 +68,15 @@ impl<S: Store> Store for Slow<S> {
     ) -> Result<Vec<(S::Key, S::Value)>, S::Error> {
         self.0.read(from, to, limit).inspect(|_| pause())
     }
+
+    fn read_rev(
+        &self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        limit: usize,
+    ) -> Option<Result<Vec<(S::Key, S::Value)>, S::Error>> {
+        self.0.read_rev(from, to, limit).inspect(|_| pause())
+    }
 }
 
 impl<S: Writable> Slow<S> {
@@ -75,6 +84,11 @@ impl<S: Writable> Slow<S> {
         pause();
         self.0.put(key, value)
     }
+}
+
+fn block_on<F: Future>(future: F) -> F::Output {
+    let runtime = tokio::runtime::Builder::new_current_thread().build();
+    runtime.unwrap().block_on(future)
 }
 
 fn number(value: impl AsRef<[u8]>) -> u64 {
@@ -103,18 +117,46 @@ impl<S: Writable> Client<'_, S> {
         );
         let key = |bound: Bound<u8>| bound.map(|key| S::Key::from([key]));
         let keys = (key(range.0), key(range.1));
-        let scan = match random.u8(..4) {
-            0 => self.table.scan_for_update(&mut self.txn, self.level, keys),
-            _ => self.table.scan(&mut self.txn, self.level, keys),
+        let backwards = random.bool();
+        let open = match (backwards, random.u8(..4)) {
+            (false, 0) => Table::scan_for_update,
+            (false, _) => Table::scan,
+            (true, 0) => Table::scan_rev_for_update,
+            (true, _) => Table::scan_rev,
         };
+        let (table, level) = (self.table, self.level);
+        let mut scan = open(table, &mut self.txn, level, keys).batch(random.usize(1..6));
         let limit = random.usize(1..12);
-        let rows: Vec<_> = (scan.batch(random.usize(1..6)).take(limit))
-            .map(|row| row.map(|(key, value)| (key.as_ref()[0], number(value))))
-            .collect::<Result<_, _>>()?;
-        if rows.len() == limit {
-            range.1 = Included(rows[limit - 1].0);
+        let is_async = random.bool();
+        let deletes = random.u8(..4) == 0;
+        let mut rows = Vec::new();
+        let mut deleted = Vec::new();
+        while rows.len() < limit {
+            let next = match is_async {
+                true => block_on(scan.next_async()),
+                false => scan.next(),
+            };
+            let Some((key, value)) = next.transpose()? else {
+                break;
+            };
+            let row = (key.as_ref()[0], number(value));
+            rows.push(row);
+            if deletes && random.bool() {
+                table.delete(scan.transaction(), level, key, |s| s.put(row.0, None))?;
+                self.undo.push((row.0, Some(row.1)));
+                deleted.push(row.0);
+            }
         }
+        if let Some(&(last, _)) = rows.get(limit - 1) {
+            *(if backwards {
+                &mut range.0
+            } else {
+                &mut range.1
+            }) = Included(last);
+        }
+        rows.sort();
         self.trace.scan(range, rows);
+        deleted.into_iter().for_each(|key| self.trace.delete(key));
         Ok(())
     }
 
@@ -132,7 +174,7 @@ impl<S: Writable> Client<'_, S> {
         let key = random.u8(..KEYS);
         let new = Some(random.u64(..));
         let txn = &mut self.txn;
-        let (old, new) = match random.u8(..10) {
+        let (old, new) = match random.u8(..11) {
             0..4 => return self.scan(random),
             4 => {
                 let found = table.get(txn, level, [key])?;
@@ -143,6 +185,13 @@ impl<S: Writable> Client<'_, S> {
                 table.update(txn, level, [key], |s, _| s.put(key, new))?,
                 new,
             ),
+            10 => {
+                let upsert = table.upsert_async(txn, level, [key], |s, _| s.put(key, new));
+                let old = block_on(upsert)?.map(number);
+                self.trace.read(key, old);
+                self.wrote(key, old, new);
+                return Ok(());
+            }
             6..8 => (table.delete(txn, level, [key], |s| s.put(key, None))?, None),
             _ => {
                 if table.insert(txn, level, [key], |s| s.put(key, new))? {

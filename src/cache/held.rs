@@ -296,6 +296,10 @@ impl<'a> Held<'a> {
         self.locate(address).at
     }
 
+    pub(crate) fn shows_free(&mut self, address: Address<'_>, mode: Mode) -> bool {
+        self.table().shows_free(address, mode)
+    }
+
     pub(crate) fn desk(&self) -> &'a Desk {
         &self.cache.desk
     }

@@ -199,6 +199,10 @@ impl Held<'_> {
         self.own.journal.savepoint(self.own.ledger.len())
     }
 
+    pub(crate) fn has_savepoint(&self, mark: &Mark) -> bool {
+        self.own.journal.level_of(mark).is_some()
+    }
+
     /// False if the savepoint is not one of this transaction's.
     pub(crate) fn rollback(&mut self, mark: &Mark) -> bool {
         self.own

@@ -26,5 +26,6 @@ pub use label::{Label, Method};
 pub use plan::{Attempt, Blocked};
 pub use separator::Separator;
 pub use store::{
-    Isolation, Partitioning, Protocol, Records, Repartitioned, Scan, Store, Table, TableError,
+    Filter, Isolation, Partitioning, Protocol, Records, Repartitioned, Scan, ScanStream, Store,
+    Table, TableError,
 };

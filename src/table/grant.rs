@@ -1,6 +1,7 @@
 //! Granting and releasing by compare-and-swap, as far as that needs no queue.
 
 use super::Table;
+use super::address::Address;
 use super::buckets::{Found, Insertion, Lead, Now};
 use super::local::Local;
 use super::name::{Name, SlotId};
@@ -152,6 +153,14 @@ impl<'g> Access<'_, 'g> {
                 return Some((found.slot, word));
             }
         }
+    }
+
+    /// Whether it is plain that the table has no holder of a resource in the way of `mode`.
+    pub(crate) fn shows_free(&mut self, address: Address<'_>, mode: Mode) -> bool {
+        let found = self.resolve(address).and_then(|it| self.find_shared(it));
+        found.is_none_or(|(_, word)| {
+            !word.is_wide() && !word.has_cells() && word.admits(Mode::N, mode)
+        })
     }
 
     /// Makes a change for an asker that does not keep the slot.

@@ -18,7 +18,11 @@ use crate::transfer::Original;
 /// A point in a transaction to which its locks can be [rolled back](Transaction::rollback).
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct Savepoint(Mark);
+pub struct Savepoint {
+    mark: Mark,
+    /// The epoch of the stakes that it starts.
+    epoch: u64,
+}
 
 /// Lets another thread cancel one transaction's waits. See [`Transaction::canceller`].
 #[derive(Clone)]
@@ -190,8 +194,16 @@ impl Transaction {
     /// ```
     pub fn savepoint(&mut self) -> Savepoint {
         self.recover();
-        let crate::manager::Seat { core, owner, .. } = &mut *self.seat;
-        Savepoint(owner.enter(&core.env, |held| held.savepoint()))
+        let crate::manager::Seat {
+            core,
+            owner,
+            stakes,
+            ..
+        } = &mut *self.seat;
+        Savepoint {
+            mark: owner.enter(&core.env, |held| held.savepoint()),
+            epoch: stakes.savepoint(),
+        }
     }
 
     /// Undoes every lock, upgrade and explicit escalation since a savepoint. It never waits, so
@@ -204,7 +216,18 @@ impl Transaction {
     /// # Errors
     /// [`Error::Misuse`] if the savepoint is not a live one of this transaction.
     pub fn rollback(&mut self, savepoint: &Savepoint) -> Result<()> {
-        self.release_or_retain(|held| held.rollback(&savepoint.0).then(|| held.tidy()))
+        let crate::manager::Seat {
+            core,
+            owner,
+            stakes,
+            ..
+        } = &mut *self.seat;
+        if stakes.has_written_since(savepoint.epoch)
+            && owner.enter(&core.env, |held| held.has_savepoint(&savepoint.mark))
+        {
+            stakes.rollback(savepoint.epoch);
+        }
+        self.release_or_retain(|held| held.rollback(&savepoint.mark).then(|| held.tidy()))
             .ok_or(Error::misuse(None, Misuse::UnknownSavepoint))?;
         if self.cache().doom().is_some() {
             let core: &Core = &self.seat.core;
@@ -222,7 +245,7 @@ impl Transaction {
     /// # Errors
     /// As [`rollback`](Self::rollback).
     pub fn release_savepoint(&mut self, savepoint: Savepoint) -> Result<()> {
-        self.release(|held| held.release_savepoint(&savepoint.0).then(|| held.tidy()))
+        self.release(|held| held.release_savepoint(&savepoint.mark).then(|| held.tidy()))
             .ok_or(Error::misuse(None, Misuse::UnknownSavepoint))
     }
 

@@ -1,6 +1,7 @@
 //! Transactions: taking locks. `control` has the ways of giving them up and changing their form.
 
 mod control;
+mod inside;
 mod operation;
 mod patience;
 
@@ -513,7 +514,15 @@ impl Drop for Transaction {
     #[inline(never)]
     fn drop(&mut self) {
         self.recover();
-        let Seat { core, owner, .. } = &mut *self.seat;
+        let Seat {
+            core,
+            owner,
+            stakes,
+            ..
+        } = &mut *self.seat;
+        if stakes.is_used() {
+            stakes.end();
+        }
         let ended = owner.try_enter(
             &core.env,
             #[cfg_attr(not(debug_assertions), inline(always))]

@@ -36,12 +36,14 @@ fn a_store_error_in_mid_scan_loses_no_lock_and_leaks_none() {
                 drop(txn);
                 assert_eq!(db.held(), "");
 
-                // It held what a scan that stops there holds, and at most internal partitions more.
+                // It held what a scan that stops there holds, and at most the partitions that it passed.
                 let mut txn = db.begin(level);
                 txn.update(65, 650).unwrap();
                 txn.open(14..55, exclusive, 2).take(rows.len()).count();
                 let stopped = db.held();
-                let internal = ["S P20", "S P30", "S P40", "X P20", "X P30", "X P40"];
+                let internal = [
+                    "S P20", "S P30", "S P40", "X P20", "X P30", "X P40", "IS/S end", "IS/X end",
+                ];
                 let expected = |lock: &&str| stopped.contains(lock) || !internal.contains(lock);
                 let failed: Vec<_> = failed.split(", ").filter(expected).collect();
                 assert_eq!(failed.join(", "), stopped, "{protocol:?} {level:?} {calls}");
@@ -54,8 +56,9 @@ fn a_store_error_in_mid_scan_loses_no_lock_and_leaks_none() {
 
 #[test]
 fn a_store_error_in_a_write_leaves_no_short_lock() {
-    for (key, steps, held) in [(16, 3, "X/X 16"), (15, 2, "X/X 15")] {
-        for calls in 0..steps {
+    // An insert keeps its key only from its write on.
+    for (key, held) in [(16, ["", "X 16"]), (15, ["X 15", "X 15"])] {
+        for (calls, held) in held.into_iter().enumerate() {
             let db = Db::new(&LockManager::new(), Protocol::Speculative, &KEYS, &[]);
             let mut txn = db.begin(Serializable);
             FAIL_AFTER.set(Some(calls));
@@ -80,7 +83,8 @@ fn a_refused_lock_ends_the_scan_and_its_cover() {
         let mut scan = reader.open(14..55, false, 1);
         assert!(scan.by_ref().any(|row| is_blocked(&row)));
         assert!(scan.next().is_none());
-        assert!(!db.is_protected(19));
+        assert_eq!(db.begin(Serializable).update(12, 0), Ok(false));
+        assert_eq!(db.is_protected(19), protocol == Protocol::PartitionCover);
     }
 }
 

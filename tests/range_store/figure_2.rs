@@ -17,7 +17,7 @@ fn db(protocol: Protocol, keys: &[u8]) -> Db {
     Db::new(&LockManager::new(), protocol, keys, &BOUNDARIES)
 }
 
-/// The locks after a whole scan, which depend neither on the batch nor on the granularity.
+/// The locks after a whole scan, which depend on neither the batch, the granularity nor the direction.
 #[track_caller]
 fn after(
     (protocol, level, exclusive): (Protocol, Isolation, bool),
@@ -29,10 +29,13 @@ fn after(
         let locks = LockManager::builder().granularity(granularity).build();
         let db = Db::new(&locks.unwrap(), protocol, keys, &BOUNDARIES);
         for batch in [1, 2, 3, usize::MAX] {
-            let mut txn = db.begin(level);
-            let rows: Result<Vec<_>, _> = txn.open(range.clone(), exclusive, batch).collect();
-            assert_eq!(rows.unwrap(), db.rows(range.clone()));
-            assert_eq!(db.held(), expected, "{granularity:?}, batch {batch}");
+            for backwards in [false, true] {
+                let mut txn = db.begin(level);
+                txn.backwards = backwards;
+                let rows = txn.collect(range.clone(), exclusive, batch);
+                assert_eq!(rows.unwrap(), db.rows(range.clone()));
+                assert_eq!(db.held(), expected, "{granularity:?} {batch} {backwards}");
+            }
         }
     }
 }
@@ -48,12 +51,12 @@ fn panels_b_to_e() {
     assert_eq!(scan.nth(1), Some(18));
     assert_eq!(db.held(), "S P10, S/S 15, S/S 18");
     assert_eq!(scan.nth(1), Some(26));
-    let first = "IS P10, S/S 15, S/S 18, S P20, S/S 22";
+    let first = "IS P10, S/S 15, S/S 18, IS/S end, S P20";
     assert_eq!(db.held(), first);
     assert_eq!(scan.nth(2), Some(51));
     assert_eq!(db.held(), format!("{first}, S P30, S P40, S P50, S/S 51"));
     assert_eq!((scan.next(), scan.next()), (Some(53), None));
-    let all = format!("{first}, S P30, S P40, IS P50, S/S 51, S/S 53, N/S 57");
+    let all = format!("{first}, S P30, S P40, IS P50, S/S 51, S/S 53, IS/S 57");
     assert_eq!(db.held(), all);
     after(SHARED, &FULL, 14..55, &all);
 }
@@ -64,48 +67,62 @@ fn panel_f_empty_first_and_internal_partitions_and_no_key_past_the_range() {
         SHARED,
         &[5, 12, 22, 26, 44, 51, 53, 65],
         14..55,
-        "IS P10, S P20, S/S 22, S P30, S P40, S P50, S/S 51, S/S 53",
+        "IS P10, IS/S end, S P20, S P30, S P40, IS P50, S/S 51, S/S 53, IS/S end",
     );
 }
 
 #[test]
 fn exclusive_scan() {
     let mode = (PartitionCover, Serializable, true);
-    let first = "IX P10, X/X 15, X/X 18, X P20, X/X 22, X P30, X P40";
-    let last = "IX P50, X/X 51, X/X 53, N/X 57";
+    let first = "IX P10, SIX/X 15, SIX/X 18, IS/X end, X P20, X P30, X P40";
+    let last = "IX P50, SIX/X 51, SIX/X 53, IS/X 57";
     after(mode, &FULL, 14..55, &format!("{first}, {last}"));
-    after(mode, &[15, 65], 14..25, "SIX P10, X/X 15, SIX P20");
+    after(
+        mode,
+        &[15, 65],
+        14..25,
+        "IX P10, SIX/X 15, IS/X end, IX P20, IS/X end",
+    );
 }
 
 #[test]
-fn the_first_cover_goes_only_when_a_later_gap_is_locked() {
-    let check = |keys, expected| after(SHARED, keys, 14..45, expected);
-    check(&[15, 33], "IS P10, S/S 15, S P20, S P30, S/S 33, S P40");
-    check(&[15, 42], "IS P10, S/S 15, S P20, S P30, S P40, S/S 42");
-    check(&[15, 47], "IS P10, S/S 15, S P20, S P30, IS P40, N/S 47");
-    check(&[15, 55], "S P10, S/S 15, S P20, S P30, S P40");
-    check(&[], "S P10, S P20, S P30, S P40");
+fn boundary_partitions_keep_only_their_keys_and_last_gaps() {
+    let inner = "IS/S end, S P20, S P30, IS P40";
+    let check = |keys, last| {
+        after(
+            SHARED,
+            keys,
+            14..45,
+            &format!("IS P10, S/S 15, {inner}, {last}"),
+        )
+    };
+    check(&[15, 33], "IS/S end");
+    check(&[15, 42], "S/S 42, IS/S end");
+    check(&[15, 47], "IS/S 47");
+    check(&[15, 55], "IS/S end");
+    after(SHARED, &[], 14..45, &format!("IS P10, {inner}, IS/S end"));
 }
 
 #[test]
 fn ranges_in_one_partition_and_on_boundaries() {
-    after(SHARED, &FULL, 13..17, "IS P10, S/S 15, N/S 18");
-    after(SHARED, &FULL, 13..14, "IS P10, N/S 15");
-    after(SHARED, &FULL, 16..19, "S P10, S/S 18");
-    after(SHARED, &FULL, 16..20, "S P10, S/S 18");
+    after(SHARED, &FULL, 13..17, "IS P10, S/S 15, IS/S 18");
+    after(SHARED, &FULL, 13..14, "IS P10, IS/S 15");
+    after(SHARED, &FULL, 16..19, "IS P10, S/S 18, IS/S end");
+    after(SHARED, &FULL, 16..20, "IS P10, S/S 18, IS/S end");
     after(SHARED, &FULL, 20..40, "S P20, S P30");
-    after(SHARED, &FULL, 20..=30, "S P20, IS P30, N/S 33");
+    after(SHARED, &FULL, 20..=30, "S P20, IS P30, IS/S 33");
     after(SHARED, &FULL, 13..=15, "IS P10, S/S 15");
-    after(SHARED, &[15], 14..30, "S P10, S/S 15, S P20");
+    after(SHARED, &FULL, 15..=18, "IS P10, S 15, S/S 18");
+    after(SHARED, &[15], 14..30, "IS P10, S/S 15, IS/S end, S P20");
 }
 
 #[test]
 fn open_and_unbounded_ranges() {
     let open = (Excluded(12), Excluded(18));
-    after(SHARED, &FULL, open, "IS P10, S/S 15, N/S 18");
-    after(SHARED, &FULL, ..13, "S P0, IS P10, S/S 12, N/S 15");
-    after(SHARED, &FULL, 58.., "IS P50, S/S 59, S P60, S/S 65");
-    after(SHARED, &FULL, (Excluded(65), Unbounded), "S P60");
+    after(SHARED, &FULL, open, "IS P10, S/S 15, IS/S 18");
+    after(SHARED, &FULL, ..13, "S P0, IS P10, S/S 12, IS/S 15");
+    after(SHARED, &FULL, 58.., "IS P50, S/S 59, IS/S end, S P60");
+    after(SHARED, &FULL, (Excluded(65), Unbounded), "IS P60, IS/S end");
     let all = "S P0, S P10, S P20, S P30, S P40, S P50, S P60";
     after(SHARED, &FULL, .., all);
 }
@@ -129,10 +146,10 @@ fn the_other_protocols_end_with_key_locks_only() {
     for protocol in [Speculative, TableCover] {
         let shared = (protocol, Serializable, false);
         let exclusive = (protocol, Serializable, true);
-        after(shared, &FULL, 14..25, "S/S 15, S/S 18, S/S 22, N/S 26");
-        after(shared, &FULL, 58.., "S/S 59, S/S 65, N/S end");
-        after(shared, &[], .., "N/S end");
-        after(exclusive, &FULL, 14..=20, "X/X 15, X/X 18, N/X 22");
+        after(shared, &FULL, 14..25, "S/S 15, S/S 18, S/S 22, IS/S 26");
+        after(shared, &FULL, 58.., "S/S 59, S/S 65, IS/S end");
+        after(shared, &[], .., "IS/S end");
+        after(exclusive, &FULL, 14..=20, "SIX/X 15, SIX/X 18, IS/X 22");
 
         let db = db(protocol, &FULL);
         let mut txn = db.begin(Serializable);
@@ -151,9 +168,9 @@ fn weaker_levels_keep_less() {
         let (shared, exclusive) = match protocol {
             PartitionCover => (
                 "IS P10, S 15, IS P20, S 22, IS P30, S 33",
-                "IX P10, X 15, IX P20, X 22, IX P30, X 33",
+                "IX P10, SIX 15, IX P20, SIX 22, IX P30, SIX 33",
             ),
-            _ => ("S 15, S 22, S 33", "X 15, X 22, X 33"),
+            _ => ("S 15, S 22, S 33", "SIX 15, SIX 22, SIX 33"),
         };
         for (level, shared, exclusive) in [
             (Degree0, "", ""),
@@ -190,7 +207,7 @@ fn a_scan_that_stops_early_protects_what_it_yielded() {
 }
 
 #[test]
-fn writers_hold_the_key_and_a_deleter_the_next_gap() {
+fn writers_hold_only_their_keys() {
     for level in LEVELS {
         let db = db(PartitionCover, &FULL);
         let check = |write: &dyn Fn(&mut crate::support::Txn) -> bool, expected| {
@@ -199,14 +216,13 @@ fn writers_hold_the_key_and_a_deleter_the_next_gap() {
             assert_eq!(db.held(), if level == Degree0 { "" } else { expected });
             db.load(&FULL);
         };
-        check(&|txn| txn.update(18, 0).unwrap(), "IX P10, X 18");
-        check(&|txn| txn.insert(19, 0).unwrap(), "IX P10, X/X 19");
-        let across = "IX P10, X/X 18, IX P20, N/X 22";
-        check(&|txn| txn.delete(18).unwrap(), across);
-        check(&|txn| txn.delete(65).unwrap(), "IX P60, X/X 65, N/X end");
-        check(&|txn| !txn.update(19, 0).unwrap(), "IX P10, X 19");
-        check(&|txn| !txn.insert(18, 0).unwrap(), "IX P10, X/X 18");
-        check(&|txn| !txn.delete(19).unwrap(), "IX P10, X/X 19");
+        check(&|txn| txn.update(18, 0).unwrap(), "IX P10, SIX 18");
+        check(&|txn| txn.insert(19, 0).unwrap(), "IX P10, X 19");
+        check(&|txn| txn.delete(18).unwrap(), "IX P10, X 18");
+        check(&|txn| txn.delete(65).unwrap(), "IX P60, X 65");
+        check(&|txn| !txn.update(19, 0).unwrap(), "IX P10, SIX 19");
+        check(&|txn| !txn.insert(18, 0).unwrap(), "IS P10, IS 18");
+        check(&|txn| !txn.delete(19).unwrap(), "IX P10, X 19");
     }
 }
 

@@ -1,5 +1,5 @@
-//! The anomalies of Martin Kleppmann's Hermitage suite, at each level and with each protocol. Each
-//! must occur below the level that promises to prevent it, and not from that level up.
+//! The anomalies of Martin Kleppmann's Hermitage suite, at each level and with each protocol, in
+//! both directions and both forms. Each must occur below the level that promises to prevent it, and not from that level up.
 //!
 //! Every transaction has a thread. A step that waits holds back its own later steps only.
 
@@ -33,25 +33,42 @@ struct Seen {
 
 const START: [(u8, u32); 2] = [(1, 10), (2, 20)];
 
+/// Backward scans get a mirrored table, so that they meet the records in the same order.
+fn mirror(key: u8, backwards: bool) -> u8 {
+    if backwards { 5 - key } else { key }
+}
+
+fn mirrored(rows: Rows, backwards: bool) -> Rows {
+    let rows = rows
+        .into_iter()
+        .map(|row| (mirror(row.0, backwards), row.1));
+    let mut rows: Rows = rows.collect();
+    rows.sort();
+    rows
+}
+
 fn perform(txn: &mut Txn, step: Step, seen: &mut Seen) -> Outcome<()> {
+    let backwards = txn.backwards;
+    let at = |key| mirror(key, backwards);
     match step {
-        Get(key) => (seen.reads).push(txn.get(key)?.map(|v| (key, v)).into_iter().collect()),
-        Select => seen.reads.push(txn.scan(..)?),
-        Put(key, value) => _ = txn.put(key, value)?,
-        Delete(key) => _ = txn.delete(key)?,
+        Get(key) => (seen.reads).push(txn.get(at(key))?.map(|v| (key, v)).into_iter().collect()),
+        Select => seen.reads.push(mirrored(txn.scan(..)?, backwards)),
+        Put(key, value) => _ = txn.put(at(key), value)?,
+        Delete(key) => _ = txn.delete(at(key))?,
         Commit => seen.committed = true,
         Abort => txn.undo(),
     }
     Ok(())
 }
 
-fn play(db: &Db, level: Isolation, script: &[(usize, Step)]) -> Vec<Seen> {
+fn play(db: &Db, level: Isolation, form: (bool, bool), script: &[(usize, Step)]) -> Vec<Seen> {
     let unfinished: [AtomicUsize; 3] = Default::default();
     std::thread::scope(|scope| {
         let mut actors = Vec::new();
         for unfinished in &unfinished {
             let (send, steps) = mpsc::channel();
-            let txn = db.begin_waiting(level, Duration::from_secs(60));
+            let mut txn = db.begin_waiting(level, Duration::from_secs(60));
+            (txn.backwards, txn.is_async) = form;
             let id = txn.locks.id();
             let thread = scope.spawn(move || {
                 let mut open = Some(txn);
@@ -99,13 +116,22 @@ fn check_from(
     script: &[(usize, Step)],
     occurred: impl Fn(&[Seen], Rows) -> bool,
 ) {
-    for protocol in PROTOCOLS {
+    let forms = [(false, false), (false, true), (true, false), (true, true)];
+    for (protocol, form) in PROTOCOLS
+        .into_iter()
+        .flat_map(|it| forms.map(|form| (it, form)))
+    {
         for level in LEVELS.into_iter().filter(|&level| level >= lowest) {
-            let db = Db::new(&LockManager::new(), protocol, &[1, 2], &[2, 4]);
-            let seen = play(&db, level, script);
+            let db = Db::new(&LockManager::new(), protocol, &[], &[2, 4]);
+            (db.table.store().0.lock().unwrap()).extend(mirrored(START.into(), form.0));
+            let seen = play(&db, level, form, script);
             assert!(seen.iter().any(|txn| txn.committed));
-            let occurred = occurred(&seen, db.rows(..));
-            assert_eq!(occurred, level < prevented_from, "{protocol:?} {level:?}");
+            let occurred = occurred(&seen, mirrored(db.rows(..), form.0));
+            assert_eq!(
+                occurred,
+                level < prevented_from,
+                "{protocol:?} {level:?} {form:?}"
+            );
             assert_eq!(db.held(), "");
         }
     }

@@ -9,7 +9,7 @@ use grainlock::LockManager;
 use grainlock::range::Isolation::{ReadCommitted, Serializable};
 use grainlock::range::Protocol;
 
-use crate::support::{Db, Outcome, Rows, Txn, interrupt, is_blocked, step};
+use crate::support::{Db, Outcome, Rows, Txn, at_each_step, interrupt, is_blocked, step};
 
 /// Partitions start at 4, 6 and 8, and the one at 6 is empty.
 const KEYS: [u8; 4] = [2, 4, 9, 11];
@@ -83,7 +83,8 @@ fn writers_against_scans(protocol: Protocol) {
         (1, Serializable, false, 1),
         (2, Serializable, false, 2),
     ];
-    for (range, level, exclusive, batch) in scans {
+    let scans = scans.into_iter().flat_map(|it| [(it, false), (it, true)]);
+    for ((range, level, exclusive, batch), backwards) in scans {
         let range = &RANGES[range];
         for (write, fate) in Write::all().flat_map(|write| fates.map(|fate| (write, fate))) {
             // A committed write may come before or after a scan that keeps no locks.
@@ -107,16 +108,20 @@ fn writers_against_scans(protocol: Protocol) {
                     }
                 };
                 let mut reader = db.begin(level);
+                reader.backwards = backwards;
                 let rows = interrupt(at, intruder, || {
-                    reader.open(range.clone(), exclusive, batch).collect()
+                    reader.collect(range.clone(), exclusive, batch)
                 })?;
                 if let Some(writer) = writer.take() {
                     writer.abort();
                 }
                 if !is_blocked(&rows) {
                     let rows = rows.unwrap();
-                    let case =
-                        || format!("{range:?} {level:?} {exclusive} {write:?} {fate:?} at {at}");
+                    let case = || {
+                        format!(
+                            "{range:?} {level:?} {exclusive} {backwards} {write:?} {fate:?} at {at}"
+                        )
+                    };
                     match level {
                         Serializable => assert_stable(db, &rows, range, &case),
                         _ => assert_eq!(rows, before, "{}", case()),
@@ -195,11 +200,12 @@ fn a_writer_and_a_scan_against_writers() {
 #[test]
 fn repartitioning_against_scans() {
     let db = db(Protocol::PartitionCover);
-    for range in &RANGES {
+    for (range, backwards) in RANGES.iter().flat_map(|it| [(it, false), (it, true)]) {
         for boundaries in [&[][..], &[3, 5, 7, 10], &[4, 8], &[4, 6, 7, 8, 9]] {
             at_every_step(db, |at| {
                 assert_eq!(db.cut(&BOUNDARIES), 0);
                 let mut reader = db.begin(Serializable);
+                reader.backwards = backwards;
                 let intruder = move || _ = db.cut(boundaries);
                 let rows = interrupt(at, intruder, || reader.scan(range.clone()))?;
                 db.cut(boundaries);
@@ -207,6 +213,68 @@ fn repartitioning_against_scans() {
                 assert_stable(db, &rows.unwrap(), range, &case);
                 Some(())
             });
+        }
+    }
+}
+
+/// A scanner has moved the end of its own gap, by a write that it undoes while another inserts there.
+#[test]
+fn an_insert_against_the_rollback_of_the_gaps_holder() {
+    for protocol in crate::support::PROTOCOLS {
+        let db = db(protocol);
+        if protocol == Protocol::PartitionCover {
+            db.cut(&[]);
+        }
+        for write in [7, 9].map(Write::Toggle) {
+            let steps = at_every_step(db, |at| {
+                let mut reader = db.begin(Serializable);
+                reader.scan(5..9).unwrap();
+                let start = reader.locks.savepoint();
+                write.run(&mut reader).unwrap();
+                let reader = Rc::new(RefCell::new(reader));
+                let shared = reader.clone();
+                let intruder = move || {
+                    shared.borrow_mut().undo();
+                    shared.borrow_mut().locks.rollback(&start).unwrap();
+                };
+                let mut writer = db.begin(Serializable);
+                let wrote = interrupt(at, intruder, || writer.insert(5, 0))?;
+                assert!(is_blocked(&wrote), "{protocol:?} {write:?} at {at}");
+                Some(())
+            });
+            assert!(steps >= 4);
+        }
+    }
+}
+
+/// The key is gone only while the scan reads, and its deleter has ended before the scan locks anything.
+#[test]
+fn a_deletion_that_is_undone_within_one_read_is_not_seen() {
+    for (level, backwards) in [ReadCommitted, Serializable].map(|it| (it, it == Serializable)) {
+        let db = db(Protocol::Speculative);
+        for write in [4, 5]
+            .map(Write::Toggle)
+            .into_iter()
+            .chain([Write::Update(4)])
+        {
+            let mut reader = db.begin(level);
+            reader.backwards = backwards;
+            let before = db.rows(..);
+            let mut writer = None;
+            let mut steps = 0;
+            let intruder = move || {
+                steps += 1;
+                match steps {
+                    1 => assert!(write.run(writer.insert(db.begin(Serializable))).unwrap()),
+                    2 => writer.take().unwrap().abort(),
+                    _ => {}
+                }
+            };
+            let mut scan = reader.open(.., false, 8);
+            let rows = at_each_step(intruder, || scan.by_ref().collect::<Outcome<Rows>>());
+            let mut rows = rows.unwrap();
+            rows.sort();
+            assert_eq!(rows, before, "{level:?} {write:?}");
         }
     }
 }

@@ -5,4 +5,8 @@ mod figure_2;
 mod hermitage;
 mod injection;
 mod partitioning;
+mod scans;
 mod support;
+mod tasks;
+mod waits;
+mod writers;

@@ -99,13 +99,13 @@ fn bad_requests_change_nothing() {
 }
 
 #[test]
-fn only_unused_partitions_change_and_gaps_still_cross_them() {
+fn only_unused_partitions_change_and_gaps_end_with_them() {
     let db = db(&[5, 25, 45], &[10, 20, 30, 40]);
     let mut reader = db.begin(Serializable);
     reader.scan(22..=25).unwrap();
     assert_eq!(apply(&db, Partitioning::fixed([[15], [23]])), (1, 2, 3));
     assert_eq!(starts(&db), [15, 20, 30]);
-    assert!((6..=25).all(|key| db.is_protected(key)));
+    assert!((6..=25).all(|key| db.is_protected(key) == (key >= 20)));
     drop(reader);
     assert_eq!(apply(&db, Partitioning::fixed([[15], [23]])), (1, 2, 0));
 }
@@ -134,6 +134,6 @@ fn whoever_waited_for_a_replaced_partition_locks_its_successor() {
         drop(holder);
         assert_eq!(splitter.join().unwrap().unwrap().splits, 1);
         let _open = [writer, reader].map(|thread| thread.join().unwrap().unwrap());
-        assert_eq!(db.held(), "S P0, IX P10, X 15");
+        assert_eq!(db.held(), "S P0, IX P10, SIX 15");
     });
 }

@@ -3,11 +3,14 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
-use std::sync::Mutex;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
-use grainlock::range::{Isolation, Partitioning, Protocol, Store, Table, TableError};
-use grainlock::{Error, LockManager, Segment, Transaction, TransactionOptions, Wait};
+use futures_core::Stream;
+use grainlock::range::{Filter, Isolation, Partitioning, Protocol, Scan, Store, Table, TableError};
+use grainlock::{Error, LockManager, Resource, Segment, Transaction, TransactionOptions, Wait};
 
 pub const PROTOCOLS: [Protocol; 3] = [
     Protocol::Speculative,
@@ -32,6 +35,37 @@ thread_local! {
     static HOOK: RefCell<Option<Box<dyn FnMut()>>> = const { RefCell::new(None) };
     /// The store calls that succeed on this thread before one fails.
     pub static FAIL_AFTER: Cell<Option<usize>> = const { Cell::new(None) };
+    /// The store's reads on this thread, and the records that they have returned.
+    static READS: Cell<(usize, usize)> = const { Cell::new((0, 0)) };
+}
+
+/// The reads of the store that `work` makes, and the records that they return.
+pub fn reads<T>(work: impl FnOnce() -> T) -> (usize, usize) {
+    READS.set((0, 0));
+    work();
+    READS.get()
+}
+
+/// Runs a future on this thread.
+pub fn block_on<F: Future>(future: F) -> F::Output {
+    struct Unpark(std::thread::Thread);
+    impl Wake for Unpark {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+    let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
+    let mut future = pin!(future);
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(output) => return output,
+            Poll::Pending => std::thread::park(),
+        }
+    }
+}
+
+pub fn next_of<S: Stream + Unpin>(stream: &mut S) -> impl Future<Output = Option<S::Item>> {
+    std::future::poll_fn(|context| Pin::new(&mut *stream).poll_next(context))
 }
 
 /// A point between two steps: around each store call, and each look at a key, which comes
@@ -52,14 +86,21 @@ pub fn interrupt<T>(
     let steps = std::rc::Rc::new(Cell::new(0));
     let counter = steps.clone();
     let mut intruder = Some(intruder);
-    HOOK.set(Some(Box::new(move || {
+    let count = move || {
         if counter.replace(counter.get() + 1) == at {
             intruder.take().unwrap()();
         }
-    })));
+    };
+    let result = at_each_step(count, work);
+    (steps.get() > at).then_some(result)
+}
+
+/// Runs `work`, with `intruder` at each of its steps.
+pub fn at_each_step<T>(intruder: impl FnMut() + 'static, work: impl FnOnce() -> T) -> T {
+    HOOK.set(Some(Box::new(intruder)));
     let result = work();
     HOOK.take();
-    (steps.get() > at).then_some(result)
+    result
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -87,7 +128,7 @@ impl Map {
         Ok(result)
     }
 
-    fn set(&self, key: u8, value: Option<u32>) -> Result<(), Broken> {
+    pub fn set(&self, key: u8, value: Option<u32>) -> Result<(), Broken> {
         self.call(|map| match value {
             Some(value) => _ = map.insert(key, value),
             None => _ = map.remove(&key),
@@ -106,14 +147,41 @@ impl Store for Map {
         to: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<(Key, u32)>, Broken> {
+        self.read_filtered(from, to, limit, false, &|_, _| true)
+            .unwrap()
+    }
+
+    fn read_rev(
+        &self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        limit: usize,
+    ) -> Option<Result<Vec<(Key, u32)>, Broken>> {
+        self.read_filtered(from, to, limit, true, &|_, _| true)
+    }
+
+    fn read_filtered(
+        &self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        limit: usize,
+        backwards: bool,
+        filter: &Filter<'_, Self>,
+    ) -> Option<Result<Vec<(Key, u32)>, Broken>> {
         assert!(limit > 0 && to.is_none_or(|to| from < to));
-        self.call(|map| {
-            map.iter()
+        Some(self.call(|map| {
+            let mut rows: Vec<_> = (map.iter())
                 .filter(|&(&key, _)| from <= &[key][..] && to.is_none_or(|to| &[key][..] < to))
-                .take(limit)
+                .filter(|&(&key, value)| filter(&[key], value))
                 .map(|(&key, &value)| (Key(key), value))
-                .collect()
-        })
+                .collect();
+            if backwards {
+                rows.reverse();
+            }
+            rows.truncate(limit);
+            READS.set((READS.get().0 + 1, READS.get().1 + rows.len()));
+            rows
+        }))
     }
 }
 
@@ -165,6 +233,8 @@ impl Db {
             table: &self.table,
             locks: (self.locks).begin_with(TransactionOptions::new().timeout(timeout)),
             level,
+            backwards: false,
+            is_async: false,
             undo: Vec::new(),
         }
     }
@@ -178,7 +248,7 @@ impl Db {
     }
 
     /// All locks below the table, in key order: "S P20" for the partition that starts at 20,
-    /// "S/S 25" for a key, and "N/S end" for the sentinel.
+    /// "S/S 25" for a key, and "IS/S end" for a sentinel.
     pub fn held(&self) -> String {
         let partitions = self.table.partitions();
         let mut held: Vec<_> = (self.locks.snapshot().locks.iter())
@@ -191,7 +261,11 @@ impl Db {
                         ((start, 0), format!("P{start}"))
                     }
                     ([.., Segment::Bytes(key)], _) => ((key[0], 1), key[0].to_string()),
-                    ([_, Segment::Int(0)], _) => ((u8::MAX, 2), "end".into()),
+                    ([parent @ .., Segment::Int(0)], _) => {
+                        let is_it = |it: &(_, Resource)| it.1.path().segments() == parent;
+                        let next = partitions.get(partitions.iter().position(is_it).unwrap() + 1);
+                        ((next.map_or(u8::MAX, |it| it.0[0] - 1), 2), "end".into())
+                    }
                     _ => ((u8::MAX, 3), format!("retired {}", lock.resource)),
                 };
                 Some((order, format!("{} {name}", lock.mode)))
@@ -221,12 +295,38 @@ pub struct Txn<'a> {
     table: &'a Table<Map>,
     pub locks: Transaction,
     level: Isolation,
+    pub backwards: bool,
+    /// Whether it uses the async forms.
+    pub is_async: bool,
     undo: Vec<(u8, Option<u32>)>,
+}
+
+macro_rules! call {
+    ($txn:ident, $blocking:ident, $async:ident, $($argument:expr),*) => {
+        match $txn.is_async {
+            true => block_on($txn.table.$async(&mut $txn.locks, $txn.level, $($argument),*)),
+            false => $txn.table.$blocking(&mut $txn.locks, $txn.level, $($argument),*),
+        }
+    };
 }
 
 impl Txn<'_> {
     pub fn get(&mut self, key: u8) -> Outcome<Option<u32>> {
-        self.table.get(&mut self.locks, self.level, [key])
+        call!(self, get, get_async, [key])
+    }
+
+    pub fn get_for_update(&mut self, key: u8) -> Outcome<Option<u32>> {
+        call!(self, get_for_update, get_for_update_async, [key])
+    }
+
+    pub fn cursor(&mut self, range: impl RangeBounds<u8>, exclusive: bool) -> Scan<'_, Map> {
+        let open = match (self.backwards, exclusive) {
+            (false, false) => Table::scan,
+            (false, true) => Table::scan_for_update,
+            (true, false) => Table::scan_rev,
+            (true, true) => Table::scan_rev_for_update,
+        };
+        open(self.table, &mut self.locks, self.level, keys(range))
     }
 
     pub fn open(
@@ -235,41 +335,61 @@ impl Txn<'_> {
         exclusive: bool,
         batch: usize,
     ) -> impl Iterator<Item = Outcome<(u8, u32)>> {
-        let scan = match exclusive {
-            true => (self.table).scan_for_update(&mut self.locks, self.level, keys(range)),
-            false => self.table.scan(&mut self.locks, self.level, keys(range)),
+        let is_async = self.is_async;
+        let scan = self.cursor(range, exclusive).batch(batch);
+        let records: Box<dyn Iterator<Item = _>> = if is_async {
+            let mut stream = scan.into_stream();
+            Box::new(std::iter::from_fn(move || block_on(next_of(&mut stream))))
+        } else {
+            Box::new(scan)
         };
-        (scan.batch(batch)).map(|record| record.map(|(key, value)| (key.0, value)))
+        records.map(|record| record.map(|(key, value)| (key.0, value)))
+    }
+
+    /// In ascending order, whichever way it scans.
+    pub fn collect(
+        &mut self,
+        range: impl RangeBounds<u8>,
+        exclusive: bool,
+        batch: usize,
+    ) -> Outcome<Rows> {
+        let mut rows: Rows = self.open(range, exclusive, batch).collect::<Outcome<_>>()?;
+        if self.backwards {
+            rows.reverse();
+        }
+        Ok(rows)
     }
 
     pub fn scan(&mut self, range: impl RangeBounds<u8>) -> Outcome<Rows> {
-        self.open(range, false, 3).collect()
+        self.collect(range, false, 3)
     }
 
     pub fn scan_for_update(&mut self, range: impl RangeBounds<u8>) -> Outcome<Rows> {
-        self.open(range, true, 3).collect()
+        self.collect(range, true, 3)
     }
 
     pub fn update(&mut self, key: u8, value: u32) -> Outcome<bool> {
         let write = |map: &Map, _: &u32| map.set(key, Some(value));
-        let old = (self.table).update(&mut self.locks, self.level, [key], write)?;
+        let old = call!(self, update, update_async, [key], write)?;
         Ok(self.log(key, old.map(Some)))
     }
 
     pub fn insert(&mut self, key: u8, value: u32) -> Outcome<bool> {
         let write = |map: &Map| map.set(key, Some(value));
-        let added = (self.table).insert(&mut self.locks, self.level, [key], write)?;
+        let added = call!(self, insert, insert_async, [key], write)?;
         Ok(self.log(key, added.then_some(None)))
     }
 
     pub fn delete(&mut self, key: u8) -> Outcome<bool> {
         let write = |map: &Map| map.set(key, None);
-        let old = (self.table).delete(&mut self.locks, self.level, [key], write)?;
+        let old = call!(self, delete, delete_async, [key], write)?;
         Ok(self.log(key, old.map(Some)))
     }
 
     pub fn put(&mut self, key: u8, value: u32) -> Outcome<bool> {
-        Ok(self.update(key, value)? || self.insert(key, value)?)
+        let write = |map: &Map, _: Option<&u32>| map.set(key, Some(value));
+        let old = call!(self, upsert, upsert_async, [key], write)?;
+        Ok(self.log(key, Some(old)))
     }
 
     fn log(&mut self, key: u8, old: Option<Option<u32>>) -> bool {

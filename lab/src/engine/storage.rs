@@ -98,6 +98,18 @@ impl Store for FjallStore {
         read(&self.database.snapshot(), &self.keyspace, from, to, limit)
     }
 
+    fn read_rev(
+        &self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        limit: usize,
+    ) -> Option<fjall::Result<Vec<Record>>> {
+        let _phase = profile::enter_store();
+        let snapshot = self.database.snapshot();
+        let records = snapshot.range::<&[u8], _>(&self.keyspace, bounds(from, to));
+        Some(records.rev().take(limit).map(Guard::into_inner).collect())
+    }
+
     fn get(&self, key: &[u8]) -> fjall::Result<Option<Slice>> {
         let _phase = profile::enter_store();
         self.keyspace.get(key)

@@ -1,7 +1,11 @@
 //! Isolation levels, as the durations of locks.
 
+use super::span::Span;
 use crate::config::Request;
 use crate::mode::{Gap, Mode};
+
+/// The lock for changing a record. It shares the key only with those who pin it (R1).
+pub(super) const RECORD: Mode = Mode::SIX;
 
 /// The four SQL isolation levels and Gray's degree 0. A long lock lasts until the transaction
 /// ends, and a short one while the operation needs it.
@@ -10,8 +14,8 @@ use crate::mode::{Gap, Mode};
 /// |---|---|---|---|
 /// | `Degree0` | short | none | none |
 /// | `ReadUncommitted` | long | none | none |
-/// | `ReadCommitted` | long | short | short |
-/// | `RepeatableRead` | long | long | short |
+/// | `ReadCommitted` | long | short | none |
+/// | `RepeatableRead` | long | long | none |
 /// | `Serializable` | long | long | long |
 ///
 /// A record that is read for update is locked as a write is. The operations of one transaction may
@@ -38,27 +42,26 @@ pub enum Isolation {
 pub(super) struct Rule {
     /// What is needed on a key and its gap while they are looked at; N for dirty reads.
     pub needed: Mode,
-    /// The part of it that is kept to the end.
+    /// The same if it is kept to the end, and otherwise N.
     pub kept: Mode,
 }
 
 impl Isolation {
-    /// The rule for reading in `mode`, which is S or X.
+    /// The rule for reading in `mode`, which is S or `RECORD`.
     pub(super) fn rule(self, mode: Mode) -> Rule {
         let (gap, locked_from, kept_from) = match mode {
-            Mode::X => (Gap::X, Isolation::Degree0, Isolation::ReadUncommitted),
+            RECORD => (Gap::X, Isolation::Degree0, Isolation::ReadUncommitted),
             _ => (Gap::S, Isolation::ReadCommitted, Isolation::RepeatableRead),
         };
-        let needed = match self >= locked_from {
-            true => mode.with_gap(gap),
-            false => Mode::N,
+        let mode = match self {
+            Isolation::Serializable => mode.with_gap(gap),
+            _ => mode,
         };
-        let kept = match self {
-            Isolation::Serializable => needed,
-            _ if self >= kept_from => mode,
-            _ => Mode::N,
-        };
-        Rule { needed, kept }
+        let from = |level| if self >= level { mode } else { Mode::N };
+        Rule {
+            needed: from(locked_from),
+            kept: from(kept_from),
+        }
     }
 
     /// A writer's request for `mode`.
@@ -79,9 +82,24 @@ impl Rule {
         self.kept.gap() != Gap::N
     }
 
-    /// The lock on the first key past a range. Its record stays free for updates (R2).
-    pub(super) fn gap(self) -> Mode {
-        Mode::N.with_gap(self.needed.gap())
+    pub(super) fn writes(self) -> bool {
+        self.needed.writes()
+    }
+
+    /// The part of `mode` that a key needs. The gap before a span's first possible key is outside it.
+    #[inline]
+    pub(super) fn on(mode: Mode, key: &[u8], span: Span<'_>) -> Mode {
+        if key == span.from { mode.node() } else { mode }
+    }
+
+    /// The lock on the first key above a range (R2).
+    pub(super) fn fence(self) -> Mode {
+        Mode::IS.with_gap(self.needed.gap())
+    }
+
+    /// The lock that stands for those on all keys of a partition.
+    pub(super) fn whole(self) -> Mode {
+        self.needed.escalated()
     }
 
     /// The lock that keeps writers out of a partition while its keys are discovered.

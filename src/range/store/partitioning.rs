@@ -1,13 +1,15 @@
 //! Choosing a table's partitions, and changing them while transactions run.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 
 use super::data::{Outcome, Store, TableError, read};
 use super::layout::Partition;
+use super::span::Span;
 use super::table::Table;
-use crate::config::{Request, TransactionOptions, Wait};
+use crate::config::{TransactionOptions, Wait};
 use crate::error::{Error, Result};
-use crate::mode::Mode;
 use crate::resource::Resource;
 
 /// Halving stops at this many bits of key, since keys may share a prefix of any length.
@@ -88,8 +90,12 @@ impl Partitioning {
             Scheme::Space(most) => {
                 let mut parts = vec![(Vec::new(), None, 0)];
                 while let Some((start, end, bits)) = parts.pop() {
+                    let span = Span {
+                        from: &start,
+                        to: end.as_deref(),
+                    };
                     if bits < DEEPEST_HALVING
-                        && read(store, &start, end.as_deref(), most.saturating_add(1))?.len() > most
+                        && read(store, span, false, most.saturating_add(1))?.len() > most
                     {
                         let mut middle = start.clone();
                         middle.resize(bits / 8 + 1, 0);
@@ -102,7 +108,15 @@ impl Partitioning {
             }
             Scheme::Data(each) => loop {
                 let start: &[u8] = boundaries.last().map_or(&[], Vec::as_slice);
-                let records = read(store, start, None, each.saturating_add(1))?;
+                let records = read(
+                    store,
+                    Span {
+                        from: start,
+                        to: None,
+                    },
+                    false,
+                    each.saturating_add(1),
+                )?;
                 match records.get(each).map(|(key, _)| key.as_ref()) {
                     Some(key) if key > start => boundaries.push(key.to_vec()),
                     _ => break,
@@ -163,6 +177,34 @@ impl<S: Store> Table<S> {
         partitioning: &Partitioning,
         wait: Wait,
     ) -> Result<Repartitioned, TableError<S::Error>> {
+        let work = pin!(self.repartition_by(partitioning, wait, true));
+        match work.poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(done) => done,
+            Poll::Pending => unreachable!("its waits block"),
+        }
+    }
+
+    /// As [`repartition`](Self::repartition), but suspends the task.
+    ///
+    /// # Cancel safety
+    /// Dropping the future keeps the changes made so far, and each is whole.
+    ///
+    /// # Errors
+    /// As `repartition`.
+    pub async fn repartition_async(
+        &self,
+        partitioning: &Partitioning,
+        wait: Wait,
+    ) -> Result<Repartitioned, TableError<S::Error>> {
+        self.repartition_by(partitioning, wait, false).await
+    }
+
+    async fn repartition_by(
+        &self,
+        partitioning: &Partitioning,
+        wait: Wait,
+        blocks: bool,
+    ) -> Outcome<Repartitioned, S> {
         if !self.layout.is_partitioned {
             return Err(TableError::invalid(
                 "only a table with the partition cover protocol has partitions",
@@ -174,7 +216,7 @@ impl<S: Store> Table<S> {
             let later = &wanted[wanted.partition_point(|key| *key <= old[0].start)..];
             let cuts = &later[..later.partition_point(|key| old[0].has_inside(key))];
             if !cuts.is_empty() {
-                match self.replace(old, cuts, wait)? {
+                match self.replace(old, cuts, wait, blocks).await? {
                     true => done.splits += cuts.len(),
                     false => done.skipped += cuts.len(),
                 }
@@ -191,7 +233,7 @@ impl<S: Store> Table<S> {
         for run in partitions.chunk_by(|_, next| wanted.binary_search(&next.start).is_err()) {
             done.skipped += run.len() - 1;
             for old in run.chunk_by(|left, right| is_whole(left) && is_whole(right)) {
-                if old.len() > 1 && self.replace(old, &[], wait)? {
+                if old.len() > 1 && self.replace(old, &[], wait, blocks).await? {
                     done.merges += old.len() - 1;
                     done.skipped -= old.len() - 1;
                 }
@@ -208,12 +250,18 @@ impl<S: Store> Table<S> {
             .collect()
     }
 
-    /// Makes one change in a system transaction (R4). Returns false if the partitions are in use.
-    fn replace(&self, old: &[Arc<Partition>], cuts: &[Vec<u8>], wait: Wait) -> Result<bool> {
+    /// Makes one change in a system transaction (R5). Returns false if the partitions are in use.
+    async fn replace(
+        &self,
+        old: &[Arc<Partition>],
+        cuts: &[Vec<u8>],
+        wait: Wait,
+        blocks: bool,
+    ) -> Result<bool> {
         let options = TransactionOptions::new().age(u64::MAX).priority(i32::MIN);
         let mut system = self.locks.begin_with(options);
         for partition in old {
-            match system.lock_with(&partition.resource, Request::new(Mode::X).wait(wait)) {
+            match system.seize(&partition.resource, wait, blocks).await {
                 Ok(()) if partition.is_current() => {}
                 Err(error @ Error::Misuse { .. }) => return Err(error),
                 _ => return Ok(false),

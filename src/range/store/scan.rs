@@ -1,56 +1,31 @@
-//! The scan iterator, and what its protocols share.
-//!
-//! A protocol reads each batch under short locks. A record's long lock is taken only as it is
-//! yielded, so stopping at any point needs nothing but the release of the short ones.
+//! Scans as their users see them.
 
 use std::fmt;
 use std::iter::FusedIterator;
-use std::ops::{Bound, RangeBounds};
+use std::ops::RangeBounds;
 
-use super::cover::Covering;
-use super::data::{Outcome, Records, Store, TableError, is_before, read, successor};
+use super::data::{Outcome, Record, Store, TableError};
 use super::isolation::Rule;
-use super::speculate::Speculation;
-use super::table::{Protocol, Table};
-use crate::mode::Mode;
+use super::locker::Locker;
+use super::span::Rest;
+use super::stream::ScanStream;
+use super::table::Table;
+use super::walk::Walk;
 use crate::transaction::Transaction;
-
-type Record<S> = (<S as Store>::Key, <S as Store>::Value);
-
-const FIRST_BATCH: usize = 16;
-const LARGEST_BATCH: usize = 256;
 
 /// The records of a range, locked as they are read. See [`Table::scan`].
 ///
-/// What it has yielded is protected as the isolation level promises, from the start of the range to
-/// the last record. The rest of the range is protected once it has returned `None`. After an error
-/// it yields nothing more. Finish or drop it soon: until then it may hold a cover that keeps
-/// writers out of more than the range.
+/// What it has yielded is protected as the isolation level promises, from where it began to the last
+/// record. The rest of the range is protected once it has returned `None`. After an error it yields
+/// nothing more. Finish or drop it soon: until then it may hold locks that keep writers out of
+/// more than the range.
+///
+/// As an iterator it blocks the thread. A task uses [`next_async`](Self::next_async) or
+/// [`into_stream`](Self::into_stream).
 #[must_use = "a scan locks and reads nothing until it is iterated"]
 pub struct Scan<'a, S: Store> {
-    cursor: Cursor<'a, S>,
-    walk: Walk<S>,
-    ready: std::vec::IntoIter<Record<S>>,
-    largest_batch: usize,
-}
-
-/// The part of the range that has yet to be read.
-pub(super) struct Cursor<'a, S> {
-    pub table: &'a Table<S>,
-    pub txn: &'a mut Transaction,
-    pub rule: Rule,
-    pub from: Vec<u8>,
-    pub to: Option<Vec<u8>>,
-    pub batch: usize,
-    /// Whether the records of this batch need locks of their own.
-    pub locks_records: bool,
-}
-
-enum Walk<S: Store> {
-    Dirty { is_exhausted: bool },
-    Speculative(Speculation<S>),
-    Covered(Covering),
-    Over,
+    walk: Walk<'a, S>,
+    locker: Locker<'a>,
 }
 
 impl<'a, S: Store> Scan<'a, S> {
@@ -59,120 +34,110 @@ impl<'a, S: Store> Scan<'a, S> {
         txn: &'a mut Transaction,
         rule: Rule,
         range: impl RangeBounds<S::Key>,
+        backwards: bool,
     ) -> Self {
-        let from = match range.start_bound() {
-            Bound::Included(key) => key.as_ref().to_vec(),
-            Bound::Excluded(key) => successor(key.as_ref()),
-            Bound::Unbounded => Vec::new(),
-        };
-        let to = match range.end_bound() {
-            Bound::Included(key) => Some(successor(key.as_ref())),
-            Bound::Excluded(key) => Some(key.as_ref().to_vec()),
-            Bound::Unbounded => None,
-        };
-        let walk = match table.protocol {
-            _ if rule.needed == Mode::N => Walk::Dirty {
-                is_exhausted: false,
-            },
-            Protocol::Speculative => Walk::Speculative(Speculation::new()),
-            Protocol::TableCover | Protocol::PartitionCover => Walk::Covered(Covering::default()),
-        };
+        let start = range.start_bound().map(AsRef::as_ref);
+        let end = range.end_bound().map(AsRef::as_ref);
         Scan {
-            cursor: Cursor {
-                table,
-                txn,
-                rule,
-                from,
-                to,
-                batch: FIRST_BATCH,
-                locks_records: rule.keeps_records(),
-            },
-            walk,
-            ready: Vec::new().into_iter(),
-            largest_batch: LARGEST_BATCH,
+            walk: Walk::new(table, rule, Rest::new(start, end, backwards)),
+            locker: Locker::new(txn),
         }
     }
 
     /// Asks the store for this many new records at a time, and at least one. Set it when the scan
     /// is to stop after a known number. By default batches double from 16 to 256.
     pub fn batch(mut self, records: usize) -> Self {
-        self.cursor.batch = records.max(1);
-        self.largest_batch = self.cursor.batch;
+        self.walk.set_batch(records);
         self
     }
 
-    /// Fetches the next batch, which may be empty. Returns false at the end of the range.
-    fn refill(&mut self) -> Outcome<bool, S> {
-        let cursor = &mut self.cursor;
-        if !is_before(&cursor.from, cursor.to.as_deref()) {
-            return Ok(false);
-        }
-        let records = match &mut self.walk {
-            Walk::Over | Walk::Dirty { is_exhausted: true } => None,
-            Walk::Dirty { is_exhausted } => {
-                let records = cursor.read(cursor.to.as_deref(), cursor.batch)?;
-                *is_exhausted = records.len() < cursor.batch;
-                Some(records)
-            }
-            Walk::Speculative(speculation) => speculation.advance(cursor)?,
-            Walk::Covered(covering) => covering.advance(cursor)?,
-        };
-        let Some(records) = records else {
-            return Ok(false);
-        };
-        if let Some((last, _)) = records.last() {
-            cursor.from.clear();
-            cursor.from.extend_from_slice(last.as_ref());
-            cursor.from.push(0);
-            cursor.batch = cursor.batch.saturating_mul(2).min(self.largest_batch);
-        }
-        self.ready = records.into_iter();
-        Ok(true)
+    /// Narrows the range to bounds that are slices, and so need not be keys of the store's type.
+    ///
+    /// ```
+    /// # use grainlock::range::{Isolation::Serializable, Protocol, Table};
+    /// # let locks = grainlock::LockManager::new();
+    /// # let map = std::collections::BTreeMap::from([(*b"ann", 1), (*b"bea", 2), (*b"bob", 3)]);
+    /// # let map = std::sync::RwLock::new(map);
+    /// # let table = Table::new(&locks, locks.resource("t"), map, Protocol::Speculative)?;
+    /// # let mut txn = locks.begin();
+    /// let names = table.scan(&mut txn, Serializable, ..).within(&b"b"[..]..&b"c"[..]);
+    /// assert_eq!(names.count(), 2);
+    /// # Ok::<(), grainlock::Error>(())
+    /// ```
+    pub fn within<'k>(mut self, range: impl RangeBounds<&'k [u8]>) -> Self {
+        let bounds = Rest::new(
+            range.start_bound().cloned(),
+            range.end_bound().cloned(),
+            false,
+        );
+        self.walk.narrow(bounds.span());
+        self
     }
 
-    /// Yields a record that needs a lock, or a new batch first.
-    fn step(&mut self) -> Outcome<Option<Record<S>>, S> {
-        loop {
-            if let Some(record) = self.ready.next() {
-                let cursor = &mut self.cursor;
-                let key = record.0.as_ref();
-                match &mut self.walk {
-                    _ if !cursor.locks_records => {}
-                    Walk::Covered(covering) => covering.keep(cursor, key)?,
-                    _ => (cursor.table.layout).lock_key(
-                        cursor.txn,
-                        Some(key),
-                        cursor.rule.kept.into(),
-                    )?,
-                }
-                return Ok(Some(record));
-            }
-            if !self.refill()? {
-                return Ok(None);
-            }
+    /// Yields only the records whose key and value match.
+    ///
+    /// The filter is passed to [`Store::read_filtered`] where records need no locks of their own: in a
+    /// partition that is locked whole, and in a scan that takes no locks. Elsewhere every record is
+    /// read. Below `Serializable`, one that does not match keeps no lock.
+    pub fn matching(
+        mut self,
+        filter: impl Fn(&[u8], &S::Value) -> bool + Send + Sync + 'a,
+    ) -> Self {
+        self.walk.add_filter(filter);
+        self
+    }
+
+    /// The transaction, for any call between two records, such as a write of the last one.
+    ///
+    /// The scan forgets what it has read ahead. It goes on after the last record that it yielded, and
+    /// sees the transaction's own writes from there.
+    ///
+    /// ```
+    /// # use grainlock::range::{Isolation::Serializable, Protocol, Table};
+    /// # let locks = grainlock::LockManager::new();
+    /// # let map = std::collections::BTreeMap::from([(*b"ann", 1), (*b"bea", 2), (*b"bob", 3)]);
+    /// # let map = std::sync::RwLock::new(map);
+    /// # let table = Table::new(&locks, locks.resource("t"), map, Protocol::Speculative)?;
+    /// # let mut txn = locks.begin();
+    /// let mut scan = table.scan_for_update(&mut txn, Serializable, *b"bea"..);
+    /// while let Some((key, _)) = scan.next().transpose()? {
+    ///     table.delete(scan.transaction(), Serializable, key, |map| {
+    ///         Ok(_ = map.write().unwrap().remove(&key))
+    ///     })?;
+    /// }
+    /// assert_eq!(table.store().read().unwrap().len(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn transaction(&mut self) -> &mut Transaction {
+        self.walk.pause();
+        self.locker.release();
+        self.locker.txn
+    }
+
+    /// As `next`, but suspends the task. It works on any runtime.
+    ///
+    /// # Cancel safety
+    /// Dropping the future withdraws its request and loses no record, so the scan can go on.
+    #[allow(clippy::type_complexity)]
+    pub async fn next_async(&mut self) -> Option<Result<(S::Key, S::Value), TableError<S::Error>>> {
+        let next = (self.locker)
+            .suspend::<_, S>(|locker| self.walk.next(locker))
+            .await;
+        self.item(next)
+    }
+
+    /// Turns the scan into a [`Stream`](futures_core::Stream).
+    pub fn into_stream(self) -> ScanStream<'a, S> {
+        ScanStream::new(self.walk, self.locker)
+    }
+
+    #[inline]
+    fn item(&mut self, next: Outcome<Option<Record<S>>, S>) -> Option<Outcome<Record<S>, S>> {
+        if next.is_err() {
+            self.walk.give_up();
+            self.locker.release();
         }
-    }
-
-    fn stop(&mut self) {
-        if !matches!(std::mem::replace(&mut self.walk, Walk::Over), Walk::Over) {
-            self.ready = Vec::new().into_iter();
-            self.cursor.txn.release_short();
-        }
-    }
-}
-
-impl<S: Store> Cursor<'_, S> {
-    /// Reads on from the cursor, without moving it.
-    pub(super) fn read(&self, to: Option<&[u8]>, limit: usize) -> Outcome<Records<S>, S> {
-        read(&self.table.store, &self.from, to, limit)
-    }
-
-    /// The first key past the range and before `end`.
-    pub(super) fn key_past_range(&self, end: Option<&[u8]>) -> Outcome<Option<S::Key>, S> {
-        let Some(to) = &self.to else { return Ok(None) };
-        Ok(read(&self.table.store, to, end, 1)?
-            .pop()
-            .map(|(key, _)| key))
+        next.transpose()
     }
 }
 
@@ -181,31 +146,17 @@ impl<S: Store> Iterator for Scan<'_, S> {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        if !self.cursor.locks_records
-            && let Some(record) = self.ready.next()
-        {
-            return Some(Ok(record));
-        }
-        let item = self.step().transpose();
-        if !matches!(item, Some(Ok(_))) {
-            self.stop();
-        }
-        item
+        let next = (self.locker).block::<_, S>(|locker| self.walk.next(locker));
+        self.item(next)
     }
 }
 
 impl<S: Store> FusedIterator for Scan<'_, S> {}
 
-impl<S: Store> Drop for Scan<'_, S> {
-    fn drop(&mut self) {
-        self.stop();
-    }
-}
-
 impl<S: Store> fmt::Debug for Scan<'_, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Scan")
-            .field("table", self.cursor.table)
+            .field("table", self.walk.table)
             .finish_non_exhaustive()
     }
 }

@@ -1,110 +1,123 @@
-//! The speculative visit protocol. One read certifies a batch and guesses the next.
+//! The speculative visit: reading a batch first, and locking it afterwards.
+//!
+//! A record is *certified* once it is locked, is known to be in the store as it was read, and no
+//! key can be missing before it. Marks show what may be missing (B1). If a writer has settled
+//! meanwhile (B2), only a record that was locked before the read is known, so the batch is read again.
 
-use super::data::{Outcome, Records, Store, is_before};
-use super::scan::Cursor;
+use std::collections::BTreeSet;
+
+use super::batch::{Batch, Query};
+use super::data::Store;
+use super::isolation::Rule;
+use super::layout::Name;
+use super::locker::{Locker, Need, Step, Stop};
+use super::span::{Rest, is_before};
+use crate::board::{Key, Search};
 use crate::config::Request;
 
-pub(super) struct Speculation<S: Store> {
-    /// The next keys in the range, as they were last seen.
-    guess: Vec<S::Key>,
-    end: End<S::Key>,
-    /// Whether the last round certified anything, so that its short locks have done their work.
-    has_advanced: bool,
+/// The keys that earlier rounds for this batch have locked.
+pub(super) type Locked = BTreeSet<Key>;
+
+pub(super) enum Round<S: Store> {
+    /// The first records of the span, or that it has none, or a backward scan's fence.
+    Certified(Batch<S>),
+    /// The span has no record before this key, if one is given. The next round may find more.
+    Again(Option<Key>, Option<Need>),
 }
 
-/// What is known of the key past the range. Within it, `None` is the sentinel.
-enum End<K> {
-    /// The guess does not reach the end of the range.
-    Beyond,
-    /// It does, and the key has yet to be read.
-    Reached,
-    Guessed(Option<K>),
-    Certified(Option<K>),
-}
-
-impl<S: Store> Speculation<S> {
-    pub(super) fn new() -> Self {
-        Speculation {
-            guess: Vec::new(),
-            end: End::Beyond,
-            has_advanced: false,
-        }
-    }
-
-    /// Runs one round, and returns the records that it certified, or `None` at the end.
-    pub(super) fn advance(&mut self, cursor: &mut Cursor<'_, S>) -> Outcome<Option<Records<S>>, S> {
-        let layout = &cursor.table.layout;
-        if let End::Certified(key) = &self.end {
-            if cursor.rule.keeps_gaps() {
-                let key = key.as_ref().map(AsRef::as_ref);
-                layout.lock_key(cursor.txn, key, cursor.rule.gap().into())?;
-            }
-            return Ok(None);
-        }
-        // After a failed round the locks stay, so that the keys they pin need not be won again.
-        if self.has_advanced {
-            cursor.txn.release_short();
-        }
-        if self.guess.is_empty() && matches!(self.end, End::Beyond) {
-            let seen = cursor.read(cursor.to.as_deref(), cursor.batch)?;
-            let is_all = seen.len() < cursor.batch;
-            self.guess_from(seen, is_all, cursor);
-        }
-        if let End::Reached = self.end {
-            self.end = End::Guessed(cursor.key_past_range(None)?);
-        }
-
-        let short = |mode| Request::new(mode).short();
-        for key in &self.guess {
-            layout.lock_key(cursor.txn, Some(key.as_ref()), short(cursor.rule.needed))?;
-        }
-        // The certifying read is one call, because it must see the whole batch at one instant.
-        let (to, limit) = match &self.end {
-            End::Guessed(key) => {
-                let key = key.as_ref().map(AsRef::as_ref);
-                layout.lock_key(cursor.txn, key, short(cursor.rule.gap()))?;
-                (None, self.guess.len() + 1)
-            }
-            _ => (
-                cursor.to.as_deref(),
-                self.guess.len().saturating_add(cursor.batch),
-            ),
+/// Runs one round, in a partition that the caller holds.
+pub(super) fn round<S: Store>(
+    store: &S,
+    locker: &mut Locker<'_>,
+    (query, rest): (Query<'_>, &Rest),
+    rule: Rule,
+    locked: &mut Locked,
+) -> Step<Round<S>, S> {
+    let Query {
+        partition,
+        span,
+        backwards,
+        ..
+    } = query;
+    let watch = partition.board.watch();
+    let mut batch = query.run(store, None)?;
+    let fence = (batch.fence.as_ref()).map(|key| key.as_ref().map(AsRef::as_ref));
+    let records = batch.records.iter().map(|(key, _)| Some(key.as_ref()));
+    // In the order of the scan. `None` is the sentinel.
+    let keys = (fence.filter(|_| backwards).into_iter())
+        .chain(records)
+        .chain(fence.filter(|_| !backwards));
+    let is_inside = |key: &[u8]| is_before(key, span.to);
+    let lock = |locker: &mut Locker<'_>, key: Option<&[u8]>| {
+        let mode = match key {
+            Some(key) if is_inside(key) => Rule::on(rule.needed, key, span),
+            _ => rule.fence(),
         };
-        let mut seen = cursor.read(to, limit)?;
-        let is_all = seen.len() < limit;
-        let certified = (self.guess.iter().zip(&seen))
-            .take_while(|(guessed, (key, _))| guessed.as_ref() == key.as_ref())
-            .count();
-        let rest = seen.split_off(certified);
-        self.has_advanced = certified > 0;
-        match std::mem::replace(&mut self.end, End::Beyond) {
-            End::Guessed(end)
-                if certified == self.guess.len()
-                    && end.as_ref().map(AsRef::as_ref)
-                        == rest.first().map(|(key, _)| key.as_ref()) =>
-            {
-                self.end = End::Certified(end);
-            }
-            _ => self.guess_from(rest, is_all, cursor),
+        match locker.lock(partition, Name::of(key), Request::new(mode).short()) {
+            Ok(()) => Ok(None),
+            Err(Stop::Wait(need)) => Ok(Some(need)),
+            Err(failure) => Err(failure),
         }
-        Ok(Some(seen))
+    };
+    let mut granted = 0;
+    let mut need = None;
+    for key in keys.clone() {
+        need = lock(locker, key)?;
+        if need.is_some() {
+            break;
+        }
+        granted += 1;
     }
 
-    /// Takes uncertified records as the next guess. `is_all` says that the range has no others.
-    fn guess_from(&mut self, seen: Records<S>, is_all: bool, cursor: &Cursor<'_, S>) {
-        self.guess.clear();
-        for (key, _) in seen {
-            if !is_before(key.as_ref(), cursor.to.as_deref()) {
-                self.end = End::Guessed(Some(key));
-                return;
+    let is_quiet = watch.is_quiet();
+    let last = batch.records.last().filter(|_| !batch.is_last);
+    let last = last.map(|(key, _)| key.as_ref());
+    let mark = watch.end(&Search {
+        from: last.filter(|_| backwards).unwrap_or(span.from),
+        to: match fence {
+            Some(fence) => fence.or(partition.end.as_deref()),
+            None => last.filter(|_| !backwards).or(span.to),
+        },
+        backwards,
+        reader: locker.txn.cache_number(),
+        with_inserts: rule.keeps_gaps(),
+        is_locked: &|key| locked.contains(key),
+    });
+    let is_clear = |key: Option<&[u8]>| match (&mark, key.filter(|key| is_inside(key))) {
+        (None, _) => true,
+        (Some(mark), Some(key)) => rest.precedes(key, mark),
+        (Some(mark), None) => backwards && is_inside(mark),
+    };
+    let is_known = |key: Option<&[u8]>| is_quiet || key.is_none_or(|key| locked.contains(key));
+    let certified = match mark.is_none() && is_quiet {
+        true => granted,
+        false => (keys.clone().take(granted))
+            .take_while(|&key| is_clear(key) && is_known(key))
+            .count(),
+    };
+
+    let count = batch.records.len() + usize::from(fence.is_some());
+    let is_whole = certified == count && mark.is_none();
+    if certified == 0 && !is_whole {
+        locked.extend(keys.clone().take(granted).flatten().map(Key::from_slice));
+        let first = keys.clone().next().filter(|&key| is_clear(key));
+        return Ok(match (first, mark) {
+            (None, Some(mark)) => {
+                let need = lock(locker, Some(&mark))?;
+                locked.insert(mark.clone());
+                Round::Again(Some(mark), need)
             }
-            if self.guess.len() == cursor.batch {
-                return;
-            }
-            self.guess.push(key);
-        }
-        if is_all {
-            self.end = End::Reached;
-        }
+            (first, _) => Round::Again(
+                first.flatten().map(Key::from_slice),
+                need.filter(|_| granted == 0),
+            ),
+        });
     }
+    if !is_whole {
+        let before = usize::from(backwards && fence.is_some());
+        batch.records.truncate(certified - before);
+        batch.fence = batch.fence.filter(|_| backwards);
+        batch.is_last = false;
+    }
+    Ok(Round::Certified(batch))
 }

@@ -1,24 +1,23 @@
-//! A store under a locking protocol, and the readers' side of it.
+//! A store under a locking protocol.
 
 use std::fmt;
 use std::ops::RangeBounds;
 
-use super::data::{Outcome, Store, TableError};
-use super::isolation::{Isolation, Rule};
+use super::data::Store;
+use super::isolation::{Isolation, RECORD};
 use super::layout::Layout;
 use super::scan::Scan;
-use crate::config::Request;
 use crate::manager::LockManager;
 use crate::mode::Mode;
 use crate::resource::Resource;
 use crate::transaction::Transaction;
 
-/// How a scan locks keys that it does not know yet.
+/// How a serializable scan locks keys that it does not know yet. Weaker scans are all speculative.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Protocol {
-    /// Reads a batch of keys, locks them, and reads them again to certify them. It locks the
-    /// least, and reads everything twice.
+    /// Reads a batch of keys and then locks them. If a writer has finished meanwhile, it reads them
+    /// again. It locks the least.
     Speculative,
     /// Keeps writers out of the whole table during the scan, and afterwards holds only the keys.
     TableCover,
@@ -33,8 +32,9 @@ pub enum Protocol {
 /// and keeps the undo log. To abort, restore the old values **in reverse order**, straight into the
 /// store, and then drop the transaction or roll it back to its savepoint. Undoing needs no lock.
 ///
-/// Calls block the thread. The transaction's timeout bounds the wait for each lock, and one call may
-/// take many. Calls may end with [`release_short`](Transaction::release_short), so hold no short
+/// Calls block the thread, and each has an async form. The transaction's timeout bounds the wait for
+/// each lock, and one call may take many.
+/// Calls may use [`release_short`](Transaction::release_short), so hold no short
 /// locks of your own across them.
 ///
 /// ```
@@ -96,51 +96,6 @@ impl<S: Store> Table<S> {
         &self.store
     }
 
-    /// Reads one record. The lock is on the key, so it protects the record's absence too.
-    ///
-    /// # Errors
-    /// Those of [`Transaction::lock`], and the store's.
-    pub fn get(
-        &self,
-        txn: &mut Transaction,
-        isolation: Isolation,
-        key: impl AsRef<[u8]>,
-    ) -> Result<Option<S::Value>, TableError<S::Error>> {
-        self.get_by(txn, isolation.rule(Mode::S), key.as_ref())
-    }
-
-    /// As [`get`](Self::get), with an exclusive lock.
-    ///
-    /// # Errors
-    /// As `get`.
-    pub fn get_for_update(
-        &self,
-        txn: &mut Transaction,
-        isolation: Isolation,
-        key: impl AsRef<[u8]>,
-    ) -> Result<Option<S::Value>, TableError<S::Error>> {
-        self.get_by(txn, isolation.rule(Mode::X), key.as_ref())
-    }
-
-    fn get_by(
-        &self,
-        txn: &mut Transaction,
-        rule: Rule,
-        key: &[u8],
-    ) -> Outcome<Option<S::Value>, S> {
-        let request = Request::new(rule.needed.node());
-        let is_short = !rule.keeps_records();
-        if rule.needed != Mode::N {
-            let request = if is_short { request.short() } else { request };
-            self.layout.lock_key(txn, Some(key), request)?;
-        }
-        let value = self.store.get(key);
-        if is_short {
-            txn.release_short();
-        }
-        value.map_err(TableError::Store)
-    }
-
     /// Iterates over the records of a range in ascending order. Nothing happens before the first
     /// call of `next`. A range that ends before it starts is empty, and locks nothing.
     pub fn scan<'a>(
@@ -149,7 +104,7 @@ impl<S: Store> Table<S> {
         isolation: Isolation,
         range: impl RangeBounds<S::Key>,
     ) -> Scan<'a, S> {
-        Scan::new(self, txn, isolation.rule(Mode::S), range)
+        Scan::new(self, txn, isolation.rule(Mode::S), range, false)
     }
 
     /// As [`scan`](Self::scan), with exclusive locks.
@@ -159,14 +114,35 @@ impl<S: Store> Table<S> {
         isolation: Isolation,
         range: impl RangeBounds<S::Key>,
     ) -> Scan<'a, S> {
-        Scan::new(self, txn, isolation.rule(Mode::X), range)
+        Scan::new(self, txn, isolation.rule(RECORD), range, false)
+    }
+
+    /// As [`scan`](Self::scan), in descending order. If the store has no [`Store::read_rev`], it
+    /// yields [`Error::Misuse`](crate::Error::Misuse).
+    pub fn scan_rev<'a>(
+        &'a self,
+        txn: &'a mut Transaction,
+        isolation: Isolation,
+        range: impl RangeBounds<S::Key>,
+    ) -> Scan<'a, S> {
+        Scan::new(self, txn, isolation.rule(Mode::S), range, true)
+    }
+
+    /// As [`scan_rev`](Self::scan_rev), with exclusive locks.
+    pub fn scan_rev_for_update<'a>(
+        &'a self,
+        txn: &'a mut Transaction,
+        isolation: Isolation,
+        range: impl RangeBounds<S::Key>,
+    ) -> Scan<'a, S> {
+        Scan::new(self, txn, isolation.rule(RECORD), range, true)
     }
 }
 
 impl<S> fmt::Debug for Table<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Table")
-            .field("resource", &self.layout.table)
+            .field("resource", &self.layout.table.resource)
             .field("protocol", &self.protocol)
             .finish_non_exhaustive()
     }

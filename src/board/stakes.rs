@@ -1,0 +1,157 @@
+//! What one transaction has to do on boards before its locks go.
+//!
+//! An *epoch* is the time between two savepoints. A rollback settles the boards that were written
+//! since its savepoint, and removes the ghosts made since.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::{Board, Ghost, Key};
+use crate::sync::{Map, SMALL};
+
+/// A cache remembers this many boards between transactions, to spare their reference counts.
+const REMEMBERED: usize = if SMALL { 2 } else { 64 };
+/// A transaction's further ghosts on one board go into a set of their own.
+const COMMON_GHOSTS: usize = if SMALL { 1 } else { 64 };
+
+struct Stake {
+    board: Arc<Board>,
+    /// The last epoch in which it may have written.
+    written: Option<u64>,
+    is_guard: bool,
+    ghosts: usize,
+}
+
+/// Boards are known by their addresses.
+#[derive(Default)]
+pub(crate) struct Stakes {
+    /// Whether `end` has anything to do.
+    is_used: bool,
+    epoch: u64,
+    all: Map<usize, Stake>,
+    /// Those that this transaction has written or guards.
+    active: Vec<usize>,
+    /// Those written after a savepoint, by the epoch of the last write.
+    recent: BTreeSet<(u64, usize)>,
+    /// In order, each with its epoch and its board.
+    ghosts: Vec<(u64, usize, Ghost)>,
+}
+
+fn address(board: &Arc<Board>) -> usize {
+    Arc::as_ptr(board).addr()
+}
+
+impl Stakes {
+    #[inline(always)]
+    pub(crate) fn is_used(&self) -> bool {
+        self.is_used
+    }
+
+    /// The caller goes on to write or to guard.
+    fn stake(&mut self, board: &Arc<Board>) -> &mut Stake {
+        self.is_used = true;
+        let stake = self.all.entry(address(board)).or_insert_with(|| Stake {
+            board: Arc::clone(board),
+            written: None,
+            is_guard: false,
+            ghosts: 0,
+        });
+        if stake.written.is_none() && !stake.is_guard {
+            self.active.push(address(board));
+        }
+        stake
+    }
+
+    /// Notes that the transaction may change the store below a board.
+    pub(crate) fn write(&mut self, board: &Arc<Board>) {
+        let epoch = self.epoch;
+        let before = self.stake(board).written.replace(epoch);
+        if epoch != 0 && before != Some(epoch) {
+            self.recent.remove(&(before.unwrap_or(0), address(board)));
+            self.recent.insert((epoch, address(board)));
+        }
+    }
+
+    /// Makes the transaction a guard of a board until it ends (B3).
+    pub(crate) fn guard(&mut self, board: &Arc<Board>) {
+        if !std::mem::replace(&mut self.stake(board).is_guard, true) {
+            board.count_guard(true);
+        }
+    }
+
+    pub(crate) fn is_guard(&self, board: &Arc<Board>) -> bool {
+        (self.all.get(&address(board))).is_some_and(|stake| stake.is_guard)
+    }
+
+    /// Marks a key that the cache `owner` is about to delete, until that is final or undone (B1).
+    pub(crate) fn delete(&mut self, board: &Arc<Board>, key: &[u8], owner: u32, is_fence: bool) {
+        self.write(board);
+        let stake = self.stake(board);
+        stake.ghosts += 1;
+        let ghost = Ghost {
+            key: Key::from_slice(key),
+            owner,
+            set: owner * u32::from(stake.ghosts > COMMON_GHOSTS),
+            is_fence,
+        };
+        board.add_ghost(&ghost);
+        self.ghosts.push((self.epoch, address(board), ghost));
+    }
+
+    /// Starts an epoch, and returns it.
+    pub(crate) fn savepoint(&mut self) -> u64 {
+        self.is_used = true;
+        self.epoch += 1;
+        self.epoch
+    }
+
+    /// Whether a rollback to an epoch's start has anything to do.
+    pub(crate) fn has_written_since(&self, epoch: u64) -> bool {
+        self.recent.last().is_some_and(|last| last.0 >= epoch)
+    }
+
+    /// The writes since an epoch began have been undone, and their locks are about to go.
+    pub(crate) fn rollback(&mut self, epoch: u64) {
+        for (_, address) in self.recent.split_off(&(epoch, 0)) {
+            let stake = self.all.get_mut(&address).expect("it is active");
+            if stake.is_guard {
+                stake.board.count_shift();
+            }
+            stake.board.settle();
+            // It may have written earlier too.
+            stake.written = Some(epoch - 1);
+            self.recent.insert((epoch - 1, address));
+        }
+        self.remove_ghosts(self.ghosts.partition_point(|ghost| ghost.0 < epoch));
+    }
+
+    fn remove_ghosts(&mut self, kept: usize) {
+        for (_, address, ghost) in self.ghosts.drain(kept..) {
+            let stake = self.all.get_mut(&address).expect("it is active");
+            stake.ghosts -= 1;
+            stake.board.remove_ghost(ghost);
+        }
+    }
+
+    /// The transaction's locks are about to go.
+    #[inline(never)]
+    pub(crate) fn end(&mut self) {
+        self.remove_ghosts(0);
+        for address in self.active.drain(..) {
+            let stake = self.all.get_mut(&address).expect("it is active");
+            if stake.written.take().is_some() {
+                stake.board.settle();
+            }
+            if std::mem::take(&mut stake.is_guard) {
+                stake.board.count_guard(false);
+            }
+        }
+        if self.all.len() > REMEMBERED {
+            *self = Stakes::default();
+        }
+        self.ghosts.shrink_to(COMMON_GHOSTS);
+        self.recent.clear();
+        self.epoch = 0;
+        self.is_used = false;
+    }
+}

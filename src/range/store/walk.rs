@@ -1,0 +1,289 @@
+//! A scan's way through its range, one partition after another.
+//!
+//! Each batch is read under short locks. A record's long lock is taken only as it is passed, so
+//! stopping at any point needs nothing but the release of the short ones.
+
+use std::borrow::Cow;
+use std::vec::IntoIter;
+
+use super::batch::{Batch, Query};
+use super::data::{Record, Store};
+use super::isolation::Rule;
+use super::layout::{Name, Part};
+use super::locker::{Locker, Step, Stop};
+use super::span::{Rest, Span, is_before};
+use super::speculate::{self, Locked, Round};
+use super::table::{Protocol, Table};
+use crate::config::Request;
+use crate::mode::Mode;
+
+const FIRST_BATCH: usize = 16;
+const LARGEST_BATCH: usize = 256;
+
+type Matcher<'a, S> = Box<dyn Fn(&[u8], &<S as Store>::Value) -> bool + Send + Sync + 'a>;
+
+/// How the records of a partition are kept still while they are read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Manner {
+    /// They are not.
+    Dirty,
+    Speculative,
+    /// By a short lock on the partition. They get locks of their own.
+    Covered,
+    /// By a lock on the partition that stays.
+    Whole,
+}
+
+/// The partition that the scan is in, and what it has read there and not yet passed.
+struct Visit<'a, S: Store> {
+    partition: Part<'a>,
+    manner: Manner,
+    ready: IntoIter<Record<S>>,
+    is_last: bool,
+    fence: Option<Option<S::Key>>,
+    is_filtered: bool,
+}
+
+pub(super) struct Walk<'a, S: Store> {
+    pub table: &'a Table<S>,
+    rule: Rule,
+    rest: Rest,
+    visit: Option<Visit<'a, S>>,
+    /// Whether a backward scan has locked the gap at the upper end of the rest.
+    is_anchored: bool,
+    batch: usize,
+    largest_batch: usize,
+    /// What the last read fell short of its batch by. The next partition supplies only that, so a
+    /// scan that stops after one batch reads no more.
+    shortfall: usize,
+    filter: Option<Matcher<'a, S>>,
+}
+
+impl<'a, S: Store> Walk<'a, S> {
+    pub(super) fn new(table: &'a Table<S>, rule: Rule, rest: Rest) -> Self {
+        Walk {
+            table,
+            rule,
+            rest,
+            visit: None,
+            is_anchored: false,
+            batch: FIRST_BATCH,
+            largest_batch: LARGEST_BATCH,
+            shortfall: 0,
+            filter: None,
+        }
+    }
+
+    pub(super) fn set_batch(&mut self, records: usize) {
+        self.batch = records.max(1);
+        self.largest_batch = self.batch;
+    }
+
+    pub(super) fn narrow(&mut self, span: Span<'_>) {
+        self.rest.narrow(span);
+        self.visit = None;
+        self.is_anchored = false;
+    }
+
+    pub(super) fn add_filter(
+        &mut self,
+        filter: impl Fn(&[u8], &S::Value) -> bool + Send + Sync + 'a,
+    ) {
+        self.visit = None;
+        self.filter = Some(match self.filter.take() {
+            Some(earlier) => Box::new(move |key, value| earlier(key, value) && filter(key, value)),
+            None => Box::new(filter),
+        });
+    }
+
+    /// Forgets what was read ahead, and reads little at first, since this may well happen again.
+    pub(super) fn pause(&mut self) {
+        self.visit = None;
+        self.batch = 1;
+        self.shortfall = 0;
+    }
+
+    /// Yields nothing more.
+    pub(super) fn give_up(&mut self) {
+        self.visit = None;
+        self.rest.give_up();
+    }
+
+    /// The next record. If it stops, it relies on no short lock any more.
+    #[inline]
+    pub(super) fn next(&mut self, locker: &mut Locker<'_>) -> Step<Option<Record<S>>, S> {
+        let next = self.advance(locker);
+        if next.is_err() {
+            self.visit = None;
+        }
+        next
+    }
+
+    #[inline]
+    fn advance(&mut self, locker: &mut Locker<'_>) -> Step<Option<Record<S>>, S> {
+        loop {
+            let Some((record, visit)) =
+                (self.visit.as_mut()).and_then(|visit| Some((visit.ready.next()?, visit)))
+            else {
+                match self.refill(locker)? {
+                    true => continue,
+                    false => return Ok(None),
+                }
+            };
+            let key = record.0.as_ref();
+            let is_wanted = visit.is_filtered
+                || (self.filter.as_ref()).is_none_or(|filter| filter(key, &record.1));
+            let rule = self.rule;
+            if matches!(visit.manner, Manner::Speculative | Manner::Covered)
+                && (rule.keeps_gaps() || (is_wanted && rule.keeps_records()))
+            {
+                let span = self.rest.span().meet(visit.partition.span());
+                let mode = Rule::on(rule.kept, key, span);
+                locker.lock(&visit.partition, Name::Key(key), mode.into())?;
+            }
+            self.rest.pass(key);
+            self.is_anchored = self.rest.backwards && key != visit.partition.start;
+            if is_wanted {
+                return Ok(Some(record));
+            }
+        }
+    }
+
+    /// Finishes the last batch and fetches the next, which may be empty. Returns false at the end.
+    #[inline(never)]
+    fn refill(&mut self, locker: &mut Locker<'_>) -> Step<bool, S> {
+        let mut kept = None;
+        if let Some(visit) = self.visit.take() {
+            if let Some(fence) = &visit.fence {
+                let name = Name::of(fence.as_ref());
+                locker.lock(&visit.partition, name, self.rule.fence().into())?;
+            }
+            if visit.is_last {
+                self.rest.leave(visit.partition.span());
+                self.is_anchored = false;
+            }
+            match visit.is_last || visit.manner == Manner::Speculative {
+                true => locker.release(),
+                false => kept = Some((visit.partition, visit.manner)),
+            }
+        }
+        if self.rest.span().is_empty() {
+            locker.release();
+            return Ok(false);
+        }
+        let (partition, manner) = match kept {
+            Some(kept) => kept,
+            None => self.enter(locker)?,
+        };
+        let limit = match self.shortfall {
+            0 => self.batch,
+            shortfall => shortfall,
+        };
+        let mut batch = self.read(locker, &partition, manner, limit)?;
+        self.shortfall = limit - batch.records.len();
+        if self.shortfall == 0 {
+            self.batch = self.batch.saturating_mul(2).min(self.largest_batch);
+        }
+        if manner == Manner::Whole {
+            locker.lock(&partition, Name::Partition, self.rule.whole().into())?;
+        } else if let Some(fence) = batch.fence.take_if(|_| self.rest.backwards) {
+            let name = Name::of(fence.as_ref());
+            locker.lock(&partition, name, self.rule.fence().into())?;
+            self.is_anchored = true;
+        } else if !self.rule.keeps_records() && !self.rule.writes() {
+            // The batch was committed when it was certified, and nothing more is promised.
+            locker.release();
+        }
+        self.visit = Some(Visit {
+            partition,
+            manner,
+            ready: batch.records.into_iter(),
+            is_last: batch.is_last,
+            fence: batch.fence,
+            is_filtered: batch.is_filtered,
+        });
+        Ok(true)
+    }
+
+    /// Locks the partition that the scan has come to (R5).
+    fn enter(&self, locker: &mut Locker<'_>) -> Step<(Part<'a>, Manner), S> {
+        let layout = &self.table.layout;
+        let rule = self.rule;
+        if rule.needed == Mode::N {
+            return Ok((Cow::Borrowed(&layout.table), Manner::Dirty));
+        }
+        let span = self.rest.span();
+        loop {
+            let partition = layout.last(|start| match self.rest.backwards {
+                true => is_before(start, span.to),
+                false => start <= span.from,
+            });
+            let manner = self.lock(locker, &partition)?;
+            if partition.is_current() {
+                if rule.keeps_gaps() && manner != Manner::Whole {
+                    locker.txn.stakes().guard(&partition.board);
+                }
+                if rule.writes() {
+                    locker.write_in(&partition, !rule.keeps_records());
+                }
+                return Ok((partition, manner));
+            }
+        }
+    }
+
+    fn lock(&self, locker: &mut Locker<'_>, partition: &Part<'_>) -> Step<Manner, S> {
+        let short = |mode| Request::new(mode).short();
+        if self.rule.keeps_gaps() && self.table.protocol != Protocol::Speculative {
+            let is_inside = self.rest.span().meet(partition.span()) == partition.span();
+            let (manner, mode) = match self.table.layout.is_partitioned && is_inside {
+                true => (Manner::Whole, self.rule.whole()),
+                false => (Manner::Covered, self.rule.cover()),
+            };
+            match locker.lock(partition, Name::Partition, short(mode)) {
+                // Those in the way may be waiting for what the transaction holds there.
+                Err(Stop::Wait(_)) if locker.txn.held(&partition.resource) != Mode::N => {}
+                result => return result.map(|()| manner),
+            }
+        }
+        // This comes before the read, since one who holds the partition in X may write unannounced.
+        locker.lock(partition, Name::Partition, short(Mode::IS))?;
+        Ok(Manner::Speculative)
+    }
+
+    /// Reads a batch that the short locks keep still.
+    fn read(
+        &mut self,
+        locker: &mut Locker<'_>,
+        partition: &Part<'_>,
+        manner: Manner,
+        limit: usize,
+    ) -> Step<Batch<S>, S> {
+        let store = &self.table.store;
+        let locks_keys = matches!(manner, Manner::Speculative | Manner::Covered);
+        let mut locked = Locked::new();
+        loop {
+            let query = Query {
+                partition,
+                span: self.rest.span().meet(partition.span()),
+                backwards: self.rest.backwards,
+                limit,
+                wants_fence: locks_keys && self.rule.keeps_gaps() && !self.is_anchored,
+            };
+            if manner != Manner::Speculative {
+                // Records that need locks must all be seen.
+                let filter = self.filter.as_deref().filter(|_| !locks_keys);
+                return Ok(query.run(store, filter.map(|it| it as _))?);
+            }
+            match speculate::round(store, locker, (query, &self.rest), self.rule, &mut locked)? {
+                Round::Certified(batch) => return Ok(batch),
+                Round::Again(reached, need) => {
+                    // No gap lock stops new keys from coming before it, and perhaps for ever.
+                    if let Some(key) = reached.filter(|_| !self.rule.keeps_gaps()) {
+                        self.rest.reach(&key);
+                    }
+                    need.map_or(Ok(()), |need| Err(Stop::Wait(need)))?;
+                }
+            }
+        }
+    }
+}

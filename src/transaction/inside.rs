@@ -1,0 +1,51 @@
+//! What range tables need of a transaction, beyond its public calls.
+
+use super::{Start, Transaction};
+use crate::board::Stakes;
+use crate::cache::{Goal, Kind};
+use crate::config::Wait;
+use crate::error::Result;
+use crate::manager::Seat;
+use crate::mode::Mode;
+use crate::resource::{Lockable, Resource};
+use crate::table::Room;
+
+impl Transaction {
+    #[inline]
+    pub(crate) fn stakes(&mut self) -> &mut Stakes {
+        &mut self.seat.stakes
+    }
+
+    /// It is not 0, and no other running transaction of the manager has it.
+    pub(crate) fn cache_number(&self) -> u32 {
+        self.cache().number
+    }
+
+    /// Whether it is plain, without locking, that no published lock on a resource is in the way of
+    /// `mode`. The caller holds IX on the parent, so all others' locks there are published.
+    pub(crate) fn shows_free(&mut self, resource: impl Lockable, mode: Mode) -> bool {
+        let mut room = Room::default();
+        let address = room.of(&resource);
+        let Seat { core, owner, .. } = &mut *self.seat;
+        core.fault(address).is_none()
+            && owner.enter(&core.env, |held| held.shows_free(address, mode))
+    }
+
+    /// Takes X on a resource as an escalation, which needs no budget. It suspends unless it `blocks`.
+    pub(crate) async fn seize(
+        &mut self,
+        resource: &Resource,
+        wait: Wait,
+        blocks: bool,
+    ) -> Result<()> {
+        let goal = Goal {
+            address: resource.0.address(),
+            mode: Mode::X,
+            kind: Kind::Escalate,
+        };
+        match blocks {
+            true => self.block(&goal, wait, Start::NotMade),
+            false => self.suspend(goal, wait, Start::NotMade).await,
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! Backward scans, filters, bounds, and writes in mid-scan.
+
+use std::collections::BTreeMap;
+use std::sync::RwLock;
+
+use grainlock::range::Isolation::{ReadCommitted, ReadUncommitted, RepeatableRead, Serializable};
+use grainlock::range::Protocol::{PartitionCover, Speculative};
+use grainlock::range::{Partitioning, Store, Table, TableError};
+use grainlock::{Error, LockManager, Mode, Wait};
+
+use crate::support::{Broken, Db, LEVELS, PROTOCOLS, at_each_step, is_blocked, reads};
+
+const KEYS: [u8; 10] = [5, 12, 15, 20, 26, 33, 40, 51, 57, 65];
+const BOUNDARIES: [u8; 5] = [10, 20, 30, 40, 50];
+
+#[test]
+fn the_last_ten_of_many_rows_take_few_locks() {
+    for protocol in PROTOCOLS {
+        let locks = LockManager::new();
+        let map: BTreeMap<_, _> = (0..100_000u32).map(|n| (n.to_be_bytes(), n)).collect();
+        let table = Table::new(&locks, locks.resource("t"), RwLock::new(map), protocol).unwrap();
+        let mut txn = locks.begin();
+        let scan = table.scan_rev(&mut txn, Serializable, [0, 0, 0, 1]..);
+        let rows = scan.take(10).map(|row| row.unwrap().1);
+        assert!(rows.eq((99_990..100_000).rev()));
+        assert_eq!(
+            txn.lock_count(),
+            12 + usize::from(protocol == PartitionCover)
+        );
+    }
+}
+
+#[test]
+fn a_backward_scan_that_stops_early_protects_what_it_yielded() {
+    for protocol in PROTOCOLS {
+        for count in 1..=6 {
+            let db = Db::new(&LockManager::new(), protocol, &KEYS, &BOUNDARIES);
+            let mut txn = db.begin(Serializable);
+            txn.backwards = true;
+            let last = txn.open(14..55, false, 4).take(count).last();
+            assert!((last.unwrap().unwrap().0..55).all(|key| db.is_protected(key)));
+            assert!(!db.is_protected(12) && !db.is_protected(58));
+        }
+    }
+}
+
+#[test]
+fn a_store_that_cannot_read_backwards_says_so_and_nothing_is_locked() {
+    struct Forwards;
+    impl Store for Forwards {
+        type Key = [u8; 1];
+        type Value = ();
+        type Error = Broken;
+        fn read(&self, _: &[u8], _: Option<&[u8]>, _: usize) -> Result<Vec<([u8; 1], ())>, Broken> {
+            Ok(Vec::new())
+        }
+    }
+    for (protocol, level) in PROTOCOLS.into_iter().flat_map(|p| LEVELS.map(|l| (p, l))) {
+        let locks = LockManager::new();
+        let table = Table::new(&locks, locks.resource("t"), Forwards, protocol).unwrap();
+        let mut txn = locks.begin();
+        let all: Vec<_> = table.scan_rev(&mut txn, level, ..).collect();
+        let [Err(TableError::Lock(error @ Error::Misuse { .. }))] = &all[..] else {
+            panic!("{all:?}")
+        };
+        assert!(error.to_string().contains("Store::read_rev"));
+        assert_eq!(txn.lock_count(), 0);
+        assert_eq!(
+            table
+                .scan(&mut txn, level, ..)
+                .matching(|_, _| true)
+                .count(),
+            0
+        );
+    }
+}
+
+#[test]
+fn a_scan_reads_twice_only_after_a_writer_has_finished() {
+    let db: &Db = Box::leak(Db::new(&LockManager::new(), Speculative, &KEYS, &[]).into());
+    let mut open = db.begin(Serializable);
+    open.update(65, 0).unwrap();
+    open.delete(57).unwrap();
+    let scan = || reads(|| db.begin(RepeatableRead).collect(..30, false, 8).unwrap());
+    assert_eq!(scan(), (1, 5));
+    let write = || _ = db.begin(Serializable).update(51, 0).unwrap();
+    let mut reader = db.begin(RepeatableRead);
+    let rows = at_each_step(write, || reader.collect(..30, false, 8));
+    assert_eq!(rows, Ok(db.rows(..30)));
+}
+
+/// Each new row comes before the one that the scan is waiting for.
+#[test]
+fn a_backward_scan_is_not_starved_by_appends() {
+    for level in [ReadCommitted, Serializable] {
+        let db: &Db = Box::leak(Db::new(&LockManager::new(), Speculative, &[1], &[]).into());
+        let mut next = 1u8;
+        let append = move || {
+            next = next.checked_add(1).expect("the scan is starved");
+            is_blocked(&db.begin(ReadCommitted).insert(next, 0));
+        };
+        let mut reader = db.begin(level);
+        reader.backwards = true;
+        let top = at_each_step(append, || reader.open(.., false, 1).next());
+        assert!(matches!(top, Some(Ok(_))), "{top:?}");
+    }
+}
+
+#[test]
+fn a_filter_reaches_the_store_only_where_records_need_no_locks() {
+    for (protocol, level, returned) in [
+        (Speculative, Serializable, 8),
+        (PartitionCover, Serializable, 5),
+        (PartitionCover, RepeatableRead, 7),
+        (Speculative, ReadUncommitted, 2),
+    ] {
+        for backwards in [false, true] {
+            let db = Db::new(&LockManager::new(), protocol, &KEYS, &BOUNDARIES);
+            let mut txn = db.begin(level);
+            txn.backwards = backwards;
+            let scan = txn.cursor(11..55, false).matching(|key, _| key[0] % 3 == 0);
+            let scan = scan.matching(|_, &value| value < 200 || value == 330);
+            let scan = scan.matching(|key, _| key != [12]);
+            let mut rows = Vec::new();
+            let (_, seen) = reads(|| rows.extend(scan.map(|row| row.unwrap().0.0)));
+            rows.sort();
+            assert_eq!(
+                (rows, seen),
+                (vec![15, 33], returned),
+                "{protocol:?} {level:?}"
+            );
+            let protected: Vec<_> = (11..55).filter(|&key| db.is_protected(key)).collect();
+            match level {
+                Serializable => assert_eq!(protected.len(), 44),
+                RepeatableRead => assert_eq!(protected, [15, 33]),
+                _ => assert_eq!(protected, []),
+            }
+        }
+    }
+}
+
+#[test]
+fn slices_narrow_a_range() {
+    let db = Db::new(&LockManager::new(), Speculative, &KEYS, &[]);
+    let mut txn = db.begin(Serializable);
+    let scan = txn.cursor(13.., false).within(&[5][..]..&[26, 1][..]);
+    assert!(scan.map(|row| row.unwrap().0.0).eq([15, 20, 26]));
+    assert_eq!(txn.cursor(..20, false).within(&[30][..]..).count(), 0);
+    assert_eq!(db.held(), "S/S 15, S/S 20, S/S 26, IS/S 33");
+}
+
+#[test]
+fn a_scan_can_write_each_record_that_it_yields() {
+    for (protocol, level) in PROTOCOLS.into_iter().flat_map(|p| LEVELS.map(|l| (p, l))) {
+        for (backwards, exclusive) in [(false, false), (false, true), (true, false), (true, true)] {
+            let db = Db::new(&LockManager::new(), protocol, &KEYS, &BOUNDARIES);
+            let mut txn = db.begin(level);
+            txn.backwards = backwards;
+            let mut scan = txn.cursor(11..55, exclusive);
+            while let Some((key, value)) = scan.next().transpose().unwrap() {
+                let txn = scan.transaction();
+                let old = match key.0 % 2 {
+                    0 => db.table.delete(txn, level, key, |map| map.set(key.0, None)),
+                    _ => (db.table).update(txn, level, key, |map, _| map.set(key.0, Some(1))),
+                };
+                assert_eq!(old, Ok(Some(value)));
+            }
+            drop(scan);
+            assert_eq!(
+                db.rows(6..),
+                [(15, 1), (33, 1), (51, 1), (57, 570), (65, 650)]
+            );
+            let open = (11..55).find(|&key| !db.is_protected(key));
+            assert_eq!(
+                open.is_none(),
+                level == Serializable,
+                "{protocol:?} {open:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_scan_sees_its_transactions_writes_ahead_of_it() {
+    for (protocol, level) in PROTOCOLS.into_iter().flat_map(|p| LEVELS.map(|l| (p, l))) {
+        let db = Db::new(&LockManager::new(), protocol, &[1, 2, 3, 5], &[3]);
+        let mut txn = db.begin(level);
+        let mut scan = txn.cursor(.., false);
+        scan.next();
+        let txn = scan.transaction();
+        (db.table.delete(txn, level, [2], |map| map.set(2, None))).unwrap();
+        (db.table.insert(txn, level, [4], |map| map.set(4, Some(0)))).unwrap();
+        assert!(scan.map(|row| row.unwrap().0.0).eq([3, 4, 5]));
+    }
+}
+
+#[test]
+fn a_scan_under_a_table_lock_needs_no_notes() {
+    let locks = LockManager::builder().note_limit(0).build().unwrap();
+    for protocol in PROTOCOLS {
+        let db = Db::new(&locks, protocol, &KEYS, &BOUNDARIES);
+        let mut txn = db.begin(Serializable);
+        txn.locks.lock(locks.resource("t"), Mode::S).unwrap();
+        assert_eq!(txn.scan(7..55), Ok(db.rows(7..55)));
+    }
+}
+
+#[test]
+fn partitions_merge_under_any_budget() {
+    let locks = LockManager::builder().budget(1).build().unwrap();
+    let keys: Vec<_> = (1..200).collect();
+    let db = Db::new(&locks, PartitionCover, &keys, &keys);
+    let mut other = locks.begin();
+    other.lock(locks.resource("other"), Mode::X).unwrap();
+    let done = db
+        .table
+        .repartition(&Partitioning::by_data(1000), Wait::Never);
+    assert_eq!(done.map(|it| (it.merges, it.skipped)), Ok((199, 0)));
+}
+
+#[test]
+fn a_scan_that_lacks_budget_fails_instead_of_trading_locks() {
+    for budget in 1..4 {
+        let locks = LockManager::builder().budget(budget).build().unwrap();
+        let db = Db::new(&locks, Speculative, &KEYS, &[]);
+        let outcome = db.begin(Serializable).scan(..);
+        assert!(matches!(
+            outcome,
+            Err(TableError::Lock(Error::Exhausted { .. }))
+        ));
+        let outcome = db.begin(ReadCommitted).scan(..);
+        assert_eq!(outcome.is_ok(), budget > 1, "{outcome:?}");
+    }
+}
+
+/// The guide's recipe for keys.
+#[test]
+fn encoded_keys_sort_as_their_values() {
+    let key = |region: &str, id: i64| storekey::encode_vec(&(region, id)).unwrap();
+    let ids = [i64::MIN, -300, -2, -1, 0, 1, 2, 256, i64::MAX];
+    let rows = ["", "a", "a\0", "ab", "b"].map(|region| ids.map(|id| (region, id)));
+    let map: BTreeMap<_, _> = (rows.as_flattened().iter())
+        .map(|&(region, id)| (key(region, id), (region, id)))
+        .collect();
+    assert!(map.values().eq(rows.as_flattened()));
+    let locks = LockManager::new();
+    let table = Table::new(&locks, locks.resource("t"), RwLock::new(map), Speculative).unwrap();
+    let mut txn = locks.begin();
+    let found = table.scan(&mut txn, Serializable, key("a", -2)..key("a", 2));
+    assert!(
+        found
+            .map(|row| row.unwrap().1)
+            .eq((-2..2).map(|id| ("a", id)))
+    );
+}

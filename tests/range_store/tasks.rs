@@ -1,0 +1,139 @@
+//! The async forms: waiting without a thread, and being dropped.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use futures_core::FusedStream;
+use grainlock::range::Isolation::Serializable;
+use grainlock::range::Protocol::PartitionCover;
+use grainlock::range::{Partitioning, TableError};
+use grainlock::{Error, LockManager, Wait};
+
+use crate::support::{Db, Map, PROTOCOLS, block_on, next_of};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+fn poll<F: Future>(future: F) -> Poll<F::Output> {
+    pin!(future).poll(&mut Context::from_waker(Waker::noop()))
+}
+
+#[test]
+fn a_call_that_is_dropped_while_it_waits_leaves_nothing() {
+    for protocol in PROTOCOLS {
+        let db = Db::new(&LockManager::new(), protocol, &[10, 30], &[20]);
+        let mut holder = db.begin(Serializable);
+        holder.scan_for_update(5..35).unwrap();
+        let table = &db.table;
+        let txn = &mut db.locks.begin();
+        let level = Serializable;
+        assert!(poll(table.get_async(txn, level, [10])).is_pending());
+        assert!(poll(table.get_for_update_async(txn, level, [10])).is_pending());
+        assert!(poll(table.update_async(txn, level, [10], |_, _| panic!())).is_pending());
+        assert!(poll(table.delete_async(txn, level, [10], |_| panic!())).is_pending());
+        assert!(poll(table.insert_async(txn, level, [15], |_| panic!())).is_pending());
+        assert!(poll(table.upsert_async(txn, level, [15], |_, _| panic!())).is_pending());
+        assert!(
+            poll(
+                table
+                    .scan_rev(txn, level, ..)
+                    .within(..&[11][..])
+                    .next_async()
+            )
+            .is_pending()
+        );
+        assert!(poll(next_of(&mut table.scan(txn, level, ..).into_stream())).is_pending());
+        assert_eq!(
+            (txn.lock_count(), db.locks.snapshot().waiters.len()),
+            (0, 0)
+        );
+        assert_eq!(holder.insert(15, 0), Ok(true));
+    }
+}
+
+#[test]
+fn a_scan_loses_no_record_when_its_wait_is_dropped() {
+    for protocol in PROTOCOLS {
+        let db = Db::new(&LockManager::new(), protocol, &[10, 20, 30], &[15]);
+        let mut writer = db.begin(Serializable);
+        writer.delete(20).unwrap();
+        let [mut one, mut two] = [(); 2].map(|()| db.begin_waiting(Serializable, PATIENCE));
+        let mut scan = one.cursor(.., false);
+        let mut stream = two.cursor(.., false).into_stream();
+        let mut rows = [Vec::new(), Vec::new()];
+        while let Poll::Ready(row) = poll(scan.next_async()) {
+            rows[0].push(row.unwrap().unwrap().0.0);
+        }
+        while let Poll::Ready(row) = poll(next_of(&mut stream)) {
+            rows[1].push(row.unwrap().unwrap().0.0);
+        }
+        writer.abort();
+        rows[0].extend(scan.map(|row| row.unwrap().0.0));
+        while let Some(row) = block_on(next_of(&mut stream)) {
+            rows[1].push(row.unwrap().0.0);
+        }
+        assert_eq!(rows, [[10, 20, 30]; 2]);
+        assert!(stream.is_terminated());
+    }
+}
+
+#[test]
+fn a_stream_ends_after_a_timeout() {
+    let db = Db::new(&LockManager::new(), PartitionCover, &[10], &[]);
+    let mut writer = db.begin(Serializable);
+    writer.update(10, 0).unwrap();
+    let mut txn = db.begin_waiting(Serializable, Duration::from_millis(5));
+    let mut stream = txn.cursor(.., false).into_stream();
+    let first = block_on(next_of(&mut stream));
+    assert!(matches!(
+        first,
+        Some(Err(TableError::Lock(Error::Timeout { .. })))
+    ));
+    assert!(block_on(next_of(&mut stream)).is_none());
+}
+
+#[test]
+fn repartitioning_can_wait_as_a_task() {
+    let db = Db::new(&LockManager::new(), PartitionCover, &[10], &[]);
+    let mut reader = db.begin(Serializable);
+    reader.get(10).unwrap();
+    let cuts = Partitioning::fixed([[5]]);
+    assert!(poll(db.table.repartition_async(&cuts, Wait::Forever)).is_pending());
+    let mut work = pin!(db.table.repartition_async(&cuts, Wait::Forever));
+    assert!(poll(&mut work).is_pending());
+    drop(reader);
+    assert_eq!(block_on(work).unwrap().splits, 1);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_thousand_tasks_wait_on_two_threads() {
+    let db = Arc::new(Db::new(&LockManager::new(), PartitionCover, &[], &[]));
+    let mut holder = db.locks.begin();
+    assert_eq!(db.table.scan(&mut holder, Serializable, ..).count(), 0);
+    let task = |turn: u32| {
+        let db = Arc::clone(&db);
+        tokio::spawn(async move {
+            let key = (turn % 100) as u8;
+            let add = |map: &Map, old: Option<&u32>| map.set(key, Some(old.unwrap_or(&0) + 1));
+            let mut txn = db.locks.begin();
+            db.table
+                .upsert_async(&mut txn, Serializable, [key], add)
+                .await
+                .unwrap();
+            let bounds = [key];
+            let scan = db.table.scan(&mut txn, Serializable, ..);
+            let mut own = scan.within(&bounds[..]..=&bounds[..]).into_stream();
+            assert!(next_of(&mut own).await.unwrap().is_ok());
+        })
+    };
+    let tasks: Vec<_> = (0..1000).map(task).collect();
+    while db.locks.stats().waits < 1000 {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    drop(holder);
+    for task in tasks {
+        task.await.unwrap();
+    }
+    assert_eq!(db.rows(..), Vec::from_iter((0..100).map(|key| (key, 10))));
+}
