@@ -53,7 +53,7 @@ pub(super) struct Measured {
 }
 
 impl Measured {
-    fn new() -> Result<Measured> {
+    pub(super) fn new() -> Result<Measured> {
         Ok(Measured {
             commits: 0,
             aborts: 0,
@@ -62,6 +62,15 @@ impl Measured {
             samples: Samples::default(),
             elapsed: Duration::ZERO,
         })
+    }
+
+    pub(super) fn add(&mut self, other: &Measured) -> Result<()> {
+        self.commits += other.commits;
+        self.aborts += other.aborts;
+        self.marks += other.marks;
+        self.samples.add(other.samples);
+        self.elapsed += other.elapsed;
+        Ok(self.latencies.add(&other.latencies)?)
     }
 
     pub(super) fn throughput(&self) -> f64 {
@@ -108,11 +117,7 @@ pub(super) fn measure(
         // Relaxed: the results come through `join`.
         stop.store(true, Relaxed);
         for client in clients? {
-            let one = client.join().map_err(|_| anyhow!("a client panicked"))??;
-            total.commits += one.commits;
-            total.aborts += one.aborts;
-            total.marks += one.marks;
-            total.latencies.add(one.latencies)?;
+            total.add(&client.join().map_err(|_| anyhow!("a client panicked"))??)?;
         }
         total.elapsed = start.elapsed();
         Ok(total)

@@ -28,7 +28,7 @@ pub use peers::{Optimistic, Serial};
 pub use storage::{FjallStore, Storage};
 
 use crate::bench::name;
-use driver::Workload;
+use driver::{Measured, Workload};
 use report::{Report, Run};
 use tpcc::Tpcc;
 use ycsb::{Mix, Ycsb};
@@ -54,6 +54,9 @@ pub struct Args {
     /// Seconds to measure each case for, after a fifth as long of warming up.
     #[arg(long, default_value = "2", value_parser = seconds)]
     seconds: Duration,
+    /// The rounds into which that time is divided. The systems take turns in each.
+    #[arg(long, default_value_t = 10, value_parser = value_parser!(u32).range(1..=10_000))]
+    rounds: u32,
     /// The scan protocol [default: partition-cover for ycsb-e, otherwise speculative].
     #[arg(long)]
     protocol: Option<ProtocolName>,
@@ -159,35 +162,53 @@ impl Args {
         }
     }
 
-    /// Loads a fresh database, measures one case on it, and checks it.
+    /// Loads a fresh database for each system, measures them in turns, and checks them.
     fn case(
         &self,
         (kind, workload): (Kind, &dyn Workload),
-        system: System,
         threads: usize,
         report: &mut Report,
     ) -> Result<()> {
-        let case = format!("{} on {}, threads {threads}", name(kind), name(system));
-        eprintln!("{case}");
+        eprintln!("{}, threads {threads}", name(kind));
+        let case = |system| format!("{} on {}, threads {threads}", name(kind), name(system));
         let parent = self.data.clone().unwrap_or_else(std::env::temp_dir);
-        let storage = Storage::create(&parent, workload.tables())?;
-        workload.load(&storage)?;
-        let engine = system.open(&storage, self.protocol(kind))?;
-        let mut seeds = fastrand::Rng::with_seed(self.seed);
-        let mut measure = |duration| {
-            driver::measure(&*engine, workload, threads, duration, &mut seeds).context(case.clone())
+        let load = |_| {
+            let storage = Storage::create(&parent, workload.tables())?;
+            workload.load(&storage).map(|()| storage)
         };
-        let warm_up = measure(self.seconds / 5)?;
-        let measured = measure(self.seconds)?;
-        if let Err(violation) = workload.check(&storage, warm_up.marks + measured.marks) {
-            report.violations.push(format!("{case}: {violation:#}"));
+        let storages = self.systems.iter().map(load).collect::<Result<Vec<_>>>()?;
+        let mut entrants = Vec::new();
+        for (&system, storage) in self.systems.iter().zip(&storages) {
+            let engine = system.open(storage, self.protocol(kind))?;
+            let mut seeds = fastrand::Rng::with_seed(self.seed);
+            let mut measure = move |duration| {
+                driver::measure(&*engine, workload, threads, duration, &mut seeds)
+                    .with_context(|| case(system))
+            };
+            let warm_up = measure(self.seconds / 5)?;
+            let run = Run {
+                workload: kind,
+                system,
+                threads,
+                measured: Measured::new()?,
+                rounds: Vec::new(),
+            };
+            entrants.push((run, measure, warm_up.marks));
         }
-        report.runs.push(Run {
-            workload: kind,
-            system,
-            threads,
-            measured,
-        });
+        for round in 0..self.rounds as usize {
+            for turn in 0..self.systems.len() {
+                let (run, measure, _) = &mut entrants[(round + turn) % self.systems.len()];
+                let measured = measure(self.seconds / self.rounds)?;
+                run.rounds.push(measured.throughput());
+                run.measured.add(&measured)?;
+            }
+        }
+        for ((run, _, marks), storage) in entrants.into_iter().zip(&storages) {
+            if let Err(violation) = workload.check(storage, marks + run.measured.marks) {
+                (report.violations).push(format!("{}: {violation:#}", case(run.system)));
+            }
+            report.runs.push(run);
+        }
         Ok(())
     }
 }
@@ -205,9 +226,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             continue;
         };
         for &threads in &args.threads {
-            for &system in &args.systems {
-                args.case((kind, &*workload), system, threads.into(), &mut report)?;
-            }
+            args.case((kind, &*workload), threads.into(), &mut report)?;
         }
     }
     let printed = io::stdout().write_all(report.to_string().as_bytes());

@@ -17,7 +17,7 @@ pub(super) enum Phase {
     Locking,
     /// The same within an insert or a delete.
     GapLocking,
-    /// The store reads with which an insert or a delete finds and certifies the next key.
+    /// The store reads with which an insert finds the next key.
     NextKey,
 }
 
@@ -74,6 +74,10 @@ pub(super) struct Samples([u64; 4]);
 impl Samples {
     pub(super) fn take(&mut self, flag: &Flag) {
         self.0[usize::from(flag.load(Relaxed))] += 1;
+    }
+
+    pub(super) fn add(&mut self, other: Samples) {
+        self.0 = std::array::from_fn(|phase| self.0[phase] + other.0[phase]);
     }
 
     fn total(&self) -> f64 {

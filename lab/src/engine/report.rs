@@ -9,7 +9,7 @@ use super::{Kind, System};
 use crate::bench::name;
 use crate::table::Table;
 
-const LOCKING_TARGET: f64 = 0.05;
+const LOCKING_TARGET: f64 = 0.04;
 const SCAN_TARGET: f64 = 0.1;
 
 pub(super) struct Run {
@@ -17,6 +17,33 @@ pub(super) struct Run {
     pub system: System,
     pub threads: usize,
     pub measured: Measured,
+    /// Its commits a second in each round.
+    pub rounds: Vec<f64>,
+}
+
+impl Run {
+    /// The lower quartile, the median and the upper quartile of its speed over a peer's in each round.
+    fn over(&self, peer: &Run) -> [f64; 3] {
+        let rounds = self.rounds.iter().zip(&peer.rounds);
+        let mut ratios: Vec<_> = rounds.map(|(ours, theirs)| ours / theirs).collect();
+        ratios.sort_by(f64::total_cmp);
+        let last = ratios.len() - 1;
+        [1, 2, 3].map(|it| (ratios[last * it / 4] + ratios[(last * it).div_ceil(4)]) / 2.0)
+    }
+
+    /// The least speed over a peer's that `fine` should have.
+    fn target(&self, peer: System) -> Option<f64> {
+        match (self.workload, self.threads, peer) {
+            _ if self.system != System::Fine => None,
+            (Kind::Payment, ..) => None,
+            (Kind::YcsbE, 1, System::Mutex) => Some(0.75),
+            (Kind::YcsbE, 2, System::Optimistic) => Some(0.9),
+            (Kind::YcsbE, ..) => None,
+            (_, 1, System::Mutex) => Some(0.85),
+            (_, 2, _) => Some(1.0),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -80,27 +107,49 @@ impl Report {
         table
     }
 
-    /// Each peer that is faster than the better of our two granularities.
-    fn losses(&self) -> Vec<String> {
-        let speed = |run: &Run| run.measured.throughput();
+    /// Each of our runs with each peer's of the same case.
+    fn pairs(&self) -> impl Iterator<Item = (&Run, &Run)> {
         let cases = (self.runs).chunk_by(|a, b| (a.workload, a.threads) == (b.workload, b.threads));
-        let mut losses = Vec::new();
-        for case in cases {
-            let ours = case.iter().filter(|run| run.system.is_ours());
-            let Some(best) = ours.map(speed).reduce(f64::max) else {
-                continue;
+        cases.flat_map(|case| {
+            let side = |is_ours| {
+                case.iter()
+                    .filter(move |run| run.system.is_ours() == is_ours)
             };
-            losses.extend(case.iter().filter(|run| speed(run) > best).map(|peer| {
-                format!(
-                    "{}, threads {}: {:.2} of the throughput of {}",
-                    name(peer.workload),
-                    peer.threads,
-                    best / speed(peer),
-                    name(peer.system)
-                )
-            }));
+            side(true).flat_map(move |ours| side(false).map(move |peer| (ours, peer)))
+        })
+    }
+
+    fn ratios(&self) -> Table {
+        let mut table = Table::new([
+            "workload",
+            "threads",
+            "system",
+            "peer",
+            "speed",
+            "quartiles",
+            "result",
+            "target",
+        ]);
+        for (ours, peer) in self.pairs() {
+            let [low, median, high] = ours.over(peer);
+            let result = match (low > 1.0, high < 1.0) {
+                (true, _) => "we win",
+                (_, true) => "we lose",
+                _ => "tie",
+            };
+            let judged = |least| format!("{least} {}", verdict(median >= least));
+            table.row([
+                name(ours.workload),
+                ours.threads.to_string(),
+                name(ours.system),
+                name(peer.system),
+                format!("{median:.2}x"),
+                format!("{low:.2} to {high:.2}"),
+                result.into(),
+                ours.target(peer.system).map_or("-".into(), judged),
+            ]);
         }
-        losses
+        table
     }
 }
 
@@ -124,8 +173,12 @@ impl fmt::Display for Report {
         for violation in &self.violations {
             writeln!(f, "consistency VIOLATED: {violation}")?;
         }
-        for loss in self.losses() {
-            writeln!(f, "we lose: {loss}")?;
+        if self.pairs().next().is_some() {
+            writeln!(f, "\n{}", self.ratios())?;
+            writeln!(
+                f,
+                "speed: ours over the peer's, as the median of the rounds."
+            )?;
         }
         for run in &self.runs {
             if (run.workload, run.threads, run.system.is_ours()) == (Kind::NewOrder, 1, true) {

@@ -5,8 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use fjall::{
-    Database, Guard, Keyspace, KeyspaceCreateOptions, OptimisticTxDatabase, PersistMode, Readable,
-    Slice,
+    Guard, Keyspace, KeyspaceCreateOptions, OptimisticTxDatabase, PersistMode, Readable, Slice,
 };
 use grainlock::range::Store;
 use tempfile::TempDir;
@@ -39,8 +38,8 @@ impl Storage {
         let tables: fjall::Result<_> = (names.iter())
             .map(|name| {
                 Ok(FjallStore {
-                    keyspace: database.keyspace(name, options)?.inner().clone(),
-                    database: database.inner().clone(),
+                    keyspace: database.keyspace(name, options)?.as_ref().clone(),
+                    database: database.clone(),
                 })
             })
             .collect();
@@ -61,7 +60,7 @@ impl Storage {
 #[derive(Clone)]
 pub struct FjallStore {
     pub(super) keyspace: Keyspace,
-    database: Database,
+    database: OptimisticTxDatabase,
 }
 
 impl FjallStore {
@@ -95,7 +94,7 @@ impl Store for FjallStore {
     fn read(&self, from: &[u8], to: Option<&[u8]>, limit: usize) -> fjall::Result<Vec<Record>> {
         let _phase = profile::enter_store();
         // A keyspace's own iterator sees writes made while it runs. A snapshot sees one instant.
-        read(&self.database.snapshot(), &self.keyspace, from, to, limit)
+        read(&self.database.read_tx(), &self.keyspace, from, to, limit)
     }
 
     fn read_rev(
@@ -105,13 +104,13 @@ impl Store for FjallStore {
         limit: usize,
     ) -> Option<fjall::Result<Vec<Record>>> {
         let _phase = profile::enter_store();
-        let snapshot = self.database.snapshot();
+        let snapshot = self.database.read_tx();
         let records = snapshot.range::<&[u8], _>(&self.keyspace, bounds(from, to));
         Some(records.rev().take(limit).map(Guard::into_inner).collect())
     }
 
     fn get(&self, key: &[u8]) -> fjall::Result<Option<Slice>> {
-        let _phase = profile::enter_store();
+        let _phase = profile::enter(Phase::Work);
         self.keyspace.get(key)
     }
 }

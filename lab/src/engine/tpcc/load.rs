@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::schema::*;
-use super::{Tpcc, non_uniform};
+use super::{LOADED_NAMES, Tpcc, non_uniform};
 use crate::engine::kv::TableId;
 use crate::engine::storage::FjallStore;
 
@@ -55,7 +55,7 @@ pub(super) fn load(tpcc: &Tpcc, tables: &[FjallStore]) -> fjall::Result<()> {
         .map(|(w, d, c)| {
             let last = match c <= tpcc.last_names() {
                 true => c - 1,
-                false => non_uniform(random, 255, 0, tpcc.last_names() - 1),
+                false => non_uniform(random, LOADED_NAMES, 0, tpcc.last_names() - 1),
             };
             vec![w, d, last, random.u32(..), c]
         })

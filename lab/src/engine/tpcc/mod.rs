@@ -47,9 +47,18 @@ enum Customer {
     Named(u32),
 }
 
-/// NURand of clause 2.1.6, with one constant for all its uses.
-fn non_uniform(random: &mut Rng, a: u32, low: u32, high: u32) -> u32 {
-    ((random.u32(..=a) | random.u32(low..=high)) + 123) % (high - low + 1) + low
+/// The `A` and the `C` of one use of NURand.
+type Skew = (u32, u32);
+
+const ITEM_SKEW: Skew = (8191, 7911);
+const CUSTOMER_SKEW: Skew = (1023, 259);
+/// Clause 2.1.6.1 wants these two 65 to 119 apart, but neither 96 nor 112.
+const LOADED_NAMES: Skew = (255, 157);
+const WANTED_NAMES: Skew = (255, 223);
+
+/// NURand of clause 2.1.6.
+fn non_uniform(random: &mut Rng, (a, c): Skew, low: u32, high: u32) -> u32 {
+    ((random.u32(..=a) | random.u32(low..=high)) + c) % (high - low + 1) + low
 }
 
 impl Tpcc {
@@ -83,7 +92,7 @@ impl Tpcc {
     fn new_order(&self, random: &mut Rng, home: u32) -> NewOrder {
         let mut lines: Vec<_> = (0..random.u8(5..=15))
             .map(|_| Line {
-                item: non_uniform(random, 8191, 1, self.items),
+                item: non_uniform(random, ITEM_SKEW, 1, self.items),
                 supplier: self.warehouse(random, home, 1),
                 quantity: random.i64(1..=10),
             })
@@ -91,7 +100,7 @@ impl Tpcc {
         if let (Some(last), 0) = (lines.last_mut(), random.u8(..100)) {
             last.item = self.items + 1;
         }
-        let customer = non_uniform(random, 1023, 1, self.customers);
+        let customer = non_uniform(random, CUSTOMER_SKEW, 1, self.customers);
         NewOrder {
             customer: [home, random.u32(1..=DISTRICTS), customer],
             lines,
@@ -108,8 +117,10 @@ impl Tpcc {
                 _ => district,
             },
             customer: match random.u8(..100) {
-                ..60 => Customer::Named(non_uniform(random, 255, 0, self.last_names() - 1)),
-                _ => Customer::Numbered(non_uniform(random, 1023, 1, self.customers)),
+                ..60 => {
+                    Customer::Named(non_uniform(random, WANTED_NAMES, 0, self.last_names() - 1))
+                }
+                _ => Customer::Numbered(non_uniform(random, CUSTOMER_SKEW, 1, self.customers)),
             },
             amount: random.i64(100..=500_000),
         }

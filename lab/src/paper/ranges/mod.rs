@@ -36,6 +36,10 @@ struct Setting {
     fraction: f64,
     /// T, what the transaction does after the scan.
     rest_time: f64,
+    /// Whether a writer finishes during each speculative read, so that all need certifying.
+    has_writers: bool,
+    /// The scan's filter matches one record in this many.
+    rarity: u64,
 }
 
 const DEFAULT: Setting = Setting {
@@ -45,6 +49,8 @@ const DEFAULT: Setting = Setting {
     read_time: 1.0,
     fraction: 0.05,
     rest_time: 128.0,
+    has_writers: true,
+    rarity: 1,
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -203,6 +209,33 @@ impl Sweep {
     }
 }
 
+/// The reads that each protocol saves when no writer is about, and with a filter as well.
+fn savings() -> Result<Table> {
+    let mut table = Table::new([
+        "protocol",
+        "reads",
+        "no writers",
+        "and one record in ten wanted",
+    ]);
+    for (method, name) in &METHODS[1..] {
+        let reads = |has_writers, rarity| {
+            let setting = Setting {
+                has_writers,
+                rarity,
+                ..DEFAULT
+            };
+            trial::run(setting, *method).map(|trial| trial.reads.to_string())
+        };
+        table.row([
+            name.to_string(),
+            reads(true, 1)?,
+            reads(false, 1)?,
+            reads(false, 10)?,
+        ]);
+    }
+    Ok(table)
+}
+
 /// Prints a table for each parameter, and writes the eight panels.
 pub fn run(args: Args) -> Result<ExitCode> {
     let mut text = String::from(
@@ -227,6 +260,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             (sweep.plot(title, &methods, &points, figure)).save(&path(panel))?;
         }
     }
+    text += &format!("\n{}", savings()?);
     eprintln!(
         "wrote ranges-3a.svg to ranges-4d.svg to {}",
         args.out.display()
@@ -242,12 +276,30 @@ mod tests {
     use super::*;
 
     #[test]
+    fn only_inner_partitions_spare_the_reads_that_a_filter_refuses() {
+        let setting = Setting {
+            has_writers: false,
+            rarity: 10,
+            ..DEFAULT
+        };
+        let reads = |method| trial::run(setting, method).unwrap().reads;
+        assert_eq!([Method::Speculative, Method::Table].map(reads), [257; 2]);
+        assert!((26..45).contains(&reads(Method::Partition)));
+    }
+
+    #[test]
     fn measurements_agree_with_the_formulas() {
         for visits in [1.1, 2.0] {
             let setting = Setting { visits, ..DEFAULT };
             for (method, name) in METHODS {
                 let trial = trial::run(setting, method).unwrap();
-                let (overhead, loss) = setting.formulas(method);
+                let (mut overhead, mut loss) = setting.formulas(method);
+                if method == Method::Speculative {
+                    // The read that fails a certification is also the next guess.
+                    let spared = (visits - 1.0) * setting.records as f64;
+                    overhead -= spared;
+                    loss -= spared * setting.fraction / 2.0;
+                }
                 assert!(
                     (trial.overhead / overhead - 1.0).abs() < 0.03,
                     "{name} {}",

@@ -4,14 +4,16 @@
 //! each record that the store returns. The locked part of the table is read from the manager's
 //! snapshot at the store's calls, and integrated over that clock.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::convert::Infallible;
+use std::rc::{Rc, Weak};
 use std::sync::RwLock;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use grainlock::range::{Isolation, Partitioning, Protocol, Store, Table};
-use grainlock::{Gap, LockManager, Mode, Path, Wait};
+use grainlock::range::{Filter, Isolation, Partitioning, Protocol, Store, Table};
+use grainlock::{Gap, LockManager, Mode, Path, TransactionOptions, Wait};
 
 use super::{Method, Setting};
 
@@ -36,6 +38,8 @@ struct Metered {
     locks: LockManager,
     setting: Setting,
     meter: RefCell<Meter>,
+    /// The table, if a writer is to finish there during each of the scan's reads.
+    busy: OnceCell<Weak<Table<Metered>>>,
 }
 
 #[derive(Default)]
@@ -44,7 +48,6 @@ struct Meter {
     weights: HashMap<Path, u64>,
     /// Records that a writer moves just after they are first seen, which fails a certification.
     restless: BTreeSet<Key>,
-    has_just_moved: bool,
     is_running: bool,
     earlier_locks: u64,
     calls: u64,
@@ -91,32 +94,60 @@ impl Store for Metered {
         to: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<(Key, ())>, Infallible> {
-        let records = Store::read(&self.map, from, to, limit)?;
-        let meter: &mut Meter = &mut self.meter.borrow_mut();
-        if !meter.is_running {
-            return Ok(records);
-        }
+        Ok(self.count(Store::read(&self.map, from, to, limit)?))
+    }
+
+    fn read_filtered(
+        &self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        limit: usize,
+        backwards: bool,
+        filter: &Filter<'_, Self>,
+    ) -> Option<Result<Vec<(Key, ())>, Infallible>> {
+        let records = self.map.read_filtered(from, to, limit, backwards, filter)?;
+        Some(records.map(|records| self.count(records)))
+    }
+}
+
+impl Metered {
+    /// Accounts for one read, and lets the writer follow it.
+    fn count(&self, records: Vec<(Key, ())>) -> Vec<(Key, ())> {
+        // A read that finds it borrowed is the writer's.
+        let Some(mut meter) = (self.meter.try_borrow_mut().ok()).filter(|it| it.is_running) else {
+            return records;
+        };
         // A call that finds nothing ends a partition or the range, where covers change hands.
-        if meter
-            .calls
-            .is_multiple_of(self.setting.records.div_ceil(SNAPSHOTS))
-            || records.is_empty()
-        {
-            self.observe(meter);
+        let interval = self.setting.records.div_ceil(SNAPSHOTS);
+        if meter.calls.is_multiple_of(interval) || records.is_empty() {
+            self.observe(&mut meter);
         }
         meter.calls += 1;
         meter.reads += records.len() as u64;
-        // The last record is the next guess, unless this call's certification has just failed.
-        if !std::mem::take(&mut meter.has_just_moved)
-            && let Some((key, ())) = records.last()
-            && meter.restless.remove(key)
-        {
-            let mut map = self.map.write().unwrap_or_else(|error| error.into_inner());
-            map.remove(key);
-            map.insert((u64::from_be_bytes(*key) + 1).to_be_bytes(), ());
-            meter.has_just_moved = true;
+        if let Some(table) = self.busy.get().and_then(Weak::upgrade) {
+            let before = self.locks.stats().locks;
+            let restless = records
+                .last()
+                .filter(|(key, ())| meter.restless.remove(key));
+            let written = self.write(&table, restless.map(|(key, ())| *key));
+            written.expect("the scan has yet to lock what the writer needs");
+            meter.earlier_locks += self.locks.stats().locks - before;
         }
-        Ok(records)
+        records
+    }
+
+    /// Commits a transaction that moves a record, or else asks to update one outside the range.
+    fn write(&self, table: &Table<Metered>, restless: Option<Key>) -> Result<()> {
+        let txn = &mut (self.locks).begin_with(TransactionOptions::new().timeout(Duration::ZERO));
+        let level = Isolation::Serializable;
+        let map = || self.map.write().unwrap_or_else(|error| error.into_inner());
+        table.update(txn, level, [0; 8], |_, ()| Ok(()))?;
+        if let Some(old) = restless {
+            let new = (u64::from_be_bytes(old) + 1).to_be_bytes();
+            table.delete(txn, level, old, |_| Ok(_ = map().remove(&old)))?;
+            table.insert(txn, level, new, |_| Ok(_ = map().insert(new, ())))?;
+        }
+        Ok(())
     }
 }
 
@@ -137,6 +168,7 @@ pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
         locks: locks.clone(),
         setting,
         meter: RefCell::default(),
+        busy: OnceCell::new(),
     };
     let (protocol, level) = match method {
         Method::Key => (Protocol::Speculative, Isolation::ReadUncommitted),
@@ -145,7 +177,7 @@ pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
         Method::Partition => (Protocol::PartitionCover, Isolation::Serializable),
     };
     let resource = locks.resource("table");
-    let table = Table::new(&locks, resource.clone(), store, protocol)?;
+    let table = Rc::new(Table::new(&locks, resource.clone(), store, protocol)?);
     let store = table.store();
     let mut meter = Meter::default();
     meter.weights.insert(resource.path(), total);
@@ -169,7 +201,8 @@ pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
             (meter.weights).insert(partition.path(), before(ends[1]) - before(ends[0]));
         }
     }
-    if method == Method::Speculative {
+    if method == Method::Speculative && setting.has_writers {
+        store.busy.get_or_init(|| Rc::downgrade(&table));
         let failures = |records| (records as f64 * (setting.visits - 1.0)).round() as u64;
         meter.restless = (0..setting.records)
             .filter(|&at| failures(at + 1) > failures(at))
@@ -186,6 +219,10 @@ pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
     for record in table
         .scan(&mut scanner, level, from.to_be_bytes()..to.to_be_bytes())
         .batch(1)
+        .matching(move |key, ()| {
+            let key = Key::try_from(key).map_or(0, u64::from_be_bytes);
+            ((key - from) / SPACING).is_multiple_of(setting.rarity)
+        })
     {
         let key = record?.0;
         found += 1;
@@ -199,7 +236,7 @@ pub(super) fn run(setting: Setting, method: Method) -> Result<Trial> {
         locker.lock(resource.key(next), Mode::N.with_gap(Gap::S))?;
     }
     ensure!(
-        found == setting.records,
+        found == setting.records.div_ceil(setting.rarity),
         "a scan found {found} of {} records",
         setting.records
     );
