@@ -12,7 +12,7 @@
 //! - B3. A transaction becomes a *guard* before it relies on a gap lock. An inserter that has marked
 //!   its key and then finds no guard need not look for one: a later guard meets the mark.
 //! - B4. An undo can take away the key that names a guard's gap. A guard that has written therefore
-//!   counts a *shift* before a rollback releases anything.
+//!   counts a *shift* before and after a rollback removes its ghosts, and only then releases anything.
 
 mod stakes;
 mod watch;

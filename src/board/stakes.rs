@@ -112,17 +112,22 @@ impl Stakes {
 
     /// The writes since an epoch began have been undone, and their locks are about to go.
     pub(crate) fn rollback(&mut self, epoch: u64) {
-        for (_, address) in self.recent.split_off(&(epoch, 0)) {
+        let written = self.recent.split_off(&(epoch, 0));
+        let shift = |all: &Map<usize, Stake>| {
+            let stakes = written.iter().map(|(_, address)| &all[address]);
+            (stakes.filter(|it| it.is_guard)).for_each(|it| it.board.count_shift());
+        };
+        // An inserter may have read the store before the undo, or may yet find one of the ghosts.
+        shift(&self.all);
+        self.remove_ghosts(self.ghosts.partition_point(|ghost| ghost.0 < epoch));
+        shift(&self.all);
+        for &(_, address) in &written {
             let stake = self.all.get_mut(&address).expect("it is active");
-            if stake.is_guard {
-                stake.board.count_shift();
-            }
             stake.board.settle();
             // It may have written earlier too.
             stake.written = Some(epoch - 1);
             self.recent.insert((epoch - 1, address));
         }
-        self.remove_ghosts(self.ghosts.partition_point(|ghost| ghost.0 < epoch));
     }
 
     fn remove_ghosts(&mut self, kept: usize) {

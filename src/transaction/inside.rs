@@ -5,6 +5,7 @@ use crate::board::Stakes;
 use crate::cache::{Goal, Kind};
 use crate::config::Wait;
 use crate::error::Result;
+use crate::key::Raw;
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::{Lockable, Resource};
@@ -29,6 +30,19 @@ impl Transaction {
         let Seat { core, owner, .. } = &mut *self.seat;
         core.fault(address).is_none()
             && owner.enter(&core.env, |held| held.shows_free(address, mode))
+    }
+
+    /// Takes short locks on the first of some children, for as long as that needs neither an
+    /// intention lock nor budget and meets no refusal. Returns how many it took.
+    pub(crate) fn lock_run(&mut self, parent: &Resource, keys: &[&[u8]], mode: Mode) -> usize {
+        let Seat { core, owner, .. } = &mut *self.seat;
+        let base = &*parent.0;
+        let is_valid = |key: &&&[u8]| core.admits(base, 1, Raw::Bytes(key));
+        let keys = &keys[..keys.iter().take_while(is_valid).count()];
+        if keys.is_empty() || self.unfinished || owner.cache().has_alerts() {
+            return 0;
+        }
+        owner.enter(&core.env, |held| held.lock_run(base, keys, mode))
     }
 
     /// Takes X on a resource as an escalation, which needs no budget. It suspends unless it `blocks`.

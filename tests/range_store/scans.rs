@@ -1,7 +1,9 @@
 //! Backward scans, filters, bounds, and writes in mid-scan.
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::RwLock;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use grainlock::range::Isolation::{ReadCommitted, ReadUncommitted, RepeatableRead, Serializable};
 use grainlock::range::Protocol::{PartitionCover, Speculative};
@@ -231,6 +233,43 @@ fn a_scan_that_lacks_budget_fails_instead_of_trading_locks() {
         let outcome = db.begin(ReadCommitted).scan(..);
         assert_eq!(outcome.is_ok(), budget > 1, "{outcome:?}");
     }
+}
+
+#[test]
+fn a_cover_protocol_falls_back_on_its_cover_when_the_budget_is_used_up() {
+    let keys: Vec<_> = (1..100).collect();
+    let locks = LockManager::builder().budget(10).build().unwrap();
+    for (protocol, level) in PROTOCOLS[1..].iter().flat_map(|&p| LEVELS.map(|l| (p, l))) {
+        let db = Db::new(&locks, protocol, &keys, &BOUNDARIES);
+        let mut txn = db.begin(level);
+        assert_eq!(txn.scan(3..), Ok(db.rows(3..)), "{protocol:?} {level:?}");
+    }
+}
+
+#[test]
+fn a_scan_locks_the_rest_of_its_range_after_a_rollback_between_records() {
+    for (protocol, backwards) in PROTOCOLS.into_iter().flat_map(|p| [(p, false), (p, true)]) {
+        let db = Db::new(&LockManager::new(), protocol, &[10, 20, 30], &[]);
+        let mut txn = db.begin(Serializable);
+        txn.backwards = backwards;
+        let start = txn.locks.savepoint();
+        let mut scan = txn.cursor(10..=30, false);
+        scan.next();
+        scan.transaction().rollback(&start).unwrap();
+        assert_eq!(scan.count(), 2);
+        assert!((11..30).all(|key| db.is_protected(key)), "{protocol:?}");
+    }
+}
+
+#[test]
+fn a_filter_that_panics_loses_no_record() {
+    let db = Db::new(&LockManager::new(), Speculative, &[10, 20], &[]);
+    let mut txn = db.begin(Serializable);
+    let is_first = AtomicBool::new(true);
+    let filter = |_: &[u8], _: &u32| !is_first.swap(false, SeqCst) || panic!("on purpose");
+    let mut scan = txn.cursor(.., false).matching(filter);
+    assert!(catch_unwind(AssertUnwindSafe(|| scan.next())).is_err());
+    assert_eq!(scan.count(), 2);
 }
 
 /// The guide's recipe for keys.

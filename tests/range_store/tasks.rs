@@ -78,6 +78,37 @@ fn a_scan_loses_no_record_when_its_wait_is_dropped() {
     }
 }
 
+/// Some are granted the key and others the gap, and each needs both.
+#[test]
+fn inserters_of_one_key_do_not_trade_locks_for_ever() {
+    for (for_gap, for_key) in [(1, 2), (2, 2), (4, 4)] {
+        let db = Db::new(&LockManager::new(), PROTOCOLS[0], &[1, 10, 20], &[]);
+        let mut guard = db.begin(Serializable);
+        guard.scan(..=1).unwrap();
+        let mut reader = db.begin(Serializable);
+        reader.scan(12..18).unwrap();
+        let insert = || async {
+            let txn = &mut db.locks.begin();
+            let insert = (db.table).insert_async(txn, Serializable, [15], |it| it.set(15, Some(0)));
+            insert.await.unwrap()
+        };
+        let mut tasks = Vec::new();
+        for turn in 0..for_gap + for_key {
+            if turn == for_gap {
+                reader.get(15).unwrap();
+            }
+            tasks.push(Box::pin(insert()));
+            assert!(poll(&mut tasks[turn]).is_pending());
+        }
+        drop(reader);
+        let mut added = 0;
+        for _ in 0..50 {
+            tasks.retain_mut(|task| poll(task).map(|it| added += u32::from(it)).is_pending());
+        }
+        assert_eq!((tasks.len(), added), (0, 1));
+    }
+}
+
 #[test]
 fn a_stream_ends_after_a_timeout() {
     let db = Db::new(&LockManager::new(), PartitionCover, &[10], &[]);

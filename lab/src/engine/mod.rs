@@ -57,9 +57,9 @@ pub struct Args {
     /// The rounds into which that time is divided. The systems take turns in each.
     #[arg(long, default_value_t = 10, value_parser = value_parser!(u32).range(1..=10_000))]
     rounds: u32,
-    /// The scan protocol [default: partition-cover for ycsb-e, otherwise speculative].
-    #[arg(long)]
-    protocol: Option<ProtocolName>,
+    /// The scan protocol.
+    #[arg(long, default_value = "speculative")]
+    protocol: ProtocolName,
     /// TPC-C's warehouses. Clients take them in turn as their home.
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u32).range(1..=1000))]
     warehouses: u32,
@@ -152,13 +152,11 @@ impl Args {
         }))
     }
 
-    fn protocol(&self, kind: Kind) -> Protocol {
-        match (self.protocol, kind) {
-            (Some(ProtocolName::TableCover), _) => Protocol::TableCover,
-            (Some(ProtocolName::PartitionCover), _) | (None, Kind::YcsbE) => {
-                Protocol::PartitionCover
-            }
-            (Some(ProtocolName::Speculative) | None, _) => Protocol::Speculative,
+    fn protocol(&self) -> Protocol {
+        match self.protocol {
+            ProtocolName::Speculative => Protocol::Speculative,
+            ProtocolName::TableCover => Protocol::TableCover,
+            ProtocolName::PartitionCover => Protocol::PartitionCover,
         }
     }
 
@@ -179,7 +177,7 @@ impl Args {
         let storages = self.systems.iter().map(load).collect::<Result<Vec<_>>>()?;
         let mut entrants = Vec::new();
         for (&system, storage) in self.systems.iter().zip(&storages) {
-            let engine = system.open(storage, self.protocol(kind))?;
+            let engine = system.open(storage, self.protocol())?;
             let mut seeds = fastrand::Rng::with_seed(self.seed);
             let mut measure = move |duration| {
                 driver::measure(&*engine, workload, threads, duration, &mut seeds)

@@ -9,6 +9,7 @@ mod escalation;
 mod gaps;
 mod handles;
 mod queues;
+mod ranges;
 mod readers;
 mod resizing;
 mod shelves;

@@ -4,6 +4,7 @@
 //! scenario runs, and `GRAINLOCK_FIRST_SEED` is where they start.
 
 mod engine;
+mod ranges;
 mod worker;
 
 use std::cell::Cell;
@@ -34,7 +35,7 @@ fn name_the_seed_on_panic() {
     });
 }
 
-fn execute(seed: u64, features: Features, reached: fn(&Stats)) {
+fn execute(seed: u64, body: impl Fn(&mut fastrand::Rng, usize)) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let threads = [2, 3, 4, 6, 8, 16][seed as usize % 6];
     let machine = Machine {
@@ -44,7 +45,12 @@ fn execute(seed: u64, features: Features, reached: fn(&Stats)) {
         ..Machine::default()
     };
     run::begin(Engine::Shuttle, machine);
-    let database = Arc::new(Database::new(features, &mut rng));
+    body(&mut rng, threads);
+    run::end();
+}
+
+fn run_workers(rng: &mut fastrand::Rng, threads: usize, features: Features, reached: fn(&Stats)) {
+    let database = Arc::new(Database::new(features, rng));
     let spawn = |number| {
         let worker = Worker::new(Arc::clone(&database), number, rng.fork());
         shuttle::thread::spawn(move || worker.commit(2 + 8 / threads))
@@ -55,11 +61,13 @@ fn execute(seed: u64, features: Features, reached: fn(&Stats)) {
         .for_each(|worker| worker.join().unwrap());
     reached(&database.locks.stats());
     database.assert_idle();
-    drop(database);
-    run::end();
 }
 
 fn scenario(features: Features, reached: fn(&Stats)) {
+    for_each_seed(move |rng, threads| run_workers(rng, threads, features, reached));
+}
+
+fn for_each_seed(body: impl Fn(&mut fastrand::Rng, usize) + Copy + Send + Sync + 'static) {
     name_the_seed_on_panic();
     let first = setting("GRAINLOCK_FIRST_SEED").unwrap_or(0) as u64;
     let seeds = setting("GRAINLOCK_SEEDS").unwrap_or(QUICK_SEEDS);
@@ -70,7 +78,7 @@ fn scenario(features: Features, reached: fn(&Stats)) {
         config.failure_persistence = FailurePersistence::None;
         config.max_steps = MaxSteps::None;
         Runner::new(RandomScheduler::new_from_seed(seed, 1), config)
-            .run(move || execute(seed, features, reached));
+            .run(move || execute(seed, body));
     }
     if seeds >= QUICK_SEEDS {
         assert_paths_reached();
@@ -150,4 +158,19 @@ fn everything() {
             stats.push_downs > 0 && stats.reliefs > 0,
         );
     });
+}
+
+#[test]
+fn speculative_ranges() {
+    for_each_seed(|rng, threads| ranges::execute(rng, threads, range::Protocol::Speculative));
+}
+
+#[test]
+fn ranges_under_a_table_cover() {
+    for_each_seed(|rng, threads| ranges::execute(rng, threads, range::Protocol::TableCover));
+}
+
+#[test]
+fn ranges_under_partition_covers() {
+    for_each_seed(|rng, threads| ranges::execute(rng, threads, range::Protocol::PartitionCover));
 }

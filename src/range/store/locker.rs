@@ -3,6 +3,9 @@
 //! **Invariant: a call that waits for a lock holds no short lock.** All that it has taken on a guess is short,
 //! so nobody can be waiting for it on that account. The lock that it waits for is short too, and the
 //! protocol makes that long if it is still the right one.
+//!
+//! The exceptions are calls that could otherwise trade one lock for another for ever: one that waits
+//! for budget, and an insert that has already waited twice.
 
 use std::sync::Arc;
 
@@ -19,9 +22,9 @@ use crate::transaction::Transaction;
 pub(super) struct Need {
     resource: Resource,
     mode: Mode,
-    /// Whether budget was lacking. The short locks then stay, or the call could go on for ever
-    /// trading one for another.
-    is_for_budget: bool,
+    pub is_for_budget: bool,
+    /// Whether the short locks stay during the wait.
+    pub keeps_shorts: bool,
 }
 
 /// Why a protocol did not come to its end.
@@ -42,6 +45,7 @@ pub(super) type Step<T, S> = Result<T, Stop<<S as Store>::Error>>;
 pub(super) struct Locker<'t> {
     pub txn: &'t mut Transaction,
     has_shorts: bool,
+    pub waits: u8,
     /// A board below which it may write under short locks.
     unsettled: Option<Arc<Board>>,
 }
@@ -52,6 +56,7 @@ impl<'t> Locker<'t> {
         Locker {
             txn,
             has_shorts: false,
+            waits: 0,
             unsettled: None,
         }
     }
@@ -78,9 +83,16 @@ impl<'t> Locker<'t> {
                 resource: partition.handle(name),
                 mode: request.mode,
                 is_for_budget: error != Error::Busy,
+                keeps_shorts: error != Error::Busy,
             }),
             error => Stop::Fail(error.into()),
         })
+    }
+
+    /// Takes short locks on as many of the first keys as is quickly done, and returns how many.
+    pub(super) fn lock_run(&mut self, partition: &Partition, keys: &[&[u8]], mode: Mode) -> usize {
+        self.has_shorts = true;
+        self.txn.lock_run(&partition.resource, keys, mode)
     }
 
     /// Notes that the store may change under the locks just taken, which are short or long.
@@ -102,7 +114,8 @@ impl<'t> Locker<'t> {
     }
 
     fn request(&mut self, need: &Need) -> Request {
-        if !need.is_for_budget {
+        self.waits = self.waits.saturating_add(1);
+        if !need.keeps_shorts {
             self.release();
         }
         self.has_shorts = true;

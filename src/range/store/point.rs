@@ -111,7 +111,12 @@ impl<S: Store> Table<S> {
                 let partition = self.layout.lock_key(locker, key, short(existing))?;
                 (partition, Some(self.value(key)?.ok_or(Stop::Wait(need))?))
             }
-            Err(stop) => return Err(stop),
+            Err(Stop::Wait(mut need)) => {
+                // Inserters of one key could hand it and its gap round among themselves.
+                need.keeps_shorts |= locker.waits >= 2;
+                return Err(Stop::Wait(need));
+            }
+            Err(failure) => return Err(failure),
         };
         let mut mark = old.is_none().then(|| partition.board.insert(key));
         let shared_gap = match &mark {

@@ -42,11 +42,14 @@ pub(super) fn round<S: Store>(
     let watch = partition.board.watch();
     let mut batch = query.run(store, None)?;
     let fence = (batch.fence.as_ref()).map(|key| key.as_ref().map(AsRef::as_ref));
-    let records = batch.records.iter().map(|(key, _)| Some(key.as_ref()));
+    let records: Vec<_> = batch.records.iter().map(|(key, _)| key.as_ref()).collect();
+    let before = usize::from(backwards && fence.is_some());
+    let count = records.len() + usize::from(fence.is_some());
     // In the order of the scan. `None` is the sentinel.
-    let keys = (fence.filter(|_| backwards).into_iter())
-        .chain(records)
-        .chain(fence.filter(|_| !backwards));
+    let key_at = |turn: usize| match records.get(turn.wrapping_sub(before)) {
+        Some(&key) => Some(key),
+        None => fence.flatten(),
+    };
     let is_inside = |key: &[u8]| is_before(key, span.to);
     let lock = |locker: &mut Locker<'_>, key: Option<&[u8]>| {
         let mode = match key {
@@ -61,17 +64,19 @@ pub(super) fn round<S: Store>(
     };
     let mut granted = 0;
     let mut need = None;
-    for key in keys.clone() {
-        need = lock(locker, key)?;
-        if need.is_some() {
-            break;
+    // The first lock on a record takes the intention locks for a run. The last may need no gap.
+    let run_end = records.len() - usize::from(records.last() == Some(&span.from));
+    while granted < count && need.is_none() {
+        need = lock(locker, key_at(granted))?;
+        granted += usize::from(need.is_none());
+        if need.is_none() && granted == before + 1 {
+            let run = records.get(1..run_end).unwrap_or_default();
+            granted += locker.lock_run(partition, run, rule.needed);
         }
-        granted += 1;
     }
 
     let is_quiet = watch.is_quiet();
-    let last = batch.records.last().filter(|_| !batch.is_last);
-    let last = last.map(|(key, _)| key.as_ref());
+    let last = records.last().copied().filter(|_| !batch.is_last);
     let mark = watch.end(&Search {
         from: last.filter(|_| backwards).unwrap_or(span.from),
         to: match fence {
@@ -91,19 +96,22 @@ pub(super) fn round<S: Store>(
     let is_known = |key: Option<&[u8]>| is_quiet || key.is_none_or(|key| locked.contains(key));
     let certified = match mark.is_none() && is_quiet {
         true => granted,
-        false => (keys.clone().take(granted))
+        false => ((0..granted).map(key_at))
             .take_while(|&key| is_clear(key) && is_known(key))
             .count(),
     };
 
-    let count = batch.records.len() + usize::from(fence.is_some());
     let is_whole = certified == count && mark.is_none();
     if certified == 0 && !is_whole {
-        locked.extend(keys.clone().take(granted).flatten().map(Key::from_slice));
-        let first = keys.clone().next().filter(|&key| is_clear(key));
+        locked.extend((0..granted).filter_map(key_at).map(Key::from_slice));
+        let first = (count > 0).then(|| key_at(0)).filter(|&key| is_clear(key));
         return Ok(match (first, mark) {
             (None, Some(mark)) => {
-                let need = lock(locker, Some(&mark))?;
+                let mut need = lock(locker, Some(&mark))?;
+                if let Some(need) = need.as_mut().filter(|_| granted > 0) {
+                    // It is the guesses that have used up the budget.
+                    (need.is_for_budget, need.keeps_shorts) = (false, false);
+                }
                 locked.insert(mark.clone());
                 Round::Again(Some(mark), need)
             }
@@ -114,7 +122,6 @@ pub(super) fn round<S: Store>(
         });
     }
     if !is_whole {
-        let before = usize::from(backwards && fence.is_some());
         batch.records.truncate(certified - before);
         batch.fence = batch.fence.filter(|_| backwards);
         batch.is_last = false;

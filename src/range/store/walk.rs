@@ -14,7 +14,7 @@ use super::locker::{Locker, Step, Stop};
 use super::span::{Rest, Span, is_before};
 use super::speculate::{self, Locked, Round};
 use super::table::{Protocol, Table};
-use crate::config::Request;
+use crate::config::{Request, Wait};
 use crate::mode::Mode;
 
 const FIRST_BATCH: usize = 16;
@@ -51,6 +51,10 @@ pub(super) struct Walk<'a, S: Store> {
     visit: Option<Visit<'a, S>>,
     /// Whether a backward scan has locked the gap at the upper end of the rest.
     is_anchored: bool,
+    /// Whether the transaction has been lent since the last batch, and so may have been rolled back.
+    was_paused: bool,
+    /// Whether the store has answered, so that the scan is known to be possible.
+    has_read: bool,
     batch: usize,
     largest_batch: usize,
     /// What the last read fell short of its batch by. The next partition supplies only that, so a
@@ -67,6 +71,8 @@ impl<'a, S: Store> Walk<'a, S> {
             rest,
             visit: None,
             is_anchored: false,
+            was_paused: false,
+            has_read: false,
             batch: FIRST_BATCH,
             largest_batch: LARGEST_BATCH,
             shortfall: 0,
@@ -99,6 +105,7 @@ impl<'a, S: Store> Walk<'a, S> {
     /// Forgets what was read ahead, and reads little at first, since this may well happen again.
     pub(super) fn pause(&mut self) {
         self.visit = None;
+        self.was_paused = true;
         self.batch = 1;
         self.shortfall = 0;
     }
@@ -122,29 +129,33 @@ impl<'a, S: Store> Walk<'a, S> {
     #[inline]
     fn advance(&mut self, locker: &mut Locker<'_>) -> Step<Option<Record<S>>, S> {
         loop {
-            let Some((record, visit)) =
-                (self.visit.as_mut()).and_then(|visit| Some((visit.ready.next()?, visit)))
-            else {
+            let Some(visit) = self.visit.as_mut().filter(|it| it.ready.len() > 0) else {
                 match self.refill(locker)? {
                     true => continue,
                     false => return Ok(None),
                 }
             };
-            let key = record.0.as_ref();
-            let is_wanted = visit.is_filtered
-                || (self.filter.as_ref()).is_none_or(|filter| filter(key, &record.1));
+            // It stays until it is locked, in case the filter panics.
+            let (key, value) = &visit.ready.as_slice()[0];
+            let key = key.as_ref();
+            let is_wanted =
+                visit.is_filtered || (self.filter.as_ref()).is_none_or(|filter| filter(key, value));
             let rule = self.rule;
+            let is_start = key == visit.partition.start;
             if matches!(visit.manner, Manner::Speculative | Manner::Covered)
                 && (rule.keeps_gaps() || (is_wanted && rule.keeps_records()))
             {
-                let span = self.rest.span().meet(visit.partition.span());
-                let mode = Rule::on(rule.kept, key, span);
+                let mode = match is_start {
+                    true => rule.kept.node(),
+                    false => Rule::on(rule.kept, key, self.rest.span()),
+                };
                 locker.lock(&visit.partition, Name::Key(key), mode.into())?;
             }
             self.rest.pass(key);
-            self.is_anchored = self.rest.backwards && key != visit.partition.start;
+            self.is_anchored = self.rest.backwards && !is_start;
+            let record = visit.ready.next();
             if is_wanted {
-                return Ok(Some(record));
+                return Ok(record);
             }
         }
     }
@@ -175,6 +186,11 @@ impl<'a, S: Store> Walk<'a, S> {
             Some(kept) => kept,
             None => self.enter(locker)?,
         };
+        if std::mem::take(&mut self.was_paused) && self.is_anchored {
+            let anchor = (self.rest.span().to).map(|key| partition.resource.key(key));
+            let gap = self.rule.fence();
+            self.is_anchored = anchor.is_some_and(|key| locker.txn.held(key).includes(gap));
+        }
         let limit = match self.shortfall {
             0 => self.batch,
             shortfall => shortfall,
@@ -184,7 +200,7 @@ impl<'a, S: Store> Walk<'a, S> {
         if self.shortfall == 0 {
             self.batch = self.batch.saturating_mul(2).min(self.largest_batch);
         }
-        if manner == Manner::Whole {
+        if !std::mem::replace(&mut self.has_read, true) && manner == Manner::Whole {
             locker.lock(&partition, Name::Partition, self.rule.whole().into())?;
         } else if let Some(fence) = batch.fence.take_if(|_| self.rest.backwards) {
             let name = Name::of(fence.as_ref());
@@ -228,18 +244,23 @@ impl<'a, S: Store> Walk<'a, S> {
                 }
                 return Ok((partition, manner));
             }
+            // As in `Layout::lock_key`.
+            let _ = locker.txn.unlock(&partition.resource);
         }
     }
 
     fn lock(&self, locker: &mut Locker<'_>, partition: &Part<'_>) -> Step<Manner, S> {
         let short = |mode| Request::new(mode).short();
-        if self.rule.keeps_gaps() && self.table.protocol != Protocol::Speculative {
-            let is_inside = self.rest.span().meet(partition.span()) == partition.span();
-            let (manner, mode) = match self.table.layout.is_partitioned && is_inside {
-                true => (Manner::Whole, self.rule.whole()),
-                false => (Manner::Covered, self.rule.cover()),
+        let rule = self.rule;
+        if rule.keeps_gaps() && self.table.protocol != Protocol::Speculative {
+            let is_whole = self.table.layout.is_partitioned
+                && self.rest.span().meet(partition.span()) == partition.span();
+            let (manner, request) = match is_whole {
+                true if self.has_read => (Manner::Whole, rule.whole().into()),
+                true => (Manner::Whole, short(rule.whole())),
+                false => (Manner::Covered, short(rule.cover())),
             };
-            match locker.lock(partition, Name::Partition, short(mode)) {
+            match locker.lock(partition, Name::Partition, request) {
                 // Those in the way may be waiting for what the transaction holds there.
                 Err(Stop::Wait(_)) if locker.txn.held(&partition.resource) != Mode::N => {}
                 result => return result.map(|()| manner),
@@ -261,6 +282,9 @@ impl<'a, S: Store> Walk<'a, S> {
         let store = &self.table.store;
         let locks_keys = matches!(manner, Manner::Speculative | Manner::Covered);
         let mut locked = Locked::new();
+        let mut may_escalate = self.table.protocol != Protocol::Speculative
+            && self.rule.keeps_records()
+            && !self.rule.writes();
         loop {
             let query = Query {
                 partition,
@@ -281,7 +305,14 @@ impl<'a, S: Store> Walk<'a, S> {
                     if let Some(key) = reached.filter(|_| !self.rule.keeps_gaps()) {
                         self.rest.reach(&key);
                     }
-                    need.map_or(Ok(()), |need| Err(Stop::Wait(need)))?;
+                    let Some(need) = need else { continue };
+                    // As a cover does, the partition's lock stands in for keys that do not fit.
+                    if !(need.is_for_budget
+                        && std::mem::take(&mut may_escalate)
+                        && (locker.txn.escalate_with(&partition.resource, Wait::Never)).is_ok())
+                    {
+                        return Err(Stop::Wait(need));
+                    }
                 }
             }
         }
