@@ -13,9 +13,6 @@ use crate::mode::Mode;
 use crate::sync::aside;
 use crate::table::{Address, Lead, Manner, Node};
 
-/// A run fetches the bucket of the key that is this many further on.
-const AHEAD: usize = 16;
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     Long,
@@ -202,37 +199,6 @@ impl Held<'_> {
             self.own.journal.open_request();
         }
         locked.is_some()
-    }
-
-    /// First attempts at short locks on children of a handle, each while the next ones' buckets are
-    /// fetched. It stops at one that needs more than its last step, and returns how many it took.
-    #[inline(never)]
-    pub(crate) fn lock_run(&mut self, base: &Node, keys: &[&[u8]], mode: Mode) -> usize {
-        let Some(parent) = self.recall(base, mode, true).filter(|_| !self.env.metered) else {
-            return 0;
-        };
-        let hashing = self.env.table.hashing();
-        let now = self.env.table.now(self.sight);
-        let fetches = !self.scope(parent).context().hides();
-        let request = Entry::request(mode, true);
-        let asker = &mut Asker::new(Manner::Polite);
-        let mut hashes = [0; AHEAD];
-        for turn in 0..keys.len() + AHEAD {
-            let hash = &mut hashes[turn % AHEAD];
-            if let Some(done) = turn.checked_sub(AHEAD)
-                && let Err(lead) = self.take_new(parent, keys[done].into(), *hash, request)
-                && (self.take_old(parent, keys[done], *hash, request, lead, asker)).is_none()
-            {
-                return done;
-            }
-            if let Some(&key) = keys.get(turn) {
-                *hash = hashing.of(base.hash, key.into());
-                if fetches {
-                    now.prefetch(*hash);
-                }
-            }
-        }
-        keys.len()
     }
 
     /// Any other attempt. It passes others and queues as the asker says.

@@ -9,6 +9,7 @@ use super::families::Families;
 use super::index::Index;
 use super::log::{LogWriter, Position, Record};
 use super::notes::Notes;
+use super::run::Run;
 use super::scope::Scope;
 use crate::key::Raw;
 use crate::mode::Mode;
@@ -21,6 +22,7 @@ pub(super) struct Ledger {
     holes: Position,
     /// Every position that has a short part, and perhaps others.
     shorts: Vec<Position>,
+    run: Run,
     index: Index,
     notes: Notes,
     families: Families,
@@ -43,6 +45,7 @@ impl Ledger {
             is_worked: false,
             holes: 0,
             shorts: Vec::new(),
+            run: Run::default(),
             index: Index::default(),
             notes: Notes::default(),
             families: Families::default(),
@@ -171,6 +174,16 @@ impl Ledger {
         &mut self.notes
     }
 
+    #[inline(always)]
+    pub(super) fn run(&mut self) -> &mut Run {
+        self.is_worked = true;
+        &mut self.run
+    }
+
+    pub(super) fn has_run(&self) -> bool {
+        !self.run.is_empty()
+    }
+
     pub(super) fn refile(&mut self, at: Position) {
         self.notes.refile(at);
     }
@@ -184,13 +197,15 @@ impl Ledger {
         (self.log.len() - self.holes) as usize
     }
 
-    /// Takes the entries that may have a short part. The caller drops that part of each.
+    /// Takes the entries that have a short part, and ends the run. The caller drops that part of each.
     pub(super) fn take_shorts(&mut self) -> impl Iterator<Item = (Position, Entry)> {
         let log = &self.log;
+        self.run.clear();
         self.shorts
             .drain(..)
             .filter(|&at| at < log.len())
             .map(|at| (at, log.get(at)))
+            .filter(|(_, entry)| entry.short() != Mode::N)
     }
 
     /// Drops the holes at the end.
@@ -248,6 +263,7 @@ impl Ledger {
         self.is_worked = false;
         self.holes = 0;
         self.shorts.clear();
+        self.run.clear();
         self.notes.clear();
         self.families.clear();
     }
@@ -256,6 +272,7 @@ impl Ledger {
     pub(super) fn shrink(&mut self, local: &mut Local) {
         self.log.shrink(local);
         self.shorts = Vec::new();
+        self.run = Run::default();
         self.index = Index::default();
         self.notes = Notes::default();
         self.families = Families::default();

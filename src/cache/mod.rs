@@ -39,6 +39,7 @@ mod registry;
 mod release;
 mod resume;
 mod reveal;
+mod run;
 mod scope;
 mod shared;
 mod thrift;

@@ -240,6 +240,7 @@ impl Held<'_> {
         // What is not stale is at most a few items for each lock.
         if self.own.ledger.clutter() + self.own.journal.clutter()
             > 4 * self.own.ledger.locks() + CLUTTER
+            && !self.own.ledger.has_run()
         {
             let before = self.own.ledger.compact();
             self.own.journal.compact(&before);

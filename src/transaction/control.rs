@@ -194,6 +194,7 @@ impl Transaction {
     /// ```
     pub fn savepoint(&mut self) -> Savepoint {
         self.recover();
+        self.pay_run();
         let crate::manager::Seat {
             core,
             owner,

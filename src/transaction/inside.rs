@@ -32,17 +32,37 @@ impl Transaction {
             && owner.enter(&core.env, |held| held.shows_free(address, mode))
     }
 
-    /// Takes short locks on the first of some children, for as long as that needs neither an
-    /// intention lock nor budget and meets no refusal. Returns how many it took.
+    /// Takes a run of short locks on the first of some children, and returns how many it took.
     pub(crate) fn lock_run(&mut self, parent: &Resource, keys: &[&[u8]], mode: Mode) -> usize {
+        self.recover();
+        self.pay_run();
         let Seat { core, owner, .. } = &mut *self.seat;
         let base = &*parent.0;
         let is_valid = |key: &&&[u8]| core.admits(base, 1, Raw::Bytes(key));
         let keys = &keys[..keys.iter().take_while(is_valid).count()];
-        if keys.is_empty() || self.unfinished || owner.cache().has_alerts() {
+        if keys.is_empty() || owner.cache().has_alerts() {
             return 0;
         }
         owner.enter(&core.env, |held| held.lock_run(base, keys, mode))
+    }
+
+    /// Makes the run's next lock long. No short lock has been released since the run was taken, and
+    /// a sibling has a long lock that needs the same intention locks.
+    #[inline]
+    pub(crate) fn keep_of_run(&mut self) {
+        self.owed += 1;
+        if self.owed == u16::MAX {
+            self.pay_run();
+        }
+    }
+
+    #[inline]
+    pub(super) fn pay_run(&mut self) {
+        if self.owed != 0 {
+            let count = std::mem::take(&mut self.owed).into();
+            let Seat { core, owner, .. } = &mut *self.seat;
+            owner.enter(&core.env, |held| held.keep_of_run(count));
+        }
     }
 
     /// Takes X on a resource as an escalation, which needs no budget. It suspends unless it `blocks`.

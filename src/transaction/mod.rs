@@ -40,6 +40,8 @@ pub struct Transaction {
     priority: i32,
     /// Set while a request is in progress, and after its future was forgotten.
     unfinished: bool,
+    /// How many locks of its run are to be made long before anything else is done with them.
+    owed: u16,
 }
 
 /// How far a request's first attempt came.
@@ -82,6 +84,7 @@ impl Transaction {
             timeout: options.timeout,
             priority: options.priority,
             unfinished: false,
+            owed: 0,
         }
     }
 
@@ -467,6 +470,7 @@ impl Transaction {
     /// Runs `work` on the cache, and then lets the escalation policy see what was released.
     fn release<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         self.recover();
+        self.pay_run();
         let Seat { core, owner, .. } = &mut *self.seat;
         let result = owner.enter(&core.env, work);
         if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
@@ -500,6 +504,8 @@ impl Transaction {
     fn abandon(&mut self, may_be_waiting: bool) {
         self.unfinished = false;
         let mut waker = None;
+        // Not now, or it would be undone with the request.
+        let owed = std::mem::take(&mut self.owed);
         self.release_or_retain(|held| {
             if may_be_waiting {
                 held.resume(&mut waker, Some(Error::Busy));
@@ -507,6 +513,7 @@ impl Transaction {
             held.undo_request();
             held.tidy();
         });
+        self.owed = owed;
     }
 }
 

@@ -238,9 +238,9 @@ fn a_scan_that_lacks_budget_fails_instead_of_trading_locks() {
 #[test]
 fn a_cover_protocol_falls_back_on_its_cover_when_the_budget_is_used_up() {
     let keys: Vec<_> = (1..100).collect();
-    let locks = LockManager::builder().budget(10).build().unwrap();
+    let locks = LockManager::builder().budget(12).build().unwrap();
     for (protocol, level) in PROTOCOLS[1..].iter().flat_map(|&p| LEVELS.map(|l| (p, l))) {
-        let db = Db::new(&locks, protocol, &keys, &BOUNDARIES);
+        let db = Db::new(&locks, protocol, &keys, &[40, 50]);
         let mut txn = db.begin(level);
         assert_eq!(txn.scan(3..), Ok(db.rows(3..)), "{protocol:?} {level:?}");
     }
@@ -270,6 +270,39 @@ fn a_filter_that_panics_loses_no_record() {
     let mut scan = txn.cursor(.., false).matching(filter);
     assert!(catch_unwind(AssertUnwindSafe(|| scan.next())).is_err());
     assert_eq!(scan.count(), 2);
+}
+
+#[test]
+fn what_a_forgotten_scan_has_yielded_stays_locked() {
+    let db = Db::new(&LockManager::new(), Speculative, &KEYS, &[]);
+    let mut txn = db.begin(Serializable);
+    txn.get(15).unwrap();
+    let start = txn.locks.savepoint();
+    let mut scan = txn.cursor(.., false);
+    scan.nth(3);
+    std::mem::forget(scan);
+    let mut other = db.begin(Serializable);
+    other.get(99).unwrap();
+    assert!(is_blocked(&txn.update(99, 0)));
+    drop(other);
+    txn.locks.release_short();
+    assert_eq!(db.held(), "S/S 5, S/S 12, S/S 15, S/S 20");
+    txn.locks.rollback(&start).unwrap();
+    assert_eq!(db.held(), "S 15");
+}
+
+/// More than the count of a run's locks that are yet to be made long can hold.
+#[test]
+fn one_batch_may_be_of_any_size() {
+    let locks = LockManager::new();
+    let map: BTreeMap<_, _> = (0..70_000u32).map(|n| (n.to_be_bytes(), n)).collect();
+    let table = Table::new(&locks, locks.resource("t"), RwLock::new(map), Speculative).unwrap();
+    let mut txn = locks.begin();
+    let scan = table.scan(&mut txn, RepeatableRead, ..).batch(usize::MAX);
+    assert_eq!(
+        (scan.take(69_000).count(), txn.lock_count()),
+        (69_000, 69_001)
+    );
 }
 
 /// The guide's recipe for keys.

@@ -167,29 +167,35 @@ fn insert_against_rollback(write: fn(&Db, &mut Transaction), undo: fn(&Word)) {
         guard.rollback(&start).unwrap();
         guard
     };
-    let (_guard, added, race) = race(&db, rollback, move |db| db.insert(&mut writer, 1));
+    let (added, _guard, race) = race(&db, move |db| db.insert(&mut writer, 1), rollback);
     assert!(!added);
     sometimes("it looks again", reads(&race) > 2);
 }
 
 #[test]
 fn an_insert_against_the_rollback_of_a_guards_insert() {
-    Model::preemptions(1).without_stale_loads().check(|| {
-        insert_against_rollback(
-            |db, txn| assert!(db.insert(txn, 2)),
-            |it| _ = it.set(2, 1, 0),
-        )
-    });
+    Model::preemptions(1)
+        .both_ways()
+        .without_stale_loads()
+        .check(|| {
+            insert_against_rollback(
+                |db, txn| assert!(db.insert(txn, 2)),
+                |it| _ = it.set(2, 1, 0),
+            )
+        });
 }
 
 #[test]
 fn an_insert_against_the_rollback_of_a_guards_delete() {
-    Model::preemptions(1).without_stale_loads().check(|| {
-        insert_against_rollback(
-            |db, txn| assert!(db.delete(txn, 4)),
-            |it| _ = it.set(4, 0, 1),
-        )
-    });
+    Model::preemptions(1)
+        .both_ways()
+        .without_stale_loads()
+        .check(|| {
+            insert_against_rollback(
+                |db, txn| assert!(db.delete(txn, 4)),
+                |it| _ = it.set(4, 0, 1),
+            )
+        });
 }
 
 #[test]

@@ -26,6 +26,8 @@ pub(super) struct Batch<S: Store> {
     pub fence: Option<Option<S::Key>>,
     /// Whether the store has left out the records that do not match.
     pub is_filtered: bool,
+    /// How many records after the first are the transaction's run of short locks.
+    pub run: usize,
 }
 
 impl Query<'_> {
@@ -64,6 +66,7 @@ impl Query<'_> {
             is_last,
             fence,
             is_filtered,
+            run: 0,
         })
     }
 }

@@ -71,7 +71,8 @@ pub(super) fn round<S: Store>(
         granted += usize::from(need.is_none());
         if need.is_none() && granted == before + 1 {
             let run = records.get(1..run_end).unwrap_or_default();
-            granted += locker.lock_run(partition, run, rule.needed);
+            batch.run = locker.lock_run(partition, run, rule.needed);
+            granted += batch.run;
         }
     }
 

@@ -4,6 +4,7 @@
 //! stopping at any point needs nothing but the release of the short ones.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::vec::IntoIter;
 
 use super::batch::{Batch, Query};
@@ -42,6 +43,8 @@ struct Visit<'a, S: Store> {
     is_last: bool,
     fence: Option<Option<S::Key>>,
     is_filtered: bool,
+    /// When so many are ready, the next is in the transaction's run.
+    run: Range<usize>,
 }
 
 pub(super) struct Walk<'a, S: Store> {
@@ -141,18 +144,20 @@ impl<'a, S: Store> Walk<'a, S> {
             let is_wanted =
                 visit.is_filtered || (self.filter.as_ref()).is_none_or(|filter| filter(key, value));
             let rule = self.rule;
-            let is_start = key == visit.partition.start;
-            if matches!(visit.manner, Manner::Speculative | Manner::Covered)
+            let is_start = || key == visit.partition.start;
+            if visit.run.contains(&visit.ready.len()) {
+                locker.txn.keep_of_run();
+            } else if matches!(visit.manner, Manner::Speculative | Manner::Covered)
                 && (rule.keeps_gaps() || (is_wanted && rule.keeps_records()))
             {
-                let mode = match is_start {
+                let mode = match is_start() {
                     true => rule.kept.node(),
                     false => Rule::on(rule.kept, key, self.rest.span()),
                 };
                 locker.lock(&visit.partition, Name::Key(key), mode.into())?;
             }
             self.rest.pass(key);
-            self.is_anchored = self.rest.backwards && !is_start;
+            self.is_anchored = self.rest.backwards && !is_start();
             let record = visit.ready.next();
             if is_wanted {
                 return Ok(record);
@@ -210,7 +215,11 @@ impl<'a, S: Store> Walk<'a, S> {
             // The batch was committed when it was certified, and nothing more is promised.
             locker.release();
         }
+        let keeps_all =
+            self.rule.keeps_gaps() || (self.rule.keeps_records() && self.filter.is_none());
+        let count = batch.records.len();
         self.visit = Some(Visit {
+            run: count.saturating_sub(batch.run * usize::from(keeps_all))..count,
             partition,
             manner,
             ready: batch.records.into_iter(),

@@ -1,0 +1,93 @@
+//! A *run*: short locks on many children of one handle, of which the first few may be made long later.
+//!
+//! **Invariant: the log is not compacted while it has a run,** so the run knows its entries by position.
+
+use super::Asker;
+use super::entry::Entry;
+use super::held::Held;
+use super::log::Position;
+use crate::mode::Mode;
+use crate::table::{Manner, Node};
+
+/// A run fetches the bucket of the key that is this many further on.
+const AHEAD: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Run {
+    mode: Mode,
+    positions: Vec<Position>,
+    /// How many have been made long.
+    kept: usize,
+}
+
+impl Run {
+    pub(super) fn is_empty(&self) -> bool {
+        self.positions.is_empty()
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.positions.clear();
+        self.kept = 0;
+    }
+}
+
+impl Held<'_> {
+    /// Starts a new run, and returns its length. It ends before the first key that is refused. It is
+    /// empty unless the intention locks are held, and there is neither a budget nor a coarse lock.
+    pub(crate) fn lock_run(&mut self, base: &Node, keys: &[&[u8]], mode: Mode) -> usize {
+        self.own.ledger.run().clear();
+        let Some(parent) = self.recall(base, mode, true).filter(|_| !self.env.metered) else {
+            return 0;
+        };
+        let context = self.scope(parent).context();
+        if context.hides() && !context.is_only_covered() {
+            return 0;
+        }
+        self.own.ledger.run().mode = mode;
+        let hashing = self.env.table.hashing();
+        let now = self.env.table.now(self.sight);
+        let request = Entry::request(mode, true);
+        let asker = &mut Asker::new(Manner::Polite);
+        let mut hashes = [0; AHEAD];
+        for turn in 0..keys.len() + AHEAD {
+            let hash = &mut hashes[turn % AHEAD];
+            if let Some(due) = turn.checked_sub(AHEAD) {
+                let taken = match self.take_new(parent, keys[due].into(), *hash, request) {
+                    Ok((at, _)) => Some(at),
+                    Err(lead) => self.take_old(parent, keys[due], *hash, request, lead, asker),
+                };
+                let Some(at) = taken else { return due };
+                self.own.ledger.run().positions.push(at);
+            }
+            if let Some(&key) = keys.get(turn) {
+                *hash = hashing.of(base.hash, key.into());
+                if !context.hides() {
+                    now.prefetch(*hash);
+                }
+            }
+        }
+        keys.len()
+    }
+
+    /// Makes the run's next locks long. Their parent has the long intention lock for that.
+    pub(crate) fn keep_of_run(&mut self, count: usize) {
+        let run = self.own.ledger.run();
+        let request = Entry::request(run.mode, false);
+        let turns = run.kept..run.kept + count;
+        run.kept = turns.end;
+        for turn in turns {
+            let at = self.own.ledger.run().positions[turn];
+            let old = self.entry(at);
+            let new = old.granted(request);
+            let new = match new.long().includes(new.short()) {
+                true => new.with_short(Mode::N).normalised(),
+                false => new,
+            };
+            if new != old {
+                self.own.journal.record(at, old);
+                self.replace(at, old, new);
+            }
+            self.own.copies.detach(at);
+        }
+    }
+}
