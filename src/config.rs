@@ -37,6 +37,7 @@ pub struct Builder {
     pub(crate) escalation: Escalation,
     pub(crate) hash: Option<CustomHash>,
     pub(crate) reclamation: Reclamation,
+    pub(crate) membarrier: bool,
 }
 
 impl Default for Builder {
@@ -52,6 +53,7 @@ impl Default for Builder {
             escalation: Escalation::default(),
             hash: None,
             reclamation: Reclamation::default(),
+            membarrier: true,
         }
     }
 }
@@ -113,6 +115,17 @@ impl Builder {
         Builder { note_limit, ..self }
     }
 
+    /// Whether the manager may use Linux's `membarrier` system call, which it does by default.
+    ///
+    /// Forbid it if any thread that uses the manager runs under a seccomp filter that does, or where
+    /// the call is slow, as under gVisor. Each call on a transaction then has a memory fence instead.
+    pub fn membarrier(self, allowed: bool) -> Builder {
+        Builder {
+            membarrier: allowed,
+            ..self
+        }
+    }
+
     /// The escalation policy. The default is none.
     pub fn escalation(self, escalation: Escalation) -> Builder {
         Builder { escalation, ..self }
@@ -141,12 +154,16 @@ impl Builder {
     /// Makes the manager.
     ///
     /// # Errors
-    /// [`Error::Misuse`] for a budget of 0, and for `Global` or `Adaptive` escalation without a budget.
+    /// [`Error::Misuse`] for a budget of 0, and for `Global` or `Adaptive` escalation without a budget,
+    /// and if heap addresses have tags, as on arm64 Android.
     pub fn build(self) -> Result<LockManager> {
         let fault = match (self.budget, self.escalation) {
             (Some(0), _) => "the lock budget must be at least 1",
             (None, Escalation::Global | Escalation::Adaptive) => {
                 "global and adaptive escalation need a lock budget"
+            }
+            _ if crate::sync::has_wide_addresses() => {
+                "heap addresses must fit in 48 bits, and so may have no tags"
             }
             _ => return Ok(LockManager::with(self)),
         };
@@ -166,6 +183,7 @@ impl fmt::Debug for Builder {
             .field("note_limit", &self.note_limit)
             .field("escalation", &self.escalation)
             .field("reclamation", &self.reclamation)
+            .field("membarrier", &self.membarrier)
             .finish_non_exhaustive()
     }
 }

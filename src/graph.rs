@@ -272,7 +272,9 @@ struct Descent<'t> {
 
 impl<'t> Descent<'t> {
     fn new(txn: &'t mut Transaction, wait: Wait) -> Descent<'t> {
-        let began = matches!(wait, Wait::For(_)).then(Instant::now);
+        let began = matches!(wait, Wait::For(_))
+            .then(crate::sync::now)
+            .flatten();
         Descent {
             start: txn.savepoint(),
             txn,

@@ -13,7 +13,7 @@ use crate::error::{Error, Misuse, Result};
 use crate::granularity::{Escalation, Governor, Granularity};
 use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
-use crate::sync::{self, AtomicU64, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
+use crate::sync::{self, AtomicU64, Fences, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
 use crate::table::{Address, Anchor, Binding, Hashing, Host, Node, Table};
 use crate::transaction::{Habits, Transaction};
 
@@ -123,8 +123,11 @@ pub struct LockManager(Arc<Padded<Inner>>);
 
 impl LockManager {
     /// A manager with the default settings. It starts no thread.
+    ///
+    /// # Panics
+    /// If heap addresses have tags, where [`Builder::build`] gives an error.
     pub fn new() -> LockManager {
-        LockManager::with(Builder::default())
+        (Builder::default().build()).unwrap_or_else(|error| panic!("{error}"))
     }
 
     /// The default settings, to be changed.
@@ -133,7 +136,8 @@ impl LockManager {
     }
 
     pub(crate) fn with(settings: Builder) -> LockManager {
-        let cores = sync::cores();
+        let fences = Fences::new(settings.membarrier);
+        let reclaimer = Reclaimer::new(settings.reclamation, fences.are_asymmetric());
         let hashing = Hashing::new(settings.hash);
         let (file_limit, transaction_limit) = match settings.escalation {
             Escalation::PerFile(limit) => (limit, usize::MAX),
@@ -143,9 +147,9 @@ impl LockManager {
         let metered = settings.budget.is_some() || settings.escalation != Escalation::None;
         let env = Env {
             is_special: metered || hashing.is_custom(),
-            table: Table::new(cores, hashing, Reclaimer::new(settings.reclamation)),
-            registry: Registry::new(cores),
-            budget: Budget::new(settings.budget, cores),
+            table: Table::new(hashing, fences, reclaimer),
+            registry: Registry::new(),
+            budget: Budget::new(settings.budget, sync::cores()),
             metered,
             governed: matches!(
                 settings.escalation,
@@ -158,7 +162,7 @@ impl LockManager {
             noted: Noted::default(),
             signs: settings.deadlock != DeadlockPolicy::Detect,
             hoarders: Padded::default(),
-            id_leases: Padded(AtomicU64::new(0)),
+            id_leases: Padded::new(AtomicU64::new(0)),
         };
         let rules = Rules {
             policy: settings.deadlock,
@@ -177,9 +181,9 @@ impl LockManager {
             "manager",
         );
         core.env.table.label();
-        LockManager(Arc::new(Padded(Inner {
+        LockManager(Arc::new(Padded::new(Inner {
             core,
-            seats: Shelves::new(cores),
+            seats: Shelves::new(fences),
             configured: Mutex::new(HashSet::new()),
         })))
     }

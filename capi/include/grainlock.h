@@ -120,6 +120,11 @@
 #define GRAINLOCK_ESCALATION_ADAPTIVE 4
 
 /**
+ * Never make Linux's membarrier system call. Set it if any thread's seccomp filter forbids that.
+ */
+#define GRAINLOCK_CONFIG_NO_MEMBARRIER 1
+
+/**
  * It waits for conflicting holders or earlier waiters.
  */
 #define GRAINLOCK_REASON_LOCK 0
@@ -133,6 +138,26 @@
  * It waits for adaptive escalation to let newcomers into a file again.
  */
 #define GRAINLOCK_REASON_META_LOCK 2
+
+/**
+ * The header's version. A program keeps working with every later library.
+ */
+#define GRAINLOCK_VERSION_MAJOR 0
+
+/**
+ * See GRAINLOCK_VERSION_MAJOR.
+ */
+#define GRAINLOCK_VERSION_MINOR 1
+
+/**
+ * See GRAINLOCK_VERSION_MAJOR.
+ */
+#define GRAINLOCK_VERSION_PATCH 0
+
+/**
+ * The three as one number, for comparing.
+ */
+#define GRAINLOCK_VERSION (((GRAINLOCK_VERSION_MAJOR * 1000000) + (GRAINLOCK_VERSION_MINOR * 1000)) + GRAINLOCK_VERSION_PATCH)
 
 /**
  * Lets any thread cancel one transaction's waits. It may outlive the transaction.
@@ -367,7 +392,18 @@ typedef struct grainlock_config {
    * The most requests that may wait on one resource. By default, any number.
    */
   uint64_t queue_limit;
+  /**
+   * Zero or GRAINLOCK_CONFIG_NO_MEMBARRIER.
+   */
+  uint64_t flags;
 } grainlock_config;
+
+/**
+ * Says that a pending request should be polled. It may run on any thread, within any call of this
+ * library, even the one that made the request. It should only tell the transaction's thread, and
+ * must not wait for that.
+ */
+typedef void (*grainlock_callback)(void *context);
 
 /**
  * One transaction's lock on one resource.
@@ -605,6 +641,11 @@ typedef struct grainlock_txn_options {
  */
 #define GRAINLOCK_QUEUE_FULL 11
 
+/**
+ * The request is in its queue, and its callback will say when to call grainlock_poll().
+ */
+#define GRAINLOCK_PENDING 12
+
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
@@ -821,6 +862,34 @@ grainlock_status grainlock_merge(const struct grainlock_manager *manager,
                                  struct grainlock_key gone);
 
 /**
+ * As grainlock_lock_with(), but returns GRAINLOCK_PENDING where that would block.
+ *
+ * The request then keeps its place in the queue, and `callback(context)` is called when it should be
+ * polled. Until it is over the transaction takes only grainlock_poll(), grainlock_withdraw() and
+ * grainlock_end(); other calls give GRAINLOCK_MISUSE. Afterwards `context` is never used again.
+ */
+grainlock_status grainlock_lock_async(struct grainlock_txn *txn,
+                                      const struct grainlock_resource *resource,
+                                      struct grainlock_key key,
+                                      grainlock_mode mode,
+                                      grainlock_wait wait,
+                                      uint32_t flags,
+                                      grainlock_callback callback,
+                                      void *context);
+
+/**
+ * Goes on with the pending request, and returns its outcome, or GRAINLOCK_PENDING if it waits again.
+ * It never blocks, and may be called at any time.
+ */
+grainlock_status grainlock_poll(struct grainlock_txn *txn);
+
+/**
+ * Ends the pending request now. It returns GRAINLOCK_CANCELLED, unless the request has come to
+ * another outcome first: after GRAINLOCK_OK the lock is held.
+ */
+grainlock_status grainlock_withdraw(struct grainlock_txn *txn);
+
+/**
  * Shows every lock to `on_lock`, by resource, and then every waiting request to `on_waiter`, by
  * resource and in queue order. Either may be null, and each gets `context`.
  *
@@ -881,7 +950,8 @@ grainlock_status grainlock_begin(const struct grainlock_manager *manager,
                                  struct grainlock_txn **out);
 
 /**
- * Releases all the transaction's locks and frees its handle; null is allowed.
+ * Releases all the transaction's locks and frees its handle; null is allowed. It withdraws a
+ * pending request.
  */
 void grainlock_end(struct grainlock_txn *txn);
 
@@ -915,6 +985,11 @@ grainlock_status grainlock_cancel_all(const struct grainlock_canceller *cancelle
 grainlock_status grainlock_abort_waiter(const struct grainlock_manager *manager,
                                         uint64_t id,
                                         bool *was_waiting);
+
+/**
+ * The GRAINLOCK_VERSION of the library that is running.
+ */
+uint32_t grainlock_version(void);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -37,7 +37,7 @@ pub unsafe extern "C" fn grainlock_downgrade(
     mode: grainlock_mode,
 ) -> grainlock_status {
     guard(|| {
-        let txn = &mut given(txn, "txn")?.0;
+        let txn = given(txn, "txn")?.idle_mut()?;
         let mode = mode::decode(mode)?;
         // SAFETY: P1.
         let name = unsafe { key.name() }?;
@@ -53,7 +53,7 @@ pub unsafe extern "C" fn grainlock_unlock_short(
     key: grainlock_key,
 ) -> grainlock_status {
     guard(|| {
-        let txn = &mut given(txn, "txn")?.0;
+        let txn = given(txn, "txn")?.idle_mut()?;
         // SAFETY: P1.
         let name = unsafe { key.name() }?;
         Ok(with_target!(resource, name, |target| txn.unlock_short(target))?)
@@ -63,7 +63,11 @@ pub unsafe extern "C" fn grainlock_unlock_short(
 /// Releases every lock taken with GRAINLOCK_FLAG_SHORT, and its intention locks.
 #[unsafe(no_mangle)]
 pub extern "C" fn grainlock_release_short(txn: Option<&mut grainlock_txn>) -> grainlock_status {
-    guard(|| given(txn, "txn").map(|txn| txn.0.release_short()))
+    guard(|| {
+        given(txn, "txn")?
+            .idle_mut()
+            .map(grainlock::Transaction::release_short)
+    })
 }
 
 /// Marks the present set of locks. Free the handle with grainlock_savepoint_free().
@@ -74,7 +78,9 @@ pub extern "C" fn grainlock_savepoint_new(
 ) -> grainlock_status {
     guard(|| {
         abi::create(out, || {
-            Ok(grainlock_savepoint(given(txn, "txn")?.0.savepoint()))
+            Ok(grainlock_savepoint(
+                given(txn, "txn")?.idle_mut()?.savepoint(),
+            ))
         })
     })
 }
@@ -88,7 +94,7 @@ pub extern "C" fn grainlock_rollback(
 ) -> grainlock_status {
     guard(|| {
         Ok(given(txn, "txn")?
-            .0
+            .idle_mut()?
             .rollback(&given(savepoint, "savepoint")?.0)?)
     })
 }
@@ -102,7 +108,9 @@ pub extern "C" fn grainlock_release_savepoint(
 ) -> grainlock_status {
     guard(|| {
         let savepoint = given(savepoint, "savepoint")?.0.clone();
-        Ok(given(txn, "txn")?.0.release_savepoint(savepoint)?)
+        Ok(given(txn, "txn")?
+            .idle_mut()?
+            .release_savepoint(savepoint)?)
     })
 }
 
@@ -122,7 +130,7 @@ pub extern "C" fn grainlock_escalate(
     guard(|| {
         let wait = decode_wait(wait)?;
         Ok(given(txn, "txn")?
-            .0
+            .idle_mut()?
             .escalate_with(&given(resource, "resource")?.0, wait)?)
     })
 }
@@ -135,7 +143,7 @@ pub extern "C" fn grainlock_deescalate(
 ) -> grainlock_status {
     guard(|| {
         Ok(given(txn, "txn")?
-            .0
+            .idle_mut()?
             .deescalate(&given(resource, "resource")?.0)?)
     })
 }

@@ -123,7 +123,7 @@ pub unsafe extern "C" fn grainlock_get_txn_info(
     out: *mut grainlock_txn_info,
 ) -> grainlock_status {
     guard(|| {
-        let txn = &given(txn, "txn")?.0;
+        let txn = given(txn, "txn")?.idle()?;
         let info = grainlock_txn_info {
             size: 0,
             id: txn.id(),
@@ -144,7 +144,7 @@ pub unsafe extern "C" fn grainlock_held(
     out: Option<&mut MaybeUninit<grainlock_mode>>,
 ) -> grainlock_status {
     guard(|| {
-        let txn = &given(txn, "txn")?.0;
+        let txn = given(txn, "txn")?.idle()?;
         // SAFETY: P1.
         let name = unsafe { key.name() }?;
         given(out, "out")?.write(mode::encode(
@@ -163,7 +163,7 @@ pub unsafe extern "C" fn grainlock_effective(
     out: Option<&mut MaybeUninit<grainlock_mode>>,
 ) -> grainlock_status {
     guard(|| {
-        let txn = &given(txn, "txn")?.0;
+        let txn = given(txn, "txn")?.idle()?;
         // SAFETY: P1.
         let name = unsafe { key.name() }?;
         given(out, "out")?.write(mode::encode(

@@ -20,6 +20,8 @@ mod key;
 mod lock;
 mod manager;
 mod mode;
+mod pending;
 mod snapshot;
 mod status;
 mod transaction;
+mod version;

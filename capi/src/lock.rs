@@ -49,6 +49,20 @@ pub(crate) fn decode_wait(wait: grainlock_wait) -> Outcome<Wait> {
     }
 }
 
+#[inline(always)]
+pub(crate) fn decode_request(
+    mode: grainlock_mode,
+    wait: grainlock_wait,
+    flags: u32,
+) -> Outcome<Request> {
+    let long = Request::new(mode::decode(mode)?).wait(decode_wait(wait)?);
+    match flags {
+        0 => Ok(long),
+        GRAINLOCK_FLAG_SHORT => Ok(long.short()),
+        _ => Err(Failure::Invalid("unknown flag")),
+    }
+}
+
 /// Takes a row's lock by the same inlined code as a Rust caller with that type of key. Everything
 /// else, and every bad argument, goes to [`grainlock_lock_with`].
 ///
@@ -88,7 +102,7 @@ fn lock_row(
     wait: grainlock_wait,
 ) -> Outcome {
     let request = Request::new(mode).wait(decode_wait(wait)?);
-    Ok(txn.0.lock_with(parent.0.key(key), request)?)
+    Ok(txn.idle_mut()?.lock_with(parent.0.key(key), request)?)
 }
 
 /// Locks a resource, after taking intention locks on its ancestors, and waits as
@@ -128,13 +142,8 @@ pub unsafe extern "C" fn grainlock_lock_with(
     flags: u32,
 ) -> grainlock_status {
     guard(|| {
-        let txn = &mut given(txn, "txn")?.0;
-        let long = Request::new(mode::decode(mode)?).wait(decode_wait(wait)?);
-        let request = match flags {
-            0 => long,
-            GRAINLOCK_FLAG_SHORT => long.short(),
-            _ => return Err(Failure::Invalid("unknown flag")),
-        };
+        let txn = given(txn, "txn")?.idle_mut()?;
+        let request = decode_request(mode, wait, flags)?;
         // SAFETY: P1.
         let name = unsafe { key.name() }?;
         Ok(with_target!(resource, name, |target| txn.lock_with(target, request))?)
@@ -193,7 +202,7 @@ pub unsafe extern "C" fn grainlock_lock_all(
     wait: grainlock_wait,
 ) -> grainlock_status {
     guard(|| {
-        let txn = &mut given(txn, "txn")?.0;
+        let txn = given(txn, "txn")?.idle_mut()?;
         let wait = decode_wait(wait)?;
         // SAFETY: P1 and P2.
         Ok(match unsafe { Batch::new(requests, count) }? {
@@ -216,7 +225,7 @@ pub unsafe extern "C" fn grainlock_lock_available(
 ) -> grainlock_status {
     guard(|| {
         let taken_count = given(taken_count, "taken_count")?.write(0);
-        let txn = &mut given(txn, "txn")?.0;
+        let txn = given(txn, "txn")?.idle_mut()?;
         given((limit == 0 || !taken.is_null()).then_some(()), "taken")?;
         // SAFETY: P1 and P2.
         let indices = match unsafe { Batch::new(requests, count) }? {

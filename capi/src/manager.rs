@@ -47,6 +47,9 @@ pub const GRAINLOCK_ESCALATION_GLOBAL: u32 = 3;
 /// Wait for budget instead of failing; some transaction always commits. It needs a budget.
 pub const GRAINLOCK_ESCALATION_ADAPTIVE: u32 = 4;
 
+/// Never make Linux's membarrier system call. Set it if any thread's seccomp filter forbids that.
+pub const GRAINLOCK_CONFIG_NO_MEMBARRIER: u64 = 1;
+
 /// The settings of a manager. Zero in a field means its default.
 #[derive(Default)]
 #[repr(C)]
@@ -71,6 +74,8 @@ pub struct grainlock_config {
     pub timeout_us: u64,
     /// The most requests that may wait on one resource. By default, any number.
     pub queue_limit: u64,
+    /// Zero or GRAINLOCK_CONFIG_NO_MEMBARRIER.
+    pub flags: u64,
 }
 
 // SAFETY: it has only integers, each at a multiple of its size.
@@ -117,7 +122,11 @@ impl grainlock_config {
             }
             _ => return Err(Failure::Invalid("unknown escalation policy")),
         };
+        if self.flags & !GRAINLOCK_CONFIG_NO_MEMBARRIER != 0 {
+            return Err(Failure::Invalid("unknown flag"));
+        }
         let mut builder = LockManager::builder()
+            .membarrier(self.flags & GRAINLOCK_CONFIG_NO_MEMBARRIER == 0)
             .granularity(granularity(self.granularity)?)
             .deadlock(deadlock)
             .victim(victim)

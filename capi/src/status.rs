@@ -35,6 +35,8 @@ pub const GRAINLOCK_MISUSE: grainlock_status = 9;
 pub const GRAINLOCK_INTERNAL: grainlock_status = 10;
 /// As many requests as `queue_limit` allows were waiting already.
 pub const GRAINLOCK_QUEUE_FULL: grainlock_status = 11;
+/// The request is in its queue, and its callback will say when to call grainlock_poll().
+pub const GRAINLOCK_PENDING: grainlock_status = 12;
 
 /// Why a call failed. It becomes text only if the caller asks.
 #[derive(Debug)]
@@ -42,6 +44,8 @@ pub(crate) enum Failure {
     Manager(Error),
     Null(&'static str),
     Invalid(&'static str),
+    Misuse(&'static str),
+    Pending,
     Panic(String),
 }
 
@@ -59,6 +63,8 @@ impl Failure {
         use grainlock::Misuse::{Invalid, KeyTooLong, TooDeep};
         match self {
             Failure::Null(_) | Failure::Invalid(_) => GRAINLOCK_INVALID,
+            Failure::Misuse(_) => GRAINLOCK_MISUSE,
+            Failure::Pending => GRAINLOCK_PENDING,
             Failure::Panic(_) => GRAINLOCK_INTERNAL,
             Failure::Manager(error) => match error {
                 Error::Busy => GRAINLOCK_BUSY,
@@ -85,7 +91,8 @@ impl fmt::Display for Failure {
         match self {
             Failure::Manager(error) => error.fmt(f),
             Failure::Null(argument) => write!(f, "{argument} is null"),
-            Failure::Invalid(reason) => f.write_str(reason),
+            Failure::Invalid(reason) | Failure::Misuse(reason) => f.write_str(reason),
+            Failure::Pending => f.write_str("the request is pending"),
             Failure::Panic(message) => write!(f, "panic in grainlock: {message}"),
         }
     }
@@ -145,6 +152,7 @@ pub extern "C" fn grainlock_strerror(status: grainlock_status) -> *const c_char 
         GRAINLOCK_MISUSE => c"the call does not fit its handles",
         GRAINLOCK_INTERNAL => c"internal fault",
         GRAINLOCK_QUEUE_FULL => c"the queue is full",
+        GRAINLOCK_PENDING => c"the request is pending",
         _ => c"unknown status",
     };
     text.as_ptr()

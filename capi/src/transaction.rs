@@ -7,10 +7,32 @@ use grainlock::{Canceller, Transaction, TransactionOptions};
 
 use crate::abi::{self, Growable};
 use crate::manager::grainlock_manager;
+use crate::pending::Pending;
 use crate::status::{Failure, Outcome, given, grainlock_status, guard};
 
 /// The holder of a set of locks.
-pub struct grainlock_txn(pub(crate) Transaction);
+pub struct grainlock_txn {
+    /// It has one of these two.
+    pub(crate) idle: Option<Transaction>,
+    pub(crate) pending: Option<Box<Pending>>,
+}
+
+impl grainlock_txn {
+    #[inline(always)]
+    pub(crate) fn idle(&self) -> Outcome<&Transaction> {
+        self.idle.as_ref().ok_or_else(pending)
+    }
+
+    #[inline(always)]
+    pub(crate) fn idle_mut(&mut self) -> Outcome<&mut Transaction> {
+        self.idle.as_mut().ok_or_else(pending)
+    }
+}
+
+#[cold]
+fn pending() -> Failure {
+    Failure::Misuse("the transaction has a pending request")
+}
 
 /// Lets any thread cancel one transaction's waits. It may outlive the transaction.
 pub struct grainlock_canceller(Canceller);
@@ -67,14 +89,16 @@ pub unsafe extern "C" fn grainlock_begin(
         abi::create(out, || {
             // SAFETY: P1.
             let options = unsafe { abi::read(options) }?.options()?;
-            Ok(grainlock_txn(
-                given(manager, "manager")?.0.begin_with(options),
-            ))
+            Ok(grainlock_txn {
+                idle: Some(given(manager, "manager")?.0.begin_with(options)),
+                pending: None,
+            })
         })
     })
 }
 
-/// Releases all the transaction's locks and frees its handle; null is allowed.
+/// Releases all the transaction's locks and frees its handle; null is allowed. It withdraws a
+/// pending request.
 #[unsafe(no_mangle)]
 pub extern "C" fn grainlock_end(txn: Option<Box<grainlock_txn>>) {
     abi::free(txn);
@@ -88,7 +112,7 @@ pub extern "C" fn grainlock_canceller_new(
 ) -> grainlock_status {
     guard(|| {
         abi::create(out, || {
-            Ok(grainlock_canceller(given(txn, "txn")?.0.canceller()))
+            Ok(grainlock_canceller(given(txn, "txn")?.idle()?.canceller()))
         })
     })
 }

@@ -444,7 +444,64 @@ static void bad_arguments(void) {
   IS(stats().locks, 0);
 }
 
+static void ring(void *rings) { __atomic_fetch_add((int *)rings, 1, __ATOMIC_SEQ_CST); }
+
+static void end_at_once(void *txn) {
+  grainlock_end(*(grainlock_txn **)txn);
+  *(grainlock_txn **)txn = NULL;
+}
+
+#define ASYNC(txn, target, wait) grainlock_lock_async(txn, target, GRAINLOCK_X, wait, 0, ring, &rings)
+
+static void callbacks(void) {
+  int rings = 0;
+  start(CONFIG(.flags = GRAINLOCK_CONFIG_NO_MEMBARRIER));
+  OK(ASYNC(a, ROW(1), GRAINLOCK_WAIT_FOREVER));
+  IS(ASYNC(b, ROW(1), GRAINLOCK_WAIT_NEVER), GRAINLOCK_BUSY);
+  IS(grainlock_poll(b), GRAINLOCK_MISUSE);
+  IS(grainlock_withdraw(b), GRAINLOCK_MISUSE);
+
+  IS(ASYNC(b, ROW(1), GRAINLOCK_WAIT_FOREVER), GRAINLOCK_PENDING);
+  IS(grainlock_poll(b), GRAINLOCK_PENDING);
+  IS(grainlock_lock(b, ROW(2), GRAINLOCK_X), GRAINLOCK_MISUSE);
+  IS(ASYNC(b, ROW(2), GRAINLOCK_WAIT_FOREVER), GRAINLOCK_MISUSE);
+  IS(grainlock_withdraw(b), GRAINLOCK_CANCELLED);
+  IS(rings, 0);
+
+  IS(ASYNC(b, ROW(1), 100000), GRAINLOCK_PENDING);
+  while (__atomic_load_n(&rings, __ATOMIC_SEQ_CST) == 0) sched_yield();
+  IS(grainlock_poll(b), GRAINLOCK_TIMEOUT);
+
+  rings = 0;
+  OK(ASYNC(b, ROW(2), GRAINLOCK_WAIT_FOREVER));
+  IS(ASYNC(b, ROW(1), GRAINLOCK_WAIT_FOREVER), GRAINLOCK_PENDING);
+  IS(ASYNC(a, ROW(2), GRAINLOCK_WAIT_FOREVER), GRAINLOCK_PENDING);
+  IS(rings, 1);
+  IS(grainlock_poll(b), GRAINLOCK_DEADLOCK);
+  OK(grainlock_unlock(b, ROW(2)));
+  IS(rings, 2);
+  OK(grainlock_poll(a));
+
+  IS(ASYNC(b, ROW(2), GRAINLOCK_WAIT_FOREVER), GRAINLOCK_PENDING);
+  OK(grainlock_unlock(a, ROW(2)));
+  OK(grainlock_withdraw(b));
+  IS(grainlock_try_lock(a, ROW(2), GRAINLOCK_S), GRAINLOCK_BUSY);
+
+  IS(grainlock_lock_async(b, ROW(1), GRAINLOCK_X, GRAINLOCK_WAIT_FOREVER, 0, end_at_once, &b), GRAINLOCK_PENDING);
+  OK(grainlock_unlock(a, ROW(1)));
+  IS(b == NULL, true);
+  OK(grainlock_try_lock(a, TABLE, GRAINLOCK_X));
+
+  INVALID(grainlock_lock_async(a, ROW(1), GRAINLOCK_X, 0, 0, NULL, NULL));
+  INVALID(ASYNC(NULL, ROW(1), 0));
+  INVALID(grainlock_poll(NULL));
+  INVALID(grainlock_withdraw(NULL));
+  grainlock_manager *other;
+  INVALID(grainlock_manager_new(CONFIG(.flags = 2), &other));
+}
+
 int main(void) {
+  IS(grainlock_version(), GRAINLOCK_VERSION);
   IS(grainlock_last_error(NULL, 0), 0);
   modes();
   keys();
@@ -457,6 +514,7 @@ int main(void) {
   lasting_cancellation();
   queue_limit();
   snapshots();
+  callbacks();
   deadlocks();
   bad_settings();
   bad_arguments();

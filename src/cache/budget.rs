@@ -26,8 +26,8 @@ impl Budget {
             _ => (limit / (16 * cores as u64)).min(64),
         };
         Budget {
-            free: Padded(AtomicU64::new(limit)),
-            lessees: Padded(AtomicU64::new(0)),
+            free: Padded::new(AtomicU64::new(limit)),
+            lessees: Padded::new(AtomicU64::new(0)),
             limit,
             lease,
         }

@@ -104,10 +104,8 @@ impl Families {
         if old.is_semi() != new.is_semi() {
             include(&mut self.semi_escalated, at, new.is_semi());
         }
-        if new.is_empty()
-            && old.is_inner()
-            && let Some(family) = self.families.remove(&at)
-        {
+        let is_gone = new.is_empty() && old.is_inner();
+        if let Some(family) = is_gone.then(|| self.families.remove(&at)).flatten() {
             self.size -= family.unimplied.len();
             self.ranking.remove(&Rank(Reverse(family.ranked), at));
         }

@@ -162,7 +162,8 @@ impl Journal {
         self.seal(len);
         self.levels.truncate(level + 1);
         let time = self.levels[level].time;
-        while let Some((_, born)) = self.births.pop_if(|birth| birth.0 >= time) {
+        let kept = self.births.partition_point(|birth| birth.0 < time);
+        for (_, born) in self.births.drain(kept..).rev() {
             born.filter(|at| {
                 !self
                     .histories
@@ -263,7 +264,9 @@ impl Journal {
     /// Hears that the log has lost the holes at its end.
     pub(super) fn truncate(&mut self, len: Position) {
         self.since = self.since.min(len);
-        while self.births.pop_if(|birth| birth.1.start >= len).is_some() {}
+        while self.births.last().is_some_and(|birth| birth.1.start >= len) {
+            self.births.pop();
+        }
         if let Some((_, last)) = self.births.last_mut() {
             last.end = last.end.min(len);
         }

@@ -157,10 +157,10 @@ impl<'a> Held<'a> {
         intention: Entry,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        if let Some(anchor) = node.anchor()
-            && let Some(place) = self.intend_new(above, node, anchor, intention)
-        {
-            return Some(place);
+        if let Some(anchor) = node.anchor() {
+            if let Some(place) = self.intend_new(above, node, anchor, intention) {
+                return Some(place);
+            }
         }
         aside();
         self.again().intend_old(above, node, intention, asker)
@@ -408,11 +408,11 @@ impl<'a> Held<'a> {
         ) {
             if let Some(at) = self.own.ledger.inserted(found.slot.id(), found.position) {
                 return self.strengthen(at, parent, request, asker);
-            } else if !self.own.ledger.may_list(hash)
-                && let Some(in_cell) = self.table().join_plainly(found, name, request.mode())
-            {
-                let entry = request.placed(found.slot.id(), Form::published(in_cell));
-                return Some(self.log_in_room(parent, hash, entry));
+            } else if !self.own.ledger.may_list(hash) {
+                if let Some(in_cell) = self.table().join_plainly(found, name, request.mode()) {
+                    let entry = request.placed(found.slot.id(), Form::published(in_cell));
+                    return Some(self.log_in_room(parent, hash, entry));
+                }
             }
         }
         aside();
@@ -430,10 +430,10 @@ impl<'a> Held<'a> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
         let key = key.into();
-        if self.scope(parent).context().hides()
-            && let Break(taken) = self.take_hidden(parent, key, hash, request, asker)
-        {
-            return taken;
+        if self.scope(parent).context().hides() {
+            if let Break(taken) = self.take_hidden(parent, key, hash, request, asker) {
+                return taken;
+            }
         }
         let name = self.name(parent, key, hash);
         let position = self.own.ledger.len();

@@ -117,7 +117,7 @@ impl Log {
 impl LogWriter {
     pub(super) fn new() -> LogWriter {
         let buffer = buffer(FIRST_CAPACITY);
-        let shared = Arc::new(Padded(Log {
+        let shared = Arc::new(Padded::new(Log {
             buffer: AtomicU64::new(buffer.address()),
             len: AtomicU64::new(0),
             version: AtomicU64::new(0),
@@ -176,12 +176,9 @@ impl LogWriter {
     #[inline(always)]
     pub(super) fn backwards(&self, range: Range<Position>) -> impl Iterator<Item = Record> {
         // Relaxed: as in `get`.
-        let (records, _) =
-            self.buffer[2 + 2 * range.start as usize..2 + 2 * range.end as usize].as_chunks();
-        records
-            .iter()
-            .rev()
-            .map(|[entry, rest]| Record::unpack(entry.load(Relaxed), rest.load(Relaxed)))
+        self.buffer[2 + 2 * range.start as usize..2 + 2 * range.end as usize]
+            .rchunks_exact(2)
+            .map(|pair| Record::unpack(pair[0].load(Relaxed), pair[1].load(Relaxed)))
     }
 
     /// The slot of the entry at a position, until that lock is released or moved.

@@ -55,9 +55,9 @@ fn hold<R>(
     env: &Env,
     cache: &Shared,
     own: &mut Private,
+    glance: Glance,
     work: impl FnOnce(&mut Held<'_>) -> R,
 ) -> R {
-    let glance = Glance::new();
     let mut held = Held {
         env,
         cache,
@@ -84,7 +84,13 @@ impl Visit<'_> {
     /// yet to call stay with it, since the visitor may have a latch under which it wakes nobody.
     pub(crate) fn run<R>(&mut self, local: &mut Local, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         let owed = self.private.local.take_wakers();
-        let result = hold(self.env, self.cache, &mut self.private, work);
+        let result = hold(
+            self.env,
+            self.cache,
+            &mut self.private,
+            self.env.table.glance(),
+            work,
+        );
         if self.private.local.has_errands() {
             local.adopt(self.env.table.errands(&mut self.private.local));
         }
@@ -107,7 +113,7 @@ impl Owner {
             let private = Private::new(env.dynamic, local);
             Cache {
                 shared: Shared::new(number, private.ledger.readers()),
-                private: Padded(Latch::new(private)),
+                private: Padded::new(Latch::new(private, env.table.fences())),
             }
         });
         label(
@@ -132,7 +138,7 @@ impl Owner {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn begin(&mut self, env: &Env, id: Option<u64>, age: u64) {
         let id = id.unwrap_or_else(|| {
-            if self.last_id.is_multiple_of(IDS) {
+            if self.last_id % IDS == 0 {
                 // Relaxed: the range only has to be new. Ids repeat after 2^48 ranges.
                 self.last_id = env.id_leases.fetch_add(1, Relaxed).wrapping_mul(IDS);
             }
@@ -145,9 +151,11 @@ impl Owner {
     /// Runs `work` under the latch, and afterwards the errands that it leaves.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn enter<R>(&mut self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        // The latch's fence completes it.
+        let glance = Glance::new();
         // SAFETY: this is the cache's only `Owner` (C1), and it is borrowed until the guard drops.
         let private = unsafe { self.cache.private.own() };
-        run(env, &self.cache, private, work)
+        run(env, &self.cache, private, glance, work)
     }
 
     /// As `enter`, but only if that takes no mutex. The code is then free of the mutex's state.
@@ -158,16 +166,17 @@ impl Owner {
         work: impl FnOnce(&mut Held<'_>) -> R,
     ) -> Option<R> {
         let cache = &*self.cache;
+        let glance = Glance::new();
         // SAFETY: as in `enter`.
         let private = unsafe { cache.private.try_own() }?;
-        Some(run(env, cache, private, work))
+        Some(run(env, cache, private, glance, work))
     }
 
     /// Runs `work`, which changes no lock, through a shared reference.
     pub(crate) fn peek<R>(&self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         // SAFETY: this is the cache's only `Owner` (C1), and while it is shared nobody is in `own`.
         let mut private = unsafe { self.cache.private.share() };
-        hold(env, &self.cache, &mut private, work)
+        hold(env, &self.cache, &mut private, env.table.glance(), work)
     }
 
     /// Gives up everything that the idle cache keeps, for good.
@@ -188,9 +197,10 @@ fn run<R>(
     env: &Env,
     cache: &Cache,
     mut private: impl DerefMut<Target = Private>,
+    glance: Glance,
     work: impl FnOnce(&mut Held<'_>) -> R,
 ) -> R {
-    let result = hold(env, cache, &mut private, work);
+    let result = hold(env, cache, &mut private, glance, work);
     let has_errands = private.local.has_errands();
     drop(private);
     if has_errands {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Cache;
 use super::shared::{Counter, Tally};
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{Mutex, MutexGuard, Padded, fence, label};
+use crate::sync::{Mutex, MutexGuard, Padded, PerCore, fence, label};
 use crate::table::Waiter;
 
 #[derive(Default)]
@@ -19,24 +19,25 @@ struct Shard {
 }
 
 pub(crate) struct Registry {
-    shards: Box<[Padded<Mutex<Shard>>]>,
+    shards: PerCore<Box<Padded<Mutex<Shard>>>>,
 }
 
 impl Registry {
-    pub(crate) fn new(cores: usize) -> Registry {
-        let shards: Box<[_]> = (0..cores)
-            .map(|_| Padded(Mutex::new(Shard::default())))
-            .collect();
-        label(
-            shards.as_ptr().addr() as u64,
-            size_of_val(&*shards),
-            "registry",
-        );
+    pub(crate) fn new() -> Registry {
+        let shards = PerCore::new(|| {
+            let shard = Box::new(Padded::new(Mutex::new(Shard::default())));
+            label(
+                (&raw const *shard).addr() as u64,
+                size_of_val(&*shard),
+                "registry",
+            );
+            shard
+        });
         Registry { shards }
     }
 
     fn shard(&self, number: usize) -> MutexGuard<'_, Shard> {
-        self.shards[number % self.shards.len()].lock()
+        self.shards.of(number).lock()
     }
 
     /// Makes a cache with a number that no live cache has, and that is neither 0 nor `u32::MAX`.
@@ -65,7 +66,7 @@ impl Registry {
     /// The caches that `wanted` accepts, by number.
     pub(crate) fn select(&self, mut wanted: impl FnMut(&Cache) -> bool) -> Vec<Arc<Cache>> {
         let mut caches = Vec::new();
-        for shard in &self.shards {
+        for shard in self.shards.iter() {
             caches.extend(
                 shard
                     .lock()
@@ -97,7 +98,7 @@ impl Registry {
     /// Sums the counters of every cache there has been.
     pub(crate) fn tally(&self) -> impl Fn(Counter) -> u64 + use<> {
         let mut sum = Tally::default();
-        for shard in &self.shards {
+        for shard in self.shards.iter() {
             let shard = shard.lock();
             sum.iter_mut()
                 .zip(shard.past)

@@ -52,7 +52,7 @@ impl Thrift {
     /// Whether `gives_back` is to be asked after the transaction with this number.
     #[inline(always)]
     pub(super) fn is_due(&self, turn: u64, stock: Stock) -> bool {
-        turn.is_multiple_of(WINDOW) || (stock.is_burst() && !self.keeps_bursts)
+        turn % WINDOW == 0 || (stock.is_burst() && !self.keeps_bursts)
     }
 
     /// Whether to give everything back. `unused` ends the window, and tells how many spare bytes

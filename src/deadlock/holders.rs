@@ -10,8 +10,10 @@ use std::sync::Arc;
 use super::graph::Link;
 use crate::cache::{Cache, Env, Position, Record};
 use crate::mode::Mode;
-use crate::sync::{Glance, Map, SMALL, Sight};
-use crate::table::{Change, Counts, Identity, Latched, Local, Room, SlotId, Spot, Waiter, Want};
+use crate::sync::{Map, SMALL, Sight};
+use crate::table::{
+    Change, Counts, Identity, Latched, Local, Room, SlotId, Spot, Table, Waiter, Want,
+};
 
 /// A longer log is searched through its index, under its latch, instead of being read.
 const SHORT_LOG: Position = if SMALL { 3 } else { 64 };
@@ -38,7 +40,12 @@ fn grant_of(cache: &Arc<Cache>) -> Option<(SlotId, Holder)> {
 }
 
 /// A cache's lock on a slot, if it is on its desk or in a range of its log.
-fn probe(cache: &Arc<Cache>, slot: SlotId, range: Range<Position>) -> Option<Holder> {
+fn probe(
+    table: &Table,
+    cache: &Arc<Cache>,
+    slot: SlotId,
+    range: Range<Position>,
+) -> Option<Holder> {
     // In this order: a grant enters the log before it leaves the desk.
     if let Some((_, holder)) = grant_of(cache).filter(|grant| grant.0 == slot) {
         return Some(holder);
@@ -46,7 +53,7 @@ fn probe(cache: &Arc<Cache>, slot: SlotId, range: Range<Position>) -> Option<Hol
     let is_it = |at, Record { entry, .. }, _| {
         (entry.slot() == slot && !entry.form().is_note()).then(|| (at, entry.mode()))
     };
-    let glance = Glance::new();
+    let glance = table.glance();
     let (who, mut found) = cache.read_in(Sight::of(&glance), range, is_it);
     found.pop().map(|(at, mode)| Holder {
         cache: Arc::clone(cache),
@@ -76,9 +83,9 @@ pub(super) fn are_all(holders: &[Holder], want: &Want, counts: &Counts, parts: u
 
 /// Those of some holders that still hold a slot. While its queue is latched they may leave, but
 /// nobody joins them.
-pub(crate) fn confirmed(holders: &[Holder], slot: SlotId) -> Vec<Holder> {
+pub(crate) fn confirmed(table: &Table, holders: &[Holder], slot: SlotId) -> Vec<Holder> {
     let again = |Holder { cache, at, .. }: &Holder| {
-        probe(cache, slot, at.map_or_else(|| latest(cache), only))
+        probe(table, cache, slot, at.map_or_else(|| latest(cache), only))
     };
     holders.iter().filter_map(again).collect()
 }
@@ -113,7 +120,7 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
         let Some(sighting) = sighting.filter(|it| Some(it.slot) == want.spot.slot()) else {
             return Vec::new();
         };
-        found = confirmed(&found, sighting.slot);
+        found = confirmed(&env.table, &found, sighting.slot);
         if are_all(&found, want, &sighting.counts, parts) {
             break;
         }
@@ -133,7 +140,7 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
                     .run(local, |held| held.position_of(address)))
                 .map(only),
             };
-            found.extend(range.and_then(|range| probe(cache, sighting.slot, range)));
+            found.extend(range.and_then(|range| probe(&env.table, cache, sighting.slot, range)));
         }
         found.sort_by_key(|holder| holder.who.cache);
         found.dedup_by_key(|holder| holder.who.cache);

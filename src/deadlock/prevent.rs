@@ -83,10 +83,11 @@ pub(crate) fn judge_by(
     } else {
         AbortCause::Wounded
     };
+    let table = waits.table;
     let mut confirmed = Vec::new();
     let confirmed = &mut confirmed;
     let verdict = waits.at_waiter(waiter, move |latched, _| {
-        *confirmed = holders::confirmed(holders, slot);
+        *confirmed = holders::confirmed(table, holders, slot);
         let confirmed: &[Holder] = confirmed;
         let complete =
             holders::are_all(confirmed, waiter, &latched.holders(), waiter.to.conflicts());
@@ -173,14 +174,19 @@ pub(super) fn judge_cycles(
     waiter: &Waiter,
     policy: DeadlockPolicy,
 ) {
-    while policy != DeadlockPolicy::Detect
-        && let Some(cycle) = find_cycle(waits, cache, waiter, Edges::All)
-        && cycle
-            .iter()
-            .all(|wait| wait.link != Link::Barred && !wait.waiter.is_alerted(alert::IMMORTAL))
-        && cycle.iter().any(|wait| {
-            let blocker = (wait.blocker, record_of(wait.blocker).who);
-            enforce(waits, &record_of(wait.waiter), blocker, policy)
-        })
-    {}
+    if policy == DeadlockPolicy::Detect {
+        return;
+    }
+    while let Some(cycle) = find_cycle(waits, cache, waiter, Edges::All) {
+        let is_by_age = (cycle.iter())
+            .all(|wait| wait.link != Link::Barred && !wait.waiter.is_alerted(alert::IMMORTAL));
+        let is_ended = is_by_age
+            && cycle.iter().any(|wait| {
+                let blocker = (wait.blocker, record_of(wait.blocker).who);
+                enforce(waits, &record_of(wait.waiter), blocker, policy)
+            });
+        if !is_ended {
+            return;
+        }
+    }
 }

@@ -57,7 +57,7 @@ impl Governor {
             policy,
             rules,
             watching: AtomicBool::new(false),
-            known: Padded(Mutex::new(None)),
+            known: Padded::new(Mutex::new(None)),
         }
     }
 
@@ -118,7 +118,7 @@ impl Governor {
             _ => 1,
         };
         let spacing = (budget.limit / SURVEYS_PER_BUDGET).max(1);
-        budget.free().abs_diff(free).is_multiple_of(spacing)
+        budget.free().abs_diff(free) % spacing == 0
     }
 
     /// A request found no budget. Returns whether there may be some now.

@@ -94,7 +94,7 @@ impl LockManager {
             let holders = holders::find(env, &mut local, &waiter, parts);
             env.table.waits(&mut local, |waits| {
                 waits.at_waiter(&waiter, |latched, _| {
-                    let holders = holders::confirmed(&holders, waiter.spot.slot()?);
+                    let holders = holders::confirmed(&env.table, &holders, waiter.spot.slot()?);
                     let blockers = holders::blockers(latched, &holders, &waiter, false);
                     ids.extend(blockers.iter().map(|blocker| blocker.who.id));
                     Some(())

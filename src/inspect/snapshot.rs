@@ -124,7 +124,7 @@ impl LockManager {
                     resource,
                     mode,
                     reason: reason(waiter),
-                    waited: waiter.since.elapsed(),
+                    waited: waiter.waited(),
                 };
                 waiters.push(((rank, waiter.who), info));
             } else if waiter.is_granted() {

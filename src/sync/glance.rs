@@ -4,8 +4,8 @@
 //!
 //! **Invariant: garbage leaves the limbo only after every glance that could have read its address
 //! has ended.** A reader makes its counter odd and then reads addresses. A collector takes garbage
-//! that is already unlinked and then reads the counters. A fence stands between each pair: a light
-//! and a heavy one where the system has them, and otherwise two full ones. So either the reader
+//! that is already unlinked and then reads the counters. The manager's
+//! [`Fences`](super::Fences) stand between each pair. So either the reader
 //! cannot find the garbage, or the collector sees the odd value and keeps the garbage until it changes.
 
 use std::cell::Cell;
@@ -14,7 +14,7 @@ use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, fence};
 
-use super::{asymmetric_fences, heavy_fence, light_fence, pause};
+use super::{heavy_fence, light_fence, pause};
 
 /// The counter of a presence that no thread has.
 const FREE: u64 = 0;
@@ -68,7 +68,7 @@ struct Claimed(&'static Presence);
 
 impl Drop for Claimed {
     fn drop(&mut self) {
-        LIGHT.set(&NOBODY);
+        COUNTER.set(&NOBODY);
         // Release pairs with the Acquires in `claim` and `Watch::has_ended`.
         self.0.counter.store(FREE, Release);
     }
@@ -76,8 +76,8 @@ impl Drop for Claimed {
 
 thread_local! {
     static CLAIMED: Claimed = Claimed(claim());
-    /// The counter of the claimed presence if a light fence will do, and otherwise `NOBODY`.
-    static LIGHT: Cell<&'static AtomicU64> = const { Cell::new(&NOBODY) };
+    /// The counter of the claimed presence, or `NOBODY`.
+    static COUNTER: Cell<&'static AtomicU64> = const { Cell::new(&NOBODY) };
 }
 
 /// A counter that is always odd, so that one test finds every glance that needs more than two stores.
@@ -90,9 +90,10 @@ pub(crate) struct Glance {
 }
 
 impl Glance {
+    /// It ends with a light fence, which the caller [completes](super::Fences::complete).
     #[inline(always)]
     pub(crate) fn new() -> Glance {
-        let mut counter = LIGHT.get();
+        let mut counter = COUNTER.get();
         // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
         match counter.load(Relaxed) {
             before if before % 2 == 0 => counter.store(before + 1, Release),
@@ -122,17 +123,10 @@ impl Presence {
 
 #[cold]
 fn step_in_slowly() -> &'static AtomicU64 {
-    let counter = match CLAIMED.try_with(|claimed| claimed.0) {
+    match CLAIMED.try_with(|claimed| claimed.0) {
         Ok(presence) => {
-            if asymmetric_fences() {
-                LIGHT.set(&presence.counter);
-            }
-            let counter = presence.step_in();
-            if ptr::eq(counter, &presence.inner) {
-                // The outer glance has had its fence.
-                return counter;
-            }
-            counter
+            COUNTER.set(&presence.counter);
+            presence.step_in()
         }
         // The thread is exiting, and borrows a presence that the end of this glance makes free.
         Err(_) => {
@@ -140,10 +134,7 @@ fn step_in_slowly() -> &'static AtomicU64 {
             counter.store(FREE.wrapping_sub(1), Release);
             counter
         }
-    };
-    // Pairs with the fence in `glances_in_progress`.
-    fence(SeqCst);
-    counter
+    }
 }
 
 impl Drop for Glance {
@@ -174,8 +165,9 @@ struct Heap {
 }
 
 /// Garbage that a glance may still see. Dropping the limbo drops it all.
-#[derive(Default)]
 pub(super) struct Limbo {
+    /// Whether its readers have only light fences.
+    asymmetric: bool,
     /// A stack that is only ever taken whole.
     heaps: AtomicPtr<Heap>,
     bytes: AtomicUsize,
@@ -183,6 +175,15 @@ pub(super) struct Limbo {
 }
 
 impl Limbo {
+    pub(super) fn new(asymmetric: bool) -> Limbo {
+        Limbo {
+            asymmetric,
+            heaps: AtomicPtr::default(),
+            bytes: AtomicUsize::new(0),
+            overdue: AtomicBool::new(false),
+        }
+    }
+
     /// Returns whether enough has gathered for a collection.
     pub(super) fn add(&self, garbage: Box<dyn Send>, bytes: usize) -> bool {
         self.push(vec![garbage], None);
@@ -233,7 +234,7 @@ impl Limbo {
             }
         }
         if !fresh.is_empty() {
-            watched.push((fresh, glances_in_progress()));
+            watched.push((fresh, glances_in_progress(self.asymmetric)));
         }
         let mut unseen = Vec::new();
         for (garbage, mut watches) in watched {
@@ -250,10 +251,10 @@ impl Limbo {
 }
 
 /// The glances that began before this call and do not end within a moment.
-fn glances_in_progress() -> Vec<Watch> {
-    // These pair with the fences in `Glance::new` and `step_in_slowly`.
+fn glances_in_progress(asymmetric: bool) -> Vec<Watch> {
+    // These pair with the fences in `Glance::new` and `Fences::complete`.
     fence(SeqCst);
-    if asymmetric_fences() {
+    if asymmetric {
         heavy_fence();
     }
     // Acquire pairs with the Release in `Glance::drop`.
@@ -282,7 +283,7 @@ mod tests {
 
     #[test]
     fn garbage_outlasts_the_outermost_glance() {
-        let limbo = Limbo::default();
+        let limbo = Limbo::new(false);
         let outer = Glance::new();
         limbo.add(Box::new(()), 1);
         for _ in 0..3 {

@@ -39,6 +39,6 @@ impl Lane {
 
     #[inline(always)]
     pub(crate) fn is_own(self) -> bool {
-        !self.0.is_multiple_of(Lane::STRIDE)
+        self.0 % Lane::STRIDE != 0
     }
 }

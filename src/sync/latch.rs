@@ -1,26 +1,37 @@
 //! A latch that is biased towards its owner: the handshake between a cache and its visitors.
 //!
-//! While `biased` is set, the owner enters with two plain stores and no atomic read-modify-write.
-//! A visitor takes the mutex, clears `biased`, and waits for the owner to be outside. From then on
-//! the owner takes the mutex too, until it has gone unvisited for long enough to set `biased` again.
+//! While it is biased, the owner enters with two plain stores and its side of the manager's
+//! [`Fences`]. A visitor takes the mutex, clears the bias, and waits for the owner to be outside. From
+//! then on the owner takes the mutex too, until it has gone unvisited for long enough.
+//!
+//! An owner's entry always has that fence, so it also completes a glance that began just before.
 //!
 //! Invariant: the value is accessed either by the mutex's holder while the owner is not inside by
 //! bias, or by the owner inside by bias while no visitor has got past its wait.
 
 use std::ops::{Deref, DerefMut};
 
-use super::Ordering::{Acquire, Relaxed, Release};
+use super::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use super::{
-    AtomicBool, Mutex, MutexGuard, SMALL, UnsafeCell, asymmetric_fences, heavy_fence, light_fence,
-    snooze,
+    AtomicBool, AtomicU32, Fences, Mutex, MutexGuard, SMALL, UnsafeCell, fence, light_fence, snooze,
 };
 
-/// Entries through the mutex that cost about as much as one revocation of the bias.
+// The bias, by the fence that the owner needs.
+const LIGHT: u32 = 0;
+const FULL: u32 = 1;
+const UNBIASED: u32 = 2;
+
+fn bias_for(fences: Fences) -> u32 {
+    if fences.are_asymmetric() { LIGHT } else { FULL }
+}
+
+/// Entries through the mutex that cost about as much as one revocation of a light bias.
 const QUIET_ENTRIES: u32 = if SMALL { 2 } else { 512 };
 
 pub(crate) struct Latch<T> {
     inside: AtomicBool,
-    biased: AtomicBool,
+    bias: AtomicU32,
+    fences: Fences,
     /// Counts the owner's entries since the last visit.
     quiet: Mutex<u32>,
     value: UnsafeCell<T>,
@@ -39,10 +50,11 @@ pub(crate) struct LatchGuard<'a, T> {
 pub(crate) struct BiasGuard<'a, T>(&'a Latch<T>);
 
 impl<T> Latch<T> {
-    pub(crate) fn new(value: T) -> Latch<T> {
+    pub(crate) fn new(value: T, fences: Fences) -> Latch<T> {
         Latch {
             inside: AtomicBool::new(false),
-            biased: AtomicBool::new(asymmetric_fences()),
+            bias: AtomicU32::new(bias_for(fences)),
+            fences,
             quiet: Mutex::new(0),
             value: UnsafeCell::new(value),
         }
@@ -73,26 +85,30 @@ impl<T> Latch<T> {
 
     #[inline(always)]
     fn enter_by_bias(&self) -> bool {
-        // The light fence pairs with the heavy one in `visit`. If it comes first, the visitor sees
-        // `inside` and waits; if second, the owner sees that `biased` was cleared.
+        // The fence pairs with the one in `visit`. If it comes first, the visitor sees `inside` and
+        // waits; if second, the owner sees that the bias was cleared.
         self.inside.store(true, Relaxed);
         light_fence();
-        // Relaxed: only the owner sets `biased`, under the mutex, after every earlier visit.
-        let biased = self.biased.load(Relaxed);
-        if !biased {
+        // Relaxed: only the owner sets the bias, under the mutex, after every earlier visit.
+        if self.bias.load(Relaxed) == LIGHT {
+            return true;
+        }
+        fence(SeqCst);
+        let is_biased = self.bias.load(Relaxed) == FULL;
+        if !is_biased {
             // Release pairs with the Acquire in `visit`, for what the owner wrote when last inside.
             self.inside.store(false, Release);
         }
-        biased
+        is_biased
     }
 
     #[cold]
     fn queue_up(&self) -> MutexGuard<'_, u32> {
         let mut quiet = self.quiet.lock();
         *quiet = quiet.saturating_add(1);
-        if *quiet >= QUIET_ENTRIES && asymmetric_fences() {
+        if *quiet >= QUIET_ENTRIES || !self.fences.are_asymmetric() {
             // Relaxed: visitors read it under the mutex.
-            self.biased.store(true, Relaxed);
+            self.bias.store(bias_for(self.fences), Relaxed);
         }
         quiet
     }
@@ -112,10 +128,10 @@ impl<T> Latch<T> {
     pub(crate) fn visit(&self) -> LatchGuard<'_, T> {
         let mut quiet = self.quiet.lock();
         *quiet = 0;
-        // Relaxed: `biased` is written only under the mutex, and the fence publishes the store.
-        if self.biased.load(Relaxed) {
-            self.biased.store(false, Relaxed);
-            heavy_fence();
+        // Relaxed: the bias is written only under the mutex, and the fence publishes the store.
+        if self.bias.load(Relaxed) != UNBIASED {
+            self.bias.store(UNBIASED, Relaxed);
+            self.fences.heavy();
             let mut round = 0;
             // Acquire pairs with the Release stores of `false`.
             while self.inside.load(Acquire) {

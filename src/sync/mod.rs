@@ -4,12 +4,14 @@
 //! `--cfg grainlock_shim` and supplies a crate named `shim_backend` with the same items.
 
 mod block;
+mod fences;
 #[cfg(not(grainlock_shim))]
 mod glance;
 mod lane;
 mod latch;
 #[cfg(not(grainlock_shim))]
 mod native;
+mod per_core;
 #[cfg(not(grainlock_shim))]
 mod platform;
 #[cfg(not(grainlock_shim))]
@@ -20,14 +22,17 @@ mod timer;
 mod turnstile;
 
 use std::marker::PhantomData;
-use std::ops::Deref;
 pub(crate) use std::sync::atomic::Ordering;
 
 pub(crate) use block::Block;
+#[cfg(not(grainlock_unpadded))]
+pub(crate) use crossbeam_utils::CachePadded as Padded;
+pub(crate) use fences::Fences;
 pub(crate) use lane::Lane;
 pub(crate) use latch::{Latch, LatchGuard};
 #[cfg(not(grainlock_shim))]
 pub(crate) use native::*;
+pub(crate) use per_core::PerCore;
 #[cfg(not(grainlock_shim))]
 pub use reclaim::Reclamation;
 pub(crate) use shelf::{Shelved, Shelves, Taken};
@@ -51,19 +56,10 @@ impl Sight<'_> {
 /// A map for keys that the library chooses itself, such as addresses.
 pub(crate) type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
 
-/// Keeps a value on cache lines of its own. Processors fetch lines in pairs, hence 128 bytes.
-#[derive(Default)]
-#[cfg_attr(not(grainlock_unpadded), repr(align(128)))]
-pub(crate) struct Padded<T>(pub T);
-
-impl<T> Deref for Padded<T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        &self.0
-    }
-}
+#[cfg(grainlock_unpadded)]
+mod unpadded;
+#[cfg(grainlock_unpadded)]
+pub(crate) use unpadded::Padded;
 
 /// Starts fetching a line for writing, and returns it for the loads that precede the write.
 #[inline(always)]
@@ -104,11 +100,25 @@ pub(crate) fn aside() {}
 
 /// Lets a little time pass after a lost race, more with each round. It waits for nobody.
 pub(crate) fn pause(round: u32) {
-    (0..1u32 << round.min(6)).for_each(|_| std::hint::spin_loop());
+    let backoff = crossbeam_utils::Backoff::new();
+    (0..round.clamp(1, 6)).for_each(|_| backoff.spin());
 }
 
 /// The bits that an address may occupy when it is packed into a word.
 pub(crate) const ADDRESS_BITS: u32 = 48;
+
+/// Whether the heap's addresses are too wide to pack, as they are with tags in their top byte.
+pub(crate) fn has_wide_addresses() -> bool {
+    // A tag may be 0 by chance.
+    let probes: [_; 8] = std::array::from_fn(|_| std::hint::black_box(Box::new(0u64)));
+    (probes.iter()).any(|probe| (&raw const **probe).addr() as u64 >> ADDRESS_BITS != 0)
+}
+
+/// The time, unless the target has no clock.
+pub(crate) fn now() -> Option<std::time::Instant> {
+    let has_clock = !cfg!(all(target_family = "wasm", target_os = "unknown"));
+    has_clock.then(std::time::Instant::now)
+}
 
 /// The address of an allocation, for packing into a word.
 pub(crate) fn packable<T>(pointer: *const T) -> u64 {

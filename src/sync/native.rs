@@ -11,7 +11,8 @@ pub(crate) use super::glance::Glance;
 #[cfg(all(target_arch = "x86_64", not(grainlock_portable), not(miri)))]
 pub(crate) use super::platform::tagged;
 pub(crate) use super::platform::{
-    asymmetric_fences, clock, cores, current_core, heavy_fence, prefetch_write,
+    asymmetric_fences, clock, core_limit, cores, cores_in_use, current_core, heavy_fence,
+    prefetch_write,
 };
 pub(crate) use super::reclaim::Reclaimer;
 pub(crate) use super::timer::Alarm;

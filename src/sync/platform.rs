@@ -1,24 +1,56 @@
 //! Everything that depends on the processor or the operating system, each with a portable
-//! fallback. `--cfg grainlock_portable` selects the fallbacks everywhere.
+//! fallback. `--cfg grainlock_portable` selects the fallbacks everywhere, and so does Miri.
 
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 pub(crate) use os::{asymmetric_fences, current_core, heavy_fence};
 #[cfg(all(target_arch = "x86_64", not(grainlock_portable), not(miri)))]
 pub(crate) use processor::tagged;
 pub(crate) use processor::{clock, delayed, prefetch_write};
 
-/// How many cores the process may use. Core numbers are taken modulo this.
-pub(crate) fn cores() -> usize {
-    static CORES: OnceLock<usize> = OnceLock::new();
-    *CORES.get_or_init(|| {
-        os::cores().max(std::thread::available_parallelism().map_or(1, usize::from))
-    })
+/// How many core numbers have been given out. They go to CPUs in order of first use.
+static NUMBERED: AtomicUsize = AtomicUsize::new(0);
+
+fn parallelism() -> usize {
+    static AT_FIRST: OnceLock<usize> = OnceLock::new();
+    *AT_FIRST.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
 }
 
-#[cfg(all(target_os = "linux", not(grainlock_portable)))]
+/// The machine's CPUs, whichever of them the process may use now. Every core number is less.
+pub(crate) fn core_limit() -> usize {
+    static LIMIT: OnceLock<usize> = OnceLock::new();
+    *LIMIT.get_or_init(|| os::cpus().max(parallelism()))
+}
+
+/// Every core number that was given out before this call is less.
+pub(crate) fn cores_in_use() -> usize {
+    // SeqCst pairs with the update in `new_core`, so a reader of cells passes over none that is in use.
+    NUMBERED.load(SeqCst).clamp(1, core_limit())
+}
+
+/// About how many threads can run at once.
+pub(crate) fn cores() -> usize {
+    cores_in_use().max(parallelism())
+}
+
+fn new_core() -> usize {
+    // SeqCst pairs with the load in `cores_in_use`.
+    NUMBERED.fetch_add(1, SeqCst) % core_limit()
+}
+
+#[cfg(all(target_os = "linux", not(grainlock_portable), not(miri)))]
 mod os {
     use std::sync::OnceLock;
+    use std::sync::atomic::AtomicU32;
+    use std::sync::atomic::Ordering::{AcqRel, Acquire};
+
+    /// The most CPUs that Linux supports.
+    const MOST_CPUS: usize = 8192;
+
+    /// For each CPU, one more than its core number, or 0.
+    static CORES: [AtomicU32; MOST_CPUS] = [const { AtomicU32::new(0) }; MOST_CPUS];
 
     // These go through libc because rustix's own vDSO lookup crashes under valgrind.
 
@@ -30,24 +62,34 @@ mod os {
         unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
     }
 
-    /// One more than the highest core of the first thread: the caller may already be pinned.
-    pub(super) fn cores() -> usize {
-        let mut mask: [libc::c_ulong; 128] = [0; 128];
-        // SAFETY: the kernel writes no more than the size given, and a set is an array of such words.
-        unsafe {
-            libc::sched_getaffinity(libc::getpid(), size_of_val(&mask), mask.as_mut_ptr().cast())
-        };
-        let last = mask.iter().rposition(|&word| word != 0);
-        last.map_or(1, |at| {
-            at * libc::c_ulong::BITS as usize + mask[at].ilog2() as usize + 1
-        })
+    /// No thread's affinity can tell this, since any may be pinned.
+    pub(super) fn cpus() -> usize {
+        // The C library's answer comes second, since musl's is the caller's affinity.
+        let present = std::fs::read_to_string("/sys/devices/system/cpu/present");
+        let last = |list: String| list.trim().rsplit(['-', ',']).next()?.parse::<usize>().ok();
+        // SAFETY: the call takes no pointers.
+        let configured = || unsafe { libc::sysconf(libc::_SC_NPROCESSORS_CONF) }.max(1) as usize;
+        (present.ok().and_then(last)).map_or_else(configured, |last| last + 1)
     }
 
     /// The core that the thread runs on. It is a hint, and may be stale at once.
     #[inline]
     pub(crate) fn current_core() -> usize {
         // SAFETY: the call takes no arguments.
-        usize::try_from(unsafe { libc::sched_getcpu() }).unwrap_or(0)
+        let place = &CORES[unsafe { libc::sched_getcpu() } as usize % MOST_CPUS];
+        // Acquire pairs with the CAS in `number`, so the core is counted as in use.
+        match place.load(Acquire) {
+            0 => number(place),
+            core => core as usize - 1,
+        }
+    }
+
+    #[cold]
+    fn number(place: &AtomicU32) -> usize {
+        let core = super::new_core();
+        // Release pairs with the Acquire in `current_core`.
+        (place.compare_exchange(0, core as u32 + 1, AcqRel, Acquire))
+            .map_or_else(|other| other as usize - 1, |_| core)
     }
 
     /// Whether [`heavy_fence`] works here.
@@ -69,27 +111,23 @@ mod os {
         });
         if !fenced {
             eprintln!(
-                "grainlock: the membarrier system call stopped working; allow it in the sandbox"
+                "grainlock: membarrier failed; allow it in the sandbox, or build the manager with membarrier(false)"
             );
             std::process::abort();
         }
     }
 }
 
-#[cfg(not(all(target_os = "linux", not(grainlock_portable))))]
+#[cfg(not(all(target_os = "linux", not(grainlock_portable), not(miri))))]
 mod os {
-    use std::sync::atomic::{AtomicUsize, Ordering};
-
-    pub(super) fn cores() -> usize {
+    pub(super) fn cpus() -> usize {
         1
     }
 
     /// Threads are dealt out to cores in turn.
     #[inline]
     pub(crate) fn current_core() -> usize {
-        static NEXT: AtomicUsize = AtomicUsize::new(0);
-        // Relaxed: the number is only a hint.
-        thread_local!(static CORE: usize = NEXT.fetch_add(1, Ordering::Relaxed));
+        thread_local!(static CORE: usize = super::new_core());
         CORE.try_with(|core| *core).unwrap_or(0)
     }
 
@@ -97,7 +135,7 @@ mod os {
         false
     }
 
-    /// Has no light half to pair with here: no latch is ever biased.
+    /// Nothing calls it here.
     pub(crate) fn heavy_fence() {}
 }
 
@@ -170,12 +208,20 @@ mod processor {
 #[cfg(not(all(target_arch = "x86_64", not(grainlock_portable), not(miri))))]
 mod processor {
     use std::sync::OnceLock;
+    use std::sync::atomic::AtomicU64;
+    use std::sync::atomic::Ordering::Relaxed;
     use std::time::Instant;
 
+    /// Nanoseconds, or on a target without a clock, a microsecond for each reading.
     #[inline]
     pub(crate) fn clock() -> u64 {
-        static START: OnceLock<Instant> = OnceLock::new();
-        START.get_or_init(Instant::now).elapsed().as_nanos() as u64
+        static START: OnceLock<Option<Instant>> = OnceLock::new();
+        static READINGS: AtomicU64 = AtomicU64::new(0);
+        match START.get_or_init(crate::sync::now) {
+            Some(start) => start.elapsed().as_nanos() as u64,
+            // Relaxed: it orders nothing but itself.
+            None => READINGS.fetch_add(1_000, Relaxed),
+        }
     }
 
     #[inline]

@@ -49,9 +49,9 @@ pub(crate) struct Guard<'a> {
 }
 
 impl Reclaimer {
-    pub(crate) fn new(choice: Reclamation) -> Reclaimer {
+    pub(crate) fn new(choice: Reclamation, asymmetric: bool) -> Reclaimer {
         Reclaimer {
-            limbo: Limbo::default(),
+            limbo: Limbo::new(asymmetric),
             back_end: BackEnd::new(choice),
         }
     }

@@ -21,8 +21,8 @@ use std::sync::Arc;
 
 use super::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use super::{
-    AtomicU64, Lane, MILLISECOND, Padded, SMALL, asymmetric_fences, clock, fence, heavy_fence,
-    label, light_fence, snooze, store_contended,
+    AtomicU64, Fences, Lane, MILLISECOND, Padded, PerCore, SMALL, clock, fence, label, light_fence,
+    snooze, store_contended,
 };
 
 // What a place or a stack holds, other than an address.
@@ -74,7 +74,7 @@ struct Item<T> {
 
 /// An item's shelf, and its place there if it has a lane.
 struct Home {
-    shelves: Arc<[Padded<Shelf>]>,
+    shelf: Arc<Padded<Shelf>>,
     core: usize,
     place: usize,
 }
@@ -84,7 +84,7 @@ impl Home {
 
     #[inline(always)]
     fn shelf(&self) -> &Shelf {
-        &self.shelves[self.core]
+        &self.shelf
     }
 
     /// Takes a lane, if one is free.
@@ -126,7 +126,8 @@ pub(crate) trait Shelved {
 type Boxed<T> = Box<Padded<Item<T>>>;
 
 pub(crate) struct Shelves<T> {
-    shelves: Arc<[Padded<Shelf>]>,
+    shelves: PerCore<Arc<Padded<Shelf>>>,
+    fences: Fences,
     /// When the last sweep began.
     swept: AtomicU64,
     _items: std::marker::PhantomData<super::Mutex<T>>,
@@ -177,12 +178,12 @@ fn pick<T>(place: &AtomicU64) -> Option<Boxed<T>> {
 fn push<T>(item: Boxed<T>) {
     let stack = std::ptr::from_ref(&item.home.shelf().stack);
     let item = Box::into_raw(item);
-    // SAFETY: the item keeps the shelves alive until the CAS succeeds, and nothing is touched after
+    // SAFETY: the item keeps its shelf alive until the CAS succeeds, and nothing is touched after
     // that. Until then the box is this thread's. Release pairs with the Acquire in `empty`.
     unsafe {
         let mut seen = (*stack).load(Relaxed);
         while seen != CLOSED {
-            (*item).0.below = seen;
+            (&mut *item).below = seen;
             let address = item.expose_provenance() as u64;
             match (*stack).compare_exchange(seen, address, Release, Acquire) {
                 Ok(_) => return,
@@ -212,7 +213,7 @@ fn put<T>(item: Boxed<T>) -> Option<Boxed<T>> {
     }
     let place = std::ptr::from_ref(place);
     let address = Box::into_raw(item).expose_provenance() as u64;
-    // SAFETY: the item keeps the shelves alive until this store, and nothing is touched after it.
+    // SAFETY: the item keeps its shelf alive until this store, and nothing is touched after it.
     // Release pairs with the Acquire in `pick`.
     store_contended(unsafe { &*place }, address, Release);
     None
@@ -226,21 +227,25 @@ fn is_closed(shelf: &Shelf) -> bool {
 }
 
 impl<T: Shelved> Shelves<T> {
-    pub(crate) fn new(cores: usize) -> Shelves<T> {
-        let shelf = |_| {
-            Padded(Shelf {
-                gate: AtomicU64::new(if asymmetric_fences() { LIGHT } else { FULL }),
+    pub(crate) fn new(fences: Fences) -> Shelves<T> {
+        fn shelf<const GATE: u64>() -> Arc<Padded<Shelf>> {
+            let shelf = Arc::new(Padded::new(Shelf {
+                gate: AtomicU64::new(GATE),
                 ..Shelf::default()
-            })
-        };
-        let shelves: Arc<[Padded<Shelf>]> = (0..cores).map(shelf).collect();
-        label(
-            shelves.as_ptr().addr() as u64,
-            size_of_val(&*shelves),
-            "cache shelf",
-        );
+            }));
+            label(
+                Arc::as_ptr(&shelf).addr() as u64,
+                size_of_val(&*shelf),
+                "cache shelf",
+            );
+            shelf
+        }
         Shelves {
-            shelves,
+            shelves: PerCore::new(match fences.are_asymmetric() {
+                true => shelf::<LIGHT>,
+                false => shelf::<FULL>,
+            }),
+            fences,
             swept: AtomicU64::new(0),
             _items: std::marker::PhantomData,
         }
@@ -254,17 +259,17 @@ impl<T: Shelved> Shelves<T> {
             |shelf| pick(shelf.places.get(shelf.latest.load(Relaxed) as usize)?),
         );
         let mut item = latest.unwrap_or_else(|| self.draw(core % self.shelves.len(), make));
-        item.0.is_fresh = true;
-        item.0.uses += 1;
+        item.is_fresh = true;
+        item.uses += 1;
         if item.uses == TENDING {
-            self.tend(&mut item.0);
+            self.tend(&mut item);
         }
         Taken(ManuallyDrop::new(item))
     }
 
     #[inline(never)]
     fn draw(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Boxed<T> {
-        let shelf = &self.shelves[core];
+        let shelf = self.shelves.of(core);
         if let Some(item) = shelf.places.iter().find_map(pick) {
             return item;
         }
@@ -277,29 +282,29 @@ impl<T: Shelved> Shelves<T> {
             // The rest go back as they are, and whatever came meanwhile goes on top of them.
             empty::<T>(&shelf.stack, top.below).for_each(push);
         }
-        top.0.home.claim();
+        top.home.claim();
         if top.home.place != Home::NO_PLACE {
             let lane = top.home.lane();
-            top.0.value.move_to(lane);
+            top.value.move_to(lane);
         }
         top
     }
 
     #[cold]
     fn make(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Boxed<T> {
-        let shelf = &self.shelves[core];
+        let shelf = self.shelves.of(core);
         shelf.depth.store(0, Relaxed);
         if shelf.dropped.load(Relaxed) > 0 {
             add(&shelf.dropped, -1);
             add(&shelf.missed, 1);
         }
         let mut home = Home {
-            shelves: Arc::clone(&self.shelves),
+            shelf: Arc::clone(shelf),
             core,
             place: Home::NO_PLACE,
         };
         home.claim();
-        Box::new(Padded(Item {
+        Box::new(Padded::new(Item {
             value: make(home.lane()),
             home,
             below: VACANT,
@@ -314,7 +319,7 @@ impl<T: Shelved> Shelves<T> {
     #[cold]
     fn tend(&self, item: &mut Item<T>) {
         item.uses = 0;
-        let shelf = &self.shelves[item.home.core];
+        let shelf = self.shelves.of(item.home.core);
         let draws = shelf.draws.load(Relaxed);
         if std::mem::replace(&mut item.draws, draws) == draws
             && shelf.depth.load(Relaxed) > FIRST_DEPTH
@@ -348,13 +353,13 @@ impl<T: Shelved> Shelves<T> {
     fn sweep(&self, keep: fn(&mut Item<T>) -> bool) {
         for shelf in self.shelves.iter() {
             for mut item in shelf.places.iter().filter_map(pick) {
-                if keep(&mut item.0) {
+                if keep(&mut item) {
                     put(item);
                 }
             }
             let mut items: Vec<_> = empty(&shelf.stack, VACANT).collect();
             let found = items.len();
-            items.retain_mut(|item| keep(&mut item.0));
+            items.retain_mut(|item| keep(item));
             add(&shelf.missed, items.len() as i64 - found as i64);
             shelf
                 .dropped
@@ -380,9 +385,7 @@ impl<T> Drop for Shelves<T> {
         }
         // These pair with the fences in `is_closed` and `put`.
         fence(SeqCst);
-        if asymmetric_fences() {
-            heavy_fence();
-        }
+        self.fences.heavy();
         for place in self.shelves.iter().flat_map(|shelf| &shelf.places) {
             let mut round = 0u32;
             // Relaxed: `pick` acquires the item.
@@ -429,6 +432,6 @@ impl<T> Deref for Taken<T> {
 impl<T> DerefMut for Taken<T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
-        &mut self.0.0.value
+        &mut self.0.value
     }
 }

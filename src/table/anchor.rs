@@ -74,14 +74,14 @@ impl Drop for Anchor {
 }
 
 impl Anchor {
-    pub(super) fn new(slot: SlotId, origin: Origin, cores: usize) -> Box<Anchor> {
+    pub(super) fn new(slot: SlotId, origin: Origin) -> Box<Anchor> {
         let Origin { hash, position } = origin;
         let anchor = Box::new(Anchor {
             id: AtomicU64::new(0),
             slot,
             hash,
             position,
-            cells: Cells::new(cores),
+            cells: Cells::new(),
             granularity: AtomicU32::new(0),
             coverer: AtomicU32::new(0),
             rest: SmallHint::new(0),

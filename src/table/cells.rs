@@ -6,7 +6,7 @@
 
 use crate::mode::{Mode, part};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Block, Lane, current_core, seq_cst_point};
+use crate::sync::{AtomicU64, Block, Lane, core_limit, cores_in_use, current_core, seq_cst_point};
 
 /// The parts that the halves of a common lane's two words count, for at most one holder in each
 /// cache. An own lane has the code of its holder's mode.
@@ -22,15 +22,15 @@ fn units(mode: Mode) -> [u64; 2] {
 pub(super) struct Cells {
     /// 0, or the address of the block. It never changes once it is set.
     block: AtomicU64,
-    /// All the manager's cores, and so every one that a lane of its shelves can name.
+    /// Every core that a lane can name.
     cores: u32,
 }
 
 impl Cells {
-    pub(super) fn new(cores: usize) -> Cells {
+    pub(super) fn new() -> Cells {
         Cells {
             block: AtomicU64::new(0),
-            cores: cores as u32,
+            cores: core_limit() as u32,
         }
     }
 
@@ -77,11 +77,11 @@ impl Cells {
     pub(super) fn counts(&self, parts: u8) -> impl Iterator<Item = (u8, u32)> {
         seq_cst_point();
         let block = self.block();
-        let cores = if block == 0 { 0 } else { self.cores as usize };
+        let cores = if block == 0 { 0 } else { cores_in_use() };
         let start = current_core() + 1;
         (start..start + cores).flat_map(move |core| {
             let first = core % cores * Lane::STRIDE;
-            // SAFETY: the block has words for each of the manager's cores, and lasts as long as `self`.
+            // SAFETY: the block has words for every core, and lasts as long as `self`.
             let word = |lane| unsafe { Block::word(block, first + lane) }.load(SeqCst);
             // In the reverse of the order in which `Cell::change` writes.
             let readers = if parts & part::S == 0 {

@@ -378,10 +378,10 @@ impl<'g> Access<'_, 'g> {
                 Err(actual) => word = actual,
                 Ok(()) => {
                     self.bury_if_dead(slot, new);
-                    if new.may_admit_after(change)
-                        && let Some(mut latched) = self.table.latch(slot, self.sight)
-                    {
-                        latched.regrant(self.local);
+                    if new.may_admit_after(change) {
+                        if let Some(mut latched) = self.table.latch(slot, self.sight) {
+                            latched.regrant(self.local);
+                        }
                     }
                     return Ok(());
                 }

@@ -25,9 +25,7 @@ use super::slot::Slot;
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{
-    SMALL, apart, aside, asymmetric_fences, cells_enabled, heavy_fence, light_fence,
-};
+use crate::sync::{SMALL, apart, aside, cells_enabled, heavy_fence, light_fence};
 
 /// Past this much memory in cells, further hot resources keep their locks in the word.
 /// Half of it is kept for those that several cores use.
@@ -290,7 +288,7 @@ impl Access<'_, '_> {
     #[cold]
     fn sample(&mut self, slot: Slot<'_>, anchor: &Anchor) {
         self.local.intentions = 0;
-        if asymmetric_fences() && anchor.sample() {
+        if self.table.fences().are_asymmetric() && anchor.sample() {
             self.open_and_bias(slot, anchor, Mode::IX);
         }
     }
@@ -300,7 +298,7 @@ impl Access<'_, '_> {
         if cells_enabled() {
             self.open(slot, anchor, ceiling, MOST_CELL_BYTES / 2);
             let word = slot.load(SeqCst);
-            if word.is_open() && asymmetric_fences() {
+            if word.is_open() && self.table.fences().are_asymmetric() {
                 // A lost race leaves the slot as it is, and it is tried again later.
                 _ = slot.swap(word, word.with_bias(true));
             }
@@ -328,9 +326,8 @@ impl Access<'_, '_> {
             };
             word = actual;
         }
-        if word.is_wide()
-            && let Some(mut latched) = self.table.latch(slot, self.sight)
-        {
+        let latched = word.is_wide().then(|| self.table.latch(slot, self.sight));
+        if let Some(mut latched) = latched.flatten() {
             latched.open(ceiling);
         }
     }

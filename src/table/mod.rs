@@ -48,11 +48,10 @@ pub(crate) use word::{Change, Counts};
 
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicU64, Glance, Mutex, Padded, Reclaimer, SMALL, Sight, label};
+use crate::sync::{AtomicU64, Fences, Glance, Mutex, Padded, Reclaimer, SMALL, Sight, label};
 
 pub(crate) struct Table {
     buckets: Buckets,
-    cores: usize,
     reclaimer: Padded<Reclaimer>,
     counts: Padded<Tallies>,
     events: Tally,
@@ -70,15 +69,14 @@ struct Tallies {
 }
 
 impl Table {
-    pub(crate) fn new(cores: usize, hashing: Hashing, reclaimer: Reclaimer) -> Table {
+    pub(crate) fn new(hashing: Hashing, fences: Fences, reclaimer: Reclaimer) -> Table {
         Table {
-            buckets: Buckets::new(cores, hashing),
-            cores,
-            reclaimer: Padded(reclaimer),
+            buckets: Buckets::new(hashing, fences),
+            reclaimer: Padded::new(reclaimer),
             counts: Padded::default(),
-            events: Tally::new(cores),
+            events: Tally::new(),
             commons: Padded::default(),
-            short_of_gaps: Padded(AtomicU64::new(0)),
+            short_of_gaps: Padded::new(AtomicU64::new(0)),
         }
     }
 
@@ -106,8 +104,13 @@ impl Table {
         self.buckets.now(sight)
     }
 
-    pub(crate) fn cores(&self) -> usize {
-        self.cores
+    pub(crate) fn fences(&self) -> Fences {
+        self.buckets.fences
+    }
+
+    #[inline]
+    pub(crate) fn glance(&self) -> Glance {
+        self.fences().glance()
     }
 
     pub(crate) fn count(&self, event: Event, amount: u64) {
@@ -120,7 +123,7 @@ impl Table {
 
     /// The anchor of a slot that the caller keeps, made if there is none.
     fn anchor_of<'g>(&self, slot: Slot<'g>) -> &'g Anchor {
-        slot.attach(|origin| Anchor::new(slot.id(), origin, self.cores))
+        slot.attach(|origin| Anchor::new(slot.id(), origin))
     }
 
     /// How many anchors have had a handle.
@@ -150,7 +153,7 @@ impl Table {
             0 => {}
             change => self
                 .buckets
-                .restock(local, change, Sight::of(&Glance::new())),
+                .restock(local, change, Sight::of(&self.glance())),
         }
     }
 
@@ -162,7 +165,7 @@ impl Table {
     /// Gives up a `Local` and runs its errands. The caller holds no latch.
     pub(crate) fn dismiss(&self, mut local: Local) {
         while let Some(binding) = local.kept.take_past(0) {
-            (self.access(&mut local, Sight::of(&Glance::new()))).unbind(binding);
+            (self.access(&mut local, Sight::of(&self.glance()))).unbind(binding);
         }
         if local.pool.bytes() > 0 {
             local.give_back(false);
@@ -174,7 +177,7 @@ impl Table {
     /// Runs `work` for a thread that has no cache at hand and holds no latch.
     pub(crate) fn with_access<R>(&self, work: impl FnOnce(&mut Access<'_, '_>) -> R) -> R {
         let mut local = Local::default();
-        let result = work(&mut self.access(&mut local, Sight::of(&Glance::new())));
+        let result = work(&mut self.access(&mut local, Sight::of(&self.glance())));
         self.dismiss(local);
         result
     }

@@ -123,7 +123,8 @@ impl<'a> Name<'a> {
             Raw::Natural(word) | Raw::Negative(word) => return accept(0, word),
             Raw::Bytes(bytes) | Raw::Encoded(bytes) => bytes,
         };
-        let (whole, rest) = bytes.as_chunks();
+        let whole = bytes.chunks_exact(8);
+        let rest = whole.remainder();
         let last = || match bytes.last_chunk() {
             Some(last) => u64::from_le_bytes(*last) >> (64 - 8 * rest.len()),
             None => rest
@@ -132,10 +133,9 @@ impl<'a> Name<'a> {
                 .fold(0, |word, &byte| word << 8 | u64::from(byte)),
         };
         whole
-            .iter()
             .enumerate()
-            .all(|(at, word)| accept(at, u64::from_le_bytes(*word)))
-            && (rest.is_empty() || accept(whole.len(), last()))
+            .all(|(at, word)| accept(at, word.try_into().map_or(0, u64::from_le_bytes)))
+            && (rest.is_empty() || accept(bytes.len() / 8, last()))
     }
 }
 

@@ -232,10 +232,10 @@ impl Node {
     /// Unbinds the node, and returns what was above it.
     #[inline]
     fn dissolve(&mut self) -> Above {
-        if !matches!(self.above, Above::Gone)
-            && let Some(anchor) = self.anchor()
-        {
-            self.host().unbind(Binding(anchor));
+        if !matches!(self.above, Above::Gone) {
+            if let Some(anchor) = self.anchor() {
+                self.host().unbind(Binding(anchor));
+            }
         }
         std::mem::replace(&mut self.above, Above::Gone)
     }

@@ -248,9 +248,10 @@ impl<'a> Slot<'a> {
     pub(super) fn adjust(self, change: impl Fn(Word) -> Word) -> Word {
         // SeqCst stands in for the CAS that is left out, and pairs as that would.
         let mut word = self.load(SeqCst);
-        while change(word) != word
-            && let Err(actual) = self.swap(word, change(word))
-        {
+        while change(word) != word {
+            let Err(actual) = self.swap(word, change(word)) else {
+                break;
+            };
             word = actual;
         }
         change(word)

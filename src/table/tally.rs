@@ -1,7 +1,7 @@
 //! What happened to waits, counted on a line for each core.
 
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{Hint, Padded, current_core};
+use crate::sync::{Hint, Padded, PerCore, current_core};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Event {
@@ -18,16 +18,16 @@ pub(crate) enum Event {
 
 const EVENTS: usize = Event::Waited as usize + 1;
 
-pub(super) struct Tally(Box<[Padded<[Hint; EVENTS]>]>);
+pub(super) struct Tally(PerCore<Box<Padded<[Hint; EVENTS]>>>);
 
 impl Tally {
-    pub(super) fn new(cores: usize) -> Tally {
-        Tally((0..cores).map(|_| Padded::default()).collect())
+    pub(super) fn new() -> Tally {
+        Tally(PerCore::new(Box::default))
     }
 
     pub(super) fn add(&self, event: Event, amount: u64) {
         // Relaxed, here and below: statistics.
-        self.0[current_core() % self.0.len()][event as usize].fetch_add(amount, Relaxed);
+        self.0.of(current_core())[event as usize].fetch_add(amount, Relaxed);
     }
 
     pub(super) fn sum(&self, event: Event) -> u64 {

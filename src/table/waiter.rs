@@ -7,7 +7,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 use std::task::Waker;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::name::SlotId;
 use crate::error::Error;
@@ -112,7 +112,7 @@ pub(crate) struct Waiter {
     /// Its rank in its queue. It changes under that queue's latch.
     rank: AtomicU64,
     want: Want,
-    pub since: Instant,
+    since: Option<Instant>,
     /// The same time by the clock that ages come from.
     pub began: u64,
     /// How many others were in its queue when it came, and whether it went ahead of any.
@@ -129,6 +129,10 @@ impl Deref for Waiter {
 }
 
 impl Waiter {
+    pub(crate) fn waited(&self) -> Duration {
+        self.since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
     pub(super) fn new(want: Want, company: usize, overtakes: bool) -> Arc<Waiter> {
         let waiter = Arc::new(Waiter {
             is_over: AtomicBool::new(false),
@@ -136,7 +140,7 @@ impl Waiter {
             mail: Mutex::default(),
             rank: AtomicU64::new(u64::MAX),
             want,
-            since: Instant::now(),
+            since: crate::sync::now(),
             began: clock(),
             company,
             overtakes,

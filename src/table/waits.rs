@@ -23,7 +23,7 @@ use super::waiter::{Desk, Identity, Outcome, Spot, Waiter, Want};
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{Glance, Map, MutexGuard, Sight, fence};
+use crate::sync::{Map, MutexGuard, Sight, fence};
 
 /// What the view latch guards.
 #[derive(Default)]
@@ -77,7 +77,7 @@ pub(crate) struct Waits<'g> {
 impl Table {
     /// The caller has no queue's latch, and calls the wakers that are left in `local`.
     pub(crate) fn waits<R>(&self, local: &mut Local, work: impl FnOnce(&mut Waits<'_>) -> R) -> R {
-        let glance = Glance::new();
+        let glance = self.glance();
         work(&mut Waits {
             table: self,
             sight: Sight::of(&glance),
@@ -123,7 +123,7 @@ impl Table {
     /// Takes the caller's own wait, which has ended, off its desk.
     pub(crate) fn collect(&self, waiter: &Waiter, desk: &Desk) {
         desk.set(None);
-        self.count(Event::Waited, waiter.since.elapsed().as_nanos() as u64);
+        self.count(Event::Waited, waiter.waited().as_nanos() as u64);
         if waiter.is_short_of_gap() {
             // SeqCst, as in `begin_wait`.
             self.short_of_gaps.fetch_sub(1, SeqCst);
@@ -328,7 +328,9 @@ impl<'g> Waits<'g> {
     /// Lifts every meta-lock that `keep` does not ask for. The caller is in a view.
     pub(crate) fn unbar(&mut self, keep: impl Fn(SlotId) -> bool) {
         let barred = &mut self.commons().barred;
-        for slot in barred.extract_if(.., |it| !keep(*it)).collect::<Vec<_>>() {
+        let (kept, lifted): (_, Vec<_>) = barred.iter().copied().partition(|&it| keep(it));
+        *barred = kept;
+        for slot in lifted {
             // SAFETY: a meta-lock keeps its slot (S2).
             self.at(unsafe { slot.get() }, Latched::unbar);
         }

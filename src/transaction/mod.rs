@@ -20,7 +20,7 @@ use crate::key::{Flat, Raw};
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
-use crate::sync::{Glance, Sight, Taken, rarely};
+use crate::sync::{Sight, Taken, rarely};
 use crate::table::{Address, Node, Room};
 
 /// The holder of a set of locks. Dropping it releases them all, also during a panic.
@@ -224,16 +224,16 @@ impl Transaction {
     ) -> Start {
         let Seat { core, owner, .. } = &mut *self.seat;
         let levels = 1 + usize::from(between.number().is_some());
-        if !self.unfinished
-            && !owner.cache().has_alerts()
-            && core.admits(base, levels, key.into())
-            && let Some(granted) = owner.try_enter(
+        if !self.unfinished && !owner.cache().has_alerts() && core.admits(base, levels, key.into())
+        {
+            let granted = owner.try_enter(
                 &core.env,
                 #[cfg_attr(not(debug_assertions), inline(always))]
                 |held| held.lock_below_at_once(base, between, key, mode),
-            )
-        {
-            return Start::after(granted);
+            );
+            if let Some(granted) = granted {
+                return Start::after(granted);
+            }
         }
         rarely(move || {
             let between = between.number().map(|page| Flat::Plain(page.into()));
@@ -402,7 +402,7 @@ impl Transaction {
         });
         self.recover();
         let table = &self.seat.core.env.table;
-        let glance = Glance::new();
+        let glance = table.glance();
         for goal in goals.iter().take(PREFETCHED) {
             table
                 .now(Sight::of(&glance))

@@ -13,7 +13,7 @@ use crate::granularity;
 use crate::manager::{Core, Seat};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
-use crate::sync::{Alarm, SMALL, snooze};
+use crate::sync::{Alarm, SMALL, cores, now, snooze};
 use crate::table::{Asker, Event, Local, Manner, Refusal, Room, Spot, Ticket, Want};
 use crate::trace::event;
 
@@ -87,15 +87,15 @@ impl<'t> Operation<'t> {
     /// Reaches a goal, blocking the thread if need be.
     pub(super) fn block(&mut self, goal: Goal<'_>, last: bool) -> Result<()> {
         self.turn_to_goal(last);
-        let cores = self.txn.seat.core.env.table.cores();
+        let cores = cores();
         if let Poll::Ready(result) = self.poll(goal, Stance::Try) {
             return result;
         }
         // Only a queued waiter is told of a split, so a request for a gap queues at once.
-        if goal.mode.gap() == Gap::N
-            && let Poll::Ready(result) = self.spin(goal, cores)
-        {
-            return result;
+        if goal.mode.gap() == Gap::N {
+            if let Poll::Ready(result) = self.spin(goal, cores) {
+                return result;
+            }
         }
         // The last attempt need not be repeated in order to learn that a lock is in the way.
         let mut blocked = (!self.lacks_budget).then_some(Refusal::Behind.into());
@@ -326,9 +326,13 @@ impl<'t> Operation<'t> {
             Wait::For(timeout) => Some(timeout),
             Wait::Never | Wait::Forever => None,
         };
+        if timeout.is_some() && self.deadline.is_none() && now().is_none() {
+            // Without a clock it would never be.
+            return true;
+        }
         let deadline = *self
             .deadline
-            .get_or_insert_with(|| Instant::now().checked_add(timeout?));
+            .get_or_insert_with(|| timeout.and_then(|it| Instant::now().checked_add(it)));
         deadline.is_some_and(|deadline| Instant::now() >= deadline)
     }
 

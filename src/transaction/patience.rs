@@ -67,7 +67,7 @@ impl Habits {
     /// Any other joins those who are queued at once, unless they seem to sleep. Each hand-over then
     /// takes a switch of threads. If holders are quick, such a *convoy* dissolves while newcomers yield.
     pub(super) fn spin(&self, shares: bool, is_behind: bool, cores: usize) -> Spin {
-        let is_hopeful = || self.failures < TRIES || (clock() / SPAN).is_multiple_of(SPANS);
+        let is_hopeful = || self.failures < TRIES || clock() / SPAN % SPANS == 0;
         match (shares, is_behind) {
             (true, _) => Spin::new(SPIN_ROUNDS, u32::MAX, cores as u64 * PATIENCE),
             (false, false) => Spin::new(SPIN_ROUNDS, 0, 0),

@@ -45,6 +45,8 @@ pub fn cores() -> usize {
     run::with(|run| run.machine.cores)
 }
 
+pub use {cores as core_limit, cores as cores_in_use};
+
 pub fn current_core() -> usize {
     run::with(|run| run.core)
 }
@@ -104,7 +106,7 @@ impl Drop for Glance {
 }
 
 impl Reclaimer {
-    pub fn new(_choice: Reclamation) -> Reclaimer {
+    pub fn new(_choice: Reclamation, _asymmetric: bool) -> Reclaimer {
         Reclaimer
     }
 

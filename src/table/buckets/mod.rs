@@ -38,7 +38,7 @@ use super::slot::{Owned, Slot};
 use super::word::{Change, Word};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{
-    AtomicU64, Glance, Padded, SMALL, Sight, aside, fetched_for_writing, prefetch_write, rarely,
+    AtomicU64, Fences, Padded, SMALL, Sight, aside, fetched_for_writing, prefetch_write, rarely,
     seq_cst_point,
 };
 
@@ -74,7 +74,7 @@ impl Now<'_> {
 pub(super) struct Buckets {
     /// The packed array at which every operation starts.
     current: AtomicU64,
-    least_order: u32,
+    pub fences: Fences,
     pub hashing: Hashing,
     counts: Padded<Counts>,
 }
@@ -88,15 +88,10 @@ struct Counts {
 }
 
 impl Buckets {
-    pub(super) fn new(cores: usize, hashing: Hashing) -> Buckets {
-        let least = if SMALL {
-            2
-        } else {
-            (cores * 128).next_power_of_two().clamp(1 << 10, 1 << 16)
-        };
+    pub(super) fn new(hashing: Hashing, fences: Fences) -> Buckets {
         Buckets {
-            current: AtomicU64::new(Array::allocate(least.ilog2())),
-            least_order: least.ilog2(),
+            current: AtomicU64::new(Array::allocate(resize::least_order(1))),
+            fences,
             hashing,
             counts: Padded::default(),
         }
@@ -272,7 +267,7 @@ impl Buckets {
     #[cold]
     fn withdraw(&self, local: &mut Local, slot: Owned) {
         let word = slot.slot().update(Word::killed);
-        self.remove(local, slot, word, Sight::of(&Glance::new()));
+        self.remove(local, slot, word, Sight::of(&self.fences.glance()));
     }
 
     /// Adds a link to a slot to the bucket's spill, or removes it. Returns false if it lost a race.
@@ -312,7 +307,7 @@ impl Buckets {
     /// A value that no link has had.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn vacancy(&self, local: &mut Local) -> u64 {
-        if local.vacancy.is_multiple_of(VACANCIES) {
+        if local.vacancy % VACANCIES == 0 {
             self.lease_vacancies(local);
         }
         local.vacancy += Link::VACANCY;
@@ -469,7 +464,7 @@ fn link_at_home(
 impl Drop for Buckets {
     fn drop(&mut self) {
         // Every slot is gone, and so every spill.
-        let glance = Glance::new();
+        let glance = self.fences.glance();
         let array = self.current(Sight::of(&glance));
         for array in [Some(array), array.next(Sight::of(&glance))]
             .into_iter()

@@ -15,7 +15,7 @@ use super::Buckets;
 use super::layout::{Array, Bucket, LINKS, Link, home};
 use super::spill::{Replaced, Spill, Spilled};
 use crate::sync::Ordering::{Acquire, Relaxed, SeqCst};
-use crate::sync::{AtomicU64, SMALL, Sight, fence};
+use crate::sync::{AtomicU64, SMALL, Sight, cores_in_use, fence};
 use crate::table::local::Local;
 
 /// The old buckets that one helper moves, besides those that it needs itself.
@@ -41,6 +41,14 @@ impl<'g> Array<'g> {
         let packed = self.successor().load(SeqCst);
         // SAFETY: it is retired after `self`.
         (packed != 0).then(|| unsafe { Array::unpack(packed, sight) })
+    }
+}
+
+/// Cores that share few buckets would meet in them, however few locks they hold.
+pub(super) fn least_order(cores: usize) -> u32 {
+    match SMALL {
+        true => 1,
+        false => (cores * 128).next_power_of_two().ilog2().clamp(10, 16),
     }
 }
 
@@ -89,12 +97,13 @@ impl Buckets {
     fn fitting_order(&self, order: u32) -> u32 {
         // Relaxed, as in `restock`. One cache may give up slots before another has reported them.
         let slots = (self.counts.slots.load(Relaxed) as i64).max(0) as u64;
+        let least = least_order(cores_in_use());
         let wanted = match capacity(order) {
-            most if slots > most => slots,
+            most if slots > most || order < least => slots,
             most if slots < most / 8 => 2 * slots,
             _ => return order,
         };
-        let least = order.saturating_sub(STEP).max(self.least_order);
+        let least = order.saturating_sub(STEP).max(least);
         let most = (order + STEP).min(MOST_ORDER);
         (least..most)
             .find(|&order| capacity(order) >= wanted)

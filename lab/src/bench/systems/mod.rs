@@ -46,6 +46,8 @@ pub enum Kind {
     BerkeleyDb,
     /// Berkeley DB with one partition, which is faster on few threads
     BerkeleyDbUnsharded,
+    /// grainlock without membarrier, as on systems other than Linux
+    Portable,
 }
 
 /// The load that a system is about to get, so that peers can be sized for it.
@@ -95,6 +97,7 @@ impl Kind {
                 let budget = (4 * capacity.locks()).max(1_000_000);
                 builder.escalation(Escalation::Adaptive).budget(budget)
             }
+            Self::Portable => builder.membarrier(false),
             Self::Seize => builder.reclamation(Reclamation::Seize),
             Self::CrossbeamEpoch => builder.reclamation(Reclamation::CrossbeamEpoch),
             _ => return None,
@@ -107,6 +110,7 @@ impl Kind {
             Self::Grainlock
             | Self::Dynamic
             | Self::Adaptive
+            | Self::Portable
             | Self::Seize
             | Self::CrossbeamEpoch => {
                 let builder = self.builder(capacity).context("no configuration")?;

@@ -47,6 +47,8 @@ pub fn cores() -> usize {
     step::config().cores
 }
 
+pub use {cores as core_limit, cores as cores_in_use};
+
 /// The running core.
 pub fn current_core() -> usize {
     step::here().0

@@ -90,7 +90,7 @@ pub struct Guard<'a>(&'a AtomicU64);
 
 impl Reclaimer {
     /// A reclaimer for this machine's cores.
-    pub fn new(_choice: Reclamation) -> Self {
+    pub fn new(_choice: Reclamation, _asymmetric: bool) -> Self {
         // The cores start at different points between two scans, so that a short run has its share.
         let participant = |core| Participant {
             word: Apart::default(),
