@@ -6,6 +6,9 @@ use std::process::{Command, Output};
 
 use serde_json::Value;
 
+/// The sections that end every report.
+const LEGEND: usize = 2;
+
 fn bench(out: &Path, flags: &str) -> Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_grainlock-lab"));
     command.args(["bench", "--out"]).arg(out);
@@ -32,7 +35,7 @@ fn records<'a>(report: &'a Value, metric: &str) -> Vec<&'a Value> {
 #[test]
 fn a_run_prints_tables_and_writes_three_files_that_agree() {
     let out = tempfile::tempdir().unwrap();
-    let flags = "--workloads rows --threads 1,2,3 --rounds 2 --duration 1ms";
+    let flags = "--workloads rows --threads 1,2,3 --rounds 2 --duration 1ms --targets";
     let text = stdout(out.path(), flags);
     assert!(text.contains("rows, 2 threads: speed of grainlock against lock-db"));
     assert!(text.contains("berkeley-db") != text.contains("Berkeley DB is absent"));
@@ -71,7 +74,7 @@ fn shape_flags_choose_the_custom_workload() {
     let flags = "--skew 4 --write-ratio 0.25 --transaction-size 100 --transactions 5 --threads 2";
     let text = stdout(out.path(), &format!("{flags} --systems dynamic"));
     assert!(text.contains("100 Zipfian (4) rows, 25% written"), "{text}");
-    assert_eq!(text.matches("\n== ").count(), 1, "{text}");
+    assert_eq!(text.matches("\n== ").count(), 1 + LEGEND, "{text}");
 }
 
 #[test]
@@ -111,9 +114,9 @@ fn every_shape_runs_and_is_judged() {
 #[test]
 fn chosen_shapes_run_alone_and_leave_the_means_unjudged() {
     let out = tempfile::tempdir().unwrap();
-    let flags = "--shapes upgrades,page-handles --threads 2 --rounds 2 --duration 1ms";
+    let flags = "--shapes upgrades,page-handles --threads 2 --rounds 2 --duration 1ms --targets";
     let text = stdout(out.path(), flags);
-    assert_eq!(text.matches("\n== ").count(), 2, "{text}");
+    assert_eq!(text.matches("\n== ").count(), 3 + LEGEND, "{text}");
     assert_eq!(
         text.matches("dynamic against grainlock").count(),
         2,
@@ -123,6 +126,42 @@ fn chosen_shapes_run_alone_and_leave_the_means_unjudged() {
     assert!(!text.contains("geometric mean speed"), "{text}");
     let page = fs::read_to_string(out.path().join("bench.html")).unwrap();
     assert!(page.contains("<svg") && page.contains("8 rows, 100% upgraded"));
+}
+
+#[test]
+fn the_report_opens_with_a_summary_and_defines_what_it_shows() {
+    let out = tempfile::tempdir().unwrap();
+    let flags = "--suites memory,shapes --shrink 1000 --shapes four,shared-reads --transactions 2";
+    let text = stdout(out.path(), flags);
+    let page = fs::read_to_string(out.path().join("bench.html")).unwrap();
+    assert_eq!(text.find("\n== "), text.find("\n== summary"));
+    assert!(page.contains("<h2 id=\"s0\">summary"));
+    for shown in [&text, &page] {
+        assert!(!shown.contains("verdict") && shown.contains("Rounds: memory 1, shapes 1"));
+        assert!(shown.contains("rustc 1.") && shown.contains("released by a plain store"));
+        assert!(shown.contains("pessimistic") != shown.contains("RocksDB is absent"));
+    }
+
+    let report = fs::read_to_string(out.path().join("bench.json")).unwrap();
+    let report: Value = serde_json::from_str(&report).unwrap();
+    assert!(!report["targets"].as_array().unwrap().is_empty());
+    let ratios = records(&report, "ratio")
+        .into_iter()
+        .filter(|r| r["system"] == "noxu-txn");
+    let worst = ratios
+        .map(|r| r["median"].as_f64().unwrap())
+        .reduce(f64::min);
+    let row = text.lines().find(|it| it.starts_with("noxu-txn")).unwrap();
+    let cells: Vec<_> = row.split_whitespace().collect();
+    let stated: f64 = cells[4].trim_end_matches('x').parse().unwrap();
+    assert!(
+        (stated - worst.unwrap()).abs() <= 0.005 + stated / 100.0,
+        "{row}"
+    );
+    let cases = cells[cells.len() - 3..]
+        .iter()
+        .map(|it| it.parse::<u32>().unwrap());
+    assert_eq!(cases.sum::<u32>(), 4);
 }
 
 #[test]

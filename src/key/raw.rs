@@ -161,7 +161,9 @@ impl<'a> Element<'a> {
     /// Takes the next element off some bytes, which may be torn and then yield nothing.
     pub(crate) fn read(rest: &mut &'a [u8]) -> Option<Element<'a>> {
         fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
-            rest.split_off(..N)?.try_into().ok()
+            let (taken, after) = rest.split_first_chunk()?;
+            *rest = after;
+            Some(*taken)
         }
         Some(match take::<1>(rest)?[0] {
             OPEN => Element::Open,
@@ -172,7 +174,9 @@ impl<'a> Element<'a> {
             WIDE_NATURAL => Element::Unsigned(u128::from_be_bytes(take(rest)?)),
             BYTES => {
                 let len = u32::from_be_bytes(take(rest)?) as usize;
-                Element::Bytes(rest.split_off(..len)?)
+                let (bytes, after) = rest.split_at_checked(len)?;
+                *rest = after;
+                Element::Bytes(bytes)
             }
             _ => return None,
         })

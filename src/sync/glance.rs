@@ -77,7 +77,7 @@ impl Drop for Claimed {
 thread_local! {
     static CLAIMED: Claimed = Claimed(claim());
     /// The counter of the claimed presence, or `NOBODY`.
-    static COUNTER: Cell<&'static AtomicU64> = const { Cell::new(&NOBODY) };
+    static COUNTER: Cell<*const AtomicU64> = const { Cell::new(&raw const NOBODY) };
 }
 
 /// A counter that is always odd, so that one test finds every glance that needs more than two stores.
@@ -93,7 +93,8 @@ impl Glance {
     /// It ends with a light fence, which the caller [completes](super::Fences::complete).
     #[inline(always)]
     pub(crate) fn new() -> Glance {
-        let mut counter = COUNTER.get();
+        // SAFETY: it is the address of a static, or of a presence, and those are never freed.
+        let mut counter = unsafe { &*COUNTER.get() };
         // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
         match counter.load(Relaxed) {
             before if before % 2 == 0 => counter.store(before + 1, Release),

@@ -223,4 +223,7 @@ impl Queue {
         granted
     }
 }
+
+// Other systems have larger mutexes.
+#[cfg(target_os = "linux")]
 const _: () = assert!(size_of::<crate::sync::Turnstile<Queue>>() <= 128 || crate::sync::SMALL);

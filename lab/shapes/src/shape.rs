@@ -59,7 +59,7 @@ impl Shape {
     };
 
     /// Rows of each table that the bystander reads, for shared reads to meet.
-    pub(crate) fn popular(&self) -> u64 {
+    pub fn popular(&self) -> u64 {
         match self.shared {
             0 => 0,
             _ => (16_000 / u64::from(self.tables)).clamp(1, 1000),

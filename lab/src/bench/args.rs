@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::ValueEnum;
 use grainlock_shapes::{self as shapes, NAMED};
 
@@ -14,7 +14,7 @@ use super::driver::Length;
 use super::machine::Placement;
 use super::replay;
 use super::suites::Suite;
-use super::systems::{BERKELEY_ABSENT, Kind};
+use super::systems::Kind;
 use super::workload::{Rows, Shape, Workload};
 
 const MIXTURES: u32 = 20;
@@ -75,6 +75,9 @@ pub struct Args {
     /// Divide the sizes of the memory and scale suites by N; their targets are then not judged
     #[arg(long, value_name = "N", default_value = "1", value_parser = within(1..=1000usize))]
     pub(super) shrink: usize,
+    /// Also show the project's own targets beside what was measured
+    #[arg(long)]
+    pub(super) targets: bool,
     /// Print JSON in place of the tables
     #[arg(long)]
     pub(super) json: bool,
@@ -86,8 +89,9 @@ pub struct Args {
 impl Args {
     /// Rejects combinations that would silently measure something other than what was asked.
     pub(super) fn check(&self) -> Result<()> {
-        let available = self.systems.iter().all(|kind| kind.is_available());
-        ensure!(available, BERKELEY_ABSENT);
+        if let Some(absence) = self.systems.iter().find_map(|kind| kind.absence()) {
+            bail!(absence);
+        }
         ensure!(
             !self.is_customised() || self.workloads(&[]).contains(&Workload::Custom),
             "--skew, --write-ratio and --transaction-size shape the custom workload, \
@@ -109,8 +113,7 @@ impl Args {
         for &system in &self.systems {
             ensure!(
                 replay::can_play(system) || !(runs(Suite::Shapes) || runs(Suite::Mixtures)),
-                "{} cannot run shapes or mixtures: choose among mutex-map, noxu-txn and the \
-                 configurations of grainlock",
+                "{} cannot run shapes or mixtures, since it keeps nobody out",
                 super::name(system)
             );
         }

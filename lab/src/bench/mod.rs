@@ -36,7 +36,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     fs::create_dir_all(&args.out)
         .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
     let machine = Machine::detect();
-    let mut report = Report::new(&machine);
+    let mut report = Report::new(&machine, args.targets);
     let measured =
         (args.suites().into_iter()).try_for_each(|suite| suite.run(&args, &machine, &mut report));
     if let Err(error) = &measured {

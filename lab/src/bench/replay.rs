@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use grainlock_shapes::{Key, Manager, Ours, Player, Script, Shape, Stage, WithKey};
 
 use super::crew::{self, Length, Start};
-use super::systems::{Capacity, Kind, MutexMap, Noxu};
+use super::systems::{Capacity, Kind, LockDb, MutexMap, Noxu, Spin};
 
 /// Rows that each thread draws beforehand and then plays in a loop.
 const SCRIPT_ROWS: usize = 100_000;
@@ -28,7 +28,7 @@ type Timer<'a, K> = Box<dyn Fn(&[Script<K>]) -> Result<f64> + 'a>;
 
 /// Whether `system` has what shapes need: upgrades, and many transactions on one thread.
 pub fn can_play(system: Kind) -> bool {
-    matches!(system, Kind::MutexMap | Kind::NoxuTxn) || system.is_ours()
+    system.excludes()
 }
 
 impl<'a> Replay<'a> {
@@ -38,16 +38,34 @@ impl<'a> Replay<'a> {
     }
 
     fn open<K: Key>(self, system: Kind) -> Result<Timer<'a, K>> {
+        let lockers = self.threads * usize::from(self.shape.open) + 1;
+        let standing = self.shape.standing + self.shape.popular() * u64::from(self.shape.tables);
+        let each = Capacity {
+            threads: self.threads,
+            rows: self.shape.rows,
+        };
+        // An upgrade is a second lock to some.
+        let all = Capacity {
+            threads: lockers,
+            rows: 2 * self.shape.rows + (standing as usize).div_ceil(lockers),
+        };
         match system {
-            Kind::MutexMap => self.stage(MutexMap::new()),
+            Kind::MutexMap => self.stage(MutexMap::<_>::new()),
+            Kind::SpinMap => self.stage(MutexMap::<_, Spin>::new()),
             Kind::NoxuTxn => self.stage(Noxu::new()),
+            Kind::LockDb => self.stage(LockDb::new(each)),
+            Kind::LockDbUnsharded => self.stage(LockDb::unsharded(each)),
+            #[cfg(berkeley_db)]
+            Kind::BerkeleyDb => self.stage(super::systems::Berkeley::open(256, all)?),
+            #[cfg(berkeley_db)]
+            Kind::BerkeleyDbUnsharded => self.stage(super::systems::Berkeley::open(1, all)?),
+            #[cfg(rocksdb)]
+            Kind::Rocksdb => self.stage(super::systems::Rocks::open()?),
             _ => {
-                let held = self.shape.rows * usize::from(self.shape.open);
-                let builder = system.builder(Capacity {
-                    threads: self.threads,
-                    rows: held + self.shape.standing as usize,
-                });
-                let locks = builder.context("it cannot play shapes")?.build()?;
+                let locks = system
+                    .builder(all)
+                    .context("it cannot play shapes")?
+                    .build()?;
                 self.stage(Ours::new(locks, &self.shape))
             }
         }

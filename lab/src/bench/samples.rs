@@ -21,6 +21,21 @@ impl Samples {
         (self.quantile(0.75) - self.quantile(0.25)) / self.median()
     }
 
+    /// The lower quartile, the median and the upper quartile.
+    pub fn quartiles(&self) -> [f64; 3] {
+        [0.25, 0.5, 0.75].map(|share| self.quantile(share))
+    }
+
+    pub fn rounds(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Whether ratios show no difference: 1 lies between their quartiles, or within 3% of the median.
+    pub fn is_tie(&self) -> bool {
+        let [low, median, high] = self.quartiles();
+        (low..=high).contains(&1.0) || (median - 1.0).abs() < 0.03
+    }
+
     /// Divides round by round, so that a slow spell of the machine cancels out.
     pub fn over(&self, other: &Self) -> Self {
         self.0.iter().zip(&other.0).map(|(a, b)| a / b).collect()
@@ -67,6 +82,13 @@ mod tests {
         assert_eq!(Samples(vec![1.0, 4.0]).median(), 2.5);
         assert!(Samples::from(1.0).spread().is_nan());
         assert!(Samples::default().median().is_nan());
+    }
+
+    #[test]
+    fn a_difference_inside_the_noise_is_a_tie() {
+        let is_tie = |ratios: [f64; 5]| Samples(ratios.into()).is_tie();
+        assert!(is_tie([0.7, 0.9, 1.2, 1.3, 1.4]) && is_tie([1.02; 5]));
+        assert!(!is_tie([0.7, 1.1, 1.2, 1.3, 1.4]) && !is_tie([0.95; 5]));
     }
 
     #[test]

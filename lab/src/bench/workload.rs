@@ -152,15 +152,24 @@ impl Workload {
         const PEERS: &[Kind] = &[
             Floor,
             MutexMap,
+            SpinMap,
             NoxuTxn,
             LockDb,
             LockDbUnsharded,
             BerkeleyDb,
             BerkeleyDbUnsharded,
+            Rocksdb,
         ];
         let (variants, peers): (&[Kind], &[Kind]) = match self {
             Self::Rows => (
-                &[Dynamic, Adaptive, Seize, CrossbeamEpoch, ShareNothing],
+                &[
+                    Dynamic,
+                    Portable,
+                    Adaptive,
+                    Seize,
+                    CrossbeamEpoch,
+                    ShareNothing,
+                ],
                 PEERS,
             ),
             Self::ZipfRead | Self::ZipfWrite | Self::Custom => (&[Dynamic], PEERS),

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use anyhow::Result;
 
-use super::{Report, coloured, target};
+use super::{Report, Section, coloured};
 use crate::table::Table;
 
 const STYLE: &str = "
@@ -13,7 +13,7 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
 h2 { margin-top: 2em; border-bottom: 1px solid #ccc }
 nav a { margin-right: .8em; white-space: nowrap }
 svg { max-width: 100%; height: auto }
-.table { overflow-x: auto }
+.table { overflow-x: auto; margin-bottom: 1em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15em .7em; text-align: left; white-space: nowrap }
 tbody tr:nth-child(odd) { background: #f3f5f7 }
@@ -23,16 +23,15 @@ tbody tr:nth-child(odd) { background: #f3f5f7 }
 .notice { background: #fff4d6; padding: .4em .7em }
 ";
 
-pub fn render(report: &Report<'_>) -> Result<String> {
-    let targets = target::section(&report.targets);
-    let sections: Vec<_> = targets.iter().chain(&report.sections).collect();
+pub fn render(report: &Report<'_>, sections: &[&Section]) -> Result<String> {
     let mut page = format!(
         "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width\">\n\
          <title>grainlock benchmark</title>\n<style>{STYLE}</style>\n\
-         <h1>grainlock {} benchmark</h1>\n<p>{}<br><code>grainlock-lab {}</code></p>\n",
+         <h1>grainlock {} benchmark</h1>\n<p>{}<br>{}<br><code>grainlock-lab {}</code></p>\n",
         report.version,
         escape(&report.hardware()),
+        escape(&report.provenance()).replace('\n', "<br>"),
         escape(&report.arguments.join(" ")),
     );
     for notice in &report.notices {
@@ -46,10 +45,10 @@ pub fn render(report: &Report<'_>) -> Result<String> {
     for (index, section) in sections.iter().enumerate() {
         writeln!(page, "<h2 id=\"s{index}\">{}</h2>", escape(&section.title))?;
         writeln!(page, "<p>{}</p>", escape(&section.caption))?;
+        page += &table(&section.table);
         for plot in &section.plots {
             page += &coloured(plot).to_svg()?;
         }
-        page += &table(&section.table);
     }
     Ok(page + "</html>\n")
 }

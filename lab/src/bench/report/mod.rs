@@ -1,9 +1,12 @@
 //! What a run found, as text, JSON, CSV and HTML.
 
 mod html;
+mod legend;
 mod target;
 
 use std::path::Path;
+use std::process::Command;
+use std::time::SystemTime;
 use std::{env, fmt, fs};
 
 use anyhow::{Context, Result};
@@ -12,7 +15,7 @@ use serde::Serialize;
 
 use super::machine::Machine;
 use super::samples::Samples;
-use super::systems::{BERKELEY_ABSENT, Kind};
+use super::systems::Kind;
 use crate::plot::Plot;
 use crate::table::Table;
 pub use target::{Bound, Target};
@@ -20,6 +23,10 @@ pub use target::{Bound, Target};
 #[derive(Serialize)]
 pub struct Report<'a> {
     version: &'static str,
+    date: String,
+    /// That of the checkout that the lab was built in, as it is now.
+    commit: Option<String>,
+    compiler: &'static str,
     arguments: Vec<String>,
     machine: &'a Machine,
     /// What the reader must know about this run before trusting a figure.
@@ -28,6 +35,8 @@ pub struct Report<'a> {
     records: Vec<Record>,
     #[serde(skip)]
     pub sections: Vec<Section>,
+    #[serde(skip)]
+    shows_targets: bool,
 }
 
 /// A table for people to read. Plots go to the HTML and to SVG files.
@@ -63,15 +72,17 @@ struct Record {
 }
 
 impl<'a> Report<'a> {
-    pub fn new(machine: &'a Machine) -> Self {
+    pub fn new(machine: &'a Machine, shows_targets: bool) -> Self {
         let mut notices = Vec::new();
         if cfg!(debug_assertions) {
             notices
                 .push("This is a debug build, so its timings mean nothing: use --release".into());
         }
-        if !Kind::BerkeleyDb.is_available() {
-            notices.push(BERKELEY_ABSENT.into());
-        }
+        notices.extend(
+            [Kind::BerkeleyDb, Kind::Rocksdb]
+                .into_iter()
+                .filter_map(Kind::absence),
+        );
         if !machine.can_pin {
             notices.push("Threads cannot be pinned here, so the scheduler places them".into());
         }
@@ -81,12 +92,16 @@ impl<'a> Report<'a> {
         let arguments = env::args_os().skip(1);
         Self {
             version: env!("CARGO_PKG_VERSION"),
+            date: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
+            commit: commit(),
+            compiler: env!("COMPILER"),
             arguments: arguments.map(|a| a.to_string_lossy().into()).collect(),
             machine,
             notices,
             targets: Vec::new(),
             records: Vec::new(),
             sections: Vec::new(),
+            shows_targets,
         }
     }
 
@@ -140,7 +155,10 @@ impl<'a> Report<'a> {
         let files = [
             ("bench.json", self.json()?.into()),
             ("bench.csv", self.csv()?),
-            ("bench.html", html::render(self)?.into()),
+            (
+                "bench.html",
+                self.with_sections(|it| html::render(self, it))?.into(),
+            ),
         ];
         for section in &self.sections {
             for (index, plot) in section.plots.iter().enumerate() {
@@ -154,6 +172,33 @@ impl<'a> Report<'a> {
         })
     }
 
+    /// When and with what it was measured, and in how many rounds.
+    fn provenance(&self) -> String {
+        let suites = self
+            .records
+            .chunk_by(|a, b| a.subject.suite == b.subject.suite);
+        let rounds = suites.map(|records| {
+            let most = records.iter().map(|it| it.samples.rounds()).max();
+            format!("{} {}", records[0].subject.suite, most.unwrap_or(0))
+        });
+        format!(
+            "{}; commit {}; {}\nRounds: {}",
+            self.date,
+            self.commit.as_deref().unwrap_or("unknown"),
+            self.compiler,
+            rounds.collect::<Vec<_>>().join(", "),
+        )
+    }
+
+    /// Runs `show` on what a reader sees: the measurements, any targets, and the legend.
+    fn with_sections<R>(&self, show: impl FnOnce(&[&Section]) -> R) -> R {
+        let targets = target::section(&self.targets).filter(|_| self.shows_targets);
+        let mut sections: Vec<_> = self.sections.iter().chain(&targets).collect();
+        let legend = legend::sections(&sections);
+        sections.extend(&legend);
+        show(&sections)
+    }
+
     fn hardware(&self) -> String {
         let Machine {
             model, os, cpus, ..
@@ -165,21 +210,49 @@ impl<'a> Report<'a> {
 impl fmt::Display for Report<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "grainlock {} on {}", self.version, self.hardware())?;
+        writeln!(f, "{}", self.provenance())?;
         for notice in &self.notices {
             writeln!(f, "{notice}.")?;
         }
-        for section in self.sections.iter().chain(&target::section(&self.targets)) {
-            writeln!(f, "\n== {}", section.title)?;
-            write!(f, "{}\n\n{}", section.caption, section.table)?;
-        }
-        Ok(())
+        self.with_sections(|sections| {
+            sections.iter().try_for_each(|section| {
+                writeln!(f, "\n== {}", section.title)?;
+                write!(f, "{}\n\n{}", section.caption, section.table)
+            })
+        })
     }
+}
+
+fn commit() -> Option<String> {
+    let mut git = Command::new("git");
+    git.args([
+        "-C",
+        env!("CARGO_MANIFEST_DIR"),
+        "describe",
+        "--always",
+        "--dirty",
+    ]);
+    let output = git.output().ok().filter(|it| it.status.success())?;
+    Some(String::from_utf8_lossy(&output.stdout).trim().into())
+}
+
+/// The median of some ratios, marked if it is a tie.
+pub fn ratio(ratios: &Samples) -> String {
+    let mark = if ratios.is_tie() { "~" } else { "" };
+    format!("{mark}{}x", figure(ratios.median()))
 }
 
 /// The plot with each system in the colour that it has in every other.
 fn coloured(plot: &Plot) -> Plot {
-    let systems = Kind::value_variants().iter().copied().map(super::name);
-    plot.clone().palette(systems)
+    use Kind::*;
+    // Those that are seen most have the colours that differ most.
+    let first = [
+        Grainlock, MutexMap, NoxuTxn, Rocksdb, BerkeleyDb, LockDb, SpinMap, Floor,
+    ];
+    let rest = Kind::value_variants()
+        .iter()
+        .filter(|it| !first.contains(it));
+    (plot.clone()).palette(first.iter().chain(rest).copied().map(super::name))
 }
 
 /// A figure to about three significant digits, or a dash if it is unknown.

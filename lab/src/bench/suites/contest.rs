@@ -8,7 +8,7 @@ use super::case::{self, Seating};
 use crate::bench::machine::Machine;
 use crate::bench::progress::Progress;
 use crate::bench::replay::Replay;
-use crate::bench::report::{Report, Subject, figure, percent};
+use crate::bench::report::{Report, Subject, figure, percent, ratio};
 use crate::bench::samples::Samples;
 use crate::bench::systems::Kind;
 use crate::bench::{Args, name};
@@ -26,14 +26,19 @@ pub struct Contest {
 impl Contest {
     /// The speed of `ours` against `other`, if both ran: the median of the rounds' ratios.
     pub fn speed(&self, ours: Kind, other: Kind) -> Option<f64> {
+        self.speeds(ours, other).map(|speeds| speeds.median())
+    }
+
+    /// The same in each round.
+    pub fn speeds(&self, ours: Kind, other: Kind) -> Option<Samples> {
         let time = |system| self.times.iter().find(|(kind, _)| *kind == system);
-        Some(time(other)?.1.over(&time(ours)?.1).median())
+        Some(time(other)?.1.over(&time(ours)?.1))
     }
 
     /// The first system's speed against each of the others.
-    pub fn ratios(&self) -> impl Iterator<Item = (Kind, f64)> {
+    pub fn ratios(&self) -> impl Iterator<Item = Samples> {
         let first = &self.times[0].1;
-        (self.times[1..].iter()).map(|(system, time)| (*system, time.over(first).median()))
+        (self.times[1..].iter()).map(|(_, time)| time.over(first))
     }
 
     /// Adds its figures to the JSON and CSV.
@@ -137,7 +142,7 @@ pub fn table(
             figure(time.median()),
             percent(time.spread()),
         ];
-        cells.extend(contest.ratios().map(|(_, ratio)| figure(ratio) + "x"));
+        cells.extend(contest.ratios().map(|ratios| ratio(&ratios)));
         cells.push(format!("of {}", contest.workload.shape));
         table.row(cells);
     }

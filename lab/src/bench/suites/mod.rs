@@ -11,6 +11,7 @@ mod scale;
 mod scenarios;
 mod shapes;
 mod speed_targets;
+mod summary;
 mod throughput;
 
 use anyhow::Result;

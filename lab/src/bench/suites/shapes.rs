@@ -3,25 +3,37 @@
 use anyhow::Result;
 use grainlock_shapes::{Pages, Workload};
 
-use super::Suite;
 use super::contest::{self, Contest};
 use super::speed_targets::threads;
+use super::{Suite, summary};
 use crate::bench::machine::Machine;
 use crate::bench::report::{Bound, Report, Section, Target};
 use crate::bench::systems::Kind::{self, *};
 use crate::bench::{Args, name};
-use crate::plot::Plot;
 
-/// The least geometric mean of grainlock's speed against each peer.
-const MEANS: [(Kind, f64); 2] = [(MutexMap, 1.1), (NoxuTxn, 2.75)];
+/// The least geometric mean of one system's speed against another's.
+const MEANS: [(Kind, Kind, f64); 3] = [
+    (Grainlock, MutexMap, 1.1),
+    (Grainlock, NoxuTxn, 2.75),
+    (Portable, Grainlock, 0.8),
+];
 /// The least speed of dynamic granularity against fine, on every shape.
 const DYNAMIC: f64 = 0.9;
-/// Shapes in one plot, so that their names fit.
-const PLOTTED: usize = 5;
 
 pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
     let suite = Suite::Shapes;
-    let systems = args.systems(&[Grainlock, Dynamic, MutexMap, NoxuTxn]);
+    let systems = args.systems(&[
+        Grainlock,
+        Dynamic,
+        Portable,
+        MutexMap,
+        SpinMap,
+        NoxuTxn,
+        LockDbUnsharded,
+        LockDb,
+        BerkeleyDb,
+        Rocksdb,
+    ]);
     let contests = contest::run(
         suite,
         args,
@@ -36,6 +48,11 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     let shown: Vec<_> = contests.iter().collect();
     let table = contest::table(suite, &systems, &shown, &contests, report);
     let judged = contest::judged(&contests);
+    let variants: Vec<_> = systems[1..]
+        .iter()
+        .copied()
+        .filter(|it| it.is_ours())
+        .collect();
     report.sections.push(Section {
         title: name(suite),
         caption: format!(
@@ -43,8 +60,11 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
             name(systems[0])
         ),
         table,
-        plots: plots(&judged, &systems),
+        plots: summary::plots("variants", &contests, systems[0], &variants),
     });
+    report
+        .sections
+        .splice(..0, summary::section(&contests, &systems));
     report
         .targets
         .extend(judged.iter().flat_map(|contest| targets(contest)));
@@ -95,40 +115,14 @@ fn means(judged: &[&Contest]) -> Vec<Target> {
     if named.len() != 2 * Workload::named().count() {
         return Vec::new();
     }
-    let target = |(other, least)| {
+    let target = |(ours, other, least)| {
         let what = format!(
-            "shapes: geometric mean speed of grainlock against {}",
+            "shapes: geometric mean speed of {} against {}",
+            name(ours),
             name(other)
         );
-        let mean = contest::mean(named.iter().copied(), Grainlock, other)?;
+        let mean = contest::mean(named.iter().copied(), ours, other)?;
         Some(Target::new(what, Bound::AtLeast(least), mean))
     };
     MEANS.into_iter().filter_map(target).collect()
-}
-
-fn plots(contests: &[&Contest], systems: &[Kind]) -> Vec<Plot> {
-    if systems.len() < 2 {
-        return Vec::new();
-    }
-    let mut sorted = contests.to_vec();
-    sorted.sort_by_key(|contest| contest.seating.threads);
-    let plot = |contests: &[&Contest]| {
-        let title = format!("shapes, {}", threads(contests[0].seating.threads));
-        let label = format!("speed of {} against each", name(systems[0]));
-        let bars = Plot::bars(
-            &title,
-            &label,
-            contests.iter().map(|c| c.workload.name.clone()),
-        );
-        systems[1..].iter().fold(bars, |bars, &other| {
-            bars.values(
-                &name(other),
-                contests.iter().filter_map(|c| c.speed(systems[0], other)),
-            )
-        })
-    };
-    (sorted.chunk_by(|a, b| a.seating.threads == b.seating.threads))
-        .flat_map(|contests| contests.chunks(PLOTTED))
-        .map(plot)
-        .collect()
 }

@@ -7,8 +7,9 @@ use super::case::{self, COLUMNS, Case};
 use super::{Suite, speed_targets};
 use crate::bench::driver::Trial;
 use crate::bench::machine::{Counts, EVENTS, Machine};
-use crate::bench::report::{Report, Section, figure, percent};
+use crate::bench::report::{Report, Section, figure, percent, ratio};
 use crate::bench::samples::Samples;
+use crate::bench::systems::{Family, Kind};
 use crate::bench::workload::Workload;
 use crate::bench::{Args, name};
 use crate::plot::Plot;
@@ -91,8 +92,13 @@ fn describe(cases: &[Case<Speed>], count_hardware: bool, report: &mut Report<'_>
                 record("ns_per_lock", speed.time.clone()),
                 percent(speed.time.spread()),
                 record("million_locks_per_second", speed.rate(case.threads)),
-                record("ratio", speed.time.over(first)) + "x",
             ]);
+            let ratios = speed.time.over(first);
+            record("ratio", ratios.clone());
+            cells.push(match *system == case.results[0].0 {
+                true => "-".into(),
+                false => ratio(&ratios),
+            });
             for (event, samples) in events.iter().zip(&speed.events) {
                 cells.push(record(&format!("{event}_per_lock"), samples.clone()));
             }
@@ -108,17 +114,26 @@ fn describe(cases: &[Case<Speed>], count_hardware: bool, report: &mut Report<'_>
         ),
         table,
         plots: (cases.chunk_by(|a, b| a.placement == b.placement))
-            .map(plot)
+            .flat_map(|cases| {
+                let peers = plot(cases, "", |it| !it.is_ours());
+                peers
+                    .into_iter()
+                    .chain(plot(cases, ": variants", Kind::is_ours))
+            })
             .collect(),
     });
 }
 
-/// Plots the cases of one workload and placement: lines for a sweep, bars for one or two counts.
-fn plot(cases: &[Case<Speed>]) -> Plot {
-    let title = format!("{}, {}", name(cases[0].workload), name(cases[0].placement));
+/// Plots the first system and any `wanted` others on one workload and placement: lines for a sweep,
+/// bars for one or two counts.
+fn plot(cases: &[Case<Speed>], suffix: &str, wanted: fn(Kind) -> bool) -> Option<Plot> {
+    let title = format!(
+        "{}, {}{suffix}",
+        name(cases[0].workload),
+        name(cases[0].placement)
+    );
     let y_label = "million locks a second";
-    let sweep = cases.len() > 2;
-    let mut plot = match sweep {
+    let mut plot = match cases.len() > 2 {
         true => Plot::lines(&title, "threads", y_label).log_x().log_y(),
         false => Plot::bars(
             &title,
@@ -126,16 +141,19 @@ fn plot(cases: &[Case<Speed>]) -> Plot {
             cases.iter().map(|c| speed_targets::threads(c.threads)),
         ),
     };
-    for (index, &(system, _)) in cases[0].results.iter().enumerate() {
-        let points = cases.iter().map(|case| {
-            let rate = case.results[index].1.rate(case.threads);
-            (case.threads as f64, rate.median())
+    let systems = cases[0].results.iter().map(|result| result.0).enumerate();
+    let shown: Vec<_> = systems
+        .filter(|&(index, it)| index == 0 || wanted(it))
+        .collect();
+    for &(index, system) in &shown {
+        let points = cases.iter().enumerate().map(|(at, case)| {
+            let x = if cases.len() > 2 { case.threads } else { at };
+            (
+                x as f64,
+                case.results[index].1.rate(case.threads).quartiles(),
+            )
         });
-        plot = match (sweep, system.excludes()) {
-            (true, true) => plot.series(&name(system), points),
-            (true, false) => plot.dashed(&name(system), points),
-            (false, _) => plot.values(&name(system), points.map(|(_, rate)| rate)),
-        };
+        plot = plot.spread(&name(system), system.family() == Family::Baseline, points);
     }
-    plot
+    (shown.len() > 1 || (suffix.is_empty() && cases[0].results.len() == 1)).then_some(plot)
 }

@@ -4,9 +4,10 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr;
 
 use anyhow::{Result, bail};
+use grainlock_shapes::{self as shapes, Manager};
 
 use super::{Body, Capacity, Session, System};
-use crate::bench::keys::{Key, Row};
+use crate::bench::keys::{Access, Key, Row};
 
 unsafe extern "C" {
     fn shim_open(env: *mut *mut c_void, partitions: u32, lockers: u32, locks: u32) -> c_int;
@@ -82,6 +83,35 @@ impl Drop for Locker<'_> {
     fn drop(&mut self) {
         // SAFETY: environment and locker are live, and the locker is not used again.
         unsafe { shim_free_locker(self.env.0, self.id) };
+    }
+}
+
+/// Its lockers are freed with the environment.
+impl<K: shapes::Key> Manager<K> for Berkeley {
+    type Locker = u32;
+
+    fn locker(&self, _: usize) -> u32 {
+        let mut id = 0;
+        // SAFETY: the environment is open, and `id` is a valid place for the locker.
+        check(unsafe { shim_locker(self.0, &mut id) }).expect("memory for a locker");
+        id
+    }
+
+    #[inline(always)]
+    fn lock(&self, id: &mut u32, row: &shapes::Row<K>, access: shapes::Access) -> Result<()> {
+        let key = row.number().to_ne_bytes();
+        let access = match access {
+            shapes::Access::Read => Access::Read,
+            shapes::Access::Write | shapes::Access::Upgrade => Access::Write,
+        };
+        // SAFETY: as in `transact`.
+        check(unsafe { shim_lock(self.0, *id, key.as_ptr(), 8, access as u8) })
+    }
+
+    #[inline(always)]
+    fn end(&self, id: &mut u32) -> Result<()> {
+        // SAFETY: environment and locker are live.
+        check(unsafe { shim_release_all(self.0, *id) })
     }
 }
 

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use crossbeam_utils::Backoff;
+use grainlock_shapes::{self as shapes, Manager};
 use lock_db::{LockManager, LockMode, ResourceId, TxnId};
 
 use super::{Body, Capacity, Session, System};
@@ -68,6 +69,44 @@ impl<K: Key> Session<K> for Locker<'_> {
                 locks.release(self.id, ResourceId::new(row.key.number()))?;
             }
         }
+        Ok(())
+    }
+}
+
+impl<K: shapes::Key> Manager<K> for LockDb {
+    /// An id, and the keys to release unless all are released at once.
+    type Locker = (TxnId, Vec<ResourceId>);
+
+    fn locker(&self, id: usize) -> Self::Locker {
+        (TxnId::new(id as u64), Vec::new())
+    }
+
+    #[inline(always)]
+    fn lock(
+        &self,
+        (id, held): &mut Self::Locker,
+        row: &shapes::Row<K>,
+        access: shapes::Access,
+    ) -> Result<()> {
+        let resource = ResourceId::new(row.number());
+        let mode = match access {
+            shapes::Access::Read => LockMode::Shared,
+            shapes::Access::Write | shapes::Access::Upgrade => LockMode::Exclusive,
+        };
+        if !self.release_all && access != shapes::Access::Upgrade {
+            held.push(resource);
+        }
+        Ok(self.locks.try_acquire(*id, resource, mode)?)
+    }
+
+    #[inline(always)]
+    fn end(&self, (id, held): &mut Self::Locker) -> Result<()> {
+        if self.release_all {
+            self.locks.release_all(*id);
+        }
+        // A row that was read twice is refused the second time.
+        held.drain(..)
+            .for_each(|it| _ = self.locks.release(*id, it));
         Ok(())
     }
 }

@@ -9,13 +9,22 @@ mod lock_db;
 mod mutex_map;
 mod noxu;
 mod ours;
+#[cfg(rocksdb)]
+mod rocks;
+mod spin;
 
 use anyhow::{Context, Result};
 use grainlock::{Builder, Escalation, Granularity, LockManager, Reclamation};
 
+pub use self::lock_db::LockDb;
 use super::keys::{Key, Row};
+#[cfg(berkeley_db)]
+pub use berkeley::Berkeley;
 pub use mutex_map::MutexMap;
 pub use noxu::Noxu;
+#[cfg(rocksdb)]
+pub use rocks::Rocks;
+pub use spin::Spin;
 
 /// A system that the benchmark can measure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -34,9 +43,9 @@ pub enum Kind {
     Floor,
     /// A private floor for each thread: how far the machine itself scales
     ShareNothing,
-    /// 1,024 hash maps, each under a mutex
+    /// 1,024 hash maps, each under a mutex; no hierarchy, queue or deadlock detection
     MutexMap,
-    /// The noxu-txn crate
+    /// The noxu-txn crate, which also counts each lock in one global word
     NoxuTxn,
     /// The lock-db crate, with its default number of shards
     LockDb,
@@ -48,6 +57,30 @@ pub enum Kind {
     BerkeleyDbUnsharded,
     /// grainlock without membarrier, as on systems other than Linux
     Portable,
+    /// The same maps as mutex-map under spin latches, which are released by a plain store
+    SpinMap,
+    /// The locks of RocksDB's pessimistic transactions, if it was installed when the lab was built
+    Rocksdb,
+}
+
+/// What sort of thing a system is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    Ours,
+    Variant,
+    Manager,
+    Baseline,
+}
+
+impl Family {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ours => "grainlock",
+            Self::Variant => "variant of grainlock",
+            Self::Manager => "lock manager",
+            Self::Baseline => "bare baseline",
+        }
+    }
 }
 
 /// The load that a system is about to get, so that peers can be sized for it.
@@ -66,7 +99,29 @@ impl Capacity {
 
 impl Kind {
     pub fn is_available(self) -> bool {
-        !self.is_berkeley_db() || cfg!(berkeley_db)
+        self.absence().is_none()
+    }
+
+    /// Why it cannot be measured, if it cannot.
+    pub fn absence(self) -> Option<String> {
+        let (name, package) = match self {
+            _ if self.is_berkeley_db() && !cfg!(berkeley_db) => ("Berkeley DB", "libdb5.3-dev"),
+            Self::Rocksdb if !cfg!(rocksdb) => ("RocksDB", "librocksdb-dev"),
+            _ => return None,
+        };
+        Some(format!(
+            "{name} is absent from this build: install {package}, \
+             run `cargo clean --release -p grainlock-lab` and build again"
+        ))
+    }
+
+    pub fn family(self) -> Family {
+        match self {
+            Self::Grainlock => Family::Ours,
+            Self::Floor | Self::ShareNothing | Self::MutexMap | Self::SpinMap => Family::Baseline,
+            _ if self.is_ours() => Family::Variant,
+            _ => Family::Manager,
+        }
     }
 
     pub fn is_berkeley_db(self) -> bool {
@@ -118,22 +173,22 @@ impl Kind {
             }
             Self::Floor => Box::new(floor::Floor::new()),
             Self::ShareNothing => Box::new(floor::ShareNothing),
-            Self::MutexMap => Box::new(MutexMap::new()),
+            Self::MutexMap => Box::new(MutexMap::<_>::new()),
+            Self::SpinMap => Box::new(MutexMap::<_, Spin>::new()),
             Self::NoxuTxn => Box::new(Noxu::new()),
-            Self::LockDb => Box::new(lock_db::LockDb::new(capacity)),
-            Self::LockDbUnsharded => Box::new(lock_db::LockDb::unsharded(capacity)),
+            Self::LockDb => Box::new(LockDb::new(capacity)),
+            Self::LockDbUnsharded => Box::new(LockDb::unsharded(capacity)),
             #[cfg(berkeley_db)]
-            Self::BerkeleyDb => Box::new(berkeley::Berkeley::open(256, capacity)?),
+            Self::BerkeleyDb => Box::new(Berkeley::open(256, capacity)?),
             #[cfg(berkeley_db)]
-            Self::BerkeleyDbUnsharded => Box::new(berkeley::Berkeley::open(1, capacity)?),
-            #[cfg(not(berkeley_db))]
-            Self::BerkeleyDb | Self::BerkeleyDbUnsharded => anyhow::bail!(BERKELEY_ABSENT),
+            Self::BerkeleyDbUnsharded => Box::new(Berkeley::open(1, capacity)?),
+            #[cfg(rocksdb)]
+            Self::Rocksdb => Box::new(Rocks::open()?),
+            #[cfg(not(all(berkeley_db, rocksdb)))]
+            _ => anyhow::bail!(self.absence().unwrap_or_default()),
         })
     }
 }
-
-pub const BERKELEY_ABSENT: &str = "Berkeley DB is absent from this build: install libdb5.3-dev, \
-    run `cargo clean --release -p grainlock-lab` and build again";
 
 /// A lock manager shared by the threads of one sample.
 pub trait System<K>: Sync {

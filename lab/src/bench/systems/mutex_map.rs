@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use crossbeam_utils::{Backoff, CachePadded};
 use foldhash::HashMap;
 use grainlock_shapes::{self as shapes, Manager};
-use parking_lot::Mutex;
+use parking_lot::lock_api::{Mutex, RawMutex};
 
 use super::{Body, Session, System};
 use crate::bench::keys::{Access, Key, Row};
@@ -17,18 +17,18 @@ const SHARDS: usize = 1024;
 /// An entry's value is this, or else the number of sharers.
 const WRITER: u64 = u64::MAX;
 
-type Shard<K> = Mutex<HashMap<K, u64>>;
+type Shard<K, L> = Mutex<L, HashMap<K, u64>>;
 
-pub struct MutexMap<K>(Box<[CachePadded<Shard<K>>]>);
+pub struct MutexMap<K, L = parking_lot::RawMutex>(Box<[CachePadded<Shard<K, L>>]>);
 
 /// Each method takes a key with the number that chooses its shard.
-impl<K: Copy + Eq + Hash> MutexMap<K> {
+impl<K: Copy + Eq + Hash, L: RawMutex> MutexMap<K, L> {
     pub fn new() -> Self {
         Self((0..SHARDS).map(|_| CachePadded::default()).collect())
     }
 
     #[inline]
-    fn shard(&self, number: u64) -> &Shard<K> {
+    fn shard(&self, number: u64) -> &Shard<K, L> {
         &self.0[number.spread(SHARDS.ilog2())]
     }
 
@@ -61,13 +61,13 @@ impl<K: Copy + Eq + Hash> MutexMap<K> {
     }
 }
 
-impl<K: Key> System<K> for MutexMap<K> {
+impl<K: Key, L: RawMutex + Sync> System<K> for MutexMap<K, L> {
     fn session(&self, _: usize) -> Result<Box<dyn Session<K> + '_>> {
         Ok(Box::new(self))
     }
 }
 
-impl<K: Key> Session<K> for &MutexMap<K> {
+impl<K: Key, L: RawMutex> Session<K> for &MutexMap<K, L> {
     fn transact(&mut self, _: usize, rows: &[Row<K>], body: Body<'_>) -> Result<()> {
         for row in rows {
             let backoff = Backoff::new();
@@ -82,7 +82,7 @@ impl<K: Key> Session<K> for &MutexMap<K> {
     }
 }
 
-impl<K: shapes::Key> Manager<K> for MutexMap<shapes::Row<K>> {
+impl<K: shapes::Key, L: RawMutex + Sync> Manager<K> for MutexMap<shapes::Row<K>, L> {
     /// The rows to release.
     type Locker = Vec<shapes::Row<K>>;
 

@@ -10,7 +10,7 @@ use crate::bench::keys::{Access, Key, Row};
 pub struct Noxu(LockManager);
 
 impl Noxu {
-    /// No timeout, and 256 lock tables.
+    /// No timeout, and 256 lock tables. That ties with 64, and beats 16 and 1,024 or more.
     pub fn new() -> Self {
         Self(LockManager::with_config(0, 256))
     }

@@ -1,4 +1,4 @@
-//! Line and bar plots as SVG text.
+//! Line, bar and dot plots as SVG text.
 //!
 //! ```
 //! use grainlock_lab::plot::Plot;
@@ -12,19 +12,21 @@
 //! # anyhow::Ok(())
 //! ```
 
-use std::ops::Range;
+mod axis;
+
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use plotters::coord::Shift;
-use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint};
 use plotters::prelude::*;
+
+use axis::{Axis, tick_label};
 
 const SIZE: (u32, u32) = (860, 420);
 const LEGEND_WIDTH: u32 = 220;
 const FONT: &str = "sans-serif";
 /// Paul Tol's palettes, which stay distinct under colour blindness.
-const COLOURS: [RGBColor; 13] = [
+const COLOURS: [RGBColor; 16] = [
     RGBColor(0x00, 0x77, 0xbb),
     RGBColor(0xee, 0x77, 0x33),
     RGBColor(0x00, 0x99, 0x88),
@@ -38,6 +40,9 @@ const COLOURS: [RGBColor; 13] = [
     RGBColor(0x11, 0x77, 0x33),
     RGBColor(0x88, 0x22, 0x55),
     RGBColor(0xbb, 0xbb, 0xbb),
+    RGBColor(0xee, 0x33, 0x77),
+    RGBColor(0x66, 0x33, 0x33),
+    RGBColor(0xdd, 0xaa, 0x33),
 ];
 
 /// A plot under construction. Points that an axis cannot show (not finite, or not positive on a
@@ -51,6 +56,8 @@ pub struct Plot {
     log_y: bool,
     /// The groups of a bar plot; `None` in a line plot.
     groups: Option<Vec<String>>,
+    /// Whether the groups are rows of dots, along a logarithmic axis.
+    is_dotted: bool,
     series: Vec<Series>,
     /// Series names in the order of their colours.
     palette: Vec<String>,
@@ -60,6 +67,8 @@ pub struct Plot {
 struct Series {
     name: String,
     points: Vec<(f64, f64)>,
+    /// For some points, x and the two ends of a whisker.
+    whiskers: Vec<(f64, [f64; 2])>,
     dashed: bool,
 }
 
@@ -84,6 +93,30 @@ impl Plot {
             groups: Some(groups.into_iter().map(|group| group.to_string()).collect()),
             ..Self::lines(title, "", y_label)
         }
+    }
+
+    /// Starts a plot of ratios, with a row for each group. Add to it with [`Plot::spread`].
+    pub fn dots(title: &str, label: &str, rows: impl IntoIterator<Item = impl ToString>) -> Self {
+        Self {
+            is_dotted: true,
+            ..Self::bars(title, label, rows).log_y()
+        }
+    }
+
+    /// Adds medians with whiskers, each given as its x or the index of its group, and its quartiles.
+    /// The series of a `reference` is dashed or hollow. The first series is drawn bold, over the others.
+    pub fn spread(
+        self,
+        name: &str,
+        reference: bool,
+        points: impl IntoIterator<Item = (f64, [f64; 3])>,
+    ) -> Self {
+        let (points, whiskers) = (points.into_iter())
+            .map(|(x, [low, median, high])| ((x, median), (x, [low, high])))
+            .unzip();
+        let mut plot = self.add(name, points, reference);
+        plot.series.last_mut().expect("it was just added").whiskers = whiskers;
+        plot
     }
 
     /// Makes the horizontal axis of a line plot logarithmic.
@@ -124,6 +157,7 @@ impl Plot {
         self.series.push(Series {
             name: name.into(),
             points,
+            whiskers: Vec::new(),
             dashed,
         });
         self
@@ -142,11 +176,16 @@ impl Plot {
     pub fn to_svg(&self) -> Result<String> {
         let mut svg = String::new();
         {
-            let root = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
+            let rows = self.groups.as_ref().filter(|_| self.is_dotted);
+            let height = rows.map_or(SIZE.1, |rows| SIZE.1.max(110 + 30 * rows.len() as u32));
+            let root = SVGBackend::with_string(&mut svg, (SIZE.0, height)).into_drawing_area();
             root.fill(&WHITE)?;
             let body = root.titled(&self.title, (FONT, 20))?;
             let (chart, legend) = body.split_horizontally(SIZE.0 - LEGEND_WIDTH);
-            self.draw_chart(&chart)?;
+            match rows {
+                Some(rows) => self.draw_dots(&chart, rows)?,
+                None => self.draw_chart(&chart)?,
+            }
             self.draw_legend(&legend)?;
             root.present()?;
         }
@@ -173,6 +212,8 @@ impl Plot {
             Some(groups) => Axis::groups(groups.len()),
             None => Axis::covering(&xs, self.log_x).prefer_ticks_at(xs),
         };
+        let ends = self.series.iter().flat_map(|it| self.whiskers(it));
+        let ys: Vec<_> = ends.flat_map(|it| it.1).chain(ys).collect();
         let y_axis = Axis::covering(&ys, self.log_y);
         let base = y_axis.span.start;
         let mut chart = ChartBuilder::on(area)
@@ -193,23 +234,80 @@ impl Plot {
             })
             .y_label_formatter(&|&y| tick_label(y))
             .draw()?;
-        for (index, series) in self.series.iter().enumerate() {
+        for (index, series) in self.series.iter().enumerate().rev() {
             let points = self.visible(series);
             let colour = self.colour(index);
             if self.groups.is_some() {
                 let width = 0.8 / self.series.len() as f64;
+                let left = |x: f64| x - 0.4 + width * index as f64;
                 chart.draw_series(points.iter().map(|&(x, y)| {
-                    let left = x - 0.4 + width * index as f64;
-                    Rectangle::new([(left, base), (left + width * 0.9, y)], colour.filled())
+                    Rectangle::new(
+                        [(left(x), base), (left(x) + width * 0.9, y)],
+                        fill(series, colour),
+                    )
+                }))?;
+                chart.draw_series(self.whiskers(series).map(|(x, ends)| {
+                    PathElement::new(ends.map(|y| (left(x) + width * 0.45, y)), BLACK)
                 }))?;
                 continue;
             }
+            chart.draw_series(
+                self.whiskers(series).map(|(x, ends)| {
+                    PathElement::new(ends.map(|y| (x, y)), colour.stroke_width(2))
+                }),
+            )?;
+            let width = if index == 0 && !series.whiskers.is_empty() {
+                4
+            } else {
+                2
+            };
             chart.draw_series(points.iter().map(|&p| Circle::new(p, 3, colour.filled())))?;
             if series.dashed {
                 chart.draw_series(DashedLineSeries::new(points, 6, 5, colour.stroke_width(2)))?;
             } else {
-                chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
+                chart.draw_series(LineSeries::new(points, colour.stroke_width(width)))?;
             }
+        }
+        Ok(())
+    }
+
+    fn whiskers(&self, series: &Series) -> impl Iterator<Item = (f64, [f64; 2])> {
+        let fits = |end: f64| end.is_finite() && (!self.log_y || end > 0.0);
+        (series.whiskers.clone().into_iter())
+            .filter(move |(_, ends)| ends.iter().all(|&it| fits(it)))
+    }
+
+    fn draw_dots(&self, area: &Area<'_>, rows: &[String]) -> Result<()> {
+        let ends = self.series.iter().flat_map(|it| self.whiskers(it));
+        let values: Vec<_> = ends.flat_map(|it| it.1).chain([1.0]).collect();
+        let last = rows.len().saturating_sub(1);
+        let mut chart = ChartBuilder::on(area)
+            .margin(14)
+            .x_label_area_size(44)
+            .y_label_area_size(130)
+            .build_cartesian_2d(Axis::doubling(&values), Axis::groups(rows.len()))?;
+        chart
+            .configure_mesh()
+            .light_line_style(TRANSPARENT)
+            .bold_line_style(BLACK.mix(0.1))
+            .label_style((FONT, 15))
+            .x_desc(&self.y_label)
+            .x_label_formatter(&|&x| tick_label(x) + "x")
+            .y_label_formatter(&|&y| rows[last - y as usize].clone())
+            .draw()?;
+        chart.draw_series([PathElement::new(
+            [(1.0, -0.5), (1.0, last as f64 + 0.5)],
+            BLACK,
+        )])?;
+        for (index, series) in self.series.iter().enumerate() {
+            let colour = self.colour(index);
+            let step = 0.6 / self.series.len() as f64;
+            let height = |row: f64| last as f64 - row + 0.3 - step * (index as f64 + 0.5);
+            chart.draw_series(self.whiskers(series).map(|(row, ends)| {
+                PathElement::new(ends.map(|x| (x, height(row))), colour.stroke_width(2))
+            }))?;
+            let dot = |(row, x)| Circle::new((x, height(row)), 4, fill(series, colour));
+            chart.draw_series(self.visible(series).into_iter().map(dot))?;
         }
         Ok(())
     }
@@ -218,6 +316,15 @@ impl Plot {
         for (index, series) in self.series.iter().enumerate() {
             let y = 20 + 22 * index as i32;
             let style = self.colour(index).filled();
+            area.draw(&Text::new(series.name.as_str(), (26, y), (FONT, 15)))?;
+            if self.groups.is_some() {
+                area.draw(&Circle::new(
+                    (10, y + 6),
+                    5,
+                    fill(series, self.colour(index)),
+                ))?;
+                continue;
+            }
             let strokes: &[(i32, i32)] = match series.dashed {
                 true => &[(0, 7), (13, 20)],
                 false => &[(0, 20)],
@@ -225,124 +332,24 @@ impl Plot {
             for &(from, to) in strokes {
                 area.draw(&Rectangle::new([(from, y + 3), (to, y + 8)], style))?;
             }
-            area.draw(&Text::new(series.name.as_str(), (26, y), (FONT, 15)))?;
         }
         Ok(())
     }
 }
 
+/// A reference is hollow.
+fn fill(series: &Series, colour: RGBColor) -> ShapeStyle {
+    match series.dashed {
+        true => colour.stroke_width(2),
+        false => colour.filled(),
+    }
+}
+
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-
-/// One coordinate type for linear, logarithmic and grouped axes.
-#[derive(Clone)]
-struct Axis {
-    span: Range<f64>,
-    log: bool,
-    ticks: Vec<f64>,
-}
-
-impl Axis {
-    fn groups(count: usize) -> Self {
-        Self {
-            span: -0.5..count.max(1) as f64 - 0.5,
-            log: false,
-            ticks: (0..count).map(|index| index as f64).collect(),
-        }
-    }
-
-    /// Spans whole decades if logarithmic, and includes zero if not.
-    fn covering(values: &[f64], log: bool) -> Self {
-        let min = values.iter().copied().reduce(f64::min).unwrap_or(1.0);
-        let max = values.iter().copied().reduce(f64::max).unwrap_or(1.0);
-        let ticks: Vec<_> = if log {
-            let first = (min * 0.99).log10().floor() as i32;
-            let last = max.log10().ceil() as i32;
-            (first..=last).map(|power| 10f64.powi(power)).collect()
-        } else {
-            let low = min.min(0.0);
-            let high = if max > low { max } else { low + 1.0 };
-            let rough = (high - low) / 8.0;
-            let decade = 10f64.powf(rough.log10().floor());
-            let step = [1.0, 2.0, 5.0]
-                .into_iter()
-                .map(|factor| factor * decade)
-                .find(|&step| step >= rough)
-                .unwrap_or(10.0 * decade);
-            ((low / step).floor() as i64..=(high / step).ceil() as i64)
-                .map(|index| index as f64 * step)
-                .collect()
-        };
-        Self {
-            span: ticks[0]..ticks[ticks.len() - 1],
-            log,
-            ticks,
-        }
-    }
-
-    /// Puts the ticks at the measured values, if their labels would not collide.
-    fn prefer_ticks_at(self, mut values: Vec<f64>) -> Self {
-        values.sort_by(f64::total_cmp);
-        values.dedup();
-        let [first, .., last] = values[..] else {
-            return self;
-        };
-        let fitted = Self {
-            span: first..last,
-            log: self.log,
-            ticks: values,
-        };
-        let roomy = fitted
-            .ticks
-            .windows(2)
-            .all(|pair| fitted.fraction(pair[1]) - fitted.fraction(pair[0]) > 0.07);
-        if roomy { fitted } else { self }
-    }
-
-    fn fraction(&self, value: f64) -> f64 {
-        let scale = |value: f64| if self.log { value.ln() } else { value };
-        (scale(value) - scale(self.span.start)) / (scale(self.span.end) - scale(self.span.start))
-    }
-}
-
-impl Ranged for Axis {
-    type FormatOption = DefaultFormatting;
-    type ValueType = f64;
-
-    fn map(&self, value: &f64, (from, to): (i32, i32)) -> i32 {
-        from + (self.fraction(*value) * f64::from(to - from)).round() as i32
-    }
-
-    fn key_points<Hint: KeyPointHint>(&self, _: Hint) -> Vec<f64> {
-        self.ticks.clone()
-    }
-
-    fn range(&self) -> Range<f64> {
-        self.span.clone()
-    }
-}
-
-fn tick_label(value: f64) -> String {
-    let (scaled, suffix) = match value.abs() {
-        1e9.. => (value / 1e9, "G"),
-        1e6.. => (value / 1e6, "M"),
-        1e4.. => (value / 1e3, "k"),
-        size if size > 0.0 && size < 1e-3 => return format!("{value:.1e}"),
-        _ => (value, ""),
-    };
-    format!("{}{suffix}", (scaled * 1e4).round() / 1e4)
-}
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn axes_cover_their_values() {
-        assert_eq!(Axis::covering(&[3.0, 37.0], false).span, 0.0..40.0);
-        assert_eq!(Axis::covering(&[3.0, 370.0], true).span, 1.0..1000.0);
-        assert_eq!(Axis::covering(&[0.0], false).span, 0.0..1.0);
-        assert_eq!(Axis::covering(&[1.0], true).span, 0.1..1.0);
-    }
 
     #[test]
     fn points_that_cannot_be_shown_are_left_out() {
