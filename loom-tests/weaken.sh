@@ -20,7 +20,7 @@ trap 'rm -rf "$work"' EXIT
 # Notes which sites a model reaches while its threads race, and what the model costs.
 survey() {
     local out executions
-    if ! out=$(GRAINLOCK_SITES=1 "$models" --exact "$1" --nocapture 2>&1); then
+    if ! out=$(GRAINLOCK_SITES=1 "$models" --include-ignored --exact "$1" --nocapture 2>&1); then
         echo "$1 fails with nothing weakened, and is left out" >&2
         return
     fi
@@ -31,12 +31,15 @@ survey() {
 models_for() {
     case $1 in
     table/buckets/resize.rs*) subject=resizing ;;
-    table/cells.rs* | table/hot.rs*) subject="(cells|handles)" ;;
+    table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|readers)" ;;
     table/mod.rs* | table/node.rs* | table/anchor.rs*) subject=handles ;;
-    table/waits.rs* | transfer.rs* | cache/mod.rs*) subject=gaps ;;
+    table/wait* | table/queue.rs* | table/latched.rs*) subject="(waits|queues)" ;;
+    table/cover.rs* | sync/latch.rs* | sync/fences.rs*) subject="(covers|caches)" ;;
     table/*) subject=table ;;
+    transfer.rs*) subject=gaps ;;
+    deadlock/*) subject=cycles ;;
+    board/* | range/*) subject=ranges ;;
     sync/shelf.rs*) subject=shelves ;;
-    sync/latch.rs*) subject=covers ;;
     granularity/* | cache/budget.rs*) subject=escalation ;;
     *) subject=caches ;;
     esac
@@ -52,7 +55,7 @@ weaken() {
     function=$(head -n "$line" "src/$file" | sed -n 's|//.*||; s/.*\bfn \([a-z_]*\).*/\1/p' | tail -n 1)
     for model in $(models_for "$1"); do
         status=0
-        out=$(GRAINLOCK_WEAKEN=$1 timeout "${LIMIT:-60}" "$models" --exact "$model" --nocapture 2>&1) || status=$?
+        out=$(GRAINLOCK_WEAKEN=$1 timeout "${LIMIT:-60}" "$models" --include-ignored --exact "$model" --nocapture 2>&1) || status=$?
         # Neither running out of time nor missing a path shows a fault.
         if [ $status = 124 ]; then
             how="$how ${model#*::} did not finish."

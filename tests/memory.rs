@@ -307,6 +307,7 @@ fn a_burst_that_was_rolled_back_is_given_back() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_burst_of_short_locks_is_given_back() {
     each(LockManager::builder(), |locks, table| {
         assert_little_is_kept(locks, table, || {

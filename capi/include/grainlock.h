@@ -401,7 +401,8 @@ typedef struct grainlock_config {
 /**
  * Says that a pending request should be polled. It may run on any thread, within any call of this
  * library, even the one that made the request. It should only tell the transaction's thread, and
- * must not wait for that.
+ * must not call this library, or take a mutex that any thread holds while it calls the library:
+ * the call that ends a request waits for a callback that is running.
  */
 typedef void (*grainlock_callback)(void *context);
 
@@ -879,7 +880,7 @@ grainlock_status grainlock_lock_async(struct grainlock_txn *txn,
 
 /**
  * Goes on with the pending request, and returns its outcome, or GRAINLOCK_PENDING if it waits again.
- * It never blocks, and may be called at any time.
+ * It never waits for a lock, and may be called whether or not the callback has run.
  */
 grainlock_status grainlock_poll(struct grainlock_txn *txn);
 

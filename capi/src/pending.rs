@@ -22,7 +22,8 @@ use crate::transaction::grainlock_txn;
 
 /// Says that a pending request should be polled. It may run on any thread, within any call of this
 /// library, even the one that made the request. It should only tell the transaction's thread, and
-/// must not wait for that.
+/// must not call this library, or take a mutex that any thread holds while it calls the library:
+/// the call that ends a request waits for a callback that is running.
 pub type grainlock_callback = Option<unsafe extern "C" fn(context: *mut c_void)>;
 
 struct Bell {
@@ -151,7 +152,7 @@ pub unsafe extern "C" fn grainlock_lock_async(
 }
 
 /// Goes on with the pending request, and returns its outcome, or GRAINLOCK_PENDING if it waits again.
-/// It never blocks, and may be called at any time.
+/// It never waits for a lock, and may be called whether or not the callback has run.
 #[unsafe(no_mangle)]
 pub extern "C" fn grainlock_poll(txn: Option<&mut grainlock_txn>) -> grainlock_status {
     guard(|| given(txn, "txn")?.poll())

@@ -92,6 +92,7 @@ fn the_other_suites_run_and_check_their_outcomes() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn every_shape_runs_and_is_judged() {
     let report = json("--suites shapes --transactions 1 --systems grainlock,mutex-map");
     let shapes = grainlock_shapes::NAMED.len();

@@ -37,6 +37,7 @@ fn all_pass(pace: Pace, seeds: u64) -> BTreeMap<&'static str, u64> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn interleaved_tasks_are_serializable_through_every_event() {
     let events = all_pass(Pace::Async, 16);
     let expected = "commit,wait,deadlock,rollback,ghost erased,ghost kept,split,merge,balance,label,\

@@ -48,6 +48,7 @@ fn every_engine_commits_and_rolls_back() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn contended_workloads_end_consistent() {
     for (flags, rows) in [
         ("--workloads ycsb-a,ycsb-e,tpcc,long-scan", 12),

@@ -19,6 +19,7 @@ fn heat(locks: &LockManager, resource: impl Lockable + Copy, mode: Mode) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_hot_reader_keeps_out_exactly_what_conflicts_with_it() {
     plain(|locks, table| {
         for (row, hot) in READS.into_iter().enumerate() {

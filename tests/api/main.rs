@@ -9,6 +9,7 @@ mod hot_rows;
 mod identity;
 mod introspection;
 mod modes;
+mod recipes;
 mod scale;
 mod support;
 mod threads;

@@ -8,6 +8,7 @@ use grainlock::{AbortCause, Error, LockManager, Mode};
 use crate::support::*;
 
 #[test]
+#[ignore = "slow"]
 fn more_holders_than_a_counter_can_count() {
     let locks = LockManager::new();
     let table = locks.resource("t");

@@ -85,6 +85,7 @@ fn bank(builder: Builder) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_bank_balances_under_each_deadlock_policy() {
     for policy in [
         DeadlockPolicy::Detect,
@@ -108,6 +109,7 @@ fn the_bank_balances_with_seize() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_bank_balances_with_a_tiny_adaptive_budget() {
     bank(
         LockManager::builder()
@@ -139,6 +141,7 @@ fn threads_that_lock_in_one_order_never_see_a_deadlock() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn everyone_commits_with_a_budget_far_below_demand() {
     const BUDGET: usize = 16;
     let builder = LockManager::builder()

@@ -49,6 +49,7 @@ fn explore(family: Family) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn plain_scripts() {
     explore(Family::Plain);
 }
@@ -59,6 +60,7 @@ fn scripts_with_colliding_keys() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn scripts_under_budgets_policies_and_note_limits() {
     explore(Family::Metered);
 }

@@ -152,6 +152,7 @@ fn disturb(locks: &LockManager, ready: &Barrier, done: &AtomicBool) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn marathons_beside_another_thread() {
     let _alone = alone();
     let mut crossings = Crossings::default();

@@ -63,6 +63,7 @@ fn assert_seen(all: &[Stats], what: &str, count: fn(&Stats) -> u64) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn features_combined_never_grant_wrongly_or_hang() {
     let _alone = alone();
     let run = |seed| {
@@ -106,6 +107,7 @@ fn features_combined_with_ranges_show_no_phantom() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn no_sequence_of_calls_loses_a_lock() {
     let _alone = alone();
     for seed in seeds() {

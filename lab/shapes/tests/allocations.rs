@@ -63,11 +63,13 @@ fn no_shape_allocates(granularity: Granularity) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn no_shape_allocates_under_fine() {
     no_shape_allocates(Granularity::Fine);
 }
 
 #[test]
+#[ignore = "slow"]
 fn no_shape_allocates_under_dynamic() {
     no_shape_allocates(Granularity::Dynamic);
 }

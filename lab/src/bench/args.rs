@@ -57,7 +57,7 @@ pub struct Args {
     #[arg(long, value_name = "N", value_parser = within(1..=1000usize))]
     rounds: Option<usize>,
     /// Length of one sample, such as 30ms or 2s
-    #[arg(long, value_name = "TIME", default_value = "20ms", value_parser = duration)]
+    #[arg(long, value_name = "TIME", default_value = "10ms", value_parser = duration)]
     duration: Duration,
     /// Run exactly N transactions a thread, with no warm-up: for perf and callgrind
     #[arg(long, value_name = "N", conflicts_with = "duration")]

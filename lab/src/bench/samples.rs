@@ -26,10 +26,6 @@ impl Samples {
         [0.25, 0.5, 0.75].map(|share| self.quantile(share))
     }
 
-    pub fn rounds(&self) -> usize {
-        self.0.len()
-    }
-
     /// Whether ratios show no difference: 1 lies between their quartiles, or within 3% of the median.
     pub fn is_tie(&self) -> bool {
         let [low, median, high] = self.quartiles();

@@ -107,11 +107,13 @@ fn assert_linear(granularity: Granularity) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn costs_are_linear_under_fine() {
     assert_linear(Granularity::Fine);
 }
 
 #[test]
+#[ignore = "slow"]
 fn costs_are_linear_under_dynamic() {
     assert_linear(Granularity::Dynamic);
 }

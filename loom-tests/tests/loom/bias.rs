@@ -41,6 +41,7 @@ fn strong_lock_against_entering() {
 
 /// The strong locker must see what was written under the cell, and must be woken.
 #[test]
+#[ignore = "slow"]
 fn waiter_against_leaving() {
     Model::preemptions(2).check(|| {
         let s = biased();

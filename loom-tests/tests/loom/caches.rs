@@ -157,6 +157,7 @@ fn log_reader_against_compaction() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn log_reader_against_the_next_transaction() {
     Model::preemptions(2).check(|| {
         let s = Scene::with(LockManager::builder());

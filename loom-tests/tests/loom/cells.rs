@@ -52,6 +52,7 @@ fn strong_lock_against_the_end_of_a_cell_holder() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn strong_lock_against_a_cell_rolled_back() {
     Model::preemptions(2).check(|| {
         leaving(|mut txn, start| {

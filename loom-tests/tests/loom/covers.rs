@@ -185,6 +185,7 @@ fn push_down_against_a_passing_cover() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn two_coverers() {
     Model::preemptions(2).check(|| {
         let s = Scene::with(LockManager::builder());

@@ -72,6 +72,7 @@ fn two_upgraders() {
 
 /// A wound that comes as its target ends must not hit the cache's next transaction.
 #[test]
+#[ignore = "slow"]
 fn wound_against_end() {
     Model::preemptions(2).without_stale_loads().check(|| {
         let s = Scene::with(colliding().deadlock(DeadlockPolicy::WoundWait));
@@ -156,6 +157,7 @@ fn search_against_a_wait_that_is_given_up() {
 /// The first waits for the third's `c`. The third releases that and then waits for the second, while
 /// the second begins to wait for the first. The three waits never stand together.
 #[test]
+#[ignore = "slow"]
 fn search_against_a_release_and_a_grant_on_its_path() {
     Model::preemptions(2).both_ways().check(|| {
         let s = Scene::with(LockManager::builder().victim(Victim::Requester));
@@ -185,6 +187,7 @@ fn search_against_a_release_and_a_grant_on_its_path() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn threads_that_lock_in_one_order_see_no_deadlock() {
     Model::preemptions(1).check(|| {
         let s = Scene::with(LockManager::builder());

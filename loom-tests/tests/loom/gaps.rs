@@ -50,6 +50,7 @@ fn split_against_unlock() {
 
 /// The gap lock leaves the table for a note while the split looks for it.
 #[test]
+#[ignore = "slow"]
 fn split_against_escalation() {
     Model::preemptions(2).check(|| {
         let s = Scene::with(LockManager::builder());

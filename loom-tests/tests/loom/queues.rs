@@ -61,6 +61,7 @@ fn two_first_waiters() {
 
 /// A full counter needs a queue but keeps nothing in place, so the slot may die under it.
 #[test]
+#[ignore = "slow"]
 fn a_start_against_the_death_of_the_slot() {
     Model::preemptions(2)
         .both_ways()

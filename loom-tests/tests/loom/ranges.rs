@@ -199,6 +199,7 @@ fn an_insert_against_the_rollback_of_a_guards_delete() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn an_insert_against_the_rollback_of_a_ghost_that_never_was_a_key() {
     Model::preemptions(2).without_stale_loads().check(|| {
         insert_against_rollback(

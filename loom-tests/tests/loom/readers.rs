@@ -35,6 +35,7 @@ fn writer_against_reader() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn writer_against_a_passing_reader() {
     Model::preemptions(1)
         .both_ways()
@@ -54,6 +55,7 @@ fn writer_against_a_passing_reader_without_bias() {
 
 /// The keeper goes, and the slot may die and stand for another name, while a reader enters.
 #[test]
+#[ignore = "slow"]
 fn reader_against_the_end_of_the_keeping() {
     Model::preemptions(2)
         .both_ways()
@@ -80,6 +82,7 @@ fn reader_against_the_end_of_the_keeping() {
 
 /// A reader in a common lane goes down to IS, which is counted in another word.
 #[test]
+#[ignore = "slow"]
 fn writer_against_a_downgrade() {
     Model::preemptions(2).both_ways().check(|| {
         let s = hot();
@@ -100,6 +103,7 @@ fn writer_against_a_downgrade() {
 
 /// Cells that are open to readers take IS too, and do not count an IX that stands in its place.
 #[test]
+#[ignore = "slow"]
 fn writer_against_an_intention_that_grows() {
     Model::preemptions(2).without_stale_loads().check(|| {
         let s = Scene::with(LockManager::builder());

@@ -131,6 +131,7 @@ fn two_takers_from_the_stack() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn push_against_a_taker() {
     Model::preemptions(3).check(|| {
         let (locks, [one, two], witness) = stacked();

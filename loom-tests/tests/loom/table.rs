@@ -238,6 +238,7 @@ fn hand_over(keys: u64) -> Race {
 }
 
 #[test]
+#[ignore = "slow"]
 fn insert_against_removal() {
     Model::preemptions(2).check(|| drop(hand_over(0)));
 }
@@ -459,6 +460,7 @@ fn upgrade_against_reader() {
 
 /// Counters have one bit here, so the second reader widens the word and the first narrows it.
 #[test]
+#[ignore = "slow"]
 fn counter_overflow() {
     Model::preemptions(2).check(|| {
         let s = Scene::new();

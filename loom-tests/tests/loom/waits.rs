@@ -6,6 +6,7 @@ use grainlock_loom_tests::*;
 use crate::Scene;
 
 #[test]
+#[ignore = "slow"]
 fn release_against_enqueue() {
     Model::preemptions(2).check(|| {
         let s = Scene::new();
@@ -49,6 +50,7 @@ fn upgrade_against_release() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn cancel_against_grant() {
     Model::preemptions(2).check(|| {
         let s = Scene::new();

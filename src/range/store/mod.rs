@@ -2,7 +2,7 @@
 //! "Locking Key Ranges with Unbundled Transaction Services".
 //!
 //! A gap belongs to the key after it in its partition, and the last gap to the partition's sentinel.
-//! The protocols rest on these rules, and on those of the partition's [board](crate::board):
+//! The protocols rest on these rules, and on those of the partition's board:
 //!
 //! - R1. Whoever changes a record holds SIX on its key, and whoever may make the key appear or vanish,
 //!   by an undo too, holds X. So IS on a key *pins* it, and still lets its record be changed.

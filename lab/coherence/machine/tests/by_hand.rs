@@ -292,7 +292,7 @@ fn a_parked_core_sleeps_until_it_is_unparked() {
 #[test]
 fn garbage_waits_for_a_guard() {
     let holders = simulate(Config::new(2, 1), |machine| {
-        let reclaimer = Reclaimer::new(Reclamation::default());
+        let reclaimer = Reclaimer::new(Reclamation::default(), true);
         let garbage = Arc::new(());
         let seen = Rc::new(std::cell::Cell::new([0; 2]));
         let record = Rc::clone(&seen);

@@ -35,6 +35,9 @@ pub struct Report<'a> {
     records: Vec<Record>,
     #[serde(skip)]
     pub sections: Vec<Section>,
+    /// For each suite, its name and its number of rounds.
+    #[serde(skip)]
+    pub rounds: Vec<String>,
     #[serde(skip)]
     shows_targets: bool,
 }
@@ -101,6 +104,7 @@ impl<'a> Report<'a> {
             targets: Vec::new(),
             records: Vec::new(),
             sections: Vec::new(),
+            rounds: Vec::new(),
             shows_targets,
         }
     }
@@ -174,19 +178,12 @@ impl<'a> Report<'a> {
 
     /// When and with what it was measured, and in how many rounds.
     fn provenance(&self) -> String {
-        let suites = self
-            .records
-            .chunk_by(|a, b| a.subject.suite == b.subject.suite);
-        let rounds = suites.map(|records| {
-            let most = records.iter().map(|it| it.samples.rounds()).max();
-            format!("{} {}", records[0].subject.suite, most.unwrap_or(0))
-        });
         format!(
             "{}; commit {}; {}\nRounds: {}",
             self.date,
             self.commit.as_deref().unwrap_or("unknown"),
             self.compiler,
-            rounds.collect::<Vec<_>>().join(", "),
+            self.rounds.join(", "),
         )
     }
 

@@ -104,7 +104,13 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     let mut systems = args.systems(&Workload::HotRow.systems());
     systems.retain(|system| system.excludes());
     let mut cases = Case::sweep(args, machine, Workload::HotRow, &[2, CROWD], &systems);
-    case::interleave(Suite::HandOver, args, args.rounds(3), &mut cases, measure)?;
+    case::interleave(
+        Suite::HandOver,
+        args,
+        Suite::HandOver.rounds(args),
+        &mut cases,
+        measure,
+    )?;
 
     let percentiles: [&str; PERCENTILES.len()] = PERCENTILES.map(|(name, _)| name);
     let others = ["grants/ms", "handed over", "longest wait", "least share"];

@@ -94,7 +94,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     case::interleave(
         Suite::Latency,
         args,
-        args.rounds(7),
+        Suite::Latency.rounds(args),
         &mut cases,
         |trial, all| {
             for share in trial.run(Latencies::default)?.shares {

@@ -64,9 +64,9 @@ pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
     .filter(|system| system.excludes())
     .map(|system| (system, Default::default()))
     .collect();
-    let steps = args.rounds(1) * results.len() * sizes.len();
+    let steps = Suite::Memory.rounds(args) * results.len() * sizes.len();
     let mut progress = Progress::new(Suite::Memory, steps);
-    for _ in 0..args.rounds(1) {
+    for _ in 0..Suite::Memory.rounds(args) {
         for (system, costs) in &mut results {
             for (size, cost) in sizes.into_iter().zip(costs) {
                 progress.step(&format!("{} {} locks", name(*system), count(size)));

@@ -21,7 +21,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
         machine,
         &args.mixtures(),
         &systems,
-        args.rounds(3),
+        Suite::Mixtures.rounds(args),
     )?;
     for contest in &contests {
         contest.record(suite, report);

@@ -42,7 +42,19 @@ pub enum Suite {
 }
 
 impl Suite {
+    fn rounds(self, args: &Args) -> usize {
+        args.rounds(match self {
+            Self::Throughput | Self::Latency => 7,
+            Self::Shapes => 5,
+            Self::HandOver | Self::Scale | Self::Mixtures => 3,
+            Self::Memory | Self::Probe => 1,
+        })
+    }
+
     pub fn run(self, args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
+        if self != Self::Probe {
+            (report.rounds).push(format!("{} {}", super::name(self), self.rounds(args)));
+        }
         match self {
             Self::Throughput => throughput::run(args, machine, report),
             Self::Latency => latency::run(args, machine, report),

@@ -73,14 +73,14 @@ const SCENARIOS: [Scenario; 5] = [
 ];
 
 pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
-    let steps = SCENARIOS.len() * args.rounds(3) * 3;
+    let steps = SCENARIOS.len() * Suite::Scale.rounds(args) * 3;
     let mut progress = Progress::new(Suite::Scale, steps);
     let mut table = Table::new(["case", "size", "of", "ms", "spread", "ns each"]);
     let mut plot = Plot::lines("scale", "size", "milliseconds").log_x().log_y();
     for scenario in &SCENARIOS {
         let sizes = scenario.sizes.map(|size| (size / args.shrink).max(2));
         let mut times: [Samples; 3] = Default::default();
-        for _ in 0..args.rounds(3) {
+        for _ in 0..Suite::Scale.rounds(args) {
             for (size, samples) in sizes.into_iter().zip(&mut times) {
                 let what = format!("{}, {} {}", scenario.name, count(size), scenario.unit);
                 progress.step(&what);

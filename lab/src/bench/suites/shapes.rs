@@ -40,7 +40,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
         machine,
         &args.shapes(),
         &systems,
-        args.rounds(5),
+        Suite::Shapes.rounds(args),
     )?;
     for contest in &contests {
         contest.record(suite, report);

@@ -43,7 +43,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     case::interleave(
         Suite::Throughput,
         args,
-        args.rounds(7),
+        Suite::Throughput.rounds(args),
         &mut cases,
         |trial, speed| {
             measure(
