@@ -7,6 +7,11 @@
 //! | `GRAINLOCK_SHRINK_SECONDS` | how long a failing script is shrunk | 20 |
 //! | `GRAINLOCK_TRACE` | if set, each step is printed before it is made | |
 
+#![allow(
+    clippy::incompatible_msrv,
+    reason = "only the library builds with the oldest Rust"
+)]
+
 mod crossings;
 mod gauge;
 mod host;

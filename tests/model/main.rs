@@ -4,6 +4,11 @@
 //! chosen at random, and must give the same replies. A failure is shrunk and printed.
 //! `GRAINLOCK_SEEDS=a..b` runs other or more seeds than the default.
 
+#![allow(
+    clippy::incompatible_msrv,
+    reason = "only the library builds with the oldest Rust"
+)]
+
 mod cycles;
 mod driver;
 mod generate;

@@ -7,6 +7,11 @@
 //! | `GRAINLOCK_SOAK_SECONDS` | how long the soak lasts | 3 |
 //! | `GRAINLOCK_LONG` | if set, `capacity` makes twenty tours of the thresholds, the slow ones too | |
 
+#![allow(
+    clippy::incompatible_msrv,
+    reason = "only the library builds with the oldest Rust"
+)]
+
 mod capacity;
 mod client;
 mod heap;
