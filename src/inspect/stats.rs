@@ -19,7 +19,7 @@ pub struct Stats {
     pub noted: u64,
     /// Waits that joined a queue.
     pub waits: u64,
-    /// Wake-ups sent. A waiter that is granted before it goes to sleep needs none.
+    /// Wake-ups sent as waits ended. A waiter that is awake then needs none.
     pub wakeups: u64,
     /// Waits that ended in [`Error::Deadlock`](crate::Error::Deadlock).
     pub deadlocks: u64,

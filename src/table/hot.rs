@@ -14,7 +14,7 @@
 //! the word open and biased orders its write in full, and reads the word again.
 //!
 //! **Invariant: a word is not opened while anyone relies on a reading of its cells.** Such a reader
-//! has a pin of its own, or has the latch of its queue .
+//! has a pin of its own, or has the latch of its queue.
 //!
 //! Cells keep their slot through the flag `CELLS`. Whoever leaves the cell of a closed word reads
 //! them all, so the last to leave clears the flag.

@@ -3,6 +3,9 @@
 //! **Invariant: a waiter is in its queue, or among those who wait for budget, exactly while it has
 //! no outcome.** Both change under the latch of that place. The record stays on its transaction's
 //! desk until that collects it, so whoever gives up a wait first learns whether it was granted.
+//!
+//! **Invariant: whoever takes a waiter's waker calls it, and a waiter sleeps only after leaving one
+//! while it has no outcome.** So rousing a waiter early loses no wake-up.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -97,8 +100,21 @@ pub(crate) struct Mail {
     /// `None` while it waits.
     pub outcome: Option<Outcome>,
     pub waker: Option<Waker>,
+    /// Whether that waker may be called before there is an outcome.
+    is_dozing: bool,
     /// Whether a split or merge changed its range, whatever the outcome.
     pub misled: bool,
+}
+
+impl Mail {
+    fn leave(&mut self, waker: &mut Option<Waker>, is_dozing: bool) -> bool {
+        let is_waiting = self.outcome.is_none();
+        if is_waiting {
+            std::mem::swap(&mut self.waker, waker);
+            self.is_dozing = is_dozing;
+        }
+        is_waiting
+    }
 }
 
 /// What a hand-over writes is on one line.
@@ -191,12 +207,18 @@ impl Waiter {
     /// Leaves a waker to be called when the wait ends, and returns false if it has. Whichever waker
     /// is not needed stays in `waker`, for the caller to drop outside all latches.
     pub(crate) fn leave(&self, waker: &mut Option<Waker>) -> bool {
+        self.mail().leave(waker, false)
+    }
+
+    /// As `leave`, for a thread that may be roused early.
+    pub(crate) fn doze(&self, waker: &mut Option<Waker>) -> bool {
+        self.mail().leave(waker, true)
+    }
+
+    /// If it is dozing, returns the waker to call outside all latches.
+    pub(super) fn rouse(&self) -> Option<Waker> {
         let mut mail = self.mail();
-        let is_waiting = mail.outcome.is_none();
-        if is_waiting {
-            std::mem::swap(&mut mail.waker, waker);
-        }
-        is_waiting
+        std::mem::take(&mut mail.is_dozing).then(|| mail.waker.take())?
     }
 
     /// Starts fetching what `end` writes.

@@ -190,6 +190,16 @@ impl<'g> Waits<'g> {
         })?
     }
 
+    /// Wakes the first of a waiter's queue before its turn, if that one is dozing.
+    pub(crate) fn rouse_first(&mut self, behind: &Waiter) {
+        self.at_waiter(behind, |latched, local| {
+            let first = latched.entrants().next();
+            if let Some(waker) = first.and_then(|(_, first)| first.waiter.rouse()) {
+                local.wake(waker);
+            }
+        });
+    }
+
     /// In a view, a true answer stays so until the view itself ends the wait.
     pub(crate) fn is_waiting(&mut self, waiter: &Waiter) -> bool {
         match waiter.spot {

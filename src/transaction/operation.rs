@@ -104,7 +104,8 @@ impl<'t> Operation<'t> {
                 return result;
             }
             if let Some(waiter) = self.txn.cache().desk.get() {
-                (self.txn.seat.habits).sit_out(&waiter, self.deadline.flatten(), cores);
+                let Seat { core, habits, .. } = &mut *self.txn.seat;
+                habits.sit_out(&core.env.table, &waiter, self.deadline.flatten(), cores);
             }
         }
     }

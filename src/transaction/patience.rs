@@ -6,7 +6,7 @@ use std::task::{Wake, Waker};
 use std::time::Instant;
 
 use crate::sync::{MILLISECOND, PATIENCE, Parker, SPIN_ROUNDS, clock, snooze};
-use crate::table::Waiter;
+use crate::table::{Table, Waiter};
 
 /// A thread stands aside from a convoy for no more rounds and no more time than this.
 const ASIDE_ROUNDS: u32 = 4 * SPIN_ROUNDS;
@@ -16,6 +16,8 @@ const TRIES: u8 = 3;
 /// All threads then try it again together, for one span of this length in so many.
 const SPAN: u64 = 8 * MILLISECOND;
 const SPANS: u64 = 32;
+/// A thread that is roused before its turn stays awake for about as long as a wake-up takes.
+const ROUSED_TIME: u64 = 16 * PATIENCE;
 
 /// What a cache has learnt from its last waits.
 #[derive(Default)]
@@ -90,17 +92,39 @@ impl Habits {
     }
 
     /// Blocks until a wait has ended or the deadline has passed.
-    pub(super) fn sit_out(&mut self, waiter: &Waiter, deadline: Option<Instant>, cores: usize) {
-        // With more in the queue than cores, staying awake would take a core from one who can run.
-        if waiter.company < cores {
-            let mut spin = Spin::new(SPIN_ROUNDS, u32::MAX, cores as u64 * PATIENCE);
+    ///
+    /// With more in the queue than cores, staying awake would take a core from one who can run. Such
+    /// a thread sleeps at once, and leaves its core to the first in the queue. That one's wake-up
+    /// then overlaps the holder's work, and does not follow it.
+    pub(super) fn sit_out(
+        &mut self,
+        table: &Table,
+        waiter: &Waiter,
+        deadline: Option<Instant>,
+        cores: usize,
+    ) {
+        let stay_awake = |time| {
+            let mut spin = Spin::new(SPIN_ROUNDS, u32::MAX, time);
             let is_early = || deadline.is_none_or(|deadline| Instant::now() < deadline);
             while waiter.is_waiting() && is_early() && spin.pass() {}
+        };
+        if waiter.company < cores {
+            stay_awake(cores as u64 * PATIENCE);
+        } else if cores > 1 {
+            table.with_waits(|waits| waits.rouse_first(waiter));
         }
         self.has_slept = waiter.is_waiting();
-        if self.has_slept {
-            let parker = Arc::new(Unpark(Parker::new()));
-            if waiter.leave(&mut Some(Waker::from(Arc::clone(&parker)))) {
+        if !self.has_slept {
+            return;
+        }
+        let parker = Arc::new(Unpark(Parker::new()));
+        let waker = || Some(Waker::from(Arc::clone(&parker)));
+        if waiter.doze(&mut waker()) {
+            parker.0.park(deadline);
+        }
+        if waiter.is_waiting() {
+            stay_awake(ROUSED_TIME);
+            if waiter.leave(&mut waker()) {
                 parker.0.park(deadline);
             }
         }

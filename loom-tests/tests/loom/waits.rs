@@ -156,3 +156,37 @@ fn lasting_cancel_against_end() {
         s.locks.assert_empty();
     });
 }
+
+/// The one who rouses takes the sleeper's waker, so the grant may find none.
+#[test]
+fn rousing_against_grant() {
+    Model::preemptions(1).without_stale_loads().check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        let (mut three, mut four) = (s.locks.on(1), s.locks.on(1));
+        one.lock(&s.a, Mode::X).unwrap();
+        let (.., race) = race3(
+            &s,
+            move |s| {
+                let mut company = Task::new(three.lock_async(&s.a, Mode::S));
+                if company.poll().is_pending() {
+                    assert_eq!(s.access(&mut four, &s.a, Mode::S), 1);
+                    company.finish().unwrap();
+                }
+            },
+            move |s| {
+                s.data.write();
+                drop(one);
+            },
+            move |s| assert_eq!(s.access(&mut two, &s.a, Mode::S), 1),
+        );
+        let stats = s.locks.stats();
+        let slept = race.steps("patience.rs", Action::Wait);
+        sometimes("it sleeps again", slept == 3);
+        sometimes(
+            "the grant finds it awake",
+            stats.waits == 3 && slept > 0 && stats.wakeups < 3,
+        );
+        s.locks.assert_empty();
+    });
+}
