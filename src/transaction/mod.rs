@@ -471,6 +471,7 @@ impl Transaction {
     fn release<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         self.recover();
         self.pay_run();
+        self.seat.habits.release();
         let Seat { core, owner, .. } = &mut *self.seat;
         let result = owner.enter(&core.env, work);
         if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
@@ -525,8 +526,10 @@ impl Drop for Transaction {
             core,
             owner,
             stakes,
+            habits,
             ..
         } = &mut *self.seat;
+        habits.release();
         if stakes.is_used() {
             stakes.end();
         }

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::task::{Wake, Waker};
 use std::time::Instant;
 
-use crate::sync::{MILLISECOND, PATIENCE, Parker, SPIN_ROUNDS, clock, snooze};
+use crate::sync::{MILLISECOND, PATIENCE, Parker, SPIN_ROUNDS, clock, rarely, snooze};
 use crate::table::{Table, Waiter};
 
 /// A thread stands aside from a convoy for no more rounds and no more time than this.
 const ASIDE_ROUNDS: u32 = 4 * SPIN_ROUNDS;
 const ASIDE_TIME: u64 = 4 * MILLISECOND;
+/// It does so only if it releases within this time, about that of a switch of threads.
+const QUICK: u64 = MILLISECOND / 128;
 /// It stops doing so once that has been in vain this often in a row.
 const TRIES: u8 = 3;
 /// All threads then try it again together, for one span of this length in so many.
@@ -22,9 +24,12 @@ const ROUSED_TIME: u64 = 16 * PATIENCE;
 /// What a cache has learnt from its last waits.
 #[derive(Default)]
 pub(crate) struct Habits {
-    has_slept: bool,
+    /// Whether it slept in its last wait, and has been a quick holder since.
+    is_in_convoy: bool,
     /// How often in a row it has stood aside in vain.
     failures: u8,
+    /// When it last got a lock by sleeping or standing aside, until it next releases any. Otherwise 0.
+    granted: u64,
 }
 
 /// A time of spinning, and then of yielding.
@@ -73,7 +78,7 @@ impl Habits {
         match (shares, is_behind) {
             (true, _) => Spin::new(SPIN_ROUNDS, u32::MAX, cores as u64 * PATIENCE),
             (false, false) => Spin::new(SPIN_ROUNDS, 0, 0),
-            (false, true) if self.has_slept && is_hopeful() => {
+            (false, true) if self.is_in_convoy && is_hopeful() => {
                 Spin::new(0, ASIDE_ROUNDS, ASIDE_TIME)
             }
             (false, true) => Spin::new(0, 0, 0),
@@ -88,6 +93,7 @@ impl Habits {
             } else {
                 self.failures.saturating_add(1)
             };
+            self.granted = if succeeded { clock() } else { 0 };
         }
     }
 
@@ -113,8 +119,8 @@ impl Habits {
         } else if cores > 1 {
             table.with_waits(|waits| waits.rouse_first(waiter));
         }
-        self.has_slept = waiter.is_waiting();
-        if !self.has_slept {
+        self.is_in_convoy = waiter.is_waiting();
+        if !self.is_in_convoy {
             return;
         }
         let parker = Arc::new(Unpark(Parker::new()));
@@ -127,6 +133,18 @@ impl Habits {
             if waiter.leave(&mut waker()) {
                 parker.0.park(deadline);
             }
+        }
+        self.granted = clock();
+    }
+
+    /// Hears that locks are about to be released.
+    #[inline(always)]
+    pub(super) fn release(&mut self) {
+        if self.granted != 0 {
+            rarely(|| {
+                let held = clock().wrapping_sub(std::mem::take(&mut self.granted));
+                self.is_in_convoy &= held < QUICK;
+            });
         }
     }
 }
