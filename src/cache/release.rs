@@ -11,7 +11,7 @@ use crate::mode::Mode;
 use crate::sync::SMALL;
 use crate::table::{Access, Address, Change, Local, Now};
 
-/// Locks are released in groups of this size, each while the next one's buckets are fetched.
+/// Locks are released in groups of this size, each while the next one's buckets and slots are fetched.
 const AHEAD: Position = 8;
 /// The buckets of fewer locks than this are still in the processor's cache.
 const FAR: Position = 64;
@@ -66,7 +66,10 @@ impl Held<'_> {
         while left > FAR {
             let start = left - AHEAD;
             let later = held.own.ledger.backwards(start - AHEAD..start);
-            later.for_each(|later| now.prefetch(later.hash));
+            for later in later {
+                now.prefetch(later.hash);
+                later.entry.slot().prefetch();
+            }
             held.release_range(start..left);
             left = start;
         }

@@ -197,7 +197,7 @@ mod processor {
 
     /// Fetches a line for writing, so that a load and then a CAS cost one transfer, not two.
     #[inline]
-    pub(crate) fn prefetch_write<T>(line: &T) {
+    pub(crate) fn prefetch_write<T>(line: *const T) {
         // SAFETY: a prefetch cannot fault or change memory, and is a no-op where it is unknown.
         unsafe {
             std::arch::asm!("prefetchw [{}]", in(reg) line, options(nostack, readonly, preserves_flags));
@@ -225,7 +225,7 @@ mod processor {
     }
 
     #[inline]
-    pub(crate) fn prefetch_write<T>(_line: &T) {}
+    pub(crate) fn prefetch_write<T>(_line: *const T) {}
 
     #[inline]
     pub(crate) fn delayed<T>(line: &T) -> &T {

@@ -82,7 +82,10 @@ impl Pool {
         }
         // SAFETY: a pool owns its slots (S1), and this one leaves it.
         let mut slot = unsafe { self.spare[class].into_owned() };
-        self.spare[class] = slot.next();
+        let next = slot.next();
+        // An engine's own work drives spare slots out of the processor's cache.
+        next.prefetch();
+        self.spare[class] = next;
         self.bytes -= bytes(class);
         // SAFETY: it was pooled in the name's class.
         unsafe { slot.rename(name) };

@@ -17,7 +17,7 @@ use super::name::{Name, Shape, SlotId};
 use super::word::{Change, Word};
 use crate::key::Raw;
 use crate::sync::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Block, SMALL, fence, packable, store_contended};
+use crate::sync::{AtomicU64, Block, SMALL, fence, packable, prefetch_write, store_contended};
 
 // A slot's words, in order. In a pool, the first word of the key links it to the next.
 const WORD: usize = 0;
@@ -73,6 +73,12 @@ pub(crate) struct Slot<'a>(SlotId, PhantomData<&'a AtomicU64>);
 pub(crate) struct Owned(SlotId);
 
 impl SlotId {
+    /// Starts fetching a slot, if there is one.
+    #[inline(always)]
+    pub(crate) fn prefetch(self) {
+        prefetch_write(std::ptr::without_provenance::<u8>(self.0 as usize));
+    }
+
     /// # Safety
     /// For as long as the result is used, the caller owns the slot (S1), keeps it (S2), or is
     /// protected from its being freed (S3).

@@ -117,8 +117,8 @@ pub fn written<T>(place: &T) {
 
 /// Asks for ownership of the first line of a value.
 #[track_caller]
-pub fn prefetch_write<T>(line: &T) {
-    touch(std::ptr::from_ref(line).addr(), 1, Access::Prefetch);
+pub fn prefetch_write<T>(line: *const T) {
+    touch(line.addr(), 1, Access::Prefetch);
 }
 
 /// Plain memory. The machine cannot see which bytes are used, so each use writes them all.
