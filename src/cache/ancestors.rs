@@ -5,12 +5,14 @@
 //! than by a stronger intention, and none of it outlives the transaction.
 
 use super::scope::Scope;
-use crate::sync::SMALL;
+use crate::sync::{SMALL, aside};
 
 /// Anchors are numbered in turn, so as many as this that were bound together never share a place.
 const PLACES: usize = if SMALL { 2 } else { 64 };
-/// A scope whose first place is taken goes to another, far from those of its neighbours.
-const SECOND: usize = PLACES / 2;
+/// A scope whose place is taken tries this many others. Each is far from the last, and so from the
+/// places of its neighbours.
+const DETOURS: usize = if SMALL { 1 } else { 4 };
+const STRIDE: usize = if SMALL { 1 } else { 27 };
 
 /// Where a scope is, until the next is put there.
 #[derive(Clone, Copy)]
@@ -49,15 +51,29 @@ impl Ancestors {
     /// The scope of the anchor with this id. No anchor has the id 0.
     #[inline(always)]
     pub(super) fn recall(&self, id: u64) -> Option<Place> {
+        self.search(id).ok().map(|place| Place(place as u8))
+    }
+
+    /// An id's place. If it has none, the first that is free for it, or else its last.
+    #[inline(always)]
+    fn search(&self, id: u64) -> Result<usize, usize> {
         let first = id as usize % PLACES;
         if !self.is_valid(first) {
-            None
+            return Err(first);
         } else if self.places[first].0 == id {
-            Some(Place(first as u8))
-        } else {
-            let second = first ^ SECOND;
-            (self.is_valid(second) && self.places[second].0 == id).then_some(Place(second as u8))
+            return Ok(first);
         }
+        aside();
+        let mut place = first;
+        for _ in 0..DETOURS {
+            place = (place + STRIDE) % PLACES;
+            if !self.is_valid(place) {
+                break;
+            } else if self.places[place].0 == id {
+                return Ok(place);
+            }
+        }
+        Err(place)
     }
 
     #[inline(always)]
@@ -72,10 +88,7 @@ impl Ancestors {
             self.places[usize::from(Place::PASSING.0)].1 = scope;
             return Place::PASSING;
         };
-        let mut place = id as usize % PLACES;
-        if self.is_valid(place) && self.places[place].0 != id {
-            place ^= SECOND;
-        }
+        let (Ok(place) | Err(place)) = self.search(id);
         self.places[place] = (id, scope);
         self.valid |= 1 << place;
         Place(place as u8)

@@ -91,7 +91,7 @@ impl Held<'_> {
             } else {
                 self.env.noted.add(self.own.ledger.record(old.parent).hash);
                 let key = self.own.ledger.slot(at).key(&mut buffer);
-                let note = self.own.local.take(Name::of_note(key, old.hash));
+                let note = self.own.local.pool.take_note(Name::of_note(key, old.hash));
                 old.entry.placed(note.into_id(), Form::Implied)
             };
             self.set(at, new);

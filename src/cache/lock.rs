@@ -495,7 +495,12 @@ impl<'a> Held<'a> {
                 self.rarely(move |held| held.forget_note(parent, request.mode())),
             ));
         }
-        let slot = self.own.local.take(Name::of_note(key, hash)).into_id();
+        let slot = self
+            .own
+            .local
+            .pool
+            .take_note(Name::of_note(key, hash))
+            .into_id();
         self.count_note(parent);
         Break(Some(self.log(parent, hash, request.placed(slot, form))))
     }

@@ -136,6 +136,7 @@ impl Held<'_> {
     /// Moves notes, parents first, into the form that they need now. There must be credit for
     /// those that the budget will count.
     fn reform(&mut self, notes: &[Position], cover_children: bool) {
+        self.table().expect(notes.len());
         let mut contexts = Contexts::default();
         for (turn, &at) in notes.iter().enumerate() {
             let log = &self.own.ledger;

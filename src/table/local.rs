@@ -13,6 +13,10 @@ use crate::sync::{Block, Lane, Reclaimer, SMALL};
 /// A cache hands its garbage on in batches of this many bytes.
 const BATCH_BYTES: usize = if SMALL { 1 } else { 16 * 1024 };
 
+/// The inserts that come through `Local::take` are those that met some trouble, so they grow common as
+/// the table fills. Each tells the table of this many slots that were made for notes.
+const DISCLOSED: u64 = 16;
+
 /// Memory that is out of reach for new readers. It is dropped only by the reclaimer.
 #[derive(Default)]
 struct Garbage {
@@ -59,10 +63,10 @@ impl Local {
         }
     }
 
-    /// An unlinked slot with this name.
+    /// A slot with this name, to be linked.
     #[inline(always)]
-    pub(crate) fn take(&mut self, name: Name<'_>) -> Owned {
-        if self.pool.stock_for(name) {
+    pub(super) fn take(&mut self, name: Name<'_>) -> Owned {
+        if self.pool.stock_for(name) || self.pool.disclose(DISCLOSED) {
             self.has_errands = true;
         }
         self.pool.take(name).expect("the pool was stocked")

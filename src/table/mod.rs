@@ -170,6 +170,7 @@ impl Table {
         if local.pool.bytes() > 0 {
             local.give_back(false);
         }
+        local.pool.disclose(u64::MAX);
         self.restock(&mut local);
         self.run(local.into_errands());
     }
@@ -184,6 +185,14 @@ impl Table {
 }
 
 impl<'g> Access<'_, 'g> {
+    /// Grows the table for so many notes that are about to be published.
+    pub(crate) fn expect(&mut self, notes: usize) {
+        if self.local.pool.disclose(notes as u64) {
+            let change = self.local.pool.take_unreported();
+            self.table.buckets.restock(self.local, change, self.sight);
+        }
+    }
+
     /// The name that a resource has now, unless an ancestor has no slot. It is exact if someone
     /// holds the parent throughout.
     pub(crate) fn resolve<'k>(&mut self, address: Address<'k>) -> Option<Name<'k>> {

@@ -29,6 +29,9 @@ pub(crate) struct Pool {
     next_slab: usize,
     /// Slots made, less those given up, that the table has not been told of.
     unreported: i64,
+    /// Slots that were made for notes. They need no buckets, so the table is not told of them until
+    /// this pool's slots are linked.
+    withheld: u64,
 }
 
 impl Default for Pool {
@@ -39,6 +42,7 @@ impl Default for Pool {
             least: 0,
             next_slab: FIRST_SLAB,
             unreported: 0,
+            withheld: 0,
         }
     }
 }
@@ -50,9 +54,31 @@ impl Pool {
         let class = name.class() % CLASSES;
         let is_empty = self.spare[class] == SlotId::NONE;
         if is_empty {
-            self.stock(class);
+            self.unreported += self.stock(class) as i64;
         }
         is_empty
+    }
+
+    /// As `take`, for a note, and making a slab if need be.
+    #[inline(always)]
+    pub(crate) fn take_note(&mut self, name: Name<'_>) -> Owned {
+        let class = name.class() % CLASSES;
+        if self.spare[class] == SlotId::NONE {
+            self.withheld += self.stock(class) as u64;
+        }
+        self.take(name).expect("the pool was stocked")
+    }
+
+    /// Stops withholding up to so many slots. Returns whether there were any.
+    #[inline(always)]
+    pub(super) fn disclose(&mut self, most: u64) -> bool {
+        let has_any = self.withheld > 0;
+        if has_any {
+            let slots = self.withheld.min(most);
+            self.withheld -= slots;
+            self.unreported += slots as i64;
+        }
+        has_any
     }
 
     /// Makes the next slot for a name one that shares its line with no other. Returns whether a
@@ -63,7 +89,7 @@ impl Pool {
         }
         let is_empty = self.spare[1] == SlotId::NONE;
         if is_empty {
-            self.stock(1);
+            self.unreported += self.stock(1) as i64;
         }
         // SAFETY: a pool owns its slots (S1). This one has room for every name of the smaller class.
         let slot = unsafe { self.spare[1].into_owned() };
@@ -108,8 +134,9 @@ impl Pool {
         self.bytes += bytes(class);
     }
 
+    /// Makes a slab, and returns the number of its slots.
     #[cold]
-    fn stock(&mut self, class: usize) {
+    fn stock(&mut self, class: usize) -> usize {
         let size = 1 << class;
         // Slots of a line or more start on a line.
         let first = size.min(2);
@@ -124,8 +151,8 @@ impl Pool {
             // SAFETY: the slab is new, and has room for this many of the class.
             self.put_in(class, unsafe { Owned::carve(slab, first + slot * size) });
         }
-        self.unreported += count as i64;
         self.least = 0;
+        count
     }
 
     /// Gives a slot up for good. Returns its slab, for the reclaimer, if it was the last.
@@ -134,6 +161,7 @@ impl Pool {
     }
 
     fn leave_slab(&mut self, slab: u64, slots: u64) -> Option<Block> {
+        self.disclose(slots);
         self.unreported -= slots as i64;
         // SAFETY: by the invariant the slab lasts until its count is zero, and then it is this thread's.
         unsafe {
@@ -149,7 +177,7 @@ impl Pool {
         let mut spare = std::mem::replace(
             self,
             Pool {
-                unreported: self.unreported,
+                unreported: self.unreported + self.withheld as i64,
                 ..Pool::default()
             },
         )
