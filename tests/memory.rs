@@ -414,3 +414,45 @@ fn a_dropped_manager_frees_everything() {
         assert!(leaked <= 0, "{leaked} bytes leaked");
     });
 }
+
+const NOTES: u64 = 15_000;
+
+/// A transaction with rows noted under its table lock, and the bytes that each took.
+fn noted(locks: &LockManager, table: &Resource) -> (Transaction, u64) {
+    let mut txn = locks.begin();
+    txn.lock(table, Mode::X).unwrap();
+    let before = BYTES.get();
+    (0..NOTES).for_each(|row| txn.lock(table.key(row), Mode::X).unwrap());
+    (txn, (BYTES.get() - before) as u64 / NOTES)
+}
+
+#[test]
+fn notes_get_buckets_only_when_they_are_published() {
+    each(LockManager::builder(), |locks, table| {
+        let (mut txn, bytes) = noted(locks, table);
+        assert!(bytes < 100, "{bytes} bytes a note");
+        txn.downgrade(table, Mode::IX).unwrap();
+        assert_eq!(
+            locks.begin().try_lock(table.key(7), Mode::S),
+            Err(Error::Busy)
+        );
+        let usage = locks.usage();
+        assert!(usage.slots > NOTES as usize);
+        assert!(usage.overflow_blocks < 50, "{usage:?}");
+    });
+}
+
+#[test]
+fn slots_that_were_notes_get_buckets_when_they_hold_rows() {
+    each(LockManager::builder(), |locks, table| {
+        let mut bystander = locks.begin();
+        let (mut txn, _) = noted(locks, table);
+        let other = locks.resource("other");
+        bystander.lock(other.key("bystander"), Mode::X).unwrap();
+        (0..NOTES).for_each(|row| txn.unlock(table.key(row)).unwrap());
+        (0..NOTES).for_each(|row| txn.lock(other.key(row), Mode::X).unwrap());
+        let usage = locks.usage();
+        assert!(usage.slots > NOTES as usize);
+        assert!(usage.overflow_blocks < 50, "{usage:?}");
+    });
+}

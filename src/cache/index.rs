@@ -67,8 +67,9 @@ impl Index {
         apart(move || self.search(log, hashing, parent, key, hash))
     }
 
+    /// As `find`, without the filter.
     #[inline(always)]
-    fn search(
+    pub(super) fn search(
         &mut self,
         log: &LogWriter,
         hashing: &Hashing,

@@ -145,6 +145,18 @@ impl Ledger {
         self.index.find(&self.log, hashing, parent, key, hash)
     }
 
+    /// As `listed`, but inline and without the filter.
+    #[inline(always)]
+    pub(super) fn search(
+        &mut self,
+        hashing: &Hashing,
+        parent: Position,
+        key: Raw<'_>,
+        hash: u32,
+    ) -> Option<Position> {
+        self.index.search(&self.log, hashing, parent, key, hash)
+    }
+
     #[inline(always)]
     pub(super) fn recall(&self, id: u64) -> Option<Place> {
         self.ancestors.recall(id)

@@ -416,7 +416,34 @@ impl<'a> Held<'a> {
             }
         }
         aside();
+        if self.scope(parent).context().is_only_covered() {
+            return self.again().take_covered(parent, key, hash, request, asker);
+        }
         self.again().take_anyhow(parent, key, hash, request, asker)
+    }
+
+    /// As `take`, below a cover and no coarse lock.
+    #[inline(never)]
+    fn take_covered<'k>(
+        &mut self,
+        parent: Place,
+        key: impl Into<Raw<'k>> + Copy,
+        hash: u32,
+        request: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Position> {
+        let mut held = self.again();
+        let above = held.scope(parent).at;
+        let hashing = held.env.table.hashing();
+        if let Some(at) = held.own.ledger.search(hashing, above, key.into(), hash) {
+            return held.strengthen(at, parent, request, asker);
+        } else if held.own.ledger.has_room() {
+            if let Some((at, _)) = held.note_new(parent, key.into(), hash, request) {
+                return Some(at);
+            }
+        }
+        aside();
+        held.again().take_anyhow(parent, key, hash, request, asker)
     }
 
     /// As `take`, whatever is in the way.

@@ -83,6 +83,7 @@ impl Held<'_> {
         // SAFETY: the entry keeps or owns its slot (C2).
         let slot = unsafe { old.slot().get() };
         match old.form() {
+            Form::Covered if !self.env.metered && context.is_only_covered() => {}
             Form::Covered | Form::Implied => {
                 return self.again().raise_note(at, new, context, asker);
             }
