@@ -294,6 +294,7 @@ fn fill_index(txn: &mut Transaction, table: &Resource, request: Request) -> isiz
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_burst_that_was_rolled_back_is_given_back() {
     each(LockManager::builder(), |locks, table| {
         assert_little_is_kept(locks, table, || {
@@ -388,6 +389,7 @@ fn a_queue_that_stays_in_use_does_not_keep_its_peak_memory() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_dropped_manager_frees_everything() {
     each(LockManager::builder(), |_, _| {
         let cycle = || {

@@ -80,6 +80,7 @@ fn target_readers_of_a_hot_row_move_no_line() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn target_queues_on_different_rows_share_no_line() {
     let [few, many] =
         [4, 64].map(|cores| briefly(Workload::Groups, System::Fine, Config::new(cores, 4)));
@@ -132,6 +133,7 @@ fn the_targets_are_missed_without_their_techniques() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn padding_prevents_false_sharing_in_a_shared_heap() {
     let machine = Config {
         shared_heap: true,

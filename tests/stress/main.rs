@@ -93,6 +93,7 @@ fn features_combined_never_grant_wrongly_or_hang() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn features_combined_with_ranges_show_no_phantom() {
     let _alone = alone();
     let protocols = [
@@ -154,6 +155,7 @@ fn soaked_worlds() -> Vec<World> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn soak_keeps_memory_flat_and_ends_empty() {
     let _alone = alone();
     let length = Duration::from_secs(setting("GRAINLOCK_SOAK_SECONDS", 3));

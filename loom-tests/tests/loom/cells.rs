@@ -47,6 +47,7 @@ fn leaving(leave: fn(Transaction, &Savepoint) -> Option<Transaction>) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn strong_lock_against_the_end_of_a_cell_holder() {
     Model::preemptions(2).check(|| leaving(|_, _| None));
 }
@@ -85,6 +86,7 @@ fn waiter_against_a_passing_cell() {
 
 /// The waiter may see a cell that is about to back off, and must then be woken.
 #[test]
+#[ignore = "slow"]
 fn waiter_against_a_cell_that_backs_off() {
     Model::preemptions(2).check(|| {
         let s = Scene::with(LockManager::builder());

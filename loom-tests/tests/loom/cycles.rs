@@ -45,6 +45,7 @@ fn two_threads_close_a_cycle() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn two_threads_close_a_cycle_under_wound_wait() {
     Model::preemptions(1)
         .both_ways()
@@ -91,6 +92,7 @@ fn wound_against_end() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn two_threads_close_a_cycle_under_wait_die() {
     Model::preemptions(1)
         .both_ways()

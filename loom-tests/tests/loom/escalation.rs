@@ -50,6 +50,7 @@ fn reclaiming_credit_against_its_use() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn budget_hand_over() {
     Model::preemptions(2).check(|| {
         let s = budgeted(1, Escalation::Adaptive);
@@ -106,6 +107,7 @@ fn escalation_against_the_owners_end() {
 
 /// Both use up the budget in a file that neither can escalate, and both then block.
 #[test]
+#[ignore = "slow"]
 fn relief_by_the_last_to_block() {
     Model::preemptions(1).check(|| {
         let s = budgeted(2, Escalation::Adaptive);

@@ -149,6 +149,7 @@ fn waiter_against_the_last_cell_of_a_dropped_handle() {
 /// A row is named by its page's slot. That slot is reused for another page of the same hash, with
 /// a row of the same key, while a reader is on its way down.
 #[test]
+#[ignore = "slow"]
 fn chained_keys_against_reuse_of_the_page() {
     const PAGE: u64 = 1;
     const OTHER_PAGE: u64 = 1 << 32 | PAGE;

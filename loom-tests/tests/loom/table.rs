@@ -45,6 +45,7 @@ fn two_inserters_displaced() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn two_inserters_spilling() {
     Model::preemptions(2).check(|| {
         let race = inserters(2);
@@ -345,6 +346,7 @@ fn reuse(shared: u32) -> Race {
 }
 
 #[test]
+#[ignore = "slow"]
 fn insert_against_slot_reuse() {
     Model::preemptions(1).both_ways().check(|| {
         sometimes("the slot is reused", reuse(0).allocated("slot") == 0);

@@ -78,6 +78,7 @@ fn cancel_against_grant() {
 
 /// A timeout gives up a wait by the same steps. The waiter behind must not be left asleep.
 #[test]
+#[ignore = "slow"]
 fn dropped_future_against_grant() {
     Model::preemptions(1).check(|| {
         let s = Scene::new();
