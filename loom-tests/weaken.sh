@@ -12,8 +12,8 @@ cd "$(dirname "$0")/.."
 export RUST_BACKTRACE=0
 ulimit -c 0
 
-models=$(cargo test -p grainlock-loom-tests --test loom --no-run 2>&1 | tee /dev/stderr |
-    sed -n 's/^ *Executable.*(\(.*\))$/\1/p')
+models=$(cargo test -p grainlock-loom-tests --test loom --no-run --message-format json-render-diagnostics |
+    sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
@@ -24,8 +24,9 @@ survey() {
         echo "$1 fails with nothing weakened, and is left out" >&2
         return
     fi
-    executions=$(sed -n 's/.*executions //p' <<<"$out")
-    sed -n "/:Relaxed$/d; s/^site \(.*\)/\1 $executions $1/p" <<<"$out" >"$work/$1.sites"
+    # A test may run several models.
+    executions=$(awk '/executions [0-9]+$/ { sum += $NF } END { print sum + 0 }' <<<"$out")
+    sed -n "/:Relaxed$/d; s/^site \(.*\)/\1 $executions $1/p" <<<"$out" | sort -u >"$work/$1.sites"
 }
 
 models_for() {

@@ -72,7 +72,7 @@ impl Pool {
     /// Stops withholding up to so many slots. Returns whether there were any.
     #[inline(always)]
     pub(super) fn disclose(&mut self, most: u64) -> bool {
-        let has_any = self.withheld > 0;
+        let has_any = self.withheld > 0 && most > 0;
         if has_any {
             let slots = self.withheld.min(most);
             self.withheld -= slots;
