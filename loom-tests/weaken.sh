@@ -26,14 +26,15 @@ survey() {
     fi
     # A test may run several models.
     executions=$(awk '/executions [0-9]+$/ { sum += $NF } END { print sum + 0 }' <<<"$out")
-    sed -n "/:Relaxed$/d; s/^site \(.*\)/\1 $executions $1/p" <<<"$out" | sort -u >"$work/$1.sites"
+    sed -n "/:Relaxed$/d; /^site loom-tests/d; s/^site \(.*\)/\1 $executions $1/p" <<<"$out" | sort -u >"$work/$1.sites"
 }
 
 models_for() {
     case $1 in
     table/buckets/resize.rs*) subject=resizing ;;
     table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|readers)" ;;
-    table/mod.rs* | table/node.rs* | table/anchor.rs*) subject=handles ;;
+    table/mod.rs* | table/node.rs*) subject=handles ;;
+    table/anchor.rs*) subject="(queues|handles)" ;;
     table/wait* | table/queue.rs* | table/latched.rs*) subject="(waits|queues)" ;;
     table/cover.rs* | sync/latch.rs* | sync/fences.rs*) subject="(covers|caches)" ;;
     table/*) subject=table ;;

@@ -134,8 +134,8 @@ impl Board {
         // is earlier, the load below sees the watch.
         fence(SeqCst);
         if self.watches.load(Relaxed) != 0 {
-            // Release pairs with the Acquire in `watch`, whose read then sees the writes.
-            self.settled.fetch_add(1, Release);
+            // Relaxed: the fence above releases the writes to the Acquire in `watch`.
+            self.settled.fetch_add(1, Relaxed);
         }
     }
 

@@ -40,7 +40,7 @@ impl Board {
         Watch {
             board: self,
             start: Some(start),
-            // Acquire pairs with the Release in `settle`.
+            // Acquire pairs with the fence in `settle`.
             settled: self.settled.load(Acquire),
         }
     }

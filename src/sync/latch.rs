@@ -96,8 +96,9 @@ impl<T> Latch<T> {
         fence(SeqCst);
         let is_biased = self.bias.load(Relaxed) == FULL;
         if !is_biased {
-            // Release pairs with the Acquire in `visit`, for what the owner wrote when last inside.
-            self.inside.store(false, Release);
+            // Relaxed: the fence above releases what the owner wrote when last inside, to the
+            // Acquire in `visit`.
+            self.inside.store(false, Relaxed);
         }
         is_biased
     }

@@ -138,3 +138,21 @@ fn a_common_lane_beside_an_own_one() {
         s.locks.assert_empty();
     });
 }
+
+/// No row is released before the cell, since its CAS would stand in for the cell's ordering.
+#[test]
+fn strong_lock_against_leaving() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = biased();
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::IX).unwrap();
+        let leave = move |s: Scene| {
+            s.data.write();
+            drop(one);
+        };
+        let ((), file, race) = race(&s, leave, move |s| s.attempt(&mut two, &s.a, Mode::S));
+        sometimes("it has left plainly", file && plain_changes(&race) == 1);
+        sometimes("it is still there", !file);
+        s.locks.assert_empty();
+    });
+}

@@ -189,3 +189,23 @@ fn strong_lock_against_new_cells() {
         s.locks.assert_empty();
     });
 }
+
+/// Both make cells, and the loser enters the winner's.
+#[test]
+fn two_threads_make_the_cells() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        let twice = |core| {
+            move |s: Scene| {
+                s.heat(core);
+                s.locks.holding(core, &s.a, Mode::IX)
+            }
+        };
+        let (one, two, race) = race(&s, twice(0), twice(1));
+        sometimes("both make them", race.allocated("cells") == 2);
+        drop(one);
+        assert!(s.locks.refuses(&s.a, Mode::S));
+        drop(two);
+        s.locks.assert_empty();
+    });
+}

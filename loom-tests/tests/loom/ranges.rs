@@ -208,3 +208,24 @@ fn an_insert_against_the_rollback_of_a_ghost_that_never_was_a_key() {
         )
     });
 }
+
+/// B3: an inserter that finds no guard takes no gap lock, and must still follow the last guard's work.
+#[test]
+fn an_insert_against_the_end_of_the_last_guard() {
+    Model::preemptions(1).both_ways().check(|| {
+        let db = Db::new(&[4]);
+        let (mut guard, mut writer) = (db.locks.on(0), db.locks.on(1));
+        db.scan(&mut guard, Serializable).unwrap();
+        let end = move |(_, data): (Db, Data)| {
+            data.read();
+            drop(guard);
+        };
+        let insert = move |(db, data): (Db, Data)| {
+            let added = db.insert(&mut writer, 2);
+            added.then(|| data.write()).is_some()
+        };
+        let ((), added, _) = race(&(db, Data::default()), end, insert);
+        sometimes("the guard has gone", added);
+        sometimes("the insert meets it", !added);
+    });
+}
