@@ -33,8 +33,7 @@ models_for() {
     case $1 in
     table/buckets/resize.rs*) subject=resizing ;;
     table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|readers)" ;;
-    table/mod.rs* | table/node.rs*) subject=handles ;;
-    table/anchor.rs*) subject="(queues|handles)" ;;
+    table/mod.rs* | table/node.rs* | table/anchor.rs*) subject=handles ;;
     table/wait* | table/queue.rs* | table/latched.rs*) subject="(waits|queues)" ;;
     table/cover.rs* | sync/latch.rs* | sync/fences.rs*) subject="(covers|caches)" ;;
     table/*) subject=table ;;
@@ -45,7 +44,17 @@ models_for() {
     granularity/* | cache/budget.rs*) subject=escalation ;;
     *) subject=caches ;;
     esac
-    awk -v site="$1" -v subject="^$subject::" '$1 == site { print ($3 !~ subject), $2, $3 }' "$work/reached" |
+    subject=$subject::
+    # These serve other subjects than their file's.
+    case $2 in
+    confirm | rename | set_next | write) subject=caches::log_reader ;;
+    attach | marks | queue) subject=queues::two_first_waiters ;;
+    make | block) subject=cells::two_threads_make ;;
+    begin_wait) subject=cycles::two_threads ;;
+    count_guard | may_meet_guard) subject="ranges::.*_guard$" ;;
+    esac
+    [[ $1 != table/cells.rs* || $2 != set ]] || subject=bias::
+    awk -v site="$1" -v subject="^$subject" '$1 == site { print ($3 !~ subject), $2, $3 }' "$work/reached" |
         sort -k1,1n -k2,2n |
         awk -v effort="${EFFORT:-20000}" 'spent < effort + 0 { spent += $2; print $3 }'
 }
@@ -55,7 +64,7 @@ weaken() {
     local caught=none how="" out status
     IFS=: read -r file line _ action order <<<"$1"
     function=$(head -n "$line" "src/$file" | sed -n 's|//.*||; s/.*\bfn \([a-z_]*\).*/\1/p' | tail -n 1)
-    for model in $(models_for "$1"); do
+    for model in $(models_for "$1" "$function"); do
         status=0
         out=$(GRAINLOCK_WEAKEN=$1 timeout "${LIMIT:-60}" "$models" --include-ignored --exact "$model" --nocapture 2>&1) || status=$?
         # Neither running out of time nor missing a path shows a fault.

@@ -142,7 +142,7 @@ fn a_common_lane_beside_an_own_one() {
 /// No row is released before the cell, since its CAS would stand in for the cell's ordering.
 #[test]
 fn strong_lock_against_leaving() {
-    Model::preemptions(1).both_ways().check(|| {
+    Model::preemptions(2).check(|| {
         let s = biased();
         let (mut one, mut two) = s.pair();
         one.lock(&s.a, Mode::IX).unwrap();

@@ -192,6 +192,7 @@ fn strong_lock_against_new_cells() {
 
 /// Both make cells, and the loser enters the winner's.
 #[test]
+#[ignore = "slow"]
 fn two_threads_make_the_cells() {
     Model::preemptions(1).both_ways().check(|| {
         let s = Scene::with(LockManager::builder());
