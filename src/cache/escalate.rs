@@ -1,6 +1,8 @@
 //! Escalation: the move from the table into notes, and what policies need to know to choose one.
 
-use std::collections::BTreeMap;
+use std::collections::BinaryHeap;
+
+use smallvec::SmallVec;
 
 use super::Asker;
 use super::attempt::Goal;
@@ -166,61 +168,58 @@ impl Held<'_> {
             _ => None,
         };
         let (families, log) = self.own.ledger.families();
-        let mut chosen: Vec<_> = families
-            .semi_escalated()
-            .iter()
-            .copied()
+        let mut chosen: BinaryHeap<_> = (families.semi_escalated().iter().copied())
             .chain(also)
             .collect();
         match which {
             Which::Governed => chosen.extend(families.files()),
             Which::All(_) => chosen.extend(families.parents()),
         }
-        let mut found = BTreeMap::new();
-        for at in chosen {
-            let new: Vec<_> = log
-                .upwards(at)
-                .take_while(|at| !found.contains_key(at))
-                .collect();
-            for at in new.into_iter().rev() {
-                let record = log.record(at);
-                let above = found
-                    .get(&record.parent)
-                    .map_or(&[][..], |above: &Holding| above.path.segments());
-                let key = Segment::new(log.slot(at).key(&mut Vec::new()));
-                let children = families.of(at).map_or(0, |family| family.budgeted);
-                let holding = Holding {
-                    path: Path(above.iter().cloned().chain([key]).collect()),
-                    mode: record.entry.mode(),
-                    escalated: record.entry.mode().join(record.entry.base().escalated()),
-                    rivals: 0,
-                    published: !record.entry.form().is_note(),
-                    semi: record.entry.is_semi(),
-                    children,
-                    descendants: children,
-                };
-                found.insert(at, holding);
+        // They and their ancestors, in the order of the log, which has parents first.
+        let mut positions = SmallVec::<[Position; 8]>::new();
+        while let Some(at) = chosen.pop() {
+            if positions.last() != Some(&at) {
+                positions.push(at);
+                chosen.extend(log.upwards(at).nth(1));
             }
         }
-        self.find_rivals(&mut found);
-        let mut holdings = Vec::with_capacity(found.len());
-        while let Some((at, holding)) = found.pop_last() {
-            if let Some(parent) = found.get_mut(&self.own.ledger.record(at).parent) {
-                parent.descendants += holding.descendants;
-            }
-            holdings.push(holding);
+        positions.reverse();
+        let parent_of = |at| positions.binary_search(&log.record(at).parent).ok();
+        let mut holdings = Vec::<Holding>::with_capacity(positions.len());
+        for &at in &positions {
+            let entry = log.get(at);
+            let above = parent_of(at).map_or(&[][..], |it| holdings[it].path.segments());
+            let key = Segment::new(log.slot(at).key(&mut Vec::new()));
+            let children = families.of(at).map_or(0, |family| family.budgeted);
+            holdings.push(Holding {
+                path: Path(above.iter().cloned().chain([key]).collect()),
+                mode: entry.mode(),
+                escalated: entry.mode().join(entry.base().escalated()),
+                rivals: 0,
+                published: !entry.form().is_note(),
+                semi: entry.is_semi(),
+                children,
+                descendants: children,
+            });
         }
-        holdings.reverse();
+        for (turn, &at) in positions.iter().enumerate().rev() {
+            if let Some(parent) = parent_of(at) {
+                holdings[parent].descendants += holdings[turn].descendants;
+            }
+        }
+        self.find_rivals(&positions, &mut holdings);
         holdings
     }
 
     /// Counters are anonymous, so they are read while the transaction's own part cannot change:
     /// under its latch, and under that of the queue, which a grant needs.
-    fn find_rivals(&mut self, found: &mut BTreeMap<Position, Holding>) {
+    fn find_rivals(&mut self, positions: &[Position], holdings: &mut [Holding]) {
         let own = &mut *self.own;
         let waiter = own.pending.and_then(|_| self.cache.desk.get());
         self.env.table.waits(&mut own.local, |waits| {
-            for (&at, holding) in found.iter_mut().filter(|(_, holding)| holding.published) {
+            for (&at, holding) in
+                (positions.iter().zip(holdings)).filter(|(_, holding)| holding.published)
+            {
                 let raising =
                     (waiter.as_ref()).filter(|_| own.pending.is_some_and(|it| it.at == Some(at)));
                 let granted = || raising.filter(|it| it.is_granted()).map(|it| it.to);

@@ -87,9 +87,19 @@ impl Registry {
 
     /// Every wait that has not been collected, by cache.
     pub(crate) fn waiters(&self) -> Vec<(Arc<Cache>, Arc<Waiter>)> {
+        self.waiters_among(|_| true)
+    }
+
+    /// As `waiters`, for the caches that `wanted` accepts.
+    pub(crate) fn waiters_among(
+        &self,
+        wanted: impl Fn(&Cache) -> bool,
+    ) -> Vec<(Arc<Cache>, Arc<Waiter>)> {
         // Pairs with the fence in `Table::begin_wait`: a waiter that is missed sees what came before.
         fence(SeqCst);
-        let caches = self.select(|cache| cache.desk.is_occupied()).into_iter();
+        let caches = self
+            .select(|cache| wanted(cache) && cache.desk.is_occupied())
+            .into_iter();
         caches
             .filter_map(|cache| cache.desk.get().map(|waiter| (cache, waiter)))
             .collect()

@@ -14,7 +14,7 @@
 
 use std::cmp::Reverse;
 
-use super::relief::{self, Shortage};
+use super::relief::{self, Candidate, Shortage};
 use super::survey::{FileState, Survey};
 use super::{Escalation, past_covers, reclaim_credit, reclaim_leases};
 use crate::cache::{Cache, Env, Holding, Owner, Which};
@@ -38,17 +38,17 @@ pub(crate) struct Governor {
     /// Set while anyone waits for budget or on a detour, a shortage is known, or a semi-escalation
     /// or meta-lock may need undoing. It is written only under the latch.
     watching: AtomicBool,
-    /// The latch, and under it a shortage that another survey would only find again. One is kept
-    /// only while `watching` is set, so whatever ends it comes here to drop it.
-    known: Padded<Mutex<Option<Shortage>>>,
+    /// The latch, and what is under it.
+    known: Padded<Mutex<Known>>,
 }
 
-/// What came of looking for budget.
-enum Search {
-    /// Some is free, or has changed hands since the search began.
-    Moved,
-    /// All of it is in locks. If the shortage is `lasting`, only a release can change that.
-    Short { shortage: Shortage, lasting: bool },
+/// What another survey would only find again. It is kept only while `watching` is set, so whatever
+/// ends it comes here to drop it.
+#[derive(Default)]
+struct Known {
+    shortage: Option<Shortage>,
+    /// The free budget at the last step A1, if surveys are spaced.
+    contained_at: Option<u64>,
 }
 
 impl Governor {
@@ -57,7 +57,7 @@ impl Governor {
             policy,
             rules,
             watching: AtomicBool::new(false),
-            known: Padded::new(Mutex::new(None)),
+            known: Padded::new(Mutex::default()),
         }
     }
 
@@ -67,7 +67,7 @@ impl Governor {
     }
 
     /// Runs `work` alone among policy actions, and then calls the wakers that it leaves.
-    fn govern<R>(&self, env: &Env, work: impl FnOnce(&mut Option<Shortage>, &mut Local) -> R) -> R {
+    fn govern<R>(&self, env: &Env, work: impl FnOnce(&mut Known, &mut Local) -> R) -> R {
         let mut local = Local::default();
         let mut known = self.known.lock();
         let result = work(&mut known, &mut local);
@@ -94,8 +94,10 @@ impl Governor {
             }),
             Escalation::PerTransaction(_) => escalate_own(env, owner, FILES_TRIED),
             Escalation::Global if self.is_due(env) => self.govern(env, |_, local| {
-                env.budget.is_pressed()
-                    && self.escalate_best(env, &Survey::take(env, local, Which::Governed), local)
+                env.budget.is_pressed() && {
+                    let survey = Survey::take(env, local, Which::Governed);
+                    self.escalate_first(env, &self.candidates(&survey), local)
+                }
             }),
             Escalation::Adaptive if self.is_due(env) => {
                 self.govern(env, |known, local| self.contain(env, known, local));
@@ -117,24 +119,26 @@ impl Governor {
             Escalation::Global => budget.limit - budget.threshold(),
             _ => 1,
         };
-        let spacing = (budget.limit / SURVEYS_PER_BUDGET).max(1);
-        budget.free().abs_diff(free) % spacing == 0
+        budget.free().abs_diff(free) % spacing(env) == 0
     }
 
     /// A request found no budget. Returns whether there may be some now.
     #[cold]
     pub(crate) fn make_room(&self, env: &Env, owner: &mut Owner) -> bool {
-        reclaim_credit(env);
+        let is_short = self.is_adaptive() && self.known.lock().shortage.is_some();
+        if !is_short {
+            reclaim_credit(env);
+        }
         if env.budget.free() > 0 {
             return true;
         }
         let freed = match self.policy {
             Escalation::PerTransaction(_) => escalate_own(env, owner, usize::MAX),
             Escalation::Global => self.govern(env, |_, local| {
-                env.budget.free() > 0 || matches!(self.search(env, None, local), Search::Moved)
+                env.budget.free() > 0 || self.search(env, &mut None, None, local)
             }),
             Escalation::Adaptive => self.govern(env, |known, local| {
-                env.budget.free() > 0 || (known.is_none() && self.search_once(env, known, local))
+                env.budget.free() > 0 || self.search_once(env, known, local)
             }),
             _ => false,
         };
@@ -145,44 +149,54 @@ impl Governor {
         freed
     }
 
-    /// Searches, and keeps a lasting shortage for those who ask next. Returns whether budget moved.
-    fn search_once(&self, env: &Env, known: &mut Option<Shortage>, local: &mut Local) -> bool {
+    /// Searches, and keeps a shortage for those who ask next. Returns whether budget moved.
+    fn search_once(&self, env: &Env, known: &mut Known, local: &mut Local) -> bool {
         // Relaxed: the flag is written under the latch, and whoever needs it set raised it there.
         let was_watching = self.watching.load(Relaxed);
         self.watch();
-        let search = self.search(env, None, local);
-        let moved = matches!(search, Search::Moved);
-        match search {
-            Search::Short {
-                shortage,
-                lasting: true,
-            } => *known = Some(shortage),
-            _ => self.watching.store(was_watching, Relaxed),
+        let moved = self.search(env, &mut known.shortage, None, local);
+        if moved {
+            self.watching.store(was_watching, Relaxed);
         }
         moved
     }
 
-    /// A2.1 and A2.2: escalates the best file, by a survey that is given or else taken now.
-    fn search(&self, env: &Env, survey: Option<Survey>, local: &mut Local) -> Search {
-        let survey = survey.unwrap_or_else(|| Survey::take(env, local, Which::Governed));
-        // Budget that the survey did not see may be in an escalatable lock by now.
-        if survey.budgeted < env.budget.limit || self.escalate_best(env, &survey, local) {
-            return Search::Moved;
-        }
-        Search::Short {
-            // A candidate that failed was kept back by a queue, which can empty with no release.
-            lasting: (survey.files.iter()).all(|file| file.candidates().next().is_none()),
-            shortage: Shortage::of(survey),
-        }
+    /// A2.1 and A2.2: escalates the best file, by a shortage that is known, a survey that is given,
+    /// or one taken now. Returns whether budget moved, and otherwise leaves the shortage.
+    fn search(
+        &self,
+        env: &Env,
+        shortage: &mut Option<Shortage>,
+        survey: Option<Survey>,
+        local: &mut Local,
+    ) -> bool {
+        let found = shortage.take().or_else(|| {
+            let survey = survey.unwrap_or_else(|| Survey::take(env, local, Which::Governed));
+            // Budget that the survey did not see may be in an escalatable lock by now.
+            (survey.budgeted >= env.budget.limit)
+                .then(|| Shortage::of(self.candidates(&survey), survey))
+        });
+        *shortage = found.filter(|it| !self.escalate_first(env, &it.candidates, local));
+        shortage.is_none()
     }
 
     /// A1: past the threshold of unescalatable locks, keeps files from gaining more of them.
-    fn contain(&self, env: &Env, known: &mut Option<Shortage>, local: &mut Local) {
+    fn contain(&self, env: &Env, known: &mut Known, local: &mut Local) {
+        // Requests that go on to wait leave the count as it is, and there may be thousands of them.
+        let count = (spacing(env) > 1).then(|| env.budget.free());
+        if count.is_some() && known.contained_at == count {
+            return;
+        }
+        // Relaxed: as in `search_once`.
+        let was_watching = self.watching.load(Relaxed);
+        known.contained_at = count.filter(|_| was_watching);
         let survey = Survey::take(env, local, Which::Governed);
         if !env.budget.is_past_threshold(survey.unescalatable() as u64) {
             return;
         }
         self.watch();
+        // If nobody was watching, a holder may have ended since the survey, and seen nothing to review.
+        let mut needs_review = !was_watching;
         for file in survey.files.iter().filter(|file| file.locks() > 0) {
             match (
                 file.state(),
@@ -190,7 +204,7 @@ impl Governor {
                     .min_by_key(|(_, holding)| Reverse(holding.descendants)),
             ) {
                 (FileState::UnsafeEscalatable, Some((cache, _))) => {
-                    self.escalate(env, local, cache, &file.path, true);
+                    needs_review |= self.escalate(env, local, cache, &file.path, true);
                 }
                 (FileState::Unescalatable, _) => {
                     (env.table).waits(local, |waits| waits.bar(Room::default().at(&file.path)))
@@ -198,11 +212,13 @@ impl Governor {
                 _ => {}
             }
         }
-        // A holder may have ended since the survey, and seen nothing to review.
-        self.review_alone(env, known, local);
+        if needs_review {
+            self.review_alone(env, known, local);
+        }
     }
 
-    fn escalate_best(&self, env: &Env, survey: &Survey, local: &mut Local) -> bool {
+    /// The files that could be escalated, best first.
+    fn candidates(&self, survey: &Survey) -> Vec<Candidate> {
         let mut candidates = Vec::new();
         for file in &survey.files {
             let is_safe = self.is_adaptive() && file.state() == FileState::SafeEscalatable;
@@ -214,9 +230,15 @@ impl Governor {
         candidates.sort_by_cached_key(|&(is_safe, cache, holding)| {
             (merit(holding, is_safe), cache.identity())
         });
-        candidates
-            .iter()
-            .any(|(_, cache, holding)| self.escalate(env, local, cache, &holding.path, false))
+        (candidates.into_iter())
+            .map(|(_, cache, holding)| (cache.number, holding.path.clone()))
+            .collect()
+    }
+
+    fn escalate_first(&self, env: &Env, candidates: &[Candidate], local: &mut Local) -> bool {
+        candidates.iter().any(|(cache, file)| {
+            (env.registry.get(*cache)).is_some_and(|it| self.escalate(env, local, &it, file, false))
+        })
     }
 
     /// Escalates any transaction's file.
@@ -260,11 +282,20 @@ impl Governor {
         }
     }
 
-    /// Locks were released or weakened, or a wait for a lock began.
+    /// Locks were released or weakened.
     #[inline]
     pub(crate) fn notice(&self, env: &Env) {
         if self.is_watching() {
             self.review(env);
+        }
+    }
+
+    /// A wait for a lock began, or a waiter left budget that it was woken for. As with `serve`, step C
+    /// has nothing to do.
+    #[inline]
+    pub(crate) fn pass_on(&self, env: &Env) {
+        if self.is_watching() {
+            self.review_by(env, |known, local| self.hand_over(env, known, None, local));
         }
     }
 
@@ -273,7 +304,7 @@ impl Governor {
     #[inline]
     pub(crate) fn doubt(&self) {
         if self.is_watching() {
-            *self.known.lock() = None;
+            self.known.lock().shortage = None;
         }
     }
 
@@ -292,15 +323,15 @@ impl Governor {
         });
     }
 
-    fn review_by(&self, env: &Env, steps: impl FnOnce(&mut Option<Shortage>, &mut Local) -> bool) {
+    fn review_by(&self, env: &Env, steps: impl FnOnce(&mut Known, &mut Local) -> bool) {
         if self.govern(env, steps) {
             event!("selective relief", budget = env.budget.limit);
         }
     }
 
     /// Step C, and then the hand-over. Returns whether it came to selective relief.
-    fn review_alone(&self, env: &Env, known: &mut Option<Shortage>, local: &mut Local) -> bool {
-        *known = None;
+    fn review_alone(&self, env: &Env, known: &mut Known, local: &mut Local) -> bool {
+        *known = Known::default();
         self.watch();
         // A survey records grants, and those need budget.
         reclaim_leases(env);
@@ -350,11 +381,11 @@ impl Governor {
     fn hand_over(
         &self,
         env: &Env,
-        known: &mut Option<Shortage>,
+        known: &mut Known,
         mut survey: Option<Survey>,
         local: &mut Local,
     ) -> bool {
-        let mut passing = None;
+        let mut has_searched = false;
         // Each further round follows an escalation, or another transaction's use of the budget.
         loop {
             reclaim_leases(env);
@@ -362,28 +393,26 @@ impl Governor {
                 let free = usize::try_from(env.budget.free()).unwrap_or(usize::MAX);
                 let starved = &waits.commons().starved;
                 if free > 0 || starved.is_empty() {
-                    *known = None;
+                    known.shortage = None;
                     let fed: Vec<_> = starved.values().take(free).cloned().collect();
                     fed.iter()
                         .for_each(|waiter| _ = waits.finish(waiter, Outcome::Retry));
                     return Some(false);
                 }
-                let shortage = known.as_ref().or(passing.as_ref())?;
+                let shortage = (known.shortage.as_ref())
+                    .filter(|it| has_searched || it.candidates.is_empty())?;
                 Some(relief::relieve(env, waits, shortage, self.rules.policy))
             });
             if let Some(relieved) = ended {
                 return relieved;
             }
-            match self.search(env, survey.take(), local) {
-                Search::Moved => {}
-                Search::Short {
-                    shortage,
-                    lasting: true,
-                } => *known = Some(shortage),
-                Search::Short { shortage, .. } => passing = Some(shortage),
-            }
+            has_searched = !self.search(env, &mut known.shortage, survey.take(), local);
         }
     }
+}
+
+fn spacing(env: &Env) -> u64 {
+    (env.budget.limit / SURVEYS_PER_BUDGET).max(1)
 }
 
 /// The order in which escalations are tried: semi-escalated files, then files before higher

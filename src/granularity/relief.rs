@@ -11,6 +11,7 @@ use crate::cache::{Cache, Env, alert};
 use crate::deadlock::{self, DeadlockPolicy, holders};
 use crate::error::{AbortCause, Error};
 use crate::mode::{Mode, part};
+use crate::path::Path;
 use crate::table::{Event, Outcome, SlotId, Spot, Waiter, Waits};
 
 /// The whole budget is in locks that could not be escalated.
@@ -19,7 +20,13 @@ pub(super) struct Shortage {
     holders: Vec<u32>,
     /// Each holder's share in each file. The rest of the budget is in locks on root resources.
     shares: Vec<Share>,
+    /// The escalations that only a queue keeps back, best first. A queue can empty with no release,
+    /// so each search tries them again. Only a release can add to them.
+    pub candidates: Vec<Candidate>,
 }
+
+/// A cache, and a file that its transaction might escalate.
+pub(super) type Candidate = (u32, Path);
 
 struct Share {
     cache: u32,
@@ -29,7 +36,7 @@ struct Share {
 }
 
 impl Shortage {
-    pub(super) fn of(survey: Survey) -> Shortage {
+    pub(super) fn of(candidates: Vec<Candidate>, survey: Survey) -> Shortage {
         let mut shares = Vec::new();
         for file in &survey.files {
             let holdings = (file.holdings.iter()).filter(|(_, holding)| holding.children > 0);
@@ -42,6 +49,7 @@ impl Shortage {
         Shortage {
             holders: survey.holders,
             shares,
+            candidates,
         }
     }
 
@@ -172,7 +180,8 @@ fn sacrifice(
 /// Lets the immortal transaction go on without an escalation, if all that is in the way is the
 /// intention locks of transactions with no budget to give. Returns whether it still waits for one.
 pub(super) fn review_detour(env: &Env, waits: &mut Waits<'_>) -> bool {
-    let mut waiters = env.registry.waiters().into_iter().map(|(_, waiter)| waiter);
+    let immortals = (env.registry).waiters_among(|cache| cache.is_alerted(alert::IMMORTAL));
+    let mut waiters = immortals.into_iter().map(|(_, waiter)| waiter);
     let Some(waiter) = waiters.find(|waiter| waiter.is_detour && waits.is_waiting(waiter)) else {
         return false;
     };

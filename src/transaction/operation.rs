@@ -37,6 +37,8 @@ pub(super) struct Operation<'t> {
     starved: bool,
     /// Whether budget, and not a lock, is what it last had to wait for.
     lacks_budget: bool,
+    /// Whether its last wait was in a queue, and not for budget or at a meta-lock.
+    may_be_granted: bool,
     /// Whether others were queued where it was last refused.
     is_behind: bool,
     /// The file whose escalation the immortal transaction waits for, and those that it may leave
@@ -68,6 +70,7 @@ impl<'t> Operation<'t> {
             waiting: false,
             starved: false,
             lacks_budget: false,
+            may_be_granted: false,
             is_behind: false,
             detour: None,
             excused: Vec::new(),
@@ -202,10 +205,10 @@ impl<'t> Operation<'t> {
             self.face_deadlocks();
         }
         let core: &Core = &self.txn.seat.core;
-        if goal.kind == Kind::Escalate
-            || (self.starved && result.is_ok() && core.env.budget.free() > 0)
-        {
+        if goal.kind == Kind::Escalate {
             core.governor.notice(&core.env);
+        } else if self.starved && result.is_ok() && core.env.budget.free() > 0 {
+            core.governor.pass_on(&core.env);
         }
         result
     }
@@ -370,6 +373,7 @@ impl<'t> Operation<'t> {
     ) -> Result<(), Blocked> {
         let result = self.attempt(goal, commit, Some((want, limit)));
         if self.waiting {
+            self.may_be_granted = matches!(want.spot, Spot::Queue(_));
             event!(
                 "waiting",
                 transaction = self.txn.id(),
@@ -379,7 +383,7 @@ impl<'t> Operation<'t> {
             let core: &Core = &self.txn.seat.core;
             match want.is_detour {
                 true => core.governor.review(&core.env),
-                false => core.governor.notice(&core.env),
+                false => core.governor.pass_on(&core.env),
             }
         }
         result
@@ -411,7 +415,7 @@ impl<'t> Operation<'t> {
         let want = self.want(goal, false);
         let core: &Core = &self.txn.seat.core;
         (core.env.table).with_waits(|waits| waits.starve(want, &self.txn.cache().desk));
-        (self.waiting, self.starved) = (true, true);
+        (self.waiting, self.starved, self.may_be_granted) = (true, true, false);
         self.face_deadlocks();
         event!(
             "waiting for budget",
@@ -453,7 +457,7 @@ impl<'t> Operation<'t> {
                     Some(file) => self.excused.extend(admitted.then_some(file)),
                     None => self.excused.clear(),
                 }
-                if !self.lacks_budget {
+                if self.may_be_granted {
                     core.governor.doubt();
                 }
                 Poll::Ready(Ok(()))

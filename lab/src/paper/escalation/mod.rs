@@ -4,6 +4,7 @@
 mod claims;
 mod model;
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
@@ -24,7 +25,7 @@ const PAPER_COMMITS: u32 = 10_000;
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Commits in each run.
-    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u32).range(1..))]
     commits: u32,
     /// Run the paper's full length, 10,000 commits.
     #[arg(long, conflicts_with = "commits")]
@@ -94,22 +95,17 @@ pub fn run(args: Args) -> Result<ExitCode> {
         "halt: no commit for {:?}. *: collapsed, and was cut short.",
         model::HALT
     );
-    let mut runs = Runs::new();
-    for figure in figures() {
-        if args
-            .experiment
-            .is_some_and(|only| only != figure.experiment)
-        {
-            continue;
-        }
-        let wanted = figure
-            .curves
-            .iter()
-            .flat_map(|curve| curve.1.iter().copied());
-        let points: Vec<_> = wanted.filter(|point| !runs.contains_key(point)).collect();
-        let simulate = |&point: &Point| model::simulate(point, commits, args.seed);
-        let outcomes = sim::sweep(&figure.title, &points, simulate)?;
-        runs.extend(points.into_iter().zip(outcomes));
+    let mut figures = Vec::from(figures());
+    figures.retain(|figure| args.experiment.is_none_or(|only| only == figure.experiment));
+    let curves = figures.iter().flat_map(|figure| &figure.curves);
+    let mut points: Vec<_> = curves.flat_map(|curve| curve.1.iter().copied()).collect();
+    // The slowest runs start first, so that no core is left with one at the end.
+    points.sort_by_key(|it| Reverse((it.clients, it.policy as u8, it.budget, it.writers)));
+    points.dedup();
+    let simulate = |&point: &Point| model::simulate(point, commits, args.seed);
+    let outcomes = sim::sweep("Escalation", &points, simulate)?;
+    let runs: Runs = points.into_iter().zip(outcomes).collect();
+    for figure in &figures {
         for measure in &MEASURES {
             print!(
                 "\n{}: {}\n{}",
