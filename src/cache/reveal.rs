@@ -136,7 +136,6 @@ impl Held<'_> {
     /// Moves notes, parents first, into the form that they need now. There must be credit for
     /// those that the budget will count.
     fn reform(&mut self, notes: &[Position], cover_children: bool) {
-        self.table().expect(notes.len());
         let mut contexts = Contexts::default();
         for (turn, &at) in notes.iter().enumerate() {
             let log = &self.own.ledger;
@@ -157,6 +156,7 @@ impl Held<'_> {
                             .now(self.sight)
                             .prefetch(log.record(later).hash);
                     }
+                    self.table().make_room_for_note();
                     let published = self.publish(at, old, &mut Asker::new(Manner::Forced));
                     debug_assert!(published.is_some());
                     if cover_children && old.is_inner() {

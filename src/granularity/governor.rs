@@ -49,6 +49,8 @@ struct Known {
     shortage: Option<Shortage>,
     /// The free budget at the last step A1, if surveys are spaced.
     contained_at: Option<u64>,
+    /// Whether a hand-over has escalated since the last step C. It is false while the latch is free.
+    is_outdated: bool,
 }
 
 impl Governor {
@@ -71,8 +73,15 @@ impl Governor {
         let mut local = Local::default();
         let mut known = self.known.lock();
         let result = work(&mut known, &mut local);
+        let mut relieved = false;
+        while known.is_outdated {
+            relieved |= self.review_alone(env, &mut known, &mut local);
+        }
         drop(known);
         env.table.dismiss(local);
+        if relieved {
+            event!("selective relief", budget = env.budget.limit);
+        }
         result
     }
 
@@ -295,7 +304,10 @@ impl Governor {
     #[inline]
     pub(crate) fn pass_on(&self, env: &Env) {
         if self.is_watching() {
-            self.review_by(env, |known, local| self.hand_over(env, known, None, local));
+            // Relaxed: it is written under the latch. If it has fallen, nothing may be kept.
+            self.review_by(env, |known, local| {
+                self.watching.load(Relaxed) && self.hand_over(env, known, None, local)
+            });
         }
     }
 
@@ -407,6 +419,7 @@ impl Governor {
                 return relieved;
             }
             has_searched = !self.search(env, &mut known.shortage, survey.take(), local);
+            known.is_outdated |= !has_searched;
         }
     }
 }

@@ -185,9 +185,9 @@ impl Table {
 }
 
 impl<'g> Access<'_, 'g> {
-    /// Grows the table for so many notes that are about to be published.
-    pub(crate) fn expect(&mut self, notes: usize) {
-        if self.local.pool.disclose(notes as u64) {
+    /// Lets the table grow for a note that is about to be published, since one step may publish millions.
+    pub(crate) fn make_room_for_note(&mut self) {
+        if self.local.pool.disclose(1) {
             let change = self.local.pool.take_unreported();
             self.table.buckets.restock(self.local, change, self.sight);
         }

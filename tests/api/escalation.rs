@@ -420,3 +420,27 @@ fn an_excused_immortal_wounds_again_one_that_recovers_and_waits() {
         write.result().unwrap();
     });
 }
+
+#[test]
+fn an_immortal_is_excused_once_a_hand_over_has_escalated_its_rival() {
+    both(adaptive(4), |locks, file| {
+        let [other, third] = ["other", "third"].map(|key| locks.resource("db").child(key));
+        let [mut immortal, mut rival, mut leaver, mut starved] = several(locks);
+        for (txn, table, mode) in [(&mut rival, file, Mode::S), (&mut leaver, &other, Mode::X)] {
+            txn.lock(table.key(9), mode).unwrap();
+            txn.unlock(table.key(9)).unwrap();
+        }
+        for row in 0..2 {
+            immortal.lock(file.key(row), Mode::X).unwrap();
+            rival.lock(other.key(row), Mode::S).unwrap();
+        }
+        let mut write = waits(immortal.lock_async(file.key(2), Mode::X));
+        let read = waits(rival.lock_async(other.key(2), Mode::S));
+        assert_eq!(write.poll(), Poll::Pending);
+        assert_eq!(abort_cause(read.result()), AbortCause::Relief);
+        let fed = waits(starved.lock_async(third.key(0), Mode::S));
+        drop(leaver);
+        fed.result().unwrap();
+        write.result().unwrap();
+    });
+}
