@@ -44,9 +44,8 @@ pub enum Suite {
 impl Suite {
     fn rounds(self, args: &Args) -> usize {
         args.rounds(match self {
-            Self::Throughput | Self::Latency => 7,
-            Self::Shapes => 5,
-            Self::HandOver | Self::Scale | Self::Mixtures => 3,
+            Self::Throughput | Self::Shapes => 5,
+            Self::Latency | Self::HandOver | Self::Scale | Self::Mixtures => 3,
             Self::Memory | Self::Probe => 1,
         })
     }
