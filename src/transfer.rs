@@ -9,10 +9,11 @@ use crate::manager::{Core, LockManager};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::resource::Lockable;
+use crate::sync::SMALL;
 use crate::table::{Address, Frozen, Local, Room, Waits};
 
 /// A longer log is searched through its index, under its latch, instead of being read.
-const READ_WITHOUT_LATCH: usize = 256;
+const READ_WITHOUT_LATCH: usize = if SMALL { 16 } else { 256 };
 
 /// What becomes of the lock that is handed on.
 #[derive(Clone, Copy, PartialEq, Eq)]

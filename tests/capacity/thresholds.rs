@@ -63,7 +63,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("cache/index.rs clear_table: a table that is not kept", 1024, &[Unpublished]),
     at("cache/journal.rs Items, inline", 2, &[Upgrades]).small(2),
     at("cache/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),
-    at("transfer.rs READ_WITHOUT_LATCH", 256, &[LocksAtSplit]),
+    at("transfer.rs READ_WITHOUT_LATCH", 256, &[LocksAtSplit]).small(16),
     at("deadlock/holders.rs SHORT_LOG", 64, &[Locks]).small(3),
     at("transaction/mod.rs PREFETCHED", 256, &[Batch]),
     at("sync/latch.rs QUIET_ENTRIES", 512, &[CallsBetweenVisits]).small(2),
