@@ -45,8 +45,8 @@ impl Suite {
     fn rounds(self, args: &Args) -> usize {
         args.rounds(match self {
             Self::Throughput | Self::Shapes => 5,
-            Self::Latency | Self::HandOver | Self::Scale | Self::Mixtures => 3,
-            Self::Memory | Self::Probe => 1,
+            Self::Latency | Self::HandOver | Self::Mixtures => 3,
+            Self::Memory | Self::Scale | Self::Probe => 1,
         })
     }
 
