@@ -15,7 +15,7 @@ use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
 use crate::sync::{self, AtomicU64, Fences, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
 use crate::table::{Address, Anchor, Binding, Hashing, Host, Node, Table};
-use crate::transaction::{Habits, Transaction};
+use crate::transaction::{Habits, State, Transaction};
 
 /// What a manager's transactions share. It lives as long as any of them, or any handle.
 pub(crate) struct Core {
@@ -65,9 +65,11 @@ impl Drop for Core {
 }
 
 /// A cache, and the manager that it belongs to.
+#[repr(C)]
 pub(crate) struct Seat {
     pub core: Arc<Core>,
     pub owner: Owner,
+    pub state: State,
     pub habits: Habits,
     pub stakes: Stakes,
 }
@@ -202,14 +204,17 @@ impl LockManager {
     }
 
     /// Begins a transaction. A thread may have any number, and each may move between threads.
-    #[inline]
     pub fn begin(&self) -> Transaction {
-        self.begin_with(TransactionOptions::new())
+        self.seat(TransactionOptions::new())
     }
 
     /// Begins a transaction with its own id, age, priority or timeout.
-    #[inline]
     pub fn begin_with(&self, options: TransactionOptions) -> Transaction {
+        self.seat(options)
+    }
+
+    #[inline(always)]
+    fn seat(&self, options: TransactionOptions) -> Transaction {
         let age = options.age.unwrap_or_else(sync::clock);
         let core = sync::current_core();
         let mut seat = self.0.seats.take(core, |lane| self.new_seat(lane));
@@ -224,6 +229,7 @@ impl LockManager {
         Seat {
             core: Arc::clone(&self.0.core),
             owner: Owner::new(&self.core().env, lane),
+            state: State::default(),
             habits: Habits::default(),
             stakes: Stakes::default(),
         }

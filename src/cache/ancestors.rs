@@ -13,21 +13,36 @@ const PLACES: usize = if SMALL { 2 } else { 64 };
 /// places of its neighbours.
 const DETOURS: usize = if SMALL { 1 } else { 4 };
 const STRIDE: usize = if SMALL { 1 } else { 27 };
+/// Eras are counted in the top bits of a stamp, which no id reaches. When they wrap, all stamps are wiped.
+const ERA: u64 = 1 << if SMALL { 62 } else { 56 };
 
-/// Where a scope is, until the next is put there.
+/// Where a scope is, until the next is put there. It counts bytes.
 #[derive(Clone, Copy)]
-pub(super) struct Place(u8);
+pub(super) struct Place(u16);
 
 impl Place {
     /// For the parent of root resources, and for a scope that has no anchor.
-    pub(super) const ROOT: Place = Place(PLACES as u8);
-    const PASSING: Place = Place(PLACES as u8 + 1);
+    pub(super) const ROOT: Place = Place::nth(PLACES);
+    const PASSING: Place = Place::nth(PLACES + 1);
+
+    #[inline(always)]
+    const fn nth(index: usize) -> Place {
+        Place((index * size_of::<Memo>()) as u16)
+    }
 }
 
+#[derive(Clone, Copy)]
+struct Memo {
+    /// Its anchor's id, and the era in which it was kept.
+    stamp: u64,
+    scope: Scope,
+}
+
+#[repr(C)]
 pub(super) struct Ancestors {
-    /// The places that are in use, as a set of bits.
-    valid: u64,
-    places: [(u64, Scope); PLACES + 2],
+    /// It advances when everything is forgotten, and is never 0.
+    era: u64,
+    memos: [Memo; PLACES + 2],
 }
 
 impl std::ops::Index<Place> for Ancestors {
@@ -35,67 +50,90 @@ impl std::ops::Index<Place> for Ancestors {
 
     #[inline(always)]
     fn index(&self, place: Place) -> &Scope {
-        // SAFETY: a `Place` is only ever made here, for one of these.
-        unsafe { &self.places.get_unchecked(usize::from(place.0)).1 }
+        &self.memo(place).scope
     }
 }
 
 impl Ancestors {
-    pub(super) fn new(root: Scope) -> Ancestors {
+    pub(super) fn new(scope: Scope) -> Ancestors {
         Ancestors {
-            valid: 0,
-            places: [(0, root); PLACES + 2],
+            era: ERA,
+            memos: [Memo { stamp: 0, scope }; PLACES + 2],
         }
+    }
+
+    #[inline(always)]
+    fn memo(&self, place: Place) -> &Memo {
+        // SAFETY: a `Place` is only ever made here, for one of these.
+        unsafe { &*self.memos.as_ptr().byte_add(place.0.into()) }
+    }
+
+    #[inline(always)]
+    fn memo_mut(&mut self, place: Place) -> &mut Memo {
+        // SAFETY: as in `memo`.
+        unsafe { &mut *self.memos.as_mut_ptr().byte_add(place.0.into()) }
+    }
+
+    #[inline(always)]
+    fn stamp(&self, id: u64) -> u64 {
+        id | self.era
     }
 
     /// The scope of the anchor with this id. No anchor has the id 0.
     #[inline(always)]
     pub(super) fn recall(&self, id: u64) -> Option<Place> {
-        self.search(id).ok().map(|place| Place(place as u8))
-    }
-
-    /// An id's place. If it has none, the first that is free for it, or else its last.
-    #[inline(always)]
-    fn search(&self, id: u64) -> Result<usize, usize> {
-        let first = id as usize % PLACES;
-        if !self.is_valid(first) {
-            return Err(first);
-        } else if self.places[first].0 == id {
-            return Ok(first);
+        let first = Place::nth(id as usize % PLACES);
+        if self.memo(first).stamp == self.stamp(id) {
+            return Some(first);
+        } else if self.is_free(first) {
+            return None;
         }
         aside();
-        let mut place = first;
-        for _ in 0..DETOURS {
-            place = (place + STRIDE) % PLACES;
-            if !self.is_valid(place) {
-                break;
-            } else if self.places[place].0 == id {
-                return Ok(place);
-            }
-        }
-        Err(place)
+        Some(self.detour(id)).filter(|&place| self.memo(place).stamp == self.stamp(id))
     }
 
     #[inline(always)]
-    fn is_valid(&self, place: usize) -> bool {
-        self.valid >> place & 1 != 0
+    fn is_free(&self, place: Place) -> bool {
+        self.memo(place).stamp < self.era
+    }
+
+    /// The first of an id's places that it has or that is free, or else its last.
+    #[inline(always)]
+    fn detour(&self, id: u64) -> Place {
+        let nth = |turn| Place::nth((id as usize % PLACES + turn * STRIDE) % PLACES);
+        let suits =
+            |&place: &Place| self.is_free(place) || self.memo(place).stamp == self.stamp(id);
+        (0..DETOURS).map(nth).find(suits).unwrap_or(nth(DETOURS))
     }
 
     /// Keeps a scope, for good if it is that of an inner entry with an anchor.
     #[inline(always)]
     pub(super) fn keep(&mut self, id: Option<u64>, scope: Scope) -> Place {
         let Some(id) = id else {
-            self.places[usize::from(Place::PASSING.0)].1 = scope;
+            self.memo_mut(Place::PASSING).scope = scope;
             return Place::PASSING;
         };
-        let (Ok(place) | Err(place)) = self.search(id);
-        self.places[place] = (id, scope);
-        self.valid |= 1 << place;
-        Place(place as u8)
+        let mut place = Place::nth(id as usize % PLACES);
+        if !self.is_free(place) {
+            aside();
+            place = self.detour(id);
+        }
+        let stamp = self.stamp(id);
+        *self.memo_mut(place) = Memo { stamp, scope };
+        place
     }
 
     #[inline(always)]
     pub(super) fn forget(&mut self) {
-        self.valid = 0;
+        self.era = self.era.wrapping_add(ERA);
+        if self.era == 0 {
+            self.wipe();
+        }
+    }
+
+    #[cold]
+    fn wipe(&mut self) {
+        self.era = ERA;
+        self.memos.iter_mut().for_each(|memo| memo.stamp = 0);
     }
 }

@@ -11,7 +11,7 @@ use super::held::{Blocked, Held};
 use crate::key::{Flat, Raw};
 use crate::mode::Mode;
 use crate::sync::aside;
-use crate::table::{Address, Lead, Manner, Node};
+use crate::table::{Address, Declined, Lead, Manner, Node};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -71,12 +71,12 @@ impl Held<'_> {
         if self.env.is_special && (self.env.table.hashing().is_custom() || !self.has_easy_credit())
         {
             aside();
-            return self.again().spell_out(base, between, key, mode);
+            return self.spell_out(base, between, key, mode);
         }
         let recalled = self.recall(base, mode, false);
         let Some(parent) = recalled.filter(|_| between.number().is_none()) else {
             aside();
-            return self.again().walk_at_once(base, between, key, mode);
+            return self.walk_at_once(base, between, key, mode);
         };
         let last = Last {
             hash: self.env.table.hashing().seeded(base.hash, key.into()),
@@ -116,30 +116,29 @@ impl Held<'_> {
             aside();
             return true;
         }
-        let mut held = self.again();
-        let hashing = held.env.table.hashing();
+        let hashing = self.env.table.hashing();
         let page = between
             .number()
             .map(|page| (page, hashing.seeded(base.hash, page.into())));
         let hash = hashing.seeded(page.map_or(base.hash, |page| page.1), key.into());
         // A cover needs no bucket and a contended name only reads it, so fetching it would take it
         // from another core for nothing.
-        if !held.env.dynamic && !held.own.local.kept.is_contended(hash) {
-            held.env.table.now(held.sight).prefetch(hash);
+        if !self.env.dynamic && !self.own.local.forecast.expects_slot(hash) {
+            self.env.table.now(self.sight).prefetch(hash);
         }
-        held.own.journal.begin_attempt(held.own.ledger.len());
+        self.own.journal.begin_attempt(self.own.ledger.len());
         let asker = &mut Asker::new(Manner::Polite);
         let intention = Entry::intention(mode, false);
-        let mut reached = match page.and_then(|_| held.recall(base, mode, false)) {
-            None => held.descend(base, mode, false, asker),
+        let mut reached = match page.and_then(|_| self.recall(base, mode, false)) {
+            None => self.descend(base, mode, false, asker),
             recalled => recalled,
         };
         if let (Some(above), Some((page, hash))) = (reached, page) {
-            reached = held.intend_hashed(above, page, hash, intention, asker);
+            reached = self.intend_hashed(above, page, hash, intention, asker);
         }
         // An implied ancestor that had to be published may have used the credit.
-        let Some(parent) = reached.filter(|_| !held.env.metered || held.has_easy_credit()) else {
-            held.own.journal.open_request();
+        let Some(parent) = reached.filter(|_| !self.env.metered || self.has_easy_credit()) else {
+            self.own.journal.open_request();
             return false;
         };
         let last = Last {
@@ -148,7 +147,7 @@ impl Held<'_> {
             mode,
             is_begun: true,
         };
-        held.take_at_once(last, key)
+        self.take_at_once(last, key)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -156,10 +155,8 @@ impl Held<'_> {
         let request = Entry::request(last.mode, false);
         match self.take_new(last.parent, key.into(), last.hash, request) {
             Ok(_) => true,
-            Err(lead) => {
-                aside();
-                self.again().take_old_at_once(last, key, lead)
-            }
+            Err(Declined::Raced) => self.stop_short(last.is_begun),
+            Err(Declined::Here(lead)) => self.take_old_at_once(last, key, lead),
         }
     }
 
@@ -170,18 +167,20 @@ impl Held<'_> {
         key: impl Into<Raw<'k>> + Copy,
         lead: Option<Lead<'_>>,
     ) -> bool {
-        let mut held = self.again();
         let request = Entry::request(last.mode, false);
         let asker = &mut Asker::new(Manner::Polite);
-        let taken = held.take_old(last.parent, key, last.hash, request, lead, asker);
-        if taken.is_none() {
-            // The step changed nothing, so the attempt may as well have begun now.
-            if !last.is_begun {
-                held.own.journal.begin_attempt(held.own.ledger.len());
-            }
-            held.own.journal.open_request();
+        let taken = self.take_old(last.parent, key, last.hash, request, lead, asker);
+        taken.is_some() || self.stop_short(last.is_begun)
+    }
+
+    /// Ends a first attempt whose last step changed nothing, and returns false.
+    #[cold]
+    fn stop_short(&mut self, is_begun: bool) -> bool {
+        if !is_begun {
+            self.own.journal.begin_attempt(self.own.ledger.len());
         }
-        taken.is_some()
+        self.own.journal.open_request();
+        false
     }
 
     /// Any request's first attempt.

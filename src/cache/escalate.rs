@@ -214,7 +214,7 @@ impl Held<'_> {
     /// Counters are anonymous, so they are read while the transaction's own part cannot change:
     /// under its latch, and under that of the queue, which a grant needs.
     fn find_rivals(&mut self, positions: &[Position], holdings: &mut [Holding]) {
-        let own = &mut *self.own;
+        let own = &mut self.own;
         let waiter = own.pending.and_then(|_| self.cache.desk.get());
         self.env.table.waits(&mut own.local, |waits| {
             for (&at, holding) in

@@ -9,7 +9,7 @@ use super::journal::Journal;
 use super::ledger::Ledger;
 use super::log::{Position, ROOT, Record};
 use super::scope::Scope;
-use super::shared::{Counter, Shared};
+use super::shared::Shared;
 use super::thrift::Thrift;
 use crate::key::Raw;
 use crate::mode::Mode;
@@ -41,9 +41,11 @@ pub(super) struct Pending {
     pub record: Record,
 }
 
+/// Here and in the parts, what every lock touches comes first, on as few lines as can be.
+#[repr(C)]
 pub(super) struct Private {
-    pub local: Local,
     pub ledger: Ledger,
+    pub local: Local,
     pub journal: Journal,
     pub copies: Copies,
     pub credit: Credit,
@@ -73,12 +75,52 @@ impl Private {
     }
 }
 
-/// A cache under its latch, in a glance.
+/// A cache under its latch, in a glance. It is a view of the cache's [`Interior`], so that one
+/// register leads to all that a lock needs.
+#[repr(C)]
 pub(crate) struct Held<'a> {
     pub(super) env: &'a Env,
     pub(super) cache: &'a Shared,
-    pub(super) own: &'a mut Private,
+    pub(super) own: Private,
     pub(super) sight: Sight<'a>,
+}
+
+/// What a cache's latch guards. It is laid out as [`Held`], and may outlive its manager.
+#[repr(C)]
+pub(super) struct Interior {
+    env: *const Env,
+    cache: *const Shared,
+    pub own: Private,
+}
+
+// SAFETY: the pointers stand for shared references to values that are `Sync`.
+unsafe impl Send for Interior
+where
+    Private: Send,
+    Env: Sync,
+    Shared: Sync,
+{
+}
+
+impl Interior {
+    /// # Safety
+    /// `cache` is valid wherever the result is used.
+    pub(super) unsafe fn new(env: &Env, cache: *const Shared, own: Private) -> Interior {
+        Interior { env, cache, own }
+    }
+
+    /// # Safety
+    /// `env` is the one that it was made with.
+    #[inline(always)]
+    pub(super) unsafe fn hold<'a>(
+        &'a mut self,
+        env: &'a Env,
+        _sight: Sight<'a>,
+    ) -> &'a mut Held<'a> {
+        debug_assert!(std::ptr::eq(self.env, env));
+        // SAFETY: the two have one layout, and both pointers are valid for `'a`.
+        unsafe { &mut *std::ptr::from_mut(self).cast() }
+    }
 }
 
 /// What a transaction has on the way to a resource.
@@ -90,27 +132,14 @@ pub(super) struct Located {
 }
 
 impl<'a> Held<'a> {
-    /// The same hold, for a call that is not inlined. The original can then stay in registers.
     #[inline(always)]
-    pub(super) fn again(&mut self) -> Held<'_> {
-        Held {
-            env: self.env,
-            cache: self.cache,
-            own: self.own,
-            sight: self.sight,
-        }
+    pub(super) fn apart<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        apart(move || work(self))
     }
 
     #[inline(always)]
-    pub(super) fn apart<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
-        let mut again = self.again();
-        apart(move || work(&mut again))
-    }
-
-    #[inline(always)]
-    pub(super) fn rarely<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
-        let mut again = self.again();
-        rarely(move || work(&mut again))
+    pub(super) fn rarely<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        rarely(move || work(self))
     }
 
     /// Ends a step, and keeps the reason.
@@ -172,11 +201,10 @@ impl<'a> Held<'a> {
         self.own.ledger.append(record, &mut self.own.local)
     }
 
-    /// Counts a first lock in the statistics and against the budget.
+    /// Counts a first lock against the budget.
     #[inline(always)]
     pub(super) fn count_first(&mut self, entry: Entry) {
-        self.cache.count(Counter::Locks, 1);
-        if self.env.metered {
+        if entry.is_asked() && self.env.metered {
             aside();
             self.purse().account(Entry::EMPTY, entry);
         }
@@ -278,7 +306,7 @@ impl<'a> Held<'a> {
                     place = self
                         .own
                         .ledger
-                        .keep(None, above.below(at, self.own.ledger.get(at), hash, false))
+                        .keep(None, above.below(at, self.own.ledger.get(at), hash))
                 }
             }
         }

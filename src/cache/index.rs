@@ -1,7 +1,7 @@
 //! Finding a *listed* entry by name: one whose slot does not record its position, because it is a
 //! note, was joined with others, or has moved.
 //!
-//! **Invariant: the filter has a bit for each listed entry, and the table has each listed entry
+//! **Invariant: the filter has the bits of each listed entry, and the table has each listed entry
 //! before `indexed`.** Most look-ups end at the filter, a short log is searched, and a long one is
 //! indexed when it is first needed.
 
@@ -17,6 +17,7 @@ const SEARCHED: Position = if SMALL { 3 } else { 32 };
 const FILTER_WORDS: usize = if SMALL { 1 } else { 8 };
 
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Index {
     filter: [u64; FILTER_WORDS],
     indexed: Position,
@@ -30,25 +31,27 @@ fn widen(hash: u32) -> u64 {
     u64::from(hash) * ((1 << 32) + 1)
 }
 
-/// A word of the filter, and a bit in it.
+/// A word of the filter, and two bits in it. With one, a table in 500 would always be mistaken for
+/// its database.
 #[inline(always)]
-fn bit(hash: u32) -> (usize, u64) {
-    ((hash >> 6) as usize % FILTER_WORDS, 1 << (hash % 64))
+fn bits(hash: u32) -> (usize, u64) {
+    let word = (hash >> 29) as usize % FILTER_WORDS;
+    (word, 1 << (hash % 64) | 1 << ((hash >> 16) % 64))
 }
 
 impl Index {
     /// Hears of a new listed entry with this hash.
     #[inline(always)]
     pub(super) fn admit(&mut self, hash: u32) {
-        let (word, bit) = bit(hash);
-        self.filter[word] |= bit;
+        let (word, bits) = bits(hash);
+        self.filter[word] |= bits;
     }
 
     /// False if no listed entry has this hash.
     #[inline(always)]
     pub(super) fn may_have(&self, hash: u32) -> bool {
-        let (word, bit) = bit(hash);
-        self.filter[word] & bit != 0
+        let (word, bits) = bits(hash);
+        !self.filter[word] & bits == 0
     }
 
     /// The position of the listed entry with this parent and key. It may find another entry too.
@@ -69,7 +72,7 @@ impl Index {
 
     /// As `find`, without the filter.
     #[inline(always)]
-    pub(super) fn search(
+    fn search(
         &mut self,
         log: &LogWriter,
         hashing: &Hashing,

@@ -7,26 +7,28 @@ use super::ancestors::{Ancestors, Place};
 use super::entry::{Entry, Form};
 use super::families::Families;
 use super::index::Index;
-use super::log::{LogWriter, Position, Record};
+use super::log::{LogWriter, Position, Prepared, Record, Room};
 use super::notes::Notes;
 use super::run::Run;
 use super::scope::Scope;
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::table::{Anchor, Hashing, Local, SlotId};
+use crate::sync::aside;
+use crate::table::{Hashing, Local, Origin, SlotId};
 
+#[repr(C)]
 pub(super) struct Ledger {
     log: LogWriter,
+    ancestors: Ancestors,
+    index: Index,
     /// Whether anything but the log, the filter and the ancestors may need clearing.
     is_worked: bool,
     holes: Position,
     /// Every position that has a short part, and perhaps others.
     shorts: Vec<Position>,
     run: Run,
-    index: Index,
     notes: Notes,
     families: Families,
-    ancestors: Ancestors,
 }
 
 impl std::ops::Deref for Ledger {
@@ -56,27 +58,33 @@ impl Ledger {
     /// Appends an entry whose lock is held.
     #[inline(always)]
     pub(super) fn append(&mut self, record: Record, local: &mut Local) -> Position {
-        self.hear_of_new(record);
+        self.hear_of_new(record.entry, record.hash);
         self.log.push(record, local)
     }
 
-    /// As `append`, if the log `has_room`.
     #[inline(always)]
-    pub(super) fn append_in_room(&mut self, record: Record) -> Position {
-        self.hear_of_new(record);
-        self.log.push_in_room(record)
+    pub(super) fn append_in(&mut self, room: Room, record: Record) -> Position {
+        let prepared = self.prepare(room, record.parent, record.hash);
+        self.complete(prepared, record.entry, record.hash)
+    }
+
+    /// Appends an entry whose lock is held, with the hash that it was prepared with.
+    #[inline(always)]
+    pub(super) fn complete(&mut self, prepared: Prepared, entry: Entry, hash: u32) -> Position {
+        self.hear_of_new(entry, hash);
+        self.log.complete(prepared, entry)
     }
 
     #[inline(always)]
-    fn hear_of_new(&mut self, record: Record) {
-        if record.entry.is_listed() {
-            self.index.admit(record.hash);
+    fn hear_of_new(&mut self, entry: Entry, hash: u32) {
+        if entry.is_listed() {
+            self.index.admit(hash);
         }
-        if record.entry.form() == Form::Implied {
+        if entry.form() == Form::Implied {
             self.is_worked = true;
-            self.notes.hear_of_new(record.entry);
+            self.notes.hear_of_new(entry);
         }
-        if record.entry.short() != Mode::N {
+        if entry.short() != Mode::N {
             self.is_worked = true;
             self.shorts.push(self.log.len());
         }
@@ -119,13 +127,18 @@ impl Ledger {
         (position < self.log.len() && self.log.get(position).slot() == slot).then_some(position)
     }
 
-    /// False if there is no entry for a bound resource.
+    /// Room for the entry of a bound resource, if it is plain that there is none yet.
     #[inline(always)]
-    pub(super) fn may_hold(&self, anchor: &Anchor) -> bool {
-        self.may_list(anchor.hash)
-            || self
-                .inserted(anchor.slot, anchor.origin().position)
-                .is_some()
+    pub(super) fn room_for(&self, slot: SlotId, origin: Origin) -> Option<Room> {
+        let room = self.log.room();
+        if room.is_none()
+            || self.may_list(origin.hash)
+            || self.inserted(slot, origin.position).is_some()
+        {
+            aside();
+            return None;
+        }
+        room
     }
 
     #[inline(always)]
@@ -143,18 +156,6 @@ impl Ledger {
         hash: u32,
     ) -> Option<Position> {
         self.index.find(&self.log, hashing, parent, key, hash)
-    }
-
-    /// As `listed`, but inline and without the filter.
-    #[inline(always)]
-    pub(super) fn search(
-        &mut self,
-        hashing: &Hashing,
-        parent: Position,
-        key: Raw<'_>,
-        hash: u32,
-    ) -> Option<Position> {
-        self.index.search(&self.log, hashing, parent, key, hash)
     }
 
     #[inline(always)]

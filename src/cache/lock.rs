@@ -14,15 +14,15 @@ use super::Asker;
 use super::ancestors::Place;
 use super::entry::{Entry, Form};
 use super::held::{Blocked, Held, Pending};
-use super::log::{Position, Record};
-use super::scope::Contexts;
+use super::log::{Position, Record, Room};
+use super::scope::{Contexts, Scope};
 use super::shared::Counter;
 use crate::key::Raw;
 use crate::mode::Mode;
 use crate::sync::aside;
 use crate::table::{
-    Address, Anchor, Change, Coverer, Covering, Found, Insertion, Lead, NO_POSITION, Name, Node,
-    Refusal, SlotId,
+    Address, Anchor, Change, Coverer, Covering, Declined, Found, Insertion, Lead, NO_POSITION,
+    Name, Node, Refusal, SlotId,
 };
 
 /// The walk to a handle that is no deeper than this keeps no list of its ancestors.
@@ -108,7 +108,7 @@ impl<'a> Held<'a> {
     ) -> Option<Place> {
         if base.depth > NEAR {
             aside();
-            return self.again().descend_far(base, mode, short, asker);
+            return self.descend_far(base, mode, short, asker);
         }
         let mut node = base;
         let mut place = Place::ROOT;
@@ -157,17 +157,44 @@ impl<'a> Held<'a> {
         intention: Entry,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        if let Some(anchor) = node.anchor() {
-            if let Some(place) = self.intend_new(above, node, anchor, intention) {
-                return Some(place);
-            }
-        }
-        aside();
-        self.again().intend_old(above, node, intention, asker)
+        let anchor = node.anchor().filter(|_| intention.is_only_long());
+        let in_lane = anchor.and_then(|anchor| self.intend_in_lane(above, anchor, intention));
+        in_lane.or_else(|| {
+            aside();
+            anchor
+                .and_then(|anchor| self.intend_new(above, node, anchor, intention))
+                .or_else(|| self.intend_old(above, node, intention, asker))
+        })
     }
 
-    /// Takes a first intention lock on a bound handle, if nothing is in the way.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    /// Takes a first long intention lock on a bound handle, if plain stores are enough.
+    #[inline(never)]
+    fn intend_in_lane(&mut self, above: Place, anchor: &Anchor, intention: Entry) -> Option<Place> {
+        let intention = intention.as_long_intention();
+        let slot = anchor.slot;
+        let origin = anchor.origin();
+        let room = self.own.ledger.room_for(slot, origin)?;
+        if !self.scope(above).is_plain()
+            || anchor.has_granularity()
+            || !self.table().intend_in_lane(slot, anchor, intention.long())
+        {
+            aside();
+            return None;
+        }
+        let entry = intention.placed(slot, Form::Cell);
+        Some(self.log_ancestor(
+            room,
+            *self.scope(above),
+            anchor,
+            origin.hash,
+            slot,
+            entry,
+            intention,
+        ))
+    }
+
+    /// As `intend_in_lane`, in any form, if nothing is in the way.
+    #[inline(never)]
     fn intend_new(
         &mut self,
         above: Place,
@@ -175,42 +202,56 @@ impl<'a> Held<'a> {
         anchor: &Anchor,
         intention: Entry,
     ) -> Option<Place> {
+        let room = self.own.ledger.room_for(anchor.slot, anchor.origin())?;
+        let intention = intention.as_long_intention();
         let scope = self.scope(above);
         let (dynamic, may_cover) = anchor.granularity(scope.is_dynamic());
-        if !self.own.ledger.has_room() || self.own.ledger.may_hold(anchor) {
-            return None;
-        }
+        let scope = scope.with_dynamic(dynamic);
         let change = Change::mode(Mode::N, intention.base());
-        let placed = |form| intention.placed(anchor.slot, form);
         let by = self.cache.number;
-        let (at, slot, covers) = if scope.context().hides() {
-            aside();
-            let (at, slot) = self.note_new(above, node.key.raw(), anchor.hash, intention)?;
-            (at, slot, false)
-        } else if may_cover && self.table().resume_cover(anchor, change, by) {
-            aside();
-            let entry = placed(Form::Counted).with_cover(true);
+        let (slot, form, covers) = if scope.context().hides() {
             (
-                self.log_in_room(above, anchor.hash, entry),
-                anchor.slot,
-                true,
-            )
-        } else if !may_cover || anchor.is_resting(self.cache.turn()) {
-            let in_cell = self.table().intend_plainly(anchor, change.to)?;
-            let entry = placed(Form::published(in_cell));
-            (
-                self.log_in_room(above, anchor.hash, entry),
-                anchor.slot,
+                self.slot_for_note(above, node.key.raw(), anchor.hash)?,
+                Form::Covered,
                 false,
             )
+        } else if may_cover && self.table().resume_cover(anchor, change, by) {
+            (anchor.slot, Form::Counted, true)
+        } else if !may_cover || anchor.is_resting(self.cache.turn()) {
+            let in_cell = self.table().intend_plainly(anchor, change.to)?;
+            (anchor.slot, Form::published(in_cell), false)
         } else {
             return None;
         };
-        let entry = intention.with_cover(covers);
-        let scope = self
-            .scope(above)
-            .below_slot(at, slot, entry, anchor.hash, dynamic);
-        Some(self.own.ledger.keep(Some(anchor.id()), scope))
+        let unplaced = intention.with_cover(covers);
+        let entry = unplaced.placed(slot, form);
+        Some(self.log_ancestor(room, scope, anchor, anchor.hash, slot, entry, unplaced))
+    }
+
+    /// Logs a first lock on a bound handle, and remembers its scope. `unplaced` is the entry less its
+    /// slot and form.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn log_ancestor(
+        &mut self,
+        room: Room,
+        above: Scope,
+        anchor: &Anchor,
+        hash: u32,
+        slot: SlotId,
+        entry: Entry,
+        unplaced: Entry,
+    ) -> Place {
+        let parent = above.at;
+        let at = self.own.ledger.append_in(
+            room,
+            Record {
+                entry,
+                parent,
+                hash,
+            },
+        );
+        let scope = above.below_slot(at, slot, unplaced, hash);
+        self.own.ledger.keep(Some(anchor.id()), scope)
     }
 
     /// As `intend_handle`, after `intend_new` has declined.
@@ -222,21 +263,20 @@ impl<'a> Held<'a> {
         intention: Entry,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        let mut held = self.again();
         asker.waits_at(|| node.depth);
-        let Some(anchor) = node.anchor().or_else(|| held.count_use(node)) else {
-            return held.intend_keyed(above, node.key.raw(), intention, asker);
+        let Some(anchor) = node.anchor().or_else(|| self.count_use(node)) else {
+            return self.intend_keyed(above, node.key.raw(), intention, asker);
         };
-        let at = match held.own.ledger.recall(anchor.id()) {
-            Some(weaker) => held.strengthen(held.scope(weaker).at, above, intention, asker)?,
-            None => held
-                .again()
-                .take_bound(above, node, anchor, intention, asker)?,
+        let at = match self.own.ledger.recall(anchor.id()) {
+            Some(weaker) => self.strengthen(self.scope(weaker).at, above, intention, asker)?,
+            None => self.take_bound(above, node, anchor, intention, asker)?,
         };
-        let above = held.scope(above);
+        let above = self.scope(above);
         let dynamic = anchor.granularity(above.is_dynamic()).0;
-        let scope = above.below(at, held.entry(at), anchor.hash, dynamic);
-        Some(held.own.ledger.keep(Some(anchor.id()), scope))
+        let scope = above
+            .below(at, self.entry(at), anchor.hash)
+            .with_dynamic(dynamic);
+        Some(self.own.ledger.keep(Some(anchor.id()), scope))
     }
 
     /// Takes the intention lock on an ancestor that has no bound handle.
@@ -272,14 +312,12 @@ impl<'a> Held<'a> {
     ) -> Option<Place> {
         match self.take_new(above, number.into(), hash, intention) {
             Ok((at, slot)) => {
-                let above = self.scope(above);
-                let scope = above.below_slot(at, slot, intention, hash, above.is_dynamic());
+                let scope = self.scope(above).below_slot(at, slot, intention, hash);
                 Some(self.own.ledger.keep(None, scope))
             }
-            Err(lead) => {
-                aside();
-                self.again()
-                    .intend_old_number(above, number, hash, intention, lead, asker)
+            Err(Declined::Raced) => self.stop(Blocked::Raced),
+            Err(Declined::Here(lead)) => {
+                self.intend_old_number(above, number, hash, intention, lead, asker)
             }
         }
     }
@@ -294,8 +332,7 @@ impl<'a> Held<'a> {
         lead: Option<Lead<'_>>,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        let mut held = self.again();
-        let at = held.take_old(
+        let at = self.take_old(
             above,
             number,
             hash,
@@ -303,7 +340,7 @@ impl<'a> Held<'a> {
             lead,
             asker,
         )?;
-        Some(held.pass(above, at))
+        Some(self.pass(above, at))
     }
 
     /// The scope of an ancestor that has no anchor.
@@ -311,7 +348,7 @@ impl<'a> Held<'a> {
     fn pass(&mut self, above: Place, at: Position) -> Place {
         let above = self.scope(above);
         let Record { entry, hash, .. } = self.own.ledger.record(at);
-        let scope = above.below(at, entry, hash, above.is_dynamic());
+        let scope = above.below(at, entry, hash);
         self.own.ledger.keep(None, scope)
     }
 
@@ -334,7 +371,8 @@ impl<'a> Held<'a> {
         let hash = self.env.table.hashing().of(self.scope(parent).hash, key);
         match self.take_new(parent, key, hash, request) {
             Ok((at, _)) => Some(at),
-            Err(lead) => {
+            Err(Declined::Raced) => self.stop(Blocked::Raced),
+            Err(Declined::Here(lead)) => {
                 self.apart(move |held| held.take_old(parent, key, hash, request, lead, asker))
             }
         }
@@ -349,45 +387,43 @@ impl<'a> Held<'a> {
         key: Raw<'_>,
         hash: u32,
         request: Entry,
-    ) -> Result<(Position, SlotId), Option<Lead<'a>>> {
-        let context = self.scope(parent).context();
-        if !self.own.ledger.has_room() {
-            Err(None)
-        } else if !context.hides() {
+    ) -> Result<(Position, SlotId), Declined<'a>> {
+        let Some(room) = self.own.ledger.room() else {
+            return Declined::here(None);
+        };
+        let scope = *self.scope(parent);
+        if !scope.context().hides() {
             let name = self.name(parent, key, hash);
-            let position = self.own.ledger.len();
+            let entry = self.own.ledger.prepare(room, scope.at, hash);
             let slot = self
                 .table()
-                .insert_at_home(name, request.mode(), position)?;
-            Ok((self.log_in_room(parent, hash, request.inserted(slot)), slot))
+                .insert_plainly(name, request.mode(), entry.position())?;
+            self.count_first(request);
+            return Ok((
+                self.own
+                    .ledger
+                    .complete(entry, request.inserted(slot), hash),
+                slot,
+            ));
         } else if self.own.ledger.may_list(hash) {
-            Err(None)
-        } else {
-            self.note_new(parent, key, hash, request).ok_or(None)
+            return Declined::here(None);
         }
+        let Some(slot) = self.slot_for_note(parent, key, hash) else {
+            return Declined::here(None);
+        };
+        let note = request.placed(slot, Form::Covered);
+        Ok((self.log_in(room, parent, hash, note), slot))
     }
 
-    /// Notes a first lock under a cover, if that needs no call. The ledger has room.
+    /// The slot for a first lock under a cover, if that needs no call.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn note_new(
-        &mut self,
-        parent: Place,
-        key: Raw<'_>,
-        hash: u32,
-        request: Entry,
-    ) -> Option<(Position, SlotId)> {
+    fn slot_for_note(&mut self, parent: Place, key: Raw<'_>, hash: u32) -> Option<SlotId> {
         if !self.scope(parent).context().is_only_covered() {
             return None;
         }
-        let slot = self
-            .own
-            .local
-            .pool
-            .take(Name::of_note(key, hash))?
-            .into_id();
+        let slot = self.own.local.pool.take(Name::of_note(key, hash))?;
         self.count_note(parent);
-        let note = request.placed(slot, Form::Covered);
-        Some((self.log_in_room(parent, hash, note), slot))
+        Some(slot.into_id())
     }
 
     /// As `take`, after `take_new` has declined. A lead usually ends at the child's slot.
@@ -402,48 +438,23 @@ impl<'a> Held<'a> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
         let name = self.name(parent, key.into(), hash);
-        if let Some(found) = lead.and_then(
+        if let Some((found, word)) = lead.and_then(
             #[inline(always)]
-            |lead| lead.follow(name),
+            |lead| lead.follow(name, &self.own.local.forecast),
         ) {
             if let Some(at) = self.own.ledger.inserted(found.slot.id(), found.position) {
                 return self.strengthen(at, parent, request, asker);
-            } else if !self.own.ledger.may_list(hash) {
-                if let Some(in_cell) = self.table().join_plainly(found, name, request.mode()) {
+            } else if let (Some(word), Some(room), false) =
+                (word, self.own.ledger.room(), self.own.ledger.may_list(hash))
+            {
+                if let Some(in_cell) = self.table().join_plainly(found.slot, word, request.mode()) {
                     let entry = request.placed(found.slot.id(), Form::published(in_cell));
-                    return Some(self.log_in_room(parent, hash, entry));
+                    return Some(self.log_in(room, parent, hash, entry));
                 }
             }
         }
         aside();
-        if self.scope(parent).context().is_only_covered() {
-            return self.again().take_covered(parent, key, hash, request, asker);
-        }
-        self.again().take_anyhow(parent, key, hash, request, asker)
-    }
-
-    /// As `take`, below a cover and no coarse lock.
-    #[inline(never)]
-    fn take_covered<'k>(
-        &mut self,
-        parent: Place,
-        key: impl Into<Raw<'k>> + Copy,
-        hash: u32,
-        request: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<Position> {
-        let mut held = self.again();
-        let above = held.scope(parent).at;
-        let hashing = held.env.table.hashing();
-        if let Some(at) = held.own.ledger.search(hashing, above, key.into(), hash) {
-            return held.strengthen(at, parent, request, asker);
-        } else if held.own.ledger.has_room() {
-            if let Some((at, _)) = held.note_new(parent, key.into(), hash, request) {
-                return Some(at);
-            }
-        }
-        aside();
-        held.again().take_anyhow(parent, key, hash, request, asker)
+        self.take_anyhow(parent, key, hash, request, asker)
     }
 
     /// As `take`, whatever is in the way.
@@ -654,12 +665,11 @@ impl<'a> Held<'a> {
         self.append(self.record(parent, hash, entry))
     }
 
-    /// As `log`, if the ledger has room.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn log_in_room(&mut self, parent: Place, hash: u32, entry: Entry) -> Position {
+    fn log_in(&mut self, room: Room, parent: Place, hash: u32, entry: Entry) -> Position {
         self.count_first(entry);
         let record = self.record(parent, hash, entry);
-        self.own.ledger.append_in_room(record)
+        self.own.ledger.append_in(room, record)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]

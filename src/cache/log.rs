@@ -29,12 +29,31 @@ pub(crate) struct Record {
 
 impl Record {
     #[inline(always)]
+    fn rest(parent: Position, hash: u32) -> u64 {
+        u64::from(parent) << 32 | u64::from(hash)
+    }
+
+    #[inline(always)]
     fn unpack(entry: u64, rest: u64) -> Record {
         Record {
             entry: Entry(entry),
             parent: (rest >> 32) as Position,
             hash: rest as u32,
         }
+    }
+}
+
+/// The position of a log's next entry. It is used up by appending there, or dropped before the log
+/// changes in any other way.
+pub(super) struct Room(Position);
+
+/// A room that has all of its record but the entry. Readers pass it by.
+pub(super) struct Prepared(Position);
+
+impl Prepared {
+    #[inline(always)]
+    pub(super) fn position(&self) -> Position {
+        self.0
     }
 }
 
@@ -51,6 +70,8 @@ pub(crate) struct Log {
     len: AtomicU64,
     /// Odd while entries are moving. It also advances when a transaction ends.
     version: AtomicU64,
+    /// How many entries it has ever had. It is `Relaxed`, as statistics are.
+    appended: AtomicU64,
 }
 
 /// The writer's side, under the cache's latch.
@@ -68,6 +89,10 @@ impl Log {
     pub(crate) fn len(&self) -> usize {
         // SeqCst pairs with the fence that follows a release when the governor is watching.
         self.len.load(SeqCst) as usize
+    }
+
+    pub(super) fn appended(&self) -> u64 {
+        self.appended.load(Relaxed)
     }
 
     /// What `read` makes of each entry in a range and its slot, or `None` if the log changed shape
@@ -121,6 +146,7 @@ impl LogWriter {
             buffer: AtomicU64::new(buffer.address()),
             len: AtomicU64::new(0),
             version: AtomicU64::new(0),
+            appended: AtomicU64::new(0),
         }));
         label(Arc::as_ptr(&shared).addr() as u64, size_of::<Log>(), "log");
         LogWriter {
@@ -146,16 +172,24 @@ impl LogWriter {
         self.capacity
     }
 
-    /// Whether an entry can be appended at a position that a slot can record, without growing.
+    /// The next position, if a slot can record it and the log need not grow.
     #[inline(always)]
-    pub(super) fn has_room(&self) -> bool {
-        self.len < self.room
+    pub(super) fn room(&self) -> Option<Room> {
+        (self.len < self.room).then_some(Room(self.len))
     }
 
     #[inline(always)]
     fn words(&self, at: Position) -> [&AtomicU64; 2] {
         assert!(at < self.capacity);
-        // SAFETY: the buffer has two words for each position below its capacity.
+        // SAFETY: it is below the capacity.
+        unsafe { self.words_unchecked(at) }
+    }
+
+    /// # Safety
+    /// The position is below the capacity.
+    #[inline(always)]
+    unsafe fn words_unchecked(&self, at: Position) -> [&AtomicU64; 2] {
+        // SAFETY: the buffer has two words for each such position.
         [2, 3].map(|word| unsafe { Block::word(self.buffer.address(), word + 2 * at as usize) })
     }
 
@@ -202,30 +236,36 @@ impl LogWriter {
     }
 
     #[inline(always)]
-    fn write(&mut self, at: Position, record: Record) {
-        let [entry, rest] = self.words(at);
-        // As in `set`.
-        rest.store(
-            u64::from(record.parent) << 32 | u64::from(record.hash),
-            Relaxed,
-        );
-        entry.store(record.entry.0, Release);
-    }
-
-    #[inline(always)]
     pub(super) fn push(&mut self, record: Record, local: &mut Local) -> Position {
         if self.len >= self.capacity {
             self.grow(local);
         }
-        self.push_in_room(record)
+        assert!(self.len < self.capacity);
+        let prepared = self.prepare(Room(self.len), record.parent, record.hash);
+        self.complete(prepared, record.entry)
     }
 
-    /// As `push`, for a log that is not full.
     #[inline(always)]
-    pub(super) fn push_in_room(&mut self, record: Record) -> Position {
-        let at = self.len;
-        self.write(at, record);
-        self.set_len(at + 1);
+    pub(super) fn prepare(&self, Room(at): Room, parent: Position, hash: u32) -> Prepared {
+        // SAFETY: a room is below the capacity, which shrinks only between transactions.
+        let [_, rest] = unsafe { self.words_unchecked(at) };
+        // Release pairs with the fence in `Slot::confirm`: a reader that sees this sees the last entry gone.
+        rest.store(Record::rest(parent, hash), Release);
+        Prepared(at)
+    }
+
+    #[inline(always)]
+    pub(super) fn complete(&mut self, Prepared(at): Prepared, entry: Entry) -> Position {
+        debug_assert!(at == self.len);
+        // SAFETY: as in `prepare`.
+        let [word, _] = unsafe { self.words_unchecked(at) };
+        // As in `set`.
+        word.store(entry.0, Release);
+        let Log { appended, len, .. } = &**self.shared;
+        appended.store(appended.load(Relaxed).wrapping_add(1), Relaxed);
+        self.len = at + 1;
+        // As in `set_len`.
+        len.store(self.len.into(), Release);
         at
     }
 
@@ -298,14 +338,9 @@ impl LogWriter {
             if !entry.is_empty() && len < at {
                 let parent = before.get(parent as usize).copied().unwrap_or(ROOT);
                 self.set(at, Entry::EMPTY);
-                self.write(
-                    len,
-                    Record {
-                        entry: entry.listed(),
-                        parent,
-                        hash,
-                    },
-                );
+                // As in `prepare`.
+                self.words(len)[1].store(Record::rest(parent, hash), Release);
+                self.set(len, entry.listed());
             }
             len += Position::from(!entry.is_empty());
         }

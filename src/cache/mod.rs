@@ -11,11 +11,12 @@
 //! Each type of the first three rows owns its state and its invariant, and knows only those before
 //! it. The operations compose them.
 //!
-//! Rules, which `SAFETY` comments cite as C1 and C2:
+//! Rules, which `SAFETY` comments cite as C1 to C3:
 //!
 //! 1. A cache has one [`Owner`], used by one transaction at a time. Other threads read its log
 //!    freely, and change anything only as visitors, under its latch.
 //! 2. Each entry in the log keeps its slot (counted, or in a cell) or owns it (a note).
+//! 3. A cache is entered only with the [`Env`] of the manager that made it, which never moves.
 
 mod admit;
 mod ancestors;

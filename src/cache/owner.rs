@@ -1,10 +1,11 @@
 //! The two ways into a cache: as its owner, and as a visitor.
 
+use std::mem::offset_of;
 use std::ops::DerefMut;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::Env;
-use super::held::{Held, Private};
+use super::held::{Held, Interior, Private};
 use super::shared::Shared;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{Glance, Lane, Latch, LatchGuard, Padded, SMALL, Sight, aside, label};
@@ -15,7 +16,7 @@ const IDS: u64 = if SMALL { 4 } else { 1 << 16 };
 
 pub(crate) struct Cache {
     shared: Shared,
-    private: Padded<Latch<Private>>,
+    private: Padded<Latch<Interior>>,
 }
 
 impl std::ops::Deref for Cache {
@@ -43,7 +44,6 @@ impl Cache {
     pub(crate) fn visit<'a>(&'a self, env: &'a Env) -> Visit<'a> {
         Visit {
             env,
-            cache: self,
             private: self.private.visit(),
         }
     }
@@ -53,19 +53,14 @@ impl Cache {
 #[cfg_attr(not(debug_assertions), inline(always))]
 fn hold<R>(
     env: &Env,
-    cache: &Shared,
-    own: &mut Private,
+    interior: &mut Interior,
     glance: Glance,
     work: impl FnOnce(&mut Held<'_>) -> R,
 ) -> R {
-    let mut held = Held {
-        env,
-        cache,
-        own,
-        sight: Sight::of(&glance),
-    };
-    let result = work(&mut held);
-    if env.metered {
+    // SAFETY: a cache is reached only through the manager that made it (C3).
+    let held = unsafe { interior.hold(env, Sight::of(&glance)) };
+    let result = work(held);
+    if held.env.metered {
         aside();
         held.apart(|held| held.purse().return_surplus());
     }
@@ -75,26 +70,20 @@ fn hold<R>(
 /// Another thread's hold on a cache.
 pub(crate) struct Visit<'a> {
     env: &'a Env,
-    cache: &'a Cache,
-    private: LatchGuard<'a, Private>,
+    private: LatchGuard<'a, Interior>,
 }
 
 impl Visit<'_> {
     /// Runs `work`, and leaves its errands to the visitor's own `local`. Wakers that the owner has
     /// yet to call stay with it, since the visitor may have a latch under which it wakes nobody.
     pub(crate) fn run<R>(&mut self, local: &mut Local, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
-        let owed = self.private.local.take_wakers();
-        let result = hold(
-            self.env,
-            self.cache,
-            &mut self.private,
-            self.env.table.glance(),
-            work,
-        );
-        if self.private.local.has_errands() {
-            local.adopt(self.env.table.errands(&mut self.private.local));
+        let owed = self.private.own.local.take_wakers();
+        let result = hold(self.env, &mut self.private, self.env.table.glance(), work);
+        if self.private.own.local.has_errands() {
+            local.adopt(self.env.table.errands(&mut self.private.own.local));
         }
-        owed.into_iter().for_each(|it| self.private.local.wake(it));
+        owed.into_iter()
+            .for_each(|it| self.private.own.local.wake(it));
         result
     }
 }
@@ -111,10 +100,15 @@ impl Owner {
         let cache = env.registry.add(lane.core(), |number| {
             let local = Local::of_cache(lane, if env.signs { number } else { 0 });
             let private = Private::new(env.dynamic, local);
-            Cache {
+            Arc::new_cyclic(|cache: &Weak<Cache>| Cache {
                 shared: Shared::new(number, private.ledger.readers()),
-                private: Padded::new(Latch::new(private, env.table.fences())),
-            }
+                private: {
+                    let shared = cache.as_ptr().wrapping_byte_add(offset_of!(Cache, shared));
+                    // SAFETY: the interior is part of that very cache.
+                    let interior = unsafe { Interior::new(env, shared.cast(), private) };
+                    Padded::new(Latch::new(interior, env.table.fences()))
+                },
+            })
         });
         label(
             Arc::as_ptr(&cache).addr() as u64,
@@ -176,7 +170,7 @@ impl Owner {
     pub(crate) fn peek<R>(&self, env: &Env, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         // SAFETY: this is the cache's only `Owner` (C1), and while it is shared nobody is in `own`.
         let mut private = unsafe { self.cache.private.share() };
-        hold(env, &self.cache, &mut private, env.table.glance(), work)
+        hold(env, &mut private, env.table.glance(), work)
     }
 
     /// Gives up everything that the idle cache keeps, for good.
@@ -196,12 +190,12 @@ impl Owner {
 fn run<R>(
     env: &Env,
     cache: &Cache,
-    mut private: impl DerefMut<Target = Private>,
+    mut private: impl DerefMut<Target = Interior>,
     glance: Glance,
     work: impl FnOnce(&mut Held<'_>) -> R,
 ) -> R {
-    let result = hold(env, cache, &mut private, glance, work);
-    let has_errands = private.local.has_errands();
+    let result = hold(env, &mut private, glance, work);
+    let has_errands = private.own.local.has_errands();
     drop(private);
     if has_errands {
         run_errands(env, cache);
@@ -214,6 +208,8 @@ fn run<R>(
 #[inline(never)]
 fn run_errands(env: &Env, cache: &Cache) {
     // SAFETY: the caller is the cache's only `Owner` (C1), and its guard was dropped.
-    let errands = env.table.errands(&mut unsafe { cache.private.own() }.local);
+    let errands = env
+        .table
+        .errands(&mut unsafe { cache.private.own() }.own.local);
     env.table.run(errands);
 }

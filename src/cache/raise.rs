@@ -85,7 +85,7 @@ impl Held<'_> {
         match old.form() {
             Form::Covered if !self.env.metered && context.is_only_covered() => {}
             Form::Covered | Form::Implied => {
-                return self.again().raise_note(at, new, context, asker);
+                return self.raise_note(at, new, context, asker);
             }
             _ if change.from == change.to => {}
             Form::Cell if change.to == Mode::IX && self.table().strengthen_cell(slot) => {}

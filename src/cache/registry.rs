@@ -41,14 +41,14 @@ impl Registry {
     }
 
     /// Makes a cache with a number that no live cache has, and that is neither 0 nor `u32::MAX`.
-    pub(super) fn add(&self, core: usize, make: impl FnOnce(u32) -> Cache) -> Arc<Cache> {
+    pub(super) fn add(&self, core: usize, make: impl FnOnce(u32) -> Arc<Cache>) -> Arc<Cache> {
         let count = self.shards.len() as u32;
         let mut shard = self.shard(core);
         loop {
             shard.turn = next_turn(shard.turn, count);
             let number = shard.turn * count + core as u32 % count;
             if !shard.caches.contains_key(&number) {
-                return Arc::clone(shard.caches.entry(number).or_insert(Arc::new(make(number))));
+                return Arc::clone(shard.caches.entry(number).or_insert(make(number)));
             }
         }
     }

@@ -45,14 +45,14 @@ impl Held<'_> {
         let len = self.own.ledger.close();
         let near = match len {
             ..=FAR => len,
-            _ => self.again().release_far(len),
+            _ => self.release_far(len),
         };
         self.release_range(0..near);
         self.own.journal.clear();
         self.own.copies.clear();
         self.own.thrift.observe(len);
         if self.own.thrift.is_due(self.cache.turn(), self.stock()) {
-            self.again().review_memory();
+            self.review();
         }
         self.cache.end();
     }
@@ -60,17 +60,16 @@ impl Held<'_> {
     /// Releases all but the first few locks of a closed log, and returns how many are left.
     #[inline(never)]
     fn release_far(&mut self, len: Position) -> Position {
-        let mut held = self.again();
-        let now = held.env.table.now(held.sight);
+        let now = self.env.table.now(self.sight);
         let mut left = len;
         while left > FAR {
             let start = left - AHEAD;
-            let later = held.own.ledger.backwards(start - AHEAD..start);
+            let later = self.own.ledger.backwards(start - AHEAD..start);
             for later in later {
                 now.prefetch(later.hash);
                 later.entry.slot().prefetch();
             }
-            held.release_range(start..left);
+            self.release_range(start..left);
             left = start;
         }
         left
@@ -78,7 +77,7 @@ impl Held<'_> {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn release_range(&mut self, range: std::ops::Range<Position>) {
-        let Private { ledger, local, .. } = &mut *self.own;
+        let Private { ledger, local, .. } = &mut self.own;
         let mut table = self.env.table.access(local, self.sight);
         let now = self.env.table.now(self.sight);
         for record in ledger.backwards(range) {
@@ -155,7 +154,7 @@ impl Held<'_> {
     fn lower_copies(&mut self) {
         let gaps =
             |entry: Entry| [entry.long(), entry.short()].map(|part| part.gap().over_key_and_gap());
-        let own = &mut *self.own;
+        let own = &mut self.own;
         let mut next = 0;
         while let Some(&(original, lowered)) = own.changes.get(next) {
             let [long, short] = gaps(lowered);
@@ -225,7 +224,7 @@ impl Held<'_> {
     }
 
     fn undo(&mut self, level: usize) {
-        let own = &mut *self.own;
+        let own = &mut self.own;
         let limit = |at, most| own.changes.push((at, own.ledger.get(at).restored(most)));
         own.journal.undo(level, own.ledger.len(), limit);
         self.weaken(false);
@@ -260,7 +259,8 @@ impl Held<'_> {
     }
 
     #[cold]
-    fn review_memory(&mut self) {
+    fn review(&mut self) {
+        self.own.local.forecast.review();
         let stock = self.stock();
         if self.own.thrift.gives_back(self.cache.turn(), stock, || {
             self.own.local.pool.take_unused()

@@ -7,7 +7,7 @@ use super::entry::Entry;
 use super::held::Held;
 use super::log::Position;
 use crate::mode::Mode;
-use crate::table::{Manner, Node};
+use crate::table::{Declined, Manner, Node};
 
 /// A run fetches the bucket of the key that is this many further on.
 const AHEAD: usize = 16;
@@ -54,7 +54,10 @@ impl Held<'_> {
             if let Some(due) = turn.checked_sub(AHEAD) {
                 let taken = match self.take_new(parent, keys[due].into(), *hash, request) {
                     Ok((at, _)) => Some(at),
-                    Err(lead) => self.take_old(parent, keys[due], *hash, request, lead, asker),
+                    Err(Declined::Raced) => None,
+                    Err(Declined::Here(lead)) => {
+                        self.take_old(parent, keys[due], *hash, request, lead, asker)
+                    }
                 };
                 let Some(at) = taken else { return due };
                 self.own.ledger.run().positions.push(at);

@@ -139,12 +139,14 @@ impl Contexts {
 /// |-------|---------|
 /// | 0–22  | a long lock in the mode with this code lacks an intention lock; N always does |
 /// | 24–26 | the context |
+/// | 27    | in a scope, that its subtree's granularity is `Dynamic` |
 /// | 28–29 | a short lock that reads, or one that writes, lacks an intention lock |
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Effect(u32);
 
 impl Effect {
     const CONTEXT: u32 = 24;
+    const DYNAMIC: u32 = 1 << 27;
     const SHORT: u32 = 28;
     const LACKS: u32 = !(7 << Effect::CONTEXT);
 
@@ -201,7 +203,6 @@ pub(super) struct Scope {
     pub hash: u32,
     /// That of its entry and of every ancestor's.
     effect: Effect,
-    dynamic: bool,
 }
 
 impl Scope {
@@ -212,8 +213,8 @@ impl Scope {
             at: ROOT,
             hash: 0,
             effect: Effect::OF_LONG[Mode::IX.code()],
-            dynamic,
         }
+        .with_dynamic(dynamic)
     }
 
     #[inline(always)]
@@ -224,14 +225,28 @@ impl Scope {
     /// Whether the subtree's granularity is `Dynamic`.
     #[inline(always)]
     pub(super) fn is_dynamic(&self) -> bool {
-        self.dynamic
+        self.effect.0 & Effect::DYNAMIC != 0
+    }
+
+    #[inline(always)]
+    #[must_use]
+    pub(super) fn with_dynamic(self, dynamic: bool) -> Scope {
+        let effect =
+            Effect(self.effect.0 & !Effect::DYNAMIC | (u32::from(dynamic) * Effect::DYNAMIC));
+        Scope { effect, ..self }
+    }
+
+    /// Whether its children are neither hidden nor likely to be covered.
+    #[inline(always)]
+    pub(super) fn is_plain(&self) -> bool {
+        !self.context().hides() & !self.is_dynamic()
     }
 
     /// Whether the intention locks for a request on a child are all held.
     #[inline(always)]
     pub(super) fn allows(&self, mode: Mode, short: bool) -> bool {
         match short {
-            false => self.effect.0 >> mode.code() & 1 == 0,
+            false => self.effect.0 & 1 << mode.code() == 0,
             true => {
                 mode != Mode::N
                     && self.effect.0 >> (Effect::SHORT + u32::from(mode.writes())) & 1 == 0
@@ -239,28 +254,20 @@ impl Scope {
         }
     }
 
-    /// The scope of a child.
+    /// The scope of a child, with the same granularity.
     #[inline(always)]
-    pub(super) fn below(&self, at: Position, entry: Entry, hash: u32, dynamic: bool) -> Scope {
-        self.below_slot(at, entry.slot(), entry, hash, dynamic)
+    pub(super) fn below(&self, at: Position, entry: Entry, hash: u32) -> Scope {
+        self.below_slot(at, entry.slot(), entry, hash)
     }
 
     /// As `below`, for an entry that need not say where it is.
     #[inline(always)]
-    pub(super) fn below_slot(
-        &self,
-        at: Position,
-        slot: SlotId,
-        entry: Entry,
-        hash: u32,
-        dynamic: bool,
-    ) -> Scope {
+    pub(super) fn below_slot(&self, at: Position, slot: SlotId, entry: Entry, hash: u32) -> Scope {
         Scope {
             slot,
             at,
             hash,
             effect: Effect(self.effect.0 | Effect::of(entry).0),
-            dynamic,
         }
     }
 

@@ -13,6 +13,7 @@ use crate::table::{Desk, Identity, Slot};
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
     Transactions,
+    /// The log counts these.
     Locks,
     Noted,
     Covers,
@@ -187,6 +188,8 @@ impl Shared {
     }
 
     pub(super) fn add_to(&self, tally: &mut Tally) {
+        let locks = &mut tally[Counter::Locks as usize];
+        *locks = locks.wrapping_add(self.log.appended());
         // Relaxed: statistics.
         tally
             .iter_mut()

@@ -39,6 +39,8 @@ impl Block {
                 alloc::handle_alloc_error(layout);
             }
             if large {
+                #[cfg(not(grainlock_shim))]
+                super::platform::ask_for_huge_pages(memory, layout.size());
                 let allocation = memory;
                 memory = memory.add(64 - memory.addr() % 64);
                 memory.cast::<*mut u8>().sub(1).write(allocation);

@@ -28,13 +28,15 @@ fn bias_for(fences: Fences) -> u32 {
 /// Entries through the mutex that cost about as much as one revocation of a light bias.
 const QUIET_ENTRIES: u32 = if SMALL { 2 } else { 512 };
 
+/// What the owner touches is on one line with the start of the value.
+#[repr(C)]
 pub(crate) struct Latch<T> {
     inside: AtomicBool,
-    bias: AtomicU32,
     fences: Fences,
+    bias: AtomicU32,
+    value: UnsafeCell<T>,
     /// Counts the owner's entries since the last visit.
     quiet: Mutex<u32>,
-    value: UnsafeCell<T>,
 }
 
 // SAFETY: by the module's invariant, one thread at a time reaches the value.

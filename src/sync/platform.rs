@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
-pub(crate) use os::{asymmetric_fences, current_core, heavy_fence};
+pub(crate) use os::{ask_for_huge_pages, asymmetric_fences, current_core, heavy_fence};
 #[cfg(all(target_arch = "x86_64", not(grainlock_portable), not(miri)))]
 pub(crate) use processor::tagged;
 pub(crate) use processor::{clock, delayed, prefetch_write};
@@ -92,6 +92,17 @@ mod os {
             .map_or_else(|other| other as usize - 1, |_| core)
     }
 
+    /// Asks that the huge pages which lie wholly in some memory be mapped as such. It may be refused.
+    pub(crate) fn ask_for_huge_pages(memory: *mut u8, bytes: usize) {
+        const HUGE: usize = 2 << 20;
+        let skipped = memory.addr().wrapping_neg() % HUGE;
+        if let whole @ 1.. = bytes.saturating_sub(skipped) / HUGE * HUGE {
+            let first = memory.wrapping_add(skipped).cast();
+            // SAFETY: this advice changes no contents, and the kernel checks the range.
+            unsafe { libc::madvise(first, whole, libc::MADV_HUGEPAGE) };
+        }
+    }
+
     /// Whether [`heavy_fence`] works here.
     pub(crate) fn asymmetric_fences() -> bool {
         static REGISTERED: OnceLock<bool> = OnceLock::new();
@@ -135,6 +146,8 @@ mod os {
         false
     }
 
+    pub(crate) fn ask_for_huge_pages(_memory: *mut u8, _bytes: usize) {}
+
     /// Nothing calls it here.
     pub(crate) fn heavy_fence() {}
 }
@@ -164,19 +177,17 @@ mod processor {
     /// `hash`. Each word is read as by a `SeqCst` load, which on this processor is a plain one.
     #[inline(always)]
     pub(crate) fn tagged<T>(line: &T, hash: u32) -> u32 {
-        const { assert!(size_of::<T>() == 64) };
+        const { assert!(size_of::<T>() == 64 && align_of::<T>() >= 16) };
         let bits: u32;
-        // SAFETY: it reads the 64 bytes of `line`, and `movups` needs no alignment.
+        // SAFETY: it reads the 64 bytes of `line`, which is aligned as these instructions need.
         unsafe {
             std::arch::asm!(
                 "movd {tag}, {hash:e}",
                 "pshufd {tag}, {tag}, 0",
-                "movups {low}, [{line}]",
-                "movups {other}, [{line} + 16]",
-                "shufps {low}, {other}, 0xdd",
-                "movups {high}, [{line} + 32]",
-                "movups {other}, [{line} + 48]",
-                "shufps {high}, {other}, 0xdd",
+                "movaps {low}, [{line}]",
+                "shufps {low}, [{line} + 16], 0xdd",
+                "movaps {high}, [{line} + 32]",
+                "shufps {high}, [{line} + 48], 0xdd",
                 "pcmpeqw {low}, {tag}",
                 "pcmpeqw {high}, {tag}",
                 "packssdw {low}, {high}",
@@ -188,7 +199,6 @@ mod processor {
                 tag = out(xmm_reg) _,
                 low = out(xmm_reg) _,
                 high = out(xmm_reg) _,
-                other = out(xmm_reg) _,
                 options(nostack, readonly, preserves_flags),
             );
         }

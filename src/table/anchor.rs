@@ -159,6 +159,12 @@ impl Anchor {
         self.handles.load(Relaxed) > 0
     }
 
+    /// False if `granularity` only repeats what it is given.
+    #[inline(always)]
+    pub(crate) fn has_granularity(&self) -> bool {
+        self.granularity.load(Relaxed) != 0
+    }
+
     /// Whether the subtree is dynamic, given whether its parent's is, and whether it may be covered.
     #[inline(always)]
     pub(crate) fn granularity(&self, inherited: bool) -> (bool, bool) {

@@ -2,7 +2,7 @@
 
 use super::Table;
 use super::address::Address;
-use super::buckets::{Found, Insertion, Lead, Now};
+use super::buckets::{Declined, Found, Insertion, Now};
 use super::local::Local;
 use super::name::{Name, SlotId};
 use super::slot::{NO_POSITION, Owned, Slot};
@@ -113,15 +113,15 @@ impl<'g> Access<'_, 'g> {
         rarely(move || work(&mut again))
     }
 
-    /// As `insert`, if that needs only a spare slot and a vacant home.
+    /// As `insert`, if that needs only a spare slot and one look at the bucket.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn insert_at_home(
+    pub(crate) fn insert_plainly(
         &mut self,
         name: Name<'_>,
         mode: Mode,
         position: u32,
-    ) -> Result<SlotId, Option<Lead<'g>>> {
-        self.table.buckets.insert_at_home(
+    ) -> Result<SlotId, Declined<'g>> {
+        self.table.buckets.insert_plainly(
             self.local,
             name,
             Change::mode(Mode::N, mode),
@@ -179,21 +179,10 @@ impl<'g> Access<'_, 'g> {
         self.rarely(move |access| access.attempt(found.slot, Some(word), change, asker))
     }
 
-    /// Takes a first lock on a slot that was found, if its counters alone or a cell allow that.
-    /// Returns whether it is in a cell.
+    /// Takes a first lock on a slot that was found with `word`, if its counters alone or a cell allow
+    /// that. Returns whether it is in a cell.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn join_plainly(
-        &mut self,
-        found: Found<'_>,
-        name: Name<'_>,
-        mode: Mode,
-    ) -> Option<bool> {
-        let word = found.share(name)?;
-        self.join_shared(found.slot, word, mode)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn join_shared(&mut self, slot: Slot<'_>, word: Word, mode: Mode) -> Option<bool> {
+    pub(crate) fn join_plainly(&mut self, slot: Slot<'_>, word: Word, mode: Mode) -> Option<bool> {
         if slot.grant(word, Change::mode(Mode::N, mode)) {
             self.count_join(slot, word, mode);
             return Some(false);
@@ -211,10 +200,10 @@ impl<'g> Access<'_, 'g> {
         asker: &mut Asker<'_, '_>,
     ) -> Result<bool, Option<Refusal>> {
         let word = found.share(name).ok_or(None)?;
-        if let Some(in_cell) = self.join_shared(found.slot, word, mode) {
+        if let Some(in_cell) = self.join_plainly(found.slot, word, mode) {
             return Ok(in_cell);
         }
-        self.local.kept.note(name.hash);
+        self.local.forecast.hear_of_contended(name.hash);
         self.attempt(found.slot, Some(word), Change::mode(Mode::N, mode), asker)?;
         self.count_join(found.slot, word, mode);
         Ok(false)

@@ -21,6 +21,7 @@
 
 use super::anchor::Anchor;
 use super::grant::{Access, Asker, Refusal};
+use super::name::SlotId;
 use super::slot::Slot;
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
@@ -39,7 +40,7 @@ impl Slot<'_> {
     /// it so. It may leave out some that make no difference to a mode with these `conflicts`.
     fn in_cells(self, word: Word, conflicts: u8) -> u8 {
         if word.needs_fence() {
-            // Pairs with the light fence in `Access::change_cell`.
+            // Pairs with the light fence in `Access::set_lane`.
             heavy_fence();
             self.update(|word| word.with_bias(false));
         }
@@ -107,7 +108,7 @@ impl Access<'_, '_> {
         let Some(anchor) = anchor.filter(|_| accepts(slot.load(SeqCst))) else {
             return false;
         };
-        self.local.kept.note(anchor.hash);
+        self.local.forecast.hear_of_contended(anchor.hash);
         let entered = self.enter_cell(slot, anchor, Change::mode(Mode::N, mode), accepts);
         if entered && !found.is_biased() {
             self.count_join(slot, found, mode);
@@ -134,43 +135,39 @@ impl Access<'_, '_> {
             })
     }
 
+    /// As `intend`, if plain stores to the caller's own lane are enough.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn intend_in_lane(&mut self, slot: SlotId, anchor: &Anchor, mode: Mode) -> bool {
+        // SAFETY: the caller's handle keeps it (S2).
+        let slot = unsafe { slot.get() };
+        let accepts = move |word: Word| word.is_biased_to(mode);
+        // This shows that there are cells. Only the load after the update decides.
+        if !accepts(slot.load(SeqCst)) || !self.local.lane.is_own() {
+            aside();
+            return false;
+        } else if self.set_lane(slot, anchor, mode, accepts) {
+            return true;
+        }
+        self.rarely(move |access| access.lower_cell_of(slot, anchor, Change::mode(mode, Mode::N)));
+        false
+    }
+
     /// As `intend`, if a cell or the counters alone allow it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn intend_plainly(&mut self, anchor: &Anchor, mode: Mode) -> Option<bool> {
         // SAFETY: the caller's handle keeps it (S2).
         let slot = unsafe { anchor.slot.get() };
         let change = Change::mode(Mode::N, mode);
-        // This shows that there are cells. Only the load after the update decides.
+        // As in `intend_in_lane`.
         let word = slot.load(SeqCst);
-        if word.is_biased() {
-            let accepts = move |word: Word| word.suits_intention(mode);
-            return self
-                .enter_cell(slot, anchor, change, accepts)
-                .then_some(true);
-        }
-        aside();
-        self.table
-            .access(self.local, self.sight)
-            .intend_unbiased(slot, word, anchor, mode)
-    }
-
-    #[inline(never)]
-    fn intend_unbiased(
-        &mut self,
-        slot: Slot<'_>,
-        word: Word,
-        anchor: &Anchor,
-        mode: Mode,
-    ) -> Option<bool> {
-        let change = Change::mode(Mode::N, mode);
         let is_taken = match word.is_open() {
             true => self.enter_cell(slot, anchor, change, move |word| word.suits_intention(mode)),
             false => slot.grant(word, change),
         };
-        is_taken.then(|| {
+        if is_taken && !word.is_biased() {
             self.warm(slot, word, anchor, word.is_open());
-            word.is_open()
-        })
+        }
+        is_taken.then_some(word.is_open())
     }
 
     /// Hears of an intention lock that needed a read-modify-write, and opens or biases the slot if that pays.
@@ -239,18 +236,12 @@ impl Access<'_, '_> {
         accepts: impl Fn(Word) -> bool,
     ) -> bool {
         let lane = self.local.lane;
+        let is_enough = |word: Word| word.is_biased() && accepts(word);
+        if lane.is_own() && self.set_lane(slot, anchor, change.to, is_enough) {
+            return true;
+        }
         // SAFETY: the caller has seen the word open, or holds a lock in the cell.
         let cell = unsafe { anchor.cells.of(lane) };
-        if lane.is_own() {
-            cell.set(change.to);
-            // Pairs with the heavy fence in `Slot::in_cells`.
-            light_fence();
-            // SeqCst pairs with the CAS that opened the word, for what earlier holders did.
-            let word = slot.load(SeqCst);
-            if word.is_biased() && accepts(word) {
-                return true;
-            }
-        }
         aside();
         apart(move || {
             cell.change(change.from, change.to);
@@ -258,6 +249,24 @@ impl Access<'_, '_> {
             let word = slot.load(SeqCst);
             word.is_open() && accepts(word)
         })
+    }
+
+    /// Sets the mode in the caller's own lane, and returns whether the word then `is_enough`, which
+    /// only a biased one can be.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn set_lane(
+        &self,
+        slot: Slot<'_>,
+        anchor: &Anchor,
+        mode: Mode,
+        is_enough: impl Fn(Word) -> bool,
+    ) -> bool {
+        // SAFETY: the caller has seen the word open, or holds a lock in the cell.
+        unsafe { anchor.cells.of(self.local.lane) }.set(mode);
+        // Pairs with the heavy fence in `Slot::in_cells`.
+        light_fence();
+        // SeqCst pairs with the CAS that opened the word, for what earlier holders did.
+        is_enough(slot.load(SeqCst))
     }
 
     #[cold]

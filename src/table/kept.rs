@@ -19,42 +19,18 @@ use crate::sync::{SMALL, aside, packable};
 
 /// The resources that a cache keeps.
 const KEPT: usize = if SMALL { 2 } else { 32 };
-/// The hashes that a cache remembers as contended.
-const TAGS: usize = 128;
 /// One in this many of a cache's joins is a sample. It is a prime, so that each row of a recurring
 /// transaction has its turn.
 const JOINS: u32 = if SMALL { 3 } else { 31 };
 
-pub(crate) struct Kept {
+#[derive(Default)]
+pub(super) struct Kept {
     /// The addresses of anchors that count it as a handle, oldest first.
     anchors: VecDeque<u64>,
-    tags: [u16; TAGS],
     joins: u32,
 }
 
-impl Default for Kept {
-    fn default() -> Kept {
-        Kept {
-            anchors: VecDeque::new(),
-            tags: [0; TAGS],
-            joins: 0,
-        }
-    }
-}
-
 impl Kept {
-    /// Whether the name probably has a slot, so that its bucket will only be read. Fetching that for
-    /// writing would take it from every other core.
-    #[inline(always)]
-    pub(crate) fn is_contended(&self, hash: u32) -> bool {
-        self.tags[hash as usize % TAGS] == (hash >> 16) as u16
-    }
-
-    #[inline(always)]
-    pub(super) fn note(&mut self, hash: u32) {
-        self.tags[hash as usize % TAGS] = (hash >> 16) as u16;
-    }
-
     /// Gives up the oldest binding, if there are more than `most`.
     pub(super) fn take_past(&mut self, most: usize) -> Option<Binding> {
         let anchor = (self.anchors.len() > most).then(|| self.anchors.pop_front())??;
@@ -67,6 +43,7 @@ impl Access<'_, '_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn count_join(&mut self, slot: Slot<'_>, word: Word, mode: Mode) {
         self.local.kept.joins += 1;
+        self.local.forecast.hear_of_join();
         if self.local.kept.joins >= JOINS || word.is_crowded() || self.local.signature != 0 {
             aside();
             self.rarely(move |access| access.sample_join(slot, word, mode));
@@ -85,8 +62,8 @@ impl Access<'_, '_> {
         }
         self.local.kept.joins = 0;
         let hash = slot.origin().hash;
-        let is_known = self.local.kept.is_contended(hash);
-        self.local.kept.note(hash);
+        let is_known = self.local.forecast.is_contended(hash);
+        self.local.forecast.hear_of_contended(hash);
         let Some(ceiling) = ceiling.filter(|_| is_known || is_crowded) else {
             return;
         };

@@ -4,6 +4,7 @@ use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Waker;
 
+use super::forecast::Forecast;
 use super::kept::Kept;
 use super::name::Name;
 use super::pool::Pool;
@@ -13,8 +14,8 @@ use crate::sync::{Block, Lane, Reclaimer, SMALL};
 /// A cache hands its garbage on in batches of this many bytes.
 const BATCH_BYTES: usize = if SMALL { 1 } else { 16 * 1024 };
 
-/// The inserts that come through `Local::take` are those that met some trouble, so they grow common as
-/// the table fills. Each tells the table of this many slots that were made for notes.
+/// Inserts away from home grow common as the table fills. Each tells the table of this many slots
+/// that were made for notes.
 const DISCLOSED: u64 = 16;
 
 /// Memory that is out of reach for new readers. It is dropped only by the reclaimer.
@@ -27,20 +28,22 @@ struct Garbage {
 
 /// Its user gives it to `Table::dismiss` in the end; otherwise its memory leaks.
 #[derive(Default)]
+#[repr(C)]
 pub(crate) struct Local {
     pub pool: Pool,
     /// Which word of a cell it writes.
     pub lane: Lane,
-    /// Counts its intention locks that needed a read-modify-write.
-    pub(super) intentions: u32,
-    pub kept: Kept,
-    /// Its cache's number if holders should be easy to find, as deadlock prevention wants, or else 0.
-    pub(super) signature: u32,
     /// The next of a range of values that no empty link has ever had.
     pub(super) vacancy: u64,
+    /// Its cache's number if holders should be easy to find, as deadlock prevention wants, or else 0.
+    pub(super) signature: u32,
+    has_errands: bool,
+    pub forecast: Forecast,
+    pub(super) kept: Kept,
+    /// Counts its intention locks that needed a read-modify-write.
+    pub(super) intentions: u32,
     garbage: ManuallyDrop<Garbage>,
     errands: Errands,
-    has_errands: bool,
     /// Set when an upgrade was granted ahead of waiters, which may now wait for it.
     pub overtook: bool,
 }
@@ -66,10 +69,16 @@ impl Local {
     /// A slot with this name, to be linked.
     #[inline(always)]
     pub(super) fn take(&mut self, name: Name<'_>) -> Owned {
-        if self.pool.stock_for(name) || self.pool.disclose(DISCLOSED) {
+        self.has_errands |= self.pool.stock_for(name);
+        self.pool.take(name).expect("the pool was stocked")
+    }
+
+    /// Hears of an insert away from home.
+    #[inline(always)]
+    pub(super) fn hear_of_crowding(&mut self) {
+        if self.pool.disclose(DISCLOSED) {
             self.has_errands = true;
         }
-        self.pool.take(name).expect("the pool was stocked")
     }
 
     /// As `Pool::isolate`.

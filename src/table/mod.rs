@@ -9,6 +9,7 @@ mod anchor;
 mod buckets;
 mod cells;
 mod cover;
+mod forecast;
 mod grant;
 mod hot;
 mod kept;
@@ -28,7 +29,7 @@ pub(crate) use address::Address;
 pub use address::{Room, Spelling};
 pub(crate) use anchor::Anchor;
 use buckets::Buckets;
-pub(crate) use buckets::{Census, Found, Insertion, Lead, Now};
+pub(crate) use buckets::{Census, Declined, Found, Insertion, Lead, Now};
 pub(crate) use cover::{Coverer, Covering};
 pub(crate) use grant::{Access, Asker, Cover, Manner, Refusal};
 pub(crate) use latched::{Latched, Party};
@@ -37,7 +38,7 @@ pub(crate) use local::Local;
 pub(crate) use name::{CustomHash, Hashing, Name, SlotId, custom_hash};
 pub(crate) use node::{Binding, Host, Node};
 use slot::Owned;
-pub(crate) use slot::{NO_POSITION, Slot};
+pub(crate) use slot::{NO_POSITION, Origin, Slot};
 pub(crate) use tally::Event;
 use tally::Tally;
 pub(crate) use waiter::{Desk, Identity, Outcome, Spot, Ticket, Waiter, Want};
@@ -188,8 +189,7 @@ impl<'g> Access<'_, 'g> {
     /// Lets the table grow for a note that is about to be published, since one step may publish millions.
     pub(crate) fn make_room_for_note(&mut self) {
         if self.local.pool.disclose(1) {
-            let change = self.local.pool.take_unreported();
-            self.table.buckets.restock(self.local, change, self.sight);
+            self.table.restock(self.local);
         }
     }
 

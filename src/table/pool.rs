@@ -20,15 +20,21 @@ const fn bytes(class: usize) -> usize {
     32 << class
 }
 
+/// Where a class is among the spare slots. The usual ones are beside the other fields that a lock writes.
+const fn list(class: usize) -> usize {
+    !class % CLASSES
+}
+
+#[repr(C)]
 pub(crate) struct Pool {
-    /// The first spare slot of each class.
+    next_slab: usize,
+    /// Slots made, less those given up, that the table has not been told of.
+    unreported: i64,
+    /// The first spare slot of each class, from the largest to the smallest.
     spare: [SlotId; CLASSES],
     bytes: usize,
     /// The least that `bytes` has been since `take_unused`, at the times when it was looked at.
     least: usize,
-    next_slab: usize,
-    /// Slots made, less those given up, that the table has not been told of.
-    unreported: i64,
     /// Slots that were made for notes. They need no buckets, so the table is not told of them until
     /// this pool's slots are linked.
     withheld: u64,
@@ -51,28 +57,31 @@ impl Pool {
     /// Makes sure of a spare slot for a name. Returns whether a slab had to be made.
     #[inline(always)]
     pub(super) fn stock_for(&mut self, name: Name<'_>) -> bool {
-        let class = name.class() % CLASSES;
-        let is_empty = self.spare[class] == SlotId::NONE;
-        if is_empty {
-            self.unreported += self.stock(class) as i64;
-        }
-        is_empty
+        let slots = self.stock_if_empty(name.class());
+        self.unreported += slots as i64;
+        slots > 0
     }
 
     /// As `take`, for a note, and making a slab if need be.
     #[inline(always)]
     pub(crate) fn take_note(&mut self, name: Name<'_>) -> Owned {
-        let class = name.class() % CLASSES;
-        if self.spare[class] == SlotId::NONE {
-            self.withheld += self.stock(class) as u64;
-        }
+        self.withheld += self.stock_if_empty(name.class()) as u64;
         self.take(name).expect("the pool was stocked")
+    }
+
+    /// Returns the number of new slots.
+    #[inline(always)]
+    fn stock_if_empty(&mut self, class: usize) -> usize {
+        match self.spare[list(class)] {
+            SlotId::NONE => self.stock(class),
+            _ => 0,
+        }
     }
 
     /// Stops withholding up to so many slots. Returns whether there were any.
     #[inline(always)]
     pub(super) fn disclose(&mut self, most: u64) -> bool {
-        let has_any = self.withheld > 0 && most > 0;
+        let has_any = self.withheld > 0;
         if has_any {
             let slots = self.withheld.min(most);
             self.withheld -= slots;
@@ -87,31 +96,29 @@ impl Pool {
         if name.class() > 0 {
             return false;
         }
-        let is_empty = self.spare[1] == SlotId::NONE;
-        if is_empty {
-            self.unreported += self.stock(1) as i64;
-        }
+        let slots = self.stock_if_empty(1);
+        self.unreported += slots as i64;
         // SAFETY: a pool owns its slots (S1). This one has room for every name of the smaller class.
-        let slot = unsafe { self.spare[1].into_owned() };
-        self.spare[1] = slot.next();
+        let slot = unsafe { self.spare[list(1)].into_owned() };
+        self.spare[list(1)] = slot.next();
         self.bytes -= bytes(1);
         self.put_in(0, slot);
-        is_empty
+        slots > 0
     }
 
     /// A spare slot, with this name.
     #[inline(always)]
     pub(crate) fn take(&mut self, name: Name<'_>) -> Option<Owned> {
-        let class = name.class() % CLASSES;
-        if self.spare[class] == SlotId::NONE {
+        let class = name.class();
+        if self.spare[list(class)] == SlotId::NONE {
             return None;
         }
         // SAFETY: a pool owns its slots (S1), and this one leaves it.
-        let mut slot = unsafe { self.spare[class].into_owned() };
+        let mut slot = unsafe { self.spare[list(class)].into_owned() };
         let next = slot.next();
         // An engine's own work drives spare slots out of the processor's cache.
         next.prefetch();
-        self.spare[class] = next;
+        self.spare[list(class)] = next;
         self.bytes -= bytes(class);
         // SAFETY: it was pooled in the name's class.
         unsafe { slot.rename(name) };
@@ -129,8 +136,8 @@ impl Pool {
 
     #[inline(always)]
     fn put_in(&mut self, class: usize, mut slot: Owned) {
-        slot.set_next(self.spare[class % CLASSES]);
-        self.spare[class % CLASSES] = slot.into_id();
+        slot.set_next(self.spare[list(class)]);
+        self.spare[list(class)] = slot.into_id();
         self.bytes += bytes(class);
     }
 

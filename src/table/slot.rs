@@ -17,7 +17,9 @@ use super::name::{Name, Shape, SlotId};
 use super::word::{Change, Word};
 use crate::key::Raw;
 use crate::sync::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Block, SMALL, fence, packable, prefetch_write, store_contended};
+use crate::sync::{
+    AtomicU64, Block, SMALL, fence, fetched_for_writing, packable, prefetch_write, store_contended,
+};
 
 // A slot's words, in order. In a pool, the first word of the key links it to the next.
 const WORD: usize = 0;
@@ -222,6 +224,13 @@ impl<'a> Slot<'a> {
     #[inline(always)]
     pub(crate) fn id(self) -> SlotId {
         self.0
+    }
+
+    /// The same slot, on its way to this core for a write.
+    #[inline(always)]
+    pub(super) fn fetched(self) -> Slot<'a> {
+        let word = fetched_for_writing(self.field(WORD));
+        Slot(SlotId(std::ptr::from_ref(word).addr() as u64), PhantomData)
     }
 
     #[inline(always)]

@@ -2,23 +2,23 @@
 //!
 //! | Bits  | Field       | Meaning |
 //! |-------|-------------|---------|
-//! | 0–9   | IS          | holders of each part; a SIX holder counts in both IX and S |
-//! | 10–19 | IX          | |
-//! | 20–29 | S           | |
-//! | 30    | U           | |
-//! | 31    | X           | |
-//! | 32–37 | gap S       | |
-//! | 38    | gap X       | |
-//! | 39–42 | pins        | one for all bound handles, and one for each thread that binds or reads the cells |
-//! | 43    | `WIDE`      | the counters did not fit, and live in the queue; implies `QUEUED` |
-//! | 44    | `QUEUED`    | its queue is live: locks are granted only under that latch |
-//! | 45    | `COVERED`   | a holder notes the locks below privately, or the last holder did; excludes `CELLS` |
-//! | 46    | `TENTATIVE` | linked away from home and not yet known to be the only slot for its name |
-//! | 47    | `OPEN`      | locks up to the ceiling may be taken in cells; implies `CELLS`, excludes all that conflicts with the ceiling |
-//! | 48    | `CELLS`     | some cell may hold a lock |
-//! | 49    | `BIASED`    | a cell may have been written with no full fence after it; implies `CELLS` |
-//! | 50    | `READERS`   | the *ceiling* of the cells is S/S, and not IX; implies `CELLS` |
-//! | 51–52 | `WANTS_*`   | a waiter wants S or U, or X; implies `QUEUED` |
+//! | 0     | `WIDE`      | the counters did not fit, and live in the queue; implies `QUEUED` |
+//! | 1     | `QUEUED`    | its queue is live: locks are granted only under that latch |
+//! | 2     | `COVERED`   | a holder notes the locks below privately, or the last holder did; excludes `CELLS` |
+//! | 3     | `TENTATIVE` | linked away from home and not yet known to be the only slot for its name |
+//! | 4     | `OPEN`      | locks up to the ceiling may be taken in cells; implies `CELLS`, excludes all that conflicts with the ceiling |
+//! | 5     | `CELLS`     | some cell may hold a lock |
+//! | 6     | `BIASED`    | a cell may have been written with no full fence after it; implies `CELLS` |
+//! | 7     | `READERS`   | the *ceiling* of the cells is S/S, and not IX; implies `CELLS` |
+//! | 8–9   | `WANTS_*`   | a waiter wants S or U, or X; implies `QUEUED` |
+//! | 10–19 | IS          | holders of each part; a SIX holder counts in both IX and S |
+//! | 20–29 | IX          | |
+//! | 30–39 | S           | |
+//! | 40    | U           | |
+//! | 41    | X           | |
+//! | 42–47 | gap S       | |
+//! | 48    | gap X       | |
+//! | 49–52 | pins        | one for all bound handles, and one for each thread that binds or reads the cells |
 //! | 53–63 | generation  | advances after each life that ends in this word |
 //!
 //! A word with no counter, `QUEUED`, `TENTATIVE` or `CELLS` is *dead*, and only its slot's owner writes it.
@@ -29,6 +29,8 @@ use crate::sync::SMALL;
 /// The seven parts, then pins.
 const FIELDS: usize = part::COUNT + 1;
 const PIN: usize = part::COUNT;
+/// The bits below the counters.
+const FLAGS: u32 = 10;
 const WIDTHS: [u32; FIELDS] = if SMALL {
     [1, 1, 1, 1, 1, 1, 1, 2]
 } else {
@@ -36,7 +38,7 @@ const WIDTHS: [u32; FIELDS] = if SMALL {
 };
 
 const SHIFTS: [u32; FIELDS] = {
-    let mut shifts = [0; FIELDS];
+    let mut shifts = [FLAGS; FIELDS];
     let mut field = 1;
     while field < FIELDS {
         shifts[field] = shifts[field - 1] + WIDTHS[field - 1];
@@ -81,7 +83,7 @@ const CONFLICTS: &[u64; Mode::CODES] = &by_mode(true);
 const HOLDERS: u64 = spread(!(1 << PIN), true);
 const COUNTERS: u64 = spread(u8::MAX, true);
 /// The bit above each field, into which it would carry.
-const CARRIES: u64 = (spread(u8::MAX, false) & !1) | (COUNTERS + 1);
+const CARRIES: u64 = spread(!1, false) | (COUNTERS + (1 << FLAGS));
 
 /// The highest bit of each counter that a cell can stand in for.
 const CROWDS: u64 = {
@@ -89,16 +91,16 @@ const CROWDS: u64 = {
     counters & (CARRIES >> 1)
 };
 
-const WIDE: u64 = 1 << 43;
-const QUEUED: u64 = 1 << 44;
-const COVERED: u64 = 1 << 45;
-const TENTATIVE: u64 = 1 << 46;
-const OPEN: u64 = 1 << 47;
-const CELLS: u64 = 1 << 48;
-const BIASED: u64 = 1 << 49;
-const READERS: u64 = 1 << 50;
-const WANTS_S: u64 = 1 << 51;
-const WANTS_X: u64 = 1 << 52;
+const WIDE: u64 = 1;
+const QUEUED: u64 = 1 << 1;
+const COVERED: u64 = 1 << 2;
+const TENTATIVE: u64 = 1 << 3;
+const OPEN: u64 = 1 << 4;
+const CELLS: u64 = 1 << 5;
+const BIASED: u64 = 1 << 6;
+const READERS: u64 = 1 << 7;
+const WANTS_S: u64 = 1 << 8;
+const WANTS_X: u64 = 1 << 9;
 const GENERATION: u64 = 1 << 53;
 const LAST_GENERATION: u64 = if SMALL { 5 } else { u64::MAX / GENERATION };
 
@@ -231,6 +233,14 @@ impl Word {
     #[inline]
     pub(super) fn is_biased(self) -> bool {
         !self.0 & (OPEN | BIASED) == 0
+    }
+
+    /// Whether it is biased and `suits_intention`.
+    #[inline(always)]
+    pub(super) fn is_biased_to(self, intention: Mode) -> bool {
+        const { assert!(Mode::IS.code() == 1 && Mode::IX.code() == 2) };
+        let unsuited = (intention.code() as u64 & 2) * (READERS / 2);
+        (self.0 ^ (OPEN | BIASED)) & (OPEN | BIASED | unsuited) == 0
     }
 
     /// Whether it was closed while biased, and no heavy fence is known to have followed.

@@ -50,16 +50,16 @@ impl Transaction {
     /// a sibling has a long lock that needs the same intention locks.
     #[inline]
     pub(crate) fn keep_of_run(&mut self) {
-        self.owed += 1;
-        if self.owed == u16::MAX {
+        self.seat.state.owed += 1;
+        if self.seat.state.owed == u16::MAX {
             self.pay_run();
         }
     }
 
     #[inline]
     pub(super) fn pay_run(&mut self) {
-        if self.owed != 0 {
-            let count = std::mem::take(&mut self.owed).into();
+        if self.seat.state.owed != 0 {
+            let count = std::mem::take(&mut self.seat.state.owed).into();
             let Seat { core, owner, .. } = &mut *self.seat;
             owner.enter(&core.env, |held| held.keep_of_run(count));
         }

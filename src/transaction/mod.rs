@@ -36,6 +36,11 @@ use crate::table::{Address, Node, Room};
 #[must_use = "dropping a transaction releases its locks"]
 pub struct Transaction {
     seat: Taken<Seat>,
+}
+
+/// What a transaction has besides its cache. It is in the seat, so that a `Transaction` fits a register.
+#[derive(Default)]
+pub(crate) struct State {
     timeout: Option<Duration>,
     priority: i32,
     /// Set while a request is in progress, and after its future was forgotten.
@@ -78,14 +83,14 @@ impl Request {
 
 impl Transaction {
     #[inline]
-    pub(crate) fn new(seat: Taken<Seat>, options: TransactionOptions) -> Transaction {
-        Transaction {
-            seat,
+    pub(crate) fn new(mut seat: Taken<Seat>, options: TransactionOptions) -> Transaction {
+        seat.state = State {
             timeout: options.timeout,
             priority: options.priority,
             unfinished: false,
             owed: 0,
-        }
+        };
+        Transaction { seat }
     }
 
     #[inline]
@@ -222,9 +227,11 @@ impl Transaction {
         key: impl Into<Raw<'k>> + Copy,
         mode: Mode,
     ) -> Start {
-        let Seat { core, owner, .. } = &mut *self.seat;
+        let Seat {
+            core, owner, state, ..
+        } = &mut *self.seat;
         let levels = 1 + usize::from(between.number().is_some());
-        if !self.unfinished && !owner.cache().has_alerts() && core.admits(base, levels, key.into())
+        if !state.unfinished && !owner.cache().has_alerts() && core.admits(base, levels, key.into())
         {
             let granted = owner.try_enter(
                 &core.env,
@@ -247,8 +254,10 @@ impl Transaction {
 
     #[inline(never)]
     fn start_on_any(&mut self, address: &Address<'_>, mode: Mode, short: bool) -> Start {
-        let Seat { core, owner, .. } = &mut *self.seat;
-        if self.unfinished || owner.cache().has_alerts() || core.fault(*address).is_some() {
+        let Seat {
+            core, owner, state, ..
+        } = &mut *self.seat;
+        if state.unfinished || owner.cache().has_alerts() || core.fault(*address).is_some() {
             return Start::NotMade;
         }
         let granted = owner.enter(
@@ -270,7 +279,7 @@ impl Transaction {
             self.seat.core.check(address)?;
             self.recover();
         }
-        self.unfinished = start == Start::Blocked;
+        self.seat.state.unfinished = start == Start::Blocked;
         Ok(Operation::new(self, wait))
     }
 
@@ -495,7 +504,7 @@ impl Transaction {
     /// Undoes a request whose future was forgotten.
     #[inline]
     fn recover(&mut self) {
-        if self.unfinished {
+        if self.seat.state.unfinished {
             self.abandon(true);
         }
     }
@@ -503,10 +512,10 @@ impl Transaction {
     /// Undoes the request in progress.
     #[cold]
     fn abandon(&mut self, may_be_waiting: bool) {
-        self.unfinished = false;
+        self.seat.state.unfinished = false;
         let mut waker = None;
         // Not now, or it would be undone with the request.
-        let owed = std::mem::take(&mut self.owed);
+        let owed = std::mem::take(&mut self.seat.state.owed);
         self.release_or_retain(|held| {
             if may_be_waiting {
                 held.resume(&mut waker, Some(Error::Busy));
@@ -514,7 +523,7 @@ impl Transaction {
             held.undo_request();
             held.tidy();
         });
-        self.owed = owed;
+        self.seat.state.owed = owed;
     }
 }
 

@@ -81,7 +81,7 @@ impl<'t> Operation<'t> {
         self.last = last;
         self.heard = false;
         self.admitted = false;
-        if !std::mem::replace(&mut self.txn.unfinished, true) {
+        if !std::mem::replace(&mut self.txn.seat.state.unfinished, true) {
             let Seat { core, owner, .. } = &mut *self.txn.seat;
             owner.enter(&core.env, |held| held.begin_request());
         }
@@ -171,7 +171,9 @@ impl<'t> Operation<'t> {
         commit: bool,
         queueing: Option<(&mut Want, usize)>,
     ) -> Result<(), Blocked> {
-        let Seat { core, owner, .. } = &mut *self.txn.seat;
+        let Seat {
+            core, owner, state, ..
+        } = &mut *self.txn.seat;
         let manner = match self.admitted {
             _ if owner.cache().is_alerted(alert::IMMORTAL) => Manner::First,
             true => Manner::Admitted,
@@ -190,7 +192,7 @@ impl<'t> Operation<'t> {
             let result = held.advance(goal, self.heard, &mut Asker { manner, ticket });
             if commit && result.is_ok() {
                 held.commit_request();
-                self.txn.unfinished = false;
+                state.unfinished = false;
             }
             (result, held.take_overtook())
         });
@@ -326,7 +328,7 @@ impl<'t> Operation<'t> {
     /// Starts the clock if it has not started, and says whether the time is up.
     fn is_late(&mut self) -> bool {
         let timeout = match self.wait {
-            Wait::Default => self.txn.timeout.or(self.txn.seat.core.timeout),
+            Wait::Default => self.txn.seat.state.timeout.or(self.txn.seat.core.timeout),
             Wait::For(timeout) => Some(timeout),
             Wait::Never | Wait::Forever => None,
         };
@@ -345,7 +347,7 @@ impl<'t> Operation<'t> {
         let target = goal.address.path();
         Want {
             who: self.txn.cache().identity(),
-            priority: self.txn.priority,
+            priority: self.txn.seat.state.priority,
             depth: target.segments().len(),
             target,
             asked: goal.mode,
@@ -473,7 +475,7 @@ impl<'t> Operation<'t> {
 impl Drop for Operation<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.txn.unfinished {
+        if self.txn.seat.state.unfinished {
             self.txn.abandon(self.waiting);
         }
     }

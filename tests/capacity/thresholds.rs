@@ -84,6 +84,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/node.rs EAGER", 1024, &[Handles]).small(16),
     at("table/node.rs USES", 8 - 1, &[HandleUses]).small(2 - 1),
     at("cache/ancestors.rs PLACES", 64, &[RepeatedParents, ParentsAtEnd]).small(2),
+    at("cache/ancestors.rs ERA", 256 - 1, &[Streak]).small(4 - 1),
     at("cache/mod.rs Noted::FLAGS", 4096, &[ParentsAtEnd]).only_small(2),
     at("table/anchor.rs HOT", 4, &[Streak]).small(1),
     at("table/anchor.rs LEAST_PATIENCE, of table/hot.rs SAMPLING", 4 * 31, &[Streak]).small(4),
@@ -150,7 +151,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 //   threads inside one call. A group with more than four spills needs a hash that is chosen for it.
 // - A spill's leaf is longer than `LEAF` only for keys that collide under the strong hash.
 // - The least array is larger only past eight cores, and `ADDRESS_BITS` needs another kind of heap.
-// - `KEPT`, `TAGS` and `JOINS` of `table/kept.rs` are crossed in `tests/api/hot_rows.rs` instead.
+// - `KEPT` and `JOINS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
 // - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.
 // - The constants of `range/` and `path.rs` are above the core, and decide no grant.

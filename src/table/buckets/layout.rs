@@ -8,6 +8,9 @@ use crate::table::name::SlotId;
 
 pub(super) const LINKS: usize = if SMALL { 2 } else { 7 };
 const BUCKET_WORDS: usize = LINKS + 1;
+/// An array's header keeps its buckets aligned.
+const HEADER_WORDS: usize = BUCKET_WORDS.next_multiple_of(4);
+const HEADER_BYTES: u64 = (HEADER_WORDS * size_of::<AtomicU64>()) as u64;
 
 /// A word of a bucket.
 ///
@@ -74,12 +77,6 @@ impl Link {
         self.0 & (Link::TAKEN | Link::FROZEN) == 0
     }
 
-    /// A word that is vacant only if both are.
-    #[inline(always)]
-    pub(super) fn or(self, other: Link) -> Link {
-        Link(self.0 | other.0)
-    }
-
     #[inline(always)]
     pub(super) fn shared(self) -> Link {
         Link(self.0 | Link::SHARED)
@@ -94,6 +91,7 @@ pub(super) fn home(hash: u32) -> usize {
 
 /// One cache line.
 #[repr(C)]
+#[cfg_attr(not(grainlock_shim), repr(align(16)))]
 pub(super) struct Bucket {
     pub links: [AtomicU64; LINKS],
     pub spill: AtomicU64,
@@ -110,6 +108,13 @@ impl Bucket {
     pub(super) fn home(&self, hash: u32) -> (&AtomicU64, Link) {
         let link = &self.links[home(hash)];
         (link, Link(link.load(SeqCst)))
+    }
+
+    /// The other links, in the order in which a displaced name tries them.
+    #[inline(always)]
+    pub(super) fn away_from(&self, hash: u32) -> impl Iterator<Item = &AtomicU64> {
+        let wrap = |at: usize| at.min(at.wrapping_sub(LINKS));
+        (1..LINKS).map(move |turn| &self.links[wrap(home(hash) + turn)])
     }
 
     /// Reads the links, in any order. The result has a bit for each that was taken and had the
@@ -143,18 +148,19 @@ impl Bucket {
     }
 }
 
-/// `address | order`, for 2 to the power of `order` buckets after a header of one bucket's size.
+/// `address | 32 - order`, for 2 to the power of `order` buckets there. A header comes before them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Array<'g>(u64, PhantomData<&'g Bucket>);
 
 impl<'g> Array<'g> {
     fn words(order: u32) -> usize {
-        ((1 << order) + 1) * BUCKET_WORDS
+        HEADER_WORDS + (BUCKET_WORDS << order)
     }
 
     /// A packed array of untouched buckets.
     pub(super) fn allocate(order: u32) -> u64 {
-        Block::new(Array::words(order), "bucket").into_address() | u64::from(order)
+        let header = Block::new(Array::words(order), "bucket").into_address();
+        (header + HEADER_BYTES) | u64::from(32 - order)
     }
 
     /// # Safety
@@ -172,12 +178,16 @@ impl<'g> Array<'g> {
     /// No new reader can find the array, and this is called once for it.
     pub(super) unsafe fn into_block(self) -> Block {
         // SAFETY: `allocate` gave up this block.
-        unsafe { Block::from_address(self.0 & !31, Array::words(self.order())) }
+        unsafe { Block::from_address(self.header(), Array::words(self.order())) }
     }
 
     #[inline(always)]
     pub(super) fn order(self) -> u32 {
-        self.0 as u32 % 32
+        32 - self.0 as u32 % 32
+    }
+
+    fn header(self) -> u64 {
+        (self.0 & !31) - HEADER_BYTES
     }
 
     #[inline(always)]
@@ -188,7 +198,7 @@ impl<'g> Array<'g> {
     /// The bucket that the low bits of `hash` choose.
     #[inline(always)]
     pub(super) fn bucket(self, hash: usize) -> &'g Bucket {
-        let index = 1 + (hash & (self.len() - 1));
+        let index = (hash as u32 & u32::MAX.wrapping_shr(self.0 as u32)) as usize;
         // SAFETY: the block has that many buckets' worth of words, and lasts for `'g`.
         unsafe { &*Block::first(self.0 & !31).cast::<Bucket>().add(index) }
     }
@@ -196,12 +206,12 @@ impl<'g> Array<'g> {
     /// 0, or the packed array that is taking over.
     pub(super) fn successor(self) -> &'g AtomicU64 {
         // SAFETY: the header has this word.
-        unsafe { Block::word(self.0 & !31, 0) }
+        unsafe { Block::word(self.header(), 0) }
     }
 
     /// The groups before this one have all been moved.
     pub(super) fn cursor(self) -> &'g AtomicU64 {
         // SAFETY: the header has this word.
-        unsafe { Block::word(self.0 & !31, 1) }
+        unsafe { Block::word(self.header(), 1) }
     }
 }

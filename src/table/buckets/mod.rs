@@ -52,6 +52,22 @@ pub(crate) enum Insertion<'g> {
     Raced,
 }
 
+/// Why a name was not inserted plainly. Nothing has changed.
+pub(crate) enum Declined<'g> {
+    /// That takes more than the usual steps. There may be a lead to the name's slot.
+    Here(Option<Lead<'g>>),
+    /// Another thread came between.
+    Raced,
+}
+
+impl<'g> Declined<'g> {
+    #[inline(always)]
+    pub(crate) fn here<T>(lead: Option<Lead<'g>>) -> Result<T, Declined<'g>> {
+        aside();
+        Err(Declined::Here(lead))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Census {
     pub slots: usize,
@@ -127,29 +143,31 @@ impl Buckets {
         }
     }
 
-    /// Inserts if the home is vacant, no link has the name's tag, and a slot is spare. It calls
-    /// nothing. Otherwise it may have a lead to the name's slot.
+    /// Inserts if no link has the name's tag, the bucket has no spill, and a slot is spare.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn insert_at_home<'g>(
+    pub(super) fn insert_plainly<'g>(
         &self,
         local: &mut Local,
         name: Name<'_>,
         first: Change,
         position: u32,
         sight: Sight<'g>,
-    ) -> Result<SlotId, Option<Lead<'g>>> {
+    ) -> Result<SlotId, Declined<'g>> {
         let bucket = fetched(self.current(sight), local, name.hash);
-        let (link, seen) = bucket.home(name.hash);
+        let home = bucket.home(name.hash);
         seq_cst_point();
         let tagged = bucket.tagged(name.hash);
         if tagged != 0 {
-            return Err(bucket.first_of(tagged).map(Lead));
-        } else if !seen.or(bucket.last()).is_vacant() {
-            return Err(None);
+            return Declined::here(bucket.first_of(tagged).map(Lead));
+        } else if !bucket.last().is_vacant() {
+            return Declined::here(None);
         }
-        let mut slot = local.pool.take(name).ok_or(None)?;
+        let Some(mut slot) = local.pool.take(name) else {
+            return Declined::here(None);
+        };
         let word = slot.prepare(name.hash, position, first);
-        link_at_home(local, (link, seen), name, slot, word).ok_or(None)
+        local.forecast.hear_of_insert();
+        (self.link(local, bucket, home, name.hash, slot, word)).ok_or(Declined::Raced)
     }
 
     /// Inserts a slot whose counters are `first`, or finds the one that is there.
@@ -176,7 +194,7 @@ impl Buckets {
         sight: Sight<'g>,
     ) -> Insertion<'g> {
         let bucket = fetched(array, local, name.hash);
-        let (link, seen) = bucket.home(name.hash);
+        let home = bucket.home(name.hash);
         seq_cst_point();
         match bucket.search(name, Searcher::Inserter(SlotId::NONE), &self.hashing) {
             Search::Found(found) => return Insertion::Found(found),
@@ -189,18 +207,8 @@ impl Buckets {
         }
         let mut slot = local.take(name);
         let word = slot.prepare(name.hash, position, first);
-        let inserted = match seen.is_vacant() {
-            true => link_at_home(local, (link, seen), name, slot, word),
-            false => self.displace(local, bucket, name, slot, word),
-        };
-        match inserted {
-            Some(slot) => Insertion::Inserted(slot),
-            // The mover may be suspended, so trying again would not do.
-            None if bucket.is_freezing() => {
-                rarely(move || self.insert_further(local, array, name, first, position, sight))
-            }
-            None => Insertion::Raced,
-        }
+        (self.link(local, bucket, home, name.hash, slot, word))
+            .map_or(Insertion::Raced, Insertion::Inserted)
     }
 
     /// Goes on from a frozen bucket.
@@ -218,29 +226,54 @@ impl Buckets {
         self.insert_in(local, new, name, first, position, sight)
     }
 
-    /// Inserts a named slot away from its home.
+    /// Links a named slot with its first word, given what its home link held before the bucket was
+    /// searched. It returns `None` if another thread came between.
     #[cfg_attr(not(debug_assertions), inline(always))]
+    fn link(
+        &self,
+        local: &mut Local,
+        bucket: &Bucket,
+        (link, seen): (&AtomicU64, Link),
+        hash: u32,
+        mut slot: Owned,
+        word: Word,
+    ) -> Option<SlotId> {
+        if !seen.is_vacant() {
+            aside();
+            return self.displace(local, bucket, hash, slot, word);
+        }
+        slot.set(word);
+        let taken = Link::to(slot.slot().id().0, hash);
+        if link
+            .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
+            .is_ok()
+        {
+            return Some(slot.into_id());
+        }
+        aside();
+        local.recycle(slot);
+        None
+    }
+
+    /// As `link`, away from home.
+    #[inline(never)]
     fn displace(
         &self,
         local: &mut Local,
         bucket: &Bucket,
-        name: Name<'_>,
+        hash: u32,
         mut slot: Owned,
         word: Word,
     ) -> Option<SlotId> {
+        local.hear_of_crowding();
         let tentative = word.with_tentative(true);
         slot.set(tentative);
-        let taken = Link::to(slot.slot().id().0, name.hash);
+        let taken = Link::to(slot.slot().id().0, hash);
         // Relaxed: the CAS decides.
-        let mut links = bucket
-            .links
-            .iter()
-            .map(|link| (link, Link(link.load(Relaxed))));
+        let mut links = (bucket.away_from(hash)).map(|link| (link, Link(link.load(Relaxed))));
         let linked = match links.find(|(_, seen)| !seen.is_taken()) {
             Some((link, seen)) => {
-                let is_home = std::ptr::eq(link, &bucket.links[home(name.hash)]);
-                !is_home
-                    && seen.is_vacant()
+                seen.is_vacant()
                     && link
                         .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
                         .is_ok()
@@ -249,17 +282,24 @@ impl Buckets {
         };
         if !linked {
             local.recycle(slot);
-            return None;
+            return self.give_way(local, hash);
         }
         seq_cst_point();
-        let searcher = Searcher::Inserter(slot.slot().id());
-        if bucket.home(name.hash).1.is_taken()
-            && matches!(bucket.search(name, searcher, &self.hashing), Search::Absent)
+        if bucket.home(hash).1.is_taken()
+            && bucket.has_only(slot.slot(), hash, &self.hashing)
             && slot.slot().swap(tentative, word).is_ok()
         {
             return Some(slot.into_id());
         }
         self.withdraw(local, slot);
+        self.give_way(local, hash)
+    }
+
+    /// Ends an insert that lost a race. If a mover was in the way it may be suspended,
+    /// so trying again would not be enough.
+    #[cold]
+    fn give_way(&self, local: &mut Local, hash: u32) -> Option<SlotId> {
+        self.settled(local, hash, Sight::of(&self.fences.glance()));
         None
     }
 
@@ -336,7 +376,7 @@ impl Buckets {
         let is_it = |link: &&AtomicU64| link.load(Relaxed) == unshared;
         let Some(link) = Some(&bucket.links[home(hash)])
             .filter(is_it)
-            .or_else(|| bucket.links.iter().find(is_it))
+            .or_else(|| bucket.away_from(hash).find(is_it))
         else {
             return false;
         };
@@ -433,32 +473,11 @@ impl Buckets {
 #[cfg_attr(not(debug_assertions), inline(always))]
 fn fetched<'g>(array: Array<'g>, local: &Local, hash: u32) -> &'g Bucket {
     let bucket = array.bucket(hash as usize);
-    if local.kept.is_contended(hash) {
+    if local.forecast.expects_slot(hash) {
         aside();
         return bucket;
     }
     fetched_for_writing(bucket)
-}
-
-/// Swaps a named slot for the vacant value that its home link had before the bucket was searched.
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn link_at_home(
-    local: &mut Local,
-    (link, seen): (&AtomicU64, Link),
-    name: Name<'_>,
-    mut slot: Owned,
-    word: Word,
-) -> Option<SlotId> {
-    slot.set(word);
-    let taken = Link::to(slot.slot().id().0, name.hash);
-    if link
-        .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
-        .is_ok()
-    {
-        return Some(slot.into_id());
-    }
-    local.recycle(slot);
-    None
 }
 
 impl Drop for Buckets {

@@ -4,6 +4,7 @@ use super::layout::{Bucket, Link};
 use super::spill::Spill;
 use crate::sync::Ordering::{Acquire, SeqCst};
 use crate::sync::{AtomicU64, apart, rarely};
+use crate::table::forecast::Forecast;
 use crate::table::name::{Hashing, Name, SlotId};
 use crate::table::slot::Slot;
 use crate::table::word::Word;
@@ -84,18 +85,40 @@ pub(crate) struct Lead<'g>(pub(super) &'g AtomicU64);
 impl<'g> Lead<'g> {
     /// The slot that it leads to now, if that seems to have the name. It may be dead or tentative,
     /// which neither one who keeps it nor `Found::share` can be misled by.
+    ///
+    /// If the slot is shared and live, its word comes too, and is as good as one from `share` for a
+    /// caller that goes on only if the generation is then still the same.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn follow(self, name: Name<'_>) -> Option<Found<'g>> {
+    pub(crate) fn follow(
+        self,
+        name: Name<'_>,
+        forecast: &Forecast,
+    ) -> Option<(Found<'g>, Option<Word>)> {
         let seen = Link(self.0.load(SeqCst));
         if !seen.is_taken() || seen.is_frozen() {
             return None;
         }
         // SAFETY: the link was current in this glance (S3).
         let slot = unsafe { seen.slot().get() };
-        slot.is(name).then(
-            #[inline(always)]
-            || Found::at(self.0, seen, slot, slot.origin().position),
-        )
+        let slot = if seen == seen.shared() && !forecast.is_contended(name.hash) {
+            slot.fetched()
+        } else {
+            slot
+        };
+        // The order is that of `share`.
+        let word = slot.load(Acquire);
+        let is_shared = self.0.load(SeqCst) == seen.shared().0;
+        if !slot.is(name) {
+            return None;
+        }
+        let origin = slot.origin();
+        slot.confirm();
+        let is_sure =
+            is_shared && origin.hash == name.hash && !word.is_dead() && !word.is_tentative();
+        Some((
+            Found::at(self.0, seen, slot, origin.position),
+            is_sure.then_some(word),
+        ))
     }
 }
 
@@ -132,6 +155,20 @@ impl Bucket {
             last if last.is_vacant() => Search::Absent,
             last => rarely(move || self.search_spill(last, name, (searcher, own), hashing)),
         }
+    }
+
+    /// Whether a slot that the caller has linked as tentative is the only live one for its name. It
+    /// kills other tentative ones.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn has_only(&self, slot: Slot<'_>, hash: u32, hashing: &Hashing) -> bool {
+        // Without a spill, the slot's own link is among those with the tag.
+        (self.tagged(hash).is_power_of_two() && self.last().is_vacant())
+            || rarely(move || {
+                let searcher = Searcher::Inserter(slot.id());
+                let mut buffer = Vec::new();
+                let search = self.search(slot.name(&mut buffer), searcher, hashing);
+                matches!(search, Search::Absent)
+            })
     }
 
     #[cold]
