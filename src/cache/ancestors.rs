@@ -7,7 +7,7 @@
 use super::scope::Scope;
 use crate::sync::{SMALL, aside};
 
-/// Anchors are numbered in turn, so as many as this that were bound together never share a place.
+/// The low bits of an anchor's id choose one. Anchors that were bound together seldom share it.
 const PLACES: usize = if SMALL { 2 } else { 64 };
 /// A scope whose place is taken tries this many others. Each is far from the last, and so from the
 /// places of its neighbours.
@@ -100,10 +100,15 @@ impl Ancestors {
     /// The first of an id's places that it has or that is free, or else its last.
     #[inline(always)]
     fn detour(&self, id: u64) -> Place {
-        let nth = |turn| Place::nth((id as usize % PLACES + turn * STRIDE) % PLACES);
-        let suits =
-            |&place: &Place| self.is_free(place) || self.memo(place).stamp == self.stamp(id);
-        (0..DETOURS).map(nth).find(suits).unwrap_or(nth(DETOURS))
+        let mut index = id as usize % PLACES;
+        for _ in 0..DETOURS {
+            let place = Place::nth(index);
+            if self.is_free(place) || self.memo(place).stamp == self.stamp(id) {
+                break;
+            }
+            index = (index + STRIDE) % PLACES;
+        }
+        Place::nth(index)
     }
 
     /// Keeps a scope, for good if it is that of an inner entry with an anchor.

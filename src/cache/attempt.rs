@@ -73,8 +73,8 @@ impl Held<'_> {
             aside();
             return self.spell_out(base, between, key, mode);
         }
-        let recalled = self.recall(base, mode, false);
-        let Some(parent) = recalled.filter(|_| between.number().is_none()) else {
+        let is_child = between.number().is_none();
+        let Some(parent) = is_child.then(|| self.recall(base, mode, false)).flatten() else {
             aside();
             return self.walk_at_once(base, between, key, mode);
         };
@@ -121,9 +121,7 @@ impl Held<'_> {
             .number()
             .map(|page| (page, hashing.seeded(base.hash, page.into())));
         let hash = hashing.seeded(page.map_or(base.hash, |page| page.1), key.into());
-        // A cover needs no bucket and a contended name only reads it, so fetching it would take it
-        // from another core for nothing.
-        if !self.env.dynamic && !self.own.local.forecast.expects_slot(hash) {
+        if self.own.local.forecast.expects_insert(hash) {
             self.env.table.now(self.sight).prefetch(hash);
         }
         self.own.journal.begin_attempt(self.own.ledger.len());

@@ -11,6 +11,7 @@ use super::log::{Position, ROOT, Record};
 use super::scope::Scope;
 use super::shared::Shared;
 use super::thrift::Thrift;
+use super::venture::Venture;
 use crate::key::Raw;
 use crate::mode::Mode;
 use crate::sync::{Sight, apart, aside, pause, rarely};
@@ -50,6 +51,7 @@ pub(super) struct Private {
     pub copies: Copies,
     pub credit: Credit,
     pub thrift: Thrift,
+    pub venture: Venture,
     pub pending: Option<Pending>,
     pub has_waited: bool,
     /// Why the last step that returned `None` stopped.
@@ -67,6 +69,7 @@ impl Private {
             copies: Copies::default(),
             credit: Credit::default(),
             thrift: Thrift::default(),
+            venture: Venture::default(),
             pending: None,
             has_waited: false,
             blocked: Blocked::Raced,

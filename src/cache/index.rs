@@ -9,7 +9,7 @@ use hashbrown::HashTable;
 
 use super::log::{LogWriter, Position, Record};
 use crate::key::Raw;
-use crate::sync::{SMALL, apart};
+use crate::sync::SMALL;
 use crate::table::Hashing;
 
 /// Logs up to this long are searched from the end.
@@ -67,19 +67,6 @@ impl Index {
         if !self.may_have(hash) {
             return None;
         }
-        apart(move || self.search(log, hashing, parent, key, hash))
-    }
-
-    /// As `find`, without the filter.
-    #[inline(always)]
-    fn search(
-        &mut self,
-        log: &LogWriter,
-        hashing: &Hashing,
-        parent: Position,
-        key: Raw<'_>,
-        hash: u32,
-    ) -> Option<Position> {
         let is_it = |at: Position| {
             let record = log.record(at);
             record.hash == hash

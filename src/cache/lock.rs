@@ -2,28 +2,23 @@
 //!
 //! [`Held::lock`] sees to the budget, finds the scope of the parent, and takes the resource there.
 //! The scope is remembered from an earlier lock, or comes of taking each ancestor in the same way.
+//! `take.rs` goes on where these steps decline, and `raise.rs` strengthens a lock that is held.
 //!
 //! Nothing here waits. A step that cannot go on returns `None` and keeps the reason. An attempt can
 //! be repeated, since steps that were taken already change nothing.
 //!
 //! The long steps are inlined only in optimised builds, since others would be slow to compile.
 
-use std::ops::ControlFlow::{self, Break, Continue};
-
 use super::Asker;
 use super::ancestors::Place;
 use super::entry::{Entry, Form};
-use super::held::{Blocked, Held, Pending};
+use super::held::{Blocked, Held};
 use super::log::{Position, Record, Room};
-use super::scope::{Contexts, Scope};
-use super::shared::Counter;
+use super::scope::Scope;
 use crate::key::Raw;
 use crate::mode::Mode;
 use crate::sync::aside;
-use crate::table::{
-    Address, Anchor, Change, Coverer, Covering, Declined, Found, Insertion, Lead, NO_POSITION,
-    Name, Node, Refusal, SlotId,
-};
+use crate::table::{Address, Anchor, Change, Declined, Lead, Name, Node, SlotId};
 
 /// The walk to a handle that is no deeper than this keeps no list of its ancestors.
 const NEAR: usize = 16;
@@ -158,7 +153,9 @@ impl<'a> Held<'a> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
         let anchor = node.anchor().filter(|_| intention.is_only_long());
-        let in_lane = anchor.and_then(|anchor| self.intend_in_lane(above, anchor, intention));
+        let in_lane = anchor
+            .filter(|_| !self.scope(above).context().hides())
+            .and_then(|anchor| self.intend_in_lane(above, anchor, intention));
         in_lane.or_else(|| {
             aside();
             anchor
@@ -167,15 +164,15 @@ impl<'a> Held<'a> {
         })
     }
 
-    /// Takes a first long intention lock on a bound handle, if plain stores are enough.
+    /// Takes a first long intention lock on a bound handle that nothing hides, if plain stores are enough.
     #[inline(never)]
     fn intend_in_lane(&mut self, above: Place, anchor: &Anchor, intention: Entry) -> Option<Place> {
         let intention = intention.as_long_intention();
         let slot = anchor.slot;
         let origin = anchor.origin();
         let room = self.own.ledger.room_for(slot, origin)?;
-        if !self.scope(above).is_plain()
-            || anchor.has_granularity()
+        if anchor.has_granularity()
+            || (self.scope(above).is_dynamic() && !anchor.is_resting(self.turn_to_cover()))
             || !self.table().intend_in_lane(slot, anchor, intention.long())
         {
             aside();
@@ -216,8 +213,9 @@ impl<'a> Held<'a> {
                 false,
             )
         } else if may_cover && self.table().resume_cover(anchor, change, by) {
+            self.own.venture.hear_of_resumed();
             (anchor.slot, Form::Counted, true)
-        } else if !may_cover || anchor.is_resting(self.cache.turn()) {
+        } else if !may_cover || anchor.is_resting(self.turn_to_cover()) {
             let in_cell = self.table().intend_plainly(anchor, change.to)?;
             (anchor.slot, Form::published(in_cell), false)
         } else {
@@ -454,246 +452,9 @@ impl<'a> Held<'a> {
             }
         }
         aside();
-        self.take_anyhow(parent, key, hash, request, asker)
-    }
-
-    /// As `take`, whatever is in the way.
-    #[inline(never)]
-    fn take_anyhow<'k>(
-        &mut self,
-        parent: Place,
-        key: impl Into<Raw<'k>> + Copy,
-        hash: u32,
-        request: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<Position> {
-        let key = key.into();
-        if self.scope(parent).context().hides() {
-            if let Break(taken) = self.take_hidden(parent, key, hash, request, asker) {
-                return taken;
-            }
+        match self.scope(parent).context().hides() {
+            true => self.take_hidden(parent, key, hash, request, asker),
+            false => self.take_in_table(parent, key, hash, request, asker),
         }
-        let name = self.name(parent, key, hash);
-        let position = self.own.ledger.len();
-        let entry = match self.table().insert(name, request.mode(), position) {
-            Insertion::Inserted(slot) if position < NO_POSITION => request.inserted(slot),
-            Insertion::Inserted(slot) => request.placed(slot, Form::Counted),
-            Insertion::Raced => return self.stop(Blocked::Raced),
-            Insertion::Found(found) => return self.take_found(parent, name, found, request, asker),
-        };
-        Some(self.log(parent, hash, entry))
-    }
-
-    /// Strengthens the transaction's lock on a slot that is in the table, or joins its holders.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_found(
-        &mut self,
-        parent: Place,
-        name: Name<'_>,
-        found: Found<'_>,
-        request: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<Position> {
-        let Name { key, hash, .. } = name;
-        if let Some(at) = self.own_entry(parent, || key, hash, found.slot.id(), found.position) {
-            return self.strengthen(at, parent, request, asker);
-        }
-        let placed = |in_cell| request.placed(found.slot.id(), Form::published(in_cell));
-        match self.table().join_anyhow(found, name, request.mode(), asker) {
-            Ok(in_cell) => Some(self.log(parent, hash, placed(in_cell))),
-            Err(refusal) => self.refused(refusal, None, self.record(parent, hash, placed(false))),
-        }
-    }
-
-    /// Takes or strengthens a lock below a cover or a coarse lock, unless it is a first lock that
-    /// belongs in the table. A note past the limit is forgotten, and its implier must then stay.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_hidden(
-        &mut self,
-        parent: Place,
-        key: Raw<'_>,
-        hash: u32,
-        request: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> ControlFlow<Option<Position>> {
-        if let Some(at) = self.find(parent, key, hash) {
-            return Break(self.strengthen(at, parent, request, asker));
-        }
-        let form = self
-            .scope(parent)
-            .context()
-            .form(Entry::EMPTY, request.mode());
-        if !form.is_note() {
-            return Continue(());
-        } else if form == Form::Implied
-            && request.is_asked()
-            && self.own.ledger.implied() >= self.env.note_limit
-        {
-            return Break(Some(
-                self.rarely(move |held| held.forget_note(parent, request.mode())),
-            ));
-        }
-        let slot = self
-            .own
-            .local
-            .pool
-            .take_note(Name::of_note(key, hash))
-            .into_id();
-        self.count_note(parent);
-        Break(Some(self.log(parent, hash, request.placed(slot, form))))
-    }
-
-    /// The transaction's entry on a slot that is in the table.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn own_entry<'k>(
-        &mut self,
-        parent: Place,
-        key: impl FnOnce() -> Raw<'k>,
-        hash: u32,
-        slot: SlotId,
-        position: Position,
-    ) -> Option<Position> {
-        let ledger = &mut self.own.ledger;
-        match ledger.inserted(slot, position) {
-            None if ledger.may_list(hash) => ledger.listed(
-                self.env.table.hashing(),
-                ledger.scope(parent).at,
-                key(),
-                hash,
-            ),
-            inserted => inserted,
-        }
-    }
-
-    /// As `take`, for a bound handle, which needs no look-up. A first intention lock goes under a
-    /// cover if it may, or else into a cell if the resource is hot.
-    #[inline(never)]
-    fn take_bound(
-        &mut self,
-        parent: Place,
-        node: &Node,
-        anchor: &Anchor,
-        request: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<Position> {
-        let hash = node.hash;
-        if self.scope(parent).context().hides() {
-            let key = node.key.raw();
-            let asker = &mut *asker;
-            if let Break(taken) =
-                self.apart(move |held| held.take_hidden(parent, key, hash, request, asker))
-            {
-                return taken;
-            }
-        }
-        if let Some(at) = self.own_entry(
-            parent,
-            || node.key.raw(),
-            hash,
-            anchor.slot,
-            anchor.origin().position,
-        ) {
-            return self.strengthen(at, parent, request, asker);
-        }
-        let mode = request.mode();
-        let placed = |in_cell| request.placed(anchor.slot, Form::published(in_cell));
-        let counted = placed(false);
-        let entry = if !request.is_inner() && !Mode::IX.includes(mode) {
-            self.table().hold(anchor, mode, asker).map(placed)
-        } else if anchor.granularity(self.scope(parent).is_dynamic()).1
-            && self.cover(anchor, Change::mode(Mode::N, mode))
-        {
-            Ok(counted.with_cover(true))
-        } else {
-            self.table().intend(anchor, mode, asker).map(placed)
-        };
-        match entry {
-            Ok(entry) => Some(self.log(parent, hash, entry)),
-            Err(refusal) => self.refused(Some(refusal), None, self.record(parent, hash, counted)),
-        }
-    }
-
-    /// Makes a change to the lock on a slot that is kept, and covers it, if nobody else holds it.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn cover(&mut self, anchor: &Anchor, change: Change) -> bool {
-        let by = Coverer {
-            cache: self.cache.number,
-            turn: self.cache.turn(),
-        };
-        // SAFETY: the caller's handle or entry keeps it (S2).
-        let covering = self
-            .table()
-            .cover(unsafe { anchor.slot.get() }, anchor, change, by);
-        if covering == Covering::Taken {
-            self.cache.count(Counter::Covers, 1);
-        }
-        covering != Covering::Refused
-    }
-
-    /// Hears of a first lock that stays private, before it is logged.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn count_note(&mut self, parent: Place) {
-        self.env.noted.add(self.scope(parent).hash);
-        self.cache.count(Counter::Noted, 1);
-    }
-
-    fn forget_note(&mut self, parent: Place, mode: Mode) -> Position {
-        let log = &self.own.ledger;
-        let implier = Contexts::default()
-            .below(log, self.scope(parent).at, |at| log.get(at))
-            .implier;
-        let old = self.entry(implier);
-        let new = old.made_lossy(mode.intention().escalated());
-        if new != old {
-            self.own.journal.record(implier, old);
-            self.set(implier, new);
-        }
-        implier
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn record(&self, parent: Place, hash: u32, entry: Entry) -> Record {
-        Record {
-            entry,
-            parent: self.scope(parent).at,
-            hash,
-        }
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn log(&mut self, parent: Place, hash: u32, entry: Entry) -> Position {
-        self.append(self.record(parent, hash, entry))
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn log_in(&mut self, room: Room, parent: Place, hash: u32, entry: Entry) -> Position {
-        self.count_first(entry);
-        let record = self.record(parent, hash, entry);
-        self.own.ledger.append_in(room, record)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn name<'k>(&self, parent: Place, key: Raw<'k>, hash: u32) -> Name<'k> {
-        Name {
-            parent: self.scope(parent).slot,
-            key,
-            hash,
-        }
-    }
-
-    /// Keeps what the entry is to become, if a refusal is the start of a wait. There is none if the
-    /// slot has gone.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn refused<T>(
-        &mut self,
-        refusal: Option<Refusal>,
-        at: Option<Position>,
-        record: Record,
-    ) -> Option<T> {
-        if let Some(Refusal::Queued) = refusal {
-            self.own.pending = Some(Pending { at, record });
-            self.own.has_waited = true;
-        }
-        self.stop(refusal.map_or(Blocked::Raced, Blocked::Refused))
     }
 }

@@ -4,9 +4,9 @@
 //! |---|---|
 //! | `entry`, `log`, `scope` | one lock, the list of them, and what a lock means below it |
 //! | `index`, `ancestors`, `families`, `notes` | views of the log, which `ledger` keeps in step with it |
-//! | `journal`, `copies`, `budget`, `thrift` | savepoints, a split's copies, the budget, spare memory |
+//! | `journal`, `copies`, `budget`, `thrift`, `venture` | savepoints, a split's copies, the budget, spare memory, when to cover |
 //! | `shared`, `registry`, `owner` | what others read, how they find it, and who may enter |
-//! | `attempt`, `admit`, `lock`, `raise`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
+//! | `attempt`, `admit`, `lock`, `take`, `raise`, `run`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
 //!
 //! Each type of the first three rows owns its state and its invariant, and knows only those before
 //! it. The operations compose them.
@@ -43,7 +43,9 @@ mod reveal;
 mod run;
 mod scope;
 mod shared;
+mod take;
 mod thrift;
+mod venture;
 
 pub(crate) use attempt::{Between, Goal, Kind};
 pub(crate) use budget::Budget;

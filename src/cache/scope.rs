@@ -236,12 +236,6 @@ impl Scope {
         Scope { effect, ..self }
     }
 
-    /// Whether its children are neither hidden nor likely to be covered.
-    #[inline(always)]
-    pub(super) fn is_plain(&self) -> bool {
-        !self.context().hides() & !self.is_dynamic()
-    }
-
     /// Whether the intention locks for a request on a child are all held.
     #[inline(always)]
     pub(super) fn allows(&self, mode: Mode, short: bool) -> bool {

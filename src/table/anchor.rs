@@ -105,10 +105,14 @@ impl Anchor {
         self.id.load(Relaxed)
     }
 
-    /// Gives it an id, unless it has one.
-    pub(super) fn number(&self, id: impl FnOnce() -> u64) {
+    /// Makes its id from a new number, unless it has one. The numbers of each block of 64 are rotated,
+    /// so that every sixteenth table, say, does not have the same low bits.
+    pub(super) fn number(&self, number: impl FnOnce() -> u64) {
         if self.id() == 0 {
-            _ = self.id.compare_exchange(0, id(), Relaxed, Relaxed);
+            let number = number();
+            let rotation = (number / 64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58;
+            let id = 1 + number / 64 * 64 + (number + rotation) % 64;
+            _ = self.id.compare_exchange(0, id, Relaxed, Relaxed);
         }
     }
 

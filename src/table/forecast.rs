@@ -8,13 +8,20 @@ use crate::sync::aside;
 /// The hashes that a cache remembers as contended.
 const TAGS: usize = 128;
 
+/// What became of a first lock.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Inserted,
+    Joined,
+    Noted,
+}
+
 #[repr(C)]
 pub(crate) struct Forecast {
     /// Whether it has met others since the last review but one, and since the last.
     is_wary: bool,
     has_met: bool,
-    /// Whether it has joined others since it last inserted.
-    is_joining: bool,
+    last: Fate,
     tags: [u16; TAGS],
 }
 
@@ -23,7 +30,7 @@ impl Default for Forecast {
         Forecast {
             is_wary: false,
             has_met: false,
-            is_joining: false,
+            last: Fate::Inserted,
             tags: [0; TAGS],
         }
     }
@@ -34,8 +41,14 @@ impl Forecast {
     pub(crate) fn expects_slot(&self, hash: u32) -> bool {
         self.is_wary && {
             aside();
-            self.is_joining || self.is_contended(hash)
+            self.last == Fate::Joined || self.is_contended(hash)
         }
+    }
+
+    /// Whether the bucket will be written, for one who does not know yet that the lock is not hidden.
+    #[inline(always)]
+    pub(crate) fn expects_insert(&self, hash: u32) -> bool {
+        self.last != Fate::Noted && !self.expects_slot(hash)
     }
 
     /// Whether a name with this hash was lately waited for, often joined, or held in a cell.
@@ -52,13 +65,8 @@ impl Forecast {
     }
 
     #[inline(always)]
-    pub(super) fn hear_of_join(&mut self) {
-        self.is_joining = true;
-    }
-
-    #[inline(always)]
-    pub(super) fn hear_of_insert(&mut self) {
-        self.is_joining = false;
+    pub(crate) fn hear_of(&mut self, fate: Fate) {
+        self.last = fate;
     }
 
     /// It is called every few transactions.

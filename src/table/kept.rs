@@ -10,6 +10,7 @@
 use std::collections::VecDeque;
 
 use super::anchor::Anchor;
+use super::forecast::Fate;
 use super::grant::{Access, Asker, Manner, Refusal};
 use super::node::Binding;
 use super::slot::Slot;
@@ -43,7 +44,7 @@ impl Access<'_, '_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn count_join(&mut self, slot: Slot<'_>, word: Word, mode: Mode) {
         self.local.kept.joins += 1;
-        self.local.forecast.hear_of_join();
+        self.local.forecast.hear_of(Fate::Joined);
         if self.local.kept.joins >= JOINS || word.is_crowded() || self.local.signature != 0 {
             aside();
             self.rarely(move |access| access.sample_join(slot, word, mode));

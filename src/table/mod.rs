@@ -31,6 +31,7 @@ pub(crate) use anchor::Anchor;
 use buckets::Buckets;
 pub(crate) use buckets::{Census, Declined, Found, Insertion, Lead, Now};
 pub(crate) use cover::{Coverer, Covering};
+pub(crate) use forecast::Fate;
 pub(crate) use grant::{Access, Asker, Cover, Manner, Refusal};
 pub(crate) use latched::{Latched, Party};
 use local::Errands;
@@ -255,7 +256,7 @@ impl<'g> Access<'_, 'g> {
         // SAFETY: the pin keeps it (S2), and then the glance (S3).
         let anchor = self.add_handle(unsafe { id.get() });
         // Relaxed: the number only has to be new.
-        anchor.number(|| self.table.counts.anchors.fetch_add(1, Relaxed) + 1);
+        anchor.number(|| self.table.counts.anchors.fetch_add(1, Relaxed));
         anchor
     }
 

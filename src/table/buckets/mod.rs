@@ -32,6 +32,7 @@ pub(crate) use search::{Found, Lead};
 use search::{Search, Searcher};
 use spill::{Replaced, Spill, Spilled};
 
+use super::forecast::Fate;
 use super::local::Local;
 use super::name::{Hashing, Name, SlotId};
 use super::slot::{Owned, Slot};
@@ -166,7 +167,7 @@ impl Buckets {
             return Declined::here(None);
         };
         let word = slot.prepare(name.hash, position, first);
-        local.forecast.hear_of_insert();
+        local.forecast.hear_of(Fate::Inserted);
         (self.link(local, bucket, home, name.hash, slot, word)).ok_or(Declined::Raced)
     }
 
