@@ -98,7 +98,7 @@ impl Ancestors {
     }
 
     /// The first of an id's places that it has or that is free, or else its last.
-    #[inline(always)]
+    #[inline(never)]
     fn detour(&self, id: u64) -> Place {
         let mut index = id as usize % PLACES;
         for _ in 0..DETOURS {

@@ -59,7 +59,12 @@ impl Held<'_> {
             .joined(mode, false)
             .with_escalation(old.base().join(mode).escalated(), false);
         let Some(at) = at else {
-            return self.take(parent, address.key, new, asker).map(drop);
+            let hash = self
+                .env
+                .table
+                .hashing()
+                .of(self.scope(parent).hash, address.key);
+            return self.take(parent, address.key, hash, new, asker).map(drop);
         };
         if new.bare() != old.bare() {
             self.own.journal.record(at, old);

@@ -74,17 +74,14 @@ impl Held<'_> {
         }
         let place = self.own.ledger.keep(None, parent);
 
-        let at = self.find(
-            place,
-            to.key,
-            self.env.table.hashing().of(parent.hash, to.key),
-        );
+        let hash = self.env.table.hashing().of(parent.hash, to.key);
+        let at = self.find(place, to.key, hash);
         let old = self.entry_or_empty(at);
         let new = with_copy(old, original, map).ok_or(busy)?;
         let asker = &mut Asker::new(Manner::First);
         let at = self.persist(|held| match at {
             Some(at) => held.raise(at, new, parent.context(), asker).map(|()| at),
-            None => held.take(place, to.key, new, asker),
+            None => held.take(place, to.key, hash, new, asker),
         });
         Ok(Some(Inherited {
             from,

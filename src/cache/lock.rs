@@ -54,7 +54,14 @@ impl<'a> Held<'a> {
         });
         match address.node.zip(anchor) {
             Some((node, anchor)) => self.take_bound(parent, node, anchor, request, asker),
-            None => self.take(parent, address.key, request, asker),
+            None => {
+                let hash = self
+                    .env
+                    .table
+                    .hashing()
+                    .of(self.scope(parent).hash, address.key);
+                self.take(parent, address.key, hash, request, asker)
+            }
         }
         .map(drop)
     }
@@ -77,7 +84,8 @@ impl<'a> Held<'a> {
         };
         for (turn, key) in address.between().enumerate() {
             asker.waits_at(|| depth() + turn + 1);
-            place = self.intend_keyed(place, key, Entry::intention(mode, short), asker)?;
+            let hash = self.env.table.hashing().of(self.scope(place).hash, key);
+            place = self.intend_keyed(place, key, hash, Entry::intention(mode, short), asker)?;
         }
         asker.waits_at(|| address.depth());
         Some(place)
@@ -156,12 +164,19 @@ impl<'a> Held<'a> {
         let in_lane = anchor
             .filter(|_| !self.scope(above).context().hides())
             .and_then(|anchor| self.intend_in_lane(above, anchor, intention));
-        in_lane.or_else(|| {
-            aside();
-            anchor
-                .and_then(|anchor| self.intend_new(above, node, anchor, intention))
-                .or_else(|| self.intend_old(above, node, intention, asker))
-        })
+        if in_lane.is_some() {
+            return in_lane;
+        }
+        aside();
+        if let Some(anchor) = anchor {
+            if let Some(weaker) = self.own.ledger.recall(anchor.id()) {
+                asker.waits_at(|| node.depth);
+                return self.intend_again(above, weaker, anchor, intention, asker);
+            } else if let Some(place) = self.intend_new(above, node, anchor, intention) {
+                return Some(place);
+            }
+        }
+        self.intend_old(above, node, intention, asker)
     }
 
     /// Takes a first long intention lock on a bound handle that nothing hides, if plain stores are enough.
@@ -252,7 +267,22 @@ impl<'a> Held<'a> {
         self.own.ledger.keep(Some(anchor.id()), scope)
     }
 
-    /// As `intend_handle`, after `intend_new` has declined.
+    /// Strengthens a long intention lock on a bound handle, whose scope is remembered.
+    #[inline(never)]
+    fn intend_again(
+        &mut self,
+        above: Place,
+        weaker: Place,
+        anchor: &Anchor,
+        intention: Entry,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Place> {
+        let at = self.scope(weaker).at;
+        self.strengthen(at, above, intention.as_long_intention(), asker)?;
+        Some(self.remember(above, at, anchor))
+    }
+
+    /// As `intend_handle`, whatever is in the way.
     #[inline(never)]
     fn intend_old(
         &mut self,
@@ -262,19 +292,22 @@ impl<'a> Held<'a> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
         asker.waits_at(|| node.depth);
-        let Some(anchor) = node.anchor().or_else(|| self.count_use(node)) else {
-            return self.intend_keyed(above, node.key.raw(), intention, asker);
-        };
-        let at = match self.own.ledger.recall(anchor.id()) {
-            Some(weaker) => self.strengthen(self.scope(weaker).at, above, intention, asker)?,
-            None => self.take_bound(above, node, anchor, intention, asker)?,
-        };
+        match node.anchor().or_else(|| self.count_use(node)) {
+            None => self.intend_keyed(above, node.key.raw(), node.hash, intention, asker),
+            Some(anchor) => {
+                let at = self.take_bound(above, node, anchor, intention, asker)?;
+                Some(self.remember(above, at, anchor))
+            }
+        }
+    }
+
+    /// The scope of an ancestor that has an anchor.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn remember(&mut self, above: Place, at: Position, anchor: &Anchor) -> Place {
         let above = self.scope(above);
         let dynamic = anchor.granularity(above.is_dynamic()).0;
-        let scope = above
-            .below(at, self.entry(at), anchor.hash)
-            .with_dynamic(dynamic);
-        Some(self.own.ledger.keep(Some(anchor.id()), scope))
+        let scope = above.below(at, self.entry(at), anchor.hash);
+        (self.own.ledger).keep(Some(anchor.id()), scope.with_dynamic(dynamic))
     }
 
     /// Takes the intention lock on an ancestor that has no bound handle.
@@ -283,16 +316,16 @@ impl<'a> Held<'a> {
         &mut self,
         above: Place,
         key: Raw<'_>,
+        hash: u32,
         intention: Entry,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
         match key {
             Raw::Natural(number) if intention.is_only_long() => {
-                let hash = self.env.table.hashing().of(self.scope(above).hash, key);
                 self.intend_hashed(above, number, hash, intention.as_long_intention(), asker)
             }
             _ => self.apart(move |held| {
-                held.take(above, key, intention, asker)
+                held.take(above, key, hash, intention, asker)
                     .map(|at| held.pass(above, at))
             }),
         }
@@ -363,10 +396,10 @@ impl<'a> Held<'a> {
         &mut self,
         parent: Place,
         key: Raw<'_>,
+        hash: u32,
         request: Entry,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
-        let hash = self.env.table.hashing().of(self.scope(parent).hash, key);
         match self.take_new(parent, key, hash, request) {
             Ok((at, _)) => Some(at),
             Err(Declined::Raced) => self.stop(Blocked::Raced),

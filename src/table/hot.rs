@@ -187,10 +187,12 @@ impl Access<'_, '_> {
     pub(crate) fn strengthen_cell(&mut self, slot: Slot<'_>) -> bool {
         // Under another ceiling, readers of the cells would pass over the IX, and so miss the IS.
         // Relaxed: the ceiling stays while the IS is there, and the load after the update decides the rest.
-        let anchor = (slot.anchor()).filter(|_| slot.load(Relaxed).is_open_to(Mode::IX));
-        let change = Change::mode(Mode::IS, Mode::IX);
+        let is_open = slot.load(Relaxed).is_open_to(Mode::IX);
+        let Some(anchor) = slot.anchor().filter(|_| is_open) else {
+            return false;
+        };
         let accepts = |word: Word| word.suits_intention(Mode::IX);
-        anchor.is_some_and(|anchor| self.enter_cell(slot, anchor, change, accepts))
+        self.enter_cell(slot, anchor, Change::mode(Mode::IS, Mode::IX), accepts)
     }
 
     /// Strengthens the caller's mode in its cell, if the word is open afterwards and `accepts` it.

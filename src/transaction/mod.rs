@@ -177,7 +177,8 @@ impl Transaction {
     }
 
     /// Makes the first attempt. The usual kinds of request have it compiled for themselves, with
-    /// their arguments in registers.
+    /// their arguments in registers. That for a child of a handle is part of the caller, since saving
+    /// registers for a call would be a tenth of its time.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn start(&mut self, address: Address<'_>, request: Request) -> Start {
         let Request { mode, short, .. } = request;
@@ -187,8 +188,8 @@ impl Transaction {
             address.key,
         ) {
             _ if short || address.node.is_some() => self.start_on_any(&address, mode, short),
-            (Some(parent), _, Raw::Natural(number)) => self.start_on_number(parent, number, mode),
-            (Some(parent), _, Raw::Bytes(bytes)) => self.start_on_bytes(parent, bytes, mode),
+            (Some(parent), _, Raw::Natural(number)) => self.start_below(parent, (), number, mode),
+            (Some(parent), _, Raw::Bytes(bytes)) => self.start_below(parent, (), bytes, mode),
             (_, Some((base, page)), Raw::Natural(number)) => {
                 self.start_on_numbers(base, page, number, mode)
             }
@@ -197,16 +198,6 @@ impl Transaction {
             }
             _ => self.start_on_any(&address, mode, short),
         }
-    }
-
-    #[inline(never)]
-    fn start_on_number(&mut self, parent: &Node, number: u64, mode: Mode) -> Start {
-        self.start_below(parent, (), number, mode)
-    }
-
-    #[inline(never)]
-    fn start_on_bytes(&mut self, parent: &Node, bytes: &[u8], mode: Mode) -> Start {
-        self.start_below(parent, (), bytes, mode)
     }
 
     #[inline(never)]
