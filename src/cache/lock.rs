@@ -161,14 +161,11 @@ impl<'a> Held<'a> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
         let anchor = node.anchor().filter(|_| intention.is_only_long());
-        let in_lane = anchor
-            .filter(|_| !self.scope(above).context().hides())
-            .and_then(|anchor| self.intend_in_lane(above, anchor, intention));
-        if in_lane.is_some() {
-            return in_lane;
-        }
-        aside();
         if let Some(anchor) = anchor {
+            if let Some(place) = self.intend_in_lane(above, anchor, intention) {
+                return Some(place);
+            }
+            aside();
             if let Some(weaker) = self.own.ledger.recall(anchor.id()) {
                 asker.waits_at(|| node.depth);
                 return self.intend_again(above, weaker, anchor, intention, asker);
@@ -179,9 +176,12 @@ impl<'a> Held<'a> {
         self.intend_old(above, node, intention, asker)
     }
 
-    /// Takes a first long intention lock on a bound handle that nothing hides, if plain stores are enough.
-    #[inline(never)]
+    /// Takes a first long intention lock on a bound handle, if plain stores are enough.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn intend_in_lane(&mut self, above: Place, anchor: &Anchor, intention: Entry) -> Option<Place> {
+        if self.scope(above).context().hides() {
+            return None;
+        }
         let intention = intention.as_long_intention();
         let slot = anchor.slot;
         let origin = anchor.origin();
