@@ -281,6 +281,22 @@ impl Entry {
         )
     }
 
+    /// The entry after a long request for a mode that it includes, less a short part that adds nothing then.
+    #[inline(always)]
+    #[must_use]
+    pub(super) fn lengthened(self, mode: Mode) -> Entry {
+        let short = Entry::request(mode, true);
+        let long = Entry::request(mode, false);
+        if self.bare() == short && !self.is_semi() {
+            return Entry(self.0 ^ short.0 ^ long.0);
+        }
+        let new = self.granted(long);
+        match new.long().includes(new.short()) {
+            true => new.with_short(Mode::N).normalised(),
+            false => new,
+        }
+    }
+
     #[inline(always)]
     pub(super) fn is_asked(self) -> bool {
         self.0 & (ASKED_LONG | ASKED_SHORT) != 0

@@ -1,5 +1,7 @@
 //! A cache under its latch, and the few steps that all its operations share.
 
+use std::mem::offset_of;
+
 use super::Env;
 use super::ancestors::Place;
 use super::budget::{Credit, Purse};
@@ -112,6 +114,10 @@ impl Interior {
         Interior { env, cache, own }
     }
 
+    pub(super) fn is_of(&self, env: &Env) -> bool {
+        std::ptr::eq(self.env, env)
+    }
+
     /// # Safety
     /// `env` is the one that it was made with.
     #[inline(always)]
@@ -120,7 +126,12 @@ impl Interior {
         env: &'a Env,
         _sight: Sight<'a>,
     ) -> &'a mut Held<'a> {
-        debug_assert!(std::ptr::eq(self.env, env));
+        const {
+            assert!(size_of::<Held>() == size_of::<Interior>());
+            assert!(offset_of!(Held, cache) == offset_of!(Interior, cache));
+            assert!(offset_of!(Held, own) == offset_of!(Interior, own));
+        }
+        debug_assert!(self.is_of(env));
         // SAFETY: the two have one layout, and both pointers are valid for `'a`.
         unsafe { &mut *std::ptr::from_mut(self).cast() }
     }

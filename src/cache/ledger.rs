@@ -7,7 +7,7 @@ use super::ancestors::{Ancestors, Place};
 use super::entry::{Entry, Form};
 use super::families::Families;
 use super::index::Index;
-use super::log::{LogWriter, Position, Prepared, Record, Room};
+use super::log::{LogWriter, Position, Record, Room};
 use super::notes::Notes;
 use super::run::Run;
 use super::scope::Scope;
@@ -64,15 +64,8 @@ impl Ledger {
 
     #[inline(always)]
     pub(super) fn append_in(&mut self, room: Room, record: Record) -> Position {
-        let prepared = self.prepare(room, record.parent, record.hash);
-        self.complete(prepared, record.entry, record.hash)
-    }
-
-    /// Appends an entry whose lock is held, with the hash that it was prepared with.
-    #[inline(always)]
-    pub(super) fn complete(&mut self, prepared: Prepared, entry: Entry, hash: u32) -> Position {
-        self.hear_of_new(entry, hash);
-        self.log.complete(prepared, entry)
+        self.hear_of_new(record.entry, record.hash);
+        self.log.push_in(room, record)
     }
 
     #[inline(always)]

@@ -422,18 +422,11 @@ impl<'a> Held<'a> {
         let Some(room) = self.own.ledger.room() else {
             return Declined::here(None);
         };
-        let scope = *self.scope(parent);
-        if !scope.context().hides() {
+        if !self.scope(parent).context().hides() {
             let name = self.name(parent, key, hash);
-            let entry = self.own.ledger.prepare(room, scope.at, hash);
-            let slot = self
-                .table()
-                .insert_plainly(name, request.mode(), entry.position())?;
-            self.count_first(request);
+            let slot = (self.table()).insert_plainly(name, request.mode(), room.position())?;
             return Ok((
-                self.own
-                    .ledger
-                    .complete(entry, request.inserted(slot), hash),
+                self.log_in(room, parent, hash, request.inserted(slot)),
                 slot,
             ));
         } else if self.own.ledger.may_list(hash) {

@@ -29,11 +29,6 @@ pub(crate) struct Record {
 
 impl Record {
     #[inline(always)]
-    fn rest(parent: Position, hash: u32) -> u64 {
-        u64::from(parent) << 32 | u64::from(hash)
-    }
-
-    #[inline(always)]
     fn unpack(entry: u64, rest: u64) -> Record {
         Record {
             entry: Entry(entry),
@@ -47,14 +42,22 @@ impl Record {
 /// changes in any other way.
 pub(super) struct Room(Position);
 
-/// A room that has all of its record but the entry. Readers pass it by.
-pub(super) struct Prepared(Position);
-
-impl Prepared {
+impl Room {
     #[inline(always)]
     pub(super) fn position(&self) -> Position {
         self.0
     }
+}
+
+/// Pairs with the loads in `Log::read`, and with its fence: one who reads the new rest sees the last
+/// entry gone, and one who reads the new entry sees its rest and its slot's name.
+#[inline(always)]
+fn write([entry, rest]: [&AtomicU64; 2], record: Record) {
+    rest.store(
+        u64::from(record.parent) << 32 | u64::from(record.hash),
+        Release,
+    );
+    entry.store(record.entry.0, Release);
 }
 
 fn buffer(capacity: Position) -> Block {
@@ -241,26 +244,14 @@ impl LogWriter {
             self.grow(local);
         }
         assert!(self.len < self.capacity);
-        let prepared = self.prepare(Room(self.len), record.parent, record.hash);
-        self.complete(prepared, record.entry)
+        self.push_in(Room(self.len), record)
     }
 
     #[inline(always)]
-    pub(super) fn prepare(&self, Room(at): Room, parent: Position, hash: u32) -> Prepared {
-        // SAFETY: a room is below the capacity, which shrinks only between transactions.
-        let [_, rest] = unsafe { self.words_unchecked(at) };
-        // Release pairs with the fence in `Slot::confirm`: a reader that sees this sees the last entry gone.
-        rest.store(Record::rest(parent, hash), Release);
-        Prepared(at)
-    }
-
-    #[inline(always)]
-    pub(super) fn complete(&mut self, Prepared(at): Prepared, entry: Entry) -> Position {
+    pub(super) fn push_in(&mut self, Room(at): Room, record: Record) -> Position {
         debug_assert!(at == self.len);
-        // SAFETY: as in `prepare`.
-        let [word, _] = unsafe { self.words_unchecked(at) };
-        // As in `set`.
-        word.store(entry.0, Release);
+        // SAFETY: a room is below the capacity, which shrinks only between transactions.
+        write(unsafe { self.words_unchecked(at) }, record);
         let Log { appended, len, .. } = &**self.shared;
         appended.store(appended.load(Relaxed).wrapping_add(1), Relaxed);
         self.len = at + 1;
@@ -338,9 +329,15 @@ impl LogWriter {
             if !entry.is_empty() && len < at {
                 let parent = before.get(parent as usize).copied().unwrap_or(ROOT);
                 self.set(at, Entry::EMPTY);
-                // As in `prepare`.
-                self.words(len)[1].store(Record::rest(parent, hash), Release);
-                self.set(len, entry.listed());
+                let entry = entry.listed();
+                write(
+                    self.words(len),
+                    Record {
+                        entry,
+                        parent,
+                        hash,
+                    },
+                );
             }
             len += Position::from(!entry.is_empty());
         }

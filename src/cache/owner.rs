@@ -42,10 +42,12 @@ impl Cache {
 
     /// Takes the latch as a visitor. Several caches are visited together only in order of number.
     pub(crate) fn visit<'a>(&'a self, env: &'a Env) -> Visit<'a> {
-        Visit {
-            env,
-            private: self.private.visit(),
-        }
+        let private = self.private.visit();
+        assert!(
+            private.is_of(env),
+            "a cache is visited only through its own manager"
+        );
+        Visit { env, private }
     }
 }
 

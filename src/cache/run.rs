@@ -75,17 +75,13 @@ impl Held<'_> {
     /// Makes the run's next locks long. Their parent has the long intention lock for that.
     pub(crate) fn keep_of_run(&mut self, count: usize) {
         let run = self.own.ledger.run();
-        let request = Entry::request(run.mode, false);
+        let mode = run.mode;
         let turns = run.kept..run.kept + count;
         run.kept = turns.end;
         for turn in turns {
             let at = self.own.ledger.run().positions[turn];
             let old = self.entry(at);
-            let new = old.granted(request);
-            let new = match new.long().includes(new.short()) {
-                true => new.with_short(Mode::N).normalised(),
-                false => new,
-            };
+            let new = old.lengthened(mode);
             if new != old {
                 self.own.journal.record(at, old);
                 self.replace(at, old, new);

@@ -201,6 +201,8 @@ impl Held<'_> {
         if covering == Covering::Taken {
             self.cache.count(Counter::Covers, 1);
             self.own.venture.hear_of_new(self.cache.turn());
+        } else if covering == Covering::Resumed {
+            self.own.venture.hear_of_resumed();
         }
         covering != Covering::Refused
     }

@@ -9,6 +9,8 @@
 const COST: u64 = 1024;
 const YIELD: u64 = 16;
 const LIMIT: u64 = 32 * COST;
+/// Further debt is forgiven, so that a cache can follow a change of workload.
+const MOST: u64 = 1024 * COST;
 
 #[derive(Default)]
 pub(super) struct Venture {
@@ -28,7 +30,7 @@ impl Venture {
     }
 
     pub(super) fn hear_of_new(&mut self, turn: u64) {
-        self.clear_at = self.clear_at.max(turn) + COST;
+        self.clear_at = self.clear_at.clamp(turn, turn + MOST) + COST;
     }
 
     #[inline(always)]

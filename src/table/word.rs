@@ -330,7 +330,7 @@ impl Word {
     fn counted(self, change: Change) -> Option<Word> {
         let less = self.0 - UNITS[change.from.code()] - (u64::from(change.pins < 0) << SHIFTS[PIN]);
         let more = change.added();
-        let sum = less + more;
+        let sum = less.wrapping_add(more);
         ((sum ^ less ^ more) & CARRIES == 0).then_some(Word(sum))
     }
 
@@ -457,5 +457,19 @@ impl Counts {
     /// Whether `found` has at least as many holders of each of some parts.
     pub(crate) fn accounted_for_by(&self, found: &Counts, parts: u8) -> bool {
         (0..PIN).all(|field| parts >> field & 1 == 0 || self.0[field] <= found.0[field])
+    }
+}
+
+#[cfg(all(test, not(grainlock_shim)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn full_pins_do_not_carry_out_of_the_last_generation() {
+        let last = Word(LAST_GENERATION * GENERATION);
+        let words = std::iter::successors(Some(last), |word| word.changed(Change::PIN));
+        let words: Vec<_> = words.take(20).collect();
+        assert_eq!(words.len(), 16);
+        assert!(words.iter().all(|word| word.same_generation(last)));
     }
 }

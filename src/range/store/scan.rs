@@ -131,6 +131,12 @@ impl<'a, S: Store> Scan<'a, S> {
         ScanStream::new(self.walk, self.locker)
     }
 
+    #[inline(never)]
+    fn next_slowly(&mut self) -> Option<Outcome<Record<S>, S>> {
+        let next = (self.locker).block::<_, S>(|locker| self.walk.next(locker));
+        self.item(next)
+    }
+
     #[inline]
     fn item(&mut self, next: Outcome<Option<Record<S>>, S>) -> Option<Outcome<Record<S>, S>> {
         if next.is_err() {
@@ -146,8 +152,10 @@ impl<S: Store> Iterator for Scan<'_, S> {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        let next = (self.locker).block::<_, S>(|locker| self.walk.next(locker));
-        self.item(next)
+        match self.walk.next_of_run(&mut self.locker) {
+            Some(record) => Some(Ok(record)),
+            None => self.next_slowly(),
+        }
     }
 }
 

@@ -119,6 +119,19 @@ impl<'a, S: Store> Walk<'a, S> {
         self.rest.give_up();
     }
 
+    /// The next record, if it is in the run and nothing filters it. That cannot stop, so a caller
+    /// that tries it first need not move most records through the results of `next`.
+    #[inline]
+    pub(super) fn next_of_run(&mut self, locker: &mut Locker<'_>) -> Option<Record<S>> {
+        let visit = self.visit.as_mut().filter(|_| self.filter.is_none())?;
+        let ready = visit.ready.as_slice();
+        let (key, _) = ready.first().filter(|_| visit.run.contains(&ready.len()))?;
+        locker.txn.keep_of_run();
+        self.rest.pass(key.as_ref());
+        self.is_anchored = self.rest.backwards && key.as_ref() != visit.partition.start;
+        visit.ready.next()
+    }
+
     /// The next record. If it stops, it relies on no short lock any more.
     #[inline]
     pub(super) fn next(&mut self, locker: &mut Locker<'_>) -> Step<Option<Record<S>>, S> {
