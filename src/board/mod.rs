@@ -7,13 +7,15 @@
 //! - B1. Whoever holds a mark holds X on its key. It marks the key before it writes the store, and
 //!   unmarks it after its last write or undo. So a key that a read missed, and that may be there
 //!   afterwards, is marked at some time during the watch, or is inserted later still.
-//! - B2. A writer *settles* after its last write or undo, and before its locks go. So if a watch is
-//!   *quiet*, what was read during it and then locked is still in the store.
+//! - B2. A writer *settles* the extent of its keys after its last write or undo, and before its locks
+//!   go. A watch is *quiet* if none that was settled during it meets the keys that were read. Those
+//!   that were then locked are still in the store as they were read.
 //! - B3. A transaction becomes a *guard* before it relies on a gap lock. An inserter that has marked
 //!   its key and then finds no guard need not look for one: a later guard meets the mark.
 //! - B4. An undo can take away the key that names a guard's gap. A guard that has written therefore
 //!   counts a *shift* before and after a rollback removes its ghosts, and only then releases anything.
 
+mod extent;
 mod stakes;
 mod watch;
 
@@ -22,15 +24,16 @@ use std::ops::Bound::{Excluded, Unbounded};
 
 use smallvec::SmallVec;
 
+pub(crate) use extent::Extent;
 pub(crate) use stakes::Stakes;
-pub(crate) use watch::Search;
+pub(crate) use watch::{Search, Verdict};
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, Mutex, fence};
 
 pub(crate) type Key = SmallVec<[u8; 24]>;
 
-/// A board keeps room for this many unmarked keys while nobody watches.
+/// A board keeps room for this many events while nobody watches.
 const KEPT_ROOM: usize = 16;
 
 /// The mark of an uncommitted deletion.
@@ -45,6 +48,11 @@ struct Ghost {
     is_fence: bool,
 }
 
+enum Event {
+    Unmarked { key: Key, is_insert: bool },
+    Settled(Extent),
+}
+
 #[derive(Default)]
 struct Marks {
     /// The keys whose inserters have yet to return from their writes.
@@ -52,18 +60,22 @@ struct Marks {
     /// For each set and key, the owner and how often it has deleted the key.
     ghosts: BTreeMap<u32, BTreeMap<Key, (u32, usize)>>,
     fences: BTreeMap<Key, usize>,
-    /// The keys that were unmarked since the oldest watch began, and whether each was an insert's.
-    unmarked: VecDeque<(Key, bool)>,
+    /// What has happened since the oldest watch began.
+    events: VecDeque<Event>,
     /// How many came before those.
     forgotten: u64,
-    /// For each watch, how many keys had been unmarked when it began.
+    /// For each watch, how many events there had been when it began.
     watches: Vec<u64>,
 }
 
 impl Marks {
     fn unmark(&mut self, key: Key, is_insert: bool) {
+        self.tell(Event::Unmarked { key, is_insert });
+    }
+
+    fn tell(&mut self, event: Event) {
         if !self.watches.is_empty() {
-            self.unmarked.push_back((key, is_insert));
+            self.events.push_back(event);
         }
     }
 }
@@ -73,8 +85,6 @@ pub(crate) struct Board {
     marks: Mutex<Marks>,
     /// The number of watches, for writers that take no latch.
     watches: AtomicU64,
-    /// How often a writer has settled under a watch.
-    settled: AtomicU64,
     guards: AtomicU64,
     shifts: AtomicU64,
 }
@@ -129,13 +139,13 @@ impl Board {
     }
 
     /// Tells the watches that the store may have changed (B2).
-    pub(crate) fn settle(&self) {
+    pub(crate) fn settle(&self, extent: Extent) {
         // Pairs with the fence in `watch`. If that is later, its read sees the writer's writes. If it
         // is earlier, the load below sees the watch.
         fence(SeqCst);
         if self.watches.load(Relaxed) != 0 {
-            // Relaxed: the fence above releases the writes to the Acquire in `watch`.
-            self.settled.fetch_add(1, Relaxed);
+            // A watch that begins after this has the writes through the latch.
+            self.marks.lock().tell(Event::Settled(extent));
         }
     }
 

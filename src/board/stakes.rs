@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Board, Ghost, Key};
+use super::{Board, Extent, Ghost, Key};
 use crate::sync::{Map, SMALL};
 
 /// A cache remembers this many boards between transactions, to spare their reference counts.
@@ -18,6 +18,8 @@ struct Stake {
     board: Arc<Board>,
     /// The last epoch in which it may have written.
     written: Option<u64>,
+    /// Where it may have written, if it has.
+    extent: Extent,
     is_guard: bool,
     ghosts: usize,
 }
@@ -53,6 +55,7 @@ impl Stakes {
         let stake = self.all.entry(address(board)).or_insert_with(|| Stake {
             board: Arc::clone(board),
             written: None,
+            extent: Extent::ALL,
             is_guard: false,
             ghosts: 0,
         });
@@ -63,9 +66,11 @@ impl Stakes {
     }
 
     /// Notes that the transaction may change the store below a board.
-    pub(crate) fn write(&mut self, board: &Arc<Board>) {
+    pub(crate) fn write(&mut self, board: &Arc<Board>, extent: Extent) {
         let epoch = self.epoch;
-        let before = self.stake(board).written.replace(epoch);
+        let stake = self.stake(board);
+        let before = stake.written.replace(epoch);
+        stake.extent = before.map_or(extent, |_| stake.extent.join(extent));
         if epoch != 0 && before != Some(epoch) {
             self.recent.remove(&(before.unwrap_or(0), address(board)));
             self.recent.insert((epoch, address(board)));
@@ -85,7 +90,7 @@ impl Stakes {
 
     /// Marks a key that the cache `owner` is about to delete, until that is final or undone (B1).
     pub(crate) fn delete(&mut self, board: &Arc<Board>, key: &[u8], owner: u32, is_fence: bool) {
-        self.write(board);
+        self.write(board, Extent::of(key));
         let stake = self.stake(board);
         stake.ghosts += 1;
         let ghost = Ghost {
@@ -123,7 +128,7 @@ impl Stakes {
         shift(&self.all);
         for &(_, address) in &written {
             let stake = self.all.get_mut(&address).expect("it is active");
-            stake.board.settle();
+            stake.board.settle(stake.extent);
             // It may have written earlier too.
             stake.written = Some(epoch - 1);
             self.recent.insert((epoch - 1, address));
@@ -145,7 +150,7 @@ impl Stakes {
         for address in self.active.drain(..) {
             let stake = self.all.get_mut(&address).expect("it is active");
             if stake.written.take().is_some() {
-                stake.board.settle();
+                stake.board.settle(stake.extent);
             }
             if std::mem::take(&mut stake.is_guard) {
                 stake.board.count_guard(false);

@@ -2,8 +2,8 @@
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
-use super::{Board, KEPT_ROOM, Key, Marks};
-use crate::sync::Ordering::{Acquire, Relaxed, SeqCst};
+use super::{Board, Event, Extent, KEPT_ROOM, Key, Marks};
+use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::fence;
 
 /// The time from before a read of the store until its keys are locked.
@@ -11,7 +11,6 @@ pub(crate) struct Watch<'b> {
     board: &'b Board,
     /// `None` once it has ended.
     start: Option<u64>,
-    settled: u64,
 }
 
 /// Which marks a reader cares about.
@@ -27,10 +26,18 @@ pub(crate) struct Search<'a> {
     pub is_locked: &'a dyn Fn(&[u8]) -> bool,
 }
 
+/// What happened during a watch.
+pub(crate) struct Verdict {
+    /// Whether no writer settled from the search's first key to its last, which counts too (B2).
+    pub is_quiet: bool,
+    /// The nearest key that was marked at any time (B1).
+    pub mark: Option<Key>,
+}
+
 impl Board {
     pub(crate) fn watch(&self) -> Watch<'_> {
         let mut marks = self.marks.lock();
-        let start = marks.forgotten + marks.unmarked.len() as u64;
+        let start = marks.forgotten + marks.events.len() as u64;
         marks.watches.push(start);
         // Relaxed: it is written under the latch, and ordered by the fence.
         self.watches.store(marks.watches.len() as u64, Relaxed);
@@ -40,25 +47,22 @@ impl Board {
         Watch {
             board: self,
             start: Some(start),
-            // Acquire pairs with the fence in `settle`.
-            settled: self.settled.load(Acquire),
         }
     }
 }
 
 impl Watch<'_> {
-    /// Whether no writer has settled since it began (B2).
-    pub(crate) fn is_quiet(&self) -> bool {
-        // Relaxed: a writer that matters has settled before a release that the caller's lock follows.
-        self.board.settled.load(Relaxed) == self.settled
-    }
-
-    /// Ends the watch, and returns the nearest key that was marked at any time during it (B1).
-    pub(crate) fn end(mut self, search: &Search<'_>) -> Option<Key> {
+    pub(crate) fn end(mut self, search: &Search<'_>) -> Verdict {
         let marks = &mut *self.board.marks.lock();
-        let nearest = self.start.and_then(|start| marks.nearest(start, search));
+        let start = self.start.expect("a watch ends once");
+        let read = Extent::between(search.from, search.to);
+        let is_stale = |event: &Event| matches!(event, Event::Settled(it) if it.meets(read));
+        let verdict = Verdict {
+            is_quiet: !marks.since(start).any(is_stale),
+            mark: marks.nearest(start, search),
+        };
         self.leave(marks);
-        nearest
+        verdict
     }
 
     fn leave(&mut self, marks: &mut Marks) {
@@ -69,11 +73,11 @@ impl Watch<'_> {
         // Relaxed, as in `watch`.
         (self.board.watches).store(marks.watches.len() as u64, Relaxed);
         let needless = (marks.watches.iter().min())
-            .map_or(marks.unmarked.len(), |it| (it - marks.forgotten) as usize);
-        marks.unmarked.drain(..needless);
+            .map_or(marks.events.len(), |it| (it - marks.forgotten) as usize);
+        marks.events.drain(..needless);
         marks.forgotten += needless as u64;
-        if marks.unmarked.is_empty() {
-            marks.unmarked.shrink_to(KEPT_ROOM);
+        if marks.events.is_empty() {
+            marks.events.shrink_to(KEPT_ROOM);
         }
     }
 }
@@ -87,6 +91,10 @@ impl Drop for Watch<'_> {
 }
 
 impl Marks {
+    fn since(&self, start: u64) -> impl Iterator<Item = &Event> {
+        self.events.range((start - self.forgotten) as usize..)
+    }
+
     fn nearest(&self, start: u64, search: &Search<'_>) -> Option<Key> {
         let Search { from, to, .. } = *search;
         let counts = |key: &&Key| {
@@ -107,8 +115,10 @@ impl Marks {
                 }
             });
         let inserts = self.inserts.iter().filter(|_| search.with_inserts);
-        let unmarked = (self.unmarked.range((start - self.forgotten) as usize..))
-            .filter_map(|(key, is_insert)| (search.with_inserts || !is_insert).then_some(key));
+        let unmarked = self.since(start).filter_map(|event| match event {
+            Event::Unmarked { key, is_insert } if search.with_inserts || !is_insert => Some(key),
+            _ => None,
+        });
         let all = ghosts.chain(inserts.chain(unmarked).filter(counts));
         match search.backwards {
             true => all.max().cloned(),

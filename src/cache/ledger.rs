@@ -23,6 +23,8 @@ pub(super) struct Ledger {
     index: Index,
     /// Whether anything but the log, the filter and the ancestors may need clearing.
     is_worked: bool,
+    /// Neither the notes nor the families have looked at an entry from here on.
+    unseen: Position,
     holes: Position,
     /// Every position that has a short part, and perhaps others.
     shorts: Vec<Position>,
@@ -45,6 +47,7 @@ impl Ledger {
         Ledger {
             log: LogWriter::new(),
             is_worked: false,
+            unseen: 0,
             holes: 0,
             shorts: Vec::new(),
             run: Run::default(),
@@ -89,8 +92,8 @@ impl Ledger {
         if old.is_inner() && !Scope::outlasts(old, new) {
             self.ancestors.forget();
         }
-        // No view but the ancestors has looked yet, or would see a difference.
-        if !self.is_worked && new.is_only_long() && old.is_placed_as(new) {
+        // No view but the ancestors has looked at it yet, or would see a difference.
+        if at >= self.unseen && new.is_only_long() && old.is_placed_as(new) {
             return self.log.set(at, new);
         }
         self.set_in_views(at, new, hashing);
@@ -169,6 +172,7 @@ impl Ledger {
     /// The families, brought up to date.
     pub(super) fn families(&mut self) -> (&mut Families, &LogWriter) {
         self.is_worked = true;
+        self.unseen = self.log.len();
         self.families.catch_up(&self.log);
         (&mut self.families, &self.log)
     }
@@ -176,6 +180,7 @@ impl Ledger {
     /// The notes, brought up to date.
     pub(super) fn notes(&mut self) -> &mut Notes {
         self.is_worked = true;
+        self.unseen = self.log.len();
         self.notes.catch_up(&self.log);
         &mut self.notes
     }
@@ -267,6 +272,7 @@ impl Ledger {
     #[inline(never)]
     fn clear_views(&mut self) {
         self.is_worked = false;
+        self.unseen = 0;
         self.holes = 0;
         self.shorts.clear();
         self.run.clear();

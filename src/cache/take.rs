@@ -151,6 +151,9 @@ impl Held<'_> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
         let hash = node.hash;
+        if let Some(known) = self.own.ledger.recall(anchor.id()) {
+            return self.strengthen(self.scope(known).at, parent, request, asker);
+        }
         if self.scope(parent).context().hides() {
             let key = node.key.raw();
             let asker = &mut *asker;

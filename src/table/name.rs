@@ -39,8 +39,7 @@ impl Shape {
     /// A slot of class `c` has `4 << c` words, of which three are its header.
     #[inline(always)]
     pub(super) fn class(self) -> usize {
-        let is_number = self.0 & 2 << Shape::KIND != 0;
-        if is_number {
+        if self.length() <= 8 {
             0
         } else {
             ((self.length() + 23) >> 4).ilog2() as usize
@@ -123,19 +122,16 @@ impl<'a> Name<'a> {
             Raw::Natural(word) | Raw::Negative(word) => return accept(0, word),
             Raw::Bytes(bytes) | Raw::Encoded(bytes) => bytes,
         };
-        let whole = bytes.chunks_exact(8);
-        let rest = whole.remainder();
-        let last = || match bytes.last_chunk() {
-            Some(last) => u64::from_le_bytes(*last) >> (64 - 8 * rest.len()),
-            None => rest
-                .iter()
-                .rev()
-                .fold(0, |word, &byte| word << 8 | u64::from(byte)),
+        let Some(last) = bytes.last_chunk().copied().map(u64::from_le_bytes) else {
+            let pack = |word, &byte| word << 8 | u64::from(byte);
+            return bytes.is_empty() || accept(0, bytes.iter().rev().fold(0, pack));
         };
+        let others = (bytes.len() - 1) / 8;
+        let whole = bytes[..8 * others].chunks_exact(8);
         whole
             .enumerate()
             .all(|(at, word)| accept(at, word.try_into().map_or(0, u64::from_le_bytes)))
-            && (rest.is_empty() || accept(bytes.len() / 8, last()))
+            && accept(others, last >> (bytes.len().wrapping_neg() % 8 * 8))
     }
 }
 

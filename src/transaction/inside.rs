@@ -9,6 +9,7 @@ use crate::key::Raw;
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::{Lockable, Resource};
+use crate::sync::apart;
 use crate::table::Room;
 
 impl Transaction {
@@ -59,9 +60,13 @@ impl Transaction {
     #[inline]
     pub(super) fn pay_run(&mut self) {
         if self.seat.state.owed != 0 {
-            let count = std::mem::take(&mut self.seat.state.owed).into();
-            let Seat { core, owner, .. } = &mut *self.seat;
-            owner.enter(&core.env, |held| held.keep_of_run(count));
+            apart(|| {
+                let Seat {
+                    core, owner, state, ..
+                } = &mut *self.seat;
+                let count = std::mem::take(&mut state.owed).into();
+                owner.enter(&core.env, |held| held.keep_of_run(count));
+            });
         }
     }
 

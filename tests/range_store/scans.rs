@@ -10,7 +10,7 @@ use grainlock::range::Protocol::{PartitionCover, Speculative};
 use grainlock::range::{Partitioning, Store, Table, TableError};
 use grainlock::{Error, LockManager, Mode, Wait};
 
-use crate::support::{Broken, Db, LEVELS, PROTOCOLS, at_each_step, is_blocked, reads};
+use crate::support::{Broken, Db, LEVELS, PROTOCOLS, at_each_step, interrupt, is_blocked, reads};
 
 const KEYS: [u8; 10] = [5, 12, 15, 20, 26, 33, 40, 51, 57, 65];
 const BOUNDARIES: [u8; 5] = [10, 20, 30, 40, 50];
@@ -89,6 +89,28 @@ fn a_scan_reads_twice_only_after_a_writer_has_finished() {
     let mut reader = db.begin(RepeatableRead);
     let rows = at_each_step(write, || reader.collect(..30, false, 8));
     assert_eq!(rows, Ok(db.rows(..30)));
+}
+
+#[test]
+fn a_writer_that_finishes_elsewhere_costs_a_scan_no_second_read() {
+    let db: &Db = Box::leak(Db::new(&LockManager::new(), Speculative, &KEYS, &[]).into());
+    let most_reads = |keys: &[u8]| {
+        let counts = (0..).map_while(|at| {
+            let mut writer = db.begin(Serializable);
+            keys.iter()
+                .for_each(|&key| _ = writer.update(key, 0).unwrap());
+            let mut reader = db.begin(RepeatableRead);
+            let mut rows = None;
+            let scan = || reader.collect(10..30, false, 8);
+            let (count, _) = reads(|| rows = interrupt(at, move || drop(writer), scan));
+            assert_eq!(rows?, Ok(db.rows(10..30)));
+            Some(count)
+        });
+        counts.max()
+    };
+    assert_eq!(most_reads(&[5]), Some(1));
+    assert_eq!(most_reads(&[33, 65]), Some(1));
+    assert_eq!(most_reads(&[5, 65]), Some(2));
 }
 
 /// Each new row comes before the one that the scan is waiting for.

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::data::{Outcome, Store, TableError};
 use super::layout::{Name, Partition};
-use crate::board::Board;
+use crate::board::{Board, Extent};
 use crate::config::{Request, Wait};
 use crate::error::{Error, Result};
 use crate::mode::Mode;
@@ -47,7 +47,7 @@ pub(super) struct Locker<'t> {
     has_shorts: bool,
     pub waits: u8,
     /// A board below which it may write under short locks.
-    unsettled: Option<Arc<Board>>,
+    unsettled: Option<(Arc<Board>, Extent)>,
 }
 
 impl<'t> Locker<'t> {
@@ -97,18 +97,22 @@ impl<'t> Locker<'t> {
 
     /// Notes that the store may change under the locks just taken, which are short or long.
     #[inline]
-    pub(super) fn write_in(&mut self, partition: &Partition, is_short: bool) {
-        self.txn.stakes().write(&partition.board);
+    pub(super) fn write_in(&mut self, partition: &Partition, extent: Extent, is_short: bool) {
+        self.txn.stakes().write(&partition.board, extent);
         if is_short {
-            let earlier = self.unsettled.replace(Arc::clone(&partition.board));
-            earlier.inspect(|board| board.settle());
+            let earlier = self
+                .unsettled
+                .replace((Arc::clone(&partition.board), extent));
+            earlier.inspect(|(board, extent)| board.settle(*extent));
         }
     }
 
     #[inline]
     pub(super) fn release(&mut self) {
         if std::mem::take(&mut self.has_shorts) {
-            self.unsettled.take().inspect(|board| board.settle());
+            self.unsettled
+                .take()
+                .inspect(|(board, extent)| board.settle(*extent));
             self.txn.release_short();
         }
     }

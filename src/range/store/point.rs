@@ -5,7 +5,7 @@ use super::isolation::{Isolation, RECORD, Rule};
 use super::layout::{Name, Partition};
 use super::locker::{Locker, Step, Stop};
 use super::table::Table;
-use crate::board::Inserting;
+use crate::board::{Extent, Inserting};
 use crate::config::Request;
 use crate::mode::{Gap, Mode};
 use crate::resource::{Lockable, Resource};
@@ -45,7 +45,7 @@ impl<S: Store> Table<S> {
             let request = if is_short { request.short() } else { request };
             let partition = self.layout.lock_key(locker, key, request)?;
             if rule.writes() {
-                locker.write_in(&partition, is_short);
+                locker.write_in(&partition, Extent::of(key), is_short);
             }
         }
         self.value(key)
@@ -75,7 +75,7 @@ impl<S: Store> Table<S> {
     ) -> Step<Option<S::Value>, S> {
         let request = isolation.writing(Mode::X);
         let partition = self.layout.lock_key(locker, key, request)?;
-        locker.write_in(&partition, request.short);
+        locker.write_in(&partition, Extent::of(key), request.short);
         let Some(old) = self.value(key)? else {
             return Ok(None);
         };
@@ -137,7 +137,7 @@ impl<S: Store> Table<S> {
         if let Some(mark) = &mut mark {
             mark.may_write = true;
         }
-        locker.write_in(&partition, request.short);
+        locker.write_in(&partition, Extent::of(key), request.short);
         write.run(|write| write(&self.store, old.as_ref()))?;
         Ok(old)
     }

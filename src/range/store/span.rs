@@ -26,7 +26,11 @@ impl<'k> Span<'k> {
 
     pub(super) fn meet(self, other: Span<'k>) -> Span<'k> {
         Span {
-            from: self.from.max(other.from),
+            // An empty key has no real address, and `memcmp` is slow at one.
+            from: match other.from {
+                [] => self.from,
+                from => self.from.max(from),
+            },
             to: [self.to, other.to].into_iter().flatten().min(),
         }
     }

@@ -1,8 +1,8 @@
 //! The speculative visit: reading a batch first, and locking it afterwards.
 //!
 //! A record is *certified* once it is locked, is known to be in the store as it was read, and no
-//! key can be missing before it. Marks show what may be missing (B1). If a writer has settled
-//! meanwhile (B2), only a record that was locked before the read is known, so the batch is read again.
+//! key can be missing before it. Marks show what may be missing (B1). If a writer has settled among
+//! the keys meanwhile (B2), only a record that was locked before the read is known, so the batch is read again.
 
 use std::collections::BTreeSet;
 
@@ -12,7 +12,7 @@ use super::isolation::Rule;
 use super::layout::Name;
 use super::locker::{Locker, Need, Step, Stop};
 use super::span::{Rest, is_before};
-use crate::board::{Key, Search};
+use crate::board::{Key, Search, Verdict};
 use crate::config::Request;
 
 /// The keys that earlier rounds for this batch have locked.
@@ -76,9 +76,8 @@ pub(super) fn round<S: Store>(
         }
     }
 
-    let is_quiet = watch.is_quiet();
     let last = records.last().copied().filter(|_| !batch.is_last);
-    let mark = watch.end(&Search {
+    let Verdict { is_quiet, mark } = watch.end(&Search {
         from: last.filter(|_| backwards).unwrap_or(span.from),
         to: match fence {
             Some(fence) => fence.or(partition.end.as_deref()),

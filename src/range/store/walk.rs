@@ -15,6 +15,7 @@ use super::locker::{Locker, Step, Stop};
 use super::span::{Rest, Span, is_before};
 use super::speculate::{self, Locked, Round};
 use super::table::{Protocol, Table};
+use crate::board::Extent;
 use crate::config::{Request, Wait};
 use crate::mode::Mode;
 
@@ -262,7 +263,7 @@ impl<'a, S: Store> Walk<'a, S> {
                     locker.txn.stakes().guard(&partition.board);
                 }
                 if rule.writes() {
-                    locker.write_in(&partition, !rule.keeps_records());
+                    locker.write_in(&partition, Extent::ALL, !rule.keeps_records());
                 }
                 return Ok((partition, manner));
             }
