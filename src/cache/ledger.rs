@@ -209,14 +209,15 @@ impl Ledger {
     }
 
     /// Takes the entries that have a short part, and ends the run. The caller drops that part of each.
-    pub(super) fn take_shorts(&mut self) -> impl Iterator<Item = (Position, Entry)> {
-        let log = &self.log;
+    pub(super) fn take_shorts(&mut self, mut take: impl FnMut(Position, Entry)) {
         self.run.clear();
-        self.shorts
-            .drain(..)
-            .filter(|&at| at < log.len())
-            .map(|at| (at, log.get(at)))
-            .filter(|(_, entry)| entry.short() != Mode::N)
+        for &at in self.shorts.iter().filter(|&&at| at < self.log.len()) {
+            let entry = self.log.get(at);
+            if entry.short() != Mode::N {
+                take(at, entry);
+            }
+        }
+        self.shorts.clear();
     }
 
     /// Drops the holes at the end.

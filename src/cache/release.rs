@@ -171,10 +171,10 @@ impl Held<'_> {
     }
 
     pub(crate) fn release_short(&mut self) {
-        let shorts = self.own.ledger.take_shorts();
-        self.own
-            .changes
-            .extend(shorts.map(|(at, entry)| (at, entry.with_short(Mode::N).normalised())));
+        let Private {
+            ledger, changes, ..
+        } = &mut self.own;
+        ledger.take_shorts(|at, entry| changes.push((at, entry.with_short(Mode::N).normalised())));
         self.weaken(false);
     }
 

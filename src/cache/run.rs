@@ -78,8 +78,8 @@ impl Held<'_> {
         let mode = run.mode;
         let turns = run.kept..run.kept + count;
         run.kept = turns.end;
-        for turn in turns {
-            let at = self.own.ledger.run().positions[turn];
+        let positions = std::mem::take(&mut run.positions);
+        for &at in &positions[turns] {
             let old = self.entry(at);
             let new = old.lengthened(mode);
             if new != old {
@@ -88,5 +88,6 @@ impl Held<'_> {
             }
             self.own.copies.detach(at);
         }
+        self.own.ledger.run().positions = positions;
     }
 }

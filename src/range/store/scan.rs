@@ -4,7 +4,7 @@ use std::fmt;
 use std::iter::FusedIterator;
 use std::ops::RangeBounds;
 
-use super::data::{Outcome, Record, Store, TableError};
+use super::data::{Outcome, Store, TableError};
 use super::isolation::Rule;
 use super::locker::Locker;
 use super::span::Rest;
@@ -123,7 +123,7 @@ impl<'a, S: Store> Scan<'a, S> {
         let next = (self.locker)
             .suspend::<_, S>(|locker| self.walk.next(locker))
             .await;
-        self.item(next)
+        self.end_if_failed(next).transpose()
     }
 
     /// Turns the scan into a [`Stream`](futures_core::Stream).
@@ -132,18 +132,17 @@ impl<'a, S: Store> Scan<'a, S> {
     }
 
     #[inline(never)]
-    fn next_slowly(&mut self) -> Option<Outcome<Record<S>, S>> {
-        let next = (self.locker).block::<_, S>(|locker| self.walk.next(locker));
-        self.item(next)
+    fn lock_next(&mut self) -> Outcome<bool, S> {
+        let next = (self.locker).block::<_, S>(|locker| self.walk.lock_next(locker));
+        self.end_if_failed(next)
     }
 
-    #[inline]
-    fn item(&mut self, next: Outcome<Option<Record<S>>, S>) -> Option<Outcome<Record<S>, S>> {
+    fn end_if_failed<T>(&mut self, next: Outcome<T, S>) -> Outcome<T, S> {
         if next.is_err() {
             self.walk.give_up();
             self.locker.release();
         }
-        next.transpose()
+        next
     }
 }
 
@@ -152,10 +151,15 @@ impl<S: Store> Iterator for Scan<'_, S> {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        match self.walk.next_of_run(&mut self.locker) {
-            Some(record) => Some(Ok(record)),
-            None => self.next_slowly(),
+        // The record moves only once, which matters if it is wider than a few registers.
+        if !self.walk.keep_next(&mut self.locker) {
+            match self.lock_next() {
+                Ok(true) => {}
+                Ok(false) => return None,
+                Err(error) => return Some(Err(error)),
+            }
         }
+        self.walk.pass().map(Ok)
     }
 }
 

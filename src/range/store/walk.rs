@@ -120,22 +120,21 @@ impl<'a, S: Store> Walk<'a, S> {
         self.rest.give_up();
     }
 
-    /// The next record, if it is in the run and nothing filters it. That cannot stop, so a caller
-    /// that tries it first need not move most records through the results of `next`.
+    /// As `lock_next`, if that record is in the run and nothing filters it. This cannot stop.
     #[inline]
-    pub(super) fn next_of_run(&mut self, locker: &mut Locker<'_>) -> Option<Record<S>> {
-        let visit = self.visit.as_mut().filter(|_| self.filter.is_none())?;
-        let ready = visit.ready.as_slice();
-        let (key, _) = ready.first().filter(|_| visit.run.contains(&ready.len()))?;
-        locker.txn.keep_of_run();
-        self.rest.pass(key.as_ref());
-        self.is_anchored = self.rest.backwards && key.as_ref() != visit.partition.start;
-        visit.ready.next()
+    pub(super) fn keep_next(&self, locker: &mut Locker<'_>) -> bool {
+        let is_in_run = |it: &Visit<'_, S>| it.ready.len() > 0 && it.run.contains(&it.ready.len());
+        let is_kept = self.filter.is_none() && self.visit.as_ref().is_some_and(is_in_run);
+        if is_kept {
+            locker.txn.keep_of_run();
+        }
+        is_kept
     }
 
-    /// The next record. If it stops, it relies on no short lock any more.
+    /// Locks the next record for `pass`, and returns false if there is none. If it stops, it relies
+    /// on no short lock any more.
     #[inline]
-    pub(super) fn next(&mut self, locker: &mut Locker<'_>) -> Step<Option<Record<S>>, S> {
+    pub(super) fn lock_next(&mut self, locker: &mut Locker<'_>) -> Step<bool, S> {
         let next = self.advance(locker);
         if next.is_err() {
             self.visit = None;
@@ -143,13 +142,28 @@ impl<'a, S: Store> Walk<'a, S> {
         next
     }
 
+    /// Takes the first record that is ready.
     #[inline]
-    fn advance(&mut self, locker: &mut Locker<'_>) -> Step<Option<Record<S>>, S> {
+    pub(super) fn pass(&mut self) -> Option<Record<S>> {
+        let visit = self.visit.as_mut()?;
+        let key = visit.ready.as_slice().first()?.0.as_ref();
+        self.rest.pass(key);
+        self.is_anchored = self.rest.backwards && key != visit.partition.start;
+        visit.ready.next()
+    }
+
+    /// Locks the next record, and passes it.
+    pub(super) fn next(&mut self, locker: &mut Locker<'_>) -> Step<Option<Record<S>>, S> {
+        Ok(self.lock_next(locker)?.then(|| self.pass()).flatten())
+    }
+
+    #[inline]
+    fn advance(&mut self, locker: &mut Locker<'_>) -> Step<bool, S> {
         loop {
             let Some(visit) = self.visit.as_mut().filter(|it| it.ready.len() > 0) else {
                 match self.refill(locker)? {
                     true => continue,
-                    false => return Ok(None),
+                    false => return Ok(false),
                 }
             };
             // It stays until it is locked, in case the filter panics.
@@ -158,24 +172,21 @@ impl<'a, S: Store> Walk<'a, S> {
             let is_wanted =
                 visit.is_filtered || (self.filter.as_ref()).is_none_or(|filter| filter(key, value));
             let rule = self.rule;
-            let is_start = || key == visit.partition.start;
             if visit.run.contains(&visit.ready.len()) {
                 locker.txn.keep_of_run();
             } else if matches!(visit.manner, Manner::Speculative | Manner::Covered)
                 && (rule.keeps_gaps() || (is_wanted && rule.keeps_records()))
             {
-                let mode = match is_start() {
+                let mode = match key == visit.partition.start {
                     true => rule.kept.node(),
                     false => Rule::on(rule.kept, key, self.rest.span()),
                 };
                 locker.lock(&visit.partition, Name::Key(key), mode.into())?;
             }
-            self.rest.pass(key);
-            self.is_anchored = self.rest.backwards && !is_start();
-            let record = visit.ready.next();
             if is_wanted {
-                return Ok(record);
+                return Ok(true);
             }
+            self.pass();
         }
     }
 
