@@ -15,13 +15,14 @@ use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
 use crate::sync::{self, AtomicU64, Fences, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
 use crate::table::{Address, Anchor, Binding, Hashing, Host, Node, Table};
-use crate::transaction::{Habits, State, Transaction};
+use crate::transaction::{Habits, Prospects, State, Transaction};
 
 /// What a manager's transactions share. It lives as long as any of them, or any handle.
 pub(crate) struct Core {
     pub env: Env,
     pub governor: Governor,
     pub rules: Rules,
+    pub prospects: Prospects,
     pub queue_limit: usize,
     pub timeout: Option<Duration>,
 }
@@ -174,6 +175,7 @@ impl LockManager {
             env,
             governor: Governor::new(settings.escalation, rules),
             rules,
+            prospects: Prospects::default(),
             queue_limit: settings.queue_limit,
             timeout: settings.timeout,
         });

@@ -111,7 +111,7 @@ impl Shared {
 
     /// The number of the present transaction among the cache's, from 1.
     #[inline(always)]
-    pub(super) fn turn(&self) -> u64 {
+    pub(crate) fn turn(&self) -> u64 {
         // Relaxed: it only spaces things out.
         self.serial.load(Relaxed) / 2 + 1
     }

@@ -4,6 +4,7 @@ mod control;
 mod inside;
 mod operation;
 mod patience;
+mod prospects;
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::time::Duration;
 pub use control::{Canceller, Savepoint};
 use operation::Operation;
 pub(crate) use patience::Habits;
+pub(crate) use prospects::Prospects;
 
 use crate::cache::{Between, Cache, Goal, Held, Kind, alert};
 use crate::config::{Request, TransactionOptions, Wait};
@@ -471,8 +473,13 @@ impl Transaction {
     fn release<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         self.recover();
         self.pay_run();
-        self.seat.habits.release();
-        let Seat { core, owner, .. } = &mut *self.seat;
+        let Seat {
+            core,
+            owner,
+            habits,
+            ..
+        } = &mut *self.seat;
+        habits.release(&core.prospects);
         let result = owner.enter(&core.env, work);
         if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
             // It has started over, and must not keep another from being elected.
@@ -529,7 +536,7 @@ impl Drop for Transaction {
             habits,
             ..
         } = &mut *self.seat;
-        habits.release();
+        habits.release(&core.prospects);
         if stakes.is_used() {
             stakes.end();
         }

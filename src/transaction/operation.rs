@@ -5,6 +5,7 @@ use std::task::{Poll, Waker};
 use std::time::Instant;
 
 use super::Transaction;
+use super::patience::Crowd;
 use crate::cache::{Blocked, Goal, Kind, Resumed, alert};
 use crate::config::Wait;
 use crate::deadlock::{self, DeadlockPolicy, holders};
@@ -117,10 +118,24 @@ impl<'t> Operation<'t> {
     fn spin(&mut self, goal: Goal<'_>, cores: usize) -> Poll<Result<()>> {
         let shares = goal.mode.ceiling().is_some();
         let was_behind = self.is_behind;
-        let mut spin = self.txn.seat.habits.spin(shares, was_behind, cores);
+        let Seat {
+            core,
+            owner,
+            habits,
+            ..
+        } = &mut *self.txn.seat;
+        let crowd = was_behind.then(|| Crowd {
+            hash: goal.address.hash(core.env.table.hashing()),
+            turn: owner.cache().turn(),
+        });
+        let mut spin = habits.spin(shares, crowd, &core.prospects, cores);
         let mut poll = Poll::Pending;
         // Each try for budget may cost a survey of every transaction.
-        while poll.is_pending() && !self.lacks_budget && spin.pass() {
+        while poll.is_pending()
+            && !self.lacks_budget
+            && !spin.is_vain(&self.txn.seat.core.prospects)
+            && spin.pass()
+        {
             poll = self.poll(goal, Stance::Try);
             if poll.is_pending() && self.is_behind && !was_behind && !shares {
                 return self.spin(goal, cores);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::{Wake, Waker};
 use std::time::Instant;
 
+use super::prospects::Prospects;
 use crate::sync::{MILLISECOND, PATIENCE, Parker, SPIN_ROUNDS, clock, rarely, snooze};
 use crate::table::{Table, Waiter};
 
@@ -13,6 +14,8 @@ const ASIDE_ROUNDS: u32 = 4 * SPIN_ROUNDS;
 const ASIDE_TIME: u64 = 4 * MILLISECOND;
 /// It does so only if it releases within this time, about that of a switch of threads.
 const QUICK: u64 = MILLISECOND / 128;
+/// And only soon after some cache has ended a *streak* of so many transactions that met no queue.
+const STREAK: u64 = 128;
 /// It stops doing so once that has been in vain this often in a row.
 const TRIES: u8 = 3;
 /// All threads then try it again together, for one span of this length in so many.
@@ -30,6 +33,18 @@ pub(crate) struct Habits {
     failures: u8,
     /// When it last got a lock by sleeping or standing aside, until it next releases any. Otherwise 0.
     granted: u64,
+    /// The resource's hash, if that was by standing aside.
+    stood_aside: Option<u32>,
+    /// 0, or the transaction in which it last met a queue.
+    behind_at: u64,
+}
+
+/// A queue that a request has met.
+#[derive(Clone, Copy)]
+pub(super) struct Crowd {
+    /// The hash of what the request is for, and the number of its transaction.
+    pub hash: u32,
+    pub turn: u64,
 }
 
 /// A time of spinning, and then of yielding.
@@ -40,17 +55,25 @@ pub(super) struct Spin {
     least_rounds: u32,
     most_rounds: u32,
     most_time: u64,
+    /// What it stands aside from, if it does.
+    aside: Option<Crowd>,
 }
 
 impl Spin {
-    fn new(least_rounds: u32, most_rounds: u32, most_time: u64) -> Spin {
+    fn new(least_rounds: u32, most_rounds: u32, most_time: u64) -> Self {
         Spin {
             start: clock(),
             round: 0,
             least_rounds,
             most_rounds,
             most_time,
+            aside: None,
         }
+    }
+
+    /// Whether it stands aside, and others have found that to be of no use.
+    pub(super) fn is_vain(&self, prospects: &Prospects) -> bool {
+        (self.aside).is_some_and(|crowd| prospects.of(crowd.hash).is_gloomy(clock()))
     }
 
     /// Lets one round pass, unless the time is up.
@@ -66,34 +89,52 @@ impl Spin {
 }
 
 impl Habits {
-    /// How long a request tries again before it joins a queue. `is_behind` says that it has met one.
+    /// How long a request tries again before it joins a queue.
     ///
     /// One that `shares` its lock tries for longer on a larger machine. All such requests are then
     /// granted together after a row of writers, and none of them has needed the queue's latch.
     ///
     /// Any other joins those who are queued at once, unless they seem to sleep. Each hand-over then
     /// takes a switch of threads. If holders are quick, such a *convoy* dissolves while newcomers yield.
-    pub(super) fn spin(&self, shares: bool, is_behind: bool, cores: usize) -> Spin {
-        let is_hopeful = || self.failures < TRIES || clock() / SPAN % SPANS == 0;
-        match (shares, is_behind) {
+    pub(super) fn spin(
+        &mut self,
+        shares: bool,
+        crowd: Option<Crowd>,
+        prospects: &Prospects,
+        cores: usize,
+    ) -> Spin {
+        match (shares, crowd) {
             (true, _) => Spin::new(SPIN_ROUNDS, u32::MAX, cores as u64 * PATIENCE),
-            (false, false) => Spin::new(SPIN_ROUNDS, 0, 0),
-            (false, true) if self.is_in_convoy && is_hopeful() => {
-                Spin::new(0, ASIDE_ROUNDS, ASIDE_TIME)
-            }
-            (false, true) => Spin::new(0, 0, 0),
+            (false, None) => Spin::new(SPIN_ROUNDS, 0, 0),
+            (false, Some(crowd)) if self.stands_aside(crowd, prospects) => Spin {
+                aside: Some(crowd),
+                ..Spin::new(0, ASIDE_ROUNDS, ASIDE_TIME)
+            },
+            (false, Some(_)) => Spin::new(0, 0, 0),
         }
+    }
+
+    fn stands_aside(&mut self, crowd: Crowd, prospects: &Prospects) -> bool {
+        let prospect = prospects.of(crowd.hash);
+        let last = std::mem::replace(&mut self.behind_at, crowd.turn);
+        if last == 0 || crowd.turn - last > STREAK {
+            prospect.hear_of_streak(clock());
+        }
+        let is_hopeful =
+            |now| (self.failures < TRIES && prospect.is_hopeful(now)) || now / SPAN % SPANS == 0;
+        self.is_in_convoy && is_hopeful(clock())
     }
 
     /// Hears whether a spin ended with the lock.
     pub(super) fn learn(&mut self, spin: &Spin, succeeded: bool) {
-        if spin.least_rounds == 0 && spin.round > 0 {
+        if let Some(crowd) = spin.aside.filter(|_| spin.round > 0) {
             self.failures = if succeeded {
                 0
             } else {
                 self.failures.saturating_add(1)
             };
             self.granted = if succeeded { clock() } else { 0 };
+            self.stood_aside = succeeded.then_some(crowd.hash);
         }
     }
 
@@ -135,15 +176,20 @@ impl Habits {
             }
         }
         self.granted = clock();
+        self.stood_aside = None;
     }
 
     /// Hears that locks are about to be released.
     #[inline(always)]
-    pub(super) fn release(&mut self) {
+    pub(super) fn release(&mut self, prospects: &Prospects) {
         if self.granted != 0 {
             rarely(|| {
-                let held = clock().wrapping_sub(std::mem::take(&mut self.granted));
-                self.is_in_convoy &= held < QUICK;
+                let now = clock();
+                let is_quick = now.wrapping_sub(std::mem::take(&mut self.granted)) < QUICK;
+                self.is_in_convoy &= is_quick;
+                if let Some(hash) = self.stood_aside.take().filter(|_| !is_quick) {
+                    prospects.of(hash).hear_of_slow_holder(now);
+                }
             });
         }
     }

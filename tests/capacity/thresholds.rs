@@ -152,6 +152,6 @@ pub const THRESHOLDS: &[Threshold] = &[
 // - A spill's leaf is longer than `LEAF` only for keys that collide under the strong hash.
 // - The least array is larger only past eight cores, and `ADDRESS_BITS` needs another kind of heap.
 // - `KEPT` and `JOINS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
-// - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
+// - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.
 // - The constants of `range/` and `path.rs` are above the core, and decide no grant.
