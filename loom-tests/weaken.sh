@@ -30,30 +30,29 @@ survey() {
 }
 
 models_for() {
-    case $1 in
-    table/buckets/resize.rs*) subject=resizing ;;
-    table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|readers)" ;;
-    table/mod.rs* | table/node.rs* | table/anchor.rs*) subject=handles ;;
-    table/wait* | table/queue.rs* | table/latched.rs*) subject="(waits|queues)" ;;
-    table/cover.rs* | sync/latch.rs* | sync/fences.rs*) subject="(covers|caches)" ;;
-    table/*) subject=table ;;
-    transfer.rs*) subject=gaps ;;
-    deadlock/*) subject=cycles ;;
-    board/* | range/*) subject=ranges ;;
-    sync/shelf.rs*) subject=shelves ;;
-    granularity/* | cache/budget.rs*) subject=escalation ;;
-    *) subject=caches ;;
+    # The site's file, and then its function. Some functions serve other subjects than their file's.
+    case "$1 $2" in
+    *" confirm" | *" rename" | *" set_next" | *" write") subject=caches::log_reader ;;
+    *" attach" | *" marks" | *" queue") subject=queues::two_first_waiters ;;
+    *" make" | *" block") subject=cells::two_threads_make ;;
+    *" begin_wait") subject=cycles::two_threads ;;
+    *" count_guard" | *" may_meet_guard") subject="ranges::.*_guard$" ;;
+    *" count_shift" | *" shifts") subject="ranges::.*_stale_" ;;
+    sync/shelf.rs*" claim" | sync/shelf.rs*" drop") subject="(shelves::|caches::trim)" ;;
+    table/cells.rs*" set") subject=bias:: ;;
+    table/buckets/resize.rs*) subject=resizing:: ;;
+    table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|readers)::" ;;
+    table/mod.rs* | table/node.rs* | table/anchor.rs*) subject=handles:: ;;
+    table/wait* | table/queue.rs* | table/latched.rs*) subject="(waits|queues)::" ;;
+    table/cover.rs* | sync/latch.rs* | sync/fences.rs*) subject="(covers|caches)::" ;;
+    table/*) subject=table:: ;;
+    transfer.rs*) subject=gaps:: ;;
+    deadlock/*) subject=cycles:: ;;
+    board/* | range/*) subject=ranges:: ;;
+    sync/shelf.rs*) subject=shelves:: ;;
+    granularity/* | cache/budget.rs*) subject=escalation:: ;;
+    *) subject=caches:: ;;
     esac
-    subject=$subject::
-    # These serve other subjects than their file's.
-    case $2 in
-    confirm | rename | set_next | write) subject=caches::log_reader ;;
-    attach | marks | queue) subject=queues::two_first_waiters ;;
-    make | block) subject=cells::two_threads_make ;;
-    begin_wait) subject=cycles::two_threads ;;
-    count_guard | may_meet_guard) subject="ranges::.*_guard$" ;;
-    esac
-    [[ $1 != table/cells.rs* || $2 != set ]] || subject=bias::
     awk -v site="$1" -v subject="^$subject" '$1 == site { print ($3 !~ subject), $2, $3 }' "$work/reached" |
         sort -k1,1n -k2,2n |
         awk -v effort="${EFFORT:-20000}" 'spent < effort + 0 { spent += $2; print $3 }'

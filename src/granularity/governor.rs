@@ -70,10 +70,14 @@ impl Governor {
 
     /// Runs `work` alone among policy actions, and then calls the wakers that it leaves.
     fn govern<R>(&self, env: &Env, work: impl FnOnce(&mut Known, &mut Local) -> R) -> R {
+        self.govern_to(env, |known, local| (work(known, local), false))
+    }
+
+    /// As `govern`, for work that also says whether it came to selective relief.
+    fn govern_to<R>(&self, env: &Env, work: impl FnOnce(&mut Known, &mut Local) -> (R, bool)) -> R {
         let mut local = Local::default();
         let mut known = self.known.lock();
-        let result = work(&mut known, &mut local);
-        let mut relieved = false;
+        let (result, mut relieved) = work(&mut known, &mut local);
         while known.is_outdated {
             relieved |= self.review_alone(env, &mut known, &mut local);
         }
@@ -336,9 +340,7 @@ impl Governor {
     }
 
     fn review_by(&self, env: &Env, steps: impl FnOnce(&mut Known, &mut Local) -> bool) {
-        if self.govern(env, steps) {
-            event!("selective relief", budget = env.budget.limit);
-        }
+        self.govern_to(env, |known, local| ((), steps(known, local)));
     }
 
     /// Step C, and then the hand-over. Returns whether it came to selective relief.

@@ -20,6 +20,7 @@ mod shelf;
 #[cfg(not(grainlock_shim))]
 mod timer;
 mod turnstile;
+mod witness;
 
 use std::marker::PhantomData;
 pub(crate) use std::sync::atomic::Ordering;

@@ -20,6 +20,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use super::witness::Witness;
 use super::{
     AtomicU64, Fences, Lane, MILLISECOND, Padded, PerCore, SMALL, clock, fence, label, light_fence,
     snooze, store_contended,
@@ -58,6 +59,8 @@ struct Shelf {
     missed: AtomicU64,
     /// How often the stack was drawn on.
     draws: AtomicU64,
+    /// They stand for the plain stores to each lane, which a checker never lets overtake one another.
+    lanes: [Witness; Lane::OWN],
 }
 
 struct Item<T> {
@@ -97,6 +100,7 @@ impl Home {
             .claimed
             .fetch_update(Acquire, Relaxed, with_one);
         self.place = before.map_or(Home::NO_PLACE, free);
+        (self.shelf().lanes.get(self.place)).inspect(|lane| lane.touch());
     }
 
     fn lane(&self) -> Lane {
@@ -106,7 +110,8 @@ impl Home {
 
 impl Drop for Home {
     fn drop(&mut self) {
-        if self.place < Lane::OWN {
+        if let Some(lane) = self.shelf().lanes.get(self.place) {
+            lane.touch();
             // Release pairs with the Acquire in `claim`.
             self.shelf().claimed.fetch_and(!(1 << self.place), Release);
         }

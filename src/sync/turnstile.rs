@@ -8,6 +8,7 @@
 use std::ops::{Deref, DerefMut};
 
 use super::Ordering::Relaxed;
+use super::witness::Witness;
 use super::{Mutex, MutexGuard, SMALL, SmallHint, cores, snooze};
 
 /// The round of [`snooze`] that lasts a part of one turn, and how many a turn may take.
@@ -22,6 +23,8 @@ pub(crate) struct Turnstile<T> {
     /// It changes under the mutex.
     left: SmallHint,
     mutex: Mutex<T>,
+    /// It stands for the mutex's own making.
+    made: Witness,
 }
 
 pub(crate) struct Turn<'a, T> {
@@ -32,9 +35,11 @@ pub(crate) struct Turn<'a, T> {
 impl<T> Turnstile<T> {
     pub(crate) fn enter(&self) -> Turn<'_, T> {
         self.stand_back(self.came.fetch_add(1, Relaxed));
+        let guard = self.mutex.lock();
+        self.made.touch();
         Turn {
             left: &self.left,
-            guard: self.mutex.lock(),
+            guard,
         }
     }
 

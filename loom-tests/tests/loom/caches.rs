@@ -106,11 +106,12 @@ fn log_reader_against_slot_reuse() {
     });
 }
 
-/// A note's slot is reused without passing through the table.
+/// A note's slot is reused without passing through the table. All hashes are equal, since a snapshot
+/// would otherwise drop a torn name for its wrong hash.
 #[test]
 fn log_reader_against_note_reuse() {
     Model::preemptions(2).check(|| {
-        let s = Scene::with(LockManager::builder());
+        let s = Scene::with(colliding());
         let mut one = numbered(&s, 1);
         one.lock(&s.a, Mode::X).unwrap();
         one.lock(s.a.key(1), Mode::X).unwrap();

@@ -185,6 +185,18 @@ fn an_insert_against_the_rollback_of_a_guards_insert() {
         });
 }
 
+/// An inserter that has seen the last shift must also see the undo.
+#[test]
+#[ignore = "slow"]
+fn an_insert_that_may_read_stale_against_a_rollback() {
+    Model::preemptions(2).check(|| {
+        insert_against_rollback(
+            |db, txn| assert!(db.insert(txn, 2)),
+            |it| _ = it.set(2, 1, 0),
+        )
+    });
+}
+
 #[test]
 fn an_insert_against_the_rollback_of_a_guards_delete() {
     Model::preemptions(1)
