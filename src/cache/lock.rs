@@ -193,15 +193,14 @@ impl<'a> Held<'a> {
             aside();
             return None;
         }
-        let entry = intention.placed(slot, Form::Cell);
+        let above = *self.scope(above);
         Some(self.log_ancestor(
             room,
-            *self.scope(above),
+            above,
             anchor,
             origin.hash,
-            slot,
-            entry,
             intention,
+            (slot, Form::Cell),
         ))
     }
 
@@ -221,28 +220,23 @@ impl<'a> Held<'a> {
         let scope = scope.with_dynamic(dynamic);
         let change = Change::mode(Mode::N, intention.base());
         let by = self.cache.number;
-        let (slot, form, covers) = if scope.context().hides() {
-            (
-                self.slot_for_note(above, node.key.raw(), anchor.hash)?,
-                Form::Covered,
-                false,
-            )
+        let (entry, place) = if scope.context().hides() {
+            let slot = self.slot_for_note(above, node.key.raw(), anchor.hash)?;
+            (intention, (slot, Form::Covered))
         } else if may_cover && self.table().resume_cover(anchor, change, by) {
             self.own.venture.hear_of_resumed();
-            (anchor.slot, Form::Counted, true)
+            (intention.with_cover(true), (anchor.slot, Form::Counted))
         } else if !may_cover || anchor.is_resting(self.turn_to_cover()) {
             let in_cell = self.table().intend_plainly(anchor, change.to)?;
-            (anchor.slot, Form::published(in_cell), false)
+            (intention, (anchor.slot, Form::published(in_cell)))
         } else {
             return None;
         };
-        let unplaced = intention.with_cover(covers);
-        let entry = unplaced.placed(slot, form);
-        Some(self.log_ancestor(room, scope, anchor, anchor.hash, slot, entry, unplaced))
+        Some(self.log_ancestor(room, scope, anchor, anchor.hash, entry, place))
     }
 
-    /// Logs a first lock on a bound handle, and remembers its scope. `unplaced` is the entry less its
-    /// slot and form.
+    /// Logs a first lock on a bound handle, and remembers its scope. The hash is the anchor's, which a
+    /// caller has read already.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn log_ancestor(
         &mut self,
@@ -250,20 +244,16 @@ impl<'a> Held<'a> {
         above: Scope,
         anchor: &Anchor,
         hash: u32,
-        slot: SlotId,
         entry: Entry,
-        unplaced: Entry,
+        (slot, form): (SlotId, Form),
     ) -> Place {
-        let parent = above.at;
-        let at = self.own.ledger.append_in(
-            room,
-            Record {
-                entry,
-                parent,
-                hash,
-            },
-        );
-        let scope = above.below_slot(at, slot, unplaced, hash);
+        let record = Record {
+            entry: entry.placed(slot, form),
+            parent: above.at,
+            hash,
+        };
+        let at = self.own.ledger.append_in(room, record);
+        let scope = above.below_slot(at, slot, entry, hash);
         self.own.ledger.keep(Some(anchor.id()), scope)
     }
 

@@ -183,33 +183,44 @@ impl Buckets {
         // Each link, and the number of its new bucket.
         let mut links = SmallVec::<[(Link, usize); 16]>::new();
         let mut spills = SmallVec::<[Link; 4]>::new();
-        for number in (group..old.len()).step_by(groups) {
+        let mut number = group;
+        while number < old.len() {
+            let bucket = old.bucket(number);
             let mut gather = |link: Link| {
                 links.push((link, destination(link, number, old, new)));
                 false
             };
-            let bucket = old.bucket(number);
-            bucket
-                .links
-                .iter()
-                .map(freeze)
-                .filter(|link| link.is_taken())
-                .for_each(|link| _ = gather(link));
+            // Which words are taken cannot be predicted, so that is not asked between the CASes.
+            let frozen = bucket.links.each_ref().map(freeze);
             let last = freeze(&bucket.spill);
+            let mut taken = (0..LINKS).fold(0u32, |bits, at| {
+                bits | u32::from(frozen[at].is_taken()) << at
+            });
+            while let Some(&link) = frozen.get(taken.trailing_zeros() as usize) {
+                taken &= taken - 1;
+                gather(link);
+            }
             // SAFETY: the group was not moved when this glance had begun.
             if let Some(spill) = unsafe { Spill::at(last) } {
                 spill.visit(&mut gather);
                 spills.push(last);
             }
+            number += groups;
         }
-        for number in (group..new.len()).step_by(groups) {
-            let links = links
-                .iter()
-                .filter(|link| link.1 == number)
-                .map(|link| link.0);
-            if !self.fill(new.bucket(number), links, &is_moved) {
+        let mut rest = &mut links[..];
+        while let Some(&(_, number)) = rest.first() {
+            // Those for one bucket come to the front, in an order that all movers agree on.
+            let mut count = 0;
+            for at in 0..rest.len() {
+                let is_here = rest[at].1 == number;
+                rest.swap(count, at);
+                count += usize::from(is_here);
+            }
+            let (here, others) = rest.split_at_mut(count);
+            if !self.fill(new.bucket(number), here, &is_moved) {
                 return;
             }
+            rest = others;
         }
         if mark.fetch_or(Link::MOVED, SeqCst) & Link::MOVED == 0 {
             // SAFETY: this thread set the mark, after which no reader goes to these spills.
@@ -222,18 +233,18 @@ impl Buckets {
 
     /// Copies links into a new bucket. Returns false if the group turns out to have been moved.
     #[inline(always)]
-    fn fill(
-        &self,
-        bucket: &Bucket,
-        links: impl Iterator<Item = Link>,
-        is_moved: &impl Fn() -> bool,
-    ) -> bool {
-        let mut placed = [None; LINKS];
+    fn fill(&self, bucket: &Bucket, links: &[(Link, usize)], is_moved: &impl Fn() -> bool) -> bool {
+        let mut placed = [Link(0); LINKS];
+        let mut free = (1u32 << LINKS) - 1;
         let mut spilled = Vec::new();
-        for link in links {
-            let home = Some(home(link.high_hash())).filter(|&home| placed[home].is_none());
-            match home.or_else(|| placed.iter().position(Option::is_none)) {
-                Some(at) => placed[at] = Some(link),
+        for &(link, _) in links {
+            let home = free & 1 << home(link.high_hash());
+            let at = if home == 0 { free } else { home }.trailing_zeros();
+            match placed.get_mut(at as usize) {
+                Some(place) => {
+                    *place = link;
+                    free ^= 1 << at;
+                }
                 None => {
                     // SAFETY: the link was current in this glance (S3).
                     let route = self
@@ -251,10 +262,11 @@ impl Buckets {
         if is_moved() {
             return false;
         }
-        for (word, link) in bucket.links.iter().zip(placed) {
-            if let Some(link) = link {
-                _ = word.compare_exchange(0, link.0, SeqCst, SeqCst);
-            }
+        let mut used = !free % (1 << LINKS);
+        while let Some(link) = placed.get(used.trailing_zeros() as usize) {
+            let word = &bucket.links[used.trailing_zeros() as usize];
+            _ = word.compare_exchange(0, link.0, SeqCst, SeqCst);
+            used &= used - 1;
         }
         if !spilled.is_empty() {
             let spill = Spill::of(spilled).into_word();
