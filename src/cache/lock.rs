@@ -179,17 +179,17 @@ impl<'a> Held<'a> {
     /// Takes a first long intention lock on a bound handle, if plain stores are enough.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn intend_in_lane(&mut self, above: Place, anchor: &Anchor, intention: Entry) -> Option<Place> {
-        if self.scope(above).context().hides() {
+        let scope = self.scope(above);
+        let may_cover = || scope.is_dynamic() && !anchor.is_resting(self.turn_to_cover());
+        if scope.context().hides() || anchor.has_granularity() || may_cover() {
+            aside();
             return None;
         }
         let intention = intention.as_long_intention();
         let slot = anchor.slot;
         let origin = anchor.origin();
         let room = self.own.ledger.room_for(slot, origin)?;
-        if anchor.has_granularity()
-            || (self.scope(above).is_dynamic() && !anchor.is_resting(self.turn_to_cover()))
-            || !self.table().intend_in_lane(slot, anchor, intention.long())
-        {
+        if !self.table().intend_in_lane(slot, anchor, intention.long()) {
             aside();
             return None;
         }
@@ -205,7 +205,7 @@ impl<'a> Held<'a> {
     }
 
     /// As `intend_in_lane`, in any form, if nothing is in the way.
-    #[inline(never)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn intend_new(
         &mut self,
         above: Place,
@@ -213,26 +213,33 @@ impl<'a> Held<'a> {
         anchor: &Anchor,
         intention: Entry,
     ) -> Option<Place> {
-        let room = self.own.ledger.room_for(anchor.slot, anchor.origin())?;
+        let origin = anchor.origin();
+        let hash = origin.hash;
+        let room = self.own.ledger.room_for(anchor.slot, origin)?;
         let intention = intention.as_long_intention();
         let scope = self.scope(above);
         let (dynamic, may_cover) = anchor.granularity(scope.is_dynamic());
         let scope = scope.with_dynamic(dynamic);
         let change = Change::mode(Mode::N, intention.base());
         let by = self.cache.number;
-        let (entry, place) = if scope.context().hides() {
-            let slot = self.slot_for_note(above, node.key.raw(), anchor.hash)?;
-            (intention, (slot, Form::Covered))
+        // Each branch logs for itself, so that its form is a constant.
+        if scope.context().hides() {
+            let place = (
+                self.slot_for_note(above, node.key.raw(), hash)?,
+                Form::Covered,
+            );
+            Some(self.log_ancestor(room, scope, anchor, hash, intention, place))
         } else if may_cover && self.table().resume_cover(anchor, change, by) {
             self.own.venture.hear_of_resumed();
-            (intention.with_cover(true), (anchor.slot, Form::Counted))
+            let place = (anchor.slot, Form::Counted);
+            Some(self.log_ancestor(room, scope, anchor, hash, intention.with_cover(true), place))
         } else if !may_cover || anchor.is_resting(self.turn_to_cover()) {
             let in_cell = self.table().intend_plainly(anchor, change.to)?;
-            (intention, (anchor.slot, Form::published(in_cell)))
+            let place = (anchor.slot, Form::published(in_cell));
+            Some(self.log_ancestor(room, scope, anchor, hash, intention, place))
         } else {
-            return None;
-        };
-        Some(self.log_ancestor(room, scope, anchor, anchor.hash, entry, place))
+            None
+        }
     }
 
     /// Logs a first lock on a bound handle, and remembers its scope. The hash is the anchor's, which a

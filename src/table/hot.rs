@@ -306,18 +306,13 @@ impl Access<'_, '_> {
 
     /// The caller has a handle to the slot.
     pub(super) fn open_and_bias(&mut self, slot: Slot<'_>, anchor: &Anchor, ceiling: Mode) {
-        self.open_for_bias(slot, anchor, ceiling);
-        let word = slot.load(SeqCst);
-        if word.is_open() && self.table.fences().are_asymmetric() {
-            // A lost race leaves the slot as it is, and it is tried again later.
-            _ = slot.swap(word, word.with_bias(true));
-        }
-    }
-
-    /// The first half of `open_and_bias`.
-    pub(super) fn open_for_bias(&mut self, slot: Slot<'_>, anchor: &Anchor, ceiling: Mode) {
         if cells_enabled() {
             self.open(slot, anchor, ceiling, MOST_CELL_BYTES / 2);
+            let word = slot.load(SeqCst);
+            if word.is_open() && self.table.fences().are_asymmetric() {
+                // A lost race leaves the slot as it is, and it is tried again later.
+                _ = slot.swap(word, word.with_bias(true));
+            }
         }
     }
 

@@ -73,11 +73,7 @@ impl Access<'_, '_> {
         };
         // Whoever opens a word must have a handle of its own.
         if (is_crowded || anchor.sample()) && self.keep(slot, None).is_ok() {
-            // Letting a biased row go interrupts every core, so it must first stay hot while open.
-            match word.is_open() {
-                true => self.open_and_bias(slot, anchor, ceiling),
-                false => self.open_for_bias(slot, anchor, ceiling),
-            }
+            self.open_and_bias(slot, anchor, ceiling);
         }
     }
 

@@ -136,12 +136,15 @@ impl Metered {
         records
     }
 
-    /// Commits a transaction that moves a record, or else asks to update one outside the range.
+    /// Commits a transaction that may move a record. It asks to update a key on each side of the range,
+    /// so that the scan must read again, as it always does in the paper.
     fn write(&self, table: &Table<Metered>, restless: Option<Key>) -> Result<()> {
         let txn = &mut (self.locks).begin_with(TransactionOptions::new().timeout(Duration::ZERO));
         let level = Isolation::Serializable;
         let map = || self.map.write().unwrap_or_else(|error| error.into_inner());
-        table.update(txn, level, [0; 8], |_, ()| Ok(()))?;
+        for key in [[0; 8], [u8::MAX; 8]] {
+            table.update(txn, level, key, |_, ()| Ok(()))?;
+        }
         if let Some(old) = restless {
             let new = (u64::from_be_bytes(old) + 1).to_be_bytes();
             table.delete(txn, level, old, |_| Ok(_ = map().remove(&old)))?;
