@@ -66,30 +66,30 @@ pub(crate) fn decode_request(
 /// Takes a row's lock by the same inlined code as a Rust caller with that type of key. Everything
 /// else, and every bad argument, goes to [`grainlock_lock_with`].
 ///
+/// Each wait has guards of its own, since the compiler inlines one this large only into its sole caller.
+///
 /// # Safety
 /// P1.
 #[inline(always)]
-unsafe fn lock(
+unsafe fn lock<const WAIT: grainlock_wait>(
     txn: Option<&mut grainlock_txn>,
     resource: Option<&grainlock_resource>,
     key: grainlock_key,
     mode: grainlock_mode,
-    wait: grainlock_wait,
 ) -> grainlock_status {
     match (txn, resource, mode::lookup(mode)) {
         (Some(txn), Some(parent), Some(mode)) if key.kind == GRAINLOCK_KEY_U64 => {
-            guard(move || lock_row(txn, parent, key.value, mode, wait))
+            guard(move || lock_row(txn, parent, key.value, mode, WAIT))
         }
         (Some(txn), Some(parent), Some(mode)) if key.kind == GRAINLOCK_KEY_BYTES => {
-            // The key is checked outside the guard, which is then small enough to be inlined.
             // SAFETY: the caller's contract.
             match unsafe { key.bytes() } {
-                Ok(bytes) => guard(move || lock_row(txn, parent, bytes, mode, wait)),
+                Ok(bytes) => guard(move || lock_row(txn, parent, bytes, mode, WAIT)),
                 Err(failure) => report(failure),
             }
         }
         // SAFETY: the caller's contract.
-        (txn, ..) => unsafe { grainlock_lock_with(txn, resource, key, mode, wait, 0) },
+        (txn, ..) => unsafe { grainlock_lock_with(txn, resource, key, mode, WAIT, 0) },
     }
 }
 
@@ -115,7 +115,7 @@ pub unsafe extern "C" fn grainlock_lock(
     mode: grainlock_mode,
 ) -> grainlock_status {
     // SAFETY: P1.
-    unsafe { lock(txn, resource, key, mode, GRAINLOCK_WAIT_DEFAULT) }
+    unsafe { lock::<GRAINLOCK_WAIT_DEFAULT>(txn, resource, key, mode) }
 }
 
 /// As grainlock_lock(), but fails with GRAINLOCK_BUSY instead of waiting.
@@ -127,7 +127,7 @@ pub unsafe extern "C" fn grainlock_try_lock(
     mode: grainlock_mode,
 ) -> grainlock_status {
     // SAFETY: P1.
-    unsafe { lock(txn, resource, key, mode, GRAINLOCK_WAIT_NEVER) }
+    unsafe { lock::<GRAINLOCK_WAIT_NEVER>(txn, resource, key, mode) }
 }
 
 /// As grainlock_lock(), with its own wait, and with `flags` zero or GRAINLOCK_FLAG_SHORT.
