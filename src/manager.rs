@@ -14,7 +14,7 @@ use crate::granularity::{Escalation, Governor, Granularity};
 use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
 use crate::sync::{self, AtomicU64, Fences, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
-use crate::table::{Address, Anchor, Binding, Hashing, Host, Node, Table};
+use crate::table::{Address, Anchor, Binding, Handle, Hashing, Host, Node, Table};
 use crate::transaction::{Habits, Prospects, State, Transaction};
 
 /// What a manager's transactions share. It lives as long as any of them, or any handle.
@@ -28,16 +28,22 @@ pub(crate) struct Core {
 }
 
 impl Core {
+    /// What its handles know it by.
+    #[inline(always)]
+    pub(crate) fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
     /// Why an address cannot be locked here.
     #[inline(always)]
     pub(crate) fn fault(&self, address: Address<'_>) -> Option<Misuse> {
-        address.fault(std::ptr::from_ref(self).addr())
+        address.fault(self.address())
     }
 
     /// Whether a descendant of a handle has no fault, given that the keys between have none.
     #[inline(always)]
     pub(crate) fn admits(&self, base: &Node, levels: usize, key: Raw<'_>) -> bool {
-        base.admits(std::ptr::from_ref(self).addr(), levels) && !key.is_too_long()
+        base.admits(self.address(), levels) && !key.is_too_long()
     }
 
     /// Refuses an address that cannot be locked here.
@@ -149,7 +155,6 @@ impl LockManager {
         };
         let metered = settings.budget.is_some() || settings.escalation != Escalation::None;
         let env = Env {
-            is_special: metered || hashing.is_custom(),
             table: Table::new(hashing, fences, reclaimer),
             registry: Registry::new(),
             budget: Budget::new(settings.budget, sync::cores()),
@@ -201,7 +206,7 @@ impl LockManager {
     pub fn resource(&self, key: impl AsKey) -> Resource {
         Resource(
             key.as_key()
-                .with_raw(|key| Node::root(Arc::clone(&self.0.core) as Arc<dyn Host>, key)),
+                .with_raw(|key| Handle::root(Arc::clone(&self.0.core) as Arc<dyn Host>, key)),
         )
     }
 
@@ -231,7 +236,7 @@ impl LockManager {
         Seat {
             core: Arc::clone(&self.0.core),
             owner: Owner::new(&self.core().env, lane),
-            state: State::default(),
+            state: State::new(self.core()),
             habits: Habits::default(),
             stakes: Stakes::default(),
         }

@@ -2,11 +2,10 @@
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
 
 use crate::key::AsKey;
 use crate::path::Path;
-use crate::table::{Address, Node, Room, Spelling};
+use crate::table::{Address, Handle, Room, Spelling};
 
 /// An owned handle to a resource in the hierarchy, such as a database, a table or an index.
 ///
@@ -21,7 +20,7 @@ use crate::table::{Address, Node, Room, Spelling};
 /// assert_eq!(orders, locks.resource("shop").child("orders"));
 /// ```
 #[derive(Clone)]
-pub struct Resource(pub(crate) Arc<Node>);
+pub struct Resource(pub(crate) Handle);
 
 impl Resource {
     /// A handle to a child. It is the same resource as `self.key(key)`.

@@ -18,7 +18,7 @@ const ERA: u64 = 1 << if SMALL { 62 } else { 56 };
 
 /// Where a scope is, until the next is put there. It counts bytes.
 #[derive(Clone, Copy)]
-pub(super) struct Place(u16);
+pub(super) struct Place(usize);
 
 impl Place {
     /// For the parent of root resources, and for a scope that has no anchor.
@@ -27,7 +27,7 @@ impl Place {
 
     #[inline(always)]
     const fn nth(index: usize) -> Place {
-        Place((index * size_of::<Memo>()) as u16)
+        Place(index * size_of::<Memo>())
     }
 }
 
@@ -65,13 +65,13 @@ impl Ancestors {
     #[inline(always)]
     fn memo(&self, place: Place) -> &Memo {
         // SAFETY: a `Place` is only ever made here, for one of these.
-        unsafe { &*self.memos.as_ptr().byte_add(place.0.into()) }
+        unsafe { &*self.memos.as_ptr().byte_add(place.0) }
     }
 
     #[inline(always)]
     fn memo_mut(&mut self, place: Place) -> &mut Memo {
         // SAFETY: as in `memo`.
-        unsafe { &mut *self.memos.as_mut_ptr().byte_add(place.0.into()) }
+        unsafe { &mut *self.memos.as_mut_ptr().byte_add(place.0) }
     }
 
     #[inline(always)]
@@ -79,17 +79,22 @@ impl Ancestors {
         id | self.era
     }
 
-    /// The scope of the anchor with this id. No anchor has the id 0.
+    /// Where the scope of the anchor with this id is, or else where it would be kept. No anchor has the id 0.
     #[inline(always)]
-    pub(super) fn recall(&self, id: u64) -> Option<Place> {
+    pub(super) fn find(&self, id: u64) -> Result<Place, Place> {
         let first = Place::nth(id as usize % PLACES);
         if self.memo(first).stamp == self.stamp(id) {
-            return Some(first);
+            return Ok(first);
         } else if self.is_free(first) {
-            return None;
+            return Err(first);
         }
         aside();
-        Some(self.detour(id)).filter(|&place| self.memo(place).stamp == self.stamp(id))
+        let place = self.detour(id);
+        if self.memo(place).stamp == self.stamp(id) {
+            Ok(place)
+        } else {
+            Err(place)
+        }
     }
 
     #[inline(always)]
@@ -111,21 +116,19 @@ impl Ancestors {
         Place::nth(index)
     }
 
-    /// Keeps a scope, for good if it is that of an inner entry with an anchor.
+    /// Keeps the scope of an inner entry with an anchor, at the place that `find` has just given.
     #[inline(always)]
-    pub(super) fn keep(&mut self, id: Option<u64>, scope: Scope) -> Place {
-        let Some(id) = id else {
-            self.memo_mut(Place::PASSING).scope = scope;
-            return Place::PASSING;
-        };
-        let mut place = Place::nth(id as usize % PLACES);
-        if !self.is_free(place) {
-            aside();
-            place = self.detour(id);
-        }
+    pub(super) fn keep(&mut self, place: Place, id: u64, scope: Scope) -> Place {
         let stamp = self.stamp(id);
         *self.memo_mut(place) = Memo { stamp, scope };
         place
+    }
+
+    /// Keeps any other scope, until the next.
+    #[inline(always)]
+    pub(super) fn pass(&mut self, scope: Scope) -> Place {
+        self.memo_mut(Place::PASSING).scope = scope;
+        Place::PASSING
     }
 
     #[inline(always)]

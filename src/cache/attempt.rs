@@ -2,16 +2,16 @@
 //!
 //! A first attempt passes nobody and queues nowhere. If it stops short, the request is in progress,
 //! and the journal can undo what it took. For a plain key below a handle it is made of the steps of
-//! `lock`, arranged so that no value has to outlive a call.
+//! `lock`. Each of those hands the entered cache on to the next, so that no value has to outlive a call.
 
 use super::Asker;
 use super::ancestors::Place;
 use super::entry::Entry;
-use super::held::{Blocked, Held};
+use super::held::{Blocked, Entered, Held};
 use crate::key::{Flat, Raw};
 use crate::mode::Mode;
 use crate::sync::aside;
-use crate::table::{Address, Declined, Lead, Manner, Node};
+use crate::table::{Address, Declined, Homeless, Lead, Manner, Node};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -48,137 +48,179 @@ impl Between for u64 {
     }
 }
 
-/// The last step of a first attempt. It fits one register.
-#[derive(Clone, Copy)]
-struct Last {
-    hash: u32,
-    parent: Place,
+/// A plain key.
+pub(crate) trait Plain<'k>: Into<Raw<'k>> + Copy {}
+
+impl<'k, K: Into<Raw<'k>> + Copy> Plain<'k> for K {}
+
+/// A first attempt at a long lock on a child of a handle, or of what is `between` below that. The hash
+/// is not a custom one, and a metered cache has easy credit.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(crate) fn lock_below<'a, 'k>(
+    mut entered: impl Entered<'a>,
+    base: &Node,
+    between: impl Between,
+    key: impl Plain<'k>,
     mode: Mode,
-    /// Whether the journal has heard that the attempt began.
+) -> bool {
+    let held = entered.held();
+    let is_child = between.number().is_none();
+    let Some(parent) = is_child.then(|| held.recall(base, mode, false)).flatten() else {
+        aside();
+        return match held.scope(Place::ROOT).is_dynamic() {
+            false => walk::<false, _>(entered, base, between, key, mode),
+            true => walk::<true, _>(entered, base, between, key, mode),
+        };
+    };
+    let hash = held.env.table.hashing().seeded(base.hash, key.into());
+    take(entered, parent, key, hash, mode, false)
+}
+
+/// Goes on with a first attempt that needs intention locks, while the key's bucket is fetched.
+#[inline(never)]
+fn walk<'a, 'k, const DYNAMIC: bool, E: Entered<'a>>(
+    mut entered: E,
+    base: &Node,
+    between: impl Between,
+    key: impl Plain<'k>,
+    mode: Mode,
+) -> bool {
+    if mode == Mode::N {
+        aside();
+        return true;
+    }
+    let held = entered.held();
+    let hashing = held.env.table.hashing();
+    let salt = between
+        .number()
+        .map_or(base.hash, |page| hashing.seeded(base.hash, page.into()));
+    let hash = hashing.seeded(salt, key.into());
+    if held.own.local.forecast.expects_insert(hash) {
+        held.env.table.now(held.sight).prefetch(hash);
+    }
+    held.own.journal.begin_attempt(held.own.ledger.len());
+    let asker = &mut Asker::new(Manner::Polite);
+    let mut reached = match between
+        .number()
+        .and_then(|_| held.recall(base, mode, false))
+    {
+        None => held.descend::<DYNAMIC>(base, mode, false, asker),
+        recalled => recalled,
+    };
+    if let (Some(above), Some(page)) = (reached, between.number()) {
+        reached = held.intend_hashed(above, page, salt, Entry::intention(mode, false), asker);
+    }
+    // An implied ancestor that had to be published may have used the credit.
+    match reached.filter(|_| !(E::MAY_BE_METERED && held.env.metered) || held.has_easy_credit()) {
+        Some(parent) => take(entered, parent, key, hash, mode, true),
+        None => stop(entered, true),
+    }
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn take<'a, 'k, E: Entered<'a>>(
+    mut entered: E,
+    parent: Place,
+    key: impl Plain<'k>,
+    hash: u32,
+    mode: Mode,
     is_begun: bool,
+) -> bool {
+    let held = entered.held();
+    let request = Entry::request(mode, false);
+    match held.take_new(parent, key.into(), hash, request) {
+        Ok(_) => {
+            if E::MAY_BE_METERED {
+                held.count_first(request);
+            }
+            // Only an earlier step can have left errands.
+            if is_begun {
+                entered.leave();
+            }
+            true
+        }
+        Err(Declined::Raced) => stop(entered, is_begun),
+        Err(Declined::Away(slot)) => take_away(entered, parent, hash, mode, slot, is_begun),
+        Err(Declined::Here(lead)) => take_old(entered, parent, key, hash, mode, lead, is_begun),
+    }
+}
+
+#[inline(never)]
+fn take_away<'a>(
+    mut entered: impl Entered<'a>,
+    parent: Place,
+    hash: u32,
+    mode: Mode,
+    slot: Homeless,
+    is_begun: bool,
+) -> bool {
+    let request = Entry::request(mode, false);
+    let taken = entered.held().take_away(parent, hash, request, slot);
+    end(entered, taken.is_some(), is_begun)
+}
+
+#[inline(never)]
+fn take_old<'a, 'k>(
+    mut entered: impl Entered<'a>,
+    parent: Place,
+    key: impl Plain<'k>,
+    hash: u32,
+    mode: Mode,
+    lead: Option<Lead<'_>>,
+    is_begun: bool,
+) -> bool {
+    let request = Entry::request(mode, false);
+    let asker = &mut Asker::new(Manner::Polite);
+    let taken = entered
+        .held()
+        .take_old(parent, key, hash, request, lead, asker);
+    end(entered, taken.is_some(), is_begun)
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn end<'a>(entered: impl Entered<'a>, is_granted: bool, is_begun: bool) -> bool {
+    if !is_granted {
+        return stop(entered, is_begun);
+    }
+    entered.leave();
+    true
+}
+
+/// Ends a first attempt whose last step changed nothing, and returns false. `is_begun` says whether the
+/// journal has heard of the attempt.
+#[cold]
+#[inline(never)]
+fn stop<'a>(mut entered: impl Entered<'a>, is_begun: bool) -> bool {
+    let own = &mut entered.held().own;
+    if !is_begun {
+        own.journal.begin_attempt(own.ledger.len());
+    }
+    own.journal.open_request();
+    entered.leave();
+    false
 }
 
 impl Held<'_> {
-    /// A first attempt at a long lock on a child of a handle, or of what is `between` below that.
+    /// As `lock_below`, in any manager.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn lock_below_at_once<'k>(
+    pub(crate) fn lock_below_anyhow<'k>(
         &mut self,
         base: &'k Node,
         between: impl Between,
-        key: impl Into<Raw<'k>> + Copy,
+        key: impl Plain<'k>,
         mode: Mode,
     ) -> bool {
-        if self.env.is_special && (self.env.table.hashing().is_custom() || !self.has_easy_credit())
-        {
-            aside();
-            return self.spell_out(base, between, key, mode);
+        if !self.env.table.hashing().is_custom() && (!self.env.metered || self.has_easy_credit()) {
+            return lock_below(self, base, between, key, mode);
         }
-        let is_child = between.number().is_none();
-        let Some(parent) = is_child.then(|| self.recall(base, mode, false)).flatten() else {
-            aside();
-            return self.walk_at_once(base, between, key, mode);
-        };
-        let last = Last {
-            hash: self.env.table.hashing().seeded(base.hash, key.into()),
-            parent,
-            mode,
-            is_begun: false,
-        };
-        self.take_at_once(last, key)
-    }
-
-    #[inline(never)]
-    fn spell_out<'k>(
-        &mut self,
-        base: &'k Node,
-        between: impl Between,
-        key: impl Into<Raw<'k>>,
-        mode: Mode,
-    ) -> bool {
-        let between = between.number().map(|page| Flat::Plain(page.into()));
-        self.lock_at_once(
-            base.address_below(between.as_slice(), key.into()),
-            mode,
-            false,
-        )
-    }
-
-    /// Goes on with a first attempt that needs intention locks.
-    #[inline(never)]
-    fn walk_at_once<'k>(
-        &mut self,
-        base: &'k Node,
-        between: impl Between,
-        key: impl Into<Raw<'k>> + Copy,
-        mode: Mode,
-    ) -> bool {
-        if mode == Mode::N {
-            aside();
-            return true;
-        }
-        let hashing = self.env.table.hashing();
-        let page = between
-            .number()
-            .map(|page| (page, hashing.seeded(base.hash, page.into())));
-        let hash = hashing.seeded(page.map_or(base.hash, |page| page.1), key.into());
-        if self.own.local.forecast.expects_insert(hash) {
-            self.env.table.now(self.sight).prefetch(hash);
-        }
-        self.own.journal.begin_attempt(self.own.ledger.len());
-        let asker = &mut Asker::new(Manner::Polite);
-        let intention = Entry::intention(mode, false);
-        let mut reached = match page.and_then(|_| self.recall(base, mode, false)) {
-            None => self.descend(base, mode, false, asker),
-            recalled => recalled,
-        };
-        if let (Some(above), Some((page, hash))) = (reached, page) {
-            reached = self.intend_hashed(above, page, hash, intention, asker);
-        }
-        // An implied ancestor that had to be published may have used the credit.
-        let Some(parent) = reached.filter(|_| !self.env.metered || self.has_easy_credit()) else {
-            self.own.journal.open_request();
-            return false;
-        };
-        let last = Last {
-            hash,
-            parent,
-            mode,
-            is_begun: true,
-        };
-        self.take_at_once(last, key)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_at_once<'k>(&mut self, last: Last, key: impl Into<Raw<'k>> + Copy) -> bool {
-        let request = Entry::request(last.mode, false);
-        match self.take_new(last.parent, key.into(), last.hash, request) {
-            Ok(_) => true,
-            Err(Declined::Raced) => self.stop_short(last.is_begun),
-            Err(Declined::Here(lead)) => self.take_old_at_once(last, key, lead),
-        }
-    }
-
-    #[inline(never)]
-    fn take_old_at_once<'k>(
-        &mut self,
-        last: Last,
-        key: impl Into<Raw<'k>> + Copy,
-        lead: Option<Lead<'_>>,
-    ) -> bool {
-        let request = Entry::request(last.mode, false);
-        let asker = &mut Asker::new(Manner::Polite);
-        let taken = self.take_old(last.parent, key, last.hash, request, lead, asker);
-        taken.is_some() || self.stop_short(last.is_begun)
-    }
-
-    /// Ends a first attempt whose last step changed nothing, and returns false.
-    #[cold]
-    fn stop_short(&mut self, is_begun: bool) -> bool {
-        if !is_begun {
-            self.own.journal.begin_attempt(self.own.ledger.len());
-        }
-        self.own.journal.open_request();
-        false
+        self.rarely(move |held| {
+            let between = between.number().map(|page| Flat::Plain(page.into()));
+            held.lock_at_once(
+                base.address_below(between.as_slice(), key.into()),
+                mode,
+                false,
+            )
+        })
     }
 
     /// Any request's first attempt.

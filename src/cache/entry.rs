@@ -82,6 +82,13 @@ impl Entry {
         Entry((self.0 % 4) | INNER)
     }
 
+    /// The same entry if it is a long IS on an ancestor in a cell, in a way that shows the compiler so.
+    #[inline(always)]
+    pub(super) fn as_reading_cell(self) -> Option<Entry> {
+        let flags = Entry::intention(Mode::S, false).placed(SlotId::NONE, Form::Cell);
+        (self.0 % (1 << SLOT) == flags.0).then_some(flags.inserted(self.slot()))
+    }
+
     #[inline(always)]
     fn with_field(self, shift: u32, width: u32, value: u64) -> Entry {
         Entry(self.0 & !(((1 << width) - 1) << shift) | value << shift)

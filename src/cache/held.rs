@@ -90,6 +90,30 @@ pub(crate) struct Held<'a> {
     pub(super) sight: Sight<'a>,
 }
 
+/// A way into a cache, which a first attempt hands on from step to step. So no step has anything left
+/// to do after it has called the next.
+pub(crate) trait Entered<'a> {
+    const MAY_BE_METERED: bool;
+
+    /// The glance may end with `self`, before `'a` does (C4).
+    fn held(&mut self) -> &mut Held<'a>;
+
+    /// As dropping it, after a step that may have left errands.
+    fn leave(self);
+}
+
+impl<'a> Entered<'a> for &mut Held<'a> {
+    const MAY_BE_METERED: bool = true;
+
+    #[inline(always)]
+    fn held(&mut self) -> &mut Held<'a> {
+        self
+    }
+
+    #[inline(always)]
+    fn leave(self) {}
+}
+
 /// What a cache's latch guards. It is laid out as [`Held`], and may outlive its manager.
 #[repr(C)]
 pub(super) struct Interior {
@@ -119,19 +143,14 @@ impl Interior {
     }
 
     /// # Safety
-    /// `env` is the one that it was made with.
+    /// Its manager lasts for `'a`, and the glance for as long as anything from the table is used.
     #[inline(always)]
-    pub(super) unsafe fn hold<'a>(
-        &'a mut self,
-        env: &'a Env,
-        _sight: Sight<'a>,
-    ) -> &'a mut Held<'a> {
+    pub(super) unsafe fn hold<'a>(&mut self, _sight: Sight<'_>) -> &mut Held<'a> {
         const {
             assert!(size_of::<Held>() == size_of::<Interior>());
             assert!(offset_of!(Held, cache) == offset_of!(Interior, cache));
             assert!(offset_of!(Held, own) == offset_of!(Interior, own));
         }
-        debug_assert!(self.is_of(env));
         // SAFETY: the two have one layout, and both pointers are valid for `'a`.
         unsafe { &mut *std::ptr::from_mut(self).cast() }
     }
@@ -317,10 +336,8 @@ impl<'a> Held<'a> {
                     };
                 }
                 (Some(_), Some(at)) => {
-                    place = self
-                        .own
-                        .ledger
-                        .keep(None, above.below(at, self.own.ledger.get(at), hash))
+                    let scope = above.below(at, self.entry(at), hash);
+                    place = self.own.ledger.ancestors().pass(scope);
                 }
             }
         }
@@ -353,6 +370,11 @@ impl<'a> Held<'a> {
     /// Whether an upgrade has overtaken waiters since this was last asked.
     pub(crate) fn take_overtook(&mut self) -> bool {
         std::mem::take(&mut self.own.local.overtook)
+    }
+
+    /// Turns every budgeted lock into credit, as the transaction ends.
+    pub(crate) fn refund_all(&mut self) {
+        self.purse().refund_all();
     }
 
     /// Returns all unused budget.

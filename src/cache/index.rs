@@ -9,7 +9,7 @@ use hashbrown::HashTable;
 
 use super::log::{LogWriter, Position, Record};
 use crate::key::Raw;
-use crate::sync::SMALL;
+use crate::sync::{SMALL, aside};
 use crate::table::Hashing;
 
 /// Logs up to this long are searched from the end.
@@ -34,24 +34,27 @@ fn widen(hash: u32) -> u64 {
 /// A word of the filter, and two bits in it. With one, a table in 500 would always be mistaken for
 /// its database.
 #[inline(always)]
-fn bits(hash: u32) -> (usize, u64) {
+fn bits(hash: u32) -> (usize, [u32; 2]) {
     let word = (hash >> 29) as usize % FILTER_WORDS;
-    (word, 1 << (hash % 64) | 1 << ((hash >> 16) % 64))
+    (word, [hash % 64, (hash >> 16) % 64])
 }
 
 impl Index {
     /// Hears of a new listed entry with this hash.
     #[inline(always)]
     pub(super) fn admit(&mut self, hash: u32) {
-        let (word, bits) = bits(hash);
-        self.filter[word] |= bits;
+        let (word, [first, second]) = bits(hash);
+        self.filter[word] |= 1 << first | 1 << second;
     }
 
     /// False if no listed entry has this hash.
     #[inline(always)]
     pub(super) fn may_have(&self, hash: u32) -> bool {
-        let (word, bits) = bits(hash);
-        !self.filter[word] & bits == 0
+        let (word, [first, second]) = bits(hash);
+        self.filter[word] & 1 << first != 0 && {
+            aside();
+            self.filter[word] & 1 << second != 0
+        }
     }
 
     /// The position of the listed entry with this parent and key. It may find another entry too.

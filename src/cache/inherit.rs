@@ -72,7 +72,7 @@ impl Held<'_> {
                 mode,
             }));
         }
-        let place = self.own.ledger.keep(None, parent);
+        let place = self.own.ledger.ancestors().pass(parent);
 
         let hash = self.env.table.hashing().of(parent.hash, to.key);
         let at = self.find(place, to.key, hash);

@@ -61,18 +61,18 @@ impl Ledger {
     /// Appends an entry whose lock is held.
     #[inline(always)]
     pub(super) fn append(&mut self, record: Record, local: &mut Local) -> Position {
-        self.hear_of_new(record.entry, record.hash);
+        self.hear_of_new(record);
         self.log.push(record, local)
     }
 
     #[inline(always)]
     pub(super) fn append_in(&mut self, room: Room, record: Record) -> Position {
-        self.hear_of_new(record.entry, record.hash);
+        self.hear_of_new(record);
         self.log.push_in(room, record)
     }
 
     #[inline(always)]
-    fn hear_of_new(&mut self, entry: Entry, hash: u32) {
+    fn hear_of_new(&mut self, Record { entry, hash, .. }: Record) {
         if entry.is_listed() {
             self.index.admit(hash);
         }
@@ -156,12 +156,13 @@ impl Ledger {
 
     #[inline(always)]
     pub(super) fn recall(&self, id: u64) -> Option<Place> {
-        self.ancestors.recall(id)
+        self.ancestors.find(id).ok()
     }
 
+    /// What is kept there must be true of the log.
     #[inline(always)]
-    pub(super) fn keep(&mut self, id: Option<u64>, scope: Scope) -> Place {
-        self.ancestors.keep(id, scope)
+    pub(super) fn ancestors(&mut self) -> &mut Ancestors {
+        &mut self.ancestors
     }
 
     #[inline(always)]
@@ -226,7 +227,7 @@ impl Ledger {
             .rfind(|&at| !self.log.get(at).is_empty())
             .map_or(0, |at| at + 1);
         self.holes -= self.log.len() - len;
-        self.log.set_len(len);
+        self.log.truncate(len);
         self.index.truncate(len);
         self.notes.truncate(len);
         self.families.truncate(len);

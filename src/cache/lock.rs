@@ -9,6 +9,8 @@
 //!
 //! The long steps are inlined only in optimised builds, since others would be slow to compile.
 
+use arrayvec::ArrayVec;
+
 use super::Asker;
 use super::ancestors::Place;
 use super::entry::{Entry, Form};
@@ -17,11 +19,11 @@ use super::log::{Position, Record, Room};
 use super::scope::Scope;
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::sync::aside;
-use crate::table::{Address, Anchor, Change, Declined, Lead, Name, Node, SlotId};
+use crate::sync::{SMALL, aside};
+use crate::table::{Address, Anchor, Change, Declined, Found, Homeless, Lead, Name, Node, SlotId};
 
-/// The walk to a handle that is no deeper than this keeps no list of its ancestors.
-const NEAR: usize = 16;
+/// The most ancestors of a handle that a plain descent has room for.
+const NEAR: usize = if SMALL { 2 } else { 16 };
 
 impl<'a> Held<'a> {
     /// Takes as much of a lock and its intention locks as can be had now. `heard` says that the
@@ -79,7 +81,7 @@ impl<'a> Held<'a> {
         let mut place = match address.base {
             Some(base) => self
                 .recall(base, mode, short)
-                .or_else(|| self.descend(base, mode, short, asker))?,
+                .or_else(|| self.descend::<true>(base, mode, short, asker))?,
             None => Place::ROOT,
         };
         for (turn, key) in address.between().enumerate() {
@@ -101,38 +103,56 @@ impl<'a> Held<'a> {
     }
 
     /// Takes the intention locks for `mode` on a handle and on those of its ancestors that lack one.
+    /// `DYNAMIC` says whether to expect covers, and changes only the cost.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn descend(
+    pub(super) fn descend<const DYNAMIC: bool>(
         &mut self,
         base: &Node,
         mode: Mode,
         short: bool,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        if base.depth > NEAR {
-            aside();
-            return self.descend_far(base, mode, short, asker);
-        }
+        let intention = Entry::intention(mode, short);
+        let mut below = ArrayVec::<_, NEAR>::new();
         let mut node = base;
-        let mut place = Place::ROOT;
         while let Some(parent) = node.parent() {
-            if let Some(recalled) = self.recall(parent, mode, short) {
-                place = recalled;
-                break;
+            if below.try_push(node).is_err() {
+                return self.descend_far(base, mode, short, asker);
             }
             node = parent;
         }
-        let intention = Entry::intention(mode, short);
+        let mut above = Place::ROOT;
         loop {
-            place = self.intend_handle(place, node, intention, asker)?;
-            if std::ptr::eq(node, base) {
-                return Some(place);
-            }
-            node = base.ancestor_below(node);
+            let found = node
+                .anchor()
+                .map(|anchor| (anchor, self.own.ledger.ancestors().find(anchor.id())));
+            let plainly = match found {
+                Some((_, Ok(held))) if self.scope(held).allows(mode, short) => Some(held),
+                Some((anchor, Ok(weaker))) => {
+                    asker.waits_at(|| node.depth);
+                    aside();
+                    Some(self.intend_again(above, weaker, anchor, intention, asker)?)
+                }
+                Some((anchor, Err(free))) if !short => {
+                    self.intend_new::<true, DYNAMIC>(above, (node, anchor), free, intention)
+                }
+                _ => None,
+            };
+            above = match plainly {
+                Some(place) => place,
+                None => {
+                    aside();
+                    self.intend_anyhow(above, node, intention, asker)?
+                }
+            };
+            let Some(next) = below.pop() else {
+                return Some(above);
+            };
+            node = next;
         }
     }
 
-    #[inline(never)]
+    #[cold]
     fn descend_far(
         &mut self,
         base: &Node,
@@ -144,7 +164,7 @@ impl<'a> Held<'a> {
             .address_of(Raw::Natural(0))
             .ancestors_below(|node| self.recall(node, mode, short));
         let intend =
-            |above, node| self.intend_handle(above, node, Entry::intention(mode, short), asker);
+            |above, node| self.intend_anyhow(above, node, Entry::intention(mode, short), asker);
         missing
             .into_iter()
             .rev()
@@ -152,119 +172,32 @@ impl<'a> Held<'a> {
     }
 
     /// Takes the intention lock on one ancestor, and remembers its scope if it is bound.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn intend_handle(
+    #[inline(never)]
+    fn intend_anyhow(
         &mut self,
         above: Place,
         node: &Node,
         intention: Entry,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        let anchor = node.anchor().filter(|_| intention.is_only_long());
-        if let Some(anchor) = anchor {
-            if let Some(place) = self.intend_in_lane(above, anchor, intention) {
-                return Some(place);
-            }
-            aside();
-            if let Some(weaker) = self.own.ledger.recall(anchor.id()) {
-                asker.waits_at(|| node.depth);
-                return self.intend_again(above, weaker, anchor, intention, asker);
-            } else if let Some(place) = self.intend_new(above, node, anchor, intention) {
-                return Some(place);
-            }
-        }
-        self.intend_old(above, node, intention, asker)
-    }
-
-    /// Takes a first long intention lock on a bound handle, if plain stores are enough.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn intend_in_lane(&mut self, above: Place, anchor: &Anchor, intention: Entry) -> Option<Place> {
-        let scope = self.scope(above);
-        let may_cover = || scope.is_dynamic() && !anchor.is_resting(self.turn_to_cover());
-        if scope.context().hides() || anchor.has_granularity() || may_cover() {
-            aside();
-            return None;
-        }
-        let intention = intention.as_long_intention();
-        let slot = anchor.slot;
-        let origin = anchor.origin();
-        let room = self.own.ledger.room_for(slot, origin)?;
-        if !self.table().intend_in_lane(slot, anchor, intention.long()) {
-            aside();
-            return None;
-        }
-        let above = *self.scope(above);
-        Some(self.log_ancestor(
-            room,
-            above,
-            anchor,
-            origin.hash,
-            intention,
-            (slot, Form::Cell),
-        ))
-    }
-
-    /// As `intend_in_lane`, in any form, if nothing is in the way.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn intend_new(
-        &mut self,
-        above: Place,
-        node: &Node,
-        anchor: &Anchor,
-        intention: Entry,
-    ) -> Option<Place> {
-        let origin = anchor.origin();
-        let hash = origin.hash;
-        let room = self.own.ledger.room_for(anchor.slot, origin)?;
-        let intention = intention.as_long_intention();
-        let scope = self.scope(above);
-        let (dynamic, may_cover) = anchor.granularity(scope.is_dynamic());
-        let scope = scope.with_dynamic(dynamic);
-        let change = Change::mode(Mode::N, intention.base());
-        let by = self.cache.number;
-        // Each branch logs for itself, so that its form is a constant.
-        if scope.context().hides() {
-            let place = (
-                self.slot_for_note(above, node.key.raw(), hash)?,
-                Form::Covered,
-            );
-            Some(self.log_ancestor(room, scope, anchor, hash, intention, place))
-        } else if may_cover && self.table().resume_cover(anchor, change, by) {
-            self.own.venture.hear_of_resumed();
-            let place = (anchor.slot, Form::Counted);
-            Some(self.log_ancestor(room, scope, anchor, hash, intention.with_cover(true), place))
-        } else if !may_cover || anchor.is_resting(self.turn_to_cover()) {
-            let in_cell = self.table().intend_plainly(anchor, change.to)?;
-            let place = (anchor.slot, Form::published(in_cell));
-            Some(self.log_ancestor(room, scope, anchor, hash, intention, place))
-        } else {
-            None
-        }
-    }
-
-    /// Logs a first lock on a bound handle, and remembers its scope. The hash is the anchor's, which a
-    /// caller has read already.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn log_ancestor(
-        &mut self,
-        room: Room,
-        above: Scope,
-        anchor: &Anchor,
-        hash: u32,
-        entry: Entry,
-        (slot, form): (SlotId, Form),
-    ) -> Place {
-        let record = Record {
-            entry: entry.placed(slot, form),
-            parent: above.at,
-            hash,
+        asker.waits_at(|| node.depth);
+        let Some(anchor) = node.anchor().or_else(|| self.count_use(node)) else {
+            return self.intend_keyed(above, node.key.raw(), node.hash, intention, asker);
         };
-        let at = self.own.ledger.append_in(room, record);
-        let scope = above.below_slot(at, slot, entry, hash);
-        self.own.ledger.keep(Some(anchor.id()), scope)
+        let found = self.own.ledger.ancestors().find(anchor.id());
+        if let (Err(free), true) = (found, intention.is_only_long()) {
+            if let Some(place) =
+                self.intend_new::<false, true>(above, (node, anchor), free, intention)
+            {
+                return Some(place);
+            }
+        }
+        let at = self.take_bound(above, node, anchor, intention, asker)?;
+        let (Ok(place) | Err(place)) = found;
+        Some(self.remember(above, place, at, anchor))
     }
 
-    /// Strengthens a long intention lock on a bound handle, whose scope is remembered.
+    /// Strengthens the intention lock on a bound handle whose scope is remembered.
     #[inline(never)]
     fn intend_again(
         &mut self,
@@ -275,36 +208,115 @@ impl<'a> Held<'a> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
         let at = self.scope(weaker).at;
-        self.strengthen(at, above, intention.as_long_intention(), asker)?;
-        Some(self.remember(above, at, anchor))
+        let old = self.entry(at);
+        let writing = Entry::intention(Mode::X, false);
+        // Apart, so that the usual entries are constants.
+        match old.as_reading_cell().filter(|_| intention == writing) {
+            Some(old) => self.strengthen_from(at, old, above, writing, asker),
+            None => self.apart(move |held| held.strengthen(at, above, intention, asker)),
+        }?;
+        Some(self.remember(above, weaker, at, anchor))
     }
 
-    /// As `intend_handle`, whatever is in the way.
-    #[inline(never)]
-    fn intend_old(
+    /// Keeps the scope of an ancestor that has an anchor.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn remember(&mut self, above: Place, place: Place, at: Position, anchor: &Anchor) -> Place {
+        let above = self.scope(above);
+        let dynamic = anchor.granularity(above.is_dynamic()).0;
+        let scope = above
+            .below(at, self.entry(at), anchor.hash)
+            .with_dynamic(dynamic);
+        self.own.ledger.ancestors().keep(place, anchor.id(), scope)
+    }
+
+    /// Takes a first long intention lock on a bound handle, if nothing is in the way. A `PLAIN` step
+    /// makes no call, and one that is not `DYNAMIC` declines wherever there may be a cover.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn intend_new<const PLAIN: bool, const DYNAMIC: bool>(
         &mut self,
         above: Place,
-        node: &Node,
+        (node, anchor): (&Node, &Anchor),
+        free: Place,
         intention: Entry,
-        asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        asker.waits_at(|| node.depth);
-        match node.anchor().or_else(|| self.count_use(node)) {
-            None => self.intend_keyed(above, node.key.raw(), node.hash, intention, asker),
-            Some(anchor) => {
-                let at = self.take_bound(above, node, anchor, intention, asker)?;
-                Some(self.remember(above, at, anchor))
+        let mut scope = *self.scope(above);
+        let mut may_cover = DYNAMIC && scope.is_dynamic();
+        if !DYNAMIC && (scope.is_dynamic() || scope.context().hides()) {
+            aside();
+            return None;
+        } else if anchor.has_granularity() {
+            aside();
+            if !DYNAMIC {
+                return None;
             }
+            let granularity = anchor.granularity(may_cover);
+            scope = scope.with_dynamic(granularity.0);
+            may_cover = granularity.1;
+        }
+        let slot = anchor.slot;
+        let origin = anchor.origin();
+        let hash = origin.hash;
+        let room = self.own.ledger.room_for(slot, origin)?;
+        let intention = intention.as_long_intention();
+        let change = Change::mode(Mode::N, intention.base());
+        let by = self.cache.number;
+        // Each branch logs for itself, so that its form is a constant.
+        if DYNAMIC && scope.context().hides() {
+            let place = (
+                self.slot_for_note(above, node.key.raw(), hash)?,
+                Form::Covered,
+            );
+            Some(self.log_ancestor((room, free), scope, anchor, intention, place))
+        } else if may_cover && self.table().resume_cover(anchor, change, by) {
+            self.own.venture.hear_of_resumed();
+            let place = (slot, Form::Counted);
+            Some(self.log_ancestor(
+                (room, free),
+                scope,
+                anchor,
+                intention.with_cover(true),
+                place,
+            ))
+        } else if !may_cover || anchor.is_resting(self.turn_to_cover()) {
+            let in_cell = match PLAIN {
+                true => self
+                    .table()
+                    .intend_in_lane(slot, anchor, change.to)
+                    .then_some(true),
+                false => self.table().intend_plainly(anchor, change.to),
+            }?;
+            let scope = if DYNAMIC { scope } else { *self.scope(above) };
+            Some(self.log_ancestor(
+                (room, free),
+                scope,
+                anchor,
+                intention,
+                (anchor.slot, Form::published(in_cell)),
+            ))
+        } else {
+            None
         }
     }
 
-    /// The scope of an ancestor that has an anchor.
+    /// Logs a first lock on a bound handle, and remembers its scope.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn remember(&mut self, above: Place, at: Position, anchor: &Anchor) -> Place {
-        let above = self.scope(above);
-        let dynamic = anchor.granularity(above.is_dynamic()).0;
-        let scope = above.below(at, self.entry(at), anchor.hash);
-        (self.own.ledger).keep(Some(anchor.id()), scope.with_dynamic(dynamic))
+    fn log_ancestor(
+        &mut self,
+        (room, free): (Room, Place),
+        above: Scope,
+        anchor: &Anchor,
+        entry: Entry,
+        (slot, form): (SlotId, Form),
+    ) -> Place {
+        let hash = anchor.hash;
+        let record = Record {
+            entry: entry.placed(slot, form),
+            parent: above.at,
+            hash,
+        };
+        let at = self.own.ledger.append_in(room, record);
+        let scope = above.below_slot(at, slot, entry, hash);
+        self.own.ledger.ancestors().keep(free, anchor.id(), scope)
     }
 
     /// Takes the intention lock on an ancestor that has no bound handle.
@@ -341,11 +353,10 @@ impl<'a> Held<'a> {
         match self.take_new(above, number.into(), hash, intention) {
             Ok((at, slot)) => {
                 let scope = self.scope(above).below_slot(at, slot, intention, hash);
-                Some(self.own.ledger.keep(None, scope))
+                Some(self.own.ledger.ancestors().pass(scope))
             }
-            Err(Declined::Raced) => self.stop(Blocked::Raced),
-            Err(Declined::Here(lead)) => {
-                self.intend_old_number(above, number, hash, intention, lead, asker)
+            Err(declined) => {
+                self.intend_old_number(above, number, hash, intention, declined, asker)
             }
         }
     }
@@ -357,17 +368,11 @@ impl<'a> Held<'a> {
         number: u64,
         hash: u32,
         intention: Entry,
-        lead: Option<Lead<'_>>,
+        declined: Declined<'_>,
         asker: &mut Asker<'_, '_>,
     ) -> Option<Place> {
-        let at = self.take_old(
-            above,
-            number,
-            hash,
-            intention.as_long_intention(),
-            lead,
-            asker,
-        )?;
+        let intention = intention.as_long_intention();
+        let at = self.take_declined(above, number, hash, intention, declined, asker)?;
         Some(self.pass(above, at))
     }
 
@@ -377,7 +382,7 @@ impl<'a> Held<'a> {
         let above = self.scope(above);
         let Record { entry, hash, .. } = self.own.ledger.record(at);
         let scope = above.below(at, entry, hash);
-        self.own.ledger.keep(None, scope)
+        self.own.ledger.ancestors().pass(scope)
     }
 
     /// Counts a use of an unbound handle as a parent, and binds it once that pays.
@@ -398,16 +403,50 @@ impl<'a> Held<'a> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
         match self.take_new(parent, key, hash, request) {
-            Ok((at, _)) => Some(at),
-            Err(Declined::Raced) => self.stop(Blocked::Raced),
-            Err(Declined::Here(lead)) => {
-                self.apart(move |held| held.take_old(parent, key, hash, request, lead, asker))
+            Ok((at, _)) => {
+                self.count_first(request);
+                Some(at)
             }
+            Err(declined) => self
+                .apart(move |held| held.take_declined(parent, key, hash, request, declined, asker)),
+        }
+    }
+
+    /// Goes on after `take_new` has declined.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn take_declined<'k>(
+        &mut self,
+        parent: Place,
+        key: impl Into<Raw<'k>> + Copy,
+        hash: u32,
+        request: Entry,
+        declined: Declined<'_>,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<Position> {
+        match declined {
+            Declined::Raced => self.stop(Blocked::Raced),
+            Declined::Away(slot) => self.take_away(parent, hash, request, slot),
+            Declined::Here(lead) => self.take_old(parent, key, hash, request, lead, asker),
+        }
+    }
+
+    /// Links a new slot whose home is taken.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn take_away(
+        &mut self,
+        parent: Place,
+        hash: u32,
+        request: Entry,
+        slot: Homeless,
+    ) -> Option<Position> {
+        match self.table().displace(slot, hash) {
+            Some(slot) => Some(self.log(parent, hash, request.inserted(slot))),
+            None => self.stop(Blocked::Raced),
         }
     }
 
     /// Takes a lock on a child that nobody holds, if that needs no call. Otherwise it changes nothing,
-    /// and may have a lead to the child's slot.
+    /// and may have a lead to the child's slot. The caller counts the lock against the budget.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take_new(
         &mut self,
@@ -421,7 +460,8 @@ impl<'a> Held<'a> {
         };
         if !self.scope(parent).context().hides() {
             let name = self.name(parent, key, hash);
-            let slot = (self.table()).insert_plainly(name, request.mode(), room.position())?;
+            let position = self.own.ledger.len();
+            let slot = (self.table()).insert_plainly(name, request.mode(), position)?;
             return Ok((
                 self.log_in(room, parent, hash, request.inserted(slot)),
                 slot,
@@ -447,6 +487,27 @@ impl<'a> Held<'a> {
         Some(slot.into_id())
     }
 
+    /// Joins the holders of a slot that the transaction did not insert, if it has the name and nothing
+    /// is in the way.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn join(
+        &mut self,
+        parent: Place,
+        name: Name<'_>,
+        found: Found<'_>,
+        request: Entry,
+    ) -> Option<Position> {
+        let room = self
+            .own
+            .ledger
+            .room()
+            .filter(|_| !self.own.ledger.may_list(name.hash))?;
+        let in_cell = self.table().join_plainly(found, name, request.mode())?;
+        let entry = request.placed(found.slot.id(), Form::published(in_cell));
+        self.count_first(entry);
+        Some(self.log_in(room, parent, name.hash, entry))
+    }
+
     /// As `take`, after `take_new` has declined. A lead usually ends at the child's slot.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take_old<'k>(
@@ -459,19 +520,14 @@ impl<'a> Held<'a> {
         asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
         let name = self.name(parent, key.into(), hash);
-        if let Some((found, word)) = lead.and_then(
+        if let Some(found) = lead.and_then(
             #[inline(always)]
             |lead| lead.follow(name, &self.own.local.forecast),
         ) {
             if let Some(at) = self.own.ledger.inserted(found.slot.id(), found.position) {
                 return self.strengthen(at, parent, request, asker);
-            } else if let (Some(word), Some(room), false) =
-                (word, self.own.ledger.room(), self.own.ledger.may_list(hash))
-            {
-                if let Some(in_cell) = self.table().join_plainly(found.slot, word, request.mode()) {
-                    let entry = request.placed(found.slot.id(), Form::published(in_cell));
-                    return Some(self.log_in(room, parent, hash, entry));
-                }
+            } else if let Some(at) = self.join(parent, name, found, request) {
+                return Some(at);
             }
         }
         aside();

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::entry::Entry;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Block, Padded, SMALL, label};
+use crate::sync::{AtomicU64, Block, Hint, Padded, SMALL, label};
 use crate::table::{Local, NO_POSITION, Slot};
 
 /// An entry's place in its log.
@@ -38,16 +38,9 @@ impl Record {
     }
 }
 
-/// The position of a log's next entry. It is used up by appending there, or dropped before the log
+/// Proof that a log can take one more entry. It is used up by appending, or dropped before the log
 /// changes in any other way.
-pub(super) struct Room(Position);
-
-impl Room {
-    #[inline(always)]
-    pub(super) fn position(&self) -> Position {
-        self.0
-    }
-}
+pub(super) struct Room(());
 
 /// Pairs with the loads in `Log::read`, and with its fence: one who reads the new rest sees the last
 /// entry gone, and one who reads the new entry sees its rest and its slot's name.
@@ -73,8 +66,9 @@ pub(crate) struct Log {
     len: AtomicU64,
     /// Odd while entries are moving. It also advances when a transaction ends.
     version: AtomicU64,
-    /// How many entries it has ever had. It is `Relaxed`, as statistics are.
-    appended: AtomicU64,
+    /// How many entries it has had besides the present ones, and the most that `appended` has said.
+    gone: AtomicU64,
+    reported: Hint,
 }
 
 /// The writer's side, under the cache's latch.
@@ -94,8 +88,12 @@ impl Log {
         self.len.load(SeqCst) as usize
     }
 
+    /// How many entries it has ever had. That never falls, and lags only while the log is being cut.
     pub(super) fn appended(&self) -> u64 {
-        self.appended.load(Relaxed)
+        // Acquire pairs with the Release in `LogWriter::truncate`.
+        let seen = self.gone.load(Acquire) + self.len() as u64;
+        // Relaxed: it orders nothing.
+        self.reported.fetch_max(seen, Relaxed).max(seen)
     }
 
     /// What `read` makes of each entry in a range and its slot, or `None` if the log changed shape
@@ -149,7 +147,8 @@ impl LogWriter {
             buffer: AtomicU64::new(buffer.address()),
             len: AtomicU64::new(0),
             version: AtomicU64::new(0),
-            appended: AtomicU64::new(0),
+            gone: AtomicU64::new(0),
+            reported: Hint::new(0),
         }));
         label(Arc::as_ptr(&shared).addr() as u64, size_of::<Log>(), "log");
         LogWriter {
@@ -175,10 +174,10 @@ impl LogWriter {
         self.capacity
     }
 
-    /// The next position, if a slot can record it and the log need not grow.
+    /// There is room if a slot can record the next position and the log need not grow.
     #[inline(always)]
     pub(super) fn room(&self) -> Option<Room> {
-        (self.len < self.room).then_some(Room(self.len))
+        (self.len < self.room).then_some(Room(()))
     }
 
     #[inline(always)]
@@ -244,24 +243,30 @@ impl LogWriter {
             self.grow(local);
         }
         assert!(self.len < self.capacity);
-        self.push_in(Room(self.len), record)
+        self.push_in(Room(()), record)
     }
 
     #[inline(always)]
-    pub(super) fn push_in(&mut self, Room(at): Room, record: Record) -> Position {
-        debug_assert!(at == self.len);
+    pub(super) fn push_in(&mut self, _room: Room, record: Record) -> Position {
+        let at = self.len;
+        debug_assert!(at < self.capacity);
         // SAFETY: a room is below the capacity, which shrinks only between transactions.
         write(unsafe { self.words_unchecked(at) }, record);
-        let Log { appended, len, .. } = &**self.shared;
-        appended.store(appended.load(Relaxed).wrapping_add(1), Relaxed);
-        self.len = at + 1;
-        // As in `set_len`.
-        len.store(self.len.into(), Release);
+        self.set_len(at + 1);
         at
     }
 
     #[inline(always)]
-    pub(super) fn set_len(&mut self, len: Position) {
+    pub(super) fn truncate(&mut self, len: Position) {
+        let dropped = u64::from(self.len - len);
+        self.set_len(len);
+        let gone = &self.shared.gone;
+        // Release pairs with the Acquire in `Log::appended`, so that no entry counts twice.
+        gone.store(gone.load(Relaxed).wrapping_add(dropped), Release);
+    }
+
+    #[inline(always)]
+    fn set_len(&mut self, len: Position) {
         self.len = len;
         // Release pairs with the load in `Log::len`.
         self.shared.len.store(len.into(), Release);
@@ -288,7 +293,7 @@ impl LogWriter {
     /// Hides every entry from readers. The writer can still `get` them, to release them.
     #[inline(always)]
     pub(super) fn close(&mut self) {
-        self.set_len(0);
+        self.truncate(0);
         self.advance(2);
     }
 
@@ -342,7 +347,7 @@ impl LogWriter {
             len += Position::from(!entry.is_empty());
         }
         before.push(len);
-        self.set_len(len);
+        self.truncate(len);
         self.advance(1);
         before
     }

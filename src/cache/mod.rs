@@ -11,12 +11,13 @@
 //! Each type of the first three rows owns its state and its invariant, and knows only those before
 //! it. The operations compose them.
 //!
-//! Rules, which `SAFETY` comments cite as C1 to C3:
+//! Rules, which `SAFETY` comments cite as C1 to C4:
 //!
 //! 1. A cache has one [`Owner`], used by one transaction at a time. Other threads read its log
 //!    freely, and change anything only as visitors, under its latch.
 //! 2. Each entry in the log keeps its slot (counted, or in a cell) or owns it (a note).
 //! 3. A cache is entered only with the [`Env`] of the manager that made it, which never moves.
+//! 4. What is read from the table through an [`Entered`] is not used after that is dropped.
 
 mod admit;
 mod ancestors;
@@ -47,10 +48,10 @@ mod take;
 mod thrift;
 mod venture;
 
-pub(crate) use attempt::{Between, Goal, Kind};
+pub(crate) use attempt::{Between, Goal, Kind, Plain, lock_below};
 pub(crate) use budget::Budget;
 pub(crate) use escalate::{Holding, Which};
-pub(crate) use held::{Blocked, Held};
+pub(crate) use held::{Blocked, Entered, Held};
 pub(crate) use journal::Mark;
 pub(crate) use log::{Position, ROOT, Record};
 pub(crate) use owner::{Cache, Owner};
@@ -70,8 +71,6 @@ pub(crate) struct Env {
     pub budget: Budget,
     /// Whether budgeted locks are counted as they come and go.
     pub metered: bool,
-    /// Whether it is metered or has a custom hash, so that a first attempt tests one flag for both.
-    pub is_special: bool,
     /// Whether the governor hears of requests made while the budget is pressed.
     pub governed: bool,
     /// The budgeted locks, in one file and in all, at which a transaction is asked to escalate.

@@ -1,22 +1,24 @@
 //! The two ways into a cache: as its owner, and as a visitor.
 
 use std::mem::offset_of;
-use std::ops::DerefMut;
 use std::sync::{Arc, Weak};
 
 use super::Env;
-use super::held::{Held, Interior, Private};
+use super::held::{Entered, Held, Interior, Private};
 use super::shared::Shared;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{Glance, Lane, Latch, LatchGuard, Padded, SMALL, Sight, aside, label};
+use crate::sync::{
+    BiasGuard, Glance, Lane, Latch, LatchGuard, Outermost, Padded, SMALL, Sight, aside, label,
+};
 use crate::table::{Local, Party};
 
 /// Transaction ids are leased in ranges of this size, so that `begin` writes no shared line.
 const IDS: u64 = if SMALL { 4 } else { 1 << 16 };
 
+#[repr(C)]
 pub(crate) struct Cache {
-    shared: Shared,
     private: Padded<Latch<Interior>>,
+    shared: Shared,
 }
 
 impl std::ops::Deref for Cache {
@@ -51,7 +53,7 @@ impl Cache {
     }
 }
 
-/// Runs `work` on a latched cache.
+/// Runs `work` on a latched cache, and then gives back the credit that the cache may not keep.
 #[cfg_attr(not(debug_assertions), inline(always))]
 fn hold<R>(
     env: &Env,
@@ -59,8 +61,9 @@ fn hold<R>(
     glance: Glance,
     work: impl FnOnce(&mut Held<'_>) -> R,
 ) -> R {
-    // SAFETY: a cache is reached only through the manager that made it (C3).
-    let held = unsafe { interior.hold(env, Sight::of(&glance)) };
+    debug_assert!(interior.is_of(env));
+    // SAFETY: a cache is reached only through the manager that made it (C3), and the glance outlasts `held`.
+    let held = unsafe { interior.hold(Sight::of(&glance)) };
     let result = work(held);
     if held.env.metered {
         aside();
@@ -93,6 +96,8 @@ impl Visit<'_> {
 /// The right to use a cache as its owner (C1).
 pub(crate) struct Owner {
     cache: Arc<Cache>,
+    /// The cache's own address. From that of the `Arc`, the compiler would keep both in registers.
+    address: usize,
     /// The last id that it used of its range.
     last_id: u64,
 }
@@ -117,7 +122,11 @@ impl Owner {
             size_of::<Cache>(),
             "cache",
         );
-        Owner { cache, last_id: 0 }
+        Owner {
+            address: cache.address(),
+            cache,
+            last_id: 0,
+        }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -150,22 +159,30 @@ impl Owner {
         // The latch's fence completes it.
         let glance = Glance::new();
         // SAFETY: this is the cache's only `Owner` (C1), and it is borrowed until the guard drops.
-        let private = unsafe { self.cache.private.own() };
-        run(env, &self.cache, private, glance, work)
+        let mut private = unsafe { self.cache.private.own() };
+        let result = hold(env, &mut private, glance, work);
+        let has_errands = private.own.local.has_errands();
+        drop(private);
+        if has_errands {
+            run_errands(env, &self.cache.private);
+        }
+        result
     }
 
-    /// As `enter`, but only if that takes no mutex. The code is then free of the mutex's state.
+    /// Enters the cache of a manager that is not metered, if it has no alerts and that needs no call.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn try_enter<R>(
-        &mut self,
-        env: &Env,
-        work: impl FnOnce(&mut Held<'_>) -> R,
-    ) -> Option<R> {
-        let cache = &*self.cache;
-        let glance = Glance::new();
+    pub(crate) fn try_enter<'a>(&'a mut self, env: &'a Env) -> Option<Inside<'a>> {
+        debug_assert!(!env.metered);
+        // SAFETY: `self.cache` keeps it.
+        let cache = unsafe { &*std::ptr::with_exposed_provenance::<Cache>(self.address) };
+        if cache.has_alerts() {
+            return None;
+        }
+        let glance = Outermost::new()?;
         // SAFETY: as in `enter`.
         let private = unsafe { cache.private.try_own() }?;
-        Some(run(env, cache, private, glance, work))
+        debug_assert!(private.is_of(env));
+        Some(Inside { glance, private })
     }
 
     /// Runs `work`, which changes no lock, through a shared reference.
@@ -188,30 +205,38 @@ impl Owner {
     }
 }
 
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn run<R>(
-    env: &Env,
-    cache: &Cache,
-    mut private: impl DerefMut<Target = Interior>,
-    glance: Glance,
-    work: impl FnOnce(&mut Held<'_>) -> R,
-) -> R {
-    let result = hold(env, &mut private, glance, work);
-    let has_errands = private.own.local.has_errands();
-    drop(private);
-    if has_errands {
-        run_errands(env, cache);
+/// An owner in its cache.
+pub(crate) struct Inside<'a> {
+    glance: Outermost,
+    private: BiasGuard<'a, Interior>,
+}
+
+impl<'a> Entered<'a> for Inside<'a> {
+    const MAY_BE_METERED: bool = false;
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn held(&mut self) -> &mut Held<'a> {
+        // SAFETY: the manager is borrowed for `'a` (C3), and the glance lasts while the cache is used (C4).
+        unsafe { self.private.hold(Sight::of_outermost(&self.glance)) }
     }
-    result
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn leave(mut self) {
+        let latch = self.private.latch();
+        let held = self.held();
+        let errands = held.own.local.has_errands().then_some(held.env);
+        drop(self);
+        if let Some(env) = errands {
+            run_errands(env, latch);
+        }
+    }
 }
 
 /// Only the owner calls this, after it has left the latch.
 #[cold]
 #[inline(never)]
-fn run_errands(env: &Env, cache: &Cache) {
+fn run_errands(env: &Env, latch: &Latch<Interior>) {
     // SAFETY: the caller is the cache's only `Owner` (C1), and its guard was dropped.
-    let errands = env
-        .table
-        .errands(&mut unsafe { cache.private.own() }.own.local);
+    let errands = env.table.errands(&mut unsafe { latch.own() }.own.local);
     env.table.run(errands);
 }

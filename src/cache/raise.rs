@@ -9,6 +9,7 @@ use super::held::{Blocked, Held};
 use super::log::{Position, Record};
 use super::scope::Context;
 use crate::mode::Mode;
+use crate::sync::aside;
 use crate::table::{Change, Insertion, NO_POSITION};
 
 impl Held<'_> {
@@ -36,7 +37,7 @@ impl Held<'_> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn strengthen_from(
+    pub(super) fn strengthen_from(
         &mut self,
         at: Position,
         old: Entry,
@@ -82,35 +83,53 @@ impl Held<'_> {
         let change = Change::mode(old.mode(), new.mode());
         // SAFETY: the entry keeps or owns its slot (C2).
         let slot = unsafe { old.slot().get() };
-        match old.form() {
-            Form::Covered if !self.env.metered && context.is_only_covered() => {}
-            Form::Covered | Form::Implied => {
-                return self.raise_note(at, new, context, asker);
-            }
-            _ if change.from == change.to => {}
-            Form::Cell if change.to == Mode::IX && self.table().strengthen_cell(slot) => {}
-            Form::Cell => {
-                return self.rarely(move |held| held.raise_from_cell(at, new, context, asker));
-            }
-            Form::Counted => {
-                if let Err(refusal) = self.table().raise(slot, change, asker) {
-                    return self.refused(
-                        Some(refusal),
-                        Some(at),
-                        Record {
-                            entry: new,
-                            ..self.own.ledger.record(at)
-                        },
-                    );
-                }
-            }
+        let is_raised = if old.form() == Form::Counted {
+            change.from == change.to || slot.grant_now(change)
+        } else if old.form() == Form::Cell {
+            change.from == change.to
+                || (change.to == Mode::IX && self.table().strengthen_cell(slot))
+        } else {
+            old.form() == Form::Covered && !self.env.metered && context.is_only_covered()
+        };
+        if !is_raised {
+            aside();
+            return self.raise_anyhow(at, new, context, asker);
         }
         self.replace(at, old, new);
         Some(())
     }
 
-    /// Moves a lock from its cell into the counters, and raises it there.
     #[inline(never)]
+    fn raise_anyhow(
+        &mut self,
+        at: Position,
+        new: Entry,
+        context: Context,
+        asker: &mut Asker<'_, '_>,
+    ) -> Option<()> {
+        let record = self.own.ledger.record(at);
+        match record.entry.form() {
+            Form::Covered | Form::Implied => return self.raise_note(at, new, context, asker),
+            Form::Cell => return self.raise_from_cell(at, new, context, asker),
+            Form::Counted => {}
+        }
+        let slot = self.own.ledger.slot(at);
+        let change = Change::mode(record.entry.mode(), new.mode());
+        if let Err(refusal) = self.table().raise(slot, change, asker) {
+            return self.refused(
+                Some(refusal),
+                Some(at),
+                Record {
+                    entry: new,
+                    ..record
+                },
+            );
+        }
+        self.set(at, new);
+        Some(())
+    }
+
+    /// Moves a lock from its cell into the counters, and raises it there.
     fn raise_from_cell(
         &mut self,
         at: Position,
@@ -127,7 +146,6 @@ impl Held<'_> {
         self.raise(at, new.placed(slot.id(), Form::Counted), context, asker)
     }
 
-    #[inline(never)]
     fn raise_note(
         &mut self,
         at: Position,

@@ -9,7 +9,7 @@ use super::thrift::Stock;
 use crate::error::Misuse;
 use crate::mode::Mode;
 use crate::sync::SMALL;
-use crate::table::{Access, Address, Change, Local, Now};
+use crate::table::{Access, Address, Change, Local, Sweep};
 
 /// Locks are released in groups of this size, each while the next one's buckets and slots are fetched.
 const AHEAD: Position = 8;
@@ -35,12 +35,10 @@ pub(crate) enum Stuck {
 }
 
 impl Held<'_> {
-    /// Releases everything, children first, and readies the cache for its next transaction. No wait is pending.
+    /// Releases everything, children first, and readies the cache for its next transaction. No wait is
+    /// pending, and the budget counts none of its locks.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn end(&mut self) {
-        if self.env.metered {
-            self.purse().refund_all();
-        }
         self.own.local.pool.sound();
         let len = self.own.ledger.close();
         let near = match len {
@@ -79,17 +77,17 @@ impl Held<'_> {
     fn release_range(&mut self, range: std::ops::Range<Position>) {
         let Private { ledger, local, .. } = &mut self.own;
         let mut table = self.env.table.access(local, self.sight);
-        let now = self.env.table.now(self.sight);
+        let sweep = table.sweep();
         for record in ledger.backwards(range) {
-            let_go(&mut table, now, record);
+            let_go(&mut table, sweep, record);
         }
     }
 
     /// Gives the table back the difference between two entries, after the log has the new one.
     pub(super) fn give_back(&mut self, old: Record, new: Entry) {
         if new.is_empty() || (new.form().is_note() && !old.entry.form().is_note()) {
-            let now = self.env.table.now(self.sight);
-            return let_go(&mut self.table(), now, old);
+            let sweep = self.table().sweep();
+            return let_go(&mut self.table(), sweep, old);
         }
         let change = Change::mode(old.entry.mode(), new.mode());
         // SAFETY: the new entry keeps it (C2), if it is used.
@@ -287,10 +285,10 @@ impl Held<'_> {
 
 /// Releases the lock of an entry that is no longer in the log.
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn let_go(table: &mut Access<'_, '_>, now: Now<'_>, Record { entry, hash, .. }: Record) {
+fn let_go(table: &mut Access<'_, '_>, sweep: Sweep<'_>, Record { entry, hash, .. }: Record) {
     // SAFETY: the entry keeps its slot (C2) until this release. That of a hole is not used.
     let slot = unsafe { entry.slot().get() };
-    if !entry.is_listed() && (entry.is_empty() || table.take_back(slot, hash, now)) {
+    if !entry.is_listed() && (entry.is_empty() || table.take_back(slot, hash, sweep)) {
         return;
     }
     match entry.form() {

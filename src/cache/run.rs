@@ -7,7 +7,7 @@ use super::entry::Entry;
 use super::held::Held;
 use super::log::Position;
 use crate::mode::Mode;
-use crate::table::{Declined, Manner, Node};
+use crate::table::{Manner, Node};
 
 /// A run fetches the bucket of the key that is this many further on.
 const AHEAD: usize = 16;
@@ -54,9 +54,8 @@ impl Held<'_> {
             if let Some(due) = turn.checked_sub(AHEAD) {
                 let taken = match self.take_new(parent, keys[due].into(), *hash, request) {
                     Ok((at, _)) => Some(at),
-                    Err(Declined::Raced) => None,
-                    Err(Declined::Here(lead)) => {
-                        self.take_old(parent, keys[due], *hash, request, lead, asker)
+                    Err(declined) => {
+                        self.take_declined(parent, keys[due], *hash, request, declined, asker)
                     }
                 };
                 let Some(at) = taken else { return due };

@@ -12,8 +12,8 @@ use crate::table::{Desk, Identity, Slot};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
+    /// The serial counts these, and the log the next.
     Transactions,
-    /// The log counts these.
     Locks,
     Noted,
     Covers,
@@ -94,7 +94,6 @@ impl Shared {
 
     #[inline(always)]
     pub(super) fn end(&self) {
-        self.count(Counter::Transactions, 1);
         if self.has_alerts() {
             // Relaxed: the next transaction is alerted only by one who has seen the serial below.
             self.alerts.store(0, Relaxed);
@@ -188,8 +187,13 @@ impl Shared {
     }
 
     pub(super) fn add_to(&self, tally: &mut Tally) {
-        let locks = &mut tally[Counter::Locks as usize];
-        *locks = locks.wrapping_add(self.log.appended());
+        let derived = [
+            (Counter::Transactions, self.turn() - 1),
+            (Counter::Locks, self.log.appended()),
+        ];
+        for (counter, amount) in derived {
+            tally[counter as usize] = tally[counter as usize].wrapping_add(amount);
+        }
         // Relaxed: statistics.
         tally
             .iter_mut()

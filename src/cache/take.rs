@@ -247,7 +247,7 @@ impl Held<'_> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn log(&mut self, parent: Place, hash: u32, entry: Entry) -> Position {
+    pub(super) fn log(&mut self, parent: Place, hash: u32, entry: Entry) -> Position {
         self.append(self.record(parent, hash, entry))
     }
 
@@ -259,7 +259,6 @@ impl Held<'_> {
         hash: u32,
         entry: Entry,
     ) -> Position {
-        self.count_first(entry);
         let record = self.record(parent, hash, entry);
         self.own.ledger.append_in(room, record)
     }

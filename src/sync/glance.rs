@@ -93,13 +93,7 @@ impl Glance {
     /// It ends with a light fence, which the caller [completes](super::Fences::complete).
     #[inline(always)]
     pub(crate) fn new() -> Glance {
-        // SAFETY: it is the address of a static, or of a presence, and those are never freed.
-        let mut counter = unsafe { &*COUNTER.get() };
-        // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
-        match counter.load(Relaxed) {
-            before if before % 2 == 0 => counter.store(before + 1, Release),
-            _ => counter = step_in_slowly(),
-        }
+        let counter = step_in_plainly().unwrap_or_else(step_in_slowly);
         light_fence();
         Glance {
             counter,
@@ -108,10 +102,54 @@ impl Glance {
     }
 }
 
+/// A glance that is in no other. It takes no register, since the thread knows its counter.
+pub(crate) struct Outermost(PhantomData<*const ()>);
+
+impl Outermost {
+    /// As `Glance::new`, unless the thread is in a glance already or has no presence.
+    #[inline(always)]
+    pub(crate) fn new() -> Option<Outermost> {
+        step_in_plainly()?;
+        light_fence();
+        Some(Outermost(PhantomData))
+    }
+}
+
+impl Drop for Outermost {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // The counter changes only while the thread has no presence, or in a destructor of its own.
+        step_out(own_counter());
+    }
+}
+
+#[inline(always)]
+fn own_counter() -> &'static AtomicU64 {
+    // SAFETY: it is the address of a static, or of a presence, and those are never freed.
+    unsafe { &*COUNTER.get() }
+}
+
+#[inline(always)]
+fn step_in_plainly() -> Option<&'static AtomicU64> {
+    let counter = own_counter();
+    // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
+    let before = counter.load(Relaxed);
+    (before % 2 == 0).then(|| {
+        counter.store(before + 1, Release);
+        counter
+    })
+}
+
+#[inline(always)]
+fn step_out(counter: &AtomicU64) {
+    // Release pairs with the Acquire in `Watch::has_ended`, for what the glance read.
+    counter.store(counter.load(Relaxed).wrapping_add(1), Release);
+}
+
 impl Presence {
     /// Makes the counter odd, and returns what to advance in order to end this glance and no outer one.
     fn step_in(&self) -> &AtomicU64 {
-        // The orderings are as in `Glance::new`.
+        // The orderings are as in `step_in_plainly`.
         let before = self.counter.load(Relaxed);
         self.counter.store(before | 1, Release);
         if before & 1 == 0 {
@@ -141,9 +179,7 @@ fn step_in_slowly() -> &'static AtomicU64 {
 impl Drop for Glance {
     #[inline(always)]
     fn drop(&mut self) {
-        // Release pairs with the Acquire in `Watch::has_ended`, for what the glance read.
-        self.counter
-            .store(self.counter.load(Relaxed).wrapping_add(1), Release);
+        step_out(self.counter);
     }
 }
 
@@ -153,7 +189,7 @@ struct Watch(&'static AtomicU64, u64);
 
 impl Watch {
     fn has_ended(self) -> bool {
-        // Acquire pairs with the Release in `Glance::drop`.
+        // Acquire pairs with the Release in `step_out`.
         self.0.load(Acquire) != self.1
     }
 }
@@ -258,7 +294,7 @@ fn glances_in_progress(asymmetric: bool) -> Vec<Watch> {
     if asymmetric {
         heavy_fence();
     }
-    // Acquire pairs with the Release in `Glance::drop`.
+    // Acquire pairs with the Release in `step_out`.
     let mut watches: Vec<_> = presences()
         .map(|presence| Watch(&presence.counter, presence.counter.load(Acquire)))
         .filter(|watch| watch.1 % 2 == 1)

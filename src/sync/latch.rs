@@ -177,6 +177,13 @@ impl<T> Drop for LatchGuard<'_, T> {
     }
 }
 
+impl<'a, T> BiasGuard<'a, T> {
+    #[inline(always)]
+    pub(crate) fn latch(&self) -> &'a Latch<T> {
+        self.0
+    }
+}
+
 impl<T> Deref for BiasGuard<'_, T> {
     type Target = T;
 

@@ -30,7 +30,7 @@ pub(crate) use block::Block;
 pub(crate) use crossbeam_utils::CachePadded as Padded;
 pub(crate) use fences::Fences;
 pub(crate) use lane::Lane;
-pub(crate) use latch::{Latch, LatchGuard};
+pub(crate) use latch::{BiasGuard, Latch, LatchGuard};
 #[cfg(not(grainlock_shim))]
 pub(crate) use native::*;
 pub(crate) use per_core::PerCore;
@@ -50,6 +50,11 @@ pub(crate) struct Sight<'g>(PhantomData<&'g Glance>);
 impl Sight<'_> {
     #[inline(always)]
     pub(crate) fn of(_glance: &Glance) -> Sight<'_> {
+        Sight(PhantomData)
+    }
+
+    #[inline(always)]
+    pub(crate) fn of_outermost(_glance: &Outermost) -> Sight<'_> {
         Sight(PhantomData)
     }
 }

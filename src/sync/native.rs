@@ -7,7 +7,7 @@ use std::sync::{PoisonError, RwLockReadGuard, RwLockWriteGuard};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-pub(crate) use super::glance::Glance;
+pub(crate) use super::glance::{Glance, Outermost};
 #[cfg(all(target_arch = "x86_64", not(grainlock_portable), not(miri)))]
 pub(crate) use super::platform::tagged;
 pub(crate) use super::platform::{

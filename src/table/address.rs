@@ -40,6 +40,22 @@ pub struct Spelling<'a> {
 }
 
 impl<'a> Spelling<'a> {
+    /// Its address, if no part of that is in the room.
+    #[inline(always)]
+    pub(crate) fn plain(self) -> Option<Address<'a>> {
+        let (start, end) = self.between;
+        match self.key {
+            Flat::Plain(key) if start == end => Some(Address {
+                base: self.base,
+                between: &[],
+                encoded: &[],
+                key,
+                node: self.node,
+            }),
+            _ => None,
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn of(node: &'a Node) -> Spelling<'a> {
         let Address {

@@ -2,7 +2,7 @@
 
 use super::Table;
 use super::address::Address;
-use super::buckets::{Declined, Found, Insertion, Now};
+use super::buckets::{Declined, Found, Homeless, Insertion, Sweep};
 use super::local::Local;
 use super::name::{Name, SlotId};
 use super::slot::{NO_POSITION, Owned, Slot};
@@ -89,6 +89,13 @@ impl Slot<'_> {
     pub(super) fn grant(self, word: Word, change: Change) -> bool {
         matches!(word.granted(change), Some(new) if self.swap(word, new).is_ok())
     }
+
+    /// As `grant`, for a slot that the caller keeps.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn grant_now(self, change: Change) -> bool {
+        // Relaxed: the CAS decides.
+        self.grant(self.load(Relaxed), change)
+    }
 }
 
 impl Table {
@@ -128,6 +135,13 @@ impl<'g> Access<'_, 'g> {
             position,
             self.sight,
         )
+    }
+
+    /// Links the slot that `insert_plainly` has named, unless another thread comes between.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn displace(&mut self, slot: Homeless, hash: u32) -> Option<SlotId> {
+        let buckets = &self.table.buckets;
+        buckets.displace(self.local, buckets.now(self.sight).bucket(hash), hash, slot)
     }
 
     /// Grants a lock on a name that has no slot, to be logged at `position`, or finds its slot.
@@ -179,10 +193,20 @@ impl<'g> Access<'_, 'g> {
         self.rarely(move |access| access.attempt(found.slot, Some(word), change, asker))
     }
 
-    /// Takes a first lock on a slot that was found with `word`, if its counters alone or a cell allow
-    /// that. Returns whether it is in a cell.
+    /// Takes a first lock on a slot that was found, if it has the name and its counters alone or a cell
+    /// allow that. Returns whether it is in a cell.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn join_plainly(&mut self, slot: Slot<'_>, word: Word, mode: Mode) -> Option<bool> {
+    pub(crate) fn join_plainly(
+        &mut self,
+        found: Found<'_>,
+        name: Name<'_>,
+        mode: Mode,
+    ) -> Option<bool> {
+        self.join_shared(found.slot, found.share(name)?, mode)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn join_shared(&mut self, slot: Slot<'_>, word: Word, mode: Mode) -> Option<bool> {
         if slot.grant(word, Change::mode(Mode::N, mode)) {
             self.count_join(slot, word, mode);
             return Some(false);
@@ -200,7 +224,7 @@ impl<'g> Access<'_, 'g> {
         asker: &mut Asker<'_, '_>,
     ) -> Result<bool, Option<Refusal>> {
         let word = found.share(name).ok_or(None)?;
-        if let Some(in_cell) = self.join_plainly(found.slot, word, mode) {
+        if let Some(in_cell) = self.join_shared(found.slot, word, mode) {
             return Ok(in_cell);
         }
         self.local.forecast.hear_of_contended(name.hash);
@@ -233,34 +257,14 @@ impl<'g> Access<'_, 'g> {
     }
 
     /// Strengthens the asker's lock, which may be none, on a slot that it keeps.
-    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn raise(
         &mut self,
         slot: Slot<'_>,
         change: Change,
         asker: &mut Asker<'_, '_>,
     ) -> Result<(), Refusal> {
-        // Relaxed: the CAS decides.
-        self.raise_from(slot, slot.load(Relaxed), change, asker)
-    }
-
-    /// As `raise`, given what the word was a moment ago.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn raise_from(
-        &mut self,
-        slot: Slot<'_>,
-        word: Word,
-        change: Change,
-        asker: &mut Asker<'_, '_>,
-    ) -> Result<(), Refusal> {
-        if slot.grant(word, change) {
-            return Ok(());
-        }
-        self.rarely(move |access| {
-            access
-                .attempt(slot, None, change, asker)
-                .map_err(|refusal| refusal.expect("a kept slot stays"))
-        })
+        self.attempt(slot, None, change, asker)
+            .map_err(|refusal| refusal.expect("a kept slot stays"))
     }
 
     /// Makes a change that cannot be refused to a slot that the caller keeps. If that was the last
@@ -270,12 +274,17 @@ impl<'g> Access<'_, 'g> {
         debug_assert!(verdict.is_ok());
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn sweep(&mut self) -> Sweep<'g> {
+        self.table.buckets.sweep(self.local, self.sight)
+    }
+
     /// Releases a lock on a slot that the caller inserted with this hash, unless others have met it.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn take_back(&mut self, slot: Slot<'_>, hash: u32, now: Now<'_>) -> bool {
+    pub(crate) fn take_back(&mut self, slot: Slot<'_>, hash: u32, sweep: Sweep<'_>) -> bool {
         self.table
             .buckets
-            .take_back(self.local, slot.id(), hash, now)
+            .take_back(self.local, slot.id(), hash, sweep)
     }
 
     /// Takes back the slot of a note.

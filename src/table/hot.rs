@@ -92,7 +92,10 @@ impl Access<'_, '_> {
         if word.is_open_to(mode) && self.join_in_cell(slot, word, mode) {
             return Ok(true);
         }
-        self.raise_from(slot, word, Change::mode(Mode::N, mode), asker)?;
+        let change = Change::mode(Mode::N, mode);
+        if !slot.grant(word, change) {
+            self.raise(slot, change, asker)?;
+        }
         self.count_join(slot, word, mode);
         Ok(false)
     }

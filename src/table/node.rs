@@ -5,7 +5,11 @@
 //!
 //! **Invariant: a bound node's parent is bound, and each keeps its slot pinned until it is dropped.**
 
+use std::mem::ManuallyDrop;
+use std::ops::Deref;
 use std::sync::Arc;
+
+use triomphe::{Arc as Counted, UniqueArc};
 
 use super::anchor::Anchor;
 use super::name::Hashing;
@@ -35,13 +39,9 @@ enum Fault {
     TooDeep,
 }
 
-/// What keeps a node's host alive.
-enum Above {
-    Parent(Arc<Node>),
-    Host(#[allow(dead_code)] Arc<dyn Host>),
-    /// The node is being dropped.
-    Gone,
-}
+/// A counted reference to a node. One that is alone is dropped without a read-modify-write.
+#[derive(Clone)]
+pub(crate) struct Handle(ManuallyDrop<Counted<Node>>);
 
 /// What a lock reads comes last, off the line of the reference count that each new child writes.
 #[repr(C)]
@@ -51,7 +51,9 @@ pub(crate) struct Node {
     /// Why neither it nor anything below it can be locked.
     fault: Option<Fault>,
     uses: AtomicU32,
-    above: Above,
+    /// A root keeps the host alive, and any other node its parent.
+    _kept_host: Option<Arc<dyn Host>>,
+    parent: Option<Handle>,
     pub depth: usize,
     /// Its anchor's id, or 0. It is only ever compared.
     id: AtomicU64,
@@ -67,91 +69,100 @@ unsafe impl Send for Node {}
 // SAFETY: as above.
 unsafe impl Sync for Node {}
 
-impl Node {
-    pub(crate) fn root(host: Arc<dyn Host>, key: Raw<'_>) -> Arc<Node> {
-        Node::new(
-            Arc::as_ptr(&host),
-            host.hashing().of(0, key),
-            1,
-            None,
-            Above::Host(host),
-            key,
-        )
+impl Handle {
+    pub(crate) fn root(host: Arc<dyn Host>, key: Raw<'_>) -> Handle {
+        Handle::new(Arc::as_ptr(&host), Some(host), None, key)
     }
 
-    #[inline]
-    pub(crate) fn child(self: &Arc<Node>, key: Raw<'_>) -> Arc<Node> {
-        let hash = self.host().hashing().of(self.hash, key);
-        Node::new(
-            self.host,
-            hash,
-            self.depth + 1,
-            self.fault,
-            Above::Parent(Arc::clone(self)),
-            key,
-        )
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn child(&self, key: Raw<'_>) -> Handle {
+        Handle::new(self.host, None, Some(self), key)
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn new(
         host: *const dyn Host,
-        hash: u32,
-        depth: usize,
-        inherited: Option<Fault>,
-        above: Above,
+        kept_host: Option<Arc<dyn Host>>,
+        parent: Option<&Handle>,
         key: Raw<'_>,
-    ) -> Arc<Node> {
+    ) -> Handle {
+        // SAFETY: `kept_host` or the parent's root keeps it.
+        let hashing = unsafe { &*host }.hashing();
+        let hash = hashing.of(parent.map_or(0, |parent| parent.hash), key);
+        let key_is_too_long = key.is_too_long();
+        let key = OwnedKey::new(key);
+        // Written in place, since a copy from the stack would be half of the work.
+        let mut place = UniqueArc::new_uninit();
+        let depth = parent.map_or(0, |parent| parent.depth) + 1;
         let fault = match () {
-            () if key.is_too_long() => Some(Fault::KeyTooLong),
+            () if key_is_too_long => Some(Fault::KeyTooLong),
             () if depth > MAX_DEPTH => Some(Fault::TooDeep),
-            () => inherited,
+            () => parent.and_then(|parent| parent.fault),
         };
-        let node = Arc::new(Node {
+        let is_usable = fault.is_none() && depth < MAX_DEPTH;
+        let node = place.write(Node {
+            parent: parent.cloned(),
             id: AtomicU64::new(0),
             anchor: AtomicU64::new(0),
-            admits: if fault.is_none() && depth < MAX_DEPTH {
-                host.addr()
-            } else {
-                0
-            },
+            admits: if is_usable { host.addr() } else { 0 },
             hash,
             uses: AtomicU32::new(0),
-            key: OwnedKey::new(key),
-            above,
+            key,
+            _kept_host: kept_host,
             host,
             depth,
             fault,
         });
         label(
-            Arc::as_ptr(&node).addr() as u64,
+            (&raw const *node).addr() as u64,
             size_of::<Node>(),
             "resource handle",
         );
-        node
+        // SAFETY: it was written just now.
+        Handle(ManuallyDrop::new(
+            unsafe { UniqueArc::assume_init(place) }.shareable(),
+        ))
     }
+}
+
+impl Deref for Handle {
+    type Target = Node;
 
     #[inline(always)]
-    pub(crate) fn parent(&self) -> Option<&Arc<Node>> {
-        match &self.above {
-            Above::Parent(parent) => Some(parent),
-            _ => None,
+    fn deref(&self) -> &Node {
+        &self.0
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        // SAFETY: the field is not used again.
+        let node = unsafe { ManuallyDrop::take(&mut self.0) };
+        let mut last = Counted::try_unique(node).map_or_else(Counted::into_unique, Some);
+        // Drops the ancestors in a loop, since a deep chain would overflow the stack.
+        while let Some(mut node) = last {
+            if let Some(anchor) = node.anchor() {
+                node.host().unbind(Binding(anchor));
+            }
+            let parent = node.parent.take().map(ManuallyDrop::new);
+            drop(UniqueArc::into_inner(node));
+            // SAFETY: that handle is neither used again nor dropped.
+            let parent = parent.map(|mut parent| unsafe { ManuallyDrop::take(&mut parent.0) });
+            last = parent.and_then(Counted::into_unique);
         }
+    }
+}
+
+impl Node {
+    #[inline(always)]
+    pub(crate) fn parent(&self) -> Option<&Handle> {
+        self.parent.as_ref()
     }
 
     /// The node, its parent, and so on up to the root.
     #[inline(always)]
     pub(crate) fn upwards(&self) -> impl Iterator<Item = &Node> {
         std::iter::successors(Some(self), |node| node.parent().map(|parent| &**parent))
-    }
-
-    /// The child of an ancestor that is on the way down to this node.
-    #[inline(always)]
-    pub(crate) fn ancestor_below(&self, ancestor: &Node) -> &Node {
-        let mut node = self;
-        while let Some(parent) = node.parent().filter(|&it| !std::ptr::eq(&**it, ancestor)) {
-            node = parent;
-        }
-        node
     }
 
     #[inline]
@@ -227,26 +238,5 @@ impl Node {
             self.id.store(anchor.id(), Relaxed);
         }
         bound
-    }
-
-    /// Unbinds the node, and returns what was above it.
-    #[inline]
-    fn dissolve(&mut self) -> Above {
-        if !matches!(self.above, Above::Gone) {
-            if let Some(anchor) = self.anchor() {
-                self.host().unbind(Binding(anchor));
-            }
-        }
-        std::mem::replace(&mut self.above, Above::Gone)
-    }
-}
-
-impl Drop for Node {
-    fn drop(&mut self) {
-        // Drops the ancestors in a loop, since a deep chain would overflow the stack.
-        let mut above = self.dissolve();
-        while let Above::Parent(parent) = above {
-            above = Arc::into_inner(parent).map_or(Above::Gone, |mut node| node.dissolve());
-        }
     }
 }

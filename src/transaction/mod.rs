@@ -5,6 +5,7 @@ mod inside;
 mod operation;
 mod patience;
 mod prospects;
+mod state;
 
 use std::fmt;
 use std::sync::Arc;
@@ -14,15 +15,16 @@ pub use control::{Canceller, Savepoint};
 use operation::Operation;
 pub(crate) use patience::Habits;
 pub(crate) use prospects::Prospects;
+pub(crate) use state::State;
 
-use crate::cache::{Between, Cache, Goal, Held, Kind, alert};
+use crate::cache::{Between, Cache, Entered, Goal, Held, Kind, Plain, alert, lock_below};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
-use crate::key::{Flat, Raw};
+use crate::key::Raw;
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
-use crate::sync::{Sight, Taken, rarely};
+use crate::sync::{Sight, Taken, aside};
 use crate::table::{Address, Node, Room};
 
 /// The holder of a set of locks. Dropping it releases them all, also during a panic.
@@ -38,17 +40,6 @@ use crate::table::{Address, Node, Room};
 #[must_use = "dropping a transaction releases its locks"]
 pub struct Transaction {
     seat: Taken<Seat>,
-}
-
-/// What a transaction has besides its cache. It is in the seat, so that a `Transaction` fits a register.
-#[derive(Default)]
-pub(crate) struct State {
-    timeout: Option<Duration>,
-    priority: i32,
-    /// Set while a request is in progress, and after its future was forgotten.
-    unfinished: bool,
-    /// How many locks of its run are to be made long before anything else is done with them.
-    owed: u16,
 }
 
 /// How far a request's first attempt came.
@@ -86,12 +77,7 @@ impl Request {
 impl Transaction {
     #[inline]
     pub(crate) fn new(mut seat: Taken<Seat>, options: TransactionOptions) -> Transaction {
-        seat.state = State {
-            timeout: options.timeout,
-            priority: options.priority,
-            unfinished: false,
-            owed: 0,
-        };
+        seat.state.begin(options);
         Transaction { seat }
     }
 
@@ -170,8 +156,16 @@ impl Transaction {
         request: impl Into<Request>,
     ) -> Result<()> {
         let mut room = Room::default();
-        let address = room.of(&resource);
+        let spelling = resource.spell(&mut room);
         let request = request.into();
+        let address = match spelling.plain() {
+            Some(address) => {
+                // Without a drop to come, the compiler leaves the room out.
+                drop(room);
+                address
+            }
+            None => room.address(spelling),
+        };
         match self.start(address, request) {
             Start::Granted => Ok(()),
             start => self.block(&request.goal(address), request.wait, start),
@@ -217,32 +211,45 @@ impl Transaction {
         &mut self,
         base: &'k Node,
         between: impl Between,
-        key: impl Into<Raw<'k>> + Copy,
+        key: impl Plain<'k>,
         mode: Mode,
     ) -> Start {
         let Seat {
             core, owner, state, ..
         } = &mut *self.seat;
         let levels = 1 + usize::from(between.number().is_some());
-        if !state.unfinished && !owner.cache().has_alerts() && core.admits(base, levels, key.into())
-        {
-            let granted = owner.try_enter(
-                &core.env,
-                #[cfg_attr(not(debug_assertions), inline(always))]
-                |held| held.lock_below_at_once(base, between, key, mode),
-            );
-            if let Some(granted) = granted {
-                return Start::after(granted);
+        if state.is_plain_below(base, levels) && !key.into().is_too_long() {
+            if let Some(inside) = owner.try_enter(&core.env) {
+                return Start::after(lock_below(inside, base, between, key, mode));
             }
         }
-        rarely(move || {
-            let between = between.number().map(|page| Flat::Plain(page.into()));
-            self.start_on_any(
-                &base.address_below(between.as_slice(), key.into()),
-                mode,
-                false,
-            )
-        })
+        aside();
+        self.start_below_anyhow(base, between, key, mode)
+    }
+
+    #[inline(never)]
+    fn start_below_anyhow<'k>(
+        &mut self,
+        base: &'k Node,
+        between: impl Between,
+        key: impl Plain<'k>,
+        mode: Mode,
+    ) -> Start {
+        let Seat {
+            core, owner, state, ..
+        } = &mut *self.seat;
+        let levels = 1 + usize::from(between.number().is_some());
+        if state.is_unfinished()
+            || owner.cache().has_alerts()
+            || !core.admits(base, levels, key.into())
+        {
+            return Start::NotMade;
+        }
+        Start::after(owner.enter(
+            &core.env,
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |held| held.lock_below_anyhow(base, between, key, mode),
+        ))
     }
 
     #[inline(never)]
@@ -250,7 +257,7 @@ impl Transaction {
         let Seat {
             core, owner, state, ..
         } = &mut *self.seat;
-        if state.unfinished || owner.cache().has_alerts() || core.fault(*address).is_some() {
+        if state.is_unfinished() || owner.cache().has_alerts() || core.fault(*address).is_some() {
             return Start::NotMade;
         }
         let granted = owner.enter(
@@ -272,7 +279,7 @@ impl Transaction {
             self.seat.core.check(address)?;
             self.recover();
         }
-        self.seat.state.unfinished = start == Start::Blocked;
+        self.seat.state.set_unfinished(start == Start::Blocked);
         Ok(Operation::new(self, wait))
     }
 
@@ -502,7 +509,7 @@ impl Transaction {
     /// Undoes a request whose future was forgotten.
     #[inline]
     fn recover(&mut self) {
-        if self.seat.state.unfinished {
+        if self.seat.state.is_unfinished() {
             self.abandon(true);
         }
     }
@@ -510,7 +517,7 @@ impl Transaction {
     /// Undoes the request in progress.
     #[cold]
     fn abandon(&mut self, may_be_waiting: bool) {
-        self.seat.state.unfinished = false;
+        self.seat.state.set_unfinished(false);
         let mut waker = None;
         // Not now, or it would be undone with the request.
         let owed = std::mem::take(&mut self.seat.state.owed);
@@ -523,32 +530,46 @@ impl Transaction {
         });
         self.seat.state.owed = owed;
     }
-}
 
-impl Drop for Transaction {
     #[inline(never)]
-    fn drop(&mut self) {
+    fn end_anyhow(&mut self) {
         self.recover();
         let Seat {
             core,
             owner,
             stakes,
-            habits,
             ..
         } = &mut *self.seat;
-        habits.release(&core.prospects);
         if stakes.is_used() {
             stakes.end();
         }
-        let ended = owner.try_enter(
-            &core.env,
-            #[cfg_attr(not(debug_assertions), inline(always))]
-            |held| held.end(),
-        );
-        if ended.is_none() {
-            rarely(|| owner.enter(&core.env, |held| held.end()));
-        }
+        owner.enter(&core.env, |held| {
+            held.refund_all();
+            held.end();
+        });
         core.governor.notice(&core.env);
+    }
+}
+
+impl Drop for Transaction {
+    #[inline(never)]
+    fn drop(&mut self) {
+        let Seat {
+            core,
+            owner,
+            state,
+            stakes,
+            habits,
+        } = &mut *self.seat;
+        habits.release(&core.prospects);
+        if state.is_plain() && !stakes.is_used() {
+            if let Some(mut inside) = owner.try_enter(&core.env) {
+                inside.held().end();
+                return inside.leave();
+            }
+        }
+        aside();
+        self.end_anyhow();
     }
 }
 

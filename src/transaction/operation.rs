@@ -82,7 +82,8 @@ impl<'t> Operation<'t> {
         self.last = last;
         self.heard = false;
         self.admitted = false;
-        if !std::mem::replace(&mut self.txn.seat.state.unfinished, true) {
+        if !self.txn.seat.state.is_unfinished() {
+            self.txn.seat.state.set_unfinished(true);
             let Seat { core, owner, .. } = &mut *self.txn.seat;
             owner.enter(&core.env, |held| held.begin_request());
         }
@@ -207,7 +208,7 @@ impl<'t> Operation<'t> {
             let result = held.advance(goal, self.heard, &mut Asker { manner, ticket });
             if commit && result.is_ok() {
                 held.commit_request();
-                state.unfinished = false;
+                state.set_unfinished(false);
             }
             (result, held.take_overtook())
         });
@@ -490,7 +491,7 @@ impl<'t> Operation<'t> {
 impl Drop for Operation<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.txn.seat.state.unfinished {
+        if self.txn.seat.state.is_unfinished() {
             self.txn.abandon(self.waiting);
         }
     }

@@ -105,6 +105,14 @@ impl Drop for Glance {
     fn drop(&mut self) {}
 }
 
+pub struct Outermost;
+
+impl Outermost {
+    pub fn new() -> Option<Outermost> {
+        Some(Outermost)
+    }
+}
+
 impl Reclaimer {
     pub fn new(_choice: Reclamation, _asymmetric: bool) -> Reclaimer {
         Reclaimer

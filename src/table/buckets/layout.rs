@@ -92,7 +92,7 @@ pub(super) fn home(hash: u32) -> usize {
 /// One cache line.
 #[repr(C)]
 #[cfg_attr(not(grainlock_shim), repr(align(16)))]
-pub(super) struct Bucket {
+pub(in crate::table) struct Bucket {
     pub links: [AtomicU64; LINKS],
     pub spill: AtomicU64,
 }

@@ -39,8 +39,8 @@ use super::slot::{Owned, Slot};
 use super::word::{Change, Word};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{
-    AtomicU64, Fences, Padded, SMALL, Sight, aside, fetched_for_writing, prefetch_write, rarely,
-    seq_cst_point,
+    AtomicU64, Fences, Padded, SMALL, Sight, apart, aside, fetched_for_writing, prefetch_write,
+    rarely, seq_cst_point,
 };
 
 /// Vacant values are leased in ranges of this size.
@@ -57,9 +57,15 @@ pub(crate) enum Insertion<'g> {
 pub(crate) enum Declined<'g> {
     /// That takes more than the usual steps. There may be a lead to the name's slot.
     Here(Option<Lead<'g>>),
+    /// Its home is taken.
+    Away(Homeless),
     /// Another thread came between.
     Raced,
 }
+
+/// A named slot with its first word, which must be linked away from home.
+#[must_use]
+pub(crate) struct Homeless(Owned);
 
 impl<'g> Declined<'g> {
     #[inline(always)]
@@ -80,12 +86,25 @@ pub(crate) struct Census {
 #[derive(Clone, Copy)]
 pub(crate) struct Now<'g>(Array<'g>);
 
-impl Now<'_> {
+impl<'g> Now<'g> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn bucket(self, hash: u32) -> &'g Bucket {
+        self.0.bucket(hash as usize)
+    }
+
     /// Starts fetching the bucket for a hash.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch(self, hash: u32) {
-        prefetch_write(self.0.bucket(hash as usize));
+        prefetch_write(self.bucket(hash));
     }
+}
+
+/// What is needed to take back slots that are linked by now. No link has two of them in turn, so one
+/// vacant value serves for all.
+#[derive(Clone, Copy)]
+pub(crate) struct Sweep<'g> {
+    now: Now<'g>,
+    vacancy: u64,
 }
 
 pub(super) struct Buckets {
@@ -168,7 +187,7 @@ impl Buckets {
         };
         let word = slot.prepare(name.hash, position, first);
         local.forecast.hear_of(Fate::Inserted);
-        (self.link(local, bucket, home, name.hash, slot, word)).ok_or(Declined::Raced)
+        link(local, home, name.hash, slot, word)
     }
 
     /// Inserts a slot whose counters are `first`, or finds the one that is there.
@@ -208,8 +227,13 @@ impl Buckets {
         }
         let mut slot = local.take(name);
         let word = slot.prepare(name.hash, position, first);
-        (self.link(local, bucket, home, name.hash, slot, word))
-            .map_or(Insertion::Raced, Insertion::Inserted)
+        let linked = match link(local, home, name.hash, slot, word) {
+            Err(Declined::Away(slot)) => {
+                apart(move || self.displace(local, bucket, name.hash, slot))
+            }
+            linked => linked.ok(),
+        };
+        linked.map_or(Insertion::Raced, Insertion::Inserted)
     }
 
     /// Goes on from a frozen bucket.
@@ -227,46 +251,18 @@ impl Buckets {
         self.insert_in(local, new, name, first, position, sight)
     }
 
-    /// Links a named slot with its first word, given what its home link held before the bucket was
-    /// searched. It returns `None` if another thread came between.
+    /// Links a slot away from home. It returns `None` if another thread came between.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn link(
-        &self,
-        local: &mut Local,
-        bucket: &Bucket,
-        (link, seen): (&AtomicU64, Link),
-        hash: u32,
-        mut slot: Owned,
-        word: Word,
-    ) -> Option<SlotId> {
-        if !seen.is_vacant() {
-            aside();
-            return self.displace(local, bucket, hash, slot, word);
-        }
-        slot.set(word);
-        let taken = Link::to(slot.slot().id().0, hash);
-        if link
-            .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
-            .is_ok()
-        {
-            return Some(slot.into_id());
-        }
-        aside();
-        local.recycle(slot);
-        None
-    }
-
-    /// As `link`, away from home.
-    #[inline(never)]
-    fn displace(
+    pub(super) fn displace(
         &self,
         local: &mut Local,
         bucket: &Bucket,
         hash: u32,
-        mut slot: Owned,
-        word: Word,
+        Homeless(mut slot): Homeless,
     ) -> Option<SlotId> {
         local.hear_of_crowding();
+        // Relaxed: the owner wrote it last.
+        let word = slot.slot().load(Relaxed);
         let tentative = word.with_tentative(true);
         slot.set(tentative);
         let taken = Link::to(slot.slot().id().0, hash);
@@ -362,6 +358,14 @@ impl Buckets {
         local.vacancy = (lease + 1) * VACANCIES;
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn sweep<'g>(&self, local: &mut Local, sight: Sight<'g>) -> Sweep<'g> {
+        Sweep {
+            vacancy: self.vacancy(local),
+            now: self.now(sight),
+        }
+    }
+
     /// Releases a slot that the caller inserted, unless its link was shared or is being moved.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take_back(
@@ -369,21 +373,25 @@ impl Buckets {
         local: &mut Local,
         slot: SlotId,
         hash: u32,
-        Now(array): Now<'_>,
+        Sweep { now, vacancy }: Sweep<'_>,
     ) -> bool {
-        let bucket = array.bucket(hash as usize);
+        let bucket = now.bucket(hash);
         let unshared = Link::to(slot.0, hash).0;
         // Relaxed: the CAS decides.
         let is_it = |link: &&AtomicU64| link.load(Relaxed) == unshared;
-        let Some(link) = Some(&bucket.links[home(hash)])
-            .filter(is_it)
-            .or_else(|| bucket.away_from(hash).find(is_it))
-        else {
+        let Some(link) = Some(&bucket.links[home(hash)]).filter(is_it).or_else(|| {
+            aside();
+            // The first with the tag is nearly always the one, and a loop's end would be mispredicted.
+            bucket
+                .first_of(bucket.tagged(hash))
+                .filter(is_it)
+                .or_else(|| bucket.links.iter().find(is_it))
+        }) else {
             return false;
         };
         // Pairs with the loads of the next inserter, which must see what was done under the lock.
         let taken = link
-            .compare_exchange(unshared, self.vacancy(local), SeqCst, Relaxed)
+            .compare_exchange(unshared, vacancy, SeqCst, Relaxed)
             .is_ok();
         if taken {
             // SAFETY: this thread took back a link that was never shared (S1).
@@ -468,6 +476,32 @@ impl Buckets {
             };
         }
     }
+}
+
+/// Links a named slot with its first word, given what its home link held before the bucket was searched.
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn link<'g>(
+    local: &mut Local,
+    (link, seen): (&AtomicU64, Link),
+    hash: u32,
+    mut slot: Owned,
+    word: Word,
+) -> Result<SlotId, Declined<'g>> {
+    slot.set(word);
+    if !seen.is_vacant() {
+        aside();
+        return Err(Declined::Away(Homeless(slot)));
+    }
+    let taken = Link::to(slot.slot().id().0, hash);
+    if link
+        .compare_exchange(seen.0, taken.0, SeqCst, Relaxed)
+        .is_ok()
+    {
+        return Ok(slot.into_id());
+    }
+    aside();
+    local.recycle(slot);
+    Err(Declined::Raced)
 }
 
 /// The bucket for an inserter, on its way to this core unless the name is likely to be there.

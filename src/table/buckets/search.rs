@@ -84,16 +84,9 @@ pub(crate) struct Lead<'g>(pub(super) &'g AtomicU64);
 
 impl<'g> Lead<'g> {
     /// The slot that it leads to now, if that seems to have the name. It may be dead or tentative,
-    /// which neither one who keeps it nor `Found::share` can be misled by.
-    ///
-    /// If the slot is shared and live, its word comes too, and is as good as one from `share` for a
-    /// caller that goes on only if the generation is then still the same.
+    /// which misleads neither one who keeps it nor `Found::share`.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn follow(
-        self,
-        name: Name<'_>,
-        forecast: &Forecast,
-    ) -> Option<(Found<'g>, Option<Word>)> {
+    pub(crate) fn follow(self, name: Name<'_>, forecast: &Forecast) -> Option<Found<'g>> {
         let seen = Link(self.0.load(SeqCst));
         if !seen.is_taken() || seen.is_frozen() {
             return None;
@@ -105,20 +98,10 @@ impl<'g> Lead<'g> {
         } else {
             slot
         };
-        // The order is that of `share`.
-        let word = slot.load(Acquire);
-        let is_shared = self.0.load(SeqCst) == seen.shared().0;
-        if !slot.is(name) {
-            return None;
-        }
-        let origin = slot.origin();
-        slot.confirm();
-        let is_sure =
-            is_shared && origin.hash == name.hash && !word.is_dead() && !word.is_tentative();
-        Some((
-            Found::at(self.0, seen, slot, origin.position),
-            is_sure.then_some(word),
-        ))
+        slot.is(name).then(
+            #[inline(always)]
+            || Found::at(self.0, seen, slot, slot.origin().position),
+        )
     }
 }
 

@@ -68,6 +68,16 @@ impl Drop for Glance {
     }
 }
 
+/// A glance. One that is in no other costs no less here.
+pub struct Outermost(#[allow(dead_code)] Glance);
+
+impl Outermost {
+    /// Begins a glance.
+    pub fn new() -> Option<Outermost> {
+        Some(Outermost(Glance::new()))
+    }
+}
+
 /// Whether the first `begun` glances have all ended.
 fn have_ended(begun: u64) -> bool {
     GLANCES.with(|all| all.iter().all(|number| number.get() >= begun))
