@@ -74,11 +74,11 @@ impl Drop for Core {
 /// A cache, and the manager that it belongs to.
 #[repr(C)]
 pub(crate) struct Seat {
+    pub stakes: Stakes,
+    pub habits: Habits,
     pub core: Arc<Core>,
     pub owner: Owner,
     pub state: State,
-    pub habits: Habits,
-    pub stakes: Stakes,
 }
 
 impl Shelved for Seat {

@@ -26,9 +26,8 @@ struct Stake {
 
 /// Boards are known by their addresses.
 #[derive(Default)]
+#[repr(C)]
 pub(crate) struct Stakes {
-    /// Whether `end` has anything to do.
-    is_used: bool,
     epoch: u64,
     all: Map<usize, Stake>,
     /// Those that this transaction has written or guards.
@@ -37,6 +36,8 @@ pub(crate) struct Stakes {
     recent: BTreeSet<(u64, usize)>,
     /// In order, each with its epoch and its board.
     ghosts: Vec<(u64, usize, Ghost)>,
+    /// Whether `end` has anything to do. It is last, beside what else every transaction reads.
+    is_used: bool,
 }
 
 fn address(board: &Arc<Board>) -> usize {

@@ -22,12 +22,13 @@ pub(super) struct Place(usize);
 
 impl Place {
     /// For the parent of root resources, and for a scope that has no anchor.
-    pub(super) const ROOT: Place = Place::nth(PLACES);
-    const PASSING: Place = Place::nth(PLACES + 1);
+    pub(super) const ROOT: Place = Place(0);
+    const PASSING: Place = Place(size_of::<Memo>());
 
+    /// One of the places for anchors.
     #[inline(always)]
     const fn nth(index: usize) -> Place {
-        Place(index * size_of::<Memo>())
+        Place((2 + index) * size_of::<Memo>())
     }
 }
 

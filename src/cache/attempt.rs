@@ -67,7 +67,7 @@ pub(crate) fn lock_below<'a, 'k>(
     let is_child = between.number().is_none();
     let Some(parent) = is_child.then(|| held.recall(base, mode, false)).flatten() else {
         aside();
-        return match held.scope(Place::ROOT).is_dynamic() {
+        return match held.own.expects_lanes {
             false => walk::<false, _>(entered, base, between, key, mode),
             true => walk::<true, _>(entered, base, between, key, mode),
         };
@@ -78,7 +78,7 @@ pub(crate) fn lock_below<'a, 'k>(
 
 /// Goes on with a first attempt that needs intention locks, while the key's bucket is fetched.
 #[inline(never)]
-fn walk<'a, 'k, const DYNAMIC: bool, E: Entered<'a>>(
+fn walk<'a, 'k, const IN_LANES: bool, E: Entered<'a>>(
     mut entered: E,
     base: &Node,
     between: impl Between,
@@ -104,7 +104,7 @@ fn walk<'a, 'k, const DYNAMIC: bool, E: Entered<'a>>(
         .number()
         .and_then(|_| held.recall(base, mode, false))
     {
-        None => held.descend::<DYNAMIC>(base, mode, false, asker),
+        None => held.descend::<IN_LANES>(base, mode, false, asker),
         recalled => recalled,
     };
     if let (Some(above), Some(page)) = (reached, between.number()) {

@@ -5,69 +5,75 @@
 use std::collections::BTreeSet;
 
 use super::log::Position;
-use crate::sync::Map;
+use crate::sync::{Map, rarely};
 
+/// Most transactions have none.
 #[derive(Default)]
-pub(super) struct Copies {
-    /// Each copy's original, and the same pairs by original.
+pub(super) struct Copies(Option<Box<Pairs>>);
+
+/// Each copy's original, and the same pairs by original.
+#[derive(Default)]
+struct Pairs {
     originals: Map<Position, Position>,
-    pairs: BTreeSet<(Position, Position)>,
+    by_original: BTreeSet<(Position, Position)>,
+}
+
+impl Pairs {
+    fn remove(&mut self, copy: Position) {
+        if let Some(original) = self.originals.remove(&copy) {
+            self.by_original.remove(&(original, copy));
+        }
+    }
 }
 
 impl Copies {
     pub(super) fn add(&mut self, original: Position, copy: Position) {
-        self.originals.insert(copy, original);
-        self.pairs.insert((original, copy));
+        let pairs = self.0.get_or_insert_default();
+        pairs.originals.insert(copy, original);
+        pairs.by_original.insert((original, copy));
     }
 
     pub(super) fn of(&self, original: Position) -> impl Iterator<Item = Position> {
-        self.pairs
-            .range((original, 0)..=(original, Position::MAX))
-            .map(|pair| pair.1)
+        let range = (original, 0)..=(original, Position::MAX);
+        (self.0.iter())
+            .flat_map(move |pairs| pairs.by_original.range(range.clone()).map(|pair| pair.1))
     }
 
     /// Hears that an entry is needed for its own sake.
     #[inline(always)]
     pub(super) fn detach(&mut self, copy: Position) {
-        if !self.originals.is_empty() {
-            self.remove(copy);
-        }
-    }
-
-    fn remove(&mut self, copy: Position) {
-        if let Some(original) = self.originals.remove(&copy) {
-            self.pairs.remove(&(original, copy));
+        if let Some(pairs) = &mut self.0 {
+            pairs.remove(copy);
         }
     }
 
     /// Hears that an entry has become a hole.
     #[inline]
     pub(super) fn forget(&mut self, at: Position) {
-        if !self.originals.is_empty() {
-            self.remove(at);
-            self.of(at)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|copy| self.remove(copy));
+        if self.0.is_some() {
+            let gone: Vec<_> = self.of(at).collect();
+            gone.into_iter()
+                .chain([at])
+                .for_each(|copy| self.detach(copy));
         }
     }
 
     /// Follows the log as it is closed up. `before` counts the entries before each old position.
     pub(super) fn compact(&mut self, before: &[Position]) {
-        for (original, copy) in std::mem::take(self).pairs {
+        for (original, copy) in self
+            .0
+            .take()
+            .into_iter()
+            .flat_map(|pairs| pairs.by_original)
+        {
             self.add(before[original as usize], before[copy as usize]);
         }
     }
 
     #[inline(always)]
     pub(super) fn clear(&mut self) {
-        if self.originals.capacity() > 0 {
-            self.start_over();
+        if self.0.is_some() {
+            rarely(|| self.0 = None);
         }
-    }
-
-    #[inline(never)]
-    fn start_over(&mut self) {
-        *self = Copies::default();
     }
 }

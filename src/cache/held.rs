@@ -16,7 +16,7 @@ use super::thrift::Thrift;
 use super::venture::Venture;
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::sync::{Sight, apart, aside, pause, rarely};
+use crate::sync::{Lane, Sight, apart, aside, pause, rarely};
 use crate::table::{Access, Address, Desk, Local, Name, Refusal};
 
 #[derive(Clone, Copy)]
@@ -44,16 +44,19 @@ pub(super) struct Pending {
     pub record: Record,
 }
 
-/// Here and in the parts, what every lock touches comes first, on as few lines as can be.
+/// Here and in the parts, what every transaction touches is together, on as few lines as can be. An
+/// engine's own work drives them out of the processor's cache between two locks.
 #[repr(C)]
 pub(super) struct Private {
     pub ledger: Ledger,
+    pub venture: Venture,
     pub local: Local,
     pub journal: Journal,
     pub copies: Copies,
-    pub credit: Credit,
     pub thrift: Thrift,
-    pub venture: Venture,
+    /// Whether its intention locks are likely to go into a lane of its own, and under no cover.
+    pub expects_lanes: bool,
+    pub credit: Credit,
     pub pending: Option<Pending>,
     pub has_waited: bool,
     /// Why the last step that returned `None` stopped.
@@ -63,10 +66,11 @@ pub(super) struct Private {
 }
 
 impl Private {
-    pub(super) fn new(dynamic: bool, local: Local) -> Private {
+    pub(super) fn new(env: &Env, lane: Lane, number: u32) -> Private {
         Private {
-            local,
-            ledger: Ledger::new(dynamic),
+            local: Local::of_cache(lane, if env.signs { number } else { 0 }),
+            expects_lanes: env.expects_lanes(lane),
+            ledger: Ledger::new(env.dynamic),
             journal: Journal::default(),
             copies: Copies::default(),
             credit: Credit::default(),

@@ -133,17 +133,18 @@ impl Index {
         self.indexed = self.indexed.min(len);
     }
 
+    /// As `clear`, if `find` has not been called since that was.
     #[inline(always)]
-    pub(super) fn clear(&mut self) {
+    pub(super) fn clear_filter(&mut self) {
         self.filter = [0; FILTER_WORDS];
-        self.indexed = 0;
-        if !self.table.is_empty() {
-            self.clear_table();
-        }
     }
 
-    #[inline(never)]
-    fn clear_table(&mut self) {
+    pub(super) fn clear(&mut self) {
+        self.clear_filter();
+        self.indexed = 0;
+        if self.table.is_empty() {
+            return;
+        }
         // Clearing costs time in the capacity, so that stays in proportion to the last use.
         if self.table.capacity() > 1024 + 32 * self.table.len() {
             self.table = HashTable::new();

@@ -38,22 +38,24 @@ struct History {
     is_whole: bool,
 }
 
+/// What every transaction touches comes last.
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Journal {
-    levels: Vec<Level>,
-    /// The log's length as the present attempt at a lock began, and what the ancestors that it has
-    /// strengthened were.
-    attempted_at: Position,
-    trail: Vec<(Position, Entry)>,
     clock: u64,
-    /// Entries from here on were born at the present time.
-    since: Position,
     births: Vec<(u64, Range<Position>)>,
     histories: Map<Position, History>,
     /// The time and position of each item, and perhaps of some that are gone.
     timeline: BinaryHeap<(u64, Position)>,
     /// Its length when it last had none of those.
     tidied: usize,
+    levels: Vec<Level>,
+    /// What the ancestors that the present attempt at a lock has strengthened were, and the log's
+    /// length as it began.
+    trail: Vec<(Position, Entry)>,
+    attempted_at: Position,
+    /// Entries from here on were born at the present time.
+    since: Position,
 }
 
 impl Journal {

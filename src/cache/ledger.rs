@@ -19,12 +19,12 @@ use crate::table::{Hashing, Local, Origin, SlotId};
 #[repr(C)]
 pub(super) struct Ledger {
     log: LogWriter,
-    ancestors: Ancestors,
     index: Index,
     /// Whether anything but the log, the filter and the ancestors may need clearing.
     is_worked: bool,
     /// Neither the notes nor the families have looked at an entry from here on.
     unseen: Position,
+    ancestors: Ancestors,
     holes: Position,
     /// Every position that has a short part, and perhaps others.
     shorts: Vec<Position>,
@@ -151,6 +151,7 @@ impl Ledger {
         key: Raw<'_>,
         hash: u32,
     ) -> Option<Position> {
+        self.is_worked = true;
         self.index.find(&self.log, hashing, parent, key, hash)
     }
 
@@ -263,7 +264,7 @@ impl Ledger {
     pub(super) fn close(&mut self) -> Position {
         let len = self.log.len();
         self.log.close();
-        self.index.clear();
+        self.index.clear_filter();
         self.ancestors.forget();
         if self.is_worked {
             self.clear_views();
@@ -276,6 +277,7 @@ impl Ledger {
         self.is_worked = false;
         self.unseen = 0;
         self.holes = 0;
+        self.index.clear();
         self.shorts.clear();
         self.run.clear();
         self.notes.clear();

@@ -81,7 +81,7 @@ impl<'a> Held<'a> {
         let mut place = match address.base {
             Some(base) => self
                 .recall(base, mode, short)
-                .or_else(|| self.descend::<true>(base, mode, short, asker))?,
+                .or_else(|| self.descend::<false>(base, mode, short, asker))?,
             None => Place::ROOT,
         };
         for (turn, key) in address.between().enumerate() {
@@ -103,9 +103,9 @@ impl<'a> Held<'a> {
     }
 
     /// Takes the intention locks for `mode` on a handle and on those of its ancestors that lack one.
-    /// `DYNAMIC` says whether to expect covers, and changes only the cost.
+    /// `IN_LANES` says what to expect, and changes only the cost.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn descend<const DYNAMIC: bool>(
+    pub(super) fn descend<const IN_LANES: bool>(
         &mut self,
         base: &Node,
         mode: Mode,
@@ -134,7 +134,7 @@ impl<'a> Held<'a> {
                     Some(self.intend_again(above, weaker, anchor, intention, asker)?)
                 }
                 Some((anchor, Err(free))) if !short => {
-                    self.intend_new::<true, DYNAMIC>(above, (node, anchor), free, intention)
+                    self.intend_new::<IN_LANES>(above, (node, anchor), free, intention)
                 }
                 _ => None,
             };
@@ -186,9 +186,7 @@ impl<'a> Held<'a> {
         };
         let found = self.own.ledger.ancestors().find(anchor.id());
         if let (Err(free), true) = (found, intention.is_only_long()) {
-            if let Some(place) =
-                self.intend_new::<false, true>(above, (node, anchor), free, intention)
-            {
+            if let Some(place) = self.intend_new::<false>(above, (node, anchor), free, intention) {
                 return Some(place);
             }
         }
@@ -229,70 +227,52 @@ impl<'a> Held<'a> {
         self.own.ledger.ancestors().keep(place, anchor.id(), scope)
     }
 
-    /// Takes a first long intention lock on a bound handle, if nothing is in the way. A `PLAIN` step
-    /// makes no call, and one that is not `DYNAMIC` declines wherever there may be a cover.
+    /// Takes a first long intention lock on a bound handle, if nothing is in the way. With `IN_LANE` it
+    /// declines unless plain stores to the cache's lane are enough.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn intend_new<const PLAIN: bool, const DYNAMIC: bool>(
+    fn intend_new<const IN_LANE: bool>(
         &mut self,
         above: Place,
         (node, anchor): (&Node, &Anchor),
         free: Place,
         intention: Entry,
     ) -> Option<Place> {
-        let mut scope = *self.scope(above);
-        let mut may_cover = DYNAMIC && scope.is_dynamic();
-        if !DYNAMIC && (scope.is_dynamic() || scope.context().hides()) {
+        let scope = *self.scope(above);
+        if IN_LANE && (scope.is_dynamic() || scope.context().hides() || anchor.has_granularity()) {
             aside();
             return None;
-        } else if anchor.has_granularity() {
-            aside();
-            if !DYNAMIC {
-                return None;
-            }
-            let granularity = anchor.granularity(may_cover);
-            scope = scope.with_dynamic(granularity.0);
-            may_cover = granularity.1;
         }
         let slot = anchor.slot;
-        let origin = anchor.origin();
-        let hash = origin.hash;
-        let room = self.own.ledger.room_for(slot, origin)?;
+        let room = (self.own.ledger.room_for(slot, anchor.origin())?, free);
         let intention = intention.as_long_intention();
         let change = Change::mode(Mode::N, intention.base());
-        let by = self.cache.number;
         // Each branch logs for itself, so that its form is a constant.
-        if DYNAMIC && scope.context().hides() {
-            let place = (
-                self.slot_for_note(above, node.key.raw(), hash)?,
-                Form::Covered,
-            );
-            Some(self.log_ancestor((room, free), scope, anchor, intention, place))
-        } else if may_cover && self.table().resume_cover(anchor, change, by) {
-            self.own.venture.hear_of_resumed();
-            let place = (slot, Form::Counted);
-            Some(self.log_ancestor(
-                (room, free),
-                scope,
-                anchor,
-                intention.with_cover(true),
-                place,
-            ))
-        } else if !may_cover || anchor.is_resting(self.turn_to_cover()) {
-            let in_cell = match PLAIN {
-                true => self
-                    .table()
-                    .intend_in_lane(slot, anchor, change.to)
-                    .then_some(true),
-                false => self.table().intend_plainly(anchor, change.to),
-            }?;
-            let scope = if DYNAMIC { scope } else { *self.scope(above) };
-            Some(self.log_ancestor(
-                (room, free),
+        if IN_LANE {
+            self.table()
+                .intend_in_lane(slot, anchor, change.to)
+                .then_some(())?;
+            let scope = *self.scope(above);
+            return Some(self.log_ancestor(
+                room,
                 scope,
                 anchor,
                 intention,
-                (anchor.slot, Form::published(in_cell)),
-            ))
+                (anchor.slot, Form::Cell),
+            ));
+        }
+        let (dynamic, may_cover) = anchor.granularity(scope.is_dynamic());
+        let scope = scope.with_dynamic(dynamic);
+        let by = self.cache.number;
+        if scope.context().hides() {
+            let note = self.slot_for_note(above, node.key.raw(), anchor.hash)?;
+            Some(self.log_ancestor(room, scope, anchor, intention, (note, Form::Covered)))
+        } else if may_cover && self.table().resume_cover(anchor, change, by) {
+            self.own.venture.hear_of_resumed();
+            let cover = intention.with_cover(true);
+            Some(self.log_ancestor(room, scope, anchor, cover, (slot, Form::Counted)))
+        } else if !may_cover || anchor.is_resting(self.turn_to_cover()) {
+            let form = Form::published(self.table().intend_plainly(anchor, change.to)?);
+            Some(self.log_ancestor(room, scope, anchor, intention, (slot, form)))
         } else {
             None
         }

@@ -61,7 +61,7 @@ pub(crate) use resume::Resumed;
 pub(crate) use shared::{Counter, alert};
 
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
+use crate::sync::{AtomicBool, AtomicU64, Lane, Padded, SMALL};
 use crate::table::{Asker, Table};
 
 /// What all caches of one manager share.
@@ -86,6 +86,12 @@ pub(crate) struct Env {
     pub hoarders: Padded<AtomicU64>,
     /// How many ranges of transaction ids have been leased.
     pub id_leases: Padded<AtomicU64>,
+}
+
+impl Env {
+    fn expects_lanes(&self, lane: Lane) -> bool {
+        lane.is_own() && self.table.fences().are_asymmetric() && !self.dynamic
+    }
 }
 
 /// The parents whose children any transaction has ever noted, by hash. For all others the table

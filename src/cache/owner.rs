@@ -105,8 +105,7 @@ pub(crate) struct Owner {
 impl Owner {
     pub(crate) fn new(env: &Env, lane: Lane) -> Owner {
         let cache = env.registry.add(lane.core(), |number| {
-            let local = Local::of_cache(lane, if env.signs { number } else { 0 });
-            let private = Private::new(env.dynamic, local);
+            let private = Private::new(env, lane, number);
             Arc::new_cyclic(|cache: &Weak<Cache>| Cache {
                 shared: Shared::new(number, private.ledger.readers()),
                 private: {
@@ -136,7 +135,10 @@ impl Owner {
 
     /// Gives an idle cache another lane.
     pub(crate) fn move_to(&mut self, env: &Env, lane: Lane) {
-        self.enter(env, |held| held.own.local.lane = lane);
+        self.enter(env, |held| {
+            held.own.local.lane = lane;
+            held.own.expects_lanes = env.expects_lanes(lane);
+        });
     }
 
     /// Starts a transaction.

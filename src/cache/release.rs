@@ -1,6 +1,5 @@
 //! Giving locks up: one at a time, by undoing, or all at the end.
 
-use super::copies::Copies;
 use super::entry::{Entry, Form};
 use super::held::{Held, Private};
 use super::journal::{Journal, Mark};
@@ -264,7 +263,6 @@ impl Held<'_> {
             self.own.local.pool.take_unused()
         }) {
             self.own.ledger.shrink(&mut self.own.local);
-            self.own.copies = Copies::default();
             self.own.changes = Vec::new();
             self.own.journal = Journal::default();
             self.own.local.give_back(stock.is_burst());

@@ -36,20 +36,22 @@ pub(crate) mod alert {
     pub(super) const BITS: u32 = 4;
 }
 
+/// What every transaction touches comes first.
+#[repr(C)]
 pub(crate) struct Shared {
-    pub number: u32,
     /// 0, or some alerts and whom they are for. One that comes too late for its transaction only
     /// costs the next some time.
     alerts: AtomicU64,
-    pub log: Arc<Padded<Log>>,
-    pub creditor: Creditor,
-    /// Whether it keeps the memory of a burst.
-    hoards: AtomicBool,
     /// Odd while a transaction has the cache.
     serial: AtomicU64,
     id: AtomicU64,
     age: AtomicU64,
+    pub number: u32,
+    pub creditor: Creditor,
+    /// Whether it keeps the memory of a burst.
+    hoards: AtomicBool,
     counters: [AtomicU64; COUNTERS],
+    pub log: Arc<Padded<Log>>,
     pub desk: Desk,
 }
 

@@ -12,11 +12,23 @@ use crate::sync::{AtomicU64, Block, Lane, core_limit, cores_in_use, current_core
 /// cache. An own lane has the code of its holder's mode.
 const HALVES: [[u8; 2]; 2] = [[part::IS, part::IX], [part::S, part::GAP_S]];
 
+/// What a holder of each mode adds to those two words.
+const UNITS: &[[u64; 2]; Mode::CODES] = &{
+    let mut all = [[0; 2]; Mode::CODES];
+    let mut at = 0;
+    while at < 2 * Mode::CODES {
+        let parts = Mode::from_code(at as u64 / 2).parts();
+        let [low, high] = HALVES[at % 2];
+        all[at / 2][at % 2] = (parts & low != 0) as u64 | ((parts & high != 0) as u64) << 32;
+        at += 1;
+    }
+    all
+};
+
 #[inline(always)]
 fn units(mode: Mode) -> [u64; 2] {
     debug_assert!(mode.ceiling().is_some());
-    let has = |part| u64::from(mode.parts() & part != 0);
-    HALVES.map(|[low, high]| has(low) | has(high) << 32)
+    UNITS[mode.code()]
 }
 
 pub(super) struct Cells {

@@ -26,7 +26,7 @@ use super::slot::Slot;
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{SMALL, apart, aside, cells_enabled, heavy_fence, light_fence};
+use crate::sync::{SMALL, aside, cells_enabled, heavy_fence, light_fence};
 
 /// Past this much memory in cells, further hot resources keep their locks in the word.
 /// Half of it is kept for those that several cores use.
@@ -248,12 +248,10 @@ impl Access<'_, '_> {
         // SAFETY: the caller has seen the word open, or holds a lock in the cell.
         let cell = unsafe { anchor.cells.of(lane) };
         aside();
-        apart(move || {
-            cell.change(change.from, change.to);
-            // SeqCst pairs with the CASes that close the word.
-            let word = slot.load(SeqCst);
-            word.is_open() && accepts(word)
-        })
+        cell.change(change.from, change.to);
+        // SeqCst pairs with the CASes that close the word.
+        let word = slot.load(SeqCst);
+        word.is_open() && accepts(word)
     }
 
     /// Sets the mode in the caller's own lane, and returns whether the word then `is_enough`, which
