@@ -90,8 +90,8 @@ impl Stakes {
     }
 
     /// Marks a key that the cache `owner` is about to delete, until that is final or undone (B1).
+    /// The write has been noted.
     pub(crate) fn delete(&mut self, board: &Arc<Board>, key: &[u8], owner: u32, is_fence: bool) {
-        self.write(board, Extent::of(key));
         let stake = self.stake(board);
         stake.ghosts += 1;
         let ghost = Ghost {

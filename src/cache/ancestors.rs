@@ -6,9 +6,10 @@
 
 use super::scope::Scope;
 use crate::sync::{SMALL, aside};
+use crate::table::ID_BLOCK;
 
 /// The low bits of an anchor's id choose one. Anchors that were bound together seldom share it.
-const PLACES: usize = if SMALL { 2 } else { 64 };
+const PLACES: usize = if SMALL { 2 } else { ID_BLOCK as usize };
 /// A scope whose place is taken tries this many others. Each is far from the last, and so from the
 /// places of its neighbours.
 const DETOURS: usize = if SMALL { 1 } else { 4 };

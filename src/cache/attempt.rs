@@ -29,59 +29,79 @@ pub(crate) struct Goal<'a> {
     pub kind: Kind,
 }
 
-/// The number of an ancestor that has no handle, or none. Each is compiled for itself.
-pub(crate) trait Between: Copy {
-    fn number(self) -> Option<u64>;
-}
+/// What sets a first attempt apart, other than its key. Each is compiled for itself.
+pub(crate) trait Variant: Copy {
+    const IS_SHORT: bool = false;
 
-impl Between for () {
+    /// The number of a parent that has no handle.
     #[inline(always)]
-    fn number(self) -> Option<u64> {
+    fn page(self) -> Option<u64> {
         None
     }
 }
 
-impl Between for u64 {
+/// A long lock on a child of a handle.
+#[derive(Clone, Copy)]
+pub(crate) struct Long;
+
+/// A short one.
+#[derive(Clone, Copy)]
+pub(crate) struct Short;
+
+/// A long lock below a numbered child of a handle.
+#[derive(Clone, Copy)]
+pub(crate) struct Paged(pub u64);
+
+impl Variant for Long {}
+
+impl Variant for Short {
+    const IS_SHORT: bool = true;
+}
+
+impl Variant for Paged {
     #[inline(always)]
-    fn number(self) -> Option<u64> {
-        Some(self)
+    fn page(self) -> Option<u64> {
+        Some(self.0)
     }
 }
 
-/// A plain key.
+/// A key, whose kind the type may tell.
 pub(crate) trait Plain<'k>: Into<Raw<'k>> + Copy {}
 
 impl<'k, K: Into<Raw<'k>> + Copy> Plain<'k> for K {}
 
-/// A first attempt at a long lock on a child of a handle, or of what is `between` below that. The hash
-/// is not a custom one, and a metered cache has easy credit.
+/// A first attempt at a lock below a handle. The hash is not a custom one, and a metered cache has easy
+/// credit.
 #[cfg_attr(not(debug_assertions), inline(always))]
-pub(crate) fn lock_below<'a, 'k>(
+pub(crate) fn lock_below<'a, 'k, V: Variant>(
     mut entered: impl Entered<'a>,
     base: &Node,
-    between: impl Between,
+    variant: V,
     key: impl Plain<'k>,
     mode: Mode,
 ) -> bool {
     let held = entered.held();
-    let is_child = between.number().is_none();
-    let Some(parent) = is_child.then(|| held.recall(base, mode, false)).flatten() else {
+    let is_child = variant.page().is_none();
+    let Some(parent) = is_child
+        .then(|| held.recall(base, mode, V::IS_SHORT))
+        .flatten()
+    else {
         aside();
         return match held.own.expects_lanes {
-            false => walk::<false, _>(entered, base, between, key, mode),
-            true => walk::<true, _>(entered, base, between, key, mode),
+            false => walk::<false, _, _>(entered, base, variant, key, mode),
+            true => walk::<true, _, _>(entered, base, variant, key, mode),
         };
     };
     let hash = held.env.table.hashing().seeded(base.hash, key.into());
-    take(entered, parent, key, hash, mode, false)
+    take::<V, _>(entered, parent, key, hash, mode, false)
 }
 
 /// Goes on with a first attempt that needs intention locks, while the key's bucket is fetched.
 #[inline(never)]
-fn walk<'a, 'k, const IN_LANES: bool, E: Entered<'a>>(
+fn walk<'a, 'k, const IN_LANES: bool, V: Variant, E: Entered<'a>>(
     mut entered: E,
     base: &Node,
-    between: impl Between,
+    variant: V,
     key: impl Plain<'k>,
     mode: Mode,
 ) -> bool {
@@ -91,8 +111,8 @@ fn walk<'a, 'k, const IN_LANES: bool, E: Entered<'a>>(
     }
     let held = entered.held();
     let hashing = held.env.table.hashing();
-    let salt = between
-        .number()
+    let salt = variant
+        .page()
         .map_or(base.hash, |page| hashing.seeded(base.hash, page.into()));
     let hash = hashing.seeded(salt, key.into());
     if held.own.local.forecast.expects_insert(hash) {
@@ -100,25 +120,25 @@ fn walk<'a, 'k, const IN_LANES: bool, E: Entered<'a>>(
     }
     held.own.journal.begin_attempt(held.own.ledger.len());
     let asker = &mut Asker::new(Manner::Polite);
-    let mut reached = match between
-        .number()
-        .and_then(|_| held.recall(base, mode, false))
+    let mut reached = match variant
+        .page()
+        .and_then(|_| held.recall(base, mode, V::IS_SHORT))
     {
-        None => held.descend::<IN_LANES>(base, mode, false, asker),
+        None => held.descend::<IN_LANES>(base, mode, V::IS_SHORT, asker),
         recalled => recalled,
     };
-    if let (Some(above), Some(page)) = (reached, between.number()) {
+    if let (Some(above), Some(page)) = (reached, variant.page()) {
         reached = held.intend_hashed(above, page, salt, Entry::intention(mode, false), asker);
     }
     // An implied ancestor that had to be published may have used the credit.
     match reached.filter(|_| !(E::MAY_BE_METERED && held.env.metered) || held.has_easy_credit()) {
-        Some(parent) => take(entered, parent, key, hash, mode, true),
+        Some(parent) => take::<V, _>(entered, parent, key, hash, mode, true),
         None => stop(entered, true),
     }
 }
 
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn take<'a, 'k, E: Entered<'a>>(
+fn take<'a, 'k, V: Variant, E: Entered<'a>>(
     mut entered: E,
     parent: Place,
     key: impl Plain<'k>,
@@ -127,7 +147,7 @@ fn take<'a, 'k, E: Entered<'a>>(
     is_begun: bool,
 ) -> bool {
     let held = entered.held();
-    let request = Entry::request(mode, false);
+    let request = Entry::request(mode, V::IS_SHORT);
     match held.take_new(parent, key.into(), hash, request) {
         Ok(_) => {
             if E::MAY_BE_METERED {
@@ -140,13 +160,15 @@ fn take<'a, 'k, E: Entered<'a>>(
             true
         }
         Err(Declined::Raced) => stop(entered, is_begun),
-        Err(Declined::Away(slot)) => take_away(entered, parent, hash, mode, slot, is_begun),
-        Err(Declined::Here(lead)) => take_old(entered, parent, key, hash, mode, lead, is_begun),
+        Err(Declined::Away(slot)) => take_away::<V>(entered, parent, hash, mode, slot, is_begun),
+        Err(Declined::Here(lead)) => {
+            take_old::<V>(entered, parent, key, hash, mode, lead, is_begun)
+        }
     }
 }
 
 #[inline(never)]
-fn take_away<'a>(
+fn take_away<'a, V: Variant>(
     mut entered: impl Entered<'a>,
     parent: Place,
     hash: u32,
@@ -154,13 +176,13 @@ fn take_away<'a>(
     slot: Homeless,
     is_begun: bool,
 ) -> bool {
-    let request = Entry::request(mode, false);
+    let request = Entry::request(mode, V::IS_SHORT);
     let taken = entered.held().take_away(parent, hash, request, slot);
     end(entered, taken.is_some(), is_begun)
 }
 
 #[inline(never)]
-fn take_old<'a, 'k>(
+fn take_old<'a, 'k, V: Variant>(
     mut entered: impl Entered<'a>,
     parent: Place,
     key: impl Plain<'k>,
@@ -169,7 +191,7 @@ fn take_old<'a, 'k>(
     lead: Option<Lead<'_>>,
     is_begun: bool,
 ) -> bool {
-    let request = Entry::request(mode, false);
+    let request = Entry::request(mode, V::IS_SHORT);
     let asker = &mut Asker::new(Manner::Polite);
     let taken = entered
         .held()
@@ -203,22 +225,22 @@ fn stop<'a>(mut entered: impl Entered<'a>, is_begun: bool) -> bool {
 impl Held<'_> {
     /// As `lock_below`, in any manager.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn lock_below_anyhow<'k>(
+    pub(crate) fn lock_below_anyhow<'k, V: Variant>(
         &mut self,
         base: &'k Node,
-        between: impl Between,
+        variant: V,
         key: impl Plain<'k>,
         mode: Mode,
     ) -> bool {
         if !self.env.table.hashing().is_custom() && (!self.env.metered || self.has_easy_credit()) {
-            return lock_below(self, base, between, key, mode);
+            return lock_below(self, base, variant, key, mode);
         }
         self.rarely(move |held| {
-            let between = between.number().map(|page| Flat::Plain(page.into()));
+            let between = variant.page().map(|page| Flat::Plain(page.into()));
             held.lock_at_once(
                 base.address_below(between.as_slice(), key.into()),
                 mode,
-                false,
+                V::IS_SHORT,
             )
         })
     }

@@ -48,13 +48,15 @@ impl Copies {
     }
 
     /// Hears that an entry has become a hole.
-    #[inline]
+    #[inline(always)]
     pub(super) fn forget(&mut self, at: Position) {
         if self.0.is_some() {
-            let gone: Vec<_> = self.of(at).collect();
-            gone.into_iter()
-                .chain([at])
-                .for_each(|copy| self.detach(copy));
+            rarely(|| {
+                let gone: Vec<_> = self.of(at).collect();
+                gone.into_iter()
+                    .chain([at])
+                    .for_each(|copy| self.detach(copy));
+            });
         }
     }
 

@@ -82,6 +82,19 @@ impl Entry {
         Entry((self.0 % 4) | INNER)
     }
 
+    /// As `as_long_intention`, for either duration.
+    #[inline(always)]
+    #[must_use]
+    pub(super) fn as_intention(self) -> Entry {
+        Entry(self.0 & (3 | 3 << SHORT) | INNER)
+    }
+
+    /// The mode of an `intention`, which has one part.
+    #[inline(always)]
+    pub(super) fn intended(self) -> Mode {
+        Mode::from_code((self.0 | self.0 >> SHORT) % 4)
+    }
+
     /// The same entry if it is a long IS on an ancestor in a cell, in a way that shows the compiler so.
     #[inline(always)]
     pub(super) fn as_reading_cell(self) -> Option<Entry> {
@@ -186,23 +199,28 @@ impl Entry {
         [Mode::N, Mode::S, Mode::X, Mode::N][(self.0 >> ESCALATION) as usize % 4]
     }
 
+    #[inline(always)]
+    pub(super) fn is_escalated(self) -> bool {
+        self.0 & 3 << ESCALATION != 0
+    }
+
     /// What was asked for, here or below.
     #[inline(always)]
     pub(super) fn base(self) -> Mode {
         if self.is_only_long() {
             self.long()
         } else {
-            self.long().join(self.short())
+            // In this order, the two are one index.
+            self.short().join(self.long())
         }
     }
 
     /// What others see.
     #[inline(always)]
     pub(crate) fn mode(self) -> Mode {
-        if self.is_only_long() {
-            self.long()
-        } else {
-            self.base().join(self.escalation())
+        match self.is_escalated() {
+            false => self.base(),
+            true => self.base().join(self.escalation()),
         }
     }
 

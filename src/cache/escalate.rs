@@ -59,11 +59,7 @@ impl Held<'_> {
             .joined(mode, false)
             .with_escalation(old.base().join(mode).escalated(), false);
         let Some(at) = at else {
-            let hash = self
-                .env
-                .table
-                .hashing()
-                .of(self.scope(parent).hash, address.key);
+            let hash = self.hash_below(parent, address.key);
             return self.take(parent, address.key, hash, new, asker).map(drop);
         };
         if new.bare() != old.bare() {

@@ -208,6 +208,12 @@ impl<'a> Held<'a> {
         self.own.ledger.scope(place)
     }
 
+    /// The hash of a child's path.
+    #[inline(always)]
+    pub(super) fn hash_below(&self, parent: Place, key: Raw<'_>) -> u32 {
+        self.env.table.hashing().of(self.scope(parent).hash, key)
+    }
+
     #[inline(always)]
     pub(super) fn table(&mut self) -> Access<'_, 'a> {
         self.env.table.access(&mut self.own.local, self.sight)
@@ -323,7 +329,7 @@ impl<'a> Held<'a> {
             let above = *self.scope(place);
             let ancestor = ancestors.next();
             let key = ancestor.unwrap_or(address.key);
-            let hash = self.env.table.hashing().of(above.hash, key);
+            let hash = self.hash_below(place, key);
             match (ancestor, self.find(place, key, hash)) {
                 (None, at) => {
                     return Located {

@@ -1,8 +1,8 @@
 //! Finding a *listed* entry by name: one whose slot does not record its position, because it is a
 //! note, was joined with others, or has moved.
 //!
-//! **Invariant: the filter has the bits of each listed entry, and the table has each listed entry
-//! before `indexed`.** Most look-ups end at the filter, a short log is searched, and a long one is
+//! **Invariant: the filter has the bits of each listed entry, the settled filter those of each before
+//! its position, and the table has each before `indexed`.** Most look-ups end at the filter, a short log is searched, and a long one is
 //! indexed when it is first needed.
 
 use hashbrown::HashTable;
@@ -19,8 +19,10 @@ const FILTER_WORDS: usize = if SMALL { 1 } else { 8 };
 #[derive(Default)]
 #[repr(C)]
 pub(super) struct Index {
-    filter: [u64; FILTER_WORDS],
+    filter: Filter,
     indexed: Position,
+    /// The filter for the entries before some position, to which a log that is cut goes back.
+    settled: (Position, Filter),
     /// A private hash and a position.
     table: HashTable<(u32, Position)>,
     buffer: Vec<u8>,
@@ -31,29 +33,38 @@ fn widen(hash: u32) -> u64 {
     u64::from(hash) * ((1 << 32) + 1)
 }
 
-/// A word of the filter, and two bits in it. With one, a table in 500 would always be mistaken for
-/// its database.
-#[inline(always)]
-fn bits(hash: u32) -> (usize, [u32; 2]) {
-    let word = (hash >> 29) as usize % FILTER_WORDS;
-    (word, [hash % 64, (hash >> 16) % 64])
+#[derive(Clone, Copy, Default)]
+struct Filter([u64; FILTER_WORDS]);
+
+impl Filter {
+    /// A word, and two bits in it. With one, a table in 500 would always be mistaken for its database.
+    #[inline(always)]
+    fn bits(hash: u32) -> (usize, [u32; 2]) {
+        let word = (hash >> 29) as usize % FILTER_WORDS;
+        (word, [hash % 64, (hash >> 16) % 64])
+    }
+
+    #[inline(always)]
+    fn admit(&mut self, hash: u32) {
+        let (word, [first, second]) = Filter::bits(hash);
+        self.0[word] |= 1 << first | 1 << second;
+    }
 }
 
 impl Index {
     /// Hears of a new listed entry with this hash.
     #[inline(always)]
     pub(super) fn admit(&mut self, hash: u32) {
-        let (word, [first, second]) = bits(hash);
-        self.filter[word] |= 1 << first | 1 << second;
+        self.filter.admit(hash);
     }
 
     /// False if no listed entry has this hash.
     #[inline(always)]
     pub(super) fn may_have(&self, hash: u32) -> bool {
-        let (word, [first, second]) = bits(hash);
-        self.filter[word] & 1 << first != 0 && {
+        let (word, [first, second]) = Filter::bits(hash);
+        self.filter.0[word] & 1 << first != 0 && {
             aside();
-            self.filter[word] & 1 << second != 0
+            self.filter.0[word] & 1 << second != 0
         }
     }
 
@@ -110,15 +121,22 @@ impl Index {
 
     /// Hears that an entry is about to become listed.
     pub(super) fn add(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) {
-        self.admit(log.record(at).hash);
+        let hash = log.record(at).hash;
+        self.filter.admit(hash);
+        self.settled.1.admit(hash);
         if at < self.indexed {
             self.insert(log, hashing, at);
         }
     }
 
+    #[inline(always)]
+    pub(super) fn has_seen(&self, at: Position) -> bool {
+        at < self.indexed
+    }
+
     /// Hears that a listed entry is about to become a hole.
     pub(super) fn remove(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) {
-        if at < self.indexed {
+        if self.has_seen(at) {
             let hash = self.private_hash(log, hashing, at);
             if let Ok(filed) = self
                 .table
@@ -129,19 +147,30 @@ impl Index {
         }
     }
 
-    pub(super) fn truncate(&mut self, len: Position) {
-        self.indexed = self.indexed.min(len);
+    /// Hears that the log has lost the holes at its end. What came and went since the last time
+    /// leaves the filter, or a resource that is locked briefly again and again would always seem held.
+    pub(super) fn truncate(&mut self, log: &LogWriter) {
+        self.indexed = self.indexed.min(log.len());
+        let (len, filter) = &mut self.settled;
+        for at in std::mem::replace(len, log.len())..log.len() {
+            let record = log.record(at);
+            if record.entry.is_listed() {
+                filter.admit(record.hash);
+            }
+        }
+        self.filter = *filter;
     }
 
-    /// As `clear`, if `find` has not been called since that was.
+    /// As `clear`, if entries have only been admitted since that was called.
     #[inline(always)]
     pub(super) fn clear_filter(&mut self) {
-        self.filter = [0; FILTER_WORDS];
+        self.filter = Filter::default();
     }
 
     pub(super) fn clear(&mut self) {
         self.clear_filter();
         self.indexed = 0;
+        self.settled = Default::default();
         if self.table.is_empty() {
             return;
         }

@@ -74,7 +74,7 @@ impl Held<'_> {
         }
         let place = self.own.ledger.ancestors().pass(parent);
 
-        let hash = self.env.table.hashing().of(parent.hash, to.key);
+        let hash = self.hash_below(place, to.key);
         let at = self.find(place, to.key, hash);
         let old = self.entry_or_empty(at);
         let new = with_copy(old, original, map).ok_or(busy)?;

@@ -93,8 +93,14 @@ impl Ledger {
             self.ancestors.forget();
         }
         // No view but the ancestors has looked at it yet, or would see a difference.
-        if at >= self.unseen && new.is_only_long() && old.is_placed_as(new) {
-            return self.log.set(at, new);
+        if at >= self.unseen && new.is_only_long() {
+            if old.is_placed_as(new) {
+                return self.log.set(at, new);
+            } else if new.is_empty() && old.form() != Form::Implied && !self.index.has_seen(at) {
+                self.is_worked = true;
+                self.holes += 1;
+                return self.log.set(at, new);
+            }
         }
         self.set_in_views(at, new, hashing);
     }
@@ -227,9 +233,14 @@ impl Ledger {
         let len = (0..self.log.len())
             .rfind(|&at| !self.log.get(at).is_empty())
             .map_or(0, |at| at + 1);
+        if len == self.log.len() {
+            return;
+        }
         self.holes -= self.log.len() - len;
         self.log.truncate(len);
-        self.index.truncate(len);
+        self.is_worked = true;
+        self.unseen = self.unseen.min(len);
+        self.index.truncate(&self.log);
         self.notes.truncate(len);
         self.families.truncate(len);
     }

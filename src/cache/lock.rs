@@ -57,11 +57,7 @@ impl<'a> Held<'a> {
         match address.node.zip(anchor) {
             Some((node, anchor)) => self.take_bound(parent, node, anchor, request, asker),
             None => {
-                let hash = self
-                    .env
-                    .table
-                    .hashing()
-                    .of(self.scope(parent).hash, address.key);
+                let hash = self.hash_below(parent, address.key);
                 self.take(parent, address.key, hash, request, asker)
             }
         }
@@ -79,14 +75,15 @@ impl<'a> Held<'a> {
     ) -> Option<Place> {
         let depth = || address.base.map_or(0, |base| base.depth);
         let mut place = match address.base {
-            Some(base) => self
-                .recall(base, mode, short)
-                .or_else(|| self.descend::<false>(base, mode, short, asker))?,
+            Some(base) => match self.recall(base, mode, short) {
+                Some(recalled) => recalled,
+                None => self.descend::<false>(base, mode, short, asker)?,
+            },
             None => Place::ROOT,
         };
         for (turn, key) in address.between().enumerate() {
             asker.waits_at(|| depth() + turn + 1);
-            let hash = self.env.table.hashing().of(self.scope(place).hash, key);
+            let hash = self.hash_below(place, key);
             place = self.intend_keyed(place, key, hash, Entry::intention(mode, short), asker)?;
         }
         asker.waits_at(|| address.depth());
@@ -133,7 +130,7 @@ impl<'a> Held<'a> {
                     aside();
                     Some(self.intend_again(above, weaker, anchor, intention, asker)?)
                 }
-                Some((anchor, Err(free))) if !short => {
+                Some((anchor, Err(free))) => {
                     self.intend_new::<IN_LANES>(above, (node, anchor), free, intention)
                 }
                 _ => None,
@@ -185,7 +182,8 @@ impl<'a> Held<'a> {
             return self.intend_keyed(above, node.key.raw(), node.hash, intention, asker);
         };
         let found = self.own.ledger.ancestors().find(anchor.id());
-        if let (Err(free), true) = (found, intention.is_only_long()) {
+        if let Err(free) = found {
+            let intention = intention.as_intention();
             if let Some(place) = self.intend_new::<false>(above, (node, anchor), free, intention) {
                 return Some(place);
             }
@@ -244,8 +242,7 @@ impl<'a> Held<'a> {
         }
         let slot = anchor.slot;
         let room = (self.own.ledger.room_for(slot, anchor.origin())?, free);
-        let intention = intention.as_long_intention();
-        let change = Change::mode(Mode::N, intention.base());
+        let change = Change::mode(Mode::N, intention.intended());
         // Each branch logs for itself, so that its form is a constant.
         if IN_LANE {
             self.table()

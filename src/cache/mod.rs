@@ -48,7 +48,7 @@ mod take;
 mod thrift;
 mod venture;
 
-pub(crate) use attempt::{Between, Goal, Kind, Plain, lock_below};
+pub(crate) use attempt::{Goal, Kind, Long, Paged, Plain, Short, Variant, lock_below};
 pub(crate) use budget::Budget;
 pub(crate) use escalate::{Holding, Which};
 pub(crate) use held::{Blocked, Entered, Held};

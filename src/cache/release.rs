@@ -83,6 +83,7 @@ impl Held<'_> {
     }
 
     /// Gives the table back the difference between two entries, after the log has the new one.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn give_back(&mut self, old: Record, new: Entry) {
         if new.is_empty() || (new.form().is_note() && !old.entry.form().is_note()) {
             let sweep = self.table().sweep();
@@ -235,6 +236,7 @@ impl Held<'_> {
     }
 
     /// Keeps the log and its bookkeeping in proportion to the locks held. No request is in progress.
+    #[inline]
     pub(crate) fn tidy(&mut self) {
         // What is not stale is at most a few items for each lock.
         if self.own.ledger.clutter() + self.own.journal.clutter()

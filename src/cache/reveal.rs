@@ -12,7 +12,7 @@
 use super::Asker;
 use super::entry::{Entry, Form};
 use super::held::Held;
-use super::log::Position;
+use super::log::{Position, Record};
 use super::notes::Need;
 use super::scope::Contexts;
 use super::shared::Counter;
@@ -26,16 +26,20 @@ impl Held<'_> {
     /// `strict` call changes nothing and returns false, and any other keeps their coarse locks.
     pub(super) fn weaken(&mut self, strict: bool) -> bool {
         let mut changes = std::mem::take(&mut self.own.changes);
-        // Children first, and one change to each entry.
-        changes.sort_unstable_by_key(|&(at, _)| std::cmp::Reverse(at));
-        changes.dedup_by(|(at, new), (kept_at, kept)| {
-            if at == kept_at {
-                *kept = kept.restored(*new);
-            }
-            at == kept_at
-        });
-        changes.retain(|&(at, new)| new != self.entry(at));
-        let mut exposed = self.exposed_by(&changes);
+        // One change to each entry, in the order of the log.
+        if !changes.is_sorted_by(|a, b| a.0 < b.0) {
+            changes.sort_unstable_by_key(|&(at, _)| at);
+            changes.dedup_by(|(at, new), (kept_at, kept)| {
+                if at == kept_at {
+                    *kept = kept.restored(*new);
+                }
+                at == kept_at
+            });
+        }
+        let mut exposed = match self.own.ledger.implied() {
+            0 => Vec::new(),
+            _ => self.rarely(|held| held.exposed_by(&changes)),
+        };
         let fits = exposed.is_empty() || !self.env.metered || self.borrow_for(&changes, &exposed);
         if !fits {
             exposed.drain(..).for_each(|at| self.own.ledger.refile(at));
@@ -57,15 +61,22 @@ impl Held<'_> {
 
     fn apply(&mut self, changes: &mut [(Position, Entry)], exposed: &[Position]) {
         self.own.local.pool.sound();
-        // Each change now keeps the old entry instead.
-        for (at, entry) in changes.iter_mut() {
-            let new = std::mem::replace(entry, self.entry(*at));
-            self.set(*at, new);
+        // Each change now keeps the old entry instead. Children go first.
+        for (at, entry) in changes.iter_mut().rev() {
+            let old = self.entry(*at);
+            let new = std::mem::replace(entry, old);
+            if new != old {
+                self.replace(*at, old, new);
+            }
         }
-        self.reform(exposed, false);
-        for &mut (at, entry) in changes {
+        if !exposed.is_empty() {
+            self.reform(exposed, false);
+        }
+        for &(at, entry) in changes.iter().rev() {
             let now = self.own.ledger.record(at);
-            self.give_back(super::log::Record { entry, ..now }, now.entry);
+            if entry != now.entry {
+                self.give_back(Record { entry, ..now }, now.entry);
+            }
         }
         self.pop_holes();
     }
@@ -75,7 +86,7 @@ impl Held<'_> {
         let mut exposed = Vec::new();
         for &(at, new) in changes {
             let old = self.entry(at);
-            if self.own.ledger.implied() > 0 && exposes(old, new) {
+            if exposes(old, new) {
                 Need::lost(old, new)
                     .for_each(|need| exposed.append(&mut self.own.ledger.notes().take(at, need)));
             }
@@ -96,7 +107,7 @@ impl Held<'_> {
         let log = &self.own.ledger;
         let after = |at: Position| {
             changes
-                .binary_search_by(|change| at.cmp(&change.0))
+                .binary_search_by(|change| change.0.cmp(&at))
                 .map_or(log.get(at), |found| changes[found].1)
         };
         let mut contexts = Contexts::default();

@@ -180,9 +180,15 @@ impl Effect {
     #[inline(always)]
     fn of(entry: Entry) -> Effect {
         let long = Effect::OF_LONG[entry.long().node().code()].0;
-        let own = match entry.is_only_long() {
-            true => long,
-            false => (long % (1 << Effect::CONTEXT)) | Effect::rest(entry.base(), entry.implied()),
+        let own = match () {
+            () if entry.is_only_long() => long,
+            () if entry.is_escalated() => {
+                (long % (1 << Effect::CONTEXT)) | Effect::rest(entry.base(), entry.implied())
+            }
+            () => {
+                let base = Effect::OF_LONG[entry.base().node().code()].0;
+                (long % (1 << Effect::CONTEXT)) | base >> Effect::CONTEXT << Effect::CONTEXT
+            }
         };
         let covered = u32::from(entry.is_cover()) * u32::from(Context::COVERED);
         Effect(own | covered << Effect::CONTEXT)
@@ -268,8 +274,10 @@ impl Scope {
     /// Whether a scope that was made from the entry `old` says nothing false once that is `new`.
     #[inline(always)]
     pub(super) fn outlasts(old: Entry, new: Entry) -> bool {
-        let before = Effect::of(old).0;
-        let after = Effect::of(new).0;
-        old.is_placed_as(new) && (before ^ after) & (after | !Effect::LACKS) == 0
+        old.is_placed_as(new) && {
+            let before = Effect::of(old).0;
+            let after = Effect::of(new).0;
+            (before ^ after) & (after | !Effect::LACKS) == 0
+        }
     }
 }

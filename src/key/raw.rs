@@ -6,7 +6,8 @@
 
 use smallvec::SmallVec;
 
-use super::{Key, MAX_KEY_LEN, Repr};
+use super::{Key, KeyParts, MAX_KEY_LEN, Repr};
+use crate::sync::rarely;
 
 const CLOSE: u8 = 0;
 const OPEN: u8 = 1;
@@ -121,30 +122,46 @@ impl Encoded {
         }
     }
 
+    #[inline]
     fn encode(&mut self, key: Key<'_>) {
         match key.0 {
-            Repr::Negative(word) => self.put(NEGATIVE, &word.to_be_bytes()),
-            Repr::Natural(word) => self.put(NATURAL, &word.to_be_bytes()),
-            Repr::Wide(true, bytes) => self.put(WIDE_NEGATIVE, &bytes),
-            Repr::Wide(false, bytes) => self.put(WIDE_NATURAL, &bytes),
-            Repr::Bytes(bytes) => {
-                // What is cut off leaves a key that is still too long to lock.
-                let bytes = &bytes[..bytes.len().min(u32::MAX as usize)];
-                self.put(BYTES, &(bytes.len() as u32).to_be_bytes());
-                self.0.extend_from_slice(bytes);
-            }
-            Repr::Tuple(tuple) => {
-                self.0.push(OPEN);
-                tuple.parts(&mut |part| self.encode(part));
-                self.0.push(CLOSE);
-            }
+            Repr::Negative(word) => self.put(NEGATIVE, word.to_be_bytes()),
+            Repr::Natural(word) => self.put(NATURAL, word.to_be_bytes()),
+            Repr::Wide(true, bytes) => self.put(WIDE_NEGATIVE, bytes),
+            Repr::Wide(false, bytes) => self.put(WIDE_NATURAL, bytes),
+            Repr::Bytes(bytes) => self.put_bytes(bytes),
+            Repr::Tuple(tuple) => self.put_tuple(tuple),
         }
     }
 
+    #[inline(never)]
+    fn put_bytes(&mut self, bytes: &[u8]) {
+        // What is cut off leaves a key that is still too long to lock.
+        let bytes = &bytes[..bytes.len().min(u32::MAX as usize)];
+        self.put(BYTES, (bytes.len() as u32).to_be_bytes());
+        self.0.extend_from_slice(bytes);
+    }
+
+    #[inline(never)]
+    fn put_tuple(&mut self, tuple: &dyn KeyParts) {
+        self.put(OPEN, []);
+        tuple.parts(&mut |part| self.encode(part));
+        self.put(CLOSE, []);
+    }
+
     #[inline(always)]
-    fn put(&mut self, tag: u8, body: &[u8]) {
-        self.0.push(tag);
-        self.0.extend_from_slice(body);
+    fn put<const N: usize>(&mut self, tag: u8, body: [u8; N]) {
+        let len = self.0.len();
+        if self.0.capacity() - len <= N {
+            rarely(|| self.0.reserve(N + 1));
+        }
+        // SAFETY: there is room for these bytes, and they are written before they count.
+        unsafe {
+            let end = self.0.as_mut_ptr().add(len);
+            end.write(tag);
+            end.add(1).cast::<[u8; N]>().write(body);
+            self.0.set_len(len + 1 + N);
+        }
     }
 }
 

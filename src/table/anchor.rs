@@ -34,6 +34,9 @@ const DYNAMIC: u32 = 2;
 /// A subtree below was once made fine, and a cover here would hide its locks.
 const ABOVE_FINE: u32 = 4;
 
+/// The number of values that the low bits of an id take.
+pub(crate) const ID_BLOCK: u64 = 64;
+
 /// What a lock reads comes first, on one line, and what is written now and then after it.
 #[repr(C, align(64))]
 pub(crate) struct Anchor {
@@ -105,13 +108,14 @@ impl Anchor {
         self.id.load(Relaxed)
     }
 
-    /// Makes its id from a new number, unless it has one. The numbers of each block of 64 are rotated,
+    /// Makes its id from a new number, unless it has one. The numbers of each block are rotated,
     /// so that every sixteenth table, say, does not have the same low bits.
     pub(super) fn number(&self, number: impl FnOnce() -> u64) {
         if self.id() == 0 {
             let number = number();
-            let rotation = (number / 64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58;
-            let id = 1 + number / 64 * 64 + (number + rotation) % 64;
+            let rotation =
+                (number / ID_BLOCK).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - ID_BLOCK.ilog2());
+            let id = 1 + number / ID_BLOCK * ID_BLOCK + (number + rotation) % ID_BLOCK;
             _ = self.id.compare_exchange(0, id, Relaxed, Relaxed);
         }
     }

@@ -27,7 +27,7 @@ mod word;
 
 pub(crate) use address::Address;
 pub use address::{Room, Spelling};
-pub(crate) use anchor::Anchor;
+pub(crate) use anchor::{Anchor, ID_BLOCK};
 use buckets::Buckets;
 pub(crate) use buckets::{Census, Declined, Found, Homeless, Insertion, Lead, Now, Sweep};
 pub(crate) use cover::{Coverer, Covering};

@@ -17,7 +17,9 @@ pub(crate) use patience::Habits;
 pub(crate) use prospects::Prospects;
 pub(crate) use state::State;
 
-use crate::cache::{Between, Cache, Entered, Goal, Held, Kind, Plain, alert, lock_below};
+use crate::cache::{
+    Cache, Entered, Goal, Held, Kind, Long, Paged, Plain, Short, Variant, alert, lock_below,
+};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
 use crate::key::Raw;
@@ -183,62 +185,74 @@ impl Transaction {
             address.numbered_parent(),
             address.key,
         ) {
-            _ if short || address.node.is_some() => self.start_on_any(&address, mode, short),
-            (Some(parent), _, Raw::Natural(number)) => self.start_below(parent, (), number, mode),
-            (Some(parent), _, Raw::Bytes(bytes)) => self.start_below(parent, (), bytes, mode),
-            (_, Some((base, page)), Raw::Natural(number)) => {
+            _ if address.node.is_some() => self.start_on_any(&address, mode, short),
+            (Some(parent), _, key) if short => self.start_on_short(parent, key, mode),
+            (Some(parent), _, Raw::Natural(number)) => self.start_below(parent, Long, number, mode),
+            (Some(parent), _, Raw::Bytes(bytes)) => self.start_below(parent, Long, bytes, mode),
+            (Some(parent), _, key) => self.start_on_key(parent, key, mode),
+            (_, Some((base, page)), Raw::Natural(number)) if !short => {
                 self.start_on_numbers(base, page, number, mode)
             }
-            (_, Some((base, page)), Raw::Bytes(bytes)) => {
-                self.start_on_paged_bytes(base, page, bytes, mode)
+            (_, Some((base, page)), key) if !short => {
+                self.start_on_paged_key(base, page, key, mode)
             }
             _ => self.start_on_any(&address, mode, short),
         }
     }
 
     #[inline(never)]
-    fn start_on_numbers(&mut self, base: &Node, page: u64, number: u64, mode: Mode) -> Start {
-        self.start_below(base, page, number, mode)
+    fn start_on_key(&mut self, parent: &Node, key: Raw<'_>, mode: Mode) -> Start {
+        self.start_below(parent, Long, key, mode)
     }
 
     #[inline(never)]
-    fn start_on_paged_bytes(&mut self, base: &Node, page: u64, bytes: &[u8], mode: Mode) -> Start {
-        self.start_below(base, page, bytes, mode)
+    fn start_on_short(&mut self, parent: &Node, key: Raw<'_>, mode: Mode) -> Start {
+        self.start_below(parent, Short, key, mode)
+    }
+
+    #[inline(never)]
+    fn start_on_numbers(&mut self, base: &Node, page: u64, number: u64, mode: Mode) -> Start {
+        self.start_below(base, Paged(page), number, mode)
+    }
+
+    #[inline(never)]
+    fn start_on_paged_key(&mut self, base: &Node, page: u64, key: Raw<'_>, mode: Mode) -> Start {
+        self.start_below(base, Paged(page), key, mode)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn start_below<'k>(
+    fn start_below<'k, V: Variant>(
         &mut self,
         base: &'k Node,
-        between: impl Between,
+        variant: V,
         key: impl Plain<'k>,
         mode: Mode,
     ) -> Start {
         let Seat {
             core, owner, state, ..
         } = &mut *self.seat;
-        let levels = 1 + usize::from(between.number().is_some());
+        let levels = 1 + usize::from(variant.page().is_some());
         if state.is_plain_below(base, levels) && !key.into().is_too_long() {
             if let Some(inside) = owner.try_enter(&core.env) {
-                return Start::after(lock_below(inside, base, between, key, mode));
+                return Start::after(lock_below(inside, base, variant, key, mode));
             }
         }
         aside();
-        self.start_below_anyhow(base, between, key, mode)
+        self.start_below_anyhow(base, variant, key, mode)
     }
 
     #[inline(never)]
-    fn start_below_anyhow<'k>(
+    fn start_below_anyhow<'k, V: Variant>(
         &mut self,
         base: &'k Node,
-        between: impl Between,
+        variant: V,
         key: impl Plain<'k>,
         mode: Mode,
     ) -> Start {
         let Seat {
             core, owner, state, ..
         } = &mut *self.seat;
-        let levels = 1 + usize::from(between.number().is_some());
+        let levels = 1 + usize::from(variant.page().is_some());
         if state.is_unfinished()
             || owner.cache().has_alerts()
             || !core.admits(base, levels, key.into())
@@ -248,7 +262,7 @@ impl Transaction {
         Start::after(owner.enter(
             &core.env,
             #[cfg_attr(not(debug_assertions), inline(always))]
-            |held| held.lock_below_anyhow(base, between, key, mode),
+            |held| held.lock_below_anyhow(base, variant, key, mode),
         ))
     }
 
