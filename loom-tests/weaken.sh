@@ -39,6 +39,7 @@ models_for() {
     *" count_guard" | *" may_meet_guard") subject="ranges::.*_guard$" ;;
     *" count_shift" | *" shifts") subject="ranges::.*_stale_" ;;
     sync/shelf.rs*" claim" | sync/shelf.rs*" drop") subject="(shelves::|caches::trim)" ;;
+    sync/presence.rs*) subject=glances:: ;;
     table/cells.rs*" set") subject=bias:: ;;
     table/buckets/resize.rs*) subject=resizing:: ;;
     table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|readers)::" ;;

@@ -1,23 +1,16 @@
 //! Glances: protection from freeing that costs a reader two plain stores.
 //!
-//! Each thread has a *presence*, a counter that is odd while the thread is in a glance.
-//!
-//! **Invariant: garbage leaves the limbo only after every glance that could have read its address
-//! has ended.** A reader makes its counter odd and then reads addresses. A collector takes garbage
-//! that is already unlinked and then reads the counters. The manager's
-//! [`Fences`](super::Fences) stand between each pair. So either the reader
-//! cannot find the garbage, or the collector sees the odd value and keeps the garbage until it changes.
+//! `presence` has the handshake. Here each thread gets a presence, and garbage waits in a *limbo*.
 
 use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, fence};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
-use super::{heavy_fence, light_fence, pause};
+use super::pause;
+use super::presence::{self, Watch};
 
-/// The counter of a presence that no thread has.
-const FREE: u64 = 0;
 /// Garbage is collected once there is this much, since a heavy fence interrupts other cores.
 const BATCH_BYTES: usize = 64 * 1024;
 /// Rounds of [`pause`] for which a collector watches a glance before it leaves the garbage for later.
@@ -42,25 +35,21 @@ fn presences() -> impl Iterator<Item = &'static Presence> {
 
 /// A presence for the calling thread, outside any glance.
 fn claim() -> &'static Presence {
-    // Acquire pairs with the Release that freed it, so that its readers' steps stay in one order.
-    let take = |it: &&Presence| {
-        it.counter
-            .compare_exchange(FREE, 2, Acquire, Relaxed)
-            .is_ok()
-    };
-    presences().find(take).unwrap_or_else(|| {
-        let presence = Box::leak(Box::new(Presence {
-            counter: AtomicU64::new(2),
-            inner: AtomicU64::new(0),
-            next: AtomicPtr::default(),
-        }));
-        // SeqCst pairs with the collector's fence: one that misses the presence came before its glances.
-        _ = PRESENCES.fetch_update(SeqCst, Relaxed, |first| {
-            presence.next.store(first, Relaxed);
-            Some(ptr::from_ref(presence).cast_mut())
-        });
-        presence
-    })
+    presences()
+        .find(|it| presence::claim(&it.counter))
+        .unwrap_or_else(|| {
+            let presence = Box::leak(Box::new(Presence {
+                counter: AtomicU64::new(presence::CLAIMED),
+                inner: AtomicU64::new(0),
+                next: AtomicPtr::default(),
+            }));
+            // SeqCst pairs with the collector's fence: one that misses the presence came before its glances.
+            _ = PRESENCES.fetch_update(SeqCst, Relaxed, |first| {
+                presence.next.store(first, Relaxed);
+                Some(ptr::from_ref(presence).cast_mut())
+            });
+            presence
+        })
 }
 
 /// A thread's presence, until the thread exits.
@@ -69,8 +58,7 @@ struct Claimed(&'static Presence);
 impl Drop for Claimed {
     fn drop(&mut self) {
         COUNTER.set(&NOBODY);
-        // Release pairs with the Acquires in `claim` and `Watch::has_ended`.
-        self.0.counter.store(FREE, Release);
+        presence::free(&self.0.counter);
     }
 }
 
@@ -93,8 +81,12 @@ impl Glance {
     /// It ends with a light fence, which the caller [completes](super::Fences::complete).
     #[inline(always)]
     pub(crate) fn new() -> Glance {
-        let counter = step_in_plainly().unwrap_or_else(step_in_slowly);
-        light_fence();
+        let counter = own_counter();
+        let counter = if presence::step_in(counter) {
+            counter
+        } else {
+            step_in_slowly()
+        };
         Glance {
             counter,
             _one_thread: PhantomData,
@@ -109,9 +101,7 @@ impl Outermost {
     /// As `Glance::new`, unless the thread is in a glance already or has no presence.
     #[inline(always)]
     pub(crate) fn new() -> Option<Outermost> {
-        step_in_plainly()?;
-        light_fence();
-        Some(Outermost(PhantomData))
+        presence::step_in(own_counter()).then(|| Outermost(PhantomData))
     }
 }
 
@@ -119,7 +109,7 @@ impl Drop for Outermost {
     #[inline(always)]
     fn drop(&mut self) {
         // The counter changes only while the thread has no presence, or in a destructor of its own.
-        step_out(own_counter());
+        presence::step_out(own_counter());
     }
 }
 
@@ -129,48 +119,22 @@ fn own_counter() -> &'static AtomicU64 {
     unsafe { &*COUNTER.get() }
 }
 
-#[inline(always)]
-fn step_in_plainly() -> Option<&'static AtomicU64> {
-    let counter = own_counter();
-    // Relaxed: only this thread writes it. Release carries on that of the last glance's end.
-    let before = counter.load(Relaxed);
-    (before % 2 == 0).then(|| {
-        counter.store(before + 1, Release);
-        counter
-    })
-}
-
-#[inline(always)]
-fn step_out(counter: &AtomicU64) {
-    // Release pairs with the Acquire in `Watch::has_ended`, for what the glance read.
-    counter.store(counter.load(Relaxed).wrapping_add(1), Release);
-}
-
-impl Presence {
-    /// Makes the counter odd, and returns what to advance in order to end this glance and no outer one.
-    fn step_in(&self) -> &AtomicU64 {
-        // The orderings are as in `step_in_plainly`.
-        let before = self.counter.load(Relaxed);
-        self.counter.store(before | 1, Release);
-        if before & 1 == 0 {
-            &self.counter
-        } else {
-            &self.inner
-        }
-    }
-}
-
+/// Returns what to advance in order to end this glance and no outer one.
 #[cold]
 fn step_in_slowly() -> &'static AtomicU64 {
     match CLAIMED.try_with(|claimed| claimed.0) {
-        Ok(presence) => {
-            COUNTER.set(&presence.counter);
-            presence.step_in()
+        Ok(Presence { counter, inner, .. }) => {
+            COUNTER.set(counter);
+            if presence::step_in(counter) {
+                counter
+            } else {
+                inner
+            }
         }
-        // The thread is exiting, and borrows a presence that the end of this glance makes free.
+        // The thread is exiting, and borrows a presence.
         Err(_) => {
             let counter = &claim().counter;
-            counter.store(FREE.wrapping_sub(1), Release);
+            presence::step_in_once(counter);
             counter
         }
     }
@@ -179,25 +143,14 @@ fn step_in_slowly() -> &'static AtomicU64 {
 impl Drop for Glance {
     #[inline(always)]
     fn drop(&mut self) {
-        step_out(self.counter);
-    }
-}
-
-/// A glance that was seen in progress.
-#[derive(Clone, Copy)]
-struct Watch(&'static AtomicU64, u64);
-
-impl Watch {
-    fn has_ended(self) -> bool {
-        // Acquire pairs with the Release in `step_out`.
-        self.0.load(Acquire) != self.1
+        presence::step_out(self.counter);
     }
 }
 
 struct Heap {
     garbage: Vec<Box<dyn Send>>,
     /// The glances that it still waits for, once a collector has looked.
-    watches: Option<Vec<Watch>>,
+    watches: Option<Vec<Watch<'static>>>,
     next: *mut Heap,
 }
 
@@ -233,7 +186,7 @@ impl Limbo {
         self.overdue.load(Relaxed)
     }
 
-    fn push(&self, garbage: Vec<Box<dyn Send>>, watches: Option<Vec<Watch>>) {
+    fn push(&self, garbage: Vec<Box<dyn Send>>, watches: Option<Vec<Watch<'static>>>) {
         let heap = Box::into_raw(Box::new(Heap {
             garbage,
             watches,
@@ -288,16 +241,10 @@ impl Limbo {
 }
 
 /// The glances that began before this call and do not end within a moment.
-fn glances_in_progress(asymmetric: bool) -> Vec<Watch> {
-    // These pair with the fences in `Glance::new` and `Fences::complete`.
-    fence(SeqCst);
-    if asymmetric {
-        heavy_fence();
-    }
-    // Acquire pairs with the Release in `step_out`.
+fn glances_in_progress(asymmetric: bool) -> Vec<Watch<'static>> {
+    presence::order_after_unlinking(asymmetric);
     let mut watches: Vec<_> = presences()
-        .map(|presence| Watch(&presence.counter, presence.counter.load(Acquire)))
-        .filter(|watch| watch.1 % 2 == 1)
+        .filter_map(|it| Watch::of(&it.counter))
         .collect();
     for round in 0..PATIENCE {
         watches.retain(|watch| !watch.has_ended());

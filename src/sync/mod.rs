@@ -15,6 +15,8 @@ mod per_core;
 #[cfg(not(grainlock_shim))]
 mod platform;
 #[cfg(not(grainlock_shim))]
+mod presence;
+#[cfg(not(grainlock_shim))]
 mod reclaim;
 mod shelf;
 #[cfg(not(grainlock_shim))]

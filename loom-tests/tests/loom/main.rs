@@ -7,6 +7,7 @@ mod covers;
 mod cycles;
 mod escalation;
 mod gaps;
+mod glances;
 mod handles;
 mod queues;
 mod ranges;
