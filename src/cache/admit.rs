@@ -7,7 +7,7 @@ use crate::table::Address;
 impl Held<'_> {
     /// Whether there is credit, and no policy that could have a say.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn has_easy_credit(&self) -> bool {
+    pub(crate) fn has_easy_credit(&self) -> bool {
         self.own.credit.spare() > 0
             && self.own.credit.used() < self.env.file_limit as u64
             && !self.is_pressed()

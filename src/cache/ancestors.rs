@@ -1,4 +1,4 @@
-//! The scopes of the handles that a transaction has lately locked below.
+//! The scopes of the handles that a transaction has lately locked below, and of its last page.
 //!
 //! **Invariant: a scope that is recalled says nothing false.** This is only a memo, so that a lock
 //! need not walk down from the root. All of it is forgotten when an ancestor's entry changes other
@@ -44,6 +44,8 @@ struct Memo {
 pub(super) struct Ancestors {
     /// It advances when everything is forgotten, and is never 0.
     era: u64,
+    /// The number of the passing scope's resource, if that has the stamp of its parent.
+    page: u64,
     memos: [Memo; PLACES + 2],
 }
 
@@ -60,6 +62,7 @@ impl Ancestors {
     pub(super) fn new(scope: Scope) -> Ancestors {
         Ancestors {
             era: ERA,
+            page: 0,
             memos: [Memo { stamp: 0, scope }; PLACES + 2],
         }
     }
@@ -129,8 +132,25 @@ impl Ancestors {
     /// Keeps any other scope, until the next.
     #[inline(always)]
     pub(super) fn pass(&mut self, scope: Scope) -> Place {
-        self.memo_mut(Place::PASSING).scope = scope;
+        *self.memo_mut(Place::PASSING) = Memo { stamp: 0, scope };
         Place::PASSING
+    }
+
+    /// Hears that the scope which was just passed is that of an inner entry, for a numbered child of a
+    /// handle. The handle's id is 0 if it has no anchor.
+    #[inline(always)]
+    pub(super) fn name_passing(&mut self, parent: u64, page: u64) {
+        if parent != 0 {
+            self.memo_mut(Place::PASSING).stamp = self.stamp(parent);
+            self.page = page;
+        }
+    }
+
+    /// The passing scope, if it has this name.
+    #[inline(always)]
+    pub(super) fn find_page(&self, parent: u64, page: u64) -> Option<Place> {
+        (self.page == page && self.memo(Place::PASSING).stamp == self.stamp(parent))
+            .then_some(Place::PASSING)
     }
 
     #[inline(always)]

@@ -7,8 +7,9 @@
 use super::Asker;
 use super::ancestors::Place;
 use super::entry::Entry;
-use super::held::{Blocked, Entered, Held};
-use crate::key::{Flat, Raw};
+use super::held::{Blocked, Held};
+use super::owner::Inside;
+use crate::key::Raw;
 use crate::mode::Mode;
 use crate::sync::aside;
 use crate::table::{Address, Declined, Homeless, Lead, Manner, Node};
@@ -70,181 +71,166 @@ pub(crate) trait Plain<'k>: Into<Raw<'k>> + Copy {}
 
 impl<'k, K: Into<Raw<'k>> + Copy> Plain<'k> for K {}
 
-/// A first attempt at a lock below a handle. The hash is not a custom one, and a metered cache has easy
-/// credit.
-#[cfg_attr(not(debug_assertions), inline(always))]
-pub(crate) fn lock_below<'a, 'k, V: Variant>(
-    mut entered: impl Entered<'a>,
-    base: &Node,
-    variant: V,
-    key: impl Plain<'k>,
-    mode: Mode,
-) -> bool {
-    let held = entered.held();
-    let is_child = variant.page().is_none();
-    let Some(parent) = is_child
-        .then(|| held.recall(base, mode, V::IS_SHORT))
-        .flatten()
-    else {
-        aside();
-        return match held.own.expects_lanes {
-            false => walk::<false, _, _>(entered, base, variant, key, mode),
-            true => walk::<true, _, _>(entered, base, variant, key, mode),
-        };
-    };
-    let hash = held.env.table.hashing().seeded(base.hash, key.into());
-    take::<V, _>(entered, parent, key, hash, mode, false)
-}
-
-/// Goes on with a first attempt that needs intention locks, while the key's bucket is fetched.
-#[inline(never)]
-fn walk<'a, 'k, const IN_LANES: bool, V: Variant, E: Entered<'a>>(
-    mut entered: E,
-    base: &Node,
-    variant: V,
-    key: impl Plain<'k>,
-    mode: Mode,
-) -> bool {
-    if mode == Mode::N {
-        aside();
-        return true;
-    }
-    let held = entered.held();
-    let hashing = held.env.table.hashing();
-    let salt = variant
-        .page()
-        .map_or(base.hash, |page| hashing.seeded(base.hash, page.into()));
-    let hash = hashing.seeded(salt, key.into());
-    if held.own.local.forecast.expects_insert(hash) {
-        held.env.table.now(held.sight).prefetch(hash);
-    }
-    held.own.journal.begin_attempt(held.own.ledger.len());
-    let asker = &mut Asker::new(Manner::Polite);
-    let mut reached = match variant
-        .page()
-        .and_then(|_| held.recall(base, mode, V::IS_SHORT))
-    {
-        None => held.descend::<IN_LANES>(base, mode, V::IS_SHORT, asker),
-        recalled => recalled,
-    };
-    if let (Some(above), Some(page)) = (reached, variant.page()) {
-        reached = held.intend_hashed(above, page, salt, Entry::intention(mode, false), asker);
-    }
-    // An implied ancestor that had to be published may have used the credit.
-    match reached.filter(|_| !(E::MAY_BE_METERED && held.env.metered) || held.has_easy_credit()) {
-        Some(parent) => take::<V, _>(entered, parent, key, hash, mode, true),
-        None => stop(entered, true),
-    }
-}
-
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn take<'a, 'k, V: Variant, E: Entered<'a>>(
-    mut entered: E,
-    parent: Place,
-    key: impl Plain<'k>,
-    hash: u32,
-    mode: Mode,
-    is_begun: bool,
-) -> bool {
-    let held = entered.held();
-    let request = Entry::request(mode, V::IS_SHORT);
-    match held.take_new(parent, key.into(), hash, request) {
-        Ok(_) => {
-            if E::MAY_BE_METERED {
-                held.count_first(request);
-            }
-            // Only an earlier step can have left errands.
-            if is_begun {
-                entered.leave();
-            }
-            true
-        }
-        Err(Declined::Raced) => stop(entered, is_begun),
-        Err(Declined::Away(slot)) => take_away::<V>(entered, parent, hash, mode, slot, is_begun),
-        Err(Declined::Here(lead)) => {
-            take_old::<V>(entered, parent, key, hash, mode, lead, is_begun)
-        }
-    }
-}
-
-#[inline(never)]
-fn take_away<'a, V: Variant>(
-    mut entered: impl Entered<'a>,
-    parent: Place,
-    hash: u32,
-    mode: Mode,
-    slot: Homeless,
-    is_begun: bool,
-) -> bool {
-    let request = Entry::request(mode, V::IS_SHORT);
-    let taken = entered.held().take_away(parent, hash, request, slot);
-    end(entered, taken.is_some(), is_begun)
-}
-
-#[inline(never)]
-fn take_old<'a, 'k, V: Variant>(
-    mut entered: impl Entered<'a>,
-    parent: Place,
-    key: impl Plain<'k>,
-    hash: u32,
-    mode: Mode,
-    lead: Option<Lead<'_>>,
-    is_begun: bool,
-) -> bool {
-    let request = Entry::request(mode, V::IS_SHORT);
-    let asker = &mut Asker::new(Manner::Polite);
-    let taken = entered
-        .held()
-        .take_old(parent, key, hash, request, lead, asker);
-    end(entered, taken.is_some(), is_begun)
-}
-
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn end<'a>(entered: impl Entered<'a>, is_granted: bool, is_begun: bool) -> bool {
-    if !is_granted {
-        return stop(entered, is_begun);
-    }
-    entered.leave();
-    true
-}
-
-/// Ends a first attempt whose last step changed nothing, and returns false. `is_begun` says whether the
-/// journal has heard of the attempt.
-#[cold]
-#[inline(never)]
-fn stop<'a>(mut entered: impl Entered<'a>, is_begun: bool) -> bool {
-    let own = &mut entered.held().own;
-    if !is_begun {
-        own.journal.begin_attempt(own.ledger.len());
-    }
-    own.journal.open_request();
-    entered.leave();
-    false
-}
-
-impl Held<'_> {
-    /// As `lock_below`, in any manager.
+impl<const METERED: bool> Inside<'_, METERED> {
+    /// A first attempt at a lock below a handle. The hash is not a custom one, and a metered cache has
+    /// easy credit.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn lock_below_anyhow<'k, V: Variant>(
-        &mut self,
-        base: &'k Node,
+    pub(crate) fn lock_below<'k, V: Variant>(
+        mut self,
+        base: &Node,
         variant: V,
         key: impl Plain<'k>,
         mode: Mode,
     ) -> bool {
-        if !self.env.table.hashing().is_custom() && (!self.env.metered || self.has_easy_credit()) {
-            return lock_below(self, base, variant, key, mode);
-        }
-        self.rarely(move |held| {
-            let between = variant.page().map(|page| Flat::Plain(page.into()));
-            held.lock_at_once(
-                base.address_below(between.as_slice(), key.into()),
-                mode,
-                V::IS_SHORT,
-            )
-        })
+        let held = self.held();
+        let recalled = match variant.page() {
+            None => held.recall(base, mode, V::IS_SHORT),
+            Some(page) => held.recall_page(base, page, mode),
+        };
+        let Some(parent) = recalled else {
+            aside();
+            return match held.own.expects_lanes {
+                false => self.walk::<false, V>(base, variant, key, mode),
+                true => self.walk::<true, V>(base, variant, key, mode),
+            };
+        };
+        // The handle's hash is there sooner than the scope's.
+        let salt = variant
+            .page()
+            .map_or(base.hash, |_| held.scope(parent).hash);
+        let hash = held.env.table.hashing().seeded(salt, key.into());
+        self.take::<V>(parent, key, hash, mode, false)
     }
 
+    /// Goes on with a first attempt that needs intention locks, while the key's bucket is fetched.
+    #[inline(never)]
+    fn walk<'k, const IN_LANES: bool, V: Variant>(
+        mut self,
+        base: &Node,
+        variant: V,
+        key: impl Plain<'k>,
+        mode: Mode,
+    ) -> bool {
+        if mode == Mode::N {
+            aside();
+            return true;
+        }
+        let held = self.held();
+        let hashing = held.env.table.hashing();
+        let salt = variant
+            .page()
+            .map_or(base.hash, |page| hashing.seeded(base.hash, page.into()));
+        let hash = hashing.seeded(salt, key.into());
+        if held.own.local.forecast.expects_insert(hash) {
+            held.env.table.now(held.sight).prefetch(hash);
+        }
+        held.own.journal.begin_attempt(held.own.ledger.len());
+        let asker = &mut Asker::new(Manner::Polite);
+        let mut reached = match variant
+            .page()
+            .and_then(|_| held.recall(base, mode, V::IS_SHORT))
+        {
+            None => held.descend::<IN_LANES>(base, mode, V::IS_SHORT, asker),
+            recalled => recalled,
+        };
+        if let (Some(above), Some(page)) = (reached, variant.page()) {
+            reached = held.intend_hashed(above, page, salt, Entry::intention(mode, false), asker);
+            if reached.is_some() {
+                held.own.ledger.ancestors().name_passing(base.id(), page);
+            }
+        }
+        // An implied ancestor that had to be published may have used the credit.
+        match reached.filter(|_| !METERED || held.has_easy_credit()) {
+            Some(parent) => self.take::<V>(parent, key, hash, mode, true),
+            None => self.stop(true),
+        }
+    }
+
+    /// The last step. `is_begun` says whether the journal has heard of the attempt.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn take<'k, V: Variant>(
+        mut self,
+        parent: Place,
+        key: impl Plain<'k>,
+        hash: u32,
+        mode: Mode,
+        is_begun: bool,
+    ) -> bool {
+        let held = self.held();
+        let request = Entry::request(mode, V::IS_SHORT);
+        match held.take_new(parent, key.into(), hash, request) {
+            // This step alone leaves nothing to see to.
+            Ok(_) if !METERED && !is_begun => true,
+            Ok(_) => {
+                if METERED {
+                    held.count_first(request);
+                }
+                self.end(true, is_begun)
+            }
+            Err(Declined::Raced) => self.stop(is_begun),
+            Err(Declined::Away(slot)) => self.take_away::<V>(parent, hash, mode, slot, is_begun),
+            Err(Declined::Here(lead)) => {
+                self.take_old::<V>(parent, key, hash, mode, lead, is_begun)
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn take_away<V: Variant>(
+        mut self,
+        parent: Place,
+        hash: u32,
+        mode: Mode,
+        slot: Homeless,
+        is_begun: bool,
+    ) -> bool {
+        let request = Entry::request(mode, V::IS_SHORT);
+        let taken = self.held().take_away(parent, hash, request, slot);
+        self.end(taken.is_some(), is_begun)
+    }
+
+    #[inline(never)]
+    fn take_old<'k, V: Variant>(
+        mut self,
+        parent: Place,
+        key: impl Plain<'k>,
+        hash: u32,
+        mode: Mode,
+        lead: Option<Lead<'_>>,
+        is_begun: bool,
+    ) -> bool {
+        let request = Entry::request(mode, V::IS_SHORT);
+        let asker = &mut Asker::new(Manner::Polite);
+        let taken = self
+            .held()
+            .take_old(parent, key, hash, request, lead, asker);
+        self.end(taken.is_some(), is_begun)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn end(self, is_granted: bool, is_begun: bool) -> bool {
+        if !is_granted {
+            return self.stop(is_begun);
+        }
+        self.leave();
+        true
+    }
+
+    /// Ends a first attempt whose last step changed nothing, and returns false.
+    #[cold]
+    #[inline(never)]
+    fn stop(mut self, is_begun: bool) -> bool {
+        let own = &mut self.held().own;
+        if !is_begun {
+            own.journal.begin_attempt(own.ledger.len());
+        }
+        own.journal.open_request();
+        self.leave();
+        false
+    }
+}
+
+impl Held<'_> {
     /// Any request's first attempt.
     #[inline(never)]
     pub(crate) fn lock_at_once(&mut self, address: Address<'_>, mode: Mode, short: bool) -> bool {

@@ -94,30 +94,6 @@ pub(crate) struct Held<'a> {
     pub(super) sight: Sight<'a>,
 }
 
-/// A way into a cache, which a first attempt hands on from step to step. So no step has anything left
-/// to do after it has called the next.
-pub(crate) trait Entered<'a> {
-    const MAY_BE_METERED: bool;
-
-    /// The glance may end with `self`, before `'a` does (C4).
-    fn held(&mut self) -> &mut Held<'a>;
-
-    /// As dropping it, after a step that may have left errands.
-    fn leave(self);
-}
-
-impl<'a> Entered<'a> for &mut Held<'a> {
-    const MAY_BE_METERED: bool = true;
-
-    #[inline(always)]
-    fn held(&mut self) -> &mut Held<'a> {
-        self
-    }
-
-    #[inline(always)]
-    fn leave(self) {}
-}
-
 /// What a cache's latch guards. It is laid out as [`Held`], and may outlive its manager.
 #[repr(C)]
 pub(super) struct Interior {

@@ -96,9 +96,12 @@ impl Journal {
         self.trail.push((at, old));
     }
 
-    /// Makes a level of where the last attempt began.
+    /// Makes a level of where the last attempt began, unless that is part of a request in progress.
     #[cold]
     pub(super) fn open_request(&mut self) {
+        if self.request().is_some() {
+            return;
+        }
         self.open(self.attempted_at, None);
         while let Some((at, old)) = self.trail.pop() {
             self.record(at, old);

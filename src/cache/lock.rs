@@ -99,6 +99,13 @@ impl<'a> Held<'a> {
             .filter(|&place| self.scope(place).allows(mode, short))
     }
 
+    /// As `recall`, for a long lock below a numbered child of the handle.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn recall_page(&mut self, node: &Node, page: u64, mode: Mode) -> Option<Place> {
+        let place = self.own.ledger.ancestors().find_page(node.id(), page);
+        place.filter(|&place| self.scope(place).allows(mode, false))
+    }
+
     /// Takes the intention locks for `mode` on a handle and on those of its ancestors that lack one.
     /// `IN_LANES` says what to expect, and changes only the cost.
     #[cfg_attr(not(debug_assertions), inline(always))]

@@ -17,7 +17,7 @@
 //!    freely, and change anything only as visitors, under its latch.
 //! 2. Each entry in the log keeps its slot (counted, or in a cell) or owns it (a note).
 //! 3. A cache is entered only with the [`Env`] of the manager that made it, which never moves.
-//! 4. What is read from the table through an [`Entered`] is not used after that is dropped.
+//! 4. What is read from the table through an [`Inside`](owner::Inside) is not used after that is dropped.
 
 mod admit;
 mod ancestors;
@@ -48,10 +48,10 @@ mod take;
 mod thrift;
 mod venture;
 
-pub(crate) use attempt::{Goal, Kind, Long, Paged, Plain, Short, Variant, lock_below};
+pub(crate) use attempt::{Goal, Kind, Long, Paged, Plain, Short, Variant};
 pub(crate) use budget::Budget;
 pub(crate) use escalate::{Holding, Which};
-pub(crate) use held::{Blocked, Entered, Held};
+pub(crate) use held::{Blocked, Held};
 pub(crate) use journal::Mark;
 pub(crate) use log::{Position, ROOT, Record};
 pub(crate) use owner::{Cache, Owner};

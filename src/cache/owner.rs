@@ -4,7 +4,7 @@ use std::mem::offset_of;
 use std::sync::{Arc, Weak};
 
 use super::Env;
-use super::held::{Entered, Held, Interior, Private};
+use super::held::{Held, Interior, Private};
 use super::shared::Shared;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{
@@ -171,10 +171,13 @@ impl Owner {
         result
     }
 
-    /// Enters the cache of a manager that is not metered, if it has no alerts and that needs no call.
+    /// Enters, if the cache has no alerts and that needs no call. `METERED` is what the manager is.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn try_enter<'a>(&'a mut self, env: &'a Env) -> Option<Inside<'a>> {
-        debug_assert!(!env.metered);
+    pub(crate) fn try_enter<'a, const METERED: bool>(
+        &'a mut self,
+        env: &'a Env,
+    ) -> Option<Inside<'a, METERED>> {
+        debug_assert!(env.metered == METERED);
         // SAFETY: `self.cache` keeps it.
         let cache = unsafe { &*std::ptr::with_exposed_provenance::<Cache>(self.address) };
         if cache.has_alerts() {
@@ -207,25 +210,28 @@ impl Owner {
     }
 }
 
-/// An owner in its cache.
-pub(crate) struct Inside<'a> {
+/// An owner in its cache. Dropping it leaves the cache.
+pub(crate) struct Inside<'a, const METERED: bool> {
     glance: Outermost,
     private: BiasGuard<'a, Interior>,
 }
 
-impl<'a> Entered<'a> for Inside<'a> {
-    const MAY_BE_METERED: bool = false;
-
+impl<'a, const METERED: bool> Inside<'a, METERED> {
+    /// The glance ends with `self`, and so before `'a` does (C4).
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn held(&mut self) -> &mut Held<'a> {
+    pub(crate) fn held(&mut self) -> &mut Held<'a> {
         // SAFETY: the manager is borrowed for `'a` (C3), and the glance lasts while the cache is used (C4).
         unsafe { self.private.hold(Sight::of_outermost(&self.glance)) }
     }
 
+    /// As dropping it, after a step that may have left errands or changed the credit.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn leave(mut self) {
+    pub(crate) fn leave(mut self) {
         let latch = self.private.latch();
         let held = self.held();
+        if METERED {
+            held.purse().return_surplus();
+        }
         let errands = held.own.local.has_errands().then_some(held.env);
         drop(self);
         if let Some(env) = errands {

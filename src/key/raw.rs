@@ -4,10 +4,12 @@
 //! for each request and never under one. Each element is a tag and then a body whose length the
 //! tag or a prefix gives, so no two keys have one encoding.
 
+use std::cmp::Ordering;
+
 use smallvec::SmallVec;
 
 use super::{Key, KeyParts, MAX_KEY_LEN, Repr};
-use crate::sync::rarely;
+use crate::sync::{apart, rarely};
 
 const CLOSE: u8 = 0;
 const OPEN: u8 = 1;
@@ -40,7 +42,30 @@ impl<'a> From<&'a [u8]> for Raw<'a> {
     }
 }
 
-impl Raw<'_> {
+impl<'a> Raw<'a> {
+    /// The order of their [`Segment`](crate::Segment)s, without building those.
+    #[inline]
+    pub(crate) fn order(self, other: Raw<'_>) -> Ordering {
+        match (self, other) {
+            (Raw::Encoded(_), _) | (_, Raw::Encoded(_)) => {
+                apart(move || self.elements().cmp(other.elements()))
+            }
+            _ => self.cmp(&other),
+        }
+    }
+
+    fn elements(self) -> impl Iterator<Item = Element<'a>> {
+        let (plain, mut rest): (_, &[u8]) = match self {
+            Raw::Negative(word) => (Some(Element::Signed((word as i64).into())), &[]),
+            Raw::Natural(word) => (Some(Element::Unsigned(word.into())), &[]),
+            Raw::Bytes(bytes) => (Some(Element::Bytes(bytes)), &[]),
+            Raw::Encoded(bytes) => (None, bytes),
+        };
+        plain
+            .into_iter()
+            .chain(std::iter::from_fn(move || Element::read(&mut rest)))
+    }
+
     #[inline]
     pub(crate) fn is_too_long(self) -> bool {
         matches!(self, Raw::Bytes(bytes) | Raw::Encoded(bytes) if bytes.len() > MAX_KEY_LEN)
@@ -165,13 +190,15 @@ impl Encoded {
     }
 }
 
-/// One piece of an encoded key.
+/// One piece of an encoded key. Their order is that of the keys.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Element<'a> {
-    Open,
     Close,
+    /// A number below zero.
     Signed(i128),
     Unsigned(u128),
     Bytes(&'a [u8]),
+    Open,
 }
 
 impl<'a> Element<'a> {
@@ -197,5 +224,42 @@ impl<'a> Element<'a> {
             }
             _ => return None,
         })
+    }
+}
+
+#[cfg(all(test, not(grainlock_shim)))]
+mod tests {
+    use crate::key::AsKey;
+    use crate::path::Segment;
+
+    #[test]
+    fn keys_are_in_the_order_of_their_segments() {
+        let numbers = [
+            i128::MIN,
+            -1 << 64,
+            i64::MIN.into(),
+            -1,
+            0,
+            1,
+            u64::MAX.into(),
+            1 << 64,
+        ];
+        let mut keys: Vec<_> = numbers.map(Segment::Int).into();
+        keys.push(Segment::LargeInt(u128::MAX));
+        keys.extend(["", "a", "ab", "b"].map(|text| Segment::Bytes(text.as_bytes().into())));
+        keys.push(Segment::Tuple([].into()));
+        for first in keys.clone() {
+            keys.push(Segment::Tuple([first.clone()].into()));
+            for second in [Segment::Int(-1), Segment::Tuple([first.clone()].into())] {
+                keys.push(Segment::Tuple([first.clone(), second.clone()].into()));
+                keys.push(Segment::Tuple([second, first.clone()].into()));
+            }
+        }
+        for a in &keys {
+            for b in &keys {
+                let order = (a.as_key()).with_raw(|a| b.as_key().with_raw(|b| a.order(b)));
+                assert_eq!(order, a.cmp(b), "{a} against {b}");
+            }
+        }
     }
 }

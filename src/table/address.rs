@@ -282,19 +282,17 @@ impl<'a> Address<'a> {
     }
 
     /// The order of the two paths, without building them.
-    pub(crate) fn order(self, other: Address<'_>) -> Ordering {
-        let order = |a: Raw<'_>, b: Raw<'_>| match (a, b) {
-            (Raw::Encoded(_), _) | (_, Raw::Encoded(_)) => Segment::new(a).cmp(&Segment::new(b)),
-            _ => a.cmp(&b),
-        };
-        if self.has_parent_node_of(other) {
-            return order(self.key, other.key);
+    #[inline]
+    pub(crate) fn order(&self, other: &Address<'_>) -> Ordering {
+        match self.parent_node().zip(other.parent_node()) {
+            Some((a, b)) if std::ptr::eq(a, b) => self.key.order(other.key),
+            Some((a, b)) if a.is_beside(b) && a.key != b.key => a.key.raw().order(b.key.raw()),
+            _ => self.order_from_root(other),
         }
-        let difference = self
-            .keys()
-            .into_iter()
-            .zip(other.keys())
-            .find(|(a, b)| a != b);
-        difference.map_or(self.depth().cmp(&other.depth()), |(a, b)| order(a, b))
+    }
+
+    fn order_from_root(&self, other: &Address<'_>) -> Ordering {
+        let difference = (self.keys().into_iter().zip(other.keys())).find(|(a, b)| a != b);
+        difference.map_or(self.depth().cmp(&other.depth()), |(a, b)| a.order(b))
     }
 }

@@ -15,6 +15,7 @@ use super::anchor::Anchor;
 use super::name::Hashing;
 use crate::error::Misuse;
 use crate::key::{MAX_DEPTH, OwnedKey, Raw};
+use crate::mode::Mode;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{AtomicU32, AtomicU64, SMALL, label, packable};
 
@@ -188,6 +189,12 @@ impl Node {
         })
     }
 
+    /// Whether the two are roots, or children of one node.
+    pub(super) fn is_beside(&self, other: &Node) -> bool {
+        let parent = |node: &Node| node.parent().map(|parent| &raw const **parent);
+        parent(self) == parent(other)
+    }
+
     /// Whether the two stand for one resource.
     pub(crate) fn is(&self, other: &Node) -> bool {
         let mut pairs = self
@@ -212,6 +219,13 @@ impl Node {
             std::ptr::with_exposed_provenance::<Anchor>(self.anchor.load(Acquire) as usize);
         // SAFETY: the node's pin keeps the slot, and so its anchor.
         unsafe { anchor.as_ref() }
+    }
+
+    /// Whether a lock on it makes use of its anchor, or counts towards one. Any other lock is as one
+    /// by its key.
+    #[inline(always)]
+    pub(crate) fn is_for_binding(&self, mode: Mode) -> bool {
+        Mode::IX.includes(mode) || self.anchor().is_some()
     }
 
     /// Counts a use as a parent, and says whether binding would now pay. `anchors` is how many the

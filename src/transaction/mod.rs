@@ -17,12 +17,10 @@ pub(crate) use patience::Habits;
 pub(crate) use prospects::Prospects;
 pub(crate) use state::State;
 
-use crate::cache::{
-    Cache, Entered, Goal, Held, Kind, Long, Paged, Plain, Short, Variant, alert, lock_below,
-};
+use crate::cache::{Cache, Goal, Held, Kind, Long, Paged, Plain, Short, Variant, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
-use crate::key::Raw;
+use crate::key::{Flat, Raw};
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
@@ -185,8 +183,13 @@ impl Transaction {
             address.numbered_parent(),
             address.key,
         ) {
-            _ if address.node.is_some() => self.start_on_any(&address, mode, short),
+            _ if address.node.is_some_and(|node| node.is_for_binding(mode)) => {
+                self.start_on_any(&address, mode, short)
+            }
             (Some(parent), _, key) if short => self.start_on_short(parent, key, mode),
+            (Some(parent), _, key) if address.node.is_some() => {
+                self.start_on_key(parent, key, mode)
+            }
             (Some(parent), _, Raw::Natural(number)) => self.start_below(parent, Long, number, mode),
             (Some(parent), _, Raw::Bytes(bytes)) => self.start_below(parent, Long, bytes, mode),
             (Some(parent), _, key) => self.start_on_key(parent, key, mode),
@@ -233,8 +236,8 @@ impl Transaction {
         } = &mut *self.seat;
         let levels = 1 + usize::from(variant.page().is_some());
         if state.is_plain_below(base, levels) && !key.into().is_too_long() {
-            if let Some(inside) = owner.try_enter(&core.env) {
-                return Start::after(lock_below(inside, base, variant, key, mode));
+            if let Some(inside) = owner.try_enter::<false>(&core.env) {
+                return Start::after(inside.lock_below(base, variant, key, mode));
             }
         }
         aside();
@@ -253,17 +256,24 @@ impl Transaction {
             core, owner, state, ..
         } = &mut *self.seat;
         let levels = 1 + usize::from(variant.page().is_some());
-        if state.is_unfinished()
-            || owner.cache().has_alerts()
-            || !core.admits(base, levels, key.into())
+        let env = &core.env;
+        if env.metered
+            && !env.table.hashing().is_custom()
+            && !state.is_unfinished()
+            && core.admits(base, levels, key.into())
         {
-            return Start::NotMade;
+            if let Some(mut inside) = owner.try_enter::<true>(env) {
+                if inside.held().has_easy_credit() {
+                    return Start::after(inside.lock_below(base, variant, key, mode));
+                }
+            }
         }
-        Start::after(owner.enter(
-            &core.env,
-            #[cfg_attr(not(debug_assertions), inline(always))]
-            |held| held.lock_below_anyhow(base, variant, key, mode),
-        ))
+        let between = variant.page().map(|page| Flat::Plain(page.into()));
+        self.start_on_any(
+            &base.address_below(between.as_slice(), key.into()),
+            mode,
+            V::IS_SHORT,
+        )
     }
 
     #[inline(never)]
@@ -375,10 +385,13 @@ impl Transaction {
         let mut room = Room::default();
         let goals = self.plan(&locks, &mut room)?;
         let mut operation = Operation::new(self, wait);
-        goals
-            .iter()
-            .enumerate()
-            .try_for_each(|(turn, &goal)| operation.block(goal, turn + 1 == goals.len()))
+        goals.iter().enumerate().try_for_each(|(turn, &goal)| {
+            let last = turn + 1 == goals.len();
+            match operation.reach_at_once(goal, last) {
+                true => Ok(()),
+                false => operation.block(goal, last),
+            }
+        })
     }
 
     /// As [`lock_all`](Self::lock_all), but suspends the task. Dropping the future undoes the whole batch.
@@ -395,7 +408,10 @@ impl Transaction {
         let goals = self.plan(&locks, &mut room)?;
         let mut operation = Operation::new(self, wait);
         for (turn, &goal) in goals.iter().enumerate() {
-            operation.suspend(goal, turn + 1 == goals.len()).await?;
+            let last = turn + 1 == goals.len();
+            if !operation.reach_at_once(goal, last) {
+                operation.suspend(goal, last).await?;
+            }
         }
         Ok(())
     }
@@ -420,8 +436,8 @@ impl Transaction {
             .try_for_each(|goal| self.seat.core.check(goal.address))?;
         goals.sort_unstable_by(|a, b| {
             a.address
-                .order(b.address)
-                .then(b.mode.code().cmp(&a.mode.code()))
+                .order(&b.address)
+                .then_with(|| b.mode.code().cmp(&a.mode.code()))
         });
         self.recover();
         let table = &self.seat.core.env.table;
@@ -577,7 +593,7 @@ impl Drop for Transaction {
         } = &mut *self.seat;
         habits.release(&core.prospects);
         if state.is_plain() && !stakes.is_used() {
-            if let Some(mut inside) = owner.try_enter(&core.env) {
+            if let Some(mut inside) = owner.try_enter::<false>(&core.env) {
                 inside.held().end();
                 return inside.leave();
             }

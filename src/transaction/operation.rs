@@ -4,8 +4,8 @@ use std::future::poll_fn;
 use std::task::{Poll, Waker};
 use std::time::Instant;
 
-use super::Transaction;
 use super::patience::Crowd;
+use super::{Start, Transaction};
 use crate::cache::{Blocked, Goal, Kind, Resumed, alert};
 use crate::config::Wait;
 use crate::deadlock::{self, DeadlockPolicy, holders};
@@ -87,6 +87,22 @@ impl<'t> Operation<'t> {
             let Seat { core, owner, .. } = &mut *self.txn.seat;
             owner.enter(&core.env, |held| held.begin_request());
         }
+    }
+
+    /// Makes the first attempt at a long lock that is one goal of several, and says whether it has it.
+    pub(super) fn reach_at_once(&mut self, goal: Goal<'_>, last: bool) -> bool {
+        self.turn_to_goal(last);
+        // Such an attempt is made only while no other request is in progress.
+        self.txn.seat.state.set_unfinished(false);
+        let is_granted = self.txn.start(goal.address, goal.mode.into()) == Start::Granted;
+        let Seat {
+            core, owner, state, ..
+        } = &mut *self.txn.seat;
+        match is_granted && last {
+            true => owner.enter(&core.env, |held| held.commit_request()),
+            false => state.set_unfinished(true),
+        }
+        is_granted
     }
 
     /// Reaches a goal, blocking the thread if need be.

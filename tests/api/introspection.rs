@@ -102,3 +102,30 @@ fn automatic_ids_are_unique() {
         assert!(group.iter().all(|txn| ids.insert(txn.id())));
     }
 }
+
+#[test]
+fn the_count_of_locks_never_falls_and_misses_none() {
+    plain(|locks, table| {
+        let done = std::sync::atomic::AtomicBool::new(false);
+        std::thread::scope(|threads| {
+            threads.spawn(|| {
+                let mut last = 0;
+                while !done.load(std::sync::atomic::Ordering::Relaxed) {
+                    let now = locks.stats().locks;
+                    assert!((last..=200 * 102).contains(&now), "{now} after {last}");
+                    last = now;
+                }
+            });
+            for round in 0..200 {
+                let mut txn = locks.begin();
+                (0..100).for_each(|row| txn.lock(table.key(row), Mode::X).unwrap());
+                // From the front this closes up the log, and from the back it cuts it.
+                let row = |turn| if round % 2 == 0 { turn } else { 99 - turn };
+                (0..95).for_each(|turn| txn.unlock(table.key(row(turn))).unwrap());
+            }
+            done.store(true, std::sync::atomic::Ordering::Relaxed);
+        });
+        let stats = locks.stats();
+        assert_eq!((stats.transactions, stats.locks), (200, 200 * 102));
+    });
+}

@@ -9,6 +9,7 @@ mod hot_rows;
 mod identity;
 mod introspection;
 mod modes;
+mod pages;
 mod recipes;
 mod scale;
 mod support;

@@ -60,7 +60,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/slot.rs NO_POSITION", 1 << 25, &[Locks, LocksAtEnd]).only_small(6),
     at("cache/reveal.rs AHEAD", 8, &[Unpublished]).small(8),
     at("cache/index.rs FILTER_WORDS, in bits", 512, &[Unpublished]).small(64),
-    at("cache/index.rs clear_table: a table that is not kept", 1024, &[Unpublished]),
+    at("cache/index.rs clear: a table that is not kept", 1024, &[Unpublished]),
     at("cache/journal.rs Items, inline", 2, &[Upgrades]).small(2),
     at("cache/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),
     at("transfer.rs READ_WITHOUT_LATCH", 256, &[LocksAtSplit]).small(16),
@@ -76,7 +76,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/address.rs keys, inline", 8, &[Depth]).small(8),
     at("table/address.rs ancestors_below, inline, and the row", 8 + 1, &[Depth]),
     at("table/address.rs Room, inline, and the last key", 15 + 1, &[ChainedKeys]).small(15 + 1),
-    at("cache/lock.rs NEAR, and the row", 16 + 1, &[Depth]),
+    at("cache/lock.rs NEAR, the handle and the row", 16 + 2, &[Depth]).small(2 + 2),
     at("key/mod.rs MAX_KEY_LEN", MAX_KEY_LEN, &[LongestKey]),
     at("key/mod.rs MAX_DEPTH", MAX_DEPTH, &[LongestPath]),
 
