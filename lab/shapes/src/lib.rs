@@ -6,6 +6,7 @@
 //! `grainlock-lab bench` times this, and `.ci/instructions` counts it. The crate is apart from the
 //! lab so that the count is quick to rebuild.
 
+mod calls;
 mod key;
 mod mixture;
 mod named;
@@ -15,6 +16,7 @@ mod script;
 mod shape;
 mod steady;
 
+pub use calls::{CALLS, Call};
 pub use key::{Key, Keys, WithKey};
 pub use mixture::mixture;
 pub use named::{NAMED, Named, Workload};

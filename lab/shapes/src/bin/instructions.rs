@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, anyhow, bail};
 use grainlock::Granularity;
-use grainlock_shapes::{Shape, Workload, steady_state};
+use grainlock_shapes::{CALLS, Call, Workload, steady_state};
 
 /// Each manager draws its own hash seed, which decides whether the few ancestors collide.
 const MANAGERS: usize = 3;
@@ -54,7 +54,17 @@ fn ask_callgrind(request: u64) {
 #[cfg(not(target_arch = "x86_64"))]
 fn ask_callgrind(_: u64) {}
 
-fn locks(shape: &Shape, granularity: Granularity) -> Result<usize> {
+fn call(name: &str) -> Option<&'static Call> {
+    CALLS.iter().find(|call| call.name == name)
+}
+
+fn locks(name: &str, granularity: Granularity) -> Result<usize> {
+    if let Some(call) = call(name) {
+        return (0..MANAGERS)
+            .map(|_| call.steady_state(granularity, instrumented))
+            .sum();
+    }
+    let shape = &workload(name)?.shape;
     let held = shape.standing + shape.rows as u64 * u64::from(shape.open);
     let managers = if held < MANY_LOCKS { MANAGERS } else { 1 };
     (0..managers)
@@ -68,14 +78,20 @@ fn workload(name: &str) -> Result<Workload> {
 
 fn run(arguments: &[&str]) -> Result<()> {
     match arguments {
-        ["list"] => Workload::named().for_each(|workload| println!("{}", workload.name)),
+        ["list"] => {
+            Workload::named().for_each(|workload| println!("{}", workload.name));
+            CALLS.iter().for_each(|call| println!("{}", call.name));
+        }
         ["list", names @ ..] => {
             for name in names {
-                println!("{}", workload(name)?.name);
+                match call(name) {
+                    Some(call) => println!("{}", call.name),
+                    None => println!("{}", workload(name)?.name),
+                }
             }
         }
-        ["fine", name] => println!("{}", locks(&workload(name)?.shape, Granularity::Fine)?),
-        ["dynamic", name] => println!("{}", locks(&workload(name)?.shape, Granularity::Dynamic)?),
+        ["fine", name] => println!("{}", locks(name, Granularity::Fine)?),
+        ["dynamic", name] => println!("{}", locks(name, Granularity::Dynamic)?),
         _ => bail!("usage: instructions list [SHAPE...] | fine SHAPE | dynamic SHAPE"),
     }
     Ok(())
