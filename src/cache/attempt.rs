@@ -1,8 +1,8 @@
 //! Attempts at a request: the ways into [`Held::lock`].
 //!
 //! A first attempt passes nobody and queues nowhere. If it stops short, the request is in progress,
-//! and the journal can undo what it took. For a plain key below a handle it is made of the steps of
-//! `lock`. Each of those hands the entered cache on to the next, so that no value has to outlive a call.
+//! and the journal can undo what it took. Below a handle it is made of the steps of `lock`. Each of
+//! those hands the [`Inside`] on to the next, so that no value has to outlive a call.
 
 use super::Asker;
 use super::ancestors::Place;
@@ -12,7 +12,7 @@ use super::owner::Inside;
 use crate::key::Raw;
 use crate::mode::Mode;
 use crate::sync::aside;
-use crate::table::{Address, Declined, Homeless, Lead, Manner, Node};
+use crate::table::{Address, Declined, Homeless, Lead, Manner, Node, Refusal};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -28,6 +28,18 @@ pub(crate) struct Goal<'a> {
     pub address: Address<'a>,
     pub mode: Mode,
     pub kind: Kind,
+}
+
+/// How far a request's first attempt came.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Start {
+    Granted,
+    /// The request is in progress. A holder is in its way, as one would be in that of any attempt.
+    Conflict,
+    /// The request is in progress, and another attempt may get further.
+    Blocked,
+    /// Something must be seen to first.
+    NotMade,
 }
 
 /// What sets a first attempt apart, other than its key. Each is compiled for itself.
@@ -81,7 +93,7 @@ impl<const METERED: bool> Inside<'_, METERED> {
         variant: V,
         key: impl Plain<'k>,
         mode: Mode,
-    ) -> bool {
+    ) -> Start {
         let held = self.held();
         let recalled = match variant.page() {
             None => held.recall(base, mode, V::IS_SHORT),
@@ -110,10 +122,10 @@ impl<const METERED: bool> Inside<'_, METERED> {
         variant: V,
         key: impl Plain<'k>,
         mode: Mode,
-    ) -> bool {
+    ) -> Start {
         if mode == Mode::N {
             aside();
-            return true;
+            return Start::Granted;
         }
         let held = self.held();
         let hashing = held.env.table.hashing();
@@ -139,9 +151,12 @@ impl<const METERED: bool> Inside<'_, METERED> {
                 held.own.ledger.ancestors().name_passing(base.id(), page);
             }
         }
-        // An implied ancestor that had to be published may have used the credit.
-        match reached.filter(|_| !METERED || held.has_easy_credit()) {
-            Some(parent) => self.take::<V>(parent, key, hash, mode, true),
+        match reached {
+            Some(parent) if !METERED || held.has_easy_credit() => {
+                self.take::<V>(parent, key, hash, mode, true)
+            }
+            // An implied ancestor that had to be published has used the credit.
+            Some(_) => self.stop_for(Blocked::Budget, true),
             None => self.stop(true),
         }
     }
@@ -155,19 +170,19 @@ impl<const METERED: bool> Inside<'_, METERED> {
         hash: u32,
         mode: Mode,
         is_begun: bool,
-    ) -> bool {
+    ) -> Start {
         let held = self.held();
         let request = Entry::request(mode, V::IS_SHORT);
         match held.take_new(parent, key.into(), hash, request) {
             // This step alone leaves nothing to see to.
-            Ok(_) if !METERED && !is_begun => true,
+            Ok(_) if !METERED && !is_begun => Start::Granted,
             Ok(_) => {
                 if METERED {
                     held.count_first(request);
                 }
                 self.end(true, is_begun)
             }
-            Err(Declined::Raced) => self.stop(is_begun),
+            Err(Declined::Raced) => self.stop_for(Blocked::Raced, is_begun),
             Err(Declined::Away(slot)) => self.take_away::<V>(parent, hash, mode, slot, is_begun),
             Err(Declined::Here(lead)) => {
                 self.take_old::<V>(parent, key, hash, mode, lead, is_begun)
@@ -183,7 +198,7 @@ impl<const METERED: bool> Inside<'_, METERED> {
         mode: Mode,
         slot: Homeless,
         is_begun: bool,
-    ) -> bool {
+    ) -> Start {
         let request = Entry::request(mode, V::IS_SHORT);
         let taken = self.held().take_away(parent, hash, request, slot);
         self.end(taken.is_some(), is_begun)
@@ -198,7 +213,7 @@ impl<const METERED: bool> Inside<'_, METERED> {
         mode: Mode,
         lead: Option<Lead<'_>>,
         is_begun: bool,
-    ) -> bool {
+    ) -> Start {
         let request = Entry::request(mode, V::IS_SHORT);
         let asker = &mut Asker::new(Manner::Polite);
         let taken = self
@@ -208,44 +223,54 @@ impl<const METERED: bool> Inside<'_, METERED> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn end(self, is_granted: bool, is_begun: bool) -> bool {
+    fn end(self, is_granted: bool, is_begun: bool) -> Start {
         if !is_granted {
             return self.stop(is_begun);
         }
         self.leave();
-        true
+        Start::Granted
     }
 
-    /// Ends a first attempt whose last step changed nothing, and returns false.
     #[cold]
     #[inline(never)]
-    fn stop(mut self, is_begun: bool) -> bool {
-        let own = &mut self.held().own;
+    fn stop_for(mut self, blocked: Blocked, is_begun: bool) -> Start {
+        self.held().own.blocked = blocked;
+        self.stop(is_begun)
+    }
+
+    /// Ends a first attempt whose last step changed nothing, and has kept the reason.
+    #[cold]
+    #[inline(never)]
+    fn stop(mut self, is_begun: bool) -> Start {
+        let held = self.held();
         if !is_begun {
-            own.journal.begin_attempt(own.ledger.len());
+            held.own.journal.begin_attempt(held.own.ledger.len());
         }
-        own.journal.open_request();
+        let start = held.stop_short();
         self.leave();
-        false
+        start
     }
 }
 
 impl Held<'_> {
     /// Any request's first attempt.
     #[inline(never)]
-    pub(crate) fn lock_at_once(&mut self, address: Address<'_>, mode: Mode, short: bool) -> bool {
+    pub(crate) fn lock_at_once(&mut self, address: Address<'_>, mode: Mode, short: bool) -> Start {
         self.own.journal.begin_attempt(self.own.ledger.len());
-        let locked = self.lock(
-            &address,
-            mode,
-            short,
-            false,
-            &mut Asker::new(Manner::Polite),
-        );
-        if locked.is_none() {
-            self.own.journal.open_request();
+        let asker = &mut Asker::new(Manner::Polite);
+        match self.lock(&address, mode, short, false, asker) {
+            Some(()) => Start::Granted,
+            None => self.stop_short(),
         }
-        locked.is_some()
+    }
+
+    #[cold]
+    fn stop_short(&mut self) -> Start {
+        self.own.journal.open_request();
+        match self.own.blocked {
+            Blocked::Refused(Refusal::Conflict) => Start::Conflict,
+            _ => Start::Blocked,
+        }
     }
 
     /// Any other attempt. It passes others and queues as the asker says.

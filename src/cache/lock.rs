@@ -232,7 +232,7 @@ impl<'a> Held<'a> {
         self.own.ledger.ancestors().keep(place, anchor.id(), scope)
     }
 
-    /// Takes a first long intention lock on a bound handle, if nothing is in the way. With `IN_LANE` it
+    /// Takes a first intention lock on a bound handle, if nothing is in the way. With `IN_LANE` it
     /// declines unless plain stores to the cache's lane are enough.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn intend_new<const IN_LANE: bool>(

@@ -17,7 +17,8 @@
 //!    freely, and change anything only as visitors, under its latch.
 //! 2. Each entry in the log keeps its slot (counted, or in a cell) or owns it (a note).
 //! 3. A cache is entered only with the [`Env`] of the manager that made it, which never moves.
-//! 4. What is read from the table through an [`Inside`](owner::Inside) is not used after that is dropped.
+//! 4. What is read from the table through an [`Inside`](owner::Inside) is not used after that is
+//!    dropped. A call that drops it is given references only to the table's atomics.
 
 mod admit;
 mod ancestors;
@@ -48,7 +49,7 @@ mod take;
 mod thrift;
 mod venture;
 
-pub(crate) use attempt::{Goal, Kind, Long, Paged, Plain, Short, Variant};
+pub(crate) use attempt::{Goal, Kind, Long, Paged, Plain, Short, Start, Variant};
 pub(crate) use budget::Budget;
 pub(crate) use escalate::{Holding, Which};
 pub(crate) use held::{Blocked, Held};

@@ -17,7 +17,7 @@ pub(crate) use patience::Habits;
 pub(crate) use prospects::Prospects;
 pub(crate) use state::State;
 
-use crate::cache::{Cache, Goal, Held, Kind, Long, Paged, Plain, Short, Variant, alert};
+use crate::cache::{Cache, Goal, Held, Kind, Long, Paged, Plain, Short, Start, Variant, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
 use crate::key::{Flat, Raw};
@@ -40,27 +40,6 @@ use crate::table::{Address, Node, Room};
 #[must_use = "dropping a transaction releases its locks"]
 pub struct Transaction {
     seat: Taken<Seat>,
-}
-
-/// How far a request's first attempt came.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Start {
-    /// The request is in progress.
-    Blocked,
-    Granted,
-    /// Something must be seen to first.
-    NotMade,
-}
-
-impl Start {
-    #[inline(always)]
-    fn after(granted: bool) -> Start {
-        if granted {
-            Start::Granted
-        } else {
-            Start::Blocked
-        }
-    }
 }
 
 impl Request {
@@ -237,7 +216,7 @@ impl Transaction {
         let levels = 1 + usize::from(variant.page().is_some());
         if state.is_plain_below(base, levels) && !key.into().is_too_long() {
             if let Some(inside) = owner.try_enter::<false>(&core.env) {
-                return Start::after(inside.lock_below(base, variant, key, mode));
+                return inside.lock_below(base, variant, key, mode);
             }
         }
         aside();
@@ -264,7 +243,7 @@ impl Transaction {
         {
             if let Some(mut inside) = owner.try_enter::<true>(env) {
                 if inside.held().has_easy_credit() {
-                    return Start::after(inside.lock_below(base, variant, key, mode));
+                    return inside.lock_below(base, variant, key, mode);
                 }
             }
         }
@@ -284,15 +263,14 @@ impl Transaction {
         if state.is_unfinished() || owner.cache().has_alerts() || core.fault(*address).is_some() {
             return Start::NotMade;
         }
-        let granted = owner.enter(
+        owner.enter(
             &core.env,
             #[cfg_attr(not(debug_assertions), inline(always))]
             |held| held.lock_at_once(*address, mode, short),
-        );
-        Start::after(granted)
+        )
     }
 
-    /// The operation that carries on from a first attempt.
+    /// The operation that carries on from a first attempt. Dropping it undoes that attempt.
     fn operation(
         &mut self,
         address: Address<'_>,
@@ -303,8 +281,12 @@ impl Transaction {
             self.seat.core.check(address)?;
             self.recover();
         }
-        self.seat.state.set_unfinished(start == Start::Blocked);
-        Ok(Operation::new(self, wait))
+        self.seat.state.set_unfinished(start != Start::NotMade);
+        let operation = Operation::new(self, wait);
+        match start == Start::Conflict && wait == Wait::Never {
+            true => Err(Error::Busy),
+            false => Ok(operation),
+        }
     }
 
     #[inline(never)]
