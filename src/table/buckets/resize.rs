@@ -24,12 +24,13 @@ const CHUNK: usize = if SMALL { 1 } else { 64 };
 const STEP: u32 = 4;
 const MOST_ORDER: u32 = if usize::BITS > 32 { 28 } else { 24 };
 
-/// The most slots for an array. A large one is fuller, since its memory counts for more than the
-/// occasional second CAS.
+/// The most slots for an array. A small one is emptier, since it fits the processor's cache anyway. A
+/// large one is fuller, since its memory counts for more than the occasional second CAS.
 fn capacity(order: u32) -> u64 {
     let quarters = match order {
         _ if SMALL => 16,
-        ..20 => 7,
+        ..13 => 3,
+        13..20 => 7,
         _ => 11,
     };
     (quarters << order) / 4
