@@ -32,10 +32,10 @@ pub(super) fn free(counter: &AtomicU64) {
 pub(super) fn step_in(counter: &AtomicU64) -> bool {
     // Relaxed: only this thread writes it.
     let before = counter.load(Relaxed);
-    if before % 2 == 0 {
+    if before & 1 == 0 {
         begin(counter, before + 1);
     }
-    before % 2 == 0
+    before & 1 == 0
 }
 
 /// As `step_in`, for a glance whose end frees the presence.
