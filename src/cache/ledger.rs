@@ -163,7 +163,7 @@ impl Ledger {
 
     #[inline(always)]
     pub(super) fn recall(&self, id: u64) -> Option<Place> {
-        self.ancestors.find(id).ok()
+        self.ancestors.recall(id)
     }
 
     /// What is kept there must be true of the log.

@@ -12,7 +12,7 @@
 use arrayvec::ArrayVec;
 
 use super::Asker;
-use super::ancestors::Place;
+use super::ancestors::{Hook, Place};
 use super::entry::{Entry, Form};
 use super::held::{Blocked, Held};
 use super::log::{Position, Record, Room};
@@ -188,16 +188,14 @@ impl<'a> Held<'a> {
         let Some(anchor) = node.anchor().or_else(|| self.count_use(node)) else {
             return self.intend_keyed(above, node.key.raw(), node.hash, intention, asker);
         };
-        let found = self.own.ledger.ancestors().find(anchor.id());
-        if let Err(free) = found {
+        if let Err(free) = self.own.ledger.ancestors().find(anchor.id()) {
             let intention = intention.as_intention();
             if let Some(place) = self.intend_new::<false>(above, (node, anchor), free, intention) {
                 return Some(place);
             }
         }
         let at = self.take_bound(above, node, anchor, intention, asker)?;
-        let (Ok(place) | Err(place)) = found;
-        Some(self.remember(above, place, at, anchor))
+        Some(self.remember(above, at, anchor))
     }
 
     /// Strengthens the intention lock on a bound handle whose scope is remembered.
@@ -218,18 +216,18 @@ impl<'a> Held<'a> {
             Some(old) => self.strengthen_from(at, old, above, writing, asker),
             None => self.apart(move |held| held.strengthen(at, above, intention, asker)),
         }?;
-        Some(self.remember(above, weaker, at, anchor))
+        Some(self.remember(above, at, anchor))
     }
 
     /// Keeps the scope of an ancestor that has an anchor.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn remember(&mut self, above: Place, place: Place, at: Position, anchor: &Anchor) -> Place {
+    fn remember(&mut self, above: Place, at: Position, anchor: &Anchor) -> Place {
         let above = self.scope(above);
         let dynamic = anchor.granularity(above.is_dynamic()).0;
         let scope = above
             .below(at, self.entry(at), anchor.hash)
             .with_dynamic(dynamic);
-        self.own.ledger.ancestors().keep(place, anchor.id(), scope)
+        self.own.ledger.ancestors().renew(anchor.id(), scope)
     }
 
     /// Takes a first intention lock on a bound handle, if nothing is in the way. With `IN_LANE` it
@@ -239,7 +237,7 @@ impl<'a> Held<'a> {
         &mut self,
         above: Place,
         (node, anchor): (&Node, &Anchor),
-        free: Place,
+        free: Hook,
         intention: Entry,
     ) -> Option<Place> {
         let scope = *self.scope(above);
@@ -286,7 +284,7 @@ impl<'a> Held<'a> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn log_ancestor(
         &mut self,
-        (room, free): (Room, Place),
+        (room, free): (Room, Hook),
         above: Scope,
         anchor: &Anchor,
         entry: Entry,
