@@ -34,7 +34,7 @@ models_for() {
     case "$1 $2" in
     *" confirm" | *" rename" | *" set_next" | *" write") subject=caches::log_reader ;;
     *" attach" | *" marks" | *" queue") subject=queues::two_first_waiters ;;
-    *" make" | *" block") subject=cells::two_threads_make ;;
+    *" install" | *" block") subject=cells::two_threads_make ;;
     *" begin_wait") subject=cycles::two_threads ;;
     *" count_guard" | *" may_meet_guard") subject="ranges::.*_guard$" ;;
     *" count_shift" | *" shifts") subject="ranges::.*_stale_" ;;
@@ -42,7 +42,7 @@ models_for() {
     sync/presence.rs*) subject=glances:: ;;
     table/cells.rs*" set") subject=bias:: ;;
     table/buckets/resize.rs*) subject=resizing:: ;;
-    table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|readers)::" ;;
+    table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|annexes|readers)::" ;;
     table/mod.rs* | table/node.rs* | table/anchor.rs*) subject=handles:: ;;
     table/wait* | table/queue.rs* | table/latched.rs*) subject="(waits|queues)::" ;;
     table/cover.rs* | sync/latch.rs* | sync/fences.rs*) subject="(covers|caches)::" ;;

@@ -215,7 +215,7 @@ fn heat(bucket: &Bucket, txn: &mut Option<Transaction>) {
 #[test]
 fn intention_locks() {
     at_every_step(nothing, write_row, &["bind", "anchor", "cells"]);
-    at_every_step(heat, write_row, &["change"]);
+    at_every_step(heat, write_row, &["order"]);
     at_every_step(heat, read, &["counts"]);
 }
 
@@ -225,7 +225,7 @@ fn upgrade_in_a_cell() {
         heat(bucket, txn);
         attempt(txn, bucket.key.key(1), Mode::S);
     };
-    among(0..3, prepare, write_row, &["change"]);
+    among(0..3, prepare, write_row, &["order"]);
 }
 
 /// A handle of the thread's own is bound, and is dropped while a cell still holds a lock.
@@ -240,7 +240,7 @@ fn binding_and_unbinding() {
         drop(handle);
         end(bucket, txn);
     };
-    let paths = ["bind", "change", "remove_handle", "counts", "detach"];
+    let paths = ["bind", "order", "remove_handle", "counts", "detach"];
     among(0..3, nothing, work, &paths);
 }
 
@@ -250,7 +250,7 @@ fn release_of_a_cell() {
         heat(bucket, txn);
         write_row(bucket, txn);
     };
-    at_every_step(prepare, end, &["change"]);
+    at_every_step(prepare, end, &["order"]);
 }
 
 /// A second reader fills the counter and takes the wait latch, which the test must notice.

@@ -104,7 +104,7 @@ pub(crate) struct Owner {
 
 impl Owner {
     pub(crate) fn new(env: &Env, lane: Lane) -> Owner {
-        let cache = env.registry.add(lane.core(), |number| {
+        let cache = env.registry.add(lane.core, |number| {
             let private = Private::new(env, lane, number);
             Arc::new_cyclic(|cache: &Weak<Cache>| Cache {
                 shared: Shared::new(number, private.ledger.readers()),
@@ -136,7 +136,7 @@ impl Owner {
     /// Gives an idle cache another lane.
     pub(crate) fn move_to(&mut self, env: &Env, lane: Lane) {
         self.enter(env, |held| {
-            held.own.local.lane = lane;
+            held.own.local.track = lane.into();
             held.own.expects_lanes = env.expects_lanes(lane);
         });
     }

@@ -1,6 +1,6 @@
 //! Per-core shelves from which a value is taken, and to which it returns, without a latch.
 //!
-//! A shelf has a few *lanes* and a stack. A value that has claimed a lane has a place of its own, and
+//! A shelf has *lanes* and a stack. A value that has claimed a lane has a place of its own, and
 //! returns to it with plain stores. The others share the stack. A place or a stack may hold the
 //! address of a boxed item, and whoever replaces an address owns that box and those below it. The
 //! stack is only ever taken whole, so no CAS depends on an item that another thread may have reused.
@@ -13,7 +13,8 @@
 //! transaction is `'static` without touching a shared reference count.
 //!
 //! A stack has no fixed size. The values of a first burst are dropped as they come back; if they
-//! are then missed, the stack may be that much deeper. Values that go unused are swept away.
+//! are then missed, the stack may be that much deeper. A new value can have only a near lane, and
+//! one that is drawn from the stack any. Values that go unused are swept away.
 
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
@@ -42,25 +43,100 @@ const TENDING: u32 = if SMALL { 8 } else { 128 };
 /// How long a value may lie unused on any shelf.
 const IDLE: u64 = 100 * MILLISECOND;
 
-#[derive(Default)]
+/// The words of a set that has a bit for each lane.
+const WORDS: usize = Lane::OWN.div_ceil(64);
+
+/// What a transaction with a near lane touches is at its start.
 #[repr(C)]
 struct Shelf {
-    /// The lane that was returned to last, less one. It and the last four fields are hints, which
-    /// are read and written with `Relaxed` and may lose updates.
+    gate: AtomicU64,
+    /// The near lane that was returned to last, or `Lane::NEAR` if none has been since all were found
+    /// empty. It, `stocked` and the four counts are hints, which are read and written with `Relaxed`
+    /// and may lose updates.
     latest: AtomicU64,
     places: [AtomicU64; Lane::OWN],
-    gate: AtomicU64,
-    /// The places that items have, as a set of bits.
-    claimed: AtomicU64,
+    /// The places of further lanes that seem to hold an item.
+    stocked: [AtomicU64; WORDS],
+    /// The places that items have.
+    claimed: [AtomicU64; WORDS],
     stack: AtomicU64,
     depth: AtomicU64,
     /// How many values were dropped for lack of room, and how many of those were missed.
     dropped: AtomicU64,
     missed: AtomicU64,
-    /// How often the stack was drawn on.
+    /// How often no near lane had a value.
     draws: AtomicU64,
     /// They stand for the plain stores to each lane, which a checker never lets overtake one another.
     lanes: [Witness; Lane::OWN],
+}
+
+impl Shelf {
+    fn new(gate: u64) -> Shelf {
+        fn defaults<T: Default, const N: usize>() -> [T; N] {
+            std::array::from_fn(|_| T::default())
+        }
+        Shelf {
+            gate: AtomicU64::new(gate),
+            latest: AtomicU64::new(0),
+            places: defaults(),
+            stocked: defaults(),
+            claimed: defaults(),
+            stack: AtomicU64::new(VACANT),
+            depth: AtomicU64::new(0),
+            dropped: AtomicU64::new(0),
+            missed: AtomicU64::new(0),
+            draws: AtomicU64::new(0),
+            lanes: defaults(),
+        }
+    }
+
+    #[inline(always)]
+    fn near(&self) -> &[AtomicU64] {
+        &self.places[..Lane::NEAR]
+    }
+
+    /// The item of any near lane.
+    fn pick_near<T>(&self) -> Option<Boxed<T>> {
+        if self.latest.load(Relaxed) == Lane::NEAR as u64 {
+            return None;
+        }
+        self.near().iter().find_map(pick).or_else(|| {
+            self.latest.store(Lane::NEAR as u64, Relaxed);
+            None
+        })
+    }
+
+    /// The item of the first further lane that seems to have one.
+    fn pick_further<T>(&self) -> Option<Boxed<T>> {
+        self.stocked.iter().enumerate().find_map(|(word, stocked)| {
+            let bits = Some(stocked.load(Relaxed)).filter(|&bits| bits != 0)?;
+            stocked.store(bits & (bits - 1), Relaxed);
+            pick(&self.places[64 * word + bits.trailing_zeros() as usize])
+        })
+    }
+
+    /// About how many items lie elsewhere than in the near lanes.
+    fn spare(&self) -> u64 {
+        let further = self
+            .stocked
+            .iter()
+            .map(|word| word.load(Relaxed).count_ones());
+        self.depth.load(Relaxed) + u64::from(further.sum::<u32>())
+    }
+
+    /// The places that items seem to have.
+    fn in_use(&self) -> impl Iterator<Item = &AtomicU64> {
+        // Relaxed: `pick` acquires the item.
+        let words = self.claimed.iter().map(|word| word.load(Relaxed));
+        let places = words.enumerate().flat_map(|(word, mut bits)| {
+            std::iter::from_fn(move || {
+                let lowest = (bits != 0).then(|| 64 * word + bits.trailing_zeros() as usize);
+                bits &= bits.wrapping_sub(1);
+                lowest
+            })
+        });
+        places.map(|place| &self.places[place])
+    }
 }
 
 struct Item<T> {
@@ -90,21 +166,31 @@ impl Home {
         &self.shelf
     }
 
-    /// Takes a lane, if one is free.
-    fn claim(&mut self) {
-        let free = |claimed: u64| claimed.trailing_ones() as usize;
-        let with_one = |claimed| (free(claimed) < Lane::OWN).then(|| claimed | 1 << free(claimed));
-        // Acquire pairs with the Release in `drop`, for what the lane's last user wrote.
-        let before = self
-            .shelf()
-            .claimed
-            .fetch_update(Acquire, Relaxed, with_one);
-        self.place = before.map_or(Home::NO_PLACE, free);
+    /// Takes the first free lane, if that is among the first so many.
+    fn claim(&mut self, lanes: usize) {
+        let mut words = self.shelf().claimed[..lanes.div_ceil(64)]
+            .iter()
+            .enumerate();
+        let place = words.find_map(|(word, claimed)| {
+            let free = |claimed: u64| 64 * word + claimed.trailing_ones() as usize;
+            let with_one = |claimed| {
+                (claimed != u64::MAX && free(claimed) < lanes).then(|| claimed | (claimed + 1))
+            };
+            // Acquire pairs with the Release in `drop`, for what the lane's last user wrote.
+            claimed
+                .fetch_update(Acquire, Relaxed, with_one)
+                .ok()
+                .map(free)
+        });
+        self.place = place.unwrap_or(Home::NO_PLACE);
         (self.shelf().lanes.get(self.place)).inspect(|lane| lane.touch());
     }
 
     fn lane(&self) -> Lane {
-        Lane::new(self.core, (self.place < Lane::OWN).then_some(self.place))
+        Lane {
+            core: self.core,
+            number: self.place,
+        }
     }
 }
 
@@ -113,7 +199,7 @@ impl Drop for Home {
         if let Some(lane) = self.shelf().lanes.get(self.place) {
             lane.touch();
             // Release pairs with the Acquire in `claim`.
-            self.shelf().claimed.fetch_and(!(1 << self.place), Release);
+            self.shelf().claimed[self.place / 64].fetch_and(!(1 << (self.place % 64)), Release);
         }
     }
 }
@@ -199,29 +285,31 @@ fn push<T>(item: Boxed<T>) {
     }
 }
 
-/// Puts an item in its own place, or drops it if the shelves are closed. One without a lane is given back.
+/// Puts an item that has a lane in its place, or drops it if the shelves are closed.
 #[inline(always)]
-fn put<T>(item: Boxed<T>) -> Option<Boxed<T>> {
+fn put<T>(item: Boxed<T>) {
     let shelf = item.home.shelf();
-    let Some(place) = shelf.places.get(item.home.place) else {
-        return Some(item);
-    };
-    shelf.latest.store(item.home.place as u64, Relaxed);
+    let number = item.home.place;
+    if number < Lane::NEAR {
+        shelf.latest.store(number as u64, Relaxed);
+    } else {
+        let stocked = &shelf.stocked[number / 64];
+        stocked.store(stocked.load(Relaxed) | 1 << (number % 64), Relaxed);
+    }
+    let place = &shelf.places[number];
     // Relaxed: the fences order this store before the load of the gate. See `Shelves::drop`.
     store_contended(place, RETURNING, Relaxed);
     light_fence();
     if shelf.gate.load(Relaxed) != LIGHT && is_closed(shelf) {
         // Relaxed: it publishes nothing.
         store_contended(place, VACANT, Relaxed);
-        super::rarely(move || drop(item));
-        return None;
+        return super::rarely(move || drop(item));
     }
     let place = std::ptr::from_ref(place);
     let address = Box::into_raw(item).expose_provenance() as u64;
     // SAFETY: the item keeps its shelf alive until this store, and nothing is touched after it.
     // Release pairs with the Acquire in `pick`.
     store_contended(unsafe { &*place }, address, Release);
-    None
 }
 
 #[inline(never)]
@@ -234,10 +322,7 @@ fn is_closed(shelf: &Shelf) -> bool {
 impl<T: Shelved> Shelves<T> {
     pub(crate) fn new(fences: Fences) -> Shelves<T> {
         fn shelf<const GATE: u64>() -> Arc<Padded<Shelf>> {
-            let shelf = Arc::new(Padded::new(Shelf {
-                gate: AtomicU64::new(GATE),
-                ..Shelf::default()
-            }));
+            let shelf = Arc::new(Padded::new(Shelf::new(GATE)));
             label(
                 Arc::as_ptr(&shelf).addr() as u64,
                 size_of_val(&*shelf),
@@ -261,7 +346,7 @@ impl<T: Shelved> Shelves<T> {
     pub(crate) fn take(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Taken<T> {
         let latest = self.shelves.get(core).and_then(
             #[inline(always)]
-            |shelf| pick(shelf.places.get(shelf.latest.load(Relaxed) as usize)?),
+            |shelf| pick(shelf.near().get(shelf.latest.load(Relaxed) as usize)?),
         );
         let mut item = latest.unwrap_or_else(|| self.draw(core % self.shelves.len(), make));
         item.is_fresh = true;
@@ -275,10 +360,13 @@ impl<T: Shelved> Shelves<T> {
     #[inline(never)]
     fn draw(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Boxed<T> {
         let shelf = self.shelves.of(core);
-        if let Some(item) = shelf.places.iter().find_map(pick) {
+        if let Some(item) = shelf.pick_near() {
             return item;
         }
         add(&shelf.draws, 1);
+        if let Some(item) = shelf.pick_further() {
+            return item;
+        }
         let Some(mut top) = empty::<T>(&shelf.stack, VACANT).next() else {
             return self.make(core, make);
         };
@@ -287,7 +375,7 @@ impl<T: Shelved> Shelves<T> {
             // The rest go back as they are, and whatever came meanwhile goes on top of them.
             empty::<T>(&shelf.stack, top.below).for_each(push);
         }
-        top.home.claim();
+        top.home.claim(Lane::OWN);
         if top.home.place != Home::NO_PLACE {
             let lane = top.home.lane();
             top.value.move_to(lane);
@@ -295,9 +383,13 @@ impl<T: Shelved> Shelves<T> {
         top
     }
 
+    /// Makes a value, unless a place has one that the hints have lost.
     #[cold]
     fn make(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Boxed<T> {
         let shelf = self.shelves.of(core);
+        if let Some(item) = shelf.in_use().find_map(pick) {
+            return item;
+        }
         shelf.depth.store(0, Relaxed);
         if shelf.dropped.load(Relaxed) > 0 {
             add(&shelf.dropped, -1);
@@ -308,7 +400,7 @@ impl<T: Shelved> Shelves<T> {
             core,
             place: Home::NO_PLACE,
         };
-        home.claim();
+        home.claim(Lane::NEAR);
         Box::new(Padded::new(Item {
             value: make(home.lane()),
             home,
@@ -319,20 +411,22 @@ impl<T: Shelved> Shelves<T> {
         }))
     }
 
-    /// Clears the item's own stack if that went unused since the item last looked, and now and then
-    /// sweeps all shelves, since a core may have fallen idle. A hoard is swept away sooner.
+    /// Clears the item's own shelf but for the near lanes, if they were enough since the item last
+    /// looked. Now and then it sweeps all shelves, since a core may have fallen idle. A hoard is swept
+    /// away sooner.
     #[cold]
     fn tend(&self, item: &mut Item<T>) {
         item.uses = 0;
         let shelf = self.shelves.of(item.home.core);
         let draws = shelf.draws.load(Relaxed);
-        if std::mem::replace(&mut item.draws, draws) == draws
-            && shelf.depth.load(Relaxed) > FIRST_DEPTH
-        {
+        if std::mem::replace(&mut item.draws, draws) == draws && shelf.spare() > FIRST_DEPTH {
             // `dropped` is cleared only by a sweep, so bursts that recur sooner are kept again.
-            shelf.dropped.store(shelf.depth.load(Relaxed), Relaxed);
+            shelf.dropped.store(shelf.spare(), Relaxed);
             shelf.missed.store(0, Relaxed);
             shelf.depth.store(0, Relaxed);
+            std::iter::from_fn(|| shelf.pick_further::<T>())
+                .take(Lane::OWN)
+                .for_each(drop);
             empty::<T>(&shelf.stack, VACANT).for_each(drop);
         }
         // Relaxed: it only spaces out the sweeps.
@@ -357,7 +451,7 @@ impl<T: Shelved> Shelves<T> {
 
     fn sweep(&self, keep: fn(&mut Item<T>) -> bool) {
         for shelf in self.shelves.iter() {
-            for mut item in shelf.places.iter().filter_map(pick) {
+            for mut item in shelf.in_use().filter_map(pick) {
                 if keep(&mut item) {
                     put(item);
                 }
@@ -380,10 +474,10 @@ impl<T> Drop for Shelves<T> {
         let mut is_lent = false;
         for shelf in self.shelves.iter() {
             empty::<T>(&shelf.stack, CLOSED).for_each(drop);
-            shelf.places.iter().filter_map(pick::<T>).for_each(drop);
+            shelf.in_use().filter_map(pick::<T>).for_each(drop);
             // Relaxed: the fences below order the gate, and every claim was made before this call.
             shelf.gate.store(CLOSED, Relaxed);
-            is_lent |= shelf.claimed.load(Relaxed) != 0;
+            is_lent |= shelf.in_use().next().is_some();
         }
         if !is_lent {
             return;
@@ -391,7 +485,7 @@ impl<T> Drop for Shelves<T> {
         // These pair with the fences in `is_closed` and `put`.
         fence(SeqCst);
         self.fences.heavy();
-        for place in self.shelves.iter().flat_map(|shelf| &shelf.places) {
+        for place in self.shelves.iter().flat_map(|shelf| shelf.in_use()) {
             let mut round = 0u32;
             // Relaxed: `pick` acquires the item.
             while place.load(Relaxed) == RETURNING {
@@ -403,11 +497,13 @@ impl<T> Drop for Shelves<T> {
     }
 }
 
-/// Finds room for an item that has no lane.
+/// Finds room for an item that has no near lane.
 #[inline(never)]
-fn stack<T>(item: Boxed<T>) {
+fn put_further<T>(item: Boxed<T>) {
     let shelf = item.home.shelf();
-    if shelf.depth.load(Relaxed) < FIRST_DEPTH + shelf.missed.load(Relaxed) {
+    if item.home.place != Home::NO_PLACE {
+        put(item);
+    } else if shelf.depth.load(Relaxed) < FIRST_DEPTH + shelf.missed.load(Relaxed) {
         add(&shelf.depth, 1);
         push(item);
     } else {
@@ -419,8 +515,10 @@ impl<T> Drop for Taken<T> {
     #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: the field is not used again.
-        if let Some(item) = put(unsafe { ManuallyDrop::take(&mut self.0) }) {
-            stack(item);
+        let item = unsafe { ManuallyDrop::take(&mut self.0) };
+        match item.home.place < Lane::NEAR {
+            true => put(item),
+            false => put_further(item),
         }
     }
 }

@@ -1,12 +1,23 @@
 //! Cells: the locks on a hot resource that cannot conflict, counted for each core on lines of its own.
 //!
-//! A cell has a word for each lane of its core, and a second one for the common lane. It is as
+//! A cell has a byte for each own lane of its core, and two words for the common one. It is as
 //! anonymous as the word of counters: who holds the lock is in the holder's log. `hot` has the
 //! protocol by which cells and that word agree.
+//!
+//! **Invariant: a lock stays in the lane that it entered.** A cache whose annex is missing uses the
+//! common lane. If the annex is made meanwhile, its byte there is still 0, which tells it so.
+//!
+//! **Invariant: whoever must see a byte sees its annex.** The byte's writer has read the annex's
+//! address first, and an annex lasts as long as the cells.
+
+use std::mem::offset_of;
 
 use crate::mode::{Mode, part};
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Block, Lane, core_limit, cores_in_use, current_core, seq_cst_point};
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{
+    AtomicU8, AtomicU64, Lane, Padded, SmallHint, aside, core_limit, cores_in_use, current_core,
+    label, packable, seq_cst_point,
+};
 
 /// The parts that the halves of a common lane's two words count, for at most one holder in each
 /// cache. An own lane has the code of its holder's mode.
@@ -31,11 +42,145 @@ fn units(mode: Mode) -> [u64; 2] {
     UNITS[mode.code()]
 }
 
+/// One core's locks on one resource. It fits a line.
+#[derive(Default)]
+#[repr(C)]
+struct Cell {
+    common: [AtomicU64; 2],
+    near: [AtomicU8; Lane::NEAR],
+    /// Each is 0, or the address of its first `Line`. It never changes once it is set.
+    annexes: [AtomicU64; Lane::ANNEXES],
+}
+
+/// An annex shares no line with another core's.
+#[repr(C, align(64))]
+struct Line([AtomicU8; Lane::FIRST_ANNEX]);
+
+impl Default for Line {
+    fn default() -> Line {
+        Line(std::array::from_fn(|_| AtomicU8::new(0)))
+    }
+}
+
+/// Sets a word that is 0 to the address of so many new values. Returns their size, or 0 if it lost.
+fn install<T: Default>(word: &AtomicU64, len: usize) -> usize {
+    let values: Box<[_]> = (0..len).map(|_| T::default()).collect();
+    let address = packable(Box::into_raw(values).cast::<T>());
+    label(address, len * size_of::<T>(), "cells");
+    // SeqCst pairs with the loads in `Cell::sums`, `Cells::own` and `Cells::block`.
+    if word.compare_exchange(0, address, SeqCst, Relaxed).is_ok() {
+        return len * size_of::<T>();
+    }
+    // SAFETY: they were boxed just now and never shared.
+    drop(unsafe { Box::from_raw(installed::<T>(address, len)) });
+    0
+}
+
+#[inline(always)]
+fn first<T>(address: u64) -> *mut T {
+    std::ptr::with_exposed_provenance_mut(address as usize)
+}
+
+fn installed<T>(address: u64, len: usize) -> *mut [T] {
+    std::ptr::slice_from_raw_parts_mut(first(address), len)
+}
+
+/// # Safety
+/// The word is 0 or was set by `install` for so many of `T`, which are not used again.
+unsafe fn uninstall<T>(word: &AtomicU64, len: usize) {
+    // Relaxed: the reclaimer orders this after every use.
+    if let address @ 1.. = word.load(Relaxed) {
+        // SAFETY: the caller's promise.
+        drop(unsafe { Box::from_raw(installed::<T>(address, len)) });
+    }
+}
+
+impl Cell {
+    /// The sums of its lanes, laid out as the common lane is.
+    fn sums(&self) -> [u64; 2] {
+        // In the reverse of the order in which `Cells::change` writes. SeqCst pairs with that.
+        let readers = self.common[1].load(SeqCst);
+        let mut sums = [self.common[0].load(SeqCst), readers];
+        let mut add = |lane: &AtomicU8| {
+            if let code @ 1.. = lane.load(SeqCst) {
+                let units = units(Mode::from_code(code.into()));
+                sums = [sums[0] + units[0], sums[1] + units[1]];
+            }
+        };
+        self.near.iter().for_each(&mut add);
+        for (number, annex) in self.annexes.iter().enumerate() {
+            // SeqCst pairs with the CAS in `install`.
+            if let address @ 1.. = annex.load(SeqCst) {
+                // SAFETY: an annex has so many lines, and lasts as long as `self`.
+                let lines = unsafe { &*installed::<Line>(address, 1 << number) };
+                lines.iter().flat_map(|line| &line.0).for_each(&mut add);
+            }
+        }
+        sums
+    }
+}
+
+impl Drop for Cell {
+    fn drop(&mut self) {
+        for (number, annex) in self.annexes.iter().enumerate() {
+            // SAFETY: `Cells::annex` installed so many.
+            unsafe { uninstall::<Line>(annex, 1 << number) };
+        }
+    }
+}
+
+/// Where a lane is in any resource's cells.
+#[derive(Clone, Copy)]
+pub(crate) struct Track {
+    /// How many bytes from the first cell a near lane is, or else 0.
+    near: usize,
+    core: u32,
+    /// The annex of a further lane, or else `Lane::ANNEXES`, and its position there.
+    annex: u16,
+    position: u16,
+}
+
+impl Default for Track {
+    fn default() -> Track {
+        Lane::common(0).into()
+    }
+}
+
+impl From<Lane> for Track {
+    fn from(lane: Lane) -> Track {
+        let (annex, position) = lane.in_annex().unwrap_or((Lane::ANNEXES, 0));
+        let in_cell = offset_of!(Cell, near) + lane.number * size_of::<AtomicU8>();
+        Track {
+            near: match lane.number < Lane::NEAR {
+                true => lane.core * size_of::<Padded<Cell>>() + in_cell,
+                false => 0,
+            },
+            core: lane.core as u32,
+            annex: annex as u16,
+            position: position as u16,
+        }
+    }
+}
+
+impl Track {
+    #[inline(always)]
+    pub(super) fn core(self) -> usize {
+        self.core as usize
+    }
+
+    #[inline(always)]
+    pub(super) fn is_in_annex(self) -> bool {
+        usize::from(self.annex) < Lane::ANNEXES
+    }
+}
+
 pub(super) struct Cells {
-    /// 0, or the address of the block. It never changes once it is set.
+    /// 0, or the address of the first cell. It never changes once it is set.
     block: AtomicU64,
     /// Every core that a lane can name.
     cores: u32,
+    /// What they and their annexes take.
+    bytes: SmallHint,
 }
 
 impl Cells {
@@ -43,67 +188,115 @@ impl Cells {
         Cells {
             block: AtomicU64::new(0),
             cores: core_limit() as u32,
+            bytes: SmallHint::new(0),
         }
-    }
-
-    fn words(&self) -> usize {
-        self.cores as usize * Lane::STRIDE
     }
 
     #[inline(always)]
     fn block(&self) -> u64 {
-        // Acquire pairs with the CAS in `make`.
+        // Acquire pairs with the CAS in `install`.
         self.block.load(Acquire)
     }
 
+    pub(super) fn exist(&self) -> bool {
+        self.block() != 0
+    }
+
     pub(super) fn bytes(&self) -> usize {
-        usize::from(self.block() != 0) * self.words() * size_of::<u64>()
+        // Relaxed, here and in `count`: it is read once all who add to it have let go of the slot.
+        self.bytes.load(Relaxed) as usize
     }
 
-    /// Returns false if they were made meanwhile.
-    pub(super) fn make(&self) -> bool {
-        let block = Block::new(self.words(), "cells");
-        // Release pairs with the Acquire in `block`.
-        let made = self
-            .block
-            .compare_exchange(0, block.address(), AcqRel, Acquire)
-            .is_ok();
-        if made {
-            block.into_address();
+    fn count(&self, bytes: usize) -> usize {
+        self.bytes.fetch_add(bytes as u32, Relaxed);
+        bytes
+    }
+
+    /// Makes them, and returns the memory that this added.
+    pub(super) fn make(&self) -> usize {
+        self.count(install::<Padded<Cell>>(&self.block, self.cores as usize))
+    }
+
+    fn all(&self) -> &[Padded<Cell>] {
+        match self.block() {
+            0 => &[],
+            // SAFETY: `make` installed so many, and they last as long as `self`.
+            block => unsafe { &*installed(block, self.cores as usize) },
         }
-        made
     }
 
-    /// A lane's words.
+    /// As `make`, for the annex of a lane that lies in one. The cells have been made.
+    pub(super) fn annex(&self, track: Track) -> usize {
+        let annex = &self.all()[track.core()].annexes[usize::from(track.annex)];
+        // Relaxed: the CAS decides.
+        match annex.load(Relaxed) {
+            0 => self.count(install::<Line>(annex, 1 << track.annex)),
+            _ => 0,
+        }
+    }
+
+    /// # Safety
+    /// The cells have been made, and the track is one of the same manager.
+    #[inline(always)]
+    unsafe fn cell(&self, track: &Track) -> &Cell {
+        debug_assert!(track.core() < self.all().len());
+        // SAFETY: the caller's promise.
+        unsafe { &*first::<Padded<Cell>>(self.block()).add(track.core()) }
+    }
+
+    /// The caller's own lane, if its lock is there or it holds none. `held` is its mode in the cell.
     ///
     /// # Safety
-    /// The cells have been made, and the lane is one of the same manager.
+    /// As for `cell`.
     #[inline(always)]
-    pub(super) unsafe fn of(&self, lane: Lane) -> Cell<'_> {
-        debug_assert!(lane.index() < self.words());
-        Cell(self.block(), lane, std::marker::PhantomData)
+    pub(super) unsafe fn own(&self, track: &Track, held: Mode) -> Option<Own<'_>> {
+        if track.near != 0 {
+            let cells = first::<AtomicU8>(self.block());
+            // SAFETY: by the caller's promise a near lane lies that far into the cells.
+            return Some(Own(unsafe { &*cells.byte_add(track.near) }));
+        }
+        aside();
+        // SAFETY: the caller's promise.
+        let annexes = &unsafe { self.cell(track) }.annexes;
+        // SeqCst pairs with the CAS in `install`, and so puts that before the lane's update.
+        let address = annexes.get(usize::from(track.annex))?.load(SeqCst);
+        if address == 0 {
+            return None;
+        }
+        let position = usize::from(track.position);
+        // SAFETY: the annex has the lane's position, and lasts as long as `self`.
+        let line = unsafe { &*first::<Line>(address).add(position / Lane::FIRST_ANNEX) };
+        let lane = &line.0[position % Lane::FIRST_ANNEX];
+        // Relaxed: only the caller writes it.
+        (held == Mode::N || lane.load(Relaxed) != 0).then_some(Own(lane))
+    }
+
+    /// Changes one holder's mode in a common lane, and puts that in an order with every later `SeqCst`
+    /// access. A reader that goes down to IS has that before it gives up S.
+    ///
+    /// # Safety
+    /// As for `cell`.
+    #[inline(always)]
+    pub(super) unsafe fn change(&self, track: &Track, from: Mode, to: Mode) {
+        // SAFETY: the caller's promise.
+        for (half, word) in unsafe { self.cell(track) }.common.iter().enumerate() {
+            if let change @ 1.. = units(to)[half].wrapping_sub(units(from)[half]) {
+                // SeqCst pairs with the loads in `sums`, for the order and for what was done under the lock.
+                word.fetch_add(change, SeqCst);
+            }
+        }
+        seq_cst_point();
     }
 
     /// The holders of each part, core by core. It begins after the caller's core, so that those who
     /// stop at the first holder do not all read the same empty cells.
     pub(super) fn counts(&self, parts: u8) -> impl Iterator<Item = (u8, u32)> {
         seq_cst_point();
-        let block = self.block();
-        let cores = if block == 0 { 0 } else { cores_in_use() };
+        let cells = self.all();
+        let cores = cells.len().min(cores_in_use());
         let start = current_core() + 1;
         (start..start + cores).flat_map(move |core| {
-            let first = core % cores * Lane::STRIDE;
-            // SAFETY: the block has words for every core, and lasts as long as `self`.
-            let word = |lane| unsafe { Block::word(block, first + lane) }.load(SeqCst);
-            // In the reverse of the order in which `Cell::change` writes.
-            let readers = if parts & part::S == 0 {
-                0
-            } else {
-                word(Lane::ALL)
-            };
-            let own = (1..Lane::ALL).map(|lane| units(Mode::from_code(word(lane))));
-            let sums = own.fold([word(0), readers], |a, b| [a[0] + b[0], a[1] + b[1]]);
-            let halves = HALVES.into_iter().zip(sums);
+            let halves = HALVES.into_iter().zip(cells[core % cores].sums());
             halves
                 .flat_map(|([low, high], sum)| [(low, sum as u32), (high, (sum >> 32) as u32)])
                 .filter(move |&(part, holders)| holders > 0 && part & parts != 0)
@@ -125,48 +318,28 @@ impl Cells {
 
 impl Drop for Cells {
     fn drop(&mut self) {
-        // Relaxed: the reclaimer orders this after every use.
-        if let block @ 1.. = self.block.load(Relaxed) {
-            // SAFETY: `make` gave up this block.
-            drop(unsafe { Block::from_address(block, self.words()) });
-        }
+        // SAFETY: `make` installed so many.
+        unsafe { uninstall::<Padded<Cell>>(&self.block, self.cores as usize) };
     }
 }
 
-/// One lane of a block of cells.
+/// A lane that only the caller writes.
 #[derive(Clone, Copy)]
-pub(super) struct Cell<'a>(u64, Lane, std::marker::PhantomData<&'a Cells>);
+pub(super) struct Own<'a>(&'a AtomicU8);
 
-impl<'a> Cell<'a> {
-    /// The lane's word, or one that is `further` on in its core's cell.
-    #[inline(always)]
-    fn word(self, further: usize) -> &'a AtomicU64 {
-        // SAFETY: by the contract of `Cells::of`, the block has the lane's core, and lasts for `'a`.
-        unsafe { Block::word(self.0, self.1.index() + further) }
-    }
-
-    /// Sets the mode in an own lane. Later loads may overtake it.
+impl Own<'_> {
+    /// Later loads may overtake this.
     #[inline(always)]
     pub(super) fn set(self, mode: Mode) {
-        // Release pairs with the loads in `counts`, for what was done under the lock.
-        self.word(0).store(mode.code() as u64, Release);
+        // Release pairs with the loads in `sums`, for what was done under the lock.
+        self.0.store(mode.code() as u8, Release);
     }
 
-    /// Changes one holder's mode in a common lane, or follows `set` in an own one. Either way the
-    /// change is then in an order with every later `SeqCst` access. A reader that goes down to IS
-    /// has that before it gives up S.
+    /// Puts the last `set` in an order with every later `SeqCst` access.
     #[inline(always)]
-    pub(super) fn change(self, from: Mode, to: Mode) {
-        // SeqCst pairs with the loads in `counts`, for the order and for what was done under the lock.
-        if self.1.is_own() {
-            self.word(0).fetch_add(0, SeqCst);
-        } else {
-            for (half, further) in [0, Lane::ALL].into_iter().enumerate() {
-                if let change @ 1.. = units(to)[half].wrapping_sub(units(from)[half]) {
-                    self.word(further).fetch_add(change, SeqCst);
-                }
-            }
-        }
+    pub(super) fn order(self) {
+        // SeqCst pairs with the loads in `sums`.
+        self.0.fetch_add(0, SeqCst);
         seq_cst_point();
     }
 }

@@ -20,6 +20,7 @@
 //! them all, so the last to leave clears the flag.
 
 use super::anchor::Anchor;
+use super::cells::Own;
 use super::grant::{Access, Asker, Refusal};
 use super::name::SlotId;
 use super::slot::Slot;
@@ -40,7 +41,7 @@ impl Slot<'_> {
     /// it so. It may leave out some that make no difference to a mode with these `conflicts`.
     fn in_cells(self, word: Word, conflicts: u8) -> u8 {
         if word.needs_fence() {
-            // Pairs with the light fence in `Access::set_lane`.
+            // Pairs with the light fence in `set_lane`.
             heavy_fence();
             self.update(|word| word.with_bias(false));
         }
@@ -145,10 +146,15 @@ impl Access<'_, '_> {
         let slot = unsafe { slot.get() };
         let accepts = move |word: Word| word.is_biased_to(mode);
         // This shows that there are cells. Only the load after the update decides.
-        if !accepts(slot.load(SeqCst)) || !self.local.lane.is_own() {
+        if !accepts(slot.load(SeqCst)) {
             aside();
             return false;
-        } else if self.set_lane(slot, anchor, mode, accepts) {
+        }
+        // SAFETY: the word was open.
+        let Some(own) = (unsafe { anchor.cells.own(&self.local.track, Mode::N) }) else {
+            return false;
+        };
+        if accepts(set_lane(slot, own, mode)) {
             return true;
         }
         self.rarely(move |access| access.lower_cell_of(slot, anchor, Change::mode(mode, Mode::N)));
@@ -176,7 +182,7 @@ impl Access<'_, '_> {
     /// Hears of an intention lock that needed a read-modify-write, and opens or biases the slot if that pays.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn warm(&mut self, slot: Slot<'_>, word: Word, anchor: &Anchor, in_cell: bool) {
-        if !in_cell && anchor.warm(self.local.lane.core(), word.is_crowded()) && cells_enabled() {
+        if !in_cell && anchor.warm(self.local.track.core(), word.is_crowded()) && cells_enabled() {
             self.open(slot, anchor, Mode::IX, MOST_CELL_BYTES);
         }
         self.local.intentions += 1;
@@ -240,36 +246,47 @@ impl Access<'_, '_> {
         change: Change,
         accepts: impl Fn(Word) -> bool,
     ) -> bool {
-        let lane = self.local.lane;
-        let is_enough = |word: Word| word.is_biased() && accepts(word);
-        if lane.is_own() && self.set_lane(slot, anchor, change.to, is_enough) {
-            return true;
-        }
+        let track = &self.local.track;
         // SAFETY: the caller has seen the word open, or holds a lock in the cell.
-        let cell = unsafe { anchor.cells.of(lane) };
-        aside();
-        cell.change(change.from, change.to);
+        let own = unsafe { anchor.cells.own(track, change.from) };
+        if let Some(own) = own {
+            let word = set_lane(slot, own, change.to);
+            if word.is_biased() && accepts(word) {
+                return true;
+            }
+            aside();
+            own.order();
+        } else {
+            // SAFETY: as above.
+            unsafe { anchor.cells.change(track, change.from, change.to) };
+        }
         // SeqCst pairs with the CASes that close the word.
         let word = slot.load(SeqCst);
-        word.is_open() && accepts(word)
+        let is_accepted = word.is_open() && accepts(word);
+        if change.from == Mode::N
+            && own.is_none()
+            && track.is_in_annex()
+            && is_accepted
+            && word.is_biased()
+        {
+            self.make_annex(anchor);
+        }
+        is_accepted
     }
 
-    /// Sets the mode in the caller's own lane, and returns whether the word then `is_enough`, which
-    /// only a biased one can be.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn set_lane(
-        &self,
-        slot: Slot<'_>,
-        anchor: &Anchor,
-        mode: Mode,
-        is_enough: impl Fn(Word) -> bool,
-    ) -> bool {
-        // SAFETY: the caller has seen the word open, or holds a lock in the cell.
-        unsafe { anchor.cells.of(self.local.lane) }.set(mode);
-        // Pairs with the heavy fence in `Slot::in_cells`.
-        light_fence();
-        // SeqCst pairs with the CAS that opened the word, for what earlier holders did.
-        is_enough(slot.load(SeqCst))
+    /// Gives the caller's lane room for the next time. Its lock keeps the slot.
+    #[cold]
+    fn make_annex(&self, anchor: &Anchor) {
+        self.add_cells(MOST_CELL_BYTES / 2, || anchor.cells.annex(self.local.track));
+    }
+
+    /// Makes cells, unless all of them take `most_bytes` already.
+    fn add_cells(&self, most_bytes: u64, make: impl FnOnce() -> usize) {
+        let total = &self.table.counts.cell_bytes;
+        // Relaxed: the limit need not be exact.
+        if total.load(Relaxed) < most_bytes {
+            total.fetch_add(make() as u64, Relaxed);
+        }
     }
 
     #[cold]
@@ -321,13 +338,10 @@ impl Access<'_, '_> {
     /// made once all of them take `most_bytes`.
     #[cold]
     fn open(&mut self, slot: Slot<'_>, anchor: &Anchor, ceiling: Mode, most_bytes: u64) {
-        if anchor.cells.bytes() == 0 {
-            let total = &self.table.counts.cell_bytes;
-            // Relaxed: the limit need not be exact.
-            if total.load(Relaxed) >= most_bytes {
+        if !anchor.cells.exist() {
+            self.add_cells(most_bytes, || anchor.cells.make());
+            if !anchor.cells.exist() {
                 return;
-            } else if anchor.cells.make() {
-                total.fetch_add(anchor.cells.bytes() as u64, Relaxed);
             }
         }
         let mut word = slot.load(SeqCst);
@@ -343,6 +357,16 @@ impl Access<'_, '_> {
             latched.open(ceiling);
         }
     }
+}
+
+/// Sets the mode in the caller's own lane, and then reads the word. That is enough only if it is biased.
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn set_lane(slot: Slot<'_>, own: Own<'_>, mode: Mode) -> Word {
+    own.set(mode);
+    // Pairs with the heavy fence in `Slot::in_cells`.
+    light_fence();
+    // SeqCst pairs with the CAS that opened the word, for what earlier holders did.
+    slot.load(SeqCst)
 }
 
 /// Reads the cells of a slot that cannot be opened meanwhile, unless it is open, and clears the

@@ -4,6 +4,7 @@ use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Waker;
 
+use super::cells::Track;
 use super::forecast::Forecast;
 use super::kept::Kept;
 use super::name::Name;
@@ -31,8 +32,8 @@ struct Garbage {
 #[repr(C)]
 pub(crate) struct Local {
     pub pool: Pool,
-    /// Which word of a cell it writes.
-    pub lane: Lane,
+    /// Which lane of a cell it writes.
+    pub track: Track,
     /// The next of a range of values that no empty link has ever had.
     pub(super) vacancy: u64,
     /// Its cache's number if holders should be easy to find, as deadlock prevention wants, or else 0.
@@ -60,7 +61,7 @@ pub(crate) struct Errands {
 impl Local {
     pub(crate) fn of_cache(lane: Lane, signature: u32) -> Local {
         Local {
-            lane,
+            track: lane.into(),
             signature,
             ..Local::default()
         }

@@ -138,7 +138,7 @@ impl Table {
     #[inline(never)]
     fn bury(&self, local: &mut Local, slot: Owned, word: Word, sight: Sight<'_>) {
         if let Some(bytes @ 1..) = slot.slot().anchor().map(|anchor| anchor.cells.bytes()) {
-            // Relaxed, as in `Access::open`.
+            // Relaxed, as in `Access::add_cells`.
             self.counts.cell_bytes.fetch_sub(bytes as u64, Relaxed);
         }
         self.buckets.remove(local, slot, word, sight);

@@ -46,7 +46,7 @@ fn a_hot_reader_can_upgrade_downgrade_and_wake_a_writer() {
     plain(|locks, table| {
         let row = table.key(1);
         heat(locks, row, Mode::S);
-        // The later ones share a lane.
+        // The later ones have no near lane.
         let mut readers = several::<12>(locks);
         readers
             .iter_mut()

@@ -8,6 +8,7 @@ mod escalation;
 mod hot_rows;
 mod identity;
 mod introspection;
+mod many_open;
 mod modes;
 mod pages;
 mod recipes;

@@ -83,8 +83,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     // Handles and covers.
     at("table/node.rs EAGER", 1024, &[Handles]).small(16),
     at("table/node.rs USES", 8 - 1, &[HandleUses]).small(2 - 1),
-    at("cache/ancestors.rs PLACES", 64, &[RepeatedParents, ParentsAtEnd]).small(2),
-    at("cache/ancestors.rs ERA", 256 - 1, &[Streak]).small(4 - 1),
+    at("cache/ancestors.rs HOOKS", 64, &[RepeatedParents, ParentsAtEnd]).small(2),
     at("cache/mod.rs Noted::FLAGS", 4096, &[ParentsAtEnd]).only_small(2),
     at("table/anchor.rs HOT", 4, &[Streak]).small(1),
     at("table/anchor.rs LEAST_PATIENCE, of table/hot.rs SAMPLING", 4 * 31, &[Streak]).small(4),
@@ -108,8 +107,9 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("cache/owner.rs IDS", 1 << 16, &[Begun]).small(4),
 
     // Many transactions.
-    at("sync/shelf.rs FIRST_DEPTH, and the lanes", 10 + 7, &[Open]).small(1 + 1),
-    at("sync/lane.rs OWN", 7, &[Open, Holders(Mode::IX)]).small(1),
+    at("sync/shelf.rs FIRST_DEPTH, and the near lanes", 10 + 8, &[Open]).small(1 + 1),
+    at("sync/lane.rs NEAR", 8, &[Open, Holders(Mode::IX)]).small(1),
+    at("sync/lane.rs OWN", 968, &[Open, Holders(Mode::IX)]).small(2),
     at("sync/shelf.rs TENDING", 128, &[Streak]).small(8),
     at("table/word.rs CROWDS: cells on one core", 511, &[Holders(Mode::IX), Holders(Mode::IS), Holders(Mode::S)]),
     at("table/word.rs WIDTHS: IS", 1023, &[Holders(Mode::IS)]).small(1 + 2),
@@ -152,6 +152,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 //   threads inside one call. A group with more than four spills needs a hash that is chosen for it.
 // - A spill's leaf is longer than `LEAF` only for keys that collide under the strong hash.
 // - The least array is larger only past eight cores, and `ADDRESS_BITS` needs another kind of heap.
+// - The annexes of `sync/lane.rs` need bursts that recur on a biased resource, which `tests/api/many_open.rs` has.
 // - `KEPT` and `JOINS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
 // - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.

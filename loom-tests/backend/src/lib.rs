@@ -17,8 +17,8 @@ use std::task::Waker;
 use std::time::Instant;
 
 pub use atomic::{
-    AtomicBool, AtomicU32, AtomicU64, UnsafeCell, fence, heavy_fence, light_fence, seq_cst_point,
-    store_contended,
+    AtomicBool, AtomicU8, AtomicU32, AtomicU64, UnsafeCell, fence, heavy_fence, light_fence,
+    seq_cst_point, store_contended,
 };
 pub use blocking::{Mutex, MutexGuard, Parker, RwLock, snooze};
 

@@ -1,5 +1,6 @@
 //! Loom models of the real source, through the public interface.
 
+mod annexes;
 mod bias;
 mod caches;
 mod cells;
@@ -23,6 +24,7 @@ use grainlock_loom_tests::*;
 /// How often a lock entered a cell, changed in it or left it.
 fn cell_changes(race: &Race) -> usize {
     race.steps_in("cells.rs", "change", Action::Update)
+        + race.steps_in("cells.rs", "order", Action::Update)
 }
 
 /// How many slots were released by taking their links back.

@@ -82,28 +82,33 @@ impl BuildHasher for Witness {
     }
 }
 
-impl Witness {
+/// What a model checks at its end, and the transactions that stay open until then.
+struct Rest(Witness, Vec<Transaction>);
+
+impl Rest {
     fn assert_all_dropped(self) {
-        assert_eq!(Arc::strong_count(&self.0), 1, "a cache was lost");
+        drop(self.1);
+        assert_eq!(Arc::strong_count(&self.0.0), 1, "a cache was lost");
     }
 }
 
-/// Four transactions on a core whose shelf is empty, and has room for all their caches.
-fn deep_shelf() -> (World, [Transaction; 4], Witness) {
+/// Five transactions on a core whose shelf is empty, and has room for all their caches. The first has
+/// the near lane, and the second a further one.
+fn deep_shelf() -> (World, [Transaction; 5], Witness) {
     let witness = Witness::default();
     let locks = World::new(LockManager::builder().hasher(witness.clone()));
-    let burst = || [(); 4].map(|()| locks.on(0));
+    let burst = || [(); 5].map(|()| locks.on(0));
     drop(burst());
     let open = burst();
     (locks, open, witness)
 }
 
-/// As `deep_shelf`, with two caches on the stack and none in its lane's place.
-fn stacked() -> (World, [Transaction; 2], Witness) {
-    let (locks, [one, two, three, four], witness) = deep_shelf();
-    drop((one, two, three));
-    let front = locks.on(0);
-    (locks, [front, four], witness)
+/// As `deep_shelf`, with two caches on the stack and none in a lane's place. Of the two transactions,
+/// the first has the near lane and the second none.
+fn stacked() -> (World, [Transaction; 2], Rest) {
+    let (locks, [near, further, three, four, five], witness) = deep_shelf();
+    drop((three, four));
+    (locks, [near, five], Rest(witness, vec![further]))
 }
 
 /// Begins a transaction and enters its cache, which loom watches.
@@ -120,13 +125,13 @@ fn refused_pushes(race: &Race) -> usize {
 #[test]
 fn two_takers_from_the_stack() {
     Model::preemptions(3).check(|| {
-        let (locks, open, witness) = stacked();
+        let (locks, open, rest) = stacked();
         let (one, two, race) = race(&locks, take, take);
         assert_ne!(one.id(), two.id());
         sometimes("each finds a cache", race.allocated("cache") == 0);
         sometimes("one has the whole stack", race.allocated("cache") == 1);
         drop((one, two, open, locks));
-        witness.assert_all_dropped();
+        rest.assert_all_dropped();
     });
 }
 
@@ -134,46 +139,46 @@ fn two_takers_from_the_stack() {
 #[ignore = "slow"]
 fn push_against_a_taker() {
     Model::preemptions(3).check(|| {
-        let (locks, [one, two], witness) = stacked();
+        let (locks, [one, two], rest) = stacked();
         let ((), taken, race) = race(&locks, move |_| drop((one, two)), take);
         assert_eq!(race.allocated("cache"), 0);
         sometimes("the push is tried again", refused_pushes(&race) > 0);
         let pushes = race.steps_in("shelf.rs", "push", Action::Load);
         sometimes("the taker pushes what came meanwhile", pushes == 2);
-        let rest = [(); 4].map(|()| take(locks.clone()));
-        assert!(rest.iter().all(|txn| txn.id() != taken.id()));
-        drop((taken, rest, locks));
-        witness.assert_all_dropped();
+        let others = [(); 4].map(|()| take(locks.clone()));
+        assert!(others.iter().all(|txn| txn.id() != taken.id()));
+        drop((taken, others, locks));
+        rest.assert_all_dropped();
     });
 }
 
 #[test]
 fn taker_against_a_sweep() {
     Model::preemptions(1).both_ways().check(|| {
-        let (locks, open, witness) = stacked();
+        let (locks, open, rest) = stacked();
         let (taken, (), race) = race(&locks, take, |locks| locks.trim());
         sometimes("the taker comes first", race.allocated("cache") == 0);
         sometimes("the sweep comes first", race.allocated("cache") == 1);
         drop((taken, open, locks));
-        witness.assert_all_dropped();
+        rest.assert_all_dropped();
     });
 }
 
 #[test]
 fn push_against_a_sweep() {
     Model::preemptions(1).both_ways().check(|| {
-        let (locks, open, witness) = stacked();
+        let (locks, open, rest) = stacked();
         let ((), (), race) = race(&locks, move |_| drop(open), |locks| locks.trim());
         sometimes("the push is tried again", refused_pushes(&race) > 0);
         drop(locks);
-        witness.assert_all_dropped();
+        rest.assert_all_dropped();
     });
 }
 
 #[test]
 fn push_against_the_managers_drop() {
     Model::preemptions(2).both_ways().check(|| {
-        let (locks, open, witness) = stacked();
+        let (locks, open, rest) = stacked();
         let ((), (), race) = race(&(), move |()| drop(open), move |()| drop(locks));
         let pushes = race.steps_in("shelf.rs", "push", Action::Update);
         sometimes(
@@ -182,6 +187,34 @@ fn push_against_the_managers_drop() {
         );
         sometimes("the stack is closed first", pushes == 0);
         sometimes("it is closed during the push", refused_pushes(&race) == 1);
-        witness.assert_all_dropped();
+        rest.assert_all_dropped();
+    });
+}
+
+/// The hint that leads to a further lane may be lost, but never its cache.
+#[test]
+fn a_further_lane_returns_against_a_taker() {
+    Model::preemptions(3).check(|| {
+        let (locks, [near, further, others @ ..], witness) = deep_shelf();
+        let ((), taken, race) = race(&locks, move |_| drop(further), take);
+        sometimes("it is back first", race.allocated("cache") == 0);
+        sometimes("the taker comes first", race.allocated("cache") == 1);
+        let next = take(locks.clone());
+        assert_ne!(taken.id(), next.id());
+        drop((near, others, taken, next, locks));
+        Rest(witness, Vec::new()).assert_all_dropped();
+    });
+}
+
+#[test]
+fn a_further_lane_returns_against_the_managers_drop() {
+    Model::preemptions(2).check(|| {
+        let (locks, [near, further, others @ ..], witness) = deep_shelf();
+        drop((near, others));
+        let ((), (), race) = race(&(), move |()| drop(further), move |()| drop(locks));
+        let picked = race.steps_in("shelf.rs", "pick", Action::Update);
+        sometimes("the shelf is closed first", picked == 1);
+        sometimes("the cache is back first", picked == 2);
+        Rest(witness, Vec::new()).assert_all_dropped();
     });
 }

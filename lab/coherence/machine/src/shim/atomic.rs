@@ -88,6 +88,7 @@ macro_rules! atomic {
 }
 
 atomic!(AtomicBool, bool, swap, fetch_and, fetch_or);
+atomic!(AtomicU8, u8, fetch_add);
 atomic!(
     AtomicU32, u32, swap, fetch_and, fetch_or, fetch_add, fetch_sub, fetch_max, fetch_min
 );
