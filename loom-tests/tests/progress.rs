@@ -216,7 +216,7 @@ fn heat(bucket: &Bucket, txn: &mut Option<Transaction>) {
 fn intention_locks() {
     at_every_step(nothing, write_row, &["bind", "anchor", "cells"]);
     at_every_step(heat, write_row, &["order"]);
-    at_every_step(heat, read, &["counts"]);
+    at_every_step(heat, read, &["sums"]);
 }
 
 #[test]
@@ -240,7 +240,7 @@ fn binding_and_unbinding() {
         drop(handle);
         end(bucket, txn);
     };
-    let paths = ["bind", "order", "remove_handle", "counts", "detach"];
+    let paths = ["bind", "order", "remove_handle", "sums", "detach"];
     among(0..3, nothing, work, &paths);
 }
 

@@ -13,6 +13,7 @@ use crate::table::ID_BLOCK;
 
 /// The low bits of an anchor's id choose one. Anchors that were bound together seldom share it.
 const HOOKS: usize = if SMALL { 2 } else { ID_BLOCK as usize };
+const _: () = assert!(HOOKS + 2 <= 1 << u8::BITS);
 /// An id whose hook is taken tries this many others. Each is far from the last, and so from the
 /// hooks of its neighbours.
 const DETOURS: usize = if SMALL { 1 } else { 4 };

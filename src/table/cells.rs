@@ -95,28 +95,32 @@ unsafe fn uninstall<T>(word: &AtomicU64, len: usize) {
     }
 }
 
+/// Adds the holders in some own lanes to counts that are laid out as the common lane is.
+fn sum(counts: [u64; 2], lanes: &[AtomicU8]) -> [u64; 2] {
+    // SeqCst pairs with the writes of `Own`.
+    let held = lanes
+        .iter()
+        .map(|lane| lane.load(SeqCst))
+        .filter(|&code| code != 0);
+    held.map(|code| units(Mode::from_code(code.into())))
+        .fold(counts, |a, b| [a[0] + b[0], a[1] + b[1]])
+}
+
 impl Cell {
-    /// The sums of its lanes, laid out as the common lane is.
-    fn sums(&self) -> [u64; 2] {
+    /// The counts on each of its lines. An annex is read only as the iterator comes to it.
+    fn sums(&self) -> impl Iterator<Item = [u64; 2]> {
         // In the reverse of the order in which `Cells::change` writes. SeqCst pairs with that.
         let readers = self.common[1].load(SeqCst);
-        let mut sums = [self.common[0].load(SeqCst), readers];
-        let mut add = |lane: &AtomicU8| {
-            if let code @ 1.. = lane.load(SeqCst) {
-                let units = units(Mode::from_code(code.into()));
-                sums = [sums[0] + units[0], sums[1] + units[1]];
-            }
-        };
-        self.near.iter().for_each(&mut add);
-        for (number, annex) in self.annexes.iter().enumerate() {
+        let first = sum([self.common[0].load(SeqCst), readers], &self.near);
+        let lines = self.annexes.iter().enumerate().flat_map(|(number, annex)| {
             // SeqCst pairs with the CAS in `install`.
-            if let address @ 1.. = annex.load(SeqCst) {
+            match annex.load(SeqCst) {
+                0 => &[],
                 // SAFETY: an annex has so many lines, and lasts as long as `self`.
-                let lines = unsafe { &*installed::<Line>(address, 1 << number) };
-                lines.iter().flat_map(|line| &line.0).for_each(&mut add);
+                address => unsafe { &*installed::<Line>(address, 1 << number) },
             }
-        }
-        sums
+        });
+        std::iter::once(first).chain(lines.map(|line| sum([0; 2], &line.0)))
     }
 }
 
@@ -149,6 +153,7 @@ impl Default for Track {
 impl From<Lane> for Track {
     fn from(lane: Lane) -> Track {
         let (annex, position) = lane.in_annex().unwrap_or((Lane::ANNEXES, 0));
+        // `Padded` has its value first, as `Cells::own` checks in debug builds.
         let in_cell = offset_of!(Cell, near) + lane.number * size_of::<AtomicU8>();
         Track {
             near: match lane.number < Lane::NEAR {
@@ -253,7 +258,14 @@ impl Cells {
         if track.near != 0 {
             let cells = first::<AtomicU8>(self.block());
             // SAFETY: by the caller's promise a near lane lies that far into the cells.
-            return Some(Own(unsafe { &*cells.byte_add(track.near) }));
+            let lane = unsafe { &*cells.byte_add(track.near) };
+            debug_assert!(
+                self.all()[track.core()]
+                    .near
+                    .as_ptr_range()
+                    .contains(&std::ptr::from_ref(lane))
+            );
+            return Some(Own(lane));
         }
         aside();
         // SAFETY: the caller's promise.
@@ -288,27 +300,27 @@ impl Cells {
         seq_cst_point();
     }
 
-    /// The holders of each part, core by core. It begins after the caller's core, so that those who
+    /// The holders of each part, line by line. It begins after the caller's core, so that those who
     /// stop at the first holder do not all read the same empty cells.
     pub(super) fn counts(&self, parts: u8) -> impl Iterator<Item = (u8, u32)> {
         seq_cst_point();
         let cells = self.all();
         let cores = cells.len().min(cores_in_use());
         let start = current_core() + 1;
-        (start..start + cores).flat_map(move |core| {
-            let halves = HALVES.into_iter().zip(cells[core % cores].sums());
-            halves
+        let sums = (start..start + cores).flat_map(move |core| cells[core % cores].sums());
+        sums.filter(|&sums| sums != [0; 2]).flat_map(move |sums| {
+            (HALVES.into_iter().zip(sums))
                 .flat_map(|([low, high], sum)| [(low, sum as u32), (high, (sum >> 32) as u32)])
                 .filter(move |&(part, holders)| holders > 0 && part & parts != 0)
         })
     }
 
-    /// Those of `parts` that any cell holds. It may stop once it has found all that are `enough`.
-    pub(super) fn held(&self, parts: u8, enough: u8) -> u8 {
+    /// Those of `parts` that any cell holds. It stops once what it has found `is_enough`.
+    pub(super) fn held(&self, parts: u8, is_enough: impl Fn(u8) -> bool) -> u8 {
         let mut held = 0;
         for (part, _) in self.counts(parts) {
             held |= part;
-            if enough != 0 && held & enough == enough {
+            if is_enough(held) {
                 break;
             }
         }
@@ -331,14 +343,14 @@ impl Own<'_> {
     /// Later loads may overtake this.
     #[inline(always)]
     pub(super) fn set(self, mode: Mode) {
-        // Release pairs with the loads in `sums`, for what was done under the lock.
+        // Release pairs with the loads in `sum`, for what was done under the lock.
         self.0.store(mode.code() as u8, Release);
     }
 
     /// Puts the last `set` in an order with every later `SeqCst` access.
     #[inline(always)]
     pub(super) fn order(self) {
-        // SeqCst pairs with the loads in `sums`.
+        // SeqCst pairs with the loads in `sum`.
         self.0.fetch_add(0, SeqCst);
         seq_cst_point();
     }

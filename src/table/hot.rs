@@ -30,7 +30,7 @@ use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{SMALL, aside, cells_enabled, heavy_fence, light_fence};
 
 /// Past this much memory in cells, further hot resources keep their locks in the word.
-/// Half of it is kept for those that several cores use.
+/// Half of it is kept for those that several cores use, and annexes are made only in the first quarter.
 const MOST_CELL_BYTES: u64 = 64 << 20;
 /// One in this many of a cache's intention locks that are not biased is a sample. It is a prime, so
 /// that each ancestor of a recurring path has its turn.
@@ -38,33 +38,37 @@ const SAMPLING: u32 = if SMALL { 1 } else { 31 };
 
 impl Slot<'_> {
     /// The parts in the cells, given a word that was read before. If that is closed, the caller keeps
-    /// it so. It may leave out some that make no difference to a mode with these `conflicts`.
-    fn in_cells(self, word: Word, conflicts: u8) -> u8 {
+    /// it so. It may leave some out once those that it has found are enough.
+    fn in_cells(self, word: Word, is_enough: impl Fn(u8) -> bool) -> u8 {
         if word.needs_fence() {
             // Pairs with the light fence in `set_lane`.
             heavy_fence();
             self.update(|word| word.with_bias(false));
         }
-        self.read_cells(word, conflicts)
+        self.read_cells(word, is_enough)
     }
 
     /// As `in_cells`, but reads nothing if none can be among the `conflicts`.
-    pub(super) fn in_cells_against(self, word: Word, conflicts: u8) -> u8 {
+    pub(super) fn in_cells_against(
+        self,
+        word: Word,
+        conflicts: u8,
+        is_enough: impl Fn(u8) -> bool,
+    ) -> u8 {
         match word.cell_parts() & conflicts {
             0 => 0,
-            _ => self.in_cells(word, conflicts),
+            _ => self.in_cells(word, is_enough),
         }
     }
 
     /// Whether no cell seems to hold a lock. It is only a hint.
     pub(super) fn looks_empty(self, word: Word) -> bool {
-        self.read_cells(word, Mode::X.conflicts()) == 0
+        self.read_cells(word, |_| true) == 0
     }
 
-    fn read_cells(self, word: Word, conflicts: u8) -> u8 {
-        let enough = word.ceiling().parts() & conflicts;
+    fn read_cells(self, word: Word, is_enough: impl Fn(u8) -> bool) -> u8 {
         let anchor = self.anchor().filter(|_| word.has_cells());
-        anchor.map_or(0, |anchor| anchor.cells.held(word.cell_parts(), enough))
+        anchor.map_or(0, |anchor| anchor.cells.held(word.cell_parts(), is_enough))
     }
 
     /// The counted holders together with those that seem to be in cells.
@@ -277,7 +281,7 @@ impl Access<'_, '_> {
     /// Gives the caller's lane room for the next time. Its lock keeps the slot.
     #[cold]
     fn make_annex(&self, anchor: &Anchor) {
-        self.add_cells(MOST_CELL_BYTES / 2, || anchor.cells.annex(self.local.track));
+        self.add_cells(MOST_CELL_BYTES / 4, || anchor.cells.annex(self.local.track));
     }
 
     /// Makes cells, unless all of them take `most_bytes` already.
@@ -375,7 +379,7 @@ pub(super) fn drain(slot: Slot<'_>, mode: Mode) -> u8 {
     let word = slot.load(SeqCst);
     let held = match word.is_open() {
         true => word.cell_parts(),
-        false => slot.in_cells(word, mode.conflicts()),
+        false => slot.in_cells(word, |held| held & mode.conflicts() != 0),
     };
     if held == 0 && word.has_cells() {
         slot.update(Word::without_cells);

@@ -193,7 +193,11 @@ impl<'g> Latched<'g> {
         let conflicts = change.to.conflicts();
         let result = if !barred
             && conflicts & (self.counts().others(change.from) | ahead) == 0
-            && conflicts & self.slot.in_cells_against(word, conflicts) == 0
+            && conflicts
+                & self
+                    .slot
+                    .in_cells_against(word, conflicts, |held| held & conflicts != 0)
+                == 0
         {
             self.apply(once(change));
             local.overtook |= before.is_some();
@@ -260,7 +264,10 @@ impl<'g> Latched<'g> {
         let mut granted = Vec::new();
         if self.wanted() != 0 && self.frozen == 0 {
             let word = self.slot.load(SeqCst);
-            let in_cells = self.slot.in_cells_against(word, self.conflicts());
+            let is_enough = |held| self.is_decided_by(held, word.cell_parts());
+            let in_cells = self
+                .slot
+                .in_cells_against(word, self.conflicts(), is_enough);
             let counts = self.counts();
             granted = self.grant(counts, in_cells);
         }

@@ -104,6 +104,15 @@ impl Queue {
         (self.wanted.modes()).fold(0, |parts, mode| parts | mode.conflicts())
     }
 
+    /// Whether `grant` gives the same result for the parts `held` as with any more that are `possible`.
+    pub(super) fn is_decided_by(&self, held: u8, possible: u8) -> bool {
+        let first = self.entrants().next().map(|(_, first)| first.to);
+        let blocked = first.filter(|first| first.conflicts() & held != 0);
+        let wall = held | blocked.map_or(0, Mode::parts);
+        (self.wanted.modes())
+            .all(|mode| mode.conflicts() & wall != 0 || mode.conflicts() & possible == 0)
+    }
+
     /// The entrants in order, with their ranks.
     pub(crate) fn entrants(&self) -> impl Iterator<Item = (u64, &Entrant)> {
         let places = (self.first..).zip(&self.order);

@@ -134,3 +134,25 @@ fn kept_rows_are_let_go_in_turn_and_outlive_their_parents_harmlessly() {
         },
     );
 }
+
+/// The first waiter is blocked by the first part that the cells show, and the second by a later one.
+#[test]
+fn a_waiter_behind_a_blocked_one_still_sees_every_hot_reader() {
+    plain(|locks, table| {
+        let row = table.key(1);
+        heat(locks, row, Mode::S.with_gap(Gap::S));
+        let [mut key, mut gap, mut passer, mut first, mut second] = several(locks);
+        key.lock(row, Mode::S).unwrap();
+        passer.lock(row, Mode::S).unwrap();
+        gap.lock(row, Mode::N.with_gap(Gap::S)).unwrap();
+        let mut write = waits(first.lock_async(row, Mode::X));
+        let mut insert = waits(second.lock_async(row, Mode::N.with_gap(Gap::X)));
+        drop(passer);
+        assert!(write.poll().is_pending() && insert.poll().is_pending());
+        drop(gap);
+        insert.result().unwrap();
+        assert!(write.poll().is_pending());
+        drop(key);
+        write.result().unwrap();
+    });
+}
