@@ -38,7 +38,7 @@ models_for() {
     *" begin_wait") subject=cycles::two_threads ;;
     *" count_guard" | *" may_meet_guard") subject="ranges::.*_guard$" ;;
     *" count_shift" | *" shifts") subject="ranges::.*_stale_" ;;
-    sync/shelf.rs*" claim" | sync/shelf.rs*" drop") subject="(shelves::|caches::trim)" ;;
+    sync/shelf.rs*" claim" | sync/shelf.rs*" drop" | sync/shelf.rs*" close") subject="(shelves::|caches::trim)" ;;
     sync/presence.rs*) subject=glances:: ;;
     table/cells.rs*" set") subject=bias:: ;;
     table/buckets/resize.rs*) subject=resizing:: ;;

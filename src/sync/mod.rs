@@ -19,6 +19,7 @@ mod presence;
 #[cfg(not(grainlock_shim))]
 mod reclaim;
 mod shelf;
+mod shelves;
 #[cfg(not(grainlock_shim))]
 mod timer;
 mod turnstile;
@@ -38,7 +39,7 @@ pub(crate) use native::*;
 pub(crate) use per_core::PerCore;
 #[cfg(not(grainlock_shim))]
 pub use reclaim::Reclamation;
-pub(crate) use shelf::{Shelved, Shelves, Taken};
+pub(crate) use shelves::{Shelved, Shelves, Taken};
 #[cfg(grainlock_shim)]
 pub use shim_backend::Reclamation;
 #[cfg(grainlock_shim)]

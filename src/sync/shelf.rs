@@ -1,6 +1,6 @@
-//! Per-core shelves from which a value is taken, and to which it returns, without a latch.
+//! One core's shelf, from which an item is taken, and to which it returns, without a latch.
 //!
-//! A shelf has *lanes* and a stack. A value that has claimed a lane has a place of its own, and
+//! A shelf has *lanes* and a stack. An item that has claimed a lane has a place of its own, and
 //! returns to it with plain stores. The others share the stack. A place or a stack may hold the
 //! address of a boxed item, and whoever replaces an address owns that box and those below it. The
 //! stack is only ever taken whole, so no CAS depends on an item that another thread may have reused.
@@ -8,23 +8,14 @@
 //! **Invariant: no item stays on a closed shelf.** A push fails on a closed stack. An item with a
 //! lane marks its place `RETURNING` and then reads the gate, while the closer shuts the gate and
 //! then reads the places. A fence stands between each pair, so one of them sees the other.
-//!
-//! A value on a shelf keeps whatever it refers to alive at no cost to the taker, which is how a
-//! transaction is `'static` without touching a shared reference count.
-//!
-//! A stack has no fixed size. The values of a first burst are dropped as they come back; if they
-//! are then missed, the stack may be that much deeper. A new value can have only a near lane, and
-//! one that is drawn from the stack any. Values that go unused are swept away.
 
-use std::mem::ManuallyDrop;
-use std::ops::{Deref, DerefMut};
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use super::witness::Witness;
 use super::{
-    AtomicU64, Fences, Lane, MILLISECOND, Padded, PerCore, SMALL, clock, fence, label, light_fence,
-    snooze, store_contended,
+    AtomicU64, Fences, Lane, Mutex, Padded, fence, label, light_fence, snooze, store_contended,
 };
 
 // What a place or a stack holds, other than an address.
@@ -36,23 +27,15 @@ const RETURNING: u64 = 2;
 const LIGHT: u64 = 0;
 const FULL: u64 = 2;
 
-/// How deep a stack may be before any value has been missed.
-const FIRST_DEPTH: u64 = if SMALL { 1 } else { 10 };
-/// A value looks after the shelves once in this many uses.
-const TENDING: u32 = if SMALL { 8 } else { 128 };
-/// How long a value may lie unused on any shelf.
-const IDLE: u64 = 100 * MILLISECOND;
-
 /// The words of a set that has a bit for each lane.
 const WORDS: usize = Lane::OWN.div_ceil(64);
 
 /// What a transaction with a near lane touches is at its start.
 #[repr(C)]
-struct Shelf {
+pub(super) struct Shelf<T> {
     gate: AtomicU64,
     /// The near lane that was returned to last, or `Lane::NEAR` if none has been since all were found
-    /// empty. It, `stocked` and the four counts are hints, which are read and written with `Relaxed`
-    /// and may lose updates.
+    /// empty. It and `stocked` are hints, which are read and written with `Relaxed` and may lose updates.
     latest: AtomicU64,
     places: [AtomicU64; Lane::OWN],
     /// The places of further lanes that seem to hold an item.
@@ -60,34 +43,46 @@ struct Shelf {
     /// The places that items have.
     claimed: [AtomicU64; WORDS],
     stack: AtomicU64,
-    depth: AtomicU64,
-    /// How many values were dropped for lack of room, and how many of those were missed.
-    dropped: AtomicU64,
-    missed: AtomicU64,
-    /// How often no near lane had a value.
-    draws: AtomicU64,
+    pub demand: Demand,
     /// They stand for the plain stores to each lane, which a checker never lets overtake one another.
     lanes: [Witness; Lane::OWN],
+    _items: PhantomData<Mutex<T>>,
 }
 
-impl Shelf {
-    fn new(gate: u64) -> Shelf {
-        fn defaults<T: Default, const N: usize>() -> [T; N] {
-            std::array::from_fn(|_| T::default())
+/// What decides how many items a shelf keeps. These are hints too.
+#[derive(Default)]
+pub(super) struct Demand {
+    /// The items on the stack.
+    pub depth: AtomicU64,
+    /// How many items were dropped for lack of room, and how many of those were missed.
+    pub dropped: AtomicU64,
+    pub missed: AtomicU64,
+    /// How often no near lane had an item.
+    pub draws: AtomicU64,
+}
+
+impl<T> Shelf<T> {
+    pub(super) fn new<const ARE_FENCES_ASYMMETRIC: bool>() -> Arc<Padded<Shelf<T>>> {
+        fn defaults<D: Default, const N: usize>() -> [D; N] {
+            std::array::from_fn(|_| D::default())
         }
-        Shelf {
-            gate: AtomicU64::new(gate),
+        let shelf = Arc::new(Padded::new(Shelf {
+            gate: AtomicU64::new(if ARE_FENCES_ASYMMETRIC { LIGHT } else { FULL }),
             latest: AtomicU64::new(0),
             places: defaults(),
             stocked: defaults(),
             claimed: defaults(),
             stack: AtomicU64::new(VACANT),
-            depth: AtomicU64::new(0),
-            dropped: AtomicU64::new(0),
-            missed: AtomicU64::new(0),
-            draws: AtomicU64::new(0),
+            demand: Demand::default(),
             lanes: defaults(),
-        }
+            _items: PhantomData,
+        }));
+        label(
+            Arc::as_ptr(&shelf).addr() as u64,
+            size_of_val(&*shelf),
+            "cache shelf",
+        );
+        shelf
     }
 
     #[inline(always)]
@@ -95,8 +90,14 @@ impl Shelf {
         &self.places[..Lane::NEAR]
     }
 
+    /// The item that came back to a near lane last.
+    #[inline(always)]
+    pub(super) fn pick_latest(&self) -> Option<Boxed<T>> {
+        pick(self.near().get(self.latest.load(Relaxed) as usize)?)
+    }
+
     /// The item of any near lane.
-    fn pick_near<T>(&self) -> Option<Boxed<T>> {
+    pub(super) fn pick_near(&self) -> Option<Boxed<T>> {
         if self.latest.load(Relaxed) == Lane::NEAR as u64 {
             return None;
         }
@@ -107,21 +108,54 @@ impl Shelf {
     }
 
     /// The item of the first further lane that seems to have one.
-    fn pick_further<T>(&self) -> Option<Boxed<T>> {
-        self.stocked.iter().enumerate().find_map(|(word, stocked)| {
-            let bits = Some(stocked.load(Relaxed)).filter(|&bits| bits != 0)?;
-            stocked.store(bits & (bits - 1), Relaxed);
-            pick(&self.places[64 * word + bits.trailing_zeros() as usize])
-        })
+    pub(super) fn pick_further(&self) -> Option<Boxed<T>> {
+        for (word, stocked) in self.stocked.iter().enumerate() {
+            let mut bits = stocked.load(Relaxed);
+            while bits != 0 {
+                let place = &self.places[64 * word + bits.trailing_zeros() as usize];
+                bits &= bits - 1;
+                stocked.store(bits, Relaxed);
+                if let Some(item) = pick(place) {
+                    return Some(item);
+                }
+            }
+        }
+        None
     }
 
-    /// About how many items lie elsewhere than in the near lanes.
-    fn spare(&self) -> u64 {
-        let further = self
+    /// The items of all lanes, whatever the hints say. Each is taken as the iterator comes to it.
+    pub(super) fn pick_all(&self) -> impl Iterator<Item = Boxed<T>> {
+        self.stocked.iter().for_each(|word| word.store(0, Relaxed));
+        self.in_use().filter_map(pick)
+    }
+
+    /// An item that the hints have lost.
+    pub(super) fn pick_any(&self) -> Option<Boxed<T>> {
+        self.in_use().find_map(pick)
+    }
+
+    /// The top of the stack.
+    pub(super) fn pop(&self) -> Option<Boxed<T>> {
+        let top = empty::<T>(&self.stack, VACANT).next()?;
+        if top.below != VACANT {
+            // The rest go back as they are, and whatever came meanwhile goes on top of them.
+            empty::<T>(&self.stack, top.below).for_each(push);
+        }
+        Some(top)
+    }
+
+    /// The whole stack, from the top. The caller runs the iterator to its end.
+    pub(super) fn pop_all(&self) -> impl Iterator<Item = Boxed<T>> {
+        empty(&self.stack, VACANT)
+    }
+
+    /// About how many further lanes have their item.
+    pub(super) fn stock(&self) -> u64 {
+        let counts = self
             .stocked
             .iter()
             .map(|word| word.load(Relaxed).count_ones());
-        self.depth.load(Relaxed) + u64::from(further.sum::<u32>())
+        counts.sum::<u32>().into()
     }
 
     /// The places that items seem to have.
@@ -139,35 +173,49 @@ impl Shelf {
     }
 }
 
-struct Item<T> {
-    value: T,
+pub(super) struct Item<T> {
+    pub value: T,
     /// It is dropped after the value, which may use its lane until then.
-    home: Home,
+    pub home: Home<T>,
     below: u64,
-    /// Uses since it last looked after the shelves, and its shelf's draws at that time.
-    uses: u32,
-    draws: u64,
-    /// Whether it was used since the last sweep.
-    is_fresh: bool,
+}
+
+impl<T> Item<T> {
+    pub(super) fn new(value: T, home: Home<T>) -> Boxed<T> {
+        Box::new(Padded::new(Item {
+            value,
+            home,
+            below: VACANT,
+        }))
+    }
 }
 
 /// An item's shelf, and its place there if it has a lane.
-struct Home {
-    shelf: Arc<Padded<Shelf>>,
+pub(super) struct Home<T> {
+    shelf: Arc<Padded<Shelf<T>>>,
     core: usize,
     place: usize,
 }
 
-impl Home {
-    const NO_PLACE: usize = Lane::OWN;
+impl<T> Home<T> {
+    /// One with the first free lane, if that is among the first so many.
+    pub(super) fn new(shelf: &Arc<Padded<Shelf<T>>>, core: usize, lanes: usize) -> Home<T> {
+        let mut home = Home {
+            shelf: Arc::clone(shelf),
+            core,
+            place: Lane::OWN,
+        };
+        home.claim(lanes);
+        home
+    }
 
     #[inline(always)]
-    fn shelf(&self) -> &Shelf {
+    pub(super) fn shelf(&self) -> &Shelf<T> {
         &self.shelf
     }
 
-    /// Takes the first free lane, if that is among the first so many.
-    fn claim(&mut self, lanes: usize) {
+    /// Takes the first free lane, if that is among the first so many. It has none yet.
+    pub(super) fn claim(&mut self, lanes: usize) {
         let mut words = self.shelf().claimed[..lanes.div_ceil(64)]
             .iter()
             .enumerate();
@@ -182,11 +230,12 @@ impl Home {
                 .ok()
                 .map(free)
         });
-        self.place = place.unwrap_or(Home::NO_PLACE);
+        self.place = place.unwrap_or(Lane::OWN);
         (self.shelf().lanes.get(self.place)).inspect(|lane| lane.touch());
     }
 
-    fn lane(&self) -> Lane {
+    #[inline(always)]
+    pub(super) fn lane(&self) -> Lane {
         Lane {
             core: self.core,
             number: self.place,
@@ -194,7 +243,7 @@ impl Home {
     }
 }
 
-impl Drop for Home {
+impl<T> Drop for Home<T> {
     fn drop(&mut self) {
         if let Some(lane) = self.shelf().lanes.get(self.place) {
             lane.touch();
@@ -204,35 +253,10 @@ impl Drop for Home {
     }
 }
 
-/// What is kept on shelves.
-pub(crate) trait Shelved {
-    /// Hears, while it is not in use, of a lane that is its own from now on.
-    fn move_to(&mut self, lane: Lane);
-    /// Whether it keeps so much memory that it should not lie unused for long.
-    fn is_hoarding(&self) -> bool;
-    /// Whether any value of these shelves does.
-    fn has_hoarding_peer(&self) -> bool;
-}
-
-type Boxed<T> = Box<Padded<Item<T>>>;
-
-pub(crate) struct Shelves<T> {
-    shelves: PerCore<Arc<Padded<Shelf>>>,
-    fences: Fences,
-    /// When the last sweep began.
-    swept: AtomicU64,
-    _items: std::marker::PhantomData<super::Mutex<T>>,
-}
-
-/// A value off its shelf. Dropping it puts the value back, or drops it if there is no room.
-pub(crate) struct Taken<T>(ManuallyDrop<Boxed<T>>);
-
-fn add(hint: &AtomicU64, amount: i64) {
-    hint.store(hint.load(Relaxed).saturating_add_signed(amount), Relaxed);
-}
+pub(super) type Boxed<T> = Box<Padded<Item<T>>>;
 
 /// # Safety
-/// The caller took `address` out of a place of a `Shelves<T>`, or from below an item that it owns.
+/// The caller took `address` out of a place of a `Shelf<T>`, or from below an item that it owns.
 #[inline]
 unsafe fn unbox<T>(address: u64) -> Option<Boxed<T>> {
     let item = std::ptr::with_exposed_provenance_mut(address as usize);
@@ -266,7 +290,7 @@ fn pick<T>(place: &AtomicU64) -> Option<Boxed<T>> {
 }
 
 /// Puts an item on its stack, or drops it if the shelves are closed.
-fn push<T>(item: Boxed<T>) {
+pub(super) fn push<T>(item: Boxed<T>) {
     let stack = std::ptr::from_ref(&item.home.shelf().stack);
     let item = Box::into_raw(item);
     // SAFETY: the item keeps its shelf alive until the CAS succeeds, and nothing is touched after
@@ -287,7 +311,7 @@ fn push<T>(item: Boxed<T>) {
 
 /// Puts an item that has a lane in its place, or drops it if the shelves are closed.
 #[inline(always)]
-fn put<T>(item: Boxed<T>) {
+pub(super) fn put<T>(item: Boxed<T>) {
     let shelf = item.home.shelf();
     let number = item.home.place;
     if number < Lane::NEAR {
@@ -297,7 +321,7 @@ fn put<T>(item: Boxed<T>) {
         stocked.store(stocked.load(Relaxed) | 1 << (number % 64), Relaxed);
     }
     let place = &shelf.places[number];
-    // Relaxed: the fences order this store before the load of the gate. See `Shelves::drop`.
+    // Relaxed: the fences order this store before the load of the gate. See `close`.
     store_contended(place, RETURNING, Relaxed);
     light_fence();
     if shelf.gate.load(Relaxed) != LIGHT && is_closed(shelf) {
@@ -313,228 +337,35 @@ fn put<T>(item: Boxed<T>) {
 }
 
 #[inline(never)]
-fn is_closed(shelf: &Shelf) -> bool {
-    // Pairs with the fence in `Shelves::drop`. Relaxed: the two fences order the gate.
+fn is_closed<T>(shelf: &Shelf<T>) -> bool {
+    // Pairs with the fence in `close`. Relaxed: the two fences order the gate.
     fence(SeqCst);
     shelf.gate.load(Relaxed) == CLOSED
 }
 
-impl<T: Shelved> Shelves<T> {
-    pub(crate) fn new(fences: Fences) -> Shelves<T> {
-        fn shelf<const GATE: u64>() -> Arc<Padded<Shelf>> {
-            let shelf = Arc::new(Padded::new(Shelf::new(GATE)));
-            label(
-                Arc::as_ptr(&shelf).addr() as u64,
-                size_of_val(&*shelf),
-                "cache shelf",
-            );
-            shelf
-        }
-        Shelves {
-            shelves: PerCore::new(match fences.are_asymmetric() {
-                true => shelf::<LIGHT>,
-                false => shelf::<FULL>,
-            }),
-            fences,
-            swept: AtomicU64::new(0),
-            _items: std::marker::PhantomData,
-        }
+/// Drops all items of some shelves, now or as they come back. Nobody takes one any more.
+pub(super) fn close<T>(shelves: &[&Shelf<T>], fences: Fences) {
+    let mut is_lent = false;
+    for shelf in shelves {
+        empty::<T>(&shelf.stack, CLOSED).for_each(drop);
+        shelf.in_use().filter_map(pick::<T>).for_each(drop);
+        // Relaxed: the fences below order the gate, and every claim was made before this call.
+        shelf.gate.store(CLOSED, Relaxed);
+        is_lent |= shelf.in_use().next().is_some();
     }
-
-    /// Takes a value from a core's shelf, or makes one.
-    #[inline(always)]
-    pub(crate) fn take(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Taken<T> {
-        let latest = self.shelves.get(core).and_then(
-            #[inline(always)]
-            |shelf| pick(shelf.near().get(shelf.latest.load(Relaxed) as usize)?),
-        );
-        let mut item = latest.unwrap_or_else(|| self.draw(core % self.shelves.len(), make));
-        item.is_fresh = true;
-        item.uses += 1;
-        if item.uses == TENDING {
-            self.tend(&mut item);
-        }
-        Taken(ManuallyDrop::new(item))
+    if !is_lent {
+        return;
     }
-
-    #[inline(never)]
-    fn draw(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Boxed<T> {
-        let shelf = self.shelves.of(core);
-        if let Some(item) = shelf.pick_near() {
-            return item;
+    // These pair with the fences in `is_closed` and `put`.
+    fence(SeqCst);
+    fences.heavy();
+    for place in shelves.iter().flat_map(|shelf| shelf.in_use()) {
+        let mut round = 0u32;
+        // Relaxed: `pick` acquires the item.
+        while place.load(Relaxed) == RETURNING {
+            snooze(round);
+            round = round.saturating_add(1);
         }
-        add(&shelf.draws, 1);
-        if let Some(item) = shelf.pick_further() {
-            return item;
-        }
-        let Some(mut top) = empty::<T>(&shelf.stack, VACANT).next() else {
-            return self.make(core, make);
-        };
-        add(&shelf.depth, -1);
-        if top.below != VACANT {
-            // The rest go back as they are, and whatever came meanwhile goes on top of them.
-            empty::<T>(&shelf.stack, top.below).for_each(push);
-        }
-        top.home.claim(Lane::OWN);
-        if top.home.place != Home::NO_PLACE {
-            let lane = top.home.lane();
-            top.value.move_to(lane);
-        }
-        top
-    }
-
-    /// Makes a value, unless a place has one that the hints have lost.
-    #[cold]
-    fn make(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Boxed<T> {
-        let shelf = self.shelves.of(core);
-        if let Some(item) = shelf.in_use().find_map(pick) {
-            return item;
-        }
-        shelf.depth.store(0, Relaxed);
-        if shelf.dropped.load(Relaxed) > 0 {
-            add(&shelf.dropped, -1);
-            add(&shelf.missed, 1);
-        }
-        let mut home = Home {
-            shelf: Arc::clone(shelf),
-            core,
-            place: Home::NO_PLACE,
-        };
-        home.claim(Lane::NEAR);
-        Box::new(Padded::new(Item {
-            value: make(home.lane()),
-            home,
-            below: VACANT,
-            uses: 0,
-            draws: 0,
-            is_fresh: true,
-        }))
-    }
-
-    /// Clears the item's own shelf but for the near lanes, if they were enough since the item last
-    /// looked. Now and then it sweeps all shelves, since a core may have fallen idle. A hoard is swept
-    /// away sooner.
-    #[cold]
-    fn tend(&self, item: &mut Item<T>) {
-        item.uses = 0;
-        let shelf = self.shelves.of(item.home.core);
-        let draws = shelf.draws.load(Relaxed);
-        if std::mem::replace(&mut item.draws, draws) == draws && shelf.spare() > FIRST_DEPTH {
-            // `dropped` is cleared only by a sweep, so bursts that recur sooner are kept again.
-            shelf.dropped.store(shelf.spare(), Relaxed);
-            shelf.missed.store(0, Relaxed);
-            shelf.depth.store(0, Relaxed);
-            std::iter::from_fn(|| shelf.pick_further::<T>())
-                .take(Lane::OWN)
-                .for_each(drop);
-            empty::<T>(&shelf.stack, VACANT).for_each(drop);
-        }
-        // Relaxed: it only spaces out the sweeps.
-        let swept = self.swept.load(Relaxed);
-        let now = clock();
-        if now.abs_diff(swept) > IDLE
-            && self
-                .swept
-                .compare_exchange(swept, now, Relaxed, Relaxed)
-                .is_ok()
-        {
-            self.sweep(|item| std::mem::take(&mut item.is_fresh));
-        } else if item.value.has_hoarding_peer() {
-            self.sweep(|item| !item.value.is_hoarding() || std::mem::take(&mut item.is_fresh));
-        }
-    }
-
-    /// Drops every value that is on a shelf.
-    pub(crate) fn clear(&self) {
-        self.sweep(|_| false);
-    }
-
-    fn sweep(&self, keep: fn(&mut Item<T>) -> bool) {
-        for shelf in self.shelves.iter() {
-            for mut item in shelf.in_use().filter_map(pick) {
-                if keep(&mut item) {
-                    put(item);
-                }
-            }
-            let mut items: Vec<_> = empty(&shelf.stack, VACANT).collect();
-            let found = items.len();
-            items.retain_mut(|item| keep(item));
-            add(&shelf.missed, items.len() as i64 - found as i64);
-            shelf
-                .dropped
-                .store(shelf.dropped.load(Relaxed) / 2, Relaxed);
-            shelf.depth.store(items.len() as u64, Relaxed);
-            items.into_iter().rev().for_each(push);
-        }
-    }
-}
-
-impl<T> Drop for Shelves<T> {
-    fn drop(&mut self) {
-        let mut is_lent = false;
-        for shelf in self.shelves.iter() {
-            empty::<T>(&shelf.stack, CLOSED).for_each(drop);
-            shelf.in_use().filter_map(pick::<T>).for_each(drop);
-            // Relaxed: the fences below order the gate, and every claim was made before this call.
-            shelf.gate.store(CLOSED, Relaxed);
-            is_lent |= shelf.in_use().next().is_some();
-        }
-        if !is_lent {
-            return;
-        }
-        // These pair with the fences in `is_closed` and `put`.
-        fence(SeqCst);
-        self.fences.heavy();
-        for place in self.shelves.iter().flat_map(|shelf| shelf.in_use()) {
-            let mut round = 0u32;
-            // Relaxed: `pick` acquires the item.
-            while place.load(Relaxed) == RETURNING {
-                snooze(round);
-                round = round.saturating_add(1);
-            }
-            drop(pick::<T>(place));
-        }
-    }
-}
-
-/// Finds room for an item that has no near lane.
-#[inline(never)]
-fn put_further<T>(item: Boxed<T>) {
-    let shelf = item.home.shelf();
-    if item.home.place != Home::NO_PLACE {
-        put(item);
-    } else if shelf.depth.load(Relaxed) < FIRST_DEPTH + shelf.missed.load(Relaxed) {
-        add(&shelf.depth, 1);
-        push(item);
-    } else {
-        add(&shelf.dropped, 1);
-    }
-}
-
-impl<T> Drop for Taken<T> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        // SAFETY: the field is not used again.
-        let item = unsafe { ManuallyDrop::take(&mut self.0) };
-        match item.home.place < Lane::NEAR {
-            true => put(item),
-            false => put_further(item),
-        }
-    }
-}
-
-impl<T> Deref for Taken<T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        &self.0.value
-    }
-}
-
-impl<T> DerefMut for Taken<T> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut T {
-        &mut self.0.value
+        drop(pick::<T>(place));
     }
 }

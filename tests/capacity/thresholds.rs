@@ -107,10 +107,10 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("cache/owner.rs IDS", 1 << 16, &[Begun]).small(4),
 
     // Many transactions.
-    at("sync/shelf.rs FIRST_DEPTH, and the near lanes", 10 + 8, &[Open]).small(1 + 1),
+    at("sync/shelves.rs FIRST_DEPTH, and the near lanes", 10 + 8, &[Open]).small(1 + 1),
     at("sync/lane.rs NEAR", 8, &[Open, Holders(Mode::IX)]).small(1),
     at("sync/lane.rs OWN", 968, &[Open, Holders(Mode::IX)]).small(2),
-    at("sync/shelf.rs TENDING", 128, &[Streak]).small(8),
+    at("sync/shelves.rs TENDING", 128, &[Streak]).small(8),
     at("table/word.rs CROWDS: cells on one core", 511, &[Holders(Mode::IX), Holders(Mode::IS), Holders(Mode::S)]),
     at("table/word.rs WIDTHS: IS", 1023, &[Holders(Mode::IS)]).small(1 + 2),
     at("table/word.rs WIDTHS: IX", 1023, &[Holders(Mode::IX)]).small(1 + 2),
