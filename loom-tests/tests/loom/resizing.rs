@@ -63,7 +63,8 @@ impl Mover {
 
 /// Notes the paths that every model here must reach.
 fn resized(race: &Race) {
-    let replaced = race.steps_in("resize.rs", "help", Action::Update) > 2;
+    // Two for each chunk, and then the replacement.
+    let replaced = race.steps_in("resize.rs", "help", Action::Update) > 4;
     sometimes("the array is replaced", replaced);
     let marks = race.steps_in("resize.rs", "move_group", Action::Update);
     sometimes("both move one group", marks > 2);
@@ -141,8 +142,10 @@ fn shrinking_against_insert() {
 #[test]
 fn two_movers() {
     Model::preemptions(1).both_ways().check(|| {
-        let arrays = insert(Growth, 1, false).allocated("bucket");
-        sometimes("both make an array", arrays == 2);
+        let race = insert(Growth, 1, false);
+        sometimes("both make an array", race.allocated("bucket") == 2);
+        let again = race.steps_in("resize.rs", "help", Action::Load) > 0;
+        sometimes("one goes over the other's chunk", again);
     });
 }
 

@@ -209,9 +209,23 @@ impl<'g> Array<'g> {
         unsafe { Block::word(self.header(), 0) }
     }
 
-    /// The groups before this one have all been moved.
-    pub(super) fn cursor(self) -> &'g AtomicU64 {
-        // SAFETY: the header has this word.
-        unsafe { Block::word(self.header(), 1) }
+    pub(super) fn progress(self) -> Progress<'g> {
+        // SAFETY: the header has these words.
+        let [handed, moved, checked] =
+            [1, 2, 3].map(|at| unsafe { Block::word(self.header(), at) });
+        Progress {
+            handed,
+            moved,
+            checked,
+        }
     }
+}
+
+/// How far the moving of an array has come, in groups.
+pub(super) struct Progress<'g> {
+    /// Those that have been handed to a helper, and how many of those their own helper has moved.
+    pub handed: &'g AtomicU64,
+    pub moved: &'g AtomicU64,
+    /// All before this one have been moved, by whomever.
+    pub checked: &'g AtomicU64,
 }

@@ -9,19 +9,23 @@
 //! until the mark its slot keeps its name, and every mover works out the same copy. Each word is
 //! copied by a CAS from zero, which no word is twice, so a mover that is late changes nothing.
 
+use std::ops::Range;
+
 use smallvec::SmallVec;
 
 use super::Buckets;
-use super::layout::{Array, Bucket, LINKS, Link, home};
+use super::layout::{Array, Bucket, LINKS, Link, Progress, home};
 use super::spill::{Replaced, Spill, Spilled};
 use crate::sync::Ordering::{Acquire, Relaxed, SeqCst};
-use crate::sync::{AtomicU64, SMALL, Sight, cores_in_use, fence};
+use crate::sync::{AtomicU64, SMALL, Sight, cores_in_use, fence, prefetch_write};
 use crate::table::local::Local;
 
 /// The old buckets that one helper moves, besides those that it needs itself.
 const CHUNK: usize = if SMALL { 1 } else { 64 };
 /// One step changes the order by at most this, which bounds a group.
 const STEP: u32 = 4;
+/// From this order on, a bucket's number and a link have the whole hash between them, which saves a miss.
+const KNOWS_HASH: u32 = 16;
 const MOST_ORDER: u32 = if usize::BITS > 32 { 28 } else { 24 };
 
 /// The most slots for an array. A small one is emptier, since it fits the processor's cache anyway. A
@@ -90,7 +94,7 @@ impl Buckets {
                 drop(unsafe { Array::unpack(new, sight).into_block() });
             }
         }
-        self.help(local, array, 0, sight);
+        self.help(local, array, sight);
         true
     }
 
@@ -132,7 +136,7 @@ impl Buckets {
     ) -> Array<'g> {
         let new = old.next(sight).expect("a frozen array has a successor");
         self.move_group(local, old, new, hash as usize);
-        self.help(local, old, hash as usize, sight);
+        self.help(local, old, sight);
         new
     }
 
@@ -140,27 +144,44 @@ impl Buckets {
     pub(super) fn finish_resizing<'g>(&self, local: &mut Local, sight: Sight<'g>) -> Array<'g> {
         loop {
             match self.current(sight) {
-                array if array.next(sight).is_some() => self.help(local, array, 0, sight),
+                array if array.next(sight).is_some() => self.help(local, array, sight),
                 array => return array,
             }
         }
     }
 
-    /// Moves the chunk at the cursor, and replaces the array if that was the last. Helpers share
-    /// the chunk, so that none depends on another; each starts in it at its own `offset`.
-    fn help<'g>(&self, local: &mut Local, old: Array<'g>, offset: usize, sight: Sight<'g>) {
+    /// Moves a chunk, and replaces the array if that was the last. Each chunk is handed to one helper, so
+    /// that helpers do not meet. Once none is left they go over all of them again, since one who has a
+    /// chunk may be suspended.
+    fn help<'g>(&self, local: &mut Local, old: Array<'g>, sight: Sight<'g>) {
         let new = old.next(sight).expect("the resizing has begun");
-        let groups = old.len().min(new.len());
-        let chunk = (CHUNK / (old.len() / groups)).clamp(1, groups);
-        // SeqCst, here and below, pairs with the other helpers': every mark comes before the replacement.
-        let start = old.cursor().load(SeqCst) as usize;
-        if start < groups {
-            (0..chunk).for_each(|turn| {
-                self.move_group(local, old, new, start + offset.wrapping_add(turn) % chunk)
-            });
-            old.cursor().fetch_max((start + chunk) as u64, SeqCst);
-        }
-        if start + chunk >= groups
+        let groups = old.len().min(new.len()) as u64;
+        let chunk = (CHUNK as u64 * groups / old.len() as u64).clamp(1, groups);
+        let mut move_chunk = |start: u64| {
+            let numbers = start as usize..(start + chunk) as usize;
+            prefetch(old, new, numbers.clone());
+            numbers.for_each(|group| self.move_group(local, old, new, group));
+        };
+        let Progress {
+            handed,
+            moved,
+            checked,
+        } = old.progress();
+        // Relaxed: it only keeps helpers apart.
+        let own = handed.fetch_add(chunk, Relaxed);
+        // SeqCst, in both branches, pairs with the other helpers': every mark comes before the replacement.
+        let reached = if own < groups {
+            move_chunk(own);
+            moved.fetch_add(chunk, SeqCst) + chunk
+        } else {
+            let start = checked.load(SeqCst);
+            if start < groups {
+                move_chunk(start);
+                checked.fetch_max(start + chunk, SeqCst);
+            }
+            start + chunk
+        };
+        if reached >= groups
             && self
                 .current
                 .compare_exchange(old.packed(), new.packed(), SeqCst, Relaxed)
@@ -284,6 +305,26 @@ impl Buckets {
     }
 }
 
+/// Starts fetching the buckets of some groups, and the slots that `destination` will read. Each CAS
+/// would otherwise wait for its own miss.
+fn prefetch(old: Array<'_>, new: Array<'_>, groups: Range<usize>) {
+    for array in [old, new] {
+        for first in (0..array.len()).step_by(old.len().min(new.len())) {
+            (groups.clone()).for_each(|group| prefetch_write(array.bucket(first + group)));
+        }
+    }
+    if !SMALL && old.order() < new.order().min(KNOWS_HASH) {
+        for word in groups.flat_map(|group| &old.bucket(group).links) {
+            // Relaxed: a hint. Without a branch, since that could not be predicted.
+            let link = Link(word.load(Relaxed));
+            let address = [std::ptr::from_ref(word).addr(), link.address() as usize];
+            prefetch_write(std::ptr::without_provenance::<u8>(
+                address[usize::from(link.is_taken())],
+            ));
+        }
+    }
+}
+
 /// Freezes a word, and returns what it held.
 #[inline(always)]
 fn freeze(word: &AtomicU64) -> Link {
@@ -298,8 +339,7 @@ fn freeze(word: &AtomicU64) -> Link {
 fn destination(link: Link, number: usize, old: Array<'_>, new: Array<'_>) -> usize {
     let hash = match old.order() {
         order if order > new.order() => number,
-        // The number and the link have the whole hash between them, which saves a miss in a large table.
-        16.. => number | link.high_hash() as usize,
+        KNOWS_HASH.. => number | link.high_hash() as usize,
         // SAFETY: the link was current in this glance (S3).
         _ => unsafe { link.slot().get() }.origin().hash as usize,
     };
