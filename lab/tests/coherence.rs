@@ -139,13 +139,17 @@ fn padding_prevents_false_sharing_in_a_shared_heap() {
         shared_heap: true,
         ..Config::new(64, 4)
     };
-    let [padded, unpadded] = [System::Dynamic, System::DynamicUnpadded].map(|system| {
-        let outcome = Experiment::new(Workload::OwnTable, system, machine).run();
-        // Each core has its own caches and shelf, so only false sharing moves their lines.
+    let moved = |workload, system, structures: &[&str]| {
+        let outcome = Experiment::new(workload, system, machine).run();
         let lines = outcome.unwrap().report.lines.into_iter();
-        let private = lines.filter(|line| line.structure.starts_with("cache"));
+        let private =
+            lines.filter(|line| structures.iter().any(|it| line.structure.starts_with(it)));
         private.map(|line| line.transfers).sum::<u64>()
-    });
+    };
+    // Each core has its own caches, shelf and cells, so only false sharing moves their lines.
+    assert_eq!(moved(Workload::OwnTable, System::Dynamic, &["cache"]), 0);
+    let [padded, unpadded] = [System::Fine, System::FineUnpadded]
+        .map(|system| moved(Workload::Intention, system, &["cache", "cells"]));
     assert_eq!(padded, 0);
     assert!(unpadded > 10, "{unpadded}");
 }
