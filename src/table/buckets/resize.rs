@@ -157,11 +157,7 @@ impl Buckets {
         let new = old.next(sight).expect("the resizing has begun");
         let groups = old.len().min(new.len()) as u64;
         let chunk = (CHUNK as u64 * groups / old.len() as u64).clamp(1, groups);
-        let mut move_chunk = |start: u64| {
-            let numbers = start as usize..(start + chunk) as usize;
-            prefetch(old, new, numbers.clone());
-            numbers.for_each(|group| self.move_group(local, old, new, group));
-        };
+        let numbers = |start: u64| start as usize..(start + chunk) as usize;
         let Progress {
             handed,
             moved,
@@ -171,12 +167,13 @@ impl Buckets {
         let own = handed.fetch_add(chunk, Relaxed);
         // SeqCst, in both branches, pairs with the other helpers': every mark comes before the replacement.
         let reached = if own < groups {
-            move_chunk(own);
+            prefetch(old, new, numbers(own));
+            numbers(own).for_each(|group| self.move_group(local, old, new, group));
             moved.fetch_add(chunk, SeqCst) + chunk
         } else {
             let start = checked.load(SeqCst);
             if start < groups {
-                move_chunk(start);
+                numbers(start).for_each(|group| self.move_group(local, old, new, group));
                 checked.fetch_max(start + chunk, SeqCst);
             }
             start + chunk
