@@ -5,7 +5,7 @@
 //!
 //! A stack has no fixed size. The values of a first burst are dropped as they come back; if they
 //! are then missed, the stack may be that much deeper. A new value can have only a near lane, and
-//! one that is drawn from the stack any. Values that go unused are swept away.
+//! one that is drawn from the stack any; it moves nearer when it can. Values that go unused are swept away.
 //!
 //! Everything that this file reads and writes is a hint, and so `Relaxed`.
 
@@ -136,9 +136,9 @@ impl<T: Shelved> Shelves<T> {
         Item::new(used, home)
     }
 
-    /// Clears the item's own shelf but for the near lanes, if they were enough since the item last
-    /// looked. Now and then it sweeps all shelves, since a core may have fallen idle. A hoard is swept
-    /// away sooner.
+    /// Moves an idle item to a nearer lane. It clears the item's shelf but for the near lanes, if those
+    /// were enough since it last looked. Now and then it sweeps all shelves, since a core may have
+    /// fallen idle. A hoard is swept away sooner.
     #[cold]
     fn tend(&self, item: &mut Item<Used<T>>) {
         item.value.uses = 0;

@@ -330,7 +330,7 @@ impl<'g> Access<'_, 'g> {
         self.attempt_beside(None, slot, found, change, asker)
     }
 
-    /// `in_cells` are the parts in the cells, if the caller has sealed them.
+    /// `in_cells` is what `seal` returned for this change, if the caller has sealed the cells.
     fn attempt_beside(
         &mut self,
         in_cells: Option<u8>,

@@ -17,7 +17,7 @@
 //! has a pin of its own, or has the latch of its queue.
 //!
 //! Cells keep their slot through the flag `CELLS`. Whoever leaves the cell of a closed word reads
-//! them all, so the last to leave clears the flag.
+//! them until it finds a holder, so the last to leave clears the flag.
 
 use super::anchor::Anchor;
 use super::cells::Own;
@@ -310,8 +310,8 @@ impl Access<'_, '_> {
         }
     }
 
-    /// Closes a slot on which the caller has a pin of its own, and returns the parts in its cells, as
-    /// far as they matter to `mode`.
+    /// Closes a slot on which the caller has a pin of its own, and returns parts that are in its cells. If
+    /// any conflicts with `mode`, then so does one of those.
     pub(super) fn seal(&mut self, slot: Slot<'_>, mode: Mode) -> u8 {
         slot.update(Word::closed);
         drain(slot, mode)
@@ -374,7 +374,7 @@ fn set_lane(slot: Slot<'_>, own: Own<'_>, mode: Mode) -> Word {
 }
 
 /// Reads the cells of a slot that cannot be opened meanwhile, unless it is open, and clears the
-/// flag if they are empty. Returns their parts, as far as they matter to `mode`.
+/// flag if they are empty. Returns what `Access::seal` does.
 pub(super) fn drain(slot: Slot<'_>, mode: Mode) -> u8 {
     let word = slot.load(SeqCst);
     let held = match word.is_open() {

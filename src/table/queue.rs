@@ -201,7 +201,7 @@ impl Queue {
 
     /// Grants each entrant that is compatible with every other holder and every entrant still ahead
     /// of it, and returns them. The caller counts them in. `in_cells` are the parts held
-    /// outside the counters.
+    /// outside the counters, or as many as `is_decided_by` accepts, which must follow the rule here.
     pub(super) fn grant(&mut self, mut counts: Counts, in_cells: u8) -> Vec<Entrant> {
         let mut left = self.wanted.clone();
         let mut upgraders = self.upgraders;

@@ -223,7 +223,8 @@ impl<'g> Array<'g> {
 
 /// How far the moving of an array has come, in groups.
 pub(super) struct Progress<'g> {
-    /// Those that have been handed to a helper, and how many of those their own helper has moved.
+    /// The first that has not been handed to a helper, or any number past the last, and how many
+    /// their own helper has moved.
     pub handed: &'g AtomicU64,
     pub moved: &'g AtomicU64,
     /// All before this one have been moved, by whomever.
