@@ -208,18 +208,18 @@ impl Cells {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        // Relaxed, here and in `count`: it is read once all who add to it have let go of the slot.
+        // Relaxed, here and in `weigh`: it is read once all who add to it have let go of the slot.
         self.bytes.load(Relaxed) as usize
     }
 
-    fn count(&self, bytes: usize) -> usize {
+    fn weigh(&self, bytes: usize) -> usize {
         self.bytes.fetch_add(bytes as u32, Relaxed);
         bytes
     }
 
     /// Makes them, and returns the memory that this added.
     pub(super) fn make(&self) -> usize {
-        self.count(install::<Padded<Cell>>(&self.block, self.cores as usize))
+        self.weigh(install::<Padded<Cell>>(&self.block, self.cores as usize))
     }
 
     fn all(&self) -> &[Padded<Cell>] {
@@ -235,7 +235,7 @@ impl Cells {
         let annex = &self.all()[track.core()].annexes[usize::from(track.annex)];
         // Relaxed: the CAS decides.
         match annex.load(Relaxed) {
-            0 => self.count(install::<Line>(annex, 1 << track.annex)),
+            0 => self.weigh(install::<Line>(annex, 1 << track.annex)),
             _ => 0,
         }
     }
