@@ -14,6 +14,7 @@
 
 mod capacity;
 mod client;
+mod crowds;
 mod heap;
 mod ranges;
 mod shadow;
@@ -90,6 +91,13 @@ fn features_combined_never_grant_wrongly_or_hang() {
         assert_seen(&all, "escalations", |stats| stats.escalations);
         assert_seen(&all, "reliefs", |stats| stats.reliefs);
     }
+}
+
+#[test]
+#[ignore = "slow"]
+fn crowds_of_open_transactions_keep_out_table_locks() {
+    let _alone = alone();
+    assert!(seeds().map(crowds::run).sum::<usize>() > 0);
 }
 
 #[test]
