@@ -113,7 +113,10 @@ impl Ancestors {
     /// As `find`, for a scope that is likely to be there.
     #[inline(always)]
     pub(super) fn recall(&self, id: u64) -> Option<Place> {
-        self.look(id as usize, id).or_else(|_| self.find(id)).ok()
+        match self.look(id as usize, id) {
+            Ok(place) => Some(place),
+            Err(_) => self.find(id).ok(),
+        }
     }
 
     /// The first of an id's further hooks that it has or that is free, or else its last.

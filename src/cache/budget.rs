@@ -13,6 +13,8 @@ pub(crate) struct Budget {
     pub limit: u64,
     /// How much more than it needs a cache may take at once.
     lease: u64,
+    /// What is free at the escalation threshold.
+    reserve: u64,
 }
 
 // Every access to `free` is SeqCst and pairs with the governor's `watching` flag: a transaction that
@@ -30,6 +32,7 @@ impl Budget {
             lessees: Padded::new(AtomicU64::new(0)),
             limit,
             lease,
+            reserve: limit - limit * 4 / 5,
         }
     }
 
@@ -45,17 +48,17 @@ impl Budget {
 
     /// The escalation threshold, four fifths of the limit.
     pub(crate) fn threshold(&self) -> u64 {
-        self.limit * 4 / 5
+        self.limit - self.reserve
     }
 
-    /// Whether `locks` is past the escalation threshold, four fifths of the limit.
+    /// Whether `locks` is past the escalation threshold.
     pub(crate) fn is_past_threshold(&self, locks: u64) -> bool {
-        locks * 5 > self.limit * 4
+        locks > self.threshold()
     }
 
     /// Whether one more lock might pass the threshold.
     pub(crate) fn is_pressed(&self) -> bool {
-        self.is_past_threshold(self.limit - self.free() + 1)
+        self.free() <= self.reserve
     }
 
     /// The credit that a cache may keep, given what is free.
@@ -170,8 +173,16 @@ impl Purse<'_> {
     }
 
     /// Returns the credit that the cache may not keep.
-    #[inline]
-    pub(super) fn return_surplus(&mut self) {
+    #[inline(always)]
+    pub(super) fn return_surplus(self) {
+        let spare = self.credit.spare;
+        if spare == 0 || !self.credit.is_lessee || self.budget.surplus(spare) > 0 {
+            self.settle();
+        }
+    }
+
+    #[inline(never)]
+    fn settle(mut self) {
         self.give(self.budget.surplus(self.credit.spare));
         if self.credit.spare > 0 {
             self.set_lessee(true);

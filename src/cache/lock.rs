@@ -93,17 +93,15 @@ impl<'a> Held<'a> {
     /// The scope of a handle, if it has the intention locks for a request below it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn recall(&self, node: &Node, mode: Mode, short: bool) -> Option<Place> {
-        self.own
-            .ledger
-            .recall(node.id())
-            .filter(|&place| self.scope(place).allows(mode, short))
+        let place = self.own.ledger.recall(node.id())?;
+        self.scope(place).allows(mode, short).then_some(place)
     }
 
     /// As `recall`, for a long lock below a numbered child of the handle.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn recall_page(&mut self, node: &Node, page: u64, mode: Mode) -> Option<Place> {
-        let place = self.own.ledger.ancestors().find_page(node.id(), page);
-        place.filter(|&place| self.scope(place).allows(mode, false))
+        let place = self.own.ledger.ancestors().find_page(node.id(), page)?;
+        self.scope(place).allows(mode, false).then_some(place)
     }
 
     /// Takes the intention locks for `mode` on a handle and on those of its ancestors that lack one.
