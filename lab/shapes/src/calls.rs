@@ -41,6 +41,12 @@ pub const CALLS: &[Call] = &[
     call("one-page", |txn, table, row| {
         txn.lock(table.key(7).key(row), Mode::X)
     }),
+    call("table-first", |txn, table, row| {
+        if row % ROWS == 0 {
+            txn.lock(table, Mode::IX)?;
+        }
+        txn.lock(table.key(row), Mode::X)
+    }),
     call("short-reads", |txn, table, row| {
         txn.lock_with(table.key(row), Request::new(Mode::S).short())?;
         txn.release_short();
