@@ -84,6 +84,8 @@ pub fn run(seed: u64) -> usize {
             std::thread::sleep(std::time::Duration::from_millis(2));
             granted += usize::from(read(&locks, &tables[random.usize(..TABLES)], random.bool()));
         }
+        // ThreadSanitizer cannot see how the standard library frees a thread that is not joined.
+        workers.into_iter().for_each(|it| it.join().unwrap());
         granted
     });
     let mut last = locks.begin();
