@@ -156,3 +156,25 @@ fn strong_lock_against_leaving() {
         s.locks.assert_empty();
     });
 }
+
+/// The common lane has only its own update to order it.
+#[test]
+fn strong_lock_against_entering_the_common_lane() {
+    Model::preemptions(2).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        let own = s.locks.on(0);
+        let (mut one, mut two) = s.pair();
+        let ((row, one), (file, two), race) = race(
+            &s,
+            move |s| (one.try_lock(&s.a, Mode::IX).is_ok(), one),
+            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
+        );
+        assert!(!(row && file));
+        let changes = race.steps_in("cells.rs", "change", Action::Update);
+        sometimes("the scan finds the lane", row && changes == 1);
+        sometimes("the lane backs off", file && changes == 2);
+        drop((own, one, two));
+        s.locks.assert_empty();
+    });
+}
