@@ -52,13 +52,8 @@ fn strong_lock_against_entering_an_annex() {
     Model::preemptions(2).both_ways().check(|| {
         let (s, near, mut one) = further();
         make_annex(&s, &mut one);
-        let mut two = s.locks.on(1);
-        let ((row, one), (file, two), race) = race(
-            &s,
-            move |s| (one.try_lock(&s.a, Mode::IX).is_ok(), one),
-            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
-        );
-        assert!(!(row && file));
+        let two = s.locks.on(1);
+        let ((row, one), (file, two), race) = s.enter_against_reader(one, two);
         sometimes("the scan finds the lane", row && plain_changes(&race) == 1);
         sometimes("the lane backs off", file && cell_changes(&race) == 2);
         drop((near, one, two));

@@ -24,14 +24,8 @@ fn heavy_fences(race: &Race) -> usize {
 fn strong_lock_against_entering() {
     Model::preemptions(2).both_ways().check(|| {
         let s = biased();
-        let (mut one, mut two) = s.pair();
-        // No row follows the intention lock, since its CAS would stand in for a missing fence.
-        let ((row, one), (file, two), race) = race(
-            &s,
-            move |s| (one.try_lock(&s.a, Mode::IX).is_ok(), one),
-            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
-        );
-        assert!(!(row && file));
+        let (one, two) = s.pair();
+        let ((row, one), (file, two), race) = s.enter_against_reader(one, two);
         sometimes("the scan finds the cell", row && plain_changes(&race) == 1);
         sometimes("the cell backs off", file && cell_changes(&race) == 2);
         drop((one, two));
@@ -164,13 +158,8 @@ fn strong_lock_against_entering_the_common_lane() {
         let s = Scene::with(LockManager::builder());
         s.heat(0);
         let own = s.locks.on(0);
-        let (mut one, mut two) = s.pair();
-        let ((row, one), (file, two), race) = race(
-            &s,
-            move |s| (one.try_lock(&s.a, Mode::IX).is_ok(), one),
-            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
-        );
-        assert!(!(row && file));
+        let (one, two) = s.pair();
+        let ((row, one), (file, two), race) = s.enter_against_reader(one, two);
         let changes = race.steps_in("cells.rs", "change", Action::Update);
         sometimes("the scan finds the lane", row && changes == 1);
         sometimes("the lane backs off", file && changes == 2);

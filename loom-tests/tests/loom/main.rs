@@ -76,6 +76,22 @@ impl Scene {
         (0..4).for_each(|_| self.heat(core));
     }
 
+    /// Races IX on `a` against S on it, of which at most one is granted. No row follows the intention
+    /// lock, since its CAS would stand in for a missing fence.
+    fn enter_against_reader(
+        &self,
+        mut one: Transaction,
+        mut two: Transaction,
+    ) -> ((bool, Transaction), (bool, Transaction), Race) {
+        let (entered, read, race) = race(
+            self,
+            move |s| (one.try_lock(&s.a, Mode::IX).is_ok(), one),
+            move |s| (s.attempt(&mut two, &s.a, Mode::S), two),
+        );
+        assert!(!(entered.0 && read.0));
+        (entered, read, race)
+    }
+
     /// Waits for the lock, and uses the data as its mode allows.
     #[track_caller]
     fn access(&self, txn: &mut Transaction, resource: impl Lockable, mode: Mode) -> u32 {
