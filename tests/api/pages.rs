@@ -68,7 +68,6 @@ fn a_page_that_was_given_up_is_locked_again() {
 #[test]
 fn a_page_does_not_outlast_its_transaction() {
     plain(|locks, table| {
-        // More than the eras that a cache tells apart.
         for row in 0..600 {
             let mut txn = locks.begin();
             txn.lock(table.key(7).key(row), Mode::X).unwrap();
