@@ -47,7 +47,7 @@ impl Held<'_> {
                 .ledger
                 .families()
                 .0
-                .of(above.at)
+                .of(above.at())
                 .filter(|_| is_parent);
             family.map_or(0, |family| family.budgeted) >= limit
         };

@@ -1,18 +1,18 @@
-//! Attempts at a request: the ways into [`Held::lock`].
+//! Attempts at a request: the two ways into [`Held::lock`], and the terms on which it meets others.
 //!
 //! A first attempt passes nobody and queues nowhere. If it stops short, the request is in progress,
-//! and the journal can undo what it took. Below a handle it is made of the steps of `lock`. Each of
-//! those hands the [`Inside`] on to the next, so that no value has to outlive a call.
+//! and the journal can undo what it took.
 
-use super::Asker;
-use super::ancestors::Place;
 use super::entry::Entry;
-use super::held::{Blocked, Held};
+use super::held::{Blocked, Held, Private};
+use super::index::Needs;
+use super::log::Position;
 use super::owner::Inside;
-use crate::key::Raw;
+use super::scope::Scope;
+use crate::key::Spelled;
 use crate::mode::Mode;
-use crate::sync::aside;
-use crate::table::{Address, Declined, Homeless, Lead, Manner, Node, Refusal};
+use crate::sync::{aside, rarely};
+use crate::table::{Access, Address, Asker, Manner, Node, Refusal, Ticket, Want};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -42,223 +42,154 @@ pub(crate) enum Start {
     NotMade,
 }
 
-/// What sets a first attempt apart, other than its key. Each is compiled for itself.
-pub(crate) trait Variant: Copy {
-    const IS_SHORT: bool = false;
-
-    /// The number of a parent that has no handle.
-    #[inline(always)]
-    fn page(self) -> Option<u64> {
-        None
-    }
+/// What a [`Ticket`] is made of, other than the desk.
+pub(crate) struct Queueing {
+    pub want: Want,
+    pub party: usize,
+    pub limit: usize,
 }
 
-/// A long lock on a child of a handle.
-#[derive(Clone, Copy)]
-pub(crate) struct Long;
-
-/// A short one.
-#[derive(Clone, Copy)]
-pub(crate) struct Short;
-
-/// A long lock below a numbered child of a handle.
-#[derive(Clone, Copy)]
-pub(crate) struct Paged(pub u64);
-
-impl Variant for Long {}
-
-impl Variant for Short {
-    const IS_SHORT: bool = true;
+/// How the present attempt treats others. Between calls they are those of a first attempt.
+pub(super) struct Terms {
+    manner: Manner,
+    queueing: Option<Queueing>,
 }
 
-impl Variant for Paged {
-    #[inline(always)]
-    fn page(self) -> Option<u64> {
-        Some(self.0)
-    }
+impl Terms {
+    pub(super) const FIRST: Terms = Terms {
+        manner: Manner::Polite,
+        queueing: None,
+    };
 }
 
-/// A key, whose kind the type may tell.
-pub(crate) trait Plain<'k>: Into<Raw<'k>> + Copy {}
-
-impl<'k, K: Into<Raw<'k>> + Copy> Plain<'k> for K {}
-
-impl<const METERED: bool> Inside<'_, METERED> {
-    /// A first attempt at a lock below a handle. The hash is not a custom one, and a metered cache has
-    /// easy credit.
+impl Inside<'_> {
+    /// A first attempt below a handle, in a manager that has neither a meter nor a custom hash. If
+    /// the parent has its intention lock, `Held::take` is all that is left of `Held::lock`.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn lock_below<'k, V: Variant>(
+    pub(crate) fn lock_below<'k, const SHORT: bool>(
         mut self,
-        base: &Node,
-        variant: V,
-        key: impl Plain<'k>,
+        base: &'k Node,
+        key: impl Spelled<'k>,
         mode: Mode,
     ) -> Start {
         let held = self.held();
-        let recalled = match variant.page() {
-            None => held.recall(base, mode, V::IS_SHORT),
-            Some(page) => held.recall_page(base, page, mode),
-        };
-        let Some(parent) = recalled else {
+        let recalled = held
+            .own
+            .ledger
+            .recall(base, Needs::for_request(mode, SHORT));
+        let Some(parent) = recalled.filter(|_| mode != Mode::N) else {
             aside();
-            return match held.own.expects_lanes {
-                false => self.walk::<false, V>(base, variant, key, mode),
-                true => self.walk::<true, V>(base, variant, key, mode),
+            return match base.id() {
+                0 if !SHORT => self.walk_unbound(base, key, mode),
+                _ => self.walk::<SHORT>(base, key, mode),
             };
         };
-        // The handle's hash is there sooner than the scope's.
-        let salt = variant
-            .page()
-            .map_or(base.hash, |_| held.scope(parent).hash);
-        let hash = held.env.table.hashing().seeded(salt, key.into());
-        self.take::<V>(parent, key, hash, mode, false)
+        let hash = held.env.table.hashing().seeded.of(base.hash, key.into());
+        let taken = held.take::<false>(parent, key.into(), hash, Entry::request(mode, SHORT));
+        self.end(taken.is_some(), false)
     }
 
     /// Goes on with a first attempt that needs intention locks, while the key's bucket is fetched.
     #[inline(never)]
-    fn walk<'k, const IN_LANES: bool, V: Variant>(
-        mut self,
-        base: &Node,
-        variant: V,
-        key: impl Plain<'k>,
+    fn walk<'k, const SHORT: bool>(
+        self,
+        base: &'k Node,
+        key: impl Spelled<'k>,
         mode: Mode,
+    ) -> Start {
+        self.lock_after(
+            base.hash,
+            key,
+            mode,
+            SHORT,
+            #[inline(always)]
+            |held| held.descend(base, Entry::intention(mode, SHORT)),
+        )
+    }
+
+    /// As `walk`, for a handle that is not bound. Until binding pays, it is only a page's number.
+    #[inline(never)]
+    fn walk_unbound<'k>(mut self, base: &'k Node, key: impl Spelled<'k>, mode: Mode) -> Start {
+        match base.as_page(self.held().env.table.anchors()) {
+            Some((above, page)) => self.lock_on_page(above, page, key, mode),
+            None => self.walk::<false>(base, key, mode),
+        }
+    }
+
+    /// As `lock_below`, for a long lock below a numbered child of the handle.
+    #[inline(never)]
+    pub(crate) fn lock_on_page<'k>(
+        mut self,
+        base: &'k Node,
+        page: u64,
+        key: impl Spelled<'k>,
+        mode: Mode,
+    ) -> Start {
+        let salt = (self.held().env.table.hashing().seeded).of(base.hash, page.into());
+        self.lock_after(
+            salt,
+            key,
+            mode,
+            false,
+            #[inline(always)]
+            |held| {
+                let above = held.scope_of(base, mode, false)?;
+                held.intend_keyed(above, page.into(), salt, Entry::intention(mode, false))
+            },
+        )
+    }
+
+    /// Takes a lock in the scope that `reach` comes to, which is that of a resource with the hash `salt`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn lock_after<'k>(
+        mut self,
+        salt: u32,
+        key: impl Spelled<'k>,
+        mode: Mode,
+        short: bool,
+        reach: impl FnOnce(&mut Held<'_>) -> Option<Scope>,
     ) -> Start {
         if mode == Mode::N {
             aside();
             return Start::Granted;
         }
         let held = self.held();
-        let hashing = held.env.table.hashing();
-        let salt = variant
-            .page()
-            .map_or(base.hash, |page| hashing.seeded(base.hash, page.into()));
-        let hash = hashing.seeded(salt, key.into());
-        if held.own.local.forecast.expects_insert(hash) {
-            held.env.table.now(held.sight).prefetch(hash);
-        }
+        let hash = held.env.table.hashing().seeded.of(salt, key.into());
+        held.fetch_ahead(hash);
         held.own.journal.begin_attempt(held.own.ledger.len());
-        let asker = &mut Asker::new(Manner::Polite);
-        let mut reached = match variant
-            .page()
-            .and_then(|_| held.recall(base, mode, V::IS_SHORT))
-        {
-            None => held.descend::<IN_LANES>(base, mode, V::IS_SHORT, asker),
-            recalled => recalled,
+        let taken = match reach(held) {
+            Some(parent) => {
+                held.take::<false>(parent, key.into(), hash, Entry::request(mode, short))
+            }
+            None => None,
         };
-        if let (Some(above), Some(page)) = (reached, variant.page()) {
-            reached = held.intend_hashed(above, page, salt, Entry::intention(mode, false), asker);
-            if reached.is_some() {
-                held.own.ledger.ancestors().name_passing(base.id(), page);
-            }
-        }
-        match reached {
-            Some(parent) if !METERED || held.has_easy_credit() => {
-                self.take::<V>(parent, key, hash, mode, true)
-            }
-            // An implied ancestor that had to be published has used the credit.
-            Some(_) => self.stop_for(Blocked::Budget, true),
-            None => self.stop(true),
-        }
-    }
-
-    /// The last step. `is_begun` says whether the journal has heard of the attempt.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take<'k, V: Variant>(
-        mut self,
-        parent: Place,
-        key: impl Plain<'k>,
-        hash: u32,
-        mode: Mode,
-        is_begun: bool,
-    ) -> Start {
-        let held = self.held();
-        let request = Entry::request(mode, V::IS_SHORT);
-        match held.take_new(parent, key.into(), hash, request) {
-            // This step alone leaves nothing to see to.
-            Ok(_) if !METERED && !is_begun => Start::Granted,
-            Ok(_) => {
-                if METERED {
-                    held.count_first(request);
-                }
-                self.end(true, is_begun)
-            }
-            Err(Declined::Raced) => self.stop_for(Blocked::Raced, is_begun),
-            Err(Declined::Away(slot)) => self.take_away::<V>(parent, hash, mode, slot, is_begun),
-            Err(Declined::Here(lead)) => {
-                self.take_old::<V>(parent, key, hash, mode, lead, is_begun)
-            }
-        }
-    }
-
-    #[inline(never)]
-    fn take_away<V: Variant>(
-        mut self,
-        parent: Place,
-        hash: u32,
-        mode: Mode,
-        slot: Homeless,
-        is_begun: bool,
-    ) -> Start {
-        let request = Entry::request(mode, V::IS_SHORT);
-        let taken = self.held().take_away(parent, hash, request, slot);
-        self.end(taken.is_some(), is_begun)
-    }
-
-    #[inline(never)]
-    fn take_old<'k, V: Variant>(
-        mut self,
-        parent: Place,
-        key: impl Plain<'k>,
-        hash: u32,
-        mode: Mode,
-        lead: Option<Lead<'_>>,
-        is_begun: bool,
-    ) -> Start {
-        let request = Entry::request(mode, V::IS_SHORT);
-        let asker = &mut Asker::new(Manner::Polite);
-        let taken = self
-            .held()
-            .take_old(parent, key, hash, request, lead, asker);
-        self.end(taken.is_some(), is_begun)
+        self.end(taken.is_some(), true)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn end(self, is_granted: bool, is_begun: bool) -> Start {
-        if !is_granted {
-            return self.stop(is_begun);
+    fn end(mut self, is_granted: bool, is_begun: bool) -> Start {
+        if is_granted {
+            self.leave();
+            return Start::Granted;
         }
-        self.leave();
-        Start::Granted
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn stop_for(mut self, blocked: Blocked, is_begun: bool) -> Start {
-        self.held().own.blocked = blocked;
-        self.stop(is_begun)
-    }
-
-    /// Ends a first attempt whose last step changed nothing, and has kept the reason.
-    #[cold]
-    #[inline(never)]
-    fn stop(mut self, is_begun: bool) -> Start {
-        let held = self.held();
-        if !is_begun {
-            held.own.journal.begin_attempt(held.own.ledger.len());
-        }
-        let start = held.stop_short();
-        self.leave();
-        start
+        rarely(move || {
+            let held = self.held();
+            if !is_begun {
+                held.own.journal.begin_attempt(held.own.ledger.len());
+            }
+            let start = held.stop_short();
+            self.leave();
+            start
+        })
     }
 }
 
-impl Held<'_> {
-    /// Any request's first attempt.
-    #[inline(never)]
+impl<'a> Held<'a> {
+    /// A request's first attempt, in any manager.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lock_at_once(&mut self, address: Address<'_>, mode: Mode, short: bool) -> Start {
         self.own.journal.begin_attempt(self.own.ledger.len());
-        let asker = &mut Asker::new(Manner::Polite);
-        match self.lock(&address, mode, short, false, asker) {
+        match self.lock(address, mode, short, false) {
             Some(()) => Start::Granted,
             None => self.stop_short(),
         }
@@ -273,18 +204,61 @@ impl Held<'_> {
         }
     }
 
-    /// Any other attempt. It passes others and queues as the asker says.
+    /// Any other attempt. The table tells `queueing` where it waits, or would have to.
     #[inline(never)]
     pub(crate) fn advance(
         &mut self,
         goal: Goal<'_>,
         heard: bool,
-        asker: &mut Asker<'_, '_>,
+        manner: Manner,
+        queueing: &mut Option<Queueing>,
     ) -> Result<(), Blocked> {
         self.own.journal.begin_attempt(self.own.ledger.len());
-        self.persist(|held| match goal.kind {
-            Kind::Escalate => held.escalate(goal.address, goal.mode, asker),
-            kind => held.lock(&goal.address, goal.mode, kind == Kind::Short, heard, asker),
-        })
+        self.own.terms.queueing = queueing.take();
+        let result = self.persist_as(manner, |held| match goal.kind {
+            Kind::Escalate => held.escalate(goal.address, goal.mode),
+            kind => held.lock(goal.address, goal.mode, kind == Kind::Short, heard),
+        });
+        *queueing = self.own.terms.queueing.take();
+        result
+    }
+
+    /// As `persist`, in another manner.
+    pub(super) fn persist_as<T>(
+        &mut self,
+        manner: Manner,
+        step: impl FnMut(&mut Self) -> Option<T>,
+    ) -> Result<T, Blocked> {
+        let before = std::mem::replace(&mut self.own.terms.manner, manner);
+        let result = self.persist(step);
+        self.own.terms.manner = before;
+        result
+    }
+
+    /// Asks the table for a lock on a child of `parent`, on the present terms.
+    pub(super) fn ask<T, E>(
+        &mut self,
+        parent: Position,
+        request: impl FnOnce(&mut Access<'_, 'a>, &mut Asker<'_, '_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let Private {
+            ledger,
+            local,
+            terms,
+            ..
+        } = &mut self.own;
+        let table = &mut self.env.table.access(local, self.sight);
+        let manner = terms.manner;
+        let Some(Queueing { want, party, limit }) = &mut terms.queueing else {
+            return request(table, &mut Asker::new(manner));
+        };
+        let whole = std::mem::replace(&mut want.depth, ledger.upwards(parent).count() + 1);
+        let ticket = Some(&mut Ticket {
+            want,
+            desk: &self.cache.desk,
+            party: *party,
+            limit: *limit,
+        });
+        request(table, &mut Asker { manner, ticket }).inspect(|_| want.depth = whole)
     }
 }

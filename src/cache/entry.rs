@@ -56,6 +56,17 @@ impl Form {
     }
 }
 
+/// A direct request for a long lock, as a type. Code that is compiled for it knows the other bits.
+#[derive(Clone, Copy)]
+pub(super) struct Long(Mode);
+
+impl From<Long> for Entry {
+    #[inline(always)]
+    fn from(Long(mode): Long) -> Entry {
+        Entry::request(mode, false)
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Entry(pub(super) u64);
 
@@ -75,6 +86,32 @@ impl Entry {
         Entry(self.0 & !((1 << FORM) - (1 << SHORT)))
     }
 
+    /// The same `request` or `intention`, in a way that shows the compiler what that can be.
+    #[inline(always)]
+    #[must_use]
+    pub(super) fn as_request(self) -> Entry {
+        Entry(self.0 & (((1 << ESCALATION) - 1) | ASKED_LONG | ASKED_SHORT | INNER))
+    }
+
+    #[inline(always)]
+    pub(super) fn as_long(self) -> Option<Long> {
+        (self.0 >> SHORT == ASKED_LONG >> SHORT).then_some(Long(self.long()))
+    }
+
+    /// The mode of a `request` or an `intention`, which has one part.
+    #[inline(always)]
+    pub(super) fn requested(self) -> Mode {
+        Mode::from_code(self.0 | self.0 >> SHORT)
+    }
+
+    /// The same entry if it is only long, in this form and no cover, in a way that shows the compiler so.
+    #[inline(always)]
+    pub(super) fn as_long_in(self, form: Form) -> Option<Entry> {
+        const KNOWN: u64 = ((4 << FORM) - (1 << SHORT)) | COVER;
+        let form = (form as u64) << FORM;
+        (self.0 & KNOWN == form).then_some(Entry(self.0 & !KNOWN | form))
+    }
+
     /// The same long `intention`, in a way that shows the compiler what that is.
     #[inline(always)]
     #[must_use]
@@ -82,17 +119,11 @@ impl Entry {
         Entry((self.0 % 4) | INNER)
     }
 
-    /// As `as_long_intention`, for either duration.
+    /// The same `intention`, in a way that shows the compiler what that is.
     #[inline(always)]
     #[must_use]
     pub(super) fn as_intention(self) -> Entry {
         Entry(self.0 & (3 | 3 << SHORT) | INNER)
-    }
-
-    /// The mode of an `intention`, which has one part.
-    #[inline(always)]
-    pub(super) fn intended(self) -> Mode {
-        Mode::from_code((self.0 | self.0 >> SHORT) % 4)
     }
 
     /// The same entry if it is a long IS on an ancestor in a cell, in a way that shows the compiler so.
@@ -130,6 +161,11 @@ impl Entry {
             2 => Form::Covered,
             _ => Form::Implied,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_in_cell(self) -> bool {
+        self.0 & 3 << FORM == (Form::Cell as u64) << FORM
     }
 
     /// A new entry, on a slot that records its position.
@@ -271,7 +307,7 @@ impl Entry {
 
     /// As `request`, for the intention lock that it needs on an ancestor.
     #[inline(always)]
-    pub(super) fn intention(mode: Mode, short: bool) -> Entry {
+    pub(super) const fn intention(mode: Mode, short: bool) -> Entry {
         Entry((mode.intention().code() as u64) << if short { SHORT } else { 0 } | INNER)
     }
 

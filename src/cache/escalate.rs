@@ -4,16 +4,16 @@ use std::collections::BinaryHeap;
 
 use smallvec::SmallVec;
 
-use super::Asker;
 use super::attempt::Goal;
 use super::entry::{Entry, Form};
 use super::families::Rank;
 use super::held::{Blocked, Held, Located};
 use super::log::{LogWriter, Position};
+use super::scope::{Contexts, Scope};
 use super::shared::Counter;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
-use crate::table::{Address, Manner, Name, Refusal};
+use crate::table::{Address, Name, Refusal};
 
 /// One transaction's lock on a resource that it has locked below.
 pub(crate) struct Holding {
@@ -42,30 +42,24 @@ pub(crate) enum Which<'a> {
 
 impl Held<'_> {
     /// Takes `mode` on a resource, and then the lock that stands for all that is held below it.
-    pub(super) fn escalate(
-        &mut self,
-        address: Address<'_>,
-        mode: Mode,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
+    pub(super) fn escalate(&mut self, address: Address<'_>, mode: Mode) -> Option<()> {
         let at = self.locate(address).at;
         let old = self.entry_or_empty(at);
         let mode = mode.join(old.base().meet(Mode::IX));
         if mode == Mode::N {
             return Some(());
         }
-        let parent = self.reach(address, mode, false, asker)?;
+        let (parent, hash) = self.reach(address, mode, false)?;
         let new = old
             .joined(mode, false)
             .with_escalation(old.base().join(mode).escalated(), false);
         let Some(at) = at else {
-            let hash = self.hash_below(parent, address.key);
-            return self.take(parent, address.key, hash, new, asker).map(drop);
+            return self.take_anyhow(parent, address.key, hash, new).map(drop);
         };
         if new.bare() != old.bare() {
             self.own.journal.record(at, old);
         }
-        self.raise(at, new, self.scope(parent).context(), asker)?;
+        self.raise(at, new, parent.context())?;
         self.own.copies.detach(at);
         self.absorb(at, old);
         Some(())
@@ -109,6 +103,31 @@ impl Held<'_> {
         }
     }
 
+    /// Forgets a first lock that is implied, if it would be a note past the limit. Its implier must
+    /// then stay.
+    #[inline(always)]
+    pub(super) fn forgets(&mut self, parent: Scope, request: Entry) -> bool {
+        let forgets = request.is_asked()
+            && self.own.ledger.implied() >= self.env.note_limit
+            && parent.context().form(Entry::EMPTY, request.mode()) == Form::Implied;
+        if forgets {
+            self.forget_note(parent, request.mode());
+        }
+        forgets
+    }
+
+    #[cold]
+    fn forget_note(&mut self, parent: Scope, mode: Mode) {
+        let log = &self.own.ledger;
+        let hiders = Contexts::default().below(log, parent.at(), |at| log.get(at));
+        let old = self.entry(hiders.implier);
+        let new = old.made_lossy(mode.intention().escalated());
+        if new != old {
+            self.own.journal.record(hiders.implier, old);
+            self.set(hiders.implier, new);
+        }
+    }
+
     /// Escalates the transaction's locks under `file` if that needs no wait. With `semi`, the locks
     /// below stay where they are. A policy's choice is not the transaction's to undo, so the
     /// journal does not hear of it.
@@ -136,7 +155,7 @@ impl Held<'_> {
             return Err(Refusal::Conflict.into());
         }
         let new = old.with_escalation(old.base().escalated(), semi);
-        self.persist(|held| held.raise(at, new, above.context(), &mut Asker::new(Manner::Polite)))?;
+        self.persist(|held| held.raise(at, new, above.context()))?;
         if semi {
             self.cache
                 .count(Counter::SemiEscalations, usize::from(!old.is_semi()));

@@ -3,13 +3,14 @@
 use std::mem::offset_of;
 
 use super::Env;
-use super::ancestors::Place;
+use super::attempt::Terms;
 use super::budget::{Credit, Purse};
 use super::copies::Copies;
 use super::entry::Entry;
+use super::index::Needs;
 use super::journal::Journal;
 use super::ledger::Ledger;
-use super::log::{Position, ROOT, Record};
+use super::log::{Position, Record};
 use super::scope::Scope;
 use super::shared::Shared;
 use super::thrift::Thrift;
@@ -17,7 +18,7 @@ use super::venture::Venture;
 use crate::key::Raw;
 use crate::mode::Mode;
 use crate::sync::{Lane, Sight, apart, aside, pause, rarely};
-use crate::table::{Access, Address, Desk, Local, Name, Refusal};
+use crate::table::{Access, Address, Local, Name, Refusal};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Blocked {
@@ -49,14 +50,15 @@ pub(super) struct Pending {
 #[repr(C)]
 pub(super) struct Private {
     pub ledger: Ledger,
+    /// The parent of root resources.
+    pub root: Scope,
     pub venture: Venture,
     pub local: Local,
     pub journal: Journal,
     pub copies: Copies,
     pub thrift: Thrift,
-    /// Whether its intention locks are likely to go into a lane of its own, and under no cover.
-    pub expects_lanes: bool,
     pub credit: Credit,
+    pub terms: Terms,
     pub pending: Option<Pending>,
     pub has_waited: bool,
     /// Why the last step that returned `None` stopped.
@@ -69,8 +71,9 @@ impl Private {
     pub(super) fn new(env: &Env, lane: Lane, number: u32) -> Private {
         Private {
             local: Local::of_cache(lane, if env.signs { number } else { 0 }),
-            expects_lanes: env.expects_lanes(lane),
-            ledger: Ledger::new(env.dynamic),
+            ledger: Ledger::new(env.table.hashing().private()),
+            root: Scope::root(env.dynamic),
+            terms: Terms::FIRST,
             journal: Journal::default(),
             copies: Copies::default(),
             credit: Credit::default(),
@@ -179,15 +182,19 @@ impl<'a> Held<'a> {
         }
     }
 
-    #[inline(always)]
-    pub(super) fn scope(&self, place: Place) -> &Scope {
-        self.own.ledger.scope(place)
-    }
-
-    /// The hash of a child's path.
-    #[inline(always)]
-    pub(super) fn hash_below(&self, parent: Place, key: Raw<'_>) -> u32 {
-        self.env.table.hashing().of(self.scope(parent).hash, key)
+    /// Keeps what the entry is to become, if a refusal is the start of a wait. There is none if the
+    /// slot has gone.
+    pub(super) fn refused<T>(
+        &mut self,
+        refusal: Option<Refusal>,
+        at: Option<Position>,
+        record: Record,
+    ) -> Option<T> {
+        if let Some(Refusal::Queued) = refusal {
+            self.own.pending = Some(Pending { at, record });
+            self.own.has_waited = true;
+        }
+        self.stop(refusal.map_or(Blocked::Raced, Blocked::Refused))
     }
 
     #[inline(always)]
@@ -245,7 +252,7 @@ impl<'a> Held<'a> {
             self.own.journal.forget(at);
             self.own.copies.forget(at);
         }
-        self.own.ledger.set(at, old, new, self.env.table.hashing());
+        self.own.ledger.set(at, old, new);
     }
 
     /// The name in the table of a note whose parent is published.
@@ -254,34 +261,24 @@ impl<'a> Held<'a> {
         'a: 'k,
     {
         let Record { parent, hash, .. } = self.own.ledger.record(at);
-        let parent = self
-            .entry_or_empty((parent != ROOT).then_some(parent))
-            .slot();
-        Name {
-            parent,
-            key: self.own.ledger.slot(at).key(buffer),
-            hash,
-        }
+        let key = self.own.ledger.slot(at).key(buffer);
+        self.own.ledger.name(Scope::new(parent, 0u8), key, hash)
     }
 
     /// The position of the entry for a child.
     #[inline(always)]
-    pub(super) fn find(&mut self, parent: Place, key: Raw<'_>, hash: u32) -> Option<Position> {
-        let at = self.scope(parent).at;
-        let listed = self
-            .own
-            .ledger
-            .listed(self.env.table.hashing(), at, key, hash);
-        let parent = self.scope(parent);
+    pub(super) fn find(&mut self, parent: Scope, key: Raw<'_>, hash: u32) -> Option<Position> {
+        let ledger = &self.own.ledger;
+        let listed = (ledger.may_list(hash)).then(|| ledger.listed(parent.at(), key, hash));
+        let listed = listed.flatten();
         if listed.is_some()
             || parent.context().is_covered()
-            || (parent.context().hides() && self.entry(at).form().is_note())
+            || (parent.context().hides() && self.entry(parent.at()).form().is_note())
         {
             return listed;
         }
-        let parent = parent.slot;
         self.apart(move |held| {
-            let name = Name { parent, key, hash };
+            let name = held.own.ledger.name(parent, key, hash);
             loop {
                 let found = held.table().find(name)?;
                 let at = held.own.ledger.inserted(found.slot.id(), found.position);
@@ -294,36 +291,27 @@ impl<'a> Held<'a> {
     }
 
     pub(super) fn locate(&mut self, address: Address<'_>) -> Located {
-        let (known, nodes) = address.ancestors_below(|node| self.own.ledger.recall(node.id()));
-        let mut place = known.unwrap_or(Place::ROOT);
-        let mut ancestors = nodes
-            .iter()
-            .rev()
+        let ledger = &self.own.ledger;
+        let (known, nodes) = address.ancestors_below(|node| {
+            Some((ledger.recall(node, Needs::of(Entry::EMPTY))?, node.hash))
+        });
+        let (mut above, mut hash) = known.unwrap_or((self.own.root, 0));
+        let mut ancestors = (nodes.iter().rev())
             .map(|node| node.key.raw())
             .chain(address.between());
         loop {
-            let above = *self.scope(place);
             let ancestor = ancestors.next();
             let key = ancestor.unwrap_or(address.key);
-            let hash = self.hash_below(place, key);
-            match (ancestor, self.find(place, key, hash)) {
-                (None, at) => {
+            hash = self.env.table.hashing().of(hash, key);
+            let at = self.find(above, key, hash);
+            match at.filter(|_| ancestor.is_some()) {
+                Some(at) => above = above.below(at, self.entry(at)),
+                None => {
                     return Located {
                         above,
-                        is_parent: true,
+                        is_parent: ancestor.is_none(),
                         at,
                     };
-                }
-                (Some(_), None) => {
-                    return Located {
-                        above,
-                        is_parent: false,
-                        at: None,
-                    };
-                }
-                (Some(_), Some(at)) => {
-                    let scope = above.below(at, self.entry(at), hash);
-                    place = self.own.ledger.ancestors().pass(scope);
                 }
             }
         }
@@ -343,10 +331,6 @@ impl<'a> Held<'a> {
 
     pub(crate) fn shows_free(&mut self, address: Address<'_>, mode: Mode) -> bool {
         self.table().shows_free(address, mode)
-    }
-
-    pub(crate) fn desk(&self) -> &'a Desk {
-        &self.cache.desk
     }
 
     pub(crate) fn lock_count(&self) -> usize {

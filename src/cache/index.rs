@@ -1,183 +1,312 @@
-//! Finding a *listed* entry by name: one whose slot does not record its position, because it is a
-//! note, was joined with others, or has moved.
+//! Finding a *listed* entry by name, and recalling the scope of a bound handle.
 //!
-//! **Invariant: the filter has the bits of each listed entry, the settled filter those of each before
-//! its position, and the table has each before `indexed`.** Most look-ups end at the filter, a short log is searched, and a long one is
-//! indexed when it is first needed.
+//! An entry is listed if its slot does not record its position: it is a note, was joined with others,
+//! was taken through a bound handle, or has moved. The index is an open-addressed table of *items*.
+//!
+//! **Invariant: each listed entry has one live item, with no vacancy between that and its home. A
+//! current item that has a handle's id has a scope that says nothing false.**
+//!
+//! Each item has the *stamp* of the time at which it was written. It is *live* if that is in the
+//! present transaction, and *current* if no scope was forgotten since. So emptying the index and
+//! forgetting every scope write no item.
 
-use hashbrown::HashTable;
+use super::entry::Entry;
+use super::log::Position;
+use super::scope::Scope;
+use crate::mode::Mode;
+use crate::sync::{SMALL, aside, rarely};
 
-use super::log::{LogWriter, Position, Record};
-use crate::key::Raw;
-use crate::sync::{SMALL, aside};
-use crate::table::Hashing;
+/// The items of a new index.
+const FIRST_ITEMS: usize = if SMALL { LINE } else { 128 };
+/// An index with fewer items is at most a quarter full, since a probe that goes on is mispredicted.
+/// A larger one is at most half full, to save memory.
+const SPARSE: usize = if SMALL { 2 * LINE } else { 1 << 14 };
+/// The items on a cache line.
+const LINE: usize = 4;
 
-/// Logs up to this long are searched from the end.
-const SEARCHED: Position = if SMALL { 3 } else { 32 };
-const FILTER_WORDS: usize = if SMALL { 1 } else { 8 };
-
-#[derive(Default)]
-#[repr(C)]
-pub(super) struct Index {
-    filter: Filter,
-    indexed: Position,
-    /// The filter for the entries before some position, to which a log that is cut goes back.
-    settled: (Position, Filter),
-    /// A private hash and a position.
-    table: HashTable<(u32, Position)>,
-    buffer: Vec<u8>,
-}
-
-#[inline(always)]
-fn widen(hash: u32) -> u64 {
-    u64::from(hash) * ((1 << 32) + 1)
-}
+/// Stamps count above the bits of a scope's effect, and start again after the last.
+const TICK: u32 = 1 << u8::BITS;
+const STAMPS: u32 = TICK.wrapping_neg();
+const LAST_STAMP: u32 = if SMALL { 6 * TICK } else { STAMPS };
 
 #[derive(Clone, Copy, Default)]
-struct Filter([u64; FILTER_WORDS]);
+struct Item {
+    /// An anchor's id, or else `keyed`.
+    id: u64,
+    at: Position,
+    /// A stamp, and with an anchor's id the effect of a scope.
+    stamped: u32,
+}
 
-impl Filter {
-    /// A word, and two bits in it. With one, a table in 500 would always be mistaken for its database.
+/// No anchor has an id this large.
+const KEYED: u64 = 1 << 63;
+
+#[inline(always)]
+fn keyed(hash: u32) -> u64 {
+    KEYED | u64::from(hash)
+}
+
+impl Item {
     #[inline(always)]
-    fn bits(hash: u32) -> (usize, [u32; 2]) {
-        let word = (hash >> 29) as usize % FILTER_WORDS;
-        (word, [hash % 64, (hash >> 16) % 64])
+    fn may_have(&self, hash: u32) -> bool {
+        self.id == keyed(hash) || self.id < KEYED
+    }
+}
+
+/// The bits in which an item must not differ from the present stamp, for its scope to be of use.
+#[derive(Clone, Copy)]
+pub(super) struct Needs(u32);
+
+impl Needs {
+    /// A scope that has an intention lock, or any scope for the empty entry.
+    #[inline(always)]
+    pub(super) const fn of(intention: Entry) -> Needs {
+        Needs(STAMPS | Scope::lacking(intention) as u32)
     }
 
+    /// A scope that has the intention lock for a request.
     #[inline(always)]
-    fn admit(&mut self, hash: u32) {
-        let (word, [first, second]) = Filter::bits(hash);
-        self.0[word] |= 1 << first | 1 << second;
+    pub(super) fn for_request(mode: Mode, short: bool) -> Needs {
+        const ALL: &[[Needs; Mode::CODES]; 2] = &{
+            let mut all = [[Needs(0); Mode::CODES]; 2];
+            let mut at = 0;
+            while at < 2 * Mode::CODES {
+                let intention = Entry::intention(Mode::from_code(at as u64 / 2), at % 2 == 1);
+                all[at % 2][at / 2] = Needs::of(intention);
+                at += 1;
+            }
+            all
+        };
+        ALL[usize::from(short)][mode.code()]
+    }
+}
+
+/// The items share no line with anything that another core reads.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(64))]
+struct Line([Item; LINE]);
+
+/// An item's distance from the first, in bytes.
+type Place = usize;
+const STEP: Place = size_of::<Item>();
+
+/// A place for a new item, until the index next changes.
+pub(super) struct Vacancy(Place);
+
+#[repr(C)]
+pub(super) struct Index {
+    lines: Box<[Line]>,
+    /// The last place. The number of items is a power of two.
+    mask: Place,
+    /// The present stamp, and that at which the transaction began. No item is live with 0.
+    now: u32,
+    began: u32,
+    /// How many more items may be live, and how many in all.
+    spare: u32,
+    room: u32,
+}
+
+impl Default for Index {
+    fn default() -> Index {
+        Index::with_items(FIRST_ITEMS)
     }
 }
 
 impl Index {
-    /// Hears of a new listed entry with this hash.
-    #[inline(always)]
-    pub(super) fn admit(&mut self, hash: u32) {
-        self.filter.admit(hash);
-    }
-
-    /// False if no listed entry has this hash.
-    #[inline(always)]
-    pub(super) fn may_have(&self, hash: u32) -> bool {
-        let (word, [first, second]) = Filter::bits(hash);
-        self.filter.0[word] & 1 << first != 0 && {
-            aside();
-            self.filter.0[word] & 1 << second != 0
+    fn with_items(items: usize) -> Index {
+        let room = items / if items < SPARSE { 4 } else { 2 };
+        let room = u32::try_from(room).unwrap_or(Position::MAX);
+        Index {
+            lines: vec![Line::default(); items / LINE].into(),
+            mask: (items - 1) * STEP,
+            now: TICK,
+            began: TICK,
+            spare: room,
+            room,
         }
     }
 
-    /// The position of the listed entry with this parent and key. It may find another entry too.
     #[inline(always)]
-    pub(super) fn find(
-        &mut self,
-        log: &LogWriter,
-        hashing: &Hashing,
-        parent: Position,
-        key: Raw<'_>,
-        hash: u32,
-    ) -> Option<Position> {
-        if !self.may_have(hash) {
+    fn home(&self, hash: u32) -> Place {
+        (hash as Place).wrapping_mul(STEP) & self.mask
+    }
+
+    #[inline(always)]
+    fn after(&self, place: Place) -> Place {
+        (place + STEP) & self.mask
+    }
+
+    #[inline(always)]
+    fn item(&self, place: Place) -> &Item {
+        debug_assert_eq!(place & self.mask, place);
+        // SAFETY: the lines are items and nothing else, and a place has only bits of the mask, which
+        // grows during a transaction and never shrinks.
+        unsafe { &*self.lines.as_ptr().cast::<Item>().byte_add(place) }
+    }
+
+    #[inline(always)]
+    fn item_mut(&mut self, place: Place) -> &mut Item {
+        debug_assert_eq!(place & self.mask, place);
+        // SAFETY: as in `item`.
+        unsafe { &mut *self.lines.as_mut_ptr().cast::<Item>().byte_add(place) }
+    }
+
+    #[inline(always)]
+    fn is_live(&self, item: &Item) -> bool {
+        item.stamped >= self.began
+    }
+
+    /// The place of the first live item that is wanted, from the home of a hash to the next vacancy.
+    #[inline(always)]
+    fn probe(&self, hash: u32, is_wanted: impl Fn(&Item) -> bool) -> Result<Place, Vacancy> {
+        let mut place = self.home(hash);
+        while self.is_live(self.item(place)) {
+            if is_wanted(self.item(place)) {
+                return Ok(place);
+            }
+            aside();
+            place = self.after(place);
+        }
+        Err(Vacancy(place))
+    }
+
+    /// The scope of the handle with this hash and id, if it has what is needed.
+    #[inline(always)]
+    pub(super) fn recall(&self, hash: u32, id: u64, Needs(needs): Needs) -> Option<Scope> {
+        let mut item = self.item(self.home(hash));
+        if item.id != id {
+            aside();
+            item = self.item(self.probe(hash, |item| item.id == id).ok()?);
+        }
+        let effect = item.stamped ^ self.now;
+        (effect & needs == 0).then(|| Scope::new(item.at, effect))
+    }
+
+    /// The first entry that may have this hash and is wanted.
+    #[inline(always)]
+    pub(super) fn find(&self, hash: u32, is_wanted: impl Fn(Position) -> bool) -> Option<Position> {
+        let place = self.probe(hash, |item| item.may_have(hash) && is_wanted(item.at));
+        Some(self.item(place.ok()?).at)
+    }
+
+    /// The place for an item, if there is room and it is plain that no entry has this hash.
+    #[inline(always)]
+    pub(super) fn vacancy(&self, hash: u32) -> Option<Vacancy> {
+        let is_in_the_way = |item: &Item| {
+            aside();
+            item.may_have(hash)
+        };
+        if self.spare == 0 {
+            aside();
             return None;
         }
-        let is_it = |at: Position| {
-            let record = log.record(at);
-            record.hash == hash
-                && record.parent == parent
-                && !record.entry.is_empty()
-                && log.slot(at).has_key(key)
+        self.probe(hash, is_in_the_way).err()
+    }
+
+    /// The place for the item of an entry that has none. `hash_of` knows the hash of each that has one.
+    #[inline(always)]
+    pub(super) fn make_vacancy(&mut self, hash: u32, hash_of: impl Fn(Position) -> u32) -> Vacancy {
+        if self.spare == 0 {
+            rarely(|| self.grow(hash_of));
+        }
+        self.probe(hash, |_| false)
+            .err()
+            .unwrap_or_else(|| unreachable!())
+    }
+
+    /// Hears of an entry that has become listed.
+    #[inline(always)]
+    pub(super) fn add(&mut self, vacancy: Vacancy, hash: u32, at: Position) {
+        self.add_scope(vacancy, keyed(hash), Scope::new(at, 0u8));
+    }
+
+    /// As `add`, for the inner entry of a bound handle.
+    #[inline(always)]
+    pub(super) fn add_scope(&mut self, Vacancy(place): Vacancy, id: u64, scope: Scope) {
+        self.spare -= 1;
+        self.write(place, id, scope);
+    }
+
+    #[inline(always)]
+    fn write(&mut self, place: Place, id: u64, scope: Scope) {
+        *self.item_mut(place) = Item {
+            id,
+            at: scope.at(),
+            stamped: self.now | u32::from(scope.effect()),
         };
-        if log.len() <= SEARCHED {
-            return (0..log.len()).rfind(|&at| is_it(at));
-        }
-        for at in std::mem::replace(&mut self.indexed, log.len())..log.len() {
-            if log.get(at).is_listed() {
-                self.insert(log, hashing, at);
+    }
+
+    #[inline(always)]
+    fn place_of(&self, hash: u32, at: Position) -> Place {
+        let place = self.probe(hash, |item| item.at == at);
+        place.ok().expect("a listed entry has an item")
+    }
+
+    /// As `add_scope`, for an entry that is listed already.
+    #[inline(always)]
+    pub(super) fn renew(&mut self, hash: u32, id: u64, scope: Scope) {
+        self.write(self.place_of(hash, scope.at()), id, scope);
+    }
+
+    /// Hears that a listed entry is to become a hole. Later items move up, to close the gap.
+    pub(super) fn remove(&mut self, at: Position, hash_of: impl Fn(Position) -> u32) {
+        let mut gap = self.place_of(hash_of(at), at);
+        let mut place = self.after(gap);
+        while self.is_live(self.item(place)) {
+            let item = *self.item(place);
+            let since = |earlier: Place| place.wrapping_sub(earlier) & self.mask;
+            if since(self.home(hash_of(item.at))) >= since(gap) {
+                *self.item_mut(gap) = item;
+                gap = place;
             }
+            place = self.after(place);
         }
-        let wanted = hashing.private(parent, key, hash);
-        let found = self
-            .table
-            .find(widen(wanted), |&(hash, at)| hash == wanted && is_it(at));
-        found.map(|&(_, at)| at)
+        *self.item_mut(gap) = Item::default();
+        self.spare += 1;
     }
 
-    #[inline(always)]
-    fn private_hash(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) -> u32 {
-        let Record { parent, hash, .. } = log.record(at);
-        match hashing.is_custom() {
-            true => hashing.private(parent, log.slot(at).key(&mut self.buffer), hash),
-            false => hash,
-        }
-    }
-
-    #[inline(always)]
-    fn insert(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) {
-        let hash = self.private_hash(log, hashing, at);
-        self.table
-            .insert_unique(widen(hash), (hash, at), |&(hash, _)| widen(hash));
-    }
-
-    /// Hears that an entry is about to become listed.
-    pub(super) fn add(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) {
-        let hash = log.record(at).hash;
-        self.filter.admit(hash);
-        self.settled.1.admit(hash);
-        if at < self.indexed {
-            self.insert(log, hashing, at);
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn has_seen(&self, at: Position) -> bool {
-        at < self.indexed
-    }
-
-    /// Hears that a listed entry is about to become a hole.
-    pub(super) fn remove(&mut self, log: &LogWriter, hashing: &Hashing, at: Position) {
-        if self.has_seen(at) {
-            let hash = self.private_hash(log, hashing, at);
-            if let Ok(filed) = self
-                .table
-                .find_entry(widen(hash), |&filed| filed == (hash, at))
-            {
-                filed.remove();
+    fn grow(&mut self, hash_of: impl Fn(Position) -> u32) {
+        let larger = Index {
+            now: self.now,
+            began: self.began,
+            ..Index::with_items(2 * LINE * self.lines.len())
+        };
+        let old = std::mem::replace(self, larger);
+        let items = old.lines.iter().flat_map(|line| line.0);
+        for item in items.filter(|item| old.is_live(item)) {
+            let hash = match item.id {
+                KEYED.. => item.id as u32,
+                _ => hash_of(item.at),
+            };
+            if let Err(Vacancy(place)) = self.probe(hash, |_| false) {
+                *self.item_mut(place) = item;
+                self.spare -= 1;
             }
         }
     }
 
-    /// Hears that the log has lost the holes at its end. What came and went since the last time
-    /// leaves the filter, or a resource that is locked briefly again and again would always seem held.
-    pub(super) fn truncate(&mut self, log: &LogWriter) {
-        self.indexed = self.indexed.min(log.len());
-        let (len, filter) = &mut self.settled;
-        for at in std::mem::replace(len, log.len())..log.len() {
-            let record = log.record(at);
-            if record.entry.is_listed() {
-                filter.admit(record.hash);
-            }
-        }
-        self.filter = *filter;
-    }
-
-    /// As `clear`, if entries have only been admitted since that was called.
+    /// Forgets every scope.
     #[inline(always)]
-    pub(super) fn clear_filter(&mut self) {
-        self.filter = Filter::default();
+    pub(super) fn forget(&mut self) {
+        if self.now == LAST_STAMP {
+            rarely(|| self.start_again());
+        }
+        self.now += TICK;
     }
 
+    /// Gives every live item the first stamp.
+    fn start_again(&mut self) {
+        for item in self.lines.iter_mut().flat_map(|line| &mut line.0) {
+            item.stamped = if item.stamped >= self.began { TICK } else { 0 };
+        }
+        self.began = TICK;
+        self.now = TICK;
+    }
+
+    #[inline(always)]
     pub(super) fn clear(&mut self) {
-        self.clear_filter();
-        self.indexed = 0;
-        self.settled = Default::default();
-        if self.table.is_empty() {
-            return;
-        }
-        // Clearing costs time in the capacity, so that stays in proportion to the last use.
-        if self.table.capacity() > 1024 + 32 * self.table.len() {
-            self.table = HashTable::new();
-        }
-        self.table.clear();
+        self.forget();
+        self.began = self.now;
+        self.spare = self.room;
     }
 }

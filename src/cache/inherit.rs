@@ -1,6 +1,5 @@
 //! Copying a lock to a sibling, as splits and merges do, so that it lives as long as the original.
 
-use super::Asker;
 use super::entry::Entry;
 use super::held::{Blocked, Held, Located};
 use super::log::Position;
@@ -72,16 +71,17 @@ impl Held<'_> {
                 mode,
             }));
         }
-        let place = self.own.ledger.ancestors().pass(parent);
-
-        let hash = self.hash_below(place, to.key);
-        let at = self.find(place, to.key, hash);
+        let salt = to.salt(self.env.table.hashing());
+        let hash = self.env.table.hashing().of(salt, to.key);
+        if parent.context().is_covered() {
+            self.env.noted.add(salt);
+        }
+        let at = self.find(parent, to.key, hash);
         let old = self.entry_or_empty(at);
         let new = with_copy(old, original, map).ok_or(busy)?;
-        let asker = &mut Asker::new(Manner::First);
-        let at = self.persist(|held| match at {
-            Some(at) => held.raise(at, new, parent.context(), asker).map(|()| at),
-            None => held.take(place, to.key, hash, new, asker),
+        let at = self.persist_as(Manner::First, |held| match at {
+            Some(at) => held.raise(at, new, parent.context()).map(|()| at),
+            None => held.take_anyhow(parent, to.key, hash, new),
         });
         Ok(Some(Inherited {
             from,

@@ -3,28 +3,30 @@
 //! **Invariant: every change to the log goes through here, so the views agree with it.** Appending
 //! an entry does the least that it can, and the views catch up when they are asked.
 
-use super::ancestors::{Ancestors, Place};
 use super::entry::{Entry, Form};
 use super::families::Families;
-use super::index::Index;
+use super::index::{Index, Needs, Vacancy};
 use super::log::{LogWriter, Position, Record, Room};
 use super::notes::Notes;
 use super::run::Run;
 use super::scope::Scope;
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::sync::aside;
-use crate::table::{Hashing, Local, Origin, SlotId};
+use crate::sync::{aside, rarely};
+use crate::table::{Anchor, Found, Local, Name, Node, Seeded, SlotId};
 
 #[repr(C)]
 pub(super) struct Ledger {
     log: LogWriter,
     index: Index,
-    /// Whether anything but the log, the filter and the ancestors may need clearing.
+    /// The scope of the last ancestor that was taken by its key.
+    page: Option<Scope>,
+    /// Whether anything but the above may need clearing.
     is_worked: bool,
+    /// The hash that the index uses, if the manager has a custom one, which may be poor.
+    private: Option<Seeded>,
     /// Neither the notes nor the families have looked at an entry from here on.
     unseen: Position,
-    ancestors: Ancestors,
     holes: Position,
     /// Every position that has a short part, and perhaps others.
     shorts: Vec<Position>,
@@ -42,8 +44,25 @@ impl std::ops::Deref for Ledger {
     }
 }
 
+/// For each entry, the hash under which the index has it.
+#[inline(always)]
+fn filing(log: &LogWriter, private: &Option<Seeded>) -> impl Fn(Position) -> u32 {
+    move |at| match private {
+        None => log.record(at).hash,
+        Some(private) => rarely(move || private_hash(log, private, at)),
+    }
+}
+
+fn private_hash(log: &LogWriter, private: &Seeded, at: Position) -> u32 {
+    let path: Vec<_> = log.upwards(at).collect();
+    let mut buffer = Vec::new();
+    (path.into_iter().rev()).fold(0, |salt, at| {
+        private.of(salt, log.slot(at).key(&mut buffer))
+    })
+}
+
 impl Ledger {
-    pub(super) fn new(dynamic: bool) -> Ledger {
+    pub(super) fn new(private: Option<Seeded>) -> Ledger {
         Ledger {
             log: LogWriter::new(),
             is_worked: false,
@@ -54,64 +73,127 @@ impl Ledger {
             index: Index::default(),
             notes: Notes::default(),
             families: Families::default(),
-            ancestors: Ancestors::new(Scope::root(dynamic)),
+            page: None,
+            private,
         }
     }
 
     /// Appends an entry whose lock is held.
     #[inline(always)]
     pub(super) fn append(&mut self, record: Record, local: &mut Local) -> Position {
-        self.hear_of_new(record);
-        self.log.push(record, local)
-    }
-
-    #[inline(always)]
-    pub(super) fn append_in(&mut self, room: Room, record: Record) -> Position {
-        self.hear_of_new(record);
-        self.log.push_in(room, record)
-    }
-
-    #[inline(always)]
-    fn hear_of_new(&mut self, Record { entry, hash, .. }: Record) {
-        if entry.is_listed() {
-            self.index.admit(hash);
+        let room = self.log.make_room(local);
+        let at = self.push(room, record);
+        if record.entry.is_listed() {
+            self.list(at, record.hash);
         }
-        if entry.form() == Form::Implied {
+        at
+    }
+
+    /// As `append`, for an entry that is not listed.
+    #[inline(always)]
+    pub(super) fn append_inserted(&mut self, room: Room, record: Record) -> Position {
+        debug_assert!(!record.entry.is_listed());
+        self.push(room, record)
+    }
+
+    /// Room for a listed entry with this hash, if it is plain that there is none yet.
+    #[inline(always)]
+    pub(super) fn room_to_list(&self, hash: u32) -> Option<(Room, Vacancy)> {
+        let room = self.log.room().filter(|_| self.private.is_none())?;
+        Some((room, self.index.vacancy(hash)?))
+    }
+
+    /// As `append`, for a listed entry.
+    #[inline(always)]
+    pub(super) fn append_listed(&mut self, room: (Room, Vacancy), record: Record) -> Position {
+        self.index.add(room.1, record.hash, self.log.len());
+        self.push(room.0, record)
+    }
+
+    /// As `room_to_list`, for a bound handle.
+    #[inline(always)]
+    pub(super) fn room_for(&self, node: &Node, anchor: &Anchor) -> Option<(Room, Vacancy)> {
+        let room = (self.log.room()).filter(|_| anchor.origin().position >= self.log.len())?;
+        Some((room, self.index.vacancy(node.private_hash)?))
+    }
+
+    /// As `room_for`, for one that is known to have no entry.
+    #[cold]
+    pub(super) fn make_room_for(&mut self, node: &Node, local: &mut Local) -> (Room, Vacancy) {
+        let room = self.log.make_room(local);
+        let filed = filing(&self.log, &self.private);
+        (room, self.index.make_vacancy(node.private_hash, filed))
+    }
+
+    /// As `append_listed`, for a lock on a bound handle. An inner one is to have this scope.
+    #[inline(always)]
+    pub(super) fn append_bound(
+        &mut self,
+        room: (Room, Vacancy),
+        record: Record,
+        (node, anchor): (&Node, &Anchor),
+        scope: Scope,
+    ) {
+        match record.entry.is_inner() {
+            true => self.index.add_scope(room.1, anchor.id(), scope),
+            false => self.index.add(room.1, node.private_hash, scope.at()),
+        }
+        self.push(room.0, record);
+    }
+
+    #[inline(always)]
+    fn push(&mut self, room: Room, record: Record) -> Position {
+        if record.entry.form() == Form::Implied {
             self.is_worked = true;
-            self.notes.hear_of_new(entry);
+            self.notes.hear_of_new(record.entry);
         }
-        if entry.short() != Mode::N {
+        if record.entry.short() != Mode::N {
             self.is_worked = true;
             self.shorts.push(self.log.len());
         }
+        self.log.push(room, record)
+    }
+
+    #[inline(always)]
+    fn list(&mut self, at: Position, hash: u32) {
+        let filed = filing(&self.log, &self.private);
+        let hash = self.private.as_ref().map_or(hash, |_| filed(at));
+        let vacancy = self.index.make_vacancy(hash, filed);
+        self.index.add(vacancy, hash, at);
     }
 
     /// Changes an entry, whose slot is still readable.
     #[inline(always)]
-    pub(super) fn set(&mut self, at: Position, old: Entry, new: Entry, hashing: &Hashing) {
+    pub(super) fn set(&mut self, at: Position, old: Entry, new: Entry) {
         if old.is_inner() && !Scope::outlasts(old, new) {
-            self.ancestors.forget();
+            self.page = None;
+            // What was below a hole has gone before it.
+            if !new.is_empty() {
+                self.index.forget();
+            }
         }
-        // No view but the ancestors has looked at it yet, or would see a difference.
+        // No other view has looked at it yet, or would see a difference.
         if at >= self.unseen && new.is_only_long() {
             if old.is_placed_as(new) {
                 return self.log.set(at, new);
-            } else if new.is_empty() && old.form() != Form::Implied && !self.index.has_seen(at) {
+            } else if new.is_empty() && !old.is_listed() {
                 self.is_worked = true;
                 self.holes += 1;
                 return self.log.set(at, new);
             }
         }
-        self.set_in_views(at, new, hashing);
+        self.set_in_views(at, new);
     }
 
     #[inline(never)]
-    fn set_in_views(&mut self, at: Position, new: Entry, hashing: &Hashing) {
-        let old = self.log.get(at);
+    fn set_in_views(&mut self, at: Position, new: Entry) {
+        let Record {
+            entry: old, hash, ..
+        } = self.log.record(at);
         self.is_worked = true;
         match (old.is_listed(), new.is_listed()) {
-            (false, true) => self.index.add(&self.log, hashing, at),
-            (true, false) => self.index.remove(&self.log, hashing, at),
+            (false, true) => self.list(at, hash),
+            (true, false) => self.index.remove(at, filing(&self.log, &self.private)),
             _ => {}
         }
         if old.short() == Mode::N && new.short() != Mode::N {
@@ -126,55 +208,103 @@ impl Ledger {
     /// The entry on a slot of the table, whose inserter logged it at `position`.
     #[inline(always)]
     pub(super) fn inserted(&self, slot: SlotId, position: Position) -> Option<Position> {
-        (position < self.log.len() && self.log.get(position).slot() == slot).then_some(position)
+        // SAFETY: the position is less than the length.
+        let entry = || unsafe { self.log.get_or_empty(position) };
+        (position < self.log.len() && entry().slot() == slot).then_some(position)
     }
 
-    /// Room for the entry of a bound resource, if it is plain that there is none yet.
-    #[inline(always)]
-    pub(super) fn room_for(&self, slot: SlotId, origin: Origin) -> Option<Room> {
-        let room = self.log.room();
-        if room.is_none()
-            || self.may_list(origin.hash)
-            || self.inserted(slot, origin.position).is_some()
-        {
-            aside();
-            return None;
-        }
-        room
-    }
-
+    /// False if no listed entry has this hash.
     #[inline(always)]
     pub(super) fn may_list(&self, hash: u32) -> bool {
-        self.index.may_have(hash)
+        self.private.is_some() || self.index.find(hash, |_| true).is_some()
     }
 
     /// The entry with this parent and key, unless it is one that `inserted` finds.
+    #[inline(never)]
+    pub(super) fn listed(&self, parent: Position, key: Raw<'_>, hash: u32) -> Option<Position> {
+        let filed = (self.private.as_ref()).map_or(hash, |private| {
+            private.of(private_hash(&self.log, private, parent), key)
+        });
+        self.index.find(filed, |at| self.is(at, parent, key, hash))
+    }
+
     #[inline(always)]
-    pub(super) fn listed(
-        &mut self,
-        hashing: &Hashing,
-        parent: Position,
+    fn is(&self, at: Position, parent: Position, key: Raw<'_>, hash: u32) -> bool {
+        let record = self.log.record(at);
+        record.hash == hash && record.parent == parent && self.log.slot(at).has_key(key)
+    }
+
+    /// The entry for a name whose slot was found in the table.
+    #[inline(always)]
+    pub(super) fn in_table(
+        &self,
+        parent: Scope,
+        name: Name<'_>,
+        found: Found<'_>,
+    ) -> Option<Position> {
+        let inserted = self.inserted(found.slot.id(), found.position);
+        if inserted.is_some() || !self.may_list(name.hash) {
+            return inserted;
+        }
+        aside();
+        self.listed(parent.at(), name.key, name.hash)
+    }
+
+    /// The entry for a bound handle.
+    #[inline(always)]
+    pub(super) fn bound(&self, parent: Scope, node: &Node, anchor: &Anchor) -> Option<Position> {
+        let is_it = |at| {
+            self.log.get(at).slot() == anchor.slot
+                || self.is(at, parent.at(), node.key.raw(), node.hash)
+        };
+        (self.index.find(node.private_hash, is_it))
+            .or_else(|| self.inserted(anchor.slot, anchor.origin().position))
+    }
+
+    /// The name of a scope's child in the table. The scope is not that of a note.
+    #[inline(always)]
+    pub(super) fn name<'k>(&self, parent: Scope, key: Raw<'k>, hash: u32) -> Name<'k> {
+        Name {
+            // SAFETY: a scope is the root's or an entry's, and does not outlast its transaction.
+            parent: unsafe { self.log.get_or_empty(parent.at()) }.slot(),
+            key,
+            hash,
+        }
+    }
+
+    /// The scope of a bound handle, if it is remembered to have what is needed.
+    #[inline(always)]
+    pub(super) fn recall(&self, node: &Node, needs: Needs) -> Option<Scope> {
+        self.index.recall(node.private_hash, node.id(), needs)
+    }
+
+    /// Keeps the scope of a bound handle whose entry is inner.
+    #[inline(always)]
+    pub(super) fn remember(&mut self, node: &Node, anchor: &Anchor, scope: Scope) {
+        let entry = self.log.get(scope.at());
+        if !entry.is_listed() {
+            self.set_in_views(scope.at(), entry.listed());
+        }
+        self.index.renew(node.private_hash, anchor.id(), scope);
+    }
+
+    /// As `recall`, for the last ancestor that was taken by its key.
+    #[inline(always)]
+    pub(super) fn recall_page(
+        &self,
+        above: Scope,
         key: Raw<'_>,
         hash: u32,
-    ) -> Option<Position> {
-        self.is_worked = true;
-        self.index.find(&self.log, hashing, parent, key, hash)
+        intention: Entry,
+    ) -> Option<Scope> {
+        let page = self.page?;
+        let is_it = self.is(page.at(), above.at(), key, hash);
+        (is_it && page.effect() & Scope::lacking(intention) == 0).then_some(page)
     }
 
     #[inline(always)]
-    pub(super) fn recall(&self, id: u64) -> Option<Place> {
-        self.ancestors.recall(id)
-    }
-
-    /// What is kept there must be true of the log.
-    #[inline(always)]
-    pub(super) fn ancestors(&mut self) -> &mut Ancestors {
-        &mut self.ancestors
-    }
-
-    #[inline(always)]
-    pub(super) fn scope(&self, place: Place) -> &Scope {
-        &self.ancestors[place]
+    pub(super) fn remember_page(&mut self, scope: Scope) {
+        self.page = Some(scope);
     }
 
     /// The families, brought up to date.
@@ -240,7 +370,6 @@ impl Ledger {
         self.log.truncate(len);
         self.is_worked = true;
         self.unseen = self.unseen.min(len);
-        self.index.truncate(&self.log);
         self.notes.truncate(len);
         self.families.truncate(len);
     }
@@ -258,11 +387,11 @@ impl Ledger {
         self.index.clear();
         self.notes.start_over();
         self.families.clear();
-        self.ancestors.forget();
+        self.page = None;
         for at in 0..self.log.len() {
             let record = self.log.record(at);
             if record.entry.is_listed() {
-                self.index.admit(record.hash);
+                self.list(at, record.hash);
             }
             self.shorts
                 .extend((record.entry.short() != Mode::N).then_some(at));
@@ -275,8 +404,8 @@ impl Ledger {
     pub(super) fn close(&mut self) -> Position {
         let len = self.log.len();
         self.log.close();
-        self.index.clear_filter();
-        self.ancestors.forget();
+        self.index.clear();
+        self.page = None;
         if self.is_worked {
             self.clear_views();
         }
@@ -288,7 +417,6 @@ impl Ledger {
         self.is_worked = false;
         self.unseen = 0;
         self.holes = 0;
-        self.index.clear();
         self.shorts.clear();
         self.run.clear();
         self.notes.clear();

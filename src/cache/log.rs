@@ -18,7 +18,7 @@ pub(crate) const ROOT: Position = Position::MAX;
 
 const FIRST_CAPACITY: Position = if SMALL { 2 } else { 32 };
 
-/// An entry and where its resource is. A buffer has its capacity and then two words for each.
+/// An entry and where its resource is. A buffer has a zero, its capacity, and two words for each.
 #[derive(Clone, Copy)]
 pub(crate) struct Record {
     pub entry: Entry,
@@ -32,8 +32,8 @@ impl Record {
     fn unpack(entry: u64, rest: u64) -> Record {
         Record {
             entry: Entry(entry),
-            parent: (rest >> 32) as Position,
-            hash: rest as u32,
+            parent: rest as Position,
+            hash: (rest >> 32) as u32,
         }
     }
 }
@@ -47,7 +47,7 @@ pub(super) struct Room(());
 #[inline(always)]
 fn write([entry, rest]: [&AtomicU64; 2], record: Record) {
     rest.store(
-        u64::from(record.parent) << 32 | u64::from(record.hash),
+        u64::from(record.hash) << 32 | u64::from(record.parent),
         Release,
     );
     entry.store(record.entry.0, Release);
@@ -56,7 +56,7 @@ fn write([entry, rest]: [&AtomicU64; 2], record: Record) {
 fn buffer(capacity: Position) -> Block {
     let buffer = Block::new(2 + 2 * capacity as usize, "log");
     // Relaxed: the store of its address publishes it.
-    buffer[0].store(capacity.into(), Relaxed);
+    buffer[1].store(capacity.into(), Relaxed);
     buffer
 }
 
@@ -115,10 +115,10 @@ impl Log {
             return None;
         }
         // SAFETY: a buffer is retired only once replaced, its address was read under protection, and
-        // no index goes past the capacity in its first word.
+        // no index goes past the capacity in its second word.
         let word = |index: usize| unsafe { Block::word(address, index) };
         let mut results = Vec::new();
-        let end = len.min(word(0).load(Relaxed) as usize);
+        let end = len.min(word(1).load(Relaxed) as usize);
         for at in range.start as usize..end.min(range.end as usize) {
             let mut entry = word(2 + 2 * at).load(SeqCst);
             while entry != Entry::EMPTY.0 {
@@ -201,6 +201,18 @@ impl LogWriter {
         Entry(self.words(at)[0].load(Relaxed))
     }
 
+    /// As `get`, or the empty entry for `ROOT`.
+    ///
+    /// # Safety
+    /// Any other position is below the capacity.
+    #[inline(always)]
+    pub(super) unsafe fn get_or_empty(&self, at: Position) -> Entry {
+        debug_assert!(at == ROOT || at < self.len);
+        // SAFETY: `ROOT` leads to the first word. Relaxed: as in `get`.
+        let entry = unsafe { Block::word(self.buffer.address(), 2 * at.wrapping_add(1) as usize) };
+        Entry(entry.load(Relaxed))
+    }
+
     #[inline(always)]
     pub(super) fn record(&self, at: Position) -> Record {
         // Relaxed: as in `get`.
@@ -237,17 +249,17 @@ impl LogWriter {
         self.words(at)[0].store(entry.0, Release);
     }
 
+    /// As `room`, for an entry whose slot need not record its position. It grows the log if need be.
     #[inline(always)]
-    pub(super) fn push(&mut self, record: Record, local: &mut Local) -> Position {
+    pub(super) fn make_room(&mut self, local: &mut Local) -> Room {
         if self.len >= self.capacity {
             self.grow(local);
         }
-        assert!(self.len < self.capacity);
-        self.push_in(Room(()), record)
+        Room(())
     }
 
     #[inline(always)]
-    pub(super) fn push_in(&mut self, _room: Room, record: Record) -> Position {
+    pub(super) fn push(&mut self, _room: Room, record: Record) -> Position {
         let at = self.len;
         debug_assert!(at < self.capacity);
         // SAFETY: a room is below the capacity, which shrinks only between transactions.
@@ -281,6 +293,7 @@ impl LogWriter {
             self.capacity / 2
         };
         self.replace(self.capacity.saturating_add(more), local);
+        assert!(self.len < self.capacity);
     }
 
     #[inline(always)]

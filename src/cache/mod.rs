@@ -3,10 +3,10 @@
 //! | Files | Job |
 //! |---|---|
 //! | `entry`, `log`, `scope` | one lock, the list of them, and what a lock means below it |
-//! | `index`, `ancestors`, `families`, `notes` | views of the log, which `ledger` keeps in step with it |
+//! | `index`, `families`, `notes` | views of the log, which `ledger` keeps in step with it |
 //! | `journal`, `copies`, `budget`, `thrift`, `venture` | savepoints, a split's copies, the budget, spare memory, when to cover |
 //! | `shared`, `registry`, `owner` | what others read, how they find it, and who may enter |
-//! | `attempt`, `admit`, `lock`, `take`, `raise`, `run`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
+//! | `attempt`, `admit`, `lock`, `raise`, `run`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
 //!
 //! Each type of the first three rows owns its state and its invariant, and knows only those before
 //! it. The operations compose them.
@@ -21,7 +21,6 @@
 //!    dropped. A call that drops it is given references only to the table's atomics.
 
 mod admit;
-mod ancestors;
 mod attempt;
 mod budget;
 mod copies;
@@ -45,11 +44,10 @@ mod reveal;
 mod run;
 mod scope;
 mod shared;
-mod take;
 mod thrift;
 mod venture;
 
-pub(crate) use attempt::{Goal, Kind, Long, Paged, Plain, Short, Start, Variant};
+pub(crate) use attempt::{Goal, Kind, Queueing, Start};
 pub(crate) use budget::Budget;
 pub(crate) use escalate::{Holding, Which};
 pub(crate) use held::{Blocked, Held};
@@ -62,8 +60,8 @@ pub(crate) use resume::Resumed;
 pub(crate) use shared::{Counter, alert};
 
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicBool, AtomicU64, Lane, Padded, SMALL};
-use crate::table::{Asker, Table};
+use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
+use crate::table::Table;
 
 /// What all caches of one manager share.
 pub(crate) struct Env {
@@ -87,12 +85,6 @@ pub(crate) struct Env {
     pub hoarders: Padded<AtomicU64>,
     /// How many ranges of transaction ids have been leased.
     pub id_leases: Padded<AtomicU64>,
-}
-
-impl Env {
-    fn expects_lanes(&self, lane: Lane) -> bool {
-        lane.is_own() && self.table.fences().are_asymmetric() && !self.dynamic
-    }
 }
 
 /// The parents whose children any transaction has ever noted, by hash. For all others the table

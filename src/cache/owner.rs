@@ -135,10 +135,7 @@ impl Owner {
 
     /// Gives an idle cache another lane.
     pub(crate) fn move_to(&mut self, env: &Env, lane: Lane) {
-        self.enter(env, |held| {
-            held.own.local.track = lane.into();
-            held.own.expects_lanes = env.expects_lanes(lane);
-        });
+        self.enter(env, |held| held.own.local.track = lane.into());
     }
 
     /// Starts a transaction.
@@ -171,13 +168,10 @@ impl Owner {
         result
     }
 
-    /// Enters, if the cache has no alerts and that needs no call. `METERED` is what the manager is.
+    /// Enters, if the cache has no alerts and that needs no call. The manager is not metered.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn try_enter<'a, const METERED: bool>(
-        &'a mut self,
-        env: &'a Env,
-    ) -> Option<Inside<'a, METERED>> {
-        debug_assert!(env.metered == METERED);
+    pub(crate) fn try_enter<'a>(&'a mut self, env: &'a Env) -> Option<Inside<'a>> {
+        debug_assert!(!env.metered);
         // SAFETY: `self.cache` keeps it.
         let cache = unsafe { &*std::ptr::with_exposed_provenance::<Cache>(self.address) };
         if cache.has_alerts() {
@@ -211,12 +205,12 @@ impl Owner {
 }
 
 /// An owner in its cache. Dropping it leaves the cache.
-pub(crate) struct Inside<'a, const METERED: bool> {
+pub(crate) struct Inside<'a> {
     glance: Outermost,
     private: BiasGuard<'a, Interior>,
 }
 
-impl<'a, const METERED: bool> Inside<'a, METERED> {
+impl<'a> Inside<'a> {
     /// The glance ends with `self`, and so before `'a` does (C4).
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn held(&mut self) -> &mut Held<'a> {
@@ -224,14 +218,11 @@ impl<'a, const METERED: bool> Inside<'a, METERED> {
         unsafe { self.private.hold(Sight::of_outermost(&self.glance)) }
     }
 
-    /// As dropping it, after a step that may have left errands or changed the credit.
+    /// As dropping it, after a step that may have left errands.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn leave(mut self) {
         let latch = self.private.latch();
         let held = self.held();
-        if METERED {
-            held.purse().return_surplus();
-        }
         let errands = held.own.local.has_errands().then_some(held.env);
         drop(self);
         if let Some(env) = errands {

@@ -2,15 +2,13 @@
 //!
 //! As in `lock.rs`, nothing here waits: a step that cannot go on returns `None` and keeps the reason.
 
-use super::Asker;
-use super::ancestors::Place;
 use super::entry::{Entry, Form};
 use super::held::{Blocked, Held};
 use super::log::{Position, Record};
-use super::scope::Context;
+use super::scope::{Context, Scope};
 use crate::mode::Mode;
 use crate::sync::aside;
-use crate::table::{Change, Insertion, NO_POSITION};
+use crate::table::{Change, Insertion, NO_POSITION, Node};
 
 impl Held<'_> {
     /// Adds a request to an entry.
@@ -18,32 +16,74 @@ impl Held<'_> {
     pub(super) fn strengthen(
         &mut self,
         at: Position,
-        parent: Place,
+        parent: Scope,
         request: Entry,
-        asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
-        let old = self.entry(at);
-        // Apart, so that the usual entries are known to have one part.
-        match old.is_only_long() && request.is_only_long() {
-            true => self.strengthen_from(
-                at,
-                old.as_only_long(),
-                parent,
-                request.as_only_long(),
-                asker,
-            ),
-            false => self.apart(move |held| held.strengthen_from(at, old, parent, request, asker)),
+        self.strengthen_as(Form::Counted, at, parent, request)
+    }
+
+    /// As `strengthen`, and compiled for long locks in the form that is expected.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn strengthen_as(
+        &mut self,
+        form: Form,
+        at: Position,
+        parent: Scope,
+        request: Entry,
+    ) -> Option<Position> {
+        match self
+            .entry(at)
+            .as_long_in(form)
+            .filter(|_| request.is_only_long())
+        {
+            Some(old) => self.strengthen_from(at, old, parent, request.as_only_long()),
+            None => self.strengthen_any(at, parent, request),
         }
     }
 
+    #[inline(never)]
+    fn strengthen_any(&mut self, at: Position, parent: Scope, request: Entry) -> Option<Position> {
+        self.strengthen_from(at, self.entry(at), parent, request)
+    }
+
+    /// As `strengthen`, for a bound handle. Returns its scope.
+    #[inline(never)]
+    pub(super) fn strengthen_bound(
+        &mut self,
+        at: Position,
+        parent: Scope,
+        node: &Node,
+        request: Entry,
+    ) -> Option<Scope> {
+        const WRITING: Entry = Entry::intention(Mode::X, false);
+        let entry = match self
+            .entry(at)
+            .as_reading_cell()
+            .filter(|_| request == WRITING)
+        {
+            Some(old) => self
+                .strengthen_from(at, old, parent, WRITING)
+                .map(|_| WRITING),
+            None => self
+                .strengthen_any(at, parent, request)
+                .map(|at| self.entry(at)),
+        }?;
+        let anchor = node.anchor().expect("it is bound");
+        let is_dynamic = anchor.granularity(parent.is_dynamic()).0;
+        let scope = (self.open(parent, at, entry, node.hash)).with_dynamic(is_dynamic);
+        if request.is_inner() {
+            self.own.ledger.remember(node, anchor, scope);
+        }
+        Some(scope)
+    }
+
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn strengthen_from(
+    fn strengthen_from(
         &mut self,
         at: Position,
         old: Entry,
-        parent: Place,
+        parent: Scope,
         request: Entry,
-        asker: &mut Asker<'_, '_>,
     ) -> Option<Position> {
         let new = old.granted(request);
         if new != old {
@@ -53,7 +93,7 @@ impl Held<'_> {
                     self.own.journal.record_in_attempt(at, old);
                 }
             }
-            self.raise_from(at, old, new, self.scope(parent).context(), asker)?;
+            self.raise_from(at, old, new, parent.context())?;
         }
         self.own.copies.detach(at);
         Some(at)
@@ -61,25 +101,12 @@ impl Held<'_> {
 
     /// Makes an entry the stronger `new`, in the table if that is where it belongs.
     #[inline(never)]
-    pub(super) fn raise(
-        &mut self,
-        at: Position,
-        new: Entry,
-        context: Context,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
-        self.raise_from(at, self.entry(at), new, context, asker)
+    pub(super) fn raise(&mut self, at: Position, new: Entry, context: Context) -> Option<()> {
+        self.raise_from(at, self.entry(at), new, context)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn raise_from(
-        &mut self,
-        at: Position,
-        old: Entry,
-        new: Entry,
-        context: Context,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
+    fn raise_from(&mut self, at: Position, old: Entry, new: Entry, context: Context) -> Option<()> {
         let change = Change::mode(old.mode(), new.mode());
         // SAFETY: the entry keeps or owns its slot (C2).
         let slot = unsafe { old.slot().get() };
@@ -93,29 +120,25 @@ impl Held<'_> {
         };
         if !is_raised {
             aside();
-            return self.raise_anyhow(at, new, context, asker);
+            return self.raise_anyhow(at, new, context);
         }
         self.replace(at, old, new);
         Some(())
     }
 
     #[inline(never)]
-    fn raise_anyhow(
-        &mut self,
-        at: Position,
-        new: Entry,
-        context: Context,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
+    fn raise_anyhow(&mut self, at: Position, new: Entry, context: Context) -> Option<()> {
         let record = self.own.ledger.record(at);
         match record.entry.form() {
-            Form::Covered | Form::Implied => return self.raise_note(at, new, context, asker),
-            Form::Cell => return self.raise_from_cell(at, new, context, asker),
+            Form::Covered | Form::Implied => return self.raise_note(at, new, context),
+            Form::Cell => return self.raise_from_cell(at, new, context),
             Form::Counted => {}
         }
         let slot = self.own.ledger.slot(at);
         let change = Change::mode(record.entry.mode(), new.mode());
-        if let Err(refusal) = self.table().raise(slot, change, asker) {
+        if let Err(refusal) = self.ask(record.parent, |table, asker| {
+            table.raise(slot, change, asker)
+        }) {
             return self.refused(
                 Some(refusal),
                 Some(at),
@@ -130,36 +153,24 @@ impl Held<'_> {
     }
 
     /// Moves a lock from its cell into the counters, and raises it there.
-    fn raise_from_cell(
-        &mut self,
-        at: Position,
-        new: Entry,
-        context: Context,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
+    fn raise_from_cell(&mut self, at: Position, new: Entry, context: Context) -> Option<()> {
         let old = self.entry(at);
         let slot = self.own.ledger.slot(at);
         self.table().force(slot, Change::mode(Mode::N, old.mode()));
         self.set(at, old.placed(slot.id(), Form::Counted));
         self.table()
             .lower_cell(slot, Change::mode(old.mode(), Mode::N));
-        self.raise(at, new.placed(slot.id(), Form::Counted), context, asker)
+        self.raise(at, new.placed(slot.id(), Form::Counted), context)
     }
 
-    fn raise_note(
-        &mut self,
-        at: Position,
-        new: Entry,
-        context: Context,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
+    fn raise_note(&mut self, at: Position, new: Entry, context: Context) -> Option<()> {
         let old = self.entry(at);
         let form = context.form(old, new.mode());
         let is_newly_budgeted = new.is_asked() && form != Form::Implied && !old.is_budgeted();
         if self.env.metered && is_newly_budgeted && !self.purse().borrow(1) {
             return self.stop(Blocked::Budget);
         } else if form == Form::Counted {
-            return self.publish(at, new, asker);
+            return self.publish(at, new);
         }
         self.set(at, new.placed(old.slot(), form));
         Some(())
@@ -167,12 +178,7 @@ impl Held<'_> {
 
     /// Turns a note into the lock `new` in the table. It tries again after a lost race.
     #[inline(never)]
-    pub(super) fn publish(
-        &mut self,
-        at: Position,
-        new: Entry,
-        asker: &mut Asker<'_, '_>,
-    ) -> Option<()> {
+    pub(super) fn publish(&mut self, at: Position, new: Entry) -> Option<()> {
         let mut buffer = Vec::new();
         let name = self.name_of(at, &mut buffer);
         let note = self.own.ledger.record(at);
@@ -180,19 +186,20 @@ impl Held<'_> {
             entry: new.placed(slot, Form::Counted),
             ..note
         };
+        let change = Change::mode(Mode::N, new.mode());
         let published =
             self.persist(
                 |held| match held.table().insert(name, new.mode(), NO_POSITION) {
                     Insertion::Inserted(slot) => Some(slot),
-                    Insertion::Found(found) => match held.table().join(
-                        found,
-                        name,
-                        Change::mode(Mode::N, new.mode()),
-                        asker,
-                    ) {
-                        Ok(()) => Some(found.slot.id()),
-                        Err(refusal) => held.refused(refusal, Some(at), placed(found.slot.id())),
-                    },
+                    Insertion::Found(found) => {
+                        let slot = found.slot.id();
+                        match held.ask(note.parent, |table, asker| {
+                            table.join(found, name, change, asker)
+                        }) {
+                            Ok(()) => Some(slot),
+                            Err(refusal) => held.refused(refusal, Some(at), placed(slot)),
+                        }
+                    }
                     Insertion::Raced => held.stop(Blocked::Raced),
                 },
             );

@@ -291,11 +291,14 @@ fn let_go(table: &mut Access<'_, '_>, sweep: Sweep<'_>, Record { entry, hash, ..
     if !entry.is_listed() && (entry.is_empty() || table.take_back(slot, hash, sweep)) {
         return;
     }
-    match entry.form() {
+    if entry.is_in_cell() {
+        table.leave_cell(slot, move || entry.mode());
+    } else if entry.form().is_note() {
         // SAFETY: the note owned its slot (C2), and nothing else refers to it now.
-        Form::Covered | Form::Implied => table.recycle(unsafe { slot.id().into_owned() }),
-        Form::Cell => table.lower_cell(slot, Change::mode(entry.mode(), Mode::N)),
-        Form::Counted if entry.is_cover() => table.release_cover(slot, entry.mode()),
-        Form::Counted => table.release(slot, entry.mode()),
+        table.recycle(unsafe { slot.id().into_owned() });
+    } else if entry.is_cover() {
+        table.release_cover(slot, entry.mode());
+    } else {
+        table.release(slot, entry.mode());
     }
 }

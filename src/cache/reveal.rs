@@ -1,4 +1,4 @@
-//! Weakening entries and giving up covers, and the one move that takes their notes into the table.
+//! Weakening entries, taking and giving up covers, and the one move that takes their notes into the table.
 //!
 //! A cover says that no other transaction holds a lock at or below a resource, so the locks below
 //! can be noted privately. It is no lock: whoever meets one pushes it down, and goes on.
@@ -9,14 +9,13 @@
 //! reading beside the publisher's reads, and its owner loses it the next time it raises its own
 //! lock there, which it must do before it can write.
 
-use super::Asker;
 use super::entry::{Entry, Form};
 use super::held::Held;
 use super::log::{Position, Record};
 use super::notes::Need;
 use super::scope::Contexts;
 use super::shared::Counter;
-use crate::table::{Change, Manner, SlotId};
+use crate::table::{Anchor, Change, Coverer, Covering, Manner, SlotId};
 
 /// Publishing starts to fetch the bucket of the note that is this many further on.
 const AHEAD: usize = 8;
@@ -129,6 +128,23 @@ impl Held<'_> {
         self.purse().borrow(needed.saturating_sub(freed) as u64)
     }
 
+    /// Makes a change to the lock on a slot that is kept, and covers it, if nobody else holds it.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn cover(&mut self, anchor: &Anchor, change: Change) -> bool {
+        let by = Coverer {
+            cache: self.cache.number,
+            turn: self.own.venture.turn(self.cache.turn()),
+        };
+        let covering = self.table().cover(anchor, change, by);
+        if covering == Covering::Taken {
+            self.cache.count(Counter::Covers, 1);
+            self.own.venture.hear_of_new(self.cache.turn());
+        } else if covering == Covering::Resumed {
+            self.own.venture.hear_of_resumed();
+        }
+        covering != Covering::Refused
+    }
+
     /// Gives up the cover on `slot`, if this cache has it. Children with locks below them become
     /// covers in turn, if they may; the other notes are published.
     pub(crate) fn push_down(&mut self, slot: SlotId) -> bool {
@@ -168,8 +184,8 @@ impl Held<'_> {
                             .prefetch(log.record(later).hash);
                     }
                     self.table().make_room_for_note();
-                    let published = self.publish(at, old, &mut Asker::new(Manner::Forced));
-                    debug_assert!(published.is_some());
+                    let published = self.persist_as(Manner::Forced, |held| held.publish(at, old));
+                    debug_assert!(published.is_ok());
                     if cover_children && old.is_inner() {
                         self.cover_in_turn(at);
                     }

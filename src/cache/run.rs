@@ -2,12 +2,12 @@
 //!
 //! **Invariant: the log is not compacted while it has a run,** so the run knows its entries by position.
 
-use super::Asker;
 use super::entry::Entry;
 use super::held::Held;
+use super::index::Needs;
 use super::log::Position;
 use crate::mode::Mode;
-use crate::table::{Manner, Node};
+use crate::table::Node;
 
 /// A run fetches the bucket of the key that is this many further on.
 const AHEAD: usize = 16;
@@ -36,10 +36,11 @@ impl Held<'_> {
     /// empty unless the intention locks are held, and there is neither a budget nor a coarse lock.
     pub(crate) fn lock_run(&mut self, base: &Node, keys: &[&[u8]], mode: Mode) -> usize {
         self.own.ledger.run().clear();
-        let Some(parent) = self.recall(base, mode, true).filter(|_| !self.env.metered) else {
+        let recalled = self.own.ledger.recall(base, Needs::for_request(mode, true));
+        let Some(parent) = recalled.filter(|_| !self.env.metered && mode != Mode::N) else {
             return 0;
         };
-        let context = self.scope(parent).context();
+        let context = parent.context();
         if context.hides() && !context.is_only_covered() {
             return 0;
         }
@@ -47,17 +48,11 @@ impl Held<'_> {
         let hashing = self.env.table.hashing();
         let now = self.env.table.now(self.sight);
         let request = Entry::request(mode, true);
-        let asker = &mut Asker::new(Manner::Polite);
         let mut hashes = [0; AHEAD];
         for turn in 0..keys.len() + AHEAD {
             let hash = &mut hashes[turn % AHEAD];
             if let Some(due) = turn.checked_sub(AHEAD) {
-                let taken = match self.take_new(parent, keys[due].into(), *hash, request) {
-                    Ok((at, _)) => Some(at),
-                    Err(declined) => {
-                        self.take_declined(parent, keys[due], *hash, request, declined, asker)
-                    }
-                };
+                let taken = self.take::<false>(parent, keys[due].into(), *hash, request);
                 let Some(at) = taken else { return due };
                 self.own.ledger.run().positions.push(at);
             }

@@ -1,10 +1,11 @@
 //! What a transaction's locks at and above a resource mean for the locks below it.
 
+use std::num::NonZeroU32;
+
 use super::entry::{Entry, Form};
-use super::log::{LogWriter, Position, ROOT};
+use super::log::{LogWriter, Position, ROOT, Record};
 use crate::mode::Mode;
 use crate::sync::Map;
-use crate::table::SlotId;
 
 /// What hides the children of a resource from the table, as a set of bits.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,6 +46,12 @@ impl Context {
     #[inline(always)]
     pub(super) fn is_only_covered(self) -> bool {
         self.0 == Context::COVERED
+    }
+
+    /// Whether a first lock on a child is a note.
+    #[inline(always)]
+    pub(super) fn keeps_private(self, mode: Mode) -> bool {
+        self.form(Entry::EMPTY, mode).is_note()
     }
 
     /// The context below a child's entry.
@@ -135,20 +142,23 @@ impl Contexts {
 /// What entries mean for the locks below them, as a set of bits. That of a path is the union of its
 /// entries'.
 ///
-/// | Bits  | Meaning |
-/// |-------|---------|
-/// | 0–22  | a long lock in the mode with this code lacks an intention lock; N always does |
-/// | 24–26 | the context |
-/// | 27    | in a scope, that its subtree's granularity is `Dynamic` |
-/// | 28–29 | a short lock that reads, or one that writes, lacks an intention lock |
+/// | Bits | Meaning |
+/// |------|---------|
+/// | 0–1  | it lacks a long IS, or a long IX |
+/// | 2–4  | the context |
+/// | 5–6  | it lacks IS, or IX, for any duration |
+/// | 7    | in a scope, that its subtree's granularity is `Dynamic` |
+///
+/// An intention lock that is lacking has the bit that it has in an entry.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Effect(u32);
+struct Effect(u8);
 
 impl Effect {
-    const CONTEXT: u32 = 24;
-    const DYNAMIC: u32 = 1 << 27;
-    const SHORT: u32 = 28;
-    const LACKS: u32 = !(7 << Effect::CONTEXT);
+    const LONG: u8 = 3;
+    const CONTEXT: u32 = 2;
+    const SHORT: u32 = 5;
+    const LACKS: u8 = Effect::LONG | Effect::LONG << Effect::SHORT;
+    const DYNAMIC: u8 = 1 << 7;
 
     /// For each node part, that of an entry which has nothing else.
     const OF_LONG: [Effect; 8] = {
@@ -156,25 +166,19 @@ impl Effect {
         let mut node = 0;
         while node < 7 {
             let mode = Mode::ALL[node];
-            all[mode.code()] = Effect(Effect::long(mode) | Effect::rest(mode, mode));
+            all[mode.code()] = Effect(Effect::lacks(mode) | Effect::rest(mode, mode));
             node += 1;
         }
         all
     };
 
-    const fn long(held: Mode) -> u32 {
-        let mut modes = 1;
-        let mut at = 1;
-        while at < Mode::ALL.len() {
-            modes |= (!held.includes(Mode::ALL[at].intention()) as u32) << Mode::ALL[at].code();
-            at += 1;
-        }
-        modes
+    const fn lacks(held: Mode) -> u8 {
+        assert!(Mode::IS.code() == 1 && Mode::IX.code() == 2);
+        !held.includes(Mode::IS) as u8 | (!held.includes(Mode::IX) as u8) << 1
     }
 
-    const fn rest(held: Mode, implied: Mode) -> u32 {
-        let short = !held.includes(Mode::IS) as u32 | (!held.includes(Mode::IX) as u32) << 1;
-        short << Effect::SHORT | (Context::implying(implied).0 as u32) << Effect::CONTEXT
+    const fn rest(held: Mode, implied: Mode) -> u8 {
+        Effect::lacks(held) << Effect::SHORT | Context::implying(implied).0 << Effect::CONTEXT
     }
 
     #[inline(always)]
@@ -183,91 +187,104 @@ impl Effect {
         let own = match () {
             () if entry.is_only_long() => long,
             () if entry.is_escalated() => {
-                (long % (1 << Effect::CONTEXT)) | Effect::rest(entry.base(), entry.implied())
+                long & Effect::LONG | Effect::rest(entry.base(), entry.implied())
             }
             () => {
-                let base = Effect::OF_LONG[entry.base().node().code()].0;
-                (long % (1 << Effect::CONTEXT)) | base >> Effect::CONTEXT << Effect::CONTEXT
+                long & Effect::LONG | Effect::OF_LONG[entry.base().node().code()].0 & !Effect::LONG
             }
         };
-        let covered = u32::from(entry.is_cover()) * u32::from(Context::COVERED);
+        let covered = u8::from(entry.is_cover()) * Context::COVERED;
         Effect(own | covered << Effect::CONTEXT)
     }
 
     #[inline(always)]
     fn context(self) -> Context {
-        Context((self.0 >> Effect::CONTEXT) as u8 % 8)
+        Context((self.0 >> Effect::CONTEXT) % 8)
     }
 }
 
-/// A resource that the transaction holds, as the parent of what it locks next.
+/// A resource that the transaction holds, as the parent of what it locks next. It lasts for one call.
 #[derive(Clone, Copy)]
 pub(super) struct Scope {
-    /// Its slot, which names its children in the table unless it is a note's.
-    pub slot: SlotId,
-    pub at: Position,
-    pub hash: u32,
-    /// That of its entry and of every ancestor's.
-    effect: Effect,
+    at: Position,
+    /// The effect of its entry and of every ancestor's, and a higher bit, so that `None` fits beside it.
+    effect: NonZeroU32,
 }
 
 impl Scope {
+    /// The inverse of `at` and `effect`. Higher bits are ignored.
+    #[inline(always)]
+    pub(super) fn new(at: Position, effect: impl Into<u32>) -> Scope {
+        const PRESENT: NonZeroU32 = NonZeroU32::new(1 << u8::BITS).unwrap();
+        let effect = PRESENT | effect.into();
+        Scope { at, effect }
+    }
+
     /// The parent of root resources.
     pub(super) fn root(dynamic: bool) -> Scope {
-        Scope {
-            slot: SlotId::NONE,
-            at: ROOT,
-            hash: 0,
-            effect: Effect::OF_LONG[Mode::IX.code()],
-        }
-        .with_dynamic(dynamic)
+        Scope::new(ROOT, 0u8).with_dynamic(dynamic)
     }
 
     #[inline(always)]
-    pub(super) fn context(&self) -> Context {
-        self.effect.context()
+    pub(super) fn at(self) -> Position {
+        self.at
+    }
+
+    #[inline(always)]
+    pub(super) fn effect(self) -> u8 {
+        self.effect.get() as u8
+    }
+
+    /// The bit of an effect that says that an intention lock is lacking.
+    #[inline(always)]
+    pub(super) const fn lacking(intention: Entry) -> u8 {
+        const { assert!(Entry::intention(Mode::S, true).0 as u8 == 1 << Effect::SHORT) };
+        intention.0 as u8
+    }
+
+    #[inline(always)]
+    pub(super) fn context(self) -> Context {
+        Effect(self.effect()).context()
     }
 
     /// Whether the subtree's granularity is `Dynamic`.
     #[inline(always)]
-    pub(super) fn is_dynamic(&self) -> bool {
-        self.effect.0 & Effect::DYNAMIC != 0
+    pub(super) fn is_dynamic(self) -> bool {
+        self.effect() & Effect::DYNAMIC != 0
+    }
+
+    /// Whether it neither is dynamic nor hides anything.
+    #[inline(always)]
+    pub(super) fn is_fine(self) -> bool {
+        self.effect() & !Effect::LACKS == 0
     }
 
     #[inline(always)]
     #[must_use]
     pub(super) fn with_dynamic(self, dynamic: bool) -> Scope {
-        let effect =
-            Effect(self.effect.0 & !Effect::DYNAMIC | (u32::from(dynamic) * Effect::DYNAMIC));
-        Scope { effect, ..self }
+        let flag = u8::from(dynamic) * Effect::DYNAMIC;
+        Scope::new(self.at, self.effect() & !Effect::DYNAMIC | flag)
     }
 
-    /// Whether the intention locks for a request on a child are all held.
+    /// Only what `take` needs of it, which leaves the compiler less to keep.
     #[inline(always)]
-    pub(super) fn allows(&self, mode: Mode, short: bool) -> bool {
-        match short {
-            false => self.effect.0 & 1 << mode.code() == 0,
-            true => {
-                mode != Mode::N
-                    && self.effect.0 >> (Effect::SHORT + u32::from(mode.writes())) & 1 == 0
-            }
-        }
+    pub(super) fn for_children(self) -> Scope {
+        Scope::new(self.at, self.context().0 << Effect::CONTEXT)
     }
 
     /// The scope of a child, with the same granularity.
     #[inline(always)]
-    pub(super) fn below(&self, at: Position, entry: Entry, hash: u32) -> Scope {
-        self.below_slot(at, entry.slot(), entry, hash)
+    pub(super) fn below(self, at: Position, entry: Entry) -> Scope {
+        Scope::new(at, self.effect() | Effect::of(entry).0)
     }
 
-    /// As `below`, for an entry that need not say where it is.
+    /// The record of a child in the log.
     #[inline(always)]
-    pub(super) fn below_slot(&self, at: Position, slot: SlotId, entry: Entry, hash: u32) -> Scope {
-        Scope {
-            slot,
-            at,
+    pub(super) fn record(self, hash: u32, entry: Entry) -> Record {
+        Record {
+            entry,
+            parent: self.at(),
             hash,
-            effect: Effect(self.effect.0 | Effect::of(entry).0),
         }
     }
 

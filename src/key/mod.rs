@@ -6,7 +6,7 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-pub(crate) use raw::{Element, Encoded, Flat, OwnedKey, Raw};
+pub(crate) use raw::{Element, Encoded, Flat, OwnedKey, Raw, Spelled};
 
 /// The longest key, in bytes, that can be locked. In a tuple a number takes 9 bytes, or 17 if it
 /// needs more than 64 bits, a string 5 more than its length, and each tuple itself 2.

@@ -28,6 +28,11 @@ pub(crate) enum Raw<'a> {
     Encoded(&'a [u8]),
 }
 
+/// A raw key, whose kind the type may tell.
+pub(crate) trait Spelled<'k>: Into<Raw<'k>> + Copy {}
+
+impl<'k, K: Into<Raw<'k>> + Copy> Spelled<'k> for K {}
+
 impl From<u64> for Raw<'_> {
     #[inline(always)]
     fn from(number: u64) -> Self {

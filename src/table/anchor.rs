@@ -34,9 +34,6 @@ const DYNAMIC: u32 = 2;
 /// A subtree below was once made fine, and a cover here would hide its locks.
 const ABOVE_FINE: u32 = 4;
 
-/// The number of values that the low bits of an id take.
-pub(crate) const ID_BLOCK: u64 = 64;
-
 /// What a lock reads comes first, on one line, and what is written now and then after it.
 #[repr(C, align(64))]
 pub(crate) struct Anchor {
@@ -108,15 +105,10 @@ impl Anchor {
         self.id.load(Relaxed)
     }
 
-    /// Makes its id from a new number, unless it has one. The numbers of each block are rotated,
-    /// so that every sixteenth table, say, does not have the same low bits.
+    /// Makes its id from a new number, unless it has one.
     pub(super) fn number(&self, number: impl FnOnce() -> u64) {
         if self.id() == 0 {
-            let number = number();
-            let rotation =
-                (number / ID_BLOCK).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - ID_BLOCK.ilog2());
-            let id = 1 + number / ID_BLOCK * ID_BLOCK + (number + rotation) % ID_BLOCK;
-            _ = self.id.compare_exchange(0, id, Relaxed, Relaxed);
+            _ = self.id.compare_exchange(0, 1 + number(), Relaxed, Relaxed);
         }
     }
 

@@ -30,36 +30,22 @@ pub(crate) enum Covering {
 impl Access<'_, '_> {
     /// Changes the caller's lock on a slot that it keeps and covers the slot, if nobody else holds it.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn cover(
-        &mut self,
-        slot: Slot<'_>,
-        anchor: &Anchor,
-        change: Change,
-        by: Coverer,
-    ) -> Covering {
-        // Relaxed: a hint.
-        if self.resume_cover(anchor, change, by.cache) {
-            Covering::Resumed
-        } else if anchor.is_resting(by.turn) || slot.load(Relaxed).is_covered() {
-            Covering::Refused
-        } else {
-            self.rarely(move |access| access.cover_anew(slot, anchor, change, by))
-        }
-    }
-
-    /// As `cover`, if the slot has the idle cover of this cache.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn resume_cover(&mut self, anchor: &Anchor, change: Change, cache: u32) -> bool {
+    pub(crate) fn cover(&mut self, anchor: &Anchor, change: Change, by: Coverer) -> Covering {
         // SAFETY: the caller keeps it (S2).
         let slot = unsafe { anchor.slot.get() };
         // Relaxed: the CAS decides.
         let word = slot.load(Relaxed);
-        let resumed =
-            word.is_flagged_covered() && anchor.coverer() == cache && try_cover(slot, word, change);
-        if resumed {
-            anchor.serve(cache, true);
+        if word.is_flagged_covered()
+            && anchor.coverer() == by.cache
+            && try_cover(slot, word, change)
+        {
+            anchor.serve(by.cache, true);
+            Covering::Resumed
+        } else if anchor.is_resting(by.turn) || word.is_covered() {
+            Covering::Refused
+        } else {
+            self.rarely(move |access| access.cover_anew(slot, anchor, change, by))
         }
-        resumed
     }
 
     #[cold]

@@ -42,14 +42,6 @@ impl Asker<'_, '_> {
             ticket: None,
         }
     }
-
-    /// Tells a ticket at which depth of its target it would wait.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn waits_at(&mut self, depth: impl FnOnce() -> usize) {
-        if let Some(ticket) = &mut self.ticket {
-            ticket.want.depth = depth();
-        }
-    }
 }
 
 /// A cover, as one who meets it knows it.

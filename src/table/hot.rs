@@ -22,7 +22,6 @@
 use super::anchor::Anchor;
 use super::cells::Own;
 use super::grant::{Access, Asker, Refusal};
-use super::name::SlotId;
 use super::slot::Slot;
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
@@ -145,24 +144,23 @@ impl Access<'_, '_> {
 
     /// As `intend`, if plain stores to the caller's own lane are enough.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn intend_in_lane(&mut self, slot: SlotId, anchor: &Anchor, mode: Mode) -> bool {
+    pub(crate) fn intend_in_lane(&mut self, anchor: &Anchor, mode: Mode) -> Option<bool> {
         // SAFETY: the caller's handle keeps it (S2).
-        let slot = unsafe { slot.get() };
-        let accepts = move |word: Word| word.is_biased_to(mode);
+        let slot = unsafe { anchor.slot.get() };
         // This shows that there are cells. Only the load after the update decides.
-        if !accepts(slot.load(SeqCst)) {
+        if !slot.load(SeqCst).is_biased_to(mode) {
             aside();
-            return false;
+            return None;
         }
         // SAFETY: the word was open.
-        let Some(own) = (unsafe { anchor.cells.own(&self.local.track, Mode::N) }) else {
-            return false;
-        };
-        if accepts(set_lane(slot, own, mode)) {
-            return true;
-        }
-        self.rarely(move |access| access.lower_cell_of(slot, anchor, Change::mode(mode, Mode::N)));
-        false
+        let own = unsafe { anchor.cells.own(&self.local.track, Mode::N) }?;
+        Some(set_lane(slot, own, mode).is_biased_to(mode))
+    }
+
+    pub(crate) fn back_off(&mut self, anchor: &Anchor, mode: Mode) {
+        // SAFETY: the caller's handle keeps it (S2).
+        let slot = unsafe { anchor.slot.get() };
+        self.lower_cell_of(slot, anchor, Change::mode(mode, Mode::N));
     }
 
     /// As `intend`, if a cell or the counters alone allow it.
@@ -223,6 +221,27 @@ impl Access<'_, '_> {
             self.rarely(move |access| access.lower_cell_of(slot, anchor, back));
         }
         entered
+    }
+
+    /// Releases a lock in a cell. Its mode is needed only if a plain store to a near lane is not enough.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn leave_cell(&mut self, slot: Slot<'_>, mode: impl FnOnce() -> Mode) {
+        // SAFETY: a slot has its anchor for as long as it has cells.
+        let anchor = unsafe { slot.known_anchor() };
+        // SAFETY: the caller holds a lock in the cell. Any mode but N says so.
+        match unsafe { anchor.cells.own(&self.local.track, Mode::IS) } {
+            Some(own) if set_lane(slot, own, Mode::N).is_biased() => {}
+            Some(own) => self.rarely(move |access| {
+                own.order();
+                // SeqCst pairs with the CASes that close the word.
+                if !slot.load(SeqCst).is_open() {
+                    access.after_closed_cell(slot);
+                }
+            }),
+            None => {
+                self.rarely(move |access| access.lower_cell(slot, Change::mode(mode(), Mode::N)))
+            }
+        }
     }
 
     /// Weakens or releases a lock in a cell.

@@ -23,15 +23,29 @@ const KEPT: usize = if SMALL { 2 } else { 32 };
 /// One in this many of a cache's joins is a sample. It is a prime, so that each row of a recurring
 /// transaction has its turn.
 const JOINS: u32 = if SMALL { 3 } else { 31 };
+/// A resource is first kept once so many of the last `RECENT` samples have fallen on it. One that is
+/// joined less often would not stay kept, and its anchor would only slow down each look-up.
+const REPEATS: usize = if SMALL { 0 } else { 2 };
+const RECENT: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Kept {
     /// The addresses of anchors that count it as a handle, oldest first.
     anchors: VecDeque<u64>,
     joins: u32,
+    /// The hashes of the last samples, latest first.
+    recent: [u32; RECENT],
 }
 
 impl Kept {
+    /// Hears of a sample, and returns how many of the last had its hash.
+    fn sample(&mut self, hash: u32) -> usize {
+        let repeats = self.recent.iter().filter(|&&it| it == hash).count();
+        self.recent.rotate_right(1);
+        self.recent[0] = hash;
+        repeats
+    }
+
     /// Gives up the oldest binding, if there are more than `most`.
     pub(super) fn take_past(&mut self, most: usize) -> Option<Binding> {
         let anchor = (self.anchors.len() > most).then(|| self.anchors.pop_front())??;
@@ -51,7 +65,7 @@ impl Access<'_, '_> {
         }
     }
 
-    /// A resource that two samples fall on is kept, and further ones open its cells.
+    /// A resource that several samples fall on is kept, and further ones open its cells.
     fn sample_join(&mut self, slot: Slot<'_>, word: Word, mode: Mode) {
         let ceiling = mode.ceiling();
         if let Some(anchor) = slot.anchor().filter(|_| ceiling.is_none()) {
@@ -63,9 +77,10 @@ impl Access<'_, '_> {
         }
         self.local.kept.joins = 0;
         let hash = slot.origin().hash;
+        let is_hot = self.local.kept.sample(hash) >= REPEATS || slot.anchor().is_some();
         let is_known = self.local.forecast.is_contended(hash);
         self.local.forecast.hear_of_contended(hash);
-        let Some(ceiling) = ceiling.filter(|_| is_known || is_crowded) else {
+        let Some(ceiling) = ceiling.filter(|_| (is_known && is_hot) || is_crowded) else {
             return;
         };
         let Ok(anchor) = self.keep_unless_kept(slot, None) else {

@@ -157,9 +157,21 @@ fn feed(mut hasher: impl Hasher, salt: u32, key: Raw<'_>) -> u64 {
     hasher.finish()
 }
 
+/// The hash that a manager has unless the application chose another.
+#[derive(Clone)]
+pub(crate) struct Seeded(SeedableRandomState);
+
+impl Seeded {
+    /// As `Hashing::of`.
+    #[inline(always)]
+    pub(crate) fn of(&self, salt: u32, key: Raw<'_>) -> u32 {
+        feed(self.0.build_hasher(), salt, key) as u32
+    }
+}
+
 /// One manager's hash functions.
 pub(crate) struct Hashing {
-    seeded: SeedableRandomState,
+    pub seeded: Seeded,
     custom: Option<CustomHash>,
     secret: u64,
 }
@@ -179,7 +191,7 @@ impl Hashing {
             SharedSeed::global_random()
         };
         Hashing {
-            seeded: SeedableRandomState::with_seed(random(1), shared),
+            seeded: Seeded(SeedableRandomState::with_seed(random(1), shared)),
             custom,
             secret: random(2),
         }
@@ -189,30 +201,15 @@ impl Hashing {
     #[inline(always)]
     pub(crate) fn of(&self, salt: u32, key: Raw<'_>) -> u32 {
         match &self.custom {
-            None => self.seeded(salt, key),
+            None => self.seeded.of(salt, key),
             Some(custom) => apart(move || custom(salt, key)),
         }
     }
 
-    /// As `of`, if there is no custom hash.
+    /// If there is a custom hash, the one for a cache's own index, which a poor hash must not slow down.
     #[inline(always)]
-    pub(crate) fn seeded(&self, salt: u32, key: Raw<'_>) -> u32 {
-        feed(self.seeded.build_hasher(), salt, key) as u32
-    }
-
-    /// A hash for a cache's own index, which a poor custom hasher must not slow down. `parent`
-    /// tells the parents within one transaction apart.
-    #[inline(always)]
-    pub(crate) fn private(&self, parent: u32, key: Raw<'_>, hash: u32) -> u32 {
-        match &self.custom {
-            None => hash,
-            Some(_) => self.seeded(parent, key),
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn is_custom(&self) -> bool {
-        self.custom.is_some()
+    pub(crate) fn private(&self) -> Option<Seeded> {
+        self.custom.is_some().then(|| self.seeded.clone())
     }
 
     /// A slow keyed hash that separates names on which the table's hash collides.

@@ -17,7 +17,7 @@ use crate::error::Misuse;
 use crate::key::{MAX_DEPTH, OwnedKey, Raw};
 use crate::mode::Mode;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
-use crate::sync::{AtomicU32, AtomicU64, SMALL, label, packable};
+use crate::sync::{AtomicU32, AtomicU64, SMALL, label, packable, rarely};
 
 /// The uses after which a node is bound. Binding and unbinding cost about as much as they do.
 const USES: u32 = if SMALL { 2 } else { 8 };
@@ -63,6 +63,8 @@ pub(crate) struct Node {
     admits: usize,
     /// The hash of its path, and the salt of its children's.
     pub hash: u32,
+    /// That of its path in a cache's index.
+    pub private_hash: u32,
 }
 
 // SAFETY: the pointer is a shared reference to the host, which is `Sync` and is kept by the root.
@@ -90,6 +92,9 @@ impl Handle {
         // SAFETY: `kept_host` or the parent's root keeps it.
         let hashing = unsafe { &*host }.hashing();
         let hash = hashing.of(parent.map_or(0, |parent| parent.hash), key);
+        let private_hash = hashing.private().map_or(hash, |private| {
+            rarely(move || private.of(parent.map_or(0, |parent| parent.private_hash), key))
+        });
         let key_is_too_long = key.is_too_long();
         let key = OwnedKey::new(key);
         // Written in place, since a copy from the stack would be half of the work.
@@ -107,6 +112,7 @@ impl Handle {
             anchor: AtomicU64::new(0),
             admits: if is_usable { host.addr() } else { 0 },
             hash,
+            private_hash,
             uses: AtomicU32::new(0),
             key,
             _kept_host: kept_host,
@@ -236,6 +242,17 @@ impl Node {
         let uses = self.uses.load(Relaxed) + 1;
         self.uses.store(uses, Relaxed);
         uses >= USES || anchors < EAGER
+    }
+
+    /// Counts a use as a parent and returns its own parent and its number, unless binding would pay.
+    #[inline(always)]
+    pub(crate) fn as_page(&self, anchors: u64) -> Option<(&Node, u64)> {
+        match (self.parent(), &self.key) {
+            (Some(parent), &OwnedKey::Natural(page)) if !self.is_worth_binding(anchors) => {
+                Some((parent, page))
+            }
+            _ => None,
+        }
     }
 
     /// Returns false if another thread has bound the node.

@@ -297,6 +297,14 @@ impl<'a> Slot<'a> {
         self.marks().anchor().map(|anchor| unsafe { &*anchor })
     }
 
+    /// # Safety
+    /// It has one.
+    #[inline(always)]
+    pub(super) unsafe fn known_anchor(self) -> &'a Anchor {
+        // SAFETY: the caller's promise.
+        unsafe { self.anchor().unwrap_unchecked() }
+    }
+
     #[inline(always)]
     pub(crate) fn origin(self) -> Origin {
         let marks = self.marks();

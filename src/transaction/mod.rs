@@ -17,10 +17,10 @@ pub(crate) use patience::Habits;
 pub(crate) use prospects::Prospects;
 pub(crate) use state::State;
 
-use crate::cache::{Cache, Goal, Held, Kind, Long, Paged, Plain, Short, Start, Variant, alert};
+use crate::cache::{Cache, Goal, Held, Kind, Start, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
-use crate::key::{Flat, Raw};
+use crate::key::{Flat, Raw, Spelled};
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
@@ -169,11 +169,15 @@ impl Transaction {
             (Some(parent), _, key) if address.node.is_some() => {
                 self.start_on_key(parent, key, mode)
             }
-            (Some(parent), _, Raw::Natural(number)) => self.start_below(parent, Long, number, mode),
-            (Some(parent), _, Raw::Bytes(bytes)) => self.start_below(parent, Long, bytes, mode),
+            (Some(parent), _, Raw::Natural(number)) => {
+                self.start_below(parent, None, number, mode, false)
+            }
+            (Some(parent), _, Raw::Bytes(bytes)) => {
+                self.start_below(parent, None, bytes, mode, false)
+            }
             (Some(parent), _, key) => self.start_on_key(parent, key, mode),
             (_, Some((base, page)), Raw::Natural(number)) if !short => {
-                self.start_on_numbers(base, page, number, mode)
+                self.start_below(base, Some(page), number, mode, false)
             }
             (_, Some((base, page)), key) if !short => {
                 self.start_on_paged_key(base, page, key, mode)
@@ -184,89 +188,74 @@ impl Transaction {
 
     #[inline(never)]
     fn start_on_key(&mut self, parent: &Node, key: Raw<'_>, mode: Mode) -> Start {
-        self.start_below(parent, Long, key, mode)
+        self.start_below(parent, None, key, mode, false)
     }
 
     #[inline(never)]
     fn start_on_short(&mut self, parent: &Node, key: Raw<'_>, mode: Mode) -> Start {
-        self.start_below(parent, Short, key, mode)
-    }
-
-    #[inline(never)]
-    fn start_on_numbers(&mut self, base: &Node, page: u64, number: u64, mode: Mode) -> Start {
-        self.start_below(base, Paged(page), number, mode)
+        self.start_below(parent, None, key, mode, true)
     }
 
     #[inline(never)]
     fn start_on_paged_key(&mut self, base: &Node, page: u64, key: Raw<'_>, mode: Mode) -> Start {
-        self.start_below(base, Paged(page), key, mode)
+        self.start_below(base, Some(page), key, mode, false)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn start_below<'k, V: Variant>(
+    fn start_below<'k>(
         &mut self,
         base: &'k Node,
-        variant: V,
-        key: impl Plain<'k>,
+        page: Option<u64>,
+        key: impl Spelled<'k>,
         mode: Mode,
+        short: bool,
     ) -> Start {
         let Seat {
             core, owner, state, ..
         } = &mut *self.seat;
-        let levels = 1 + usize::from(variant.page().is_some());
+        let levels = 1 + usize::from(page.is_some());
         if state.is_plain_below(base, levels) && !key.into().is_too_long() {
-            if let Some(inside) = owner.try_enter::<false>(&core.env) {
-                return inside.lock_below(base, variant, key, mode);
+            if let Some(inside) = owner.try_enter(&core.env) {
+                return match page {
+                    None if short => inside.lock_below::<true>(base, key, mode),
+                    None => inside.lock_below::<false>(base, key, mode),
+                    Some(page) => inside.lock_on_page(base, page, key, mode),
+                };
             }
         }
         aside();
-        self.start_below_anyhow(base, variant, key, mode)
+        match page {
+            None if !short => self.start_on_child(base, key, mode),
+            _ => {
+                let between = page.map(|page| Flat::Plain(page.into()));
+                let address = base.address_below(between.as_slice(), key.into());
+                self.start_on_any(&address, mode, short)
+            }
+        }
     }
 
     #[inline(never)]
-    fn start_below_anyhow<'k, V: Variant>(
-        &mut self,
-        base: &'k Node,
-        variant: V,
-        key: impl Plain<'k>,
-        mode: Mode,
-    ) -> Start {
-        let Seat {
-            core, owner, state, ..
-        } = &mut *self.seat;
-        let levels = 1 + usize::from(variant.page().is_some());
-        let env = &core.env;
-        if env.metered
-            && !env.table.hashing().is_custom()
-            && !state.is_unfinished()
-            && core.admits(base, levels, key.into())
-        {
-            if let Some(mut inside) = owner.try_enter::<true>(env) {
-                if inside.held().has_easy_credit() {
-                    return inside.lock_below(base, variant, key, mode);
-                }
-            }
-        }
-        let between = variant.page().map(|page| Flat::Plain(page.into()));
-        self.start_on_any(
-            &base.address_below(between.as_slice(), key.into()),
-            mode,
-            V::IS_SHORT,
-        )
+    fn start_on_child<'k>(&mut self, base: &'k Node, key: impl Spelled<'k>, mode: Mode) -> Start {
+        self.start_anyhow(base.address_of(key.into()), mode, false)
     }
 
     #[inline(never)]
     fn start_on_any(&mut self, address: &Address<'_>, mode: Mode, short: bool) -> Start {
+        self.start_anyhow(*address, mode, short)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn start_anyhow(&mut self, address: Address<'_>, mode: Mode, short: bool) -> Start {
         let Seat {
             core, owner, state, ..
         } = &mut *self.seat;
-        if state.is_unfinished() || owner.cache().has_alerts() || core.fault(*address).is_some() {
+        if state.is_unfinished() || owner.cache().has_alerts() || core.fault(address).is_some() {
             return Start::NotMade;
         }
         owner.enter(
             &core.env,
             #[cfg_attr(not(debug_assertions), inline(always))]
-            |held| held.lock_at_once(*address, mode, short),
+            |held| held.lock_at_once(address, mode, short),
         )
     }
 
@@ -575,7 +564,7 @@ impl Drop for Transaction {
         } = &mut *self.seat;
         habits.release(&core.prospects);
         if state.is_plain() && !stakes.is_used() {
-            if let Some(mut inside) = owner.try_enter::<false>(&core.env) {
+            if let Some(mut inside) = owner.try_enter(&core.env) {
                 inside.held().end();
                 return inside.leave();
             }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::patience::Crowd;
 use super::{Start, Transaction};
-use crate::cache::{Blocked, Goal, Kind, Resumed, alert};
+use crate::cache::{Blocked, Goal, Kind, Queueing, Resumed, alert};
 use crate::config::Wait;
 use crate::deadlock::{self, DeadlockPolicy, holders};
 use crate::error::{Error, Misuse, Result};
@@ -15,7 +15,7 @@ use crate::manager::{Core, Seat};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::sync::{Alarm, SMALL, cores, now, snooze};
-use crate::table::{Asker, Event, Local, Manner, Refusal, Room, Spot, Ticket, Want};
+use crate::table::{Event, Local, Manner, Refusal, Room, Spot, Want};
 use crate::trace::event;
 
 /// How often prevention looks again for a holder that was between the table and its log. Cycle
@@ -188,20 +188,20 @@ impl<'t> Operation<'t> {
         if self.waiting || self.txn.cache().has_alerts() {
             return self.persist(goal, stance, None);
         }
-        match self.attempt(goal, self.last, None) {
+        match self.attempt(goal, self.last, &mut None) {
             Ok(()) => Poll::Ready(Ok(())),
             Err(blocked) => self.persist(goal, stance, Some(blocked)),
         }
     }
 
-    /// One walk down to a goal. With `commit`, success completes the request. With a want, it joins
-    /// a queue that is shorter than the limit.
+    /// One walk down to a goal. With `commit`, success completes the request. It joins a queue
+    /// only as `queueing` says.
     #[inline]
     fn attempt(
         &mut self,
         goal: Goal<'_>,
         commit: bool,
-        queueing: Option<(&mut Want, usize)>,
+        queueing: &mut Option<Queueing>,
     ) -> Result<(), Blocked> {
         let Seat {
             core, owner, state, ..
@@ -211,17 +211,8 @@ impl<'t> Operation<'t> {
             true => Manner::Admitted,
             false => Manner::Fair,
         };
-        let party = owner.cache().address();
         let (result, overtook) = owner.enter(&core.env, |held| {
-            let desk = held.desk();
-            let mut ticket = queueing.map(|(want, limit)| Ticket {
-                want,
-                desk,
-                party,
-                limit,
-            });
-            let ticket = ticket.as_mut();
-            let result = held.advance(goal, self.heard, &mut Asker { manner, ticket });
+            let result = held.advance(goal, self.heard, manner, queueing);
             if commit && result.is_ok() {
                 held.commit_request();
                 state.set_unfinished(false);
@@ -285,10 +276,11 @@ impl<'t> Operation<'t> {
             let result = match (blocked.take(), queueing) {
                 (Some(blocked), _) => Err(blocked),
                 (None, Some(limit)) => {
-                    let want = want.insert(self.want(next, file.is_some()));
-                    self.attempt_or_queue(next, commit, want, limit)
+                    let result;
+                    (result, want) = self.attempt_or_queue(next, commit, file.is_some(), limit);
+                    result
                 }
-                (None, None) => self.attempt(next, commit, None),
+                (None, None) => self.attempt(next, commit, &mut None),
             };
             let Seat { core, owner, .. } = &mut *self.txn.seat;
             match result {
@@ -398,15 +390,22 @@ impl<'t> Operation<'t> {
         }
     }
 
+    /// As `attempt`, and joins a queue that is shorter than the limit. The want says where it was held up.
     fn attempt_or_queue(
         &mut self,
         goal: Goal<'_>,
         commit: bool,
-        want: &mut Want,
+        is_detour: bool,
         limit: usize,
-    ) -> Result<(), Blocked> {
-        let result = self.attempt(goal, commit, Some((want, limit)));
-        if self.waiting {
+    ) -> (Result<(), Blocked>, Option<Want>) {
+        let mut queueing = Some(Queueing {
+            want: self.want(goal, is_detour),
+            party: self.txn.cache().address(),
+            limit,
+        });
+        let result = self.attempt(goal, commit, &mut queueing);
+        let want = queueing.map(|queueing| queueing.want);
+        if let Some(want) = want.as_ref().filter(|_| self.waiting) {
             self.may_be_granted = matches!(want.spot, Spot::Queue(_));
             event!(
                 "waiting",
@@ -420,7 +419,7 @@ impl<'t> Operation<'t> {
                 false => core.governor.pass_on(&core.env),
             }
         }
-        result
+        (result, want)
     }
 
     /// Applies the rules on deadlocks to the wait that has just begun.

@@ -23,7 +23,7 @@ pub(crate) struct State {
 impl State {
     pub(crate) fn new(core: &Core) -> State {
         const { assert!(align_of::<Core>() > UNFINISHED | SPECIAL) };
-        let is_special = core.env.metered || core.env.table.hashing().is_custom();
+        let is_special = core.env.metered || core.env.table.hashing().private().is_some();
         State {
             gate: core.address() | if is_special { SPECIAL } else { 0 },
             timeout: None,

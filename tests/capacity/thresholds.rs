@@ -53,14 +53,15 @@ pub const THRESHOLDS: &[Threshold] = &[
     // One transaction's locks.
     at("cache/release.rs AHEAD", 8, &[LocksAtEnd]).small(8),
     at("cache/release.rs FAR", 64 - 1, &[LocksAtEnd]),
-    at("cache/index.rs SEARCHED", 32, &[Locks, LocksAtEnd]).small(3),
     at("cache/release.rs CLUTTER", 32, &[Unlocked]).small(3),
     at("cache/log.rs FIRST_CAPACITY", 32, &[Locks, LocksAtEnd]).small(2),
     at("cache/log.rs grow: by halves", 1 << 20, &[LocksAtEnd]).slow(),
     at("table/slot.rs NO_POSITION", 1 << 25, &[Locks, LocksAtEnd]).only_small(6),
     at("cache/reveal.rs AHEAD", 8, &[Unpublished]).small(8),
-    at("cache/index.rs FILTER_WORDS, in bits", 512, &[Unpublished]).small(64),
-    at("cache/index.rs clear: a table that is not kept", 1024, &[Unpublished]),
+    at("cache/index.rs FIRST_ITEMS, a quarter full", 32, &[Unpublished]).small(1),
+    at("cache/index.rs: grown several times", 512, &[Unpublished]).small(64),
+    at("cache/index.rs SPARSE, a quarter full", 1 << 11, &[Unpublished]).small(4),
+    at("cache/index.rs LAST_STAMP", (1 << 24) - 1, &[Streak]).only_small(6),
     at("cache/journal.rs Items, inline", 2, &[Upgrades]).small(2),
     at("cache/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),
     at("transfer.rs READ_WITHOUT_LATCH", 256, &[LocksAtSplit]).small(16),
@@ -83,7 +84,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     // Handles and covers.
     at("table/node.rs EAGER", 1024, &[Handles]).small(16),
     at("table/node.rs USES", 8 - 1, &[HandleUses]).small(2 - 1),
-    at("cache/ancestors.rs HOOKS", 64, &[RepeatedParents, ParentsAtEnd]).small(2),
+    at("cache/index.rs FIRST_ITEMS, in parents", 32, &[RepeatedParents, ParentsAtEnd]).small(2),
     at("cache/mod.rs Noted::FLAGS", 4096, &[ParentsAtEnd]).only_small(2),
     at("table/anchor.rs HOT", 4, &[Streak]).small(1),
     at("table/anchor.rs LEAST_PATIENCE, of table/hot.rs SAMPLING", 4 * 31, &[Streak]).small(4),
@@ -153,7 +154,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 // - A spill's leaf is longer than `LEAF` only for keys that collide under the strong hash.
 // - The least array is larger only past eight cores, and `ADDRESS_BITS` needs another kind of heap.
 // - The annexes of `sync/lane.rs` need bursts that recur on a biased resource, which `tests/api/many_open.rs` has.
-// - `KEPT` and `JOINS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
+// - `KEPT`, `JOINS` and `REPEATS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
 // - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.
 // - The constants of `range/` and `path.rs` are above the core, and decide no grant.

@@ -68,9 +68,17 @@ fn scenario(features: Features, reached: fn(&Stats)) {
 }
 
 fn for_each_seed(body: impl Fn(&mut fastrand::Rng, usize) + Copy + Send + Sync + 'static) {
+    for_seeds(QUICK_SEEDS, body);
+}
+
+/// Runs so many seeds unless the environment asks for others. Fewer need not reach every path.
+fn for_seeds(
+    quick: usize,
+    body: impl Fn(&mut fastrand::Rng, usize) + Copy + Send + Sync + 'static,
+) {
     name_the_seed_on_panic();
     let first = setting("GRAINLOCK_FIRST_SEED").unwrap_or(0) as u64;
-    let seeds = setting("GRAINLOCK_SEEDS").unwrap_or(QUICK_SEEDS);
+    let seeds = setting("GRAINLOCK_SEEDS").unwrap_or(quick);
     for seed in (first..).take(seeds) {
         SEED.set(seed);
         let mut config = Config::new();
@@ -80,7 +88,7 @@ fn for_each_seed(body: impl Fn(&mut fastrand::Rng, usize) + Copy + Send + Sync +
         Runner::new(RandomScheduler::new_from_seed(seed, 1), config)
             .run(move || execute(seed, body));
     }
-    if seeds >= QUICK_SEEDS {
+    if seeds >= quick {
         assert_paths_reached();
     }
 }
@@ -116,10 +124,13 @@ fn tight_budget() {
         policies: &[Escalation::Adaptive],
         ..PLAIN
     };
-    scenario(features, |stats| {
-        sometimes("semi-escalations", stats.semi_escalations > 0);
-        sometimes("meta-locks", stats.meta_locks > 0);
-        sometimes("reliefs", stats.reliefs > 0);
+    // Few seeds come to a semi-escalation.
+    for_seeds(3 * QUICK_SEEDS, move |rng, threads| {
+        run_workers(rng, threads, features, |stats| {
+            sometimes("semi-escalations", stats.semi_escalations > 0);
+            sometimes("meta-locks", stats.meta_locks > 0);
+            sometimes("reliefs", stats.reliefs > 0);
+        });
     });
 }
 
