@@ -33,7 +33,7 @@ models_for() {
     # The site's file, and then its function. Some functions serve other subjects than their file's.
     case "$1 $2" in
     *" confirm" | *" rename" | *" set_next" | *" write") subject=caches::log_reader ;;
-    *" attach" | *" marks" | *" queue") subject=queues::two_first_waiters ;;
+    *" attach" | *" marks" | sync/once_box.rs*) subject=queues::two_first_waiters ;;
     *" install" | *" block") subject=cells::two_threads_make ;;
     *" begin_wait") subject=cycles::two_threads ;;
     *" count_guard" | *" may_meet_guard") subject="ranges::.*_guard$" ;;
@@ -43,7 +43,7 @@ models_for() {
     table/cells.rs*" set") subject=bias:: ;;
     table/buckets/resize.rs*) subject=resizing:: ;;
     table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|annexes|readers)::" ;;
-    table/mod.rs* | table/node.rs* | table/anchor.rs*) subject=handles:: ;;
+    table/mod.rs* | table/node.rs* | table/handle.rs* | table/anchor.rs*) subject=handles:: ;;
     table/wait* | table/queue.rs* | table/latched.rs*) subject="(waits|queues)::" ;;
     table/cover.rs* | sync/latch.rs* | sync/fences.rs*) subject="(covers|caches)::" ;;
     table/*) subject=table:: ;;

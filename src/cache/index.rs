@@ -31,25 +31,25 @@ const LAST_STAMP: u32 = if SMALL { 6 * TICK } else { STAMPS };
 
 #[derive(Clone, Copy, Default)]
 struct Item {
-    /// An anchor's id, or else `keyed`.
+    /// A handle's id, or else `keyed`. The low byte of either is the high byte of the hash.
     id: u64,
     at: Position,
-    /// A stamp, and with an anchor's id the effect of a scope.
+    /// A stamp, and with a handle's id the effect of a scope.
     stamped: u32,
 }
 
-/// No anchor has an id this large.
+/// No handle has an id this large.
 const KEYED: u64 = 1 << 63;
 
 #[inline(always)]
 fn keyed(hash: u32) -> u64 {
-    KEYED | u64::from(hash)
+    KEYED | u64::from(hash.swap_bytes())
 }
 
 impl Item {
     #[inline(always)]
     fn may_have(&self, hash: u32) -> bool {
-        self.id == keyed(hash) || self.id < KEYED
+        self.id as u8 == keyed(hash) as u8
     }
 }
 
@@ -176,7 +176,8 @@ impl Index {
         let mut item = self.item(self.home(hash));
         if item.id != id {
             aside();
-            item = self.item(self.probe(hash, |item| item.id == id).ok()?);
+            self.is_live(item).then_some(())?;
+            item = rarely(move || Some(self.item(self.probe(hash, |item| item.id == id).ok()?)))?;
         }
         let effect = item.stamped ^ self.now;
         (effect & needs == 0).then(|| Scope::new(item.at, effect))
@@ -275,7 +276,7 @@ impl Index {
         let items = old.lines.iter().flat_map(|line| line.0);
         for item in items.filter(|item| old.is_live(item)) {
             let hash = match item.id {
-                KEYED.. => item.id as u32,
+                KEYED.. => (item.id as u32).swap_bytes(),
                 _ => hash_of(item.at),
             };
             if let Err(Vacancy(place)) = self.probe(hash, |_| false) {
@@ -308,5 +309,69 @@ impl Index {
         self.forget();
         self.began = self.now;
         self.spare = self.room;
+    }
+}
+
+#[cfg(all(test, not(grainlock_shim)))]
+mod tests {
+    use super::*;
+
+    /// Few hashes, which have homes on both sides of the index's end.
+    fn hash_of(at: Position) -> u32 {
+        (at % 7).wrapping_sub(3)
+    }
+
+    fn add(index: &mut Index, at: Position) {
+        let vacancy = index.make_vacancy(hash_of(at), hash_of);
+        index.add(vacancy, hash_of(at), at);
+    }
+
+    fn has(index: &Index, at: Position) -> bool {
+        index.find(hash_of(at), |it| it == at).is_some()
+    }
+
+    #[test]
+    fn it_has_what_was_added_and_not_removed() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut index = Index::default();
+        let mut held = [false; 150];
+        for turn in 0..5_000 {
+            let at = rng.u32(..150);
+            match std::mem::replace(&mut held[at as usize], turn % 3 != 0) {
+                true if turn % 3 == 0 => index.remove(at, hash_of),
+                false if turn % 3 != 0 => add(&mut index, at),
+                _ => {}
+            }
+            assert!((0..150).all(|at| has(&index, at) == held[at as usize]));
+            if turn % 1_000 == 999 {
+                index.clear();
+                held.fill(false);
+            }
+        }
+        assert!(index.lines.len() > FIRST_ITEMS / LINE);
+    }
+
+    #[test]
+    fn stamps_that_start_again_revive_nothing() {
+        let any = Needs::of(Entry::EMPTY);
+        for ticks_left in 0..4 {
+            let mut index = Index::default();
+            let remember = |index: &mut Index, hash, id| {
+                index.add_scope(index.vacancy(hash).unwrap(), id, Scope::new(hash, 0u8));
+                assert_eq!(index.recall(hash, id, any).map(Scope::at), Some(hash));
+            };
+            remember(&mut index, 10, 1 << 8);
+            index.now = LAST_STAMP - (ticks_left + 1) * TICK;
+            index.clear();
+            remember(&mut index, 20, 2 << 8);
+            for _ in 0..4 {
+                index.forget();
+                assert!(index.recall(10, 1 << 8, any).is_none());
+                assert!(index.recall(20, 2 << 8, any).is_none());
+                assert_eq!(index.find(10, |_| true), None);
+                assert_eq!(index.find(20, |_| true), Some(20));
+            }
+            assert!(index.now < 8 * TICK);
+        }
     }
 }

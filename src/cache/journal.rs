@@ -151,9 +151,11 @@ impl Journal {
             self.births.clear();
             self.timeline.clear();
             self.tidied = 0;
-            self.histories.clear();
-            // Clearing costs time in the capacity.
-            self.histories.shrink_to(256);
+            if self.histories.capacity() > 0 {
+                self.histories.clear();
+                // Clearing costs time in the capacity.
+                self.histories.shrink_to(256);
+            }
         }
     }
 

@@ -15,12 +15,20 @@ use crate::mode::Mode;
 use crate::sync::{aside, rarely};
 use crate::table::{Anchor, Found, Local, Name, Node, Seeded, SlotId};
 
+/// The last numbered child of a bound handle that was an ancestor.
+#[derive(Clone, Copy)]
+struct Page {
+    /// The handle's id, and the child's number.
+    name: (u64, u64),
+    hash: u32,
+    scope: Scope,
+}
+
 #[repr(C)]
 pub(super) struct Ledger {
     log: LogWriter,
     index: Index,
-    /// The scope of the last ancestor that was taken by its key.
-    page: Option<Scope>,
+    page: Option<Page>,
     /// Whether anything but the above may need clearing.
     is_worked: bool,
     /// The hash that the index uses, if the manager has a custom one, which may be poor.
@@ -118,7 +126,6 @@ impl Ledger {
     }
 
     /// As `room_for`, for one that is known to have no entry.
-    #[cold]
     pub(super) fn make_room_for(&mut self, node: &Node, local: &mut Local) -> (Room, Vacancy) {
         let room = self.log.make_room(local);
         let filed = filing(&self.log, &self.private);
@@ -131,11 +138,11 @@ impl Ledger {
         &mut self,
         room: (Room, Vacancy),
         record: Record,
-        (node, anchor): (&Node, &Anchor),
+        node: &Node,
         scope: Scope,
     ) {
         match record.entry.is_inner() {
-            true => self.index.add_scope(room.1, anchor.id(), scope),
+            true => self.index.add_scope(room.1, node.id(), scope),
             false => self.index.add(room.1, node.private_hash, scope.at()),
         }
         self.push(room.0, record);
@@ -252,7 +259,8 @@ impl Ledger {
 
     /// The entry for a bound handle.
     #[inline(always)]
-    pub(super) fn bound(&self, parent: Scope, node: &Node, anchor: &Anchor) -> Option<Position> {
+    pub(super) fn bound(&self, parent: Scope, node: &Node) -> Option<Position> {
+        let anchor = node.bound();
         let is_it = |at| {
             self.log.get(at).slot() == anchor.slot
                 || self.is(at, parent.at(), node.key.raw(), node.hash)
@@ -261,7 +269,7 @@ impl Ledger {
             .or_else(|| self.inserted(anchor.slot, anchor.origin().position))
     }
 
-    /// The name of a scope's child in the table. The scope is not that of a note.
+    /// The name of a scope's child in the table. It means nothing if the scope is a note's.
     #[inline(always)]
     pub(super) fn name<'k>(&self, parent: Scope, key: Raw<'k>, hash: u32) -> Name<'k> {
         Name {
@@ -280,31 +288,32 @@ impl Ledger {
 
     /// Keeps the scope of a bound handle whose entry is inner.
     #[inline(always)]
-    pub(super) fn remember(&mut self, node: &Node, anchor: &Anchor, scope: Scope) {
+    pub(super) fn remember(&mut self, node: &Node, scope: Scope) {
         let entry = self.log.get(scope.at());
         if !entry.is_listed() {
             self.set_in_views(scope.at(), entry.listed());
         }
-        self.index.renew(node.private_hash, anchor.id(), scope);
+        self.index.renew(node.private_hash, node.id(), scope);
     }
 
-    /// As `recall`, for the last ancestor that was taken by its key.
+    /// As `recall`, for a numbered child of the handle and an intention lock. It has the hash too.
     #[inline(always)]
     pub(super) fn recall_page(
         &self,
-        above: Scope,
-        key: Raw<'_>,
-        hash: u32,
+        base: &Node,
+        number: u64,
         intention: Entry,
-    ) -> Option<Scope> {
-        let page = self.page?;
-        let is_it = self.is(page.at(), above.at(), key, hash);
-        (is_it && page.effect() & Scope::lacking(intention) == 0).then_some(page)
+    ) -> Option<(Scope, u32)> {
+        let Page { name, hash, scope } = self.page?;
+        let has_it = scope.effect() & Scope::lacking(intention) == 0;
+        (name.1 == number && name.0 == base.id() && has_it).then_some((scope, hash))
     }
 
+    /// Keeps the scope of a numbered child of a handle, whose entry is inner.
     #[inline(always)]
-    pub(super) fn remember_page(&mut self, scope: Scope) {
-        self.page = Some(scope);
+    pub(super) fn remember_page(&mut self, base: &Node, number: u64, hash: u32, scope: Scope) {
+        let name = (base.id(), number);
+        self.page = (name.0 != 0).then_some(Page { name, hash, scope });
     }
 
     /// The families, brought up to date.

@@ -13,16 +13,15 @@
 
 use super::entry::{Entry, Form};
 use super::held::{Blocked, Held};
-use super::index::Needs;
-use super::log::Position;
+use super::index::{Needs, Vacancy};
+use super::log::{Position, Room};
 use super::scope::Scope;
 use super::shared::Counter;
 use crate::key::{Raw, Spelled};
 use crate::mode::Mode;
 use crate::sync::{SMALL, aside};
 use crate::table::{
-    Address, Anchor, Change, Declined, Fate, Found, Homeless, Insertion, Lead, NO_POSITION, Name,
-    Node,
+    Address, Change, Declined, Fate, Found, Homeless, Insertion, Lead, NO_POSITION, Name, Node,
 };
 
 /// The deepest handle whose ancestors are taken by recursion.
@@ -54,12 +53,15 @@ impl<'a> Held<'a> {
         }
         // An intention lock on a handle is a use as a parent.
         let bound = address.node.filter(|node| node.is_for_binding(mode));
-        match bound.and_then(|node| Some((node, self.anchor_of(node)?))) {
-            Some((node, anchor)) => self.take_bound(parent, node, anchor, request).map(drop),
-            None => self
-                .take::<true>(parent, address.key, hash, request)
-                .map(drop),
+        if let Some(node) = bound.filter(|node| self.bind(node)) {
+            return self.take_bound(parent, node, request).map(drop);
         }
+        let name = self.own.ledger.name(parent, address.key, hash);
+        if let Err(declined) = self.take_new(parent, name, request) {
+            return (self.take_declined(parent, address.key, hash, request, declined)).map(drop);
+        }
+        self.count_first(request);
+        Some(())
     }
 
     /// Takes the intention locks for a request. Returns the scope of the parent, and the hash of the
@@ -86,11 +88,8 @@ impl<'a> Held<'a> {
     /// The scope of a handle, once it has the intention lock for a request below it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn scope_of(&mut self, node: &Node, mode: Mode, short: bool) -> Option<Scope> {
-        match self
-            .own
-            .ledger
-            .recall(node, Needs::for_request(mode, short))
-        {
+        let needs = Needs::for_request(mode, short);
+        match self.own.ledger.recall(node, needs) {
             Some(recalled) => Some(recalled),
             None => self.descend_higher(node, Entry::intention(mode, short)),
         }
@@ -117,11 +116,13 @@ impl<'a> Held<'a> {
         self.intend(above, node, intention)
     }
 
+    /// As `descend`, in a function of its own.
     #[inline(never)]
     fn descend_higher(&mut self, node: &Node, intention: Entry) -> Option<Scope> {
-        match node.depth <= NEAR {
-            true => self.descend(node, intention.as_intention()),
-            false => self.descend_far(node, intention),
+        match () {
+            () if node.depth > NEAR => self.descend_far(node, intention),
+            () if intention.is_only_long() => self.descend(node, intention.as_long_intention()),
+            () => self.apart(move |held| held.descend(node, intention.as_intention())),
         }
     }
 
@@ -144,70 +145,53 @@ impl<'a> Held<'a> {
         let Some(anchor) = node.anchor() else {
             return self.intend_unbound(above, node, intention);
         };
-        let is_usual = intention.is_only_long() && above.is_fine() && !anchor.has_granularity();
-        if let Some(room) = is_usual
-            .then(|| self.own.ledger.room_for(node, anchor))
-            .flatten()
-        {
-            let intention = intention.as_long_intention();
-            if let Some(entry) = self.table().intend_in_lane(anchor, intention.mode()) {
-                if !entry {
-                    return self.rarely(move |held| {
-                        held.table().back_off(anchor, intention.mode());
-                        held.take_bound(above, node, anchor, intention)
-                    });
-                }
-                let scope = above.below(self.own.ledger.len(), intention);
-                let record = above.record(node.hash, intention.placed(anchor.slot, Form::Cell));
-                self.own
-                    .ledger
-                    .append_bound(room, record, (node, anchor), scope);
-                return Some(scope);
-            }
+        let Some(room) = self.own.ledger.room_for(node, anchor) else {
+            aside();
+            return match self.own.ledger.recall(node, Needs::of(Entry::EMPTY)) {
+                Some(weaker) => self.strengthen_bound(weaker.at(), above, node, intention),
+                None => self.take_bound(above, node, intention),
+            };
+        };
+        let is_fine = above.is_fine() && !anchor.has_granularity();
+        if is_fine && self.table().intend_in_lane(anchor, intention.requested()) {
+            let entry = intention.placed(anchor.slot, Form::Cell);
+            return Some(self.log_bound(room, above, node, entry));
         }
         aside();
-        match self.own.ledger.recall(node, Needs::of(Entry::EMPTY)) {
-            Some(weaker) => self.strengthen_bound(weaker.at(), above, node, intention),
-            None => self.take_bound(above, node, anchor, intention),
-        }
+        self.hold_bound(room, above, node, intention)
     }
 
-    /// The anchor of a handle that is used as a parent. It is bound once that pays.
+    /// Counts a use of a handle as a parent, binds it once that pays, and says whether it is bound.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn anchor_of<'n>(&mut self, node: &'n Node) -> Option<&'n Anchor> {
-        node.anchor().or_else(|| {
-            node.is_worth_binding(self.env.table.anchors())
-                .then(|| self.rarely(|held| held.table().bind(node)))
-        })
+    fn bind(&mut self, node: &Node) -> bool {
+        if node.anchor().is_none() && node.is_worth_binding(self.env.table.anchors()) {
+            self.rarely(|held| held.table().bind(node));
+        }
+        node.anchor().is_some()
     }
 
     #[inline(never)]
     fn intend_unbound(&mut self, above: Scope, node: &Node, intention: Entry) -> Option<Scope> {
-        match self.anchor_of(node) {
-            Some(anchor) => self.take_bound(above, node, anchor, intention),
-            None => self.intend_keyed(above, node.key.raw(), node.hash, intention.as_intention()),
+        match self.bind(node) {
+            true => self.take_bound(above, node, intention),
+            false => self.intend_keyed(above, node.key.raw(), node.hash, intention.as_intention()),
         }
     }
 
     /// Takes the intention lock on an ancestor that has no bound handle, such as a page.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn intend_keyed(
+    pub(super) fn intend_keyed<'k>(
         &mut self,
         above: Scope,
-        key: Raw<'_>,
+        key: impl Spelled<'k>,
         hash: u32,
         intention: Entry,
     ) -> Option<Scope> {
-        if let Some(scope) = self.own.ledger.recall_page(above, key, hash, intention) {
-            return Some(scope);
-        }
         let next = self.own.ledger.len();
-        let scope = match self.take::<false>(above, key, hash, intention)? {
+        Some(match self.take(above, key, hash, intention)? {
             at if at == next => self.open(above, at, intention, hash),
             at => self.open(above, at, self.entry(at), hash),
-        };
-        self.own.ledger.remember_page(scope);
-        Some(scope)
+        })
     }
 
     /// The scope of an entry, for locks to be taken in.
@@ -220,100 +204,133 @@ impl<'a> Held<'a> {
         scope
     }
 
-    /// Takes or strengthens the lock on a bound handle, which needs no look-up in the table. A first
-    /// intention lock goes under a cover if it may, or else into a cell if the resource is hot.
+    /// Takes or strengthens the lock on a bound handle, which needs no look-up in the table.
     #[inline(never)]
-    fn take_bound(
+    fn take_bound(&mut self, parent: Scope, node: &Node, request: Entry) -> Option<Scope> {
+        match self.own.ledger.bound(parent, node) {
+            Some(at) => self.strengthen_bound(at, parent, node, request),
+            None => {
+                let room = self.own.ledger.make_room_for(node, &mut self.own.local);
+                self.hold_bound(room, parent, node, request)
+            }
+        }
+    }
+
+    /// Takes a first lock on a bound handle. An intention lock goes under a cover if it may, or else
+    /// into a cell if the resource is hot.
+    #[inline(never)]
+    fn hold_bound(
         &mut self,
+        room: (Room, Vacancy),
         parent: Scope,
         node: &Node,
-        anchor: &Anchor,
         request: Entry,
     ) -> Option<Scope> {
-        let room = match self.own.ledger.room_for(node, anchor) {
-            Some(room) => room,
-            None => match self.own.ledger.bound(parent, node, anchor) {
-                Some(at) => return self.strengthen_bound(at, parent, node, request),
-                None => self.own.ledger.make_room_for(node, &mut self.own.local),
-            },
-        };
-        let request = request.as_request();
+        match request == request.as_long_intention() {
+            true => self.hold_bound_as(room, parent, node, request.as_long_intention()),
+            false => {
+                self.apart(move |held| held.hold_bound_as(room, parent, node, request.as_request()))
+            }
+        }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn hold_bound_as(
+        &mut self,
+        room: (Room, Vacancy),
+        parent: Scope,
+        node: &Node,
+        request: Entry,
+    ) -> Option<Scope> {
+        let anchor = node.bound();
         let mode = request.requested();
         let (is_dynamic, may_cover) = anchor.granularity(parent.is_dynamic());
-        let is_weak = Mode::IX.includes(mode);
+        let parent = parent.with_dynamic(is_dynamic);
+        let is_weak = request.is_inner() || Mode::IX.includes(mode);
         let placed = |in_cell| request.placed(anchor.slot, Form::published(in_cell));
-        let entry = if parent.context().keeps_private(mode) {
+        // Each of the first branches logs for itself, so that its form is a constant.
+        let entry = if parent.context().is_only_covered() {
+            let note = self.note(parent, node.key.raw(), node.hash, request);
+            return Some(self.log_bound(room, parent, node, note));
+        } else if parent.context().hides() && parent.context().keeps_private(mode) {
             if self.forgets(parent, request) {
                 return Some(parent);
             }
-            self.note(parent, node.key.raw(), node.hash, request)
+            self.apart(move |held| held.note(parent, node.key.raw(), node.hash, request))
         } else if is_weak && may_cover && self.cover(anchor, Change::mode(Mode::N, mode)) {
-            placed(false).with_cover(true)
+            let cover = placed(false).with_cover(true);
+            return Some(self.log_bound(room, parent, node, cover));
         } else if let Some(in_cell) = is_weak
             .then(|| self.table().intend_plainly(anchor, mode))
             .flatten()
         {
-            placed(in_cell)
+            return Some(self.log_bound(room, parent, node, placed(in_cell)));
         } else {
             self.apart(move |held| {
                 let taken = held.ask(parent.at(), |table, asker| match is_weak {
                     true => table.intend(anchor, mode, asker),
                     false => table.hold(anchor, mode, asker),
                 });
+                let placed = |in_cell| request.placed(anchor.slot, Form::published(in_cell));
                 let record = parent.record(node.hash, placed(false));
                 (taken.map(placed)).map_or_else(|it| held.refused(Some(it), None, record), Some)
             })?
         };
-        let at = self.own.ledger.len();
-        let scope = self
-            .open(parent, at, entry, node.hash)
-            .with_dynamic(is_dynamic);
+        Some(self.apart(move |held| held.log_bound(room, parent, node, entry)))
+    }
+
+    /// Logs a first lock on a bound handle, and returns its scope.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn log_bound(
+        &mut self,
+        room: (Room, Vacancy),
+        parent: Scope,
+        node: &Node,
+        entry: Entry,
+    ) -> Scope {
+        let scope = self.open(parent, self.own.ledger.len(), entry, node.hash);
         self.count_first(entry);
         let record = parent.record(node.hash, entry);
-        self.own
-            .ledger
-            .append_bound(room, record, (node, anchor), scope);
-        Some(scope)
+        (self.own.ledger).append_bound(room, record, node, scope);
+        scope
     }
 
     /// Takes or strengthens the lock on a child of a scope, and returns the position of its entry.
-    /// Without `METERED` it is known that no budget counts it.
+    /// No budget counts it.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn take<const METERED: bool>(
-        &mut self,
-        parent: Scope,
-        key: Raw<'_>,
-        hash: u32,
-        request: Entry,
-    ) -> Option<Position> {
-        let parent = parent.for_children();
-        match key {
-            Raw::Natural(number) => self.take_as::<METERED>(parent, number, hash, request),
-            key => self.take_as::<METERED>(parent, key, hash, request),
-        }
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_as<'k, const METERED: bool>(
+    pub(super) fn take<'k>(
         &mut self,
         parent: Scope,
         key: impl Spelled<'k>,
         hash: u32,
         request: Entry,
     ) -> Option<Position> {
-        match self.take_new(parent, key.into(), hash, request) {
-            Ok(at) => {
-                if METERED {
-                    self.count_first(request);
-                }
-                Some(at)
-            }
-            Err(Declined::Here(lead)) => match request.as_long() {
-                Some(long) => self.take_old(parent, key, hash, long, lead),
-                None => self.take_old(parent, key, hash, request, lead),
-            },
-            Err(Declined::Away(slot)) => self.take_away(parent, hash, request, slot),
-            Err(Declined::Raced) => self.stop(Blocked::Raced),
+        match self.take_new(
+            parent,
+            self.own.ledger.name(parent, key.into(), hash),
+            request,
+        ) {
+            Ok(at) => Some(at),
+            Err(declined) => self.take_declined(parent, key, hash, request, declined),
+        }
+    }
+
+    /// Goes on after `take_new` has declined.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn take_declined<'k>(
+        &mut self,
+        parent: Scope,
+        key: impl Spelled<'k>,
+        hash: u32,
+        request: Entry,
+        declined: Declined<'_>,
+    ) -> Option<Position> {
+        let parent = parent.for_children();
+        match (declined, request.as_long()) {
+            (Declined::Here(lead), Some(long)) => self.take_old(parent, key, hash, long, lead),
+            (Declined::Here(lead), None) => self.take_old(parent, key, hash, request, lead),
+            (Declined::Away(slot), _) => self.take_away(parent, hash, request, slot),
+            (Declined::Raced, _) => self.stop(Blocked::Raced),
         }
     }
 
@@ -335,15 +352,15 @@ impl<'a> Held<'a> {
     }
 
     /// Takes a lock on a child that nobody holds, if that needs no call. Otherwise it changes nothing,
-    /// and may have a lead to the child's slot.
+    /// and may have a lead to the child's slot. The caller counts the lock against the budget.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_new(
+    pub(super) fn take_new(
         &mut self,
         parent: Scope,
-        key: Raw<'_>,
-        hash: u32,
+        name: Name<'_>,
         request: Entry,
     ) -> Result<Position, Declined<'a>> {
+        let Name { key, hash, .. } = name;
         if parent.context().hides() {
             let room = self.own.ledger.room_to_list(hash);
             let room = room.filter(|_| parent.context().is_only_covered());
@@ -362,7 +379,6 @@ impl<'a> Held<'a> {
             return Declined::here(None);
         };
         let position = self.own.ledger.len();
-        let name = self.own.ledger.name(parent, key, hash);
         let slot = (self.table()).insert_plainly(name, request.requested(), position)?;
         let record = parent.record(hash, request.inserted(slot));
         Ok(self.own.ledger.append_inserted(room, record))

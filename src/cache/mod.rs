@@ -6,7 +6,7 @@
 //! | `index`, `families`, `notes` | views of the log, which `ledger` keeps in step with it |
 //! | `journal`, `copies`, `budget`, `thrift`, `venture` | savepoints, a split's copies, the budget, spare memory, when to cover |
 //! | `shared`, `registry`, `owner` | what others read, how they find it, and who may enter |
-//! | `attempt`, `admit`, `lock`, `raise`, `run`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
+//! | `attempt`, `below`, `admit`, `lock`, `raise`, `run`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
 //!
 //! Each type of the first three rows owns its state and its invariant, and knows only those before
 //! it. The operations compose them.
@@ -22,6 +22,7 @@
 
 mod admit;
 mod attempt;
+mod below;
 mod budget;
 mod copies;
 mod entry;

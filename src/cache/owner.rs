@@ -67,7 +67,7 @@ fn hold<R>(
     let result = work(held);
     if held.env.metered {
         aside();
-        held.apart(|held| held.purse().return_surplus());
+        held.purse().return_surplus();
     }
     result
 }
@@ -168,10 +168,9 @@ impl Owner {
         result
     }
 
-    /// Enters, if the cache has no alerts and that needs no call. The manager is not metered.
+    /// Enters, if the cache has no alerts and that needs no call. The caller sees to the credit.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn try_enter<'a>(&'a mut self, env: &'a Env) -> Option<Inside<'a>> {
-        debug_assert!(!env.metered);
         // SAFETY: `self.cache` keeps it.
         let cache = unsafe { &*std::ptr::with_exposed_provenance::<Cache>(self.address) };
         if cache.has_alerts() {

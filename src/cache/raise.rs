@@ -68,11 +68,10 @@ impl Held<'_> {
                 .strengthen_any(at, parent, request)
                 .map(|at| self.entry(at)),
         }?;
-        let anchor = node.anchor().expect("it is bound");
-        let is_dynamic = anchor.granularity(parent.is_dynamic()).0;
+        let is_dynamic = node.bound().granularity(parent.is_dynamic()).0;
         let scope = (self.open(parent, at, entry, node.hash)).with_dynamic(is_dynamic);
         if request.is_inner() {
-            self.own.ledger.remember(node, anchor, scope);
+            self.own.ledger.remember(node, scope);
         }
         Some(scope)
     }

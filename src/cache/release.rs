@@ -286,9 +286,9 @@ impl Held<'_> {
 /// Releases the lock of an entry that is no longer in the log.
 #[cfg_attr(not(debug_assertions), inline(always))]
 fn let_go(table: &mut Access<'_, '_>, sweep: Sweep<'_>, Record { entry, hash, .. }: Record) {
-    // SAFETY: the entry keeps its slot (C2) until this release. That of a hole is not used.
+    // SAFETY: the entry keeps its slot (C2) until this release. No link leads to that of a hole.
     let slot = unsafe { entry.slot().get() };
-    if !entry.is_listed() && (entry.is_empty() || table.take_back(slot, hash, sweep)) {
+    if !entry.is_listed() && (table.take_back(slot, hash, sweep) || entry.is_empty()) {
         return;
     }
     if entry.is_in_cell() {

@@ -52,7 +52,7 @@ impl Held<'_> {
         for turn in 0..keys.len() + AHEAD {
             let hash = &mut hashes[turn % AHEAD];
             if let Some(due) = turn.checked_sub(AHEAD) {
-                let taken = self.take::<false>(parent, keys[due].into(), *hash, request);
+                let taken = self.take(parent, keys[due], *hash, request);
                 let Some(at) = taken else { return due };
                 self.own.ledger.run().positions.push(at);
             }

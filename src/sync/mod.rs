@@ -11,6 +11,7 @@ mod lane;
 mod latch;
 #[cfg(not(grainlock_shim))]
 mod native;
+mod once_box;
 mod per_core;
 #[cfg(not(grainlock_shim))]
 mod platform;
@@ -36,6 +37,7 @@ pub(crate) use lane::Lane;
 pub(crate) use latch::{BiasGuard, Latch, LatchGuard};
 #[cfg(not(grainlock_shim))]
 pub(crate) use native::*;
+pub(crate) use once_box::OnceBox;
 pub(crate) use per_core::PerCore;
 #[cfg(not(grainlock_shim))]
 pub use reclaim::Reclamation;

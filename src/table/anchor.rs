@@ -2,17 +2,17 @@
 //!
 //! A handle that is used often is *bound*: it pins its resource's slot, so that locking it needs no
 //! look-up. A slot that is bound or queued has an anchor until it dies. Apart from the cells, the
-//! queue and the count of handles, everything here changes cost and never outcomes, and is read and
+//! queue, the number and the count of handles, everything here changes cost and never outcomes, and is read and
 //! written with `Relaxed`.
 
 use super::cells::Cells;
 use super::name::SlotId;
 use super::queue::Queue;
 use super::slot::Origin;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{
-    AtomicU32, AtomicU64, MILLISECOND, Padded, SMALL, SmallHint, Turnstile, aside, clock, label,
-    packable,
+    AtomicU32, AtomicU64, MILLISECOND, OnceBox, Padded, SMALL, SmallHint, Turnstile, aside, clock,
+    label, packable,
 };
 
 /// A resource is hot once its word has moved between cores this often within `HEAT_WINDOW`.
@@ -37,8 +37,6 @@ const ABOVE_FINE: u32 = 4;
 /// What a lock reads comes first, on one line, and what is written now and then after it.
 #[repr(C, align(64))]
 pub(crate) struct Anchor {
-    /// 0 until a handle is bound to it, and then a number that no other anchor of the manager ever has.
-    id: AtomicU64,
     pub slot: SlotId,
     pub hash: u32,
     pub(super) position: u32,
@@ -51,33 +49,24 @@ pub(crate) struct Anchor {
     patience: SmallHint,
     last_core: SmallHint,
     handles: AtomicU64,
+    /// 0 until a handle is bound to it, and then a number that no other resource of the manager ever has.
+    number: AtomicU64,
+    /// The number that its parent had then.
+    below: AtomicU64,
     samples: SmallHint,
     heat: SmallHint,
     heated_since: AtomicU64,
-    /// 0, or the address of its queue. It never changes once it is set.
-    queue: AtomicU64,
+    queue: OnceBox<Padded<Turnstile<Queue>>>,
     /// The last cache that joined it in a mode with no ceiling, if caches sign.
     signature: SmallHint,
-}
-
-type BoxedQueue = Padded<Turnstile<Queue>>;
-
-impl Drop for Anchor {
-    fn drop(&mut self) {
-        // Relaxed: the reclaimer orders this after every use.
-        if let queue @ 1.. = self.queue.load(Relaxed) {
-            let queue = std::ptr::with_exposed_provenance_mut::<BoxedQueue>(queue as usize);
-            // SAFETY: `queue` boxed it.
-            drop(unsafe { Box::from_raw(queue) });
-        }
-    }
 }
 
 impl Anchor {
     pub(super) fn new(slot: SlotId, origin: Origin) -> Box<Anchor> {
         let Origin { hash, position } = origin;
         let anchor = Box::new(Anchor {
-            id: AtomicU64::new(0),
+            number: AtomicU64::new(0),
+            below: AtomicU64::new(u64::MAX),
             slot,
             hash,
             position,
@@ -92,47 +81,28 @@ impl Anchor {
             heat: SmallHint::new(0),
             heated_since: AtomicU64::new(0),
             handles: AtomicU64::new(0),
-            queue: AtomicU64::new(0),
+            queue: OnceBox::default(),
             signature: SmallHint::new(0),
         });
         label(packable(&raw const *anchor), size_of::<Anchor>(), "anchor");
         anchor
     }
 
-    /// The caller has read the anchor from a bound handle, or has called `number`.
-    #[inline(always)]
-    pub(crate) fn id(&self) -> u64 {
-        self.id.load(Relaxed)
-    }
-
-    /// Makes its id from a new number, unless it has one.
-    pub(super) fn number(&self, number: impl FnOnce() -> u64) {
-        if self.id() == 0 {
-            _ = self.id.compare_exchange(0, 1 + number(), Relaxed, Relaxed);
+    /// Its number, for a handle that is being bound below `parent`. A slot that is only kept may come to
+    /// stand for the child of another parent, and then gets a `new` one. So may two threads that race.
+    pub(super) fn number(&self, parent: Option<&Anchor>, new: impl FnOnce() -> u64) -> u64 {
+        let parent = parent.map_or(0, |parent| parent.number.load(Relaxed));
+        // Acquire pairs with the Release below: whoever sees the new parent sees a new number.
+        if self.below.load(Acquire) != parent {
+            self.number.store(new(), Relaxed);
+            self.below.store(parent, Release);
         }
+        self.number.load(Relaxed)
     }
 
     /// Its queue, which is made when it is first needed.
     pub(super) fn queue(&self) -> &Turnstile<Queue> {
-        // Acquire pairs with the Release of the CAS below.
-        let mut queue = self.queue.load(Acquire);
-        if queue == 0 {
-            let new = Box::into_raw(Box::<BoxedQueue>::default());
-            label(packable(new), size_of::<BoxedQueue>(), "queue");
-            queue = match self
-                .queue
-                .compare_exchange(0, packable(new), AcqRel, Acquire)
-            {
-                Ok(_) => packable(new),
-                Err(other) => {
-                    // SAFETY: it was boxed just now and never shared.
-                    drop(unsafe { Box::from_raw(new) });
-                    other
-                }
-            };
-        }
-        // SAFETY: the box lasts as long as `self`.
-        unsafe { &*std::ptr::with_exposed_provenance::<BoxedQueue>(queue as usize) }
+        self.queue.get_or_make("queue", Padded::default)
     }
 
     pub(super) fn signature(&self) -> u32 {

@@ -144,23 +144,23 @@ impl Access<'_, '_> {
 
     /// As `intend`, if plain stores to the caller's own lane are enough.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn intend_in_lane(&mut self, anchor: &Anchor, mode: Mode) -> Option<bool> {
+    pub(crate) fn intend_in_lane(&mut self, anchor: &Anchor, mode: Mode) -> bool {
         // SAFETY: the caller's handle keeps it (S2).
         let slot = unsafe { anchor.slot.get() };
         // This shows that there are cells. Only the load after the update decides.
         if !slot.load(SeqCst).is_biased_to(mode) {
             aside();
-            return None;
+            return false;
         }
         // SAFETY: the word was open.
-        let own = unsafe { anchor.cells.own(&self.local.track, Mode::N) }?;
-        Some(set_lane(slot, own, mode).is_biased_to(mode))
-    }
-
-    pub(crate) fn back_off(&mut self, anchor: &Anchor, mode: Mode) {
-        // SAFETY: the caller's handle keeps it (S2).
-        let slot = unsafe { anchor.slot.get() };
-        self.lower_cell_of(slot, anchor, Change::mode(mode, Mode::N));
+        let Some(own) = (unsafe { anchor.cells.own(&self.local.track, Mode::N) }) else {
+            return false;
+        };
+        if set_lane(slot, own, mode).is_biased_to(mode) {
+            return true;
+        }
+        self.rarely(move |access| access.lower_cell_of(slot, anchor, Change::mode(mode, Mode::N)));
+        false
     }
 
     /// As `intend`, if a cell or the counters alone allow it.

@@ -11,6 +11,7 @@ mod cells;
 mod cover;
 mod forecast;
 mod grant;
+mod handle;
 mod hot;
 mod kept;
 mod latched;
@@ -33,11 +34,12 @@ pub(crate) use buckets::{Census, Declined, Found, Homeless, Insertion, Lead, Now
 pub(crate) use cover::{Coverer, Covering};
 pub(crate) use forecast::Fate;
 pub(crate) use grant::{Access, Asker, Cover, Manner, Refusal};
+pub(crate) use handle::Handle;
 pub(crate) use latched::{Latched, Party};
 use local::Errands;
 pub(crate) use local::Local;
 pub(crate) use name::{CustomHash, Hashing, Name, Seeded, SlotId, custom_hash};
-pub(crate) use node::{Binding, Handle, Host, Node};
+pub(crate) use node::{Binding, Host, Node};
 use slot::Owned;
 pub(crate) use slot::{NO_POSITION, Slot};
 pub(crate) use tally::Event;
@@ -236,8 +238,10 @@ impl<'g> Access<'_, 'g> {
                     key: node.key.raw(),
                     hash: node.hash,
                 });
+                // Relaxed: the number only has to be new.
+                let new = || self.table.counts.anchors.fetch_add(1, Relaxed) + 1;
                 // SAFETY: the pin is this handle's, if it takes it.
-                if !unsafe { node.bind(anchor) } {
+                if !unsafe { node.bind(anchor, anchor.number(above, new)) } {
                     self.unbind(Binding(anchor));
                 }
             }
@@ -254,10 +258,7 @@ impl<'g> Access<'_, 'g> {
         }
         let id = self.force_in(name, Change::PIN);
         // SAFETY: the pin keeps it (S2), and then the glance (S3).
-        let anchor = self.add_handle(unsafe { id.get() });
-        // Relaxed: the number only has to be new.
-        anchor.number(|| self.table.counts.anchors.fetch_add(1, Relaxed));
-        anchor
+        self.add_handle(unsafe { id.get() })
     }
 
     /// Turns a pin of the caller's into a share of the slot's anchor.

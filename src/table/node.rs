@@ -5,19 +5,17 @@
 //!
 //! **Invariant: a bound node's parent is bound, and each keeps its slot pinned until it is dropped.**
 
-use std::mem::ManuallyDrop;
-use std::ops::Deref;
+use std::ptr::NonNull;
 use std::sync::Arc;
 
-use triomphe::{Arc as Counted, UniqueArc};
-
 use super::anchor::Anchor;
-use super::name::Hashing;
+use super::handle::{Brood, Handle};
+use super::name::{Hashing, SlotId};
 use crate::error::Misuse;
 use crate::key::{MAX_DEPTH, OwnedKey, Raw};
 use crate::mode::Mode;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
-use crate::sync::{AtomicU32, AtomicU64, SMALL, label, packable, rarely};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sync::{AtomicU32, AtomicU64, SMALL, packable, rarely};
 
 /// The uses after which a node is bound. Binding and unbinding cost about as much as they do.
 const USES: u32 = if SMALL { 2 } else { 8 };
@@ -40,25 +38,26 @@ enum Fault {
     TooDeep,
 }
 
-/// A counted reference to a node. One that is alone is dropped without a read-modify-write.
-#[derive(Clone)]
-pub(crate) struct Handle(ManuallyDrop<Counted<Node>>);
-
 /// What a lock reads comes last, off the line of the reference count that each new child writes.
 #[repr(C)]
 pub(crate) struct Node {
+    pub(super) brood: Brood,
     pub key: OwnedKey,
-    host: *const dyn Host,
+    /// It is `None` only in a node that stands for nothing.
+    host: Option<NonNull<dyn Host>>,
     /// Why neither it nor anything below it can be locked.
     fault: Option<Fault>,
     uses: AtomicU32,
     /// A root keeps the host alive, and any other node its parent.
-    _kept_host: Option<Arc<dyn Host>>,
+    kept_host: Option<Arc<dyn Host>>,
     parent: Option<Handle>,
     pub depth: usize,
-    /// Its anchor's id, or 0. It is only ever compared.
+    /// 0, or its anchor's number above the high byte of its private hash. Nodes with one id stand for
+    /// one resource. It is not 0 once the node is bound.
     id: AtomicU64,
     anchor: AtomicU64,
+    /// Its anchor's slot, once it has an id.
+    slot: AtomicU64,
     /// The address of the host if a child with a valid key can be locked, or else 0.
     admits: usize,
     /// The hash of its path, and the salt of its children's.
@@ -72,95 +71,95 @@ unsafe impl Send for Node {}
 // SAFETY: as above.
 unsafe impl Sync for Node {}
 
-impl Handle {
-    pub(crate) fn root(host: Arc<dyn Host>, key: Raw<'_>) -> Handle {
-        Handle::new(Arc::as_ptr(&host), Some(host), None, key)
+impl Node {
+    pub(super) fn root(host: Arc<dyn Host>, key: Raw<'_>) -> Node {
+        Node {
+            kept_host: Some(Arc::clone(&host)),
+            ..Node::new(&*host, None, key)
+        }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn child(&self, key: Raw<'_>) -> Handle {
-        Handle::new(self.host, None, Some(self), key)
+    pub(super) fn child(parent: Handle, key: Raw<'_>) -> Node {
+        let mut node = Node::new(parent.host(), Some(&parent), key);
+        node.parent = Some(parent);
+        node
     }
 
+    /// Another node for the same resource.
+    pub(super) fn unbound_copy(&self) -> Node {
+        match (&self.parent, &self.kept_host) {
+            (Some(parent), _) => Node::child(parent.clone(), self.key.raw()),
+            (None, host) => Node::root(host.clone().expect("a root has it"), self.key.raw()),
+        }
+    }
+
+    /// It keeps neither the host nor the parent.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn new(
-        host: *const dyn Host,
-        kept_host: Option<Arc<dyn Host>>,
-        parent: Option<&Handle>,
-        key: Raw<'_>,
-    ) -> Handle {
-        // SAFETY: `kept_host` or the parent's root keeps it.
-        let hashing = unsafe { &*host }.hashing();
+    fn new(host: &(dyn Host + 'static), parent: Option<&Node>, key: Raw<'_>) -> Node {
+        let hashing = host.hashing();
         let hash = hashing.of(parent.map_or(0, |parent| parent.hash), key);
         let private_hash = hashing.private().map_or(hash, |private| {
             rarely(move || private.of(parent.map_or(0, |parent| parent.private_hash), key))
         });
-        let key_is_too_long = key.is_too_long();
-        let key = OwnedKey::new(key);
-        // Written in place, since a copy from the stack would be half of the work.
-        let mut place = UniqueArc::new_uninit();
         let depth = parent.map_or(0, |parent| parent.depth) + 1;
         let fault = match () {
-            () if key_is_too_long => Some(Fault::KeyTooLong),
+            () if key.is_too_long() => Some(Fault::KeyTooLong),
             () if depth > MAX_DEPTH => Some(Fault::TooDeep),
             () => parent.and_then(|parent| parent.fault),
         };
+        let host = NonNull::from(host);
         let is_usable = fault.is_none() && depth < MAX_DEPTH;
-        let node = place.write(Node {
-            parent: parent.cloned(),
-            id: AtomicU64::new(0),
-            anchor: AtomicU64::new(0),
-            admits: if is_usable { host.addr() } else { 0 },
+        Node {
+            key: OwnedKey::new(key),
+            host: Some(host),
+            fault,
+            depth,
+            admits: if is_usable { host.addr().get() } else { 0 },
             hash,
             private_hash,
-            uses: AtomicU32::new(0),
-            key,
-            _kept_host: kept_host,
-            host,
-            depth,
-            fault,
-        });
-        label(
-            (&raw const *node).addr() as u64,
-            size_of::<Node>(),
-            "resource handle",
-        );
-        // SAFETY: it was written just now.
-        Handle(ManuallyDrop::new(
-            unsafe { UniqueArc::assume_init(place) }.shareable(),
-        ))
-    }
-}
-
-impl Deref for Handle {
-    type Target = Node;
-
-    #[inline(always)]
-    fn deref(&self) -> &Node {
-        &self.0
-    }
-}
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        // SAFETY: the field is not used again.
-        let node = unsafe { ManuallyDrop::take(&mut self.0) };
-        let mut last = Counted::try_unique(node).map_or_else(Counted::into_unique, Some);
-        // Drops the ancestors in a loop, since a deep chain would overflow the stack.
-        while let Some(mut node) = last {
-            if let Some(anchor) = node.anchor() {
-                node.host().unbind(Binding(anchor));
-            }
-            let parent = node.parent.take().map(ManuallyDrop::new);
-            drop(UniqueArc::into_inner(node));
-            // SAFETY: that handle is neither used again nor dropped.
-            let parent = parent.map(|mut parent| unsafe { ManuallyDrop::take(&mut parent.0) });
-            last = parent.and_then(Counted::into_unique);
+            ..Node::blank()
         }
     }
-}
 
-impl Node {
+    /// One that stands for nothing, and owns nothing.
+    #[inline(always)]
+    pub(super) fn blank() -> Node {
+        Node {
+            brood: Brood::default(),
+            key: OwnedKey::Natural(0),
+            host: None,
+            fault: None,
+            uses: AtomicU32::new(0),
+            kept_host: None,
+            parent: None,
+            depth: 0,
+            id: AtomicU64::new(0),
+            anchor: AtomicU64::new(0),
+            slot: AtomicU64::new(0),
+            admits: 0,
+            hash: 0,
+            private_hash: 0,
+        }
+    }
+
+    /// Gives up all that it owns, and returns its parent. It is not used again.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn dismantle(&mut self) -> Option<Handle> {
+        let is_bare = matches!(self.key, OwnedKey::Natural(_)) && self.parent.is_some();
+        if !is_bare || self.anchor().is_some() {
+            rarely(|| {
+                if let Some(anchor) = self.anchor().map(std::ptr::from_ref) {
+                    self.brood = Brood::default();
+                    self.host().unbind(Binding(anchor));
+                }
+                self.key = OwnedKey::Natural(0);
+                self.kept_host = None;
+            });
+        }
+        self.parent.take()
+    }
+
     #[inline(always)]
     pub(crate) fn parent(&self) -> Option<&Handle> {
         self.parent.as_ref()
@@ -173,13 +172,13 @@ impl Node {
     }
 
     #[inline]
-    fn host(&self) -> &dyn Host {
-        // SAFETY: the root keeps it, and this node keeps the root.
-        unsafe { &*self.host }
+    fn host(&self) -> &(dyn Host + 'static) {
+        // SAFETY: a node that is in use has one. The root keeps it, and this node keeps the root.
+        unsafe { self.host.unwrap_unchecked().as_ref() }
     }
 
     pub(crate) fn belongs_to(&self, host: usize) -> bool {
-        self.host.addr() == host
+        std::ptr::from_ref(self.host()).addr() == host
     }
 
     /// Whether the host at this address can lock a descendant so many levels down, whose keys are valid.
@@ -208,14 +207,21 @@ impl Node {
             .zip(other.upwards())
             .take_while(|(a, b)| !std::ptr::eq(*a, *b));
         self.depth == other.depth
-            && self.belongs_to(other.host.addr())
+            && std::ptr::addr_eq(self.host(), other.host())
             && pairs.all(|(a, b)| a.key == b.key)
     }
 
     #[inline(always)]
     pub(crate) fn id(&self) -> u64 {
-        // Relaxed: it leads to no data.
-        self.id.load(Relaxed)
+        // Acquire pairs with the Release in `bind`, for the slot.
+        self.id.load(Acquire)
+    }
+
+    /// The slot of one whose id was seen not to be 0.
+    #[inline(always)]
+    pub(crate) fn slot(&self) -> SlotId {
+        // Relaxed: the id has published it.
+        SlotId(self.slot.load(Relaxed))
     }
 
     #[inline(always)]
@@ -225,6 +231,12 @@ impl Node {
             std::ptr::with_exposed_provenance::<Anchor>(self.anchor.load(Acquire) as usize);
         // SAFETY: the node's pin keeps the slot, and so its anchor.
         unsafe { anchor.as_ref() }
+    }
+
+    /// The anchor of one that is known to be bound.
+    #[inline(always)]
+    pub(crate) fn bound(&self) -> &Anchor {
+        self.anchor().expect("it is bound")
     }
 
     /// Whether a lock on it makes use of its anchor, or counts towards one. Any other lock is as one
@@ -259,15 +271,16 @@ impl Node {
     ///
     /// # Safety
     /// The caller has counted a handle into the anchor, which passes to the node if it returns true.
-    pub(super) unsafe fn bind(&self, anchor: &Anchor) -> bool {
+    pub(super) unsafe fn bind(&self, anchor: &Anchor, number: u64) -> bool {
+        // Any other binder writes the same slot, and an id that is as good.
+        self.slot.store(anchor.slot.0, Relaxed);
+        let id = number << u8::BITS | u64::from(self.private_hash >> 24);
+        // Release pairs with the Acquire in `id`.
+        self.id.store(id, Release);
         // Release pairs with the Acquire in `anchor`.
-        let bound = self
+        (self
             .anchor
-            .compare_exchange(0, packable(anchor), AcqRel, Acquire)
-            .is_ok();
-        if bound {
-            self.id.store(anchor.id(), Relaxed);
-        }
-        bound
+            .compare_exchange(0, packable(anchor), AcqRel, Acquire))
+        .is_ok()
     }
 }

@@ -188,7 +188,10 @@ impl Transaction {
 
     #[inline(never)]
     fn start_on_key(&mut self, parent: &Node, key: Raw<'_>, mode: Mode) -> Start {
-        self.start_below(parent, None, key, mode, false)
+        match key {
+            Raw::Natural(number) => self.start_below(parent, None, number, mode, false),
+            key => self.start_below(parent, None, key, mode, false),
+        }
     }
 
     #[inline(never)]
@@ -217,8 +220,8 @@ impl Transaction {
         if state.is_plain_below(base, levels) && !key.into().is_too_long() {
             if let Some(inside) = owner.try_enter(&core.env) {
                 return match page {
-                    None if short => inside.lock_below::<true>(base, key, mode),
-                    None => inside.lock_below::<false>(base, key, mode),
+                    None if short => inside.lock_below::<true, false>(base, key, mode),
+                    None => inside.lock_below::<false, false>(base, key, mode),
                     Some(page) => inside.lock_on_page(base, page, key, mode),
                 };
             }
@@ -236,26 +239,32 @@ impl Transaction {
 
     #[inline(never)]
     fn start_on_child<'k>(&mut self, base: &'k Node, key: impl Spelled<'k>, mode: Mode) -> Start {
-        self.start_anyhow(base.address_of(key.into()), mode, false)
+        let Seat {
+            core, owner, state, ..
+        } = &mut *self.seat;
+        if state.is_metered_below(base) && !key.into().is_too_long() {
+            if let Some(inside) = owner.try_enter(&core.env) {
+                match inside.lock_below::<false, true>(base, key, mode) {
+                    Start::NotMade => {}
+                    start => return start,
+                }
+            }
+        }
+        self.start_on_any(&base.address_of(key.into()), mode, false)
     }
 
     #[inline(never)]
     fn start_on_any(&mut self, address: &Address<'_>, mode: Mode, short: bool) -> Start {
-        self.start_anyhow(*address, mode, short)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn start_anyhow(&mut self, address: Address<'_>, mode: Mode, short: bool) -> Start {
         let Seat {
             core, owner, state, ..
         } = &mut *self.seat;
-        if state.is_unfinished() || owner.cache().has_alerts() || core.fault(address).is_some() {
+        if state.is_unfinished() || owner.cache().has_alerts() || core.fault(*address).is_some() {
             return Start::NotMade;
         }
         owner.enter(
             &core.env,
             #[cfg_attr(not(debug_assertions), inline(always))]
-            |held| held.lock_at_once(address, mode, short),
+            |held| held.lock_at_once(*address, mode, short),
         )
     }
 

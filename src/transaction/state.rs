@@ -9,10 +9,11 @@ use crate::table::Node;
 /// A request is in progress, or its future was forgotten.
 const UNFINISHED: usize = 1;
 /// The manager is metered, or has a custom hash.
-const SPECIAL: usize = 2;
+const METERED: usize = 2;
+const CUSTOM: usize = 4;
 
 pub(crate) struct State {
-    /// The manager's address and the flags above, so that one comparison stands for three.
+    /// The manager's address and the flags above, so that one comparison stands for four.
     gate: usize,
     pub(super) timeout: Option<Duration>,
     pub(super) priority: i32,
@@ -22,10 +23,12 @@ pub(crate) struct State {
 
 impl State {
     pub(crate) fn new(core: &Core) -> State {
-        const { assert!(align_of::<Core>() > UNFINISHED | SPECIAL) };
-        let is_special = core.env.metered || core.env.table.hashing().private().is_some();
+        const { assert!(align_of::<Core>() > UNFINISHED | METERED | CUSTOM) };
+        let is_custom = core.env.table.hashing().private().is_some();
         State {
-            gate: core.address() | if is_special { SPECIAL } else { 0 },
+            gate: core.address()
+                | (usize::from(core.env.metered) * METERED)
+                | (usize::from(is_custom) * CUSTOM),
             timeout: None,
             priority: 0,
             owed: 0,
@@ -43,13 +46,19 @@ impl State {
     /// Whether no request is in progress, and the manager has neither a meter nor a custom hash.
     #[inline(always)]
     pub(super) fn is_plain(&self) -> bool {
-        self.gate & (UNFINISHED | SPECIAL) == 0
+        self.gate & (UNFINISHED | METERED | CUSTOM) == 0
     }
 
     /// Whether it `is_plain`, and can lock a descendant so many levels down whose keys are valid.
     #[inline(always)]
     pub(super) fn is_plain_below(&self, base: &Node, levels: usize) -> bool {
         base.admits(self.gate, levels)
+    }
+
+    /// As `is_plain_below` for a child, but that the manager has a meter.
+    #[inline(always)]
+    pub(super) fn is_metered_below(&self, base: &Node) -> bool {
+        base.admits(self.gate ^ METERED, 1)
     }
 
     #[inline(always)]

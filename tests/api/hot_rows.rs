@@ -135,6 +135,35 @@ fn kept_rows_are_let_go_in_turn_and_outlive_their_parents_harmlessly() {
     );
 }
 
+/// A kept row outlives its page, and another page gets that slot. The row's anchor then stands for a
+/// second resource, while a transaction still has a note of the first.
+#[test]
+fn a_kept_anchor_under_a_new_parent_is_not_taken_for_the_old_resource() {
+    let locks = LockManager::builder().hasher(ConstantHash::default());
+    let locks = locks.build().unwrap();
+    let [first, second] = ["first", "second"].map(|name| locks.resource(name));
+    locks.begin().lock(second.key(0), Mode::S).unwrap();
+    for round in 0..50u64 {
+        let page = first.child(round);
+        let row = page.child(1);
+        contend(&locks, &page, 1);
+        let [mut txn, mut last] = several(&locks);
+        txn.lock(&first, Mode::S).unwrap();
+        txn.lock(row.key(0), Mode::S).unwrap();
+        last.lock(&page, Mode::IS).unwrap();
+        drop((row, page));
+        // The page's slot is the next that this cache uses.
+        last.unlock(first.key(round)).unwrap();
+        last.lock(second.key(round).key(1), Mode::S).unwrap();
+        let other = second.child(round).child(1);
+        txn.lock(other.key(0), Mode::S).unwrap();
+        drop(last);
+        assert_eq!(txn.held(second.key(round).key(1)), Mode::IS);
+        let writer = locks.begin().try_lock(other.key(0), Mode::X);
+        assert_eq!(writer, Err(Error::Busy));
+    }
+}
+
 /// The first waiter is blocked by the first part that the cells show, and the second by a later one.
 #[test]
 fn a_waiter_behind_a_blocked_one_still_sees_every_hot_reader() {

@@ -163,3 +163,35 @@ fn everyone_commits_with_a_budget_far_below_demand() {
         assert!(locks.stats().escalations >= 3 * THREADS);
     });
 }
+
+/// Children that several cores make of one hot handle have parents of their own, which outlast it.
+#[test]
+fn pages_made_on_several_threads_are_one_resource_each_and_outlast_their_table() {
+    let locks = LockManager::new();
+    let table = locks.resource("db").child("table");
+    let make = |table: grainlock::Resource| {
+        let pages = (0..if cfg!(miri) { 100 } else { 20_000 }).map(|turn| {
+            let page = table.child(turn % 8);
+            locks.begin().lock(page.key(0), Mode::S).unwrap();
+            page
+        });
+        pages.last().unwrap()
+    };
+    let pages = std::thread::scope(|scope| {
+        let threads = [(); 3].map(|()| table.clone());
+        drop(table);
+        let threads = threads.map(|table| scope.spawn(move || make(table)));
+        threads.map(|thread| thread.join().unwrap())
+    });
+    let table = locks.resource("db").child("table");
+    let mut writer = locks.begin();
+    writer.lock(pages[0].key(1), Mode::X).unwrap();
+    for page in &pages {
+        assert_eq!(page.parent().unwrap(), table);
+        assert_eq!(writer.held(page.key(1)), Mode::X);
+        assert_eq!(locks.begin().try_lock(page, Mode::S), Err(Error::Busy));
+    }
+    assert_eq!(locks.begin().try_lock(&table, Mode::S), Err(Error::Busy));
+    drop((writer, pages, table));
+    assert_empty(&locks);
+}

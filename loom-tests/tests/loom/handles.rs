@@ -89,6 +89,65 @@ fn binding_against_unbinding() {
     });
 }
 
+/// As `hot_file`, after two cores have made children of it, so that each further core gets a twin.
+fn file_for_twins() -> (Scene, Resource) {
+    let (s, file) = hot_file();
+    for core in 0..2 {
+        run::move_to(core);
+        drop(file.child(0));
+    }
+    (s, file)
+}
+
+/// Each thread has the last reference but one to the file, and its page outlasts that.
+#[test]
+fn two_threads_make_the_twin_of_one_core() {
+    Model::preemptions(1).check(|| {
+        let (s, file) = file_for_twins();
+        let make = |file: Resource| {
+            run::move_to(1);
+            file.child(7)
+        };
+        let again = file.clone();
+        let (mine, yours, race) = race(&(), move |()| make(file), move |()| make(again));
+        sometimes("one loses", race.steps("handle.rs", Action::Failure) == 1);
+        sometimes(
+            "one finds it",
+            race.steps("handle.rs", Action::Failure) == 0,
+        );
+        assert_eq!(mine.parent(), Some(s.locks.resource("file")));
+        let one = s.locks.holding(0, mine.key(1), Mode::X);
+        assert!(s.locks.refuses(yours.key(1), Mode::S));
+        assert!(s.locks.refuses(s.locks.resource("file"), Mode::S));
+        drop((one, mine, yours));
+        assert_unbound(&s);
+    });
+}
+
+#[test]
+fn a_twin_outlasts_its_handle_and_keeps_the_file_bound() {
+    Model::preemptions(2).both_ways().check(|| {
+        let (s, file) = file_for_twins();
+        let page = file.child(7);
+        let mut one = s.locks.on(0);
+        let ((), (one, page), _) = race(
+            &(),
+            move |()| drop(file),
+            move |()| {
+                one.try_lock(page.key(1), Mode::X).unwrap();
+                (one, page)
+            },
+        );
+        assert!(s.locks.refuses(s.locks.resource("file").key(7), Mode::S));
+        drop(one);
+        run::forget();
+        drop(s.locks.holding(0, s.locks.resource("file").key(0), Mode::S));
+        sometimes("it is bound", !run::allocations().contains(&"anchor"));
+        drop(page);
+        assert_unbound(&s);
+    });
+}
+
 /// Whether the cells were read more than once.
 fn drained(race: &Race) -> bool {
     race.steps_in("cells.rs", "counts", Action::Fence) > 1

@@ -1,0 +1,174 @@
+//! The first attempt at a lock below a handle, which is what most requests are.
+//!
+//! It is [`Held::lock`] for a manager without a custom hash: the same steps, with their arguments in
+//! registers. If the parent's scope is recalled, only the last is left, and that is part of the caller.
+
+use super::attempt::Start;
+use super::entry::Entry;
+use super::held::Held;
+use super::index::Needs;
+use super::owner::Inside;
+use super::scope::Scope;
+use crate::key::Spelled;
+use crate::mode::Mode;
+use crate::sync::{aside, rarely};
+use crate::table::{Name, Node, SlotId};
+
+impl Inside<'_> {
+    /// A lock on a child of the handle. `METERED` is what the manager is. In one that is, the attempt
+    /// is made only if the scope is recalled and there is easy credit.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn lock_below<'k, const SHORT: bool, const METERED: bool>(
+        mut self,
+        base: &'k Node,
+        key: impl Spelled<'k>,
+        mode: Mode,
+    ) -> Start {
+        let held = self.held();
+        let needs = Needs::for_request(mode, SHORT);
+        let recalled = held.own.ledger.recall(base, needs);
+        let is_easy = mode != Mode::N && (!METERED || held.has_easy_credit());
+        let Some(parent) = recalled.filter(|_| is_easy) else {
+            aside();
+            return match base.id() {
+                _ if METERED => Start::NotMade,
+                0 if !SHORT => self.walk_unbound(base, key, mode),
+                _ => self.walk::<SHORT>(base, key, mode),
+            };
+        };
+        let request = Entry::request(mode, SHORT);
+        self.lock_in::<METERED>(parent, (base.slot(), base.hash), key, request)
+    }
+
+    /// Takes a lock in a scope that was recalled, given the slot and the hash of its resource.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn lock_in<'k, const METERED: bool>(
+        mut self,
+        parent: Scope,
+        (slot, salt): (SlotId, u32),
+        key: impl Spelled<'k>,
+        request: Entry,
+    ) -> Start {
+        let held = self.held();
+        let hash = held.env.table.hashing().seeded.of(salt, key.into());
+        let name = Name {
+            parent: slot,
+            key: key.into(),
+            hash,
+        };
+        let taken = match held.take_new(parent, name, request) {
+            // This step alone leaves nothing to see to.
+            Ok(_) if !METERED => return Start::Granted,
+            Ok(at) => {
+                held.purse().account(Entry::EMPTY, request);
+                Some(at)
+            }
+            Err(declined) => held.take_declined(parent, key, hash, request, declined),
+        };
+        if METERED {
+            held.purse().return_surplus();
+        }
+        self.end(taken.is_some(), false)
+    }
+
+    /// Goes on with a first attempt that needs intention locks, while the key's bucket is fetched.
+    #[inline(never)]
+    fn walk<'k, const SHORT: bool>(
+        self,
+        base: &'k Node,
+        key: impl Spelled<'k>,
+        mode: Mode,
+    ) -> Start {
+        self.lock_after(
+            base.hash,
+            key,
+            mode,
+            SHORT,
+            #[inline(always)]
+            |held| held.descend(base, Entry::intention(mode, SHORT)),
+        )
+    }
+
+    /// As `walk`, for a handle that is not bound. Until binding pays, it is only a page's number.
+    #[inline(never)]
+    fn walk_unbound<'k>(mut self, base: &'k Node, key: impl Spelled<'k>, mode: Mode) -> Start {
+        match base.as_page(self.held().env.table.anchors()) {
+            Some((above, page)) => self.lock_on_page(above, page, key, mode),
+            None => self.walk::<false>(base, key, mode),
+        }
+    }
+
+    /// A long lock below a numbered child of the handle, in a manager that is not metered.
+    #[inline(never)]
+    pub(crate) fn lock_on_page<'k>(
+        mut self,
+        base: &'k Node,
+        page: u64,
+        key: impl Spelled<'k>,
+        mode: Mode,
+    ) -> Start {
+        let held = self.held();
+        let intention = Entry::intention(mode, false);
+        let recalled = held.own.ledger.recall_page(base, page, intention);
+        if let Some((parent, salt)) = recalled.filter(|_| mode != Mode::N) {
+            let slot = held.own.ledger.get(parent.at()).slot();
+            return self.lock_in::<false>(parent, (slot, salt), key, Entry::request(mode, false));
+        }
+        let salt = held.env.table.hashing().seeded.of(base.hash, page.into());
+        self.lock_after(
+            salt,
+            key,
+            mode,
+            false,
+            #[inline(always)]
+            |held| {
+                let above = held.scope_of(base, mode, false)?;
+                let scope = held.intend_keyed(above, page, salt, intention)?;
+                held.own.ledger.remember_page(base, page, salt, scope);
+                Some(scope)
+            },
+        )
+    }
+
+    /// Takes a lock in the scope that `reach` comes to, which is that of a resource with the hash `salt`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn lock_after<'k>(
+        mut self,
+        salt: u32,
+        key: impl Spelled<'k>,
+        mode: Mode,
+        short: bool,
+        reach: impl FnOnce(&mut Held<'_>) -> Option<Scope>,
+    ) -> Start {
+        if mode == Mode::N {
+            aside();
+            return Start::Granted;
+        }
+        let held = self.held();
+        let hash = held.env.table.hashing().seeded.of(salt, key.into());
+        held.fetch_ahead(hash);
+        held.own.journal.begin_attempt(held.own.ledger.len());
+        let taken = match reach(held) {
+            Some(parent) => held.take(parent, key, hash, Entry::request(mode, short)),
+            None => None,
+        };
+        self.end(taken.is_some(), true)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn end(mut self, is_granted: bool, is_begun: bool) -> Start {
+        if is_granted {
+            self.leave();
+            return Start::Granted;
+        }
+        rarely(move || {
+            let held = self.held();
+            if !is_begun {
+                held.own.journal.begin_attempt(held.own.ledger.len());
+            }
+            let start = held.stop_short();
+            self.leave();
+            start
+        })
+    }
+}
