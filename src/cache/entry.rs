@@ -393,6 +393,9 @@ impl Entry {
     /// The entry with nothing that `earlier` lacked. Undoing never strengthens a lock.
     #[must_use]
     pub(super) fn restored(self, earlier: Entry) -> Entry {
+        if earlier.is_empty() {
+            return earlier;
+        }
         let kept = earlier.0 | !(ASKED_LONG | ASKED_SHORT | LOSSY);
         Entry(self.0 & kept)
             .with_long(self.long().meet(earlier.long()))
@@ -405,6 +408,9 @@ impl Entry {
     /// what it can, since a rollback may yet leave only one of them.
     #[must_use]
     pub(super) fn downgraded(self, mode: Mode) -> Entry {
+        if mode == Mode::N {
+            return Entry::EMPTY;
+        }
         let kept = self
             .with_escalation(
                 self.escalation().meet(mode.implied().node()),
@@ -425,13 +431,12 @@ impl Entry {
     /// Drops what a weakened entry can no longer justify. One that holds nothing becomes empty.
     #[must_use]
     pub(super) fn normalised(self) -> Entry {
+        if self.0 % (1 << ESCALATION) == 0 {
+            return Entry::EMPTY;
+        }
         let unused = (u64::from(self.long() == Mode::N) * ASKED_LONG)
             | (u64::from(self.short() == Mode::N) * ASKED_SHORT);
-        match self.base() {
-            Mode::N => Entry::EMPTY,
-            base => self
-                .with_flag(unused, false)
-                .with_escalation(self.escalation().meet(base.escalated()), self.is_semi()),
-        }
+        let escalation = self.escalation().meet(self.base().escalated());
+        (self.with_flag(unused, false)).with_escalation(escalation, self.is_semi())
     }
 }

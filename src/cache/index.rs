@@ -19,8 +19,9 @@ use crate::sync::{SMALL, aside, rarely};
 /// The items of a new index.
 const FIRST_ITEMS: usize = if SMALL { LINE } else { 128 };
 /// An index with fewer items is at most a quarter full, since a probe that goes on is mispredicted.
-/// A larger one is at most half full, to save memory.
+/// A larger one may be half full, and three quarters from `DENSE` on, to save memory.
 const SPARSE: usize = if SMALL { 2 * LINE } else { 1 << 14 };
+const DENSE: usize = if SMALL { 4 * LINE } else { 1 << 18 };
 /// The items on a cache line.
 const LINE: usize = 4;
 
@@ -114,8 +115,8 @@ impl Default for Index {
 
 impl Index {
     fn with_items(items: usize) -> Index {
-        let room = items / if items < SPARSE { 4 } else { 2 };
-        let room = u32::try_from(room).unwrap_or(Position::MAX);
+        let quarters = 1 + usize::from(items >= SPARSE) + usize::from(items >= DENSE);
+        let room = u32::try_from(items / 4 * quarters).unwrap_or(Position::MAX);
         Index {
             lines: vec![Line::default(); items / LINE].into(),
             mask: (items - 1) * STEP,
@@ -250,6 +251,7 @@ impl Index {
     }
 
     /// Hears that a listed entry is to become a hole. Later items move up, to close the gap.
+    #[inline(always)]
     pub(super) fn remove(&mut self, at: Position, hash_of: impl Fn(Position) -> u32) {
         let mut gap = self.place_of(hash_of(at), at);
         let mut place = self.after(gap);

@@ -1,10 +1,11 @@
 //! A transaction's log together with everything that is derived from it.
 //!
-//! **Invariant: every change to the log goes through here, so the views agree with it.** Appending
-//! an entry does the least that it can, and the views catch up when they are asked.
+//! **Invariant: every change to the log goes through here, so the views agree with it.** The index
+//! follows each change, and the notes and the families catch up when they are asked.
 
 use super::entry::{Entry, Form};
 use super::families::Families;
+use super::filing::Filing;
 use super::index::{Index, Needs, Vacancy};
 use super::log::{LogWriter, Position, Record, Room};
 use super::notes::Notes;
@@ -12,7 +13,7 @@ use super::run::Run;
 use super::scope::Scope;
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::sync::{aside, rarely};
+use crate::sync::aside;
 use crate::table::{Anchor, Found, Local, Name, Node, Seeded, SlotId};
 
 /// The last numbered child of a bound handle that was an ancestor.
@@ -31,8 +32,7 @@ pub(super) struct Ledger {
     page: Option<Page>,
     /// Whether anything but the above may need clearing.
     is_worked: bool,
-    /// The hash that the index uses, if the manager has a custom one, which may be poor.
-    private: Option<Seeded>,
+    filing: Filing,
     /// Neither the notes nor the families have looked at an entry from here on.
     unseen: Position,
     holes: Position,
@@ -52,23 +52,6 @@ impl std::ops::Deref for Ledger {
     }
 }
 
-/// For each entry, the hash under which the index has it.
-#[inline(always)]
-fn filing(log: &LogWriter, private: &Option<Seeded>) -> impl Fn(Position) -> u32 {
-    move |at| match private {
-        None => log.record(at).hash,
-        Some(private) => rarely(move || private_hash(log, private, at)),
-    }
-}
-
-fn private_hash(log: &LogWriter, private: &Seeded, at: Position) -> u32 {
-    let path: Vec<_> = log.upwards(at).collect();
-    let mut buffer = Vec::new();
-    (path.into_iter().rev()).fold(0, |salt, at| {
-        private.of(salt, log.slot(at).key(&mut buffer))
-    })
-}
-
 impl Ledger {
     pub(super) fn new(private: Option<Seeded>) -> Ledger {
         Ledger {
@@ -82,7 +65,7 @@ impl Ledger {
             notes: Notes::default(),
             families: Families::default(),
             page: None,
-            private,
+            filing: Filing::new(private),
         }
     }
 
@@ -92,7 +75,7 @@ impl Ledger {
         let room = self.log.make_room(local);
         let at = self.push(room, record);
         if record.entry.is_listed() {
-            self.list(at, record.hash);
+            self.list(at);
         }
         at
     }
@@ -107,7 +90,7 @@ impl Ledger {
     /// Room for a listed entry with this hash, if it is plain that there is none yet.
     #[inline(always)]
     pub(super) fn room_to_list(&self, hash: u32) -> Option<(Room, Vacancy)> {
-        let room = self.log.room().filter(|_| self.private.is_none())?;
+        let room = self.log.room().filter(|_| self.filing.is_plain())?;
         Some((room, self.index.vacancy(hash)?))
     }
 
@@ -128,7 +111,7 @@ impl Ledger {
     /// As `room_for`, for one that is known to have no entry.
     pub(super) fn make_room_for(&mut self, node: &Node, local: &mut Local) -> (Room, Vacancy) {
         let room = self.log.make_room(local);
-        let filed = filing(&self.log, &self.private);
+        let filed = |at| self.filing.of(&self.log, at);
         (room, self.index.make_vacancy(node.private_hash, filed))
     }
 
@@ -162,11 +145,16 @@ impl Ledger {
     }
 
     #[inline(always)]
-    fn list(&mut self, at: Position, hash: u32) {
-        let filed = filing(&self.log, &self.private);
-        let hash = self.private.as_ref().map_or(hash, |_| filed(at));
+    fn list(&mut self, at: Position) {
+        let filed = |at| self.filing.of(&self.log, at);
+        let hash = filed(at);
         let vacancy = self.index.make_vacancy(hash, filed);
         self.index.add(vacancy, hash, at);
+    }
+
+    #[inline(never)]
+    fn unlist(&mut self, at: Position) {
+        self.index.remove(at, |at| self.filing.of(&self.log, at));
     }
 
     /// Changes an entry, whose slot is still readable.
@@ -183,7 +171,10 @@ impl Ledger {
         if at >= self.unseen && new.is_only_long() {
             if old.is_placed_as(new) {
                 return self.log.set(at, new);
-            } else if new.is_empty() && !old.is_listed() {
+            } else if new.is_empty() && old.form() != Form::Implied {
+                if old.is_listed() {
+                    self.unlist(at);
+                }
                 self.is_worked = true;
                 self.holes += 1;
                 return self.log.set(at, new);
@@ -194,13 +185,11 @@ impl Ledger {
 
     #[inline(never)]
     fn set_in_views(&mut self, at: Position, new: Entry) {
-        let Record {
-            entry: old, hash, ..
-        } = self.log.record(at);
+        let old = self.log.get(at);
         self.is_worked = true;
         match (old.is_listed(), new.is_listed()) {
-            (false, true) => self.list(at, hash),
-            (true, false) => self.index.remove(at, filing(&self.log, &self.private)),
+            (false, true) => self.list(at),
+            (true, false) => self.unlist(at),
             _ => {}
         }
         if old.short() == Mode::N && new.short() != Mode::N {
@@ -223,15 +212,13 @@ impl Ledger {
     /// False if no listed entry has this hash.
     #[inline(always)]
     pub(super) fn may_list(&self, hash: u32) -> bool {
-        self.private.is_some() || self.index.find(hash, |_| true).is_some()
+        !self.filing.is_plain() || self.index.find(hash, |_| true).is_some()
     }
 
     /// The entry with this parent and key, unless it is one that `inserted` finds.
     #[inline(never)]
     pub(super) fn listed(&self, parent: Position, key: Raw<'_>, hash: u32) -> Option<Position> {
-        let filed = (self.private.as_ref()).map_or(hash, |private| {
-            private.of(private_hash(&self.log, private, parent), key)
-        });
+        let filed = self.filing.of_child(&self.log, parent, key, hash);
         self.index.find(filed, |at| self.is(at, parent, key, hash))
     }
 
@@ -376,6 +363,7 @@ impl Ledger {
             return;
         }
         self.holes -= self.log.len() - len;
+        self.filing.forget();
         self.log.truncate(len);
         self.is_worked = true;
         self.unseen = self.unseen.min(len);
@@ -397,10 +385,11 @@ impl Ledger {
         self.notes.start_over();
         self.families.clear();
         self.page = None;
+        self.filing.forget();
         for at in 0..self.log.len() {
             let record = self.log.record(at);
             if record.entry.is_listed() {
-                self.list(at, record.hash);
+                self.list(at);
             }
             self.shorts
                 .extend((record.entry.short() != Mode::N).then_some(at));
@@ -415,6 +404,7 @@ impl Ledger {
         self.log.close();
         self.index.clear();
         self.page = None;
+        self.filing.forget();
         if self.is_worked {
             self.clear_views();
         }

@@ -14,14 +14,15 @@
 use super::entry::{Entry, Form};
 use super::held::{Blocked, Held};
 use super::index::{Needs, Vacancy};
-use super::log::{Position, Room};
+use super::log::{Position, Record, Room};
 use super::scope::Scope;
 use super::shared::Counter;
 use crate::key::{Raw, Spelled};
 use crate::mode::Mode;
 use crate::sync::{SMALL, aside};
 use crate::table::{
-    Address, Change, Declined, Fate, Found, Homeless, Insertion, Lead, NO_POSITION, Name, Node,
+    Access, Address, Asker, Change, Declined, Fate, Homeless, Insertion, Lead, NO_POSITION, Name,
+    Node, Refusal,
 };
 
 /// The deepest handle whose ancestors are taken by recursion.
@@ -158,7 +159,10 @@ impl<'a> Held<'a> {
             return Some(self.log_bound(room, above, node, entry));
         }
         aside();
-        self.hold_bound(room, above, node, intention)
+        match intention.is_only_long() {
+            true => self.hold_bound::<true>(room, above, node, intention),
+            false => self.hold_bound::<false>(room, above, node, intention),
+        }
     }
 
     /// Counts a use of a handle as a parent, binds it once that pays, and says whether it is bound.
@@ -211,31 +215,49 @@ impl<'a> Held<'a> {
             Some(at) => self.strengthen_bound(at, parent, node, request),
             None => {
                 let room = self.own.ledger.make_room_for(node, &mut self.own.local);
-                self.hold_bound(room, parent, node, request)
+                self.hold_bound::<false>(room, parent, node, request)
             }
         }
     }
 
     /// Takes a first lock on a bound handle. An intention lock goes under a cover if it may, or else
-    /// into a cell if the resource is hot.
+    /// into a cell if the resource is hot. `LONG_INTENTION` says that the request is one.
     #[inline(never)]
-    fn hold_bound(
+    fn hold_bound<const LONG_INTENTION: bool>(
         &mut self,
         room: (Room, Vacancy),
         parent: Scope,
         node: &Node,
         request: Entry,
     ) -> Option<Scope> {
-        match request == request.as_long_intention() {
-            true => self.hold_bound_as(room, parent, node, request.as_long_intention()),
-            false => {
-                self.apart(move |held| held.hold_bound_as(room, parent, node, request.as_request()))
+        let request = match LONG_INTENTION {
+            true => request.as_long_intention(),
+            false => request.as_request(),
+        };
+        let anchor = node.bound();
+        let mode = request.requested();
+        let (is_dynamic, may_cover) = anchor.granularity(parent.is_dynamic());
+        let parent = parent.with_dynamic(is_dynamic);
+        let is_weak = request.is_inner() || Mode::IX.includes(mode);
+        let placed = |in_cell| request.placed(anchor.slot, Form::published(in_cell));
+        // Each branch logs for itself, so that its form is a constant.
+        if parent.context().is_only_covered() {
+            let note = self.note(parent, node.key.raw(), node.hash, request);
+            return Some(self.log_bound(room, parent, node, note));
+        } else if is_weak && !(parent.context().hides() && parent.context().keeps_private(mode)) {
+            if may_cover && self.cover(anchor, Change::mode(Mode::N, mode)) {
+                let cover = placed(false).with_cover(true);
+                return Some(self.log_bound(room, parent, node, cover));
+            } else if let Some(in_cell) = self.table().intend_plainly(anchor, mode) {
+                return Some(self.log_bound(room, parent, node, placed(in_cell)));
             }
         }
+        self.hold_bound_anyhow(room, parent, node, request)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn hold_bound_as(
+    /// As `hold_bound`, whatever hides the handle or is in its way.
+    #[inline(never)]
+    fn hold_bound_anyhow(
         &mut self,
         room: (Room, Vacancy),
         parent: Scope,
@@ -244,39 +266,18 @@ impl<'a> Held<'a> {
     ) -> Option<Scope> {
         let anchor = node.bound();
         let mode = request.requested();
-        let (is_dynamic, may_cover) = anchor.granularity(parent.is_dynamic());
-        let parent = parent.with_dynamic(is_dynamic);
-        let is_weak = request.is_inner() || Mode::IX.includes(mode);
-        let placed = |in_cell| request.placed(anchor.slot, Form::published(in_cell));
-        // Each of the first branches logs for itself, so that its form is a constant.
-        let entry = if parent.context().is_only_covered() {
-            let note = self.note(parent, node.key.raw(), node.hash, request);
-            return Some(self.log_bound(room, parent, node, note));
-        } else if parent.context().hides() && parent.context().keeps_private(mode) {
-            if self.forgets(parent, request) {
-                return Some(parent);
-            }
-            self.apart(move |held| held.note(parent, node.key.raw(), node.hash, request))
-        } else if is_weak && may_cover && self.cover(anchor, Change::mode(Mode::N, mode)) {
-            let cover = placed(false).with_cover(true);
-            return Some(self.log_bound(room, parent, node, cover));
-        } else if let Some(in_cell) = is_weak
-            .then(|| self.table().intend_plainly(anchor, mode))
-            .flatten()
-        {
-            return Some(self.log_bound(room, parent, node, placed(in_cell)));
-        } else {
-            self.apart(move |held| {
-                let taken = held.ask(parent.at(), |table, asker| match is_weak {
-                    true => table.intend(anchor, mode, asker),
-                    false => table.hold(anchor, mode, asker),
-                });
-                let placed = |in_cell| request.placed(anchor.slot, Form::published(in_cell));
-                let record = parent.record(node.hash, placed(false));
-                (taken.map(placed)).map_or_else(|it| held.refused(Some(it), None, record), Some)
+        let entry = if !parent.context().keeps_private(mode) {
+            let record = parent.record(node.hash, request.placed(anchor.slot, Form::Counted));
+            self.join(record, |table, asker| match Mode::IX.includes(mode) {
+                true => table.intend(anchor, mode, asker).map_err(Some),
+                false => table.hold(anchor, mode, asker).map_err(Some),
             })?
+        } else if self.forgets(parent, request) {
+            return Some(parent);
+        } else {
+            self.note(parent, node.key.raw(), node.hash, request)
         };
-        Some(self.apart(move |held| held.log_bound(room, parent, node, entry)))
+        Some(self.log_bound(room, parent, node, entry))
     }
 
     /// Logs a first lock on a bound handle, and returns its scope.
@@ -305,11 +306,8 @@ impl<'a> Held<'a> {
         hash: u32,
         request: Entry,
     ) -> Option<Position> {
-        match self.take_new(
-            parent,
-            self.own.ledger.name(parent, key.into(), hash),
-            request,
-        ) {
+        let name = self.own.ledger.name(parent, key.into(), hash);
+        match self.take_new(parent, name, request) {
             Ok(at) => Some(at),
             Err(declined) => self.take_declined(parent, key, hash, request, declined),
         }
@@ -399,11 +397,13 @@ impl<'a> Held<'a> {
         let name = self.own.ledger.name(parent, key.into(), hash);
         let found = lead.and_then(
             #[inline(always)]
-            |lead| lead.follow(name, &self.own.local.forecast),
+            |lead| lead.follow(hash, &self.own.local.forecast),
         );
         if let Some(found) = found {
             if let Some(at) = self.own.ledger.inserted(found.slot.id(), found.position) {
-                return self.strengthen(at, parent, request);
+                if found.has_name(name) {
+                    return self.strengthen(at, parent, request);
+                }
             } else if let Some(room) = self.own.ledger.room_to_list(hash) {
                 if let Some(in_cell) = self.table().join_plainly(found, name, request.requested()) {
                     let entry = request.placed(found.slot.id(), Form::published(in_cell));
@@ -444,29 +444,29 @@ impl<'a> Held<'a> {
             Insertion::Raced => return self.stop(Blocked::Raced),
             Insertion::Found(found) => match self.own.ledger.in_table(parent, name, found) {
                 Some(at) => return self.strengthen(at, parent, request),
-                None => self.join(parent, name, found, request)?,
+                None => {
+                    let counted = request.placed(found.slot.id(), Form::Counted);
+                    self.join(parent.record(hash, counted), |table, asker| {
+                        table.join_anyhow(found, name, request.mode(), asker)
+                    })?
+                }
             },
         };
         Some(self.append(parent.record(hash, entry)))
     }
 
-    /// The entry for a first lock beside the holders of a slot.
+    /// Asks for a first lock beside the holders of a slot, and returns its entry. That is the record's
+    /// unless the table answers that the lock is in a cell.
     fn join(
         &mut self,
-        parent: Scope,
-        name: Name<'_>,
-        found: Found<'_>,
-        request: Entry,
+        record: Record,
+        request: impl FnOnce(&mut Access<'_, 'a>, &mut Asker<'_, '_>) -> Result<bool, Option<Refusal>>,
     ) -> Option<Entry> {
-        let slot = found.slot.id();
-        let placed = |in_cell| request.placed(slot, Form::published(in_cell));
-        self.ask(parent.at(), |table, asker| {
-            table.join_anyhow(found, name, request.mode(), asker)
-        })
-        .map_or_else(
-            |refusal| self.refused(refusal, None, parent.record(name.hash, placed(false))),
-            |in_cell| Some(placed(in_cell)),
-        )
+        let Record { entry, parent, .. } = record;
+        match self.ask(parent, request) {
+            Ok(in_cell) => Some(entry.placed(entry.slot(), Form::published(in_cell))),
+            Err(refusal) => self.refused(refusal, None, record),
+        }
     }
 
     /// The entry for a first lock that its parent's scope keeps private.

@@ -3,7 +3,7 @@
 //! | Files | Job |
 //! |---|---|
 //! | `entry`, `log`, `scope` | one lock, the list of them, and what a lock means below it |
-//! | `index`, `families`, `notes` | views of the log, which `ledger` keeps in step with it |
+//! | `index`, `filing`, `families`, `notes` | views of the log, which `ledger` keeps in step with it |
 //! | `journal`, `copies`, `budget`, `thrift`, `venture` | savepoints, a split's copies, the budget, spare memory, when to cover |
 //! | `shared`, `registry`, `owner` | what others read, how they find it, and who may enter |
 //! | `attempt`, `below`, `admit`, `lock`, `raise`, `run`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
@@ -28,6 +28,7 @@ mod copies;
 mod entry;
 mod escalate;
 mod families;
+mod filing;
 mod held;
 mod index;
 mod inherit;

@@ -31,11 +31,8 @@ impl Held<'_> {
         parent: Scope,
         request: Entry,
     ) -> Option<Position> {
-        match self
-            .entry(at)
-            .as_long_in(form)
-            .filter(|_| request.is_only_long())
-        {
+        let expected = self.entry(at).as_long_in(form);
+        match expected.filter(|_| request.is_only_long()) {
             Some(old) => self.strengthen_from(at, old, parent, request.as_only_long()),
             None => self.strengthen_any(at, parent, request),
         }
@@ -56,18 +53,14 @@ impl Held<'_> {
         request: Entry,
     ) -> Option<Scope> {
         const WRITING: Entry = Entry::intention(Mode::X, false);
-        let entry = match self
-            .entry(at)
-            .as_reading_cell()
-            .filter(|_| request == WRITING)
-        {
-            Some(old) => self
-                .strengthen_from(at, old, parent, WRITING)
-                .map(|_| WRITING),
-            None => self
-                .strengthen_any(at, parent, request)
-                .map(|at| self.entry(at)),
-        }?;
+        let reading = self.entry(at).as_reading_cell();
+        let entry = if let Some(old) = reading.filter(|_| request == WRITING) {
+            self.strengthen_from(at, old, parent, WRITING)?;
+            WRITING
+        } else {
+            self.strengthen_any(at, parent, request)?;
+            self.entry(at)
+        };
         let is_dynamic = node.bound().granularity(parent.is_dynamic()).0;
         let scope = (self.open(parent, at, entry, node.hash)).with_dynamic(is_dynamic);
         if request.is_inner() {

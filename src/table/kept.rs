@@ -59,7 +59,7 @@ impl Access<'_, '_> {
     pub(super) fn count_join(&mut self, slot: Slot<'_>, word: Word, mode: Mode) {
         self.local.kept.joins += 1;
         self.local.forecast.hear_of(Fate::Joined);
-        if self.local.kept.joins >= JOINS || word.is_crowded() || self.local.signature != 0 {
+        if self.local.kept.joins >= JOINS || word.crowds() | u64::from(self.local.signature) != 0 {
             aside();
             self.rarely(move |access| access.sample_join(slot, word, mode));
         }

@@ -50,19 +50,18 @@ pub(crate) struct Node {
     uses: AtomicU32,
     /// A root keeps the host alive, and any other node its parent.
     kept_host: Option<Arc<dyn Host>>,
-    parent: Option<Handle>,
     pub depth: usize,
+    parent: Option<Handle>,
+    anchor: AtomicU64,
+    /// The address of the host if a child with a valid key can be locked, or else 0.
+    admits: usize,
+    /// Its anchor's slot, once it has an id.
+    slot: AtomicU64,
     /// 0, or its anchor's number above the high byte of its private hash. Nodes with one id stand for
     /// one resource. It is not 0 once the node is bound.
     id: AtomicU64,
-    anchor: AtomicU64,
-    /// Its anchor's slot, once it has an id.
-    slot: AtomicU64,
-    /// The address of the host if a child with a valid key can be locked, or else 0.
-    admits: usize,
-    /// The hash of its path, and the salt of its children's.
+    /// The hash of its path, which is the salt of its children's, and that in a cache's index.
     pub hash: u32,
-    /// That of its path in a cache's index.
     pub private_hash: u32,
 }
 

@@ -252,7 +252,12 @@ impl Word {
     /// Whether a counter that cells could relieve is half full, or the word is wide.
     #[inline]
     pub(super) fn is_crowded(self) -> bool {
-        self.0 & (CROWDS | WIDE) != 0
+        self.crowds() != 0
+    }
+
+    #[inline]
+    pub(super) fn crowds(self) -> u64 {
+        self.0 & (CROWDS | WIDE)
     }
 
     /// Whether no life of the slot ended in its word between the two.

@@ -170,12 +170,11 @@ fn pages_made_on_several_threads_are_one_resource_each_and_outlast_their_table()
     let locks = LockManager::new();
     let table = locks.resource("db").child("table");
     let make = |table: grainlock::Resource| {
-        let pages = (0..if cfg!(miri) { 100 } else { 20_000 }).map(|turn| {
-            let page = table.child(turn % 8);
+        for page in 0..if cfg!(miri) { 100 } else { 20_000 } {
+            let page = table.child(page);
             locks.begin().lock(page.key(0), Mode::S).unwrap();
-            page
-        });
-        pages.last().unwrap()
+        }
+        table.child(7)
     };
     let pages = std::thread::scope(|scope| {
         let threads = [(); 3].map(|()| table.clone());

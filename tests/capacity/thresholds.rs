@@ -61,6 +61,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("cache/index.rs FIRST_ITEMS, a quarter full", 32, &[Unpublished]).small(1),
     at("cache/index.rs: grown several times", 512, &[Unpublished]).small(64),
     at("cache/index.rs SPARSE, a quarter full", 1 << 11, &[Unpublished]).small(4),
+    at("cache/index.rs DENSE, half full", 1 << 16, &[Unpublished]).small(12).slow(),
     at("cache/index.rs LAST_STAMP", (1 << 24) - 1, &[Streak]).only_small(6),
     at("cache/journal.rs Items, inline", 2, &[Upgrades]).small(2),
     at("cache/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),

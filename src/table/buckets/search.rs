@@ -83,25 +83,22 @@ impl<'g> Found<'g> {
 pub(crate) struct Lead<'g>(pub(super) &'g AtomicU64);
 
 impl<'g> Lead<'g> {
-    /// The slot that it leads to now, if that seems to have the name. It may be dead or tentative,
-    /// which misleads neither one who keeps it nor `Found::share`.
+    /// The slot that it leads to now. It may be dead, tentative or another name's, which misleads
+    /// neither `Found::has_name` nor `Found::share`.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn follow(self, name: Name<'_>, forecast: &Forecast) -> Option<Found<'g>> {
+    pub(crate) fn follow(self, hash: u32, forecast: &Forecast) -> Option<Found<'g>> {
         let seen = Link(self.0.load(SeqCst));
         if !seen.is_taken() || seen.is_frozen() {
             return None;
         }
         // SAFETY: the link was current in this glance (S3).
         let slot = unsafe { seen.slot().get() };
-        let slot = if seen == seen.shared() && !forecast.is_contended(name.hash) {
+        let slot = if seen == seen.shared() && !forecast.is_contended(hash) {
             slot.fetched()
         } else {
             slot
         };
-        slot.is(name).then(
-            #[inline(always)]
-            || Found::at(self.0, seen, slot, slot.origin().position),
-        )
+        Some(Found::at(self.0, seen, slot, slot.origin().position))
     }
 }
 
@@ -193,6 +190,12 @@ impl Bucket {
 }
 
 impl Found<'_> {
+    /// Whether a slot that the caller keeps has the name.
+    #[inline(always)]
+    pub(crate) fn has_name(self, name: Name<'_>) -> bool {
+        self.slot.is(name)
+    }
+
     /// Whether the slot does have the name.
     pub(crate) fn is_certain(self, name: Name<'_>) -> bool {
         self.share(name).is_some()
