@@ -92,6 +92,10 @@ impl<'a> Held<'a> {
             kind => held.lock(goal.address, goal.mode, kind == Kind::Short, heard),
         });
         *queueing = self.own.terms.queueing.take();
+        if let (Err(Blocked::Budget), Some(Queueing { want, .. })) = (result, queueing) {
+            // It is the target that lacks budget, whichever ancestor was asked for last.
+            want.depth = want.target.segments().len();
+        }
         result
     }
 
@@ -124,13 +128,13 @@ impl<'a> Held<'a> {
         let Some(Queueing { want, party, limit }) = &mut terms.queueing else {
             return request(table, &mut Asker::new(manner));
         };
-        let whole = std::mem::replace(&mut want.depth, ledger.upwards(parent).count() + 1);
+        want.depth = ledger.upwards(parent).count() + 1;
         let ticket = Some(&mut Ticket {
             want,
             desk: &self.cache.desk,
             party: *party,
             limit: *limit,
         });
-        request(table, &mut Asker { manner, ticket }).inspect(|_| want.depth = whole)
+        request(table, &mut Asker { manner, ticket })
     }
 }

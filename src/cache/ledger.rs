@@ -363,7 +363,7 @@ impl Ledger {
             return;
         }
         self.holes -= self.log.len() - len;
-        self.filing.forget();
+        self.filing.truncate(len);
         self.log.truncate(len);
         self.is_worked = true;
         self.unseen = self.unseen.min(len);
@@ -385,7 +385,7 @@ impl Ledger {
         self.notes.start_over();
         self.families.clear();
         self.page = None;
-        self.filing.forget();
+        self.filing.truncate(0);
         for at in 0..self.log.len() {
             let record = self.log.record(at);
             if record.entry.is_listed() {
@@ -404,7 +404,7 @@ impl Ledger {
         self.log.close();
         self.index.clear();
         self.page = None;
-        self.filing.forget();
+        self.filing.truncate(0);
         if self.is_worked {
             self.clear_views();
         }
@@ -428,6 +428,7 @@ impl Ledger {
         self.shorts = Vec::new();
         self.run = Run::default();
         self.index = Index::default();
+        self.filing.shrink();
         self.notes = Notes::default();
         self.families = Families::default();
     }

@@ -117,8 +117,7 @@ impl Handle {
         UniqueArc::new(Node::blank())
     }
 
-    /// Gives the node twins once its children come from another core. The cells show that it is hot,
-    /// and their limit on memory bounds that of the twins.
+    /// Gives the node twins once its children come from another core, if its cells show that it is hot.
     #[cold]
     fn sample(&self) {
         let core = current_core() as u32 + 1;

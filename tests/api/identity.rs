@@ -598,3 +598,22 @@ fn handles_are_equal_and_hash_alike_by_path_and_manager() {
         });
     });
 }
+
+/// The index hashes each entry's own key once, however deep it is and whatever hash the table has.
+#[test]
+fn a_deep_path_that_another_holds_is_found_again_under_a_custom_hash() {
+    let locks = LockManager::builder().hasher(std::hash::RandomState::new());
+    let locks = locks.build().unwrap();
+    let leaf = (2..grainlock::MAX_DEPTH).fold(locks.resource("root"), |it, key| it.child(key));
+    let [mut first, mut second] = several(&locks);
+    first.lock(leaf.key(0), Mode::S).unwrap();
+    for _ in 0..20 {
+        let start = second.savepoint();
+        second.lock(leaf.key(0), Mode::S).unwrap();
+        second.lock(leaf.key(1), Mode::X).unwrap();
+        assert_eq!(second.held(&leaf), Mode::IX);
+        assert_eq!(second.lock_count(), grainlock::MAX_DEPTH + 1);
+        second.rollback(&start).unwrap();
+        assert_eq!(second.lock_count(), 0);
+    }
+}
