@@ -86,6 +86,15 @@ impl Entry {
         Entry(self.0 & !((1 << FORM) - (1 << SHORT)))
     }
 
+    /// The same entry if a long request like this one has made it, in this form and as no cover. It
+    /// shows the compiler so.
+    #[inline(always)]
+    pub(super) fn as_made_by(self, request: Entry, form: Form) -> Option<Entry> {
+        const KNOWN: u64 = ((1 << SLOT) - (1 << SHORT)) & !LISTED;
+        let known = request.0 & (ASKED_LONG | INNER) | (form as u64) << FORM;
+        (self.0 & KNOWN == known).then_some(Entry(self.0 & !KNOWN | known))
+    }
+
     /// The same `request` or `intention`, in a way that shows the compiler what that can be.
     #[inline(always)]
     #[must_use]
@@ -104,14 +113,6 @@ impl Entry {
         Mode::from_code(self.0 | self.0 >> SHORT)
     }
 
-    /// The same entry if it is only long, in this form and no cover, in a way that shows the compiler so.
-    #[inline(always)]
-    pub(super) fn as_long_in(self, form: Form) -> Option<Entry> {
-        const KNOWN: u64 = ((4 << FORM) - (1 << SHORT)) | COVER;
-        let form = (form as u64) << FORM;
-        (self.0 & KNOWN == form).then_some(Entry(self.0 & !KNOWN | form))
-    }
-
     /// The same long `intention`, in a way that shows the compiler what that is.
     #[inline(always)]
     #[must_use]
@@ -124,13 +125,6 @@ impl Entry {
     #[must_use]
     pub(super) fn as_intention(self) -> Entry {
         Entry(self.0 & (3 | 3 << SHORT) | INNER)
-    }
-
-    /// The same entry if it is a long IS on an ancestor in a cell, in a way that shows the compiler so.
-    #[inline(always)]
-    pub(super) fn as_reading_cell(self) -> Option<Entry> {
-        let flags = Entry::intention(Mode::S, false).placed(SlotId::NONE, Form::Cell);
-        (self.0 % (1 << SLOT) == flags.0).then_some(flags.inserted(self.slot()))
     }
 
     #[inline(always)]

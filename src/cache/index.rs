@@ -157,10 +157,10 @@ impl Index {
         item.stamped >= self.began
     }
 
-    /// The place of the first live item that is wanted, from the home of a hash to the next vacancy.
+    /// The place of the first live item that is wanted, from a home to the next vacancy.
     #[inline(always)]
-    fn probe(&self, hash: u32, is_wanted: impl Fn(&Item) -> bool) -> Result<Place, Vacancy> {
-        let mut place = self.home(hash);
+    fn probe(&self, home: Place, is_wanted: impl Fn(&Item) -> bool) -> Result<Place, Vacancy> {
+        let mut place = home;
         while self.is_live(self.item(place)) {
             if is_wanted(self.item(place)) {
                 return Ok(place);
@@ -174,11 +174,12 @@ impl Index {
     /// The scope of the handle with this hash and id, if it has what is needed.
     #[inline(always)]
     pub(super) fn recall(&self, hash: u32, id: u64, Needs(needs): Needs) -> Option<Scope> {
-        let mut item = self.item(self.home(hash));
+        let home = self.home(hash);
+        let mut item = self.item(home);
         if item.id != id {
             aside();
             self.is_live(item).then_some(())?;
-            item = rarely(move || Some(self.item(self.probe(hash, |item| item.id == id).ok()?)))?;
+            item = rarely(move || Some(self.item(self.probe(home, |item| item.id == id).ok()?)))?;
         }
         let effect = item.stamped ^ self.now;
         (effect & needs == 0).then(|| Scope::new(item.at, effect))
@@ -187,7 +188,9 @@ impl Index {
     /// The first entry that may have this hash and is wanted.
     #[inline(always)]
     pub(super) fn find(&self, hash: u32, is_wanted: impl Fn(Position) -> bool) -> Option<Position> {
-        let place = self.probe(hash, |item| item.may_have(hash) && is_wanted(item.at));
+        let place = self.probe(self.home(hash), |item| {
+            item.may_have(hash) && is_wanted(item.at)
+        });
         Some(self.item(place.ok()?).at)
     }
 
@@ -202,7 +205,7 @@ impl Index {
             aside();
             return None;
         }
-        self.probe(hash, is_in_the_way).err()
+        self.probe(self.home(hash), is_in_the_way).err()
     }
 
     /// The place for the item of an entry that has none. `hash_of` knows the hash of each that has one.
@@ -211,7 +214,7 @@ impl Index {
         if self.spare == 0 {
             rarely(|| self.grow(hash_of));
         }
-        self.probe(hash, |_| false)
+        self.probe(self.home(hash), |_| false)
             .err()
             .unwrap_or_else(|| unreachable!())
     }
@@ -240,7 +243,7 @@ impl Index {
 
     #[inline(always)]
     fn place_of(&self, hash: u32, at: Position) -> Place {
-        let place = self.probe(hash, |item| item.at == at);
+        let place = self.probe(self.home(hash), |item| item.at == at);
         place.ok().expect("a listed entry has an item")
     }
 
@@ -281,7 +284,7 @@ impl Index {
                 KEYED.. => (item.id as u32).swap_bytes(),
                 _ => hash_of(item.at),
             };
-            if let Err(Vacancy(place)) = self.probe(hash, |_| false) {
+            if let Err(Vacancy(place)) = self.probe(self.home(hash), |_| false) {
                 *self.item_mut(place) = item;
                 self.spare -= 1;
             }

@@ -22,7 +22,7 @@ impl Held<'_> {
         self.strengthen_as(Form::Counted, at, parent, request)
     }
 
-    /// As `strengthen`, and compiled for long locks in the form that is expected.
+    /// As `strengthen`, and compiled for an entry in the expected form that a like request has made.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn strengthen_as(
         &mut self,
@@ -31,7 +31,7 @@ impl Held<'_> {
         parent: Scope,
         request: Entry,
     ) -> Option<Position> {
-        let expected = self.entry(at).as_long_in(form);
+        let expected = self.entry(at).as_made_by(request, form);
         match expected.filter(|_| request.is_only_long()) {
             Some(old) => self.strengthen_from(at, old, parent, request.as_only_long()),
             None => self.strengthen_any(at, parent, request),
@@ -53,14 +53,15 @@ impl Held<'_> {
         request: Entry,
     ) -> Option<Scope> {
         const WRITING: Entry = Entry::intention(Mode::X, false);
-        let reading = self.entry(at).as_reading_cell();
-        let entry = if let Some(old) = reading.filter(|_| request == WRITING) {
-            self.strengthen_from(at, old, parent, WRITING)?;
-            WRITING
-        } else {
-            self.strengthen_any(at, parent, request)?;
-            self.entry(at)
-        };
+        let reading = self.entry(at).as_made_by(WRITING, Form::Cell);
+        let entry =
+            if let Some(old) = reading.filter(|old| request == WRITING && old.long() == Mode::IS) {
+                self.strengthen_from(at, old.with_long(Mode::IS), parent, WRITING)?;
+                WRITING
+            } else {
+                self.strengthen_any(at, parent, request)?;
+                self.entry(at)
+            };
         let is_dynamic = node.bound().granularity(parent.is_dynamic()).0;
         let scope = (self.open(parent, at, entry, node.hash)).with_dynamic(is_dynamic);
         if request.is_inner() {
