@@ -109,8 +109,10 @@ impl Inside<'_> {
     ) -> Start {
         let held = self.held();
         let intention = Entry::intention(mode, false);
-        let recalled = held.own.ledger.recall_page(base, page, intention);
-        if let Some((parent, salt)) = recalled.filter(|_| mode != Mode::N) {
+        let recalled = held.own.ledger.recall_page(base, page);
+        let has_it =
+            |scope: Scope| mode != Mode::N && scope.effect() & Scope::lacking(intention) == 0;
+        if let Some((parent, salt)) = recalled.filter(|it| has_it(it.0)) {
             let slot = held.own.ledger.get(parent.at()).slot();
             return self.lock_in::<false>(parent, (slot, salt), key, Entry::request(mode, false));
         }
@@ -123,7 +125,11 @@ impl Inside<'_> {
             #[inline(always)]
             |held| {
                 let above = held.scope_of(base, mode, false)?;
-                let scope = held.intend_keyed(above, page, salt, intention)?;
+                // The step above has moved no entry.
+                let scope = match recalled {
+                    Some((weaker, _)) => held.intend_again(above, weaker.at(), salt, intention),
+                    None => held.intend_keyed(above, page, salt, intention),
+                }?;
                 held.own.ledger.remember_page(base, page, salt, scope);
                 Some(scope)
             },

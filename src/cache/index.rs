@@ -18,10 +18,6 @@ use crate::sync::{SMALL, aside, rarely};
 
 /// The items of a new index.
 const FIRST_ITEMS: usize = if SMALL { LINE } else { 128 };
-/// An index with fewer items is at most a quarter full, since a probe that goes on is mispredicted.
-/// A larger one may be half full, and three quarters from `DENSE` on, to save memory.
-const SPARSE: usize = if SMALL { 2 * LINE } else { 1 << 14 };
-const DENSE: usize = if SMALL { 4 * LINE } else { 1 << 18 };
 /// The items on a cache line.
 const LINE: usize = 4;
 
@@ -29,6 +25,19 @@ const LINE: usize = 4;
 const TICK: u32 = 1 << u8::BITS;
 const STAMPS: u32 = TICK.wrapping_neg();
 const LAST_STAMP: u32 = if SMALL { 6 * TICK } else { STAMPS };
+
+/// How many of so many items may be live. A small index is nearly empty, since a probe that goes on
+/// is mispredicted. A large one is fuller, to save memory.
+fn room_in(items: usize) -> usize {
+    let eighths = match items.ilog2() {
+        order if SMALL => 2 * (order as usize - 1).min(3),
+        ..10 => 1,
+        10..14 => 2,
+        14..18 => 4,
+        _ => 6,
+    };
+    items * eighths / 8
+}
 
 #[derive(Clone, Copy, Default)]
 struct Item {
@@ -115,8 +124,7 @@ impl Default for Index {
 
 impl Index {
     fn with_items(items: usize) -> Index {
-        let quarters = 1 + usize::from(items >= SPARSE) + usize::from(items >= DENSE);
-        let room = u32::try_from(items / 4 * quarters).unwrap_or(Position::MAX);
+        let room = u32::try_from(room_in(items)).unwrap_or(Position::MAX);
         Index {
             lines: vec![Line::default(); items / LINE].into(),
             mask: (items - 1) * STEP,

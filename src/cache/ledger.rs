@@ -216,7 +216,7 @@ impl Ledger {
     }
 
     /// The entry with this parent and key, unless it is one that `inserted` finds.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn listed(&self, parent: Position, key: Raw<'_>, hash: u32) -> Option<Position> {
         let filed = self.filing.of_child(&self.log, parent, key, hash);
         self.index.find(filed, |at| self.is(at, parent, key, hash))
@@ -283,17 +283,11 @@ impl Ledger {
         self.index.renew(node.private_hash, node.id(), scope);
     }
 
-    /// As `recall`, for a numbered child of the handle and an intention lock. It has the hash too.
+    /// The scope and the hash of a numbered child of the handle, if that was the last page.
     #[inline(always)]
-    pub(super) fn recall_page(
-        &self,
-        base: &Node,
-        number: u64,
-        intention: Entry,
-    ) -> Option<(Scope, u32)> {
+    pub(super) fn recall_page(&self, base: &Node, number: u64) -> Option<(Scope, u32)> {
         let Page { name, hash, scope } = self.page?;
-        let has_it = scope.effect() & Scope::lacking(intention) == 0;
-        (name.1 == number && name.0 == base.id() && has_it).then_some((scope, hash))
+        (name.1 == number && name.0 == base.id()).then_some((scope, hash))
     }
 
     /// Keeps the scope of a numbered child of a handle, whose entry is inner.

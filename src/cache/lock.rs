@@ -153,8 +153,12 @@ impl<'a> Held<'a> {
                 None => self.take_bound(above, node, intention),
             };
         };
-        let is_fine = above.is_fine() && !anchor.has_granularity();
-        if is_fine && self.table().intend_in_lane(anchor, intention.requested()) {
+        let is_uncovered = above.is_fine() || {
+            aside();
+            !above.context().hides() && anchor.is_resting(self.turn_to_cover())
+        };
+        let is_usual = is_uncovered && !anchor.has_granularity();
+        if is_usual && self.table().intend_in_lane(anchor, intention.requested()) {
             let entry = intention.placed(anchor.slot, Form::Cell);
             return Some(self.log_bound(room, above, node, entry));
         }
@@ -196,6 +200,19 @@ impl<'a> Held<'a> {
             at if at == next => self.open(above, at, intention, hash),
             at => self.open(above, at, self.entry(at), hash),
         })
+    }
+
+    /// As `intend_keyed`, for the transaction's last page, whose intention lock is too weak.
+    #[inline(never)]
+    pub(super) fn intend_again(
+        &mut self,
+        above: Scope,
+        at: Position,
+        hash: u32,
+        intention: Entry,
+    ) -> Option<Scope> {
+        self.strengthen(at, above, intention.as_long_intention())?;
+        Some(self.open(above, at, self.entry(at), hash))
     }
 
     /// The scope of an entry, for locks to be taken in.
@@ -242,7 +259,10 @@ impl<'a> Held<'a> {
         let placed = |in_cell| request.placed(anchor.slot, Form::published(in_cell));
         // Each branch logs for itself, so that its form is a constant.
         if parent.context().is_only_covered() {
-            let note = self.note(parent, node.key.raw(), node.hash, request);
+            let note = match node.key.raw() {
+                Raw::Natural(number) => self.note(parent, number.into(), node.hash, request),
+                key => self.note(parent, key, node.hash, request),
+            };
             return Some(self.log_bound(room, parent, node, note));
         } else if is_weak && !(parent.context().hides() && parent.context().keeps_private(mode)) {
             if may_cover && self.cover(anchor, Change::mode(Mode::N, mode)) {
@@ -383,7 +403,7 @@ impl<'a> Held<'a> {
     }
 
     /// Goes on after `take_new` has declined. A lead usually ends at the child's slot, which the
-    /// transaction has inserted itself or can join.
+    /// transaction has inserted itself or can join. Under a cover, it usually has a note.
     #[inline(never)]
     fn take_old<'k>(
         &mut self,
@@ -413,6 +433,11 @@ impl<'a> Held<'a> {
             }
         }
         aside();
+        if parent.context().is_only_covered() {
+            if let Some(at) = self.own.ledger.listed(parent.at(), key.into(), hash) {
+                return self.strengthen_as(Form::Covered, at, parent, request);
+            }
+        }
         self.take_anyhow(parent, key.into(), hash, request)
     }
 
@@ -427,7 +452,7 @@ impl<'a> Held<'a> {
     ) -> Option<Position> {
         if parent.context().hides() {
             if let Some(at) = self.find(parent, key, hash) {
-                return self.strengthen_as(Form::Covered, at, parent, request);
+                return self.strengthen(at, parent, request);
             } else if parent.context().keeps_private(request.mode()) {
                 if self.forgets(parent, request) {
                     return Some(parent.at());

@@ -133,7 +133,7 @@ impl Held<'_> {
     pub(super) fn cover(&mut self, anchor: &Anchor, change: Change) -> bool {
         let by = Coverer {
             cache: self.cache.number,
-            turn: self.own.venture.turn(self.cache.turn()),
+            turn: self.turn_to_cover(),
         };
         let covering = self.table().cover(anchor, change, by);
         if covering == Covering::Taken {
@@ -143,6 +143,11 @@ impl Held<'_> {
             self.own.venture.hear_of_resumed();
         }
         covering != Covering::Refused
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn turn_to_cover(&self) -> u64 {
+        self.own.venture.turn(self.cache.turn())
     }
 
     /// Gives up the cover on `slot`, if this cache has it. Children with locks below them become
