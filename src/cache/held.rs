@@ -78,7 +78,7 @@ impl Private {
             copies: Copies::default(),
             credit: Credit::default(),
             thrift: Thrift::default(),
-            venture: Venture::default(),
+            venture: Venture::new(lane.core),
             pending: None,
             has_waited: false,
             blocked: Blocked::Raced,

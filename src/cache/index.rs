@@ -14,7 +14,7 @@ use super::entry::Entry;
 use super::log::Position;
 use super::scope::Scope;
 use crate::mode::Mode;
-use crate::sync::{SMALL, aside, rarely};
+use crate::sync::{SMALL, aside, rarely, written};
 
 /// The items of a new index.
 const FIRST_ITEMS: usize = if SMALL { LINE } else { 128 };
@@ -247,6 +247,7 @@ impl Index {
             at: scope.at(),
             stamped: self.now | u32::from(scope.effect()),
         };
+        written(self.item(place));
     }
 
     #[inline(always)]

@@ -4,6 +4,8 @@
 //! transactions to add up. So a new cover also puts its cache in debt, which time and the cover's
 //! use pay off. This changes cost and never outcomes.
 
+use crate::sync::SMALL;
+
 /// In transactions: what a new cover costs, what each later use of it earns, and the most debt with
 /// which a cache still ventures.
 const COST: u64 = 1024;
@@ -12,20 +14,31 @@ const LIMIT: u64 = 32 * COST;
 /// Further debt is forgiven, so that a cache can follow a change of workload.
 const MOST: u64 = 1024 * COST;
 
-#[derive(Default)]
+/// Each core's turns are this far ahead of the last core's. Cores that run at one pace would otherwise
+/// all try for a resting resource at once, and might each find it free.
+const STAGGER: u64 = if SMALL { 0 } else { 0x9e37 };
+
 pub(super) struct Venture {
+    lead: u64,
     /// The turn at which it will have no debt.
     clear_at: u64,
 }
 
 impl Venture {
-    /// The turn to show to a resource that may be resting. None tries for a cover at the first.
+    pub(super) fn new(core: usize) -> Venture {
+        Venture {
+            lead: core as u64 * STAGGER,
+            clear_at: 0,
+        }
+    }
+
+    /// The turn to show to a resource that may be resting. None tries for a cover at an odd one.
     #[inline(always)]
     pub(super) fn turn(&self, turn: u64) -> u64 {
         if self.clear_at > turn + LIMIT {
             1
         } else {
-            turn
+            turn + self.lead
         }
     }
 
