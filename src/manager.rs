@@ -171,6 +171,7 @@ impl LockManager {
             signs: settings.deadlock != DeadlockPolicy::Detect,
             hoarders: Padded::default(),
             id_leases: Padded::new(AtomicU64::new(0)),
+            first_core: sync::Hint::new(0),
         };
         let rules = Rules {
             policy: settings.deadlock,

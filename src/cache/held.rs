@@ -78,7 +78,7 @@ impl Private {
             copies: Copies::default(),
             credit: Credit::default(),
             thrift: Thrift::default(),
-            venture: Venture::new(lane.core),
+            venture: Venture::new(env.rank_of(lane.core)),
             pending: None,
             has_waited: false,
             blocked: Blocked::Raced,

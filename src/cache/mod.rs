@@ -62,7 +62,7 @@ pub(crate) use resume::Resumed;
 pub(crate) use shared::{Counter, alert};
 
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
+use crate::sync::{AtomicBool, AtomicU64, Hint, Padded, SMALL};
 use crate::table::Table;
 
 /// What all caches of one manager share.
@@ -87,6 +87,19 @@ pub(crate) struct Env {
     pub hoarders: Padded<AtomicU64>,
     /// How many ranges of transaction ids have been leased.
     pub id_leases: Padded<AtomicU64>,
+    /// 0, or one more than the core of its first cache.
+    pub first_core: Hint,
+}
+
+impl Env {
+    /// A number for each core, which is 0 for the first. So one thread's run repeats on any core.
+    fn rank_of(&self, core: usize) -> u64 {
+        // Relaxed: a hint.
+        if self.first_core.load(Relaxed) == 0 {
+            self.first_core.store(core as u64 + 1, Relaxed);
+        }
+        core as u64 ^ (self.first_core.load(Relaxed) - 1)
+    }
 }
 
 /// The parents whose children any transaction has ever noted, by hash. For all others the table

@@ -25,9 +25,9 @@ pub(super) struct Venture {
 }
 
 impl Venture {
-    pub(super) fn new(core: usize) -> Venture {
+    pub(super) fn new(rank: u64) -> Venture {
         Venture {
-            lead: core as u64 * STAGGER,
+            lead: rank * STAGGER,
             clear_at: 0,
         }
     }
