@@ -129,12 +129,13 @@ impl<'a> Held<'a> {
             return request(table, &mut Asker::new(manner));
         };
         want.depth = ledger.upwards(parent).count() + 1;
-        let ticket = Some(&mut Ticket {
+        let mut ticket = Ticket {
             want,
             desk: &self.cache.desk,
             party: *party,
             limit: *limit,
-        });
+        };
+        let ticket = Some(&mut ticket);
         request(table, &mut Asker { manner, ticket })
     }
 }
