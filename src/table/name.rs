@@ -4,7 +4,8 @@ use std::hash::{BuildHasher, DefaultHasher, Hasher, RandomState};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use foldhash::SharedSeed;
-use foldhash::quality::SeedableRandomState;
+use foldhash::fast::FoldHasher;
+use foldhash::quality::FixedState;
 
 use crate::key::Raw;
 use crate::sync::{REPEATABLE, apart};
@@ -143,11 +144,10 @@ pub(crate) fn custom_hash(build: impl BuildHasher + Send + Sync + 'static) -> Cu
     std::sync::Arc::new(move |salt, key| {
         // It runs under latches, and on other transactions' keys, so it must not unwind.
         let hash = catch_unwind(AssertUnwindSafe(|| feed(build.build_hasher(), salt, key)));
-        (hash.unwrap_or(0).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+        spread(hash.unwrap_or(0))
     })
 }
 
-#[inline(always)]
 fn feed(mut hasher: impl Hasher, salt: u32, key: Raw<'_>) -> u64 {
     hasher.write_u64(salt.into());
     match key {
@@ -158,15 +158,38 @@ fn feed(mut hasher: impl Hasher, salt: u32, key: Raw<'_>) -> u64 {
 }
 
 /// The hash that a manager has unless the application chose another.
+///
+/// A number is mixed as foldhash would, but with seeds that are here and not behind a pointer, since
+/// each lock waits for its hash. One round leaves keys with a stride in clusters, so there is a second.
 #[derive(Clone)]
-pub(crate) struct Seeded(SeedableRandomState);
+pub(crate) struct Seeded {
+    for_salt: u64,
+    for_number: u64,
+    for_bytes: &'static SharedSeed,
+}
 
 impl Seeded {
     /// As `Hashing::of`.
     #[inline(always)]
     pub(crate) fn of(&self, salt: u32, key: Raw<'_>) -> u32 {
-        feed(self.0.build_hasher(), salt, key) as u32
+        let salt = self.for_salt ^ u64::from(salt);
+        spread(match key {
+            Raw::Natural(word) | Raw::Negative(word) => {
+                let product = u128::from(word ^ self.for_number) * u128::from(salt);
+                product as u64 ^ (product >> u64::BITS) as u64
+            }
+            Raw::Bytes(bytes) | Raw::Encoded(bytes) => {
+                let mut hasher = FoldHasher::with_seed(salt, self.for_bytes);
+                hasher.write(bytes);
+                hasher.finish()
+            }
+        })
     }
+}
+
+#[inline(always)]
+fn spread(hash: u64) -> u32 {
+    (hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
 }
 
 /// One manager's hash functions.
@@ -178,12 +201,9 @@ pub(crate) struct Hashing {
 
 impl Hashing {
     pub(crate) fn new(custom: Option<CustomHash>) -> Hashing {
-        let random = |salt| {
-            if REPEATABLE {
-                salt
-            } else {
-                RandomState::new().hash_one(salt)
-            }
+        let random = |number: u64| match REPEATABLE {
+            true => FixedState::default().hash_one(number),
+            false => RandomState::new().hash_one(number),
         };
         let shared = if REPEATABLE {
             SharedSeed::global_fixed()
@@ -191,7 +211,11 @@ impl Hashing {
             SharedSeed::global_random()
         };
         Hashing {
-            seeded: Seeded(SeedableRandomState::with_seed(random(1), shared)),
+            seeded: Seeded {
+                for_salt: random(0),
+                for_number: random(1),
+                for_bytes: shared,
+            },
             custom,
             secret: random(2),
         }
@@ -218,5 +242,43 @@ impl Hashing {
         hasher.write_u64(self.secret);
         hasher.write_u64(if REPEATABLE { 0 } else { name.shape().0 });
         feed(hasher, 0, name.key)
+    }
+}
+
+#[cfg(all(test, not(grainlock_shim)))]
+mod tests {
+    use super::*;
+
+    /// Pairs of hashes that agree in ten bits, over the pairs that chance would give.
+    fn clustering(hashes: &[u32], shift: u32) -> f64 {
+        let mut counts = [0.0; 1024];
+        for hash in hashes {
+            counts[(hash >> shift) as usize % 1024] += 1.0;
+        }
+        let pairs: f64 = counts.iter().map(|count| count * (count - 1.0)).sum();
+        pairs * 1024.0 / (hashes.len() as f64).powi(2)
+    }
+
+    #[test]
+    fn keys_and_parents_with_a_stride_do_not_cluster() {
+        for stride in 0..53 {
+            let seed = |number| FixedState::with_seed(stride).hash_one(number);
+            let hashing = Seeded {
+                for_salt: seed(0),
+                for_number: seed(1),
+                for_bytes: SharedSeed::global_fixed(),
+            };
+            let patterns: [&dyn Fn(u64) -> u32; 3] = [
+                &|n| hashing.of(7, Raw::Natural(n << stride)),
+                &|n| hashing.of(7, Raw::Bytes(&(n << stride).to_be_bytes())),
+                &|n| hashing.of((n as u32) << (stride % 21), Raw::Natural(7)),
+            ];
+            for pattern in patterns {
+                let hashes: Vec<_> = (0..2048).map(pattern).collect();
+                // The low bits choose the bucket, and the high ones the link.
+                assert!(clustering(&hashes, 0) < 2.0, "stride {stride}");
+                assert!(clustering(&hashes, 22) < 2.0, "stride {stride}");
+            }
+        }
     }
 }
