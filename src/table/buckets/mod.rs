@@ -178,6 +178,10 @@ impl Buckets {
         seq_cst_point();
         let tagged = bucket.tagged(name.hash);
         if tagged != 0 {
+            // A name is usually at home. On this branch the processor need not wait for the tags.
+            if home.1.has_tag_of(name.hash) {
+                return Declined::here(Some(Lead(home.0)));
+            }
             return Declined::here(bucket.first_of(tagged).map(Lead));
         } else if !bucket.last().is_vacant() {
             return Declined::here(None);
