@@ -183,14 +183,18 @@ impl Index {
     #[inline(always)]
     pub(super) fn recall(&self, hash: u32, id: u64, Needs(needs): Needs) -> Option<Scope> {
         let home = self.home(hash);
-        let mut item = self.item(home);
-        if item.id != id {
+        let scope = |item: &Item| {
+            let effect = item.stamped ^ self.now;
+            // The stamp comes first. Whether a stale item has the id could not be predicted.
+            (effect & needs == 0 && item.id == id).then(|| Scope::new(item.at, effect))
+        };
+        let first = self.item(home);
+        scope(first).or_else(|| {
             aside();
-            self.is_live(item).then_some(())?;
-            item = rarely(move || Some(self.item(self.probe(home, |item| item.id == id).ok()?)))?;
-        }
-        let effect = item.stamped ^ self.now;
-        (effect & needs == 0).then(|| Scope::new(item.at, effect))
+            (self.is_live(first) && first.id != id).then_some(())?;
+            let place = rarely(move || self.probe(home, |item| item.id == id).ok())?;
+            scope(self.item(place))
+        })
     }
 
     /// The first entry that may have this hash and is wanted.

@@ -25,8 +25,8 @@ use crate::table::{
     Node, Refusal,
 };
 
-/// The deepest handle whose ancestors are taken by recursion.
-const NEAR: usize = if SMALL { 2 } else { 16 };
+/// How many ancestors of a handle a descent keeps on the stack.
+const NEAR: usize = if SMALL { 1 } else { 4 };
 
 impl<'a> Held<'a> {
     /// Takes as much of a lock and its intention locks as can be had now. `heard` says that the
@@ -92,7 +92,7 @@ impl<'a> Held<'a> {
         let needs = Needs::for_request(mode, short);
         match self.own.ledger.recall(node, needs) {
             Some(recalled) => Some(recalled),
-            None => self.descend_higher(node, Entry::intention(mode, short)),
+            None => self.descend_apart(node, Entry::intention(mode, short)),
         }
     }
 
@@ -106,28 +106,34 @@ impl<'a> Held<'a> {
 
     /// Takes an intention lock on a handle and on those of its ancestors that lack it, highest first.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn descend(&mut self, node: &Node, intention: Entry) -> Option<Scope> {
-        let above = match node.parent() {
-            None => self.own.root,
-            Some(parent) => match self.own.ledger.recall(parent, Needs::of(intention)) {
-                Some(recalled) => recalled,
-                None => self.descend_higher(parent, intention)?,
-            },
+    pub(super) fn descend(&mut self, target: &Node, intention: Entry) -> Option<Scope> {
+        // The ancestors that are still to come, lowest first.
+        let mut below = [target; NEAR];
+        let mut left = 0;
+        let mut node = target;
+        let mut scope = loop {
+            let Some(parent) = node.parent() else {
+                break self.own.root;
+            };
+            if let Some(recalled) = self.own.ledger.recall(parent, Needs::of(intention)) {
+                break recalled;
+            } else if left == NEAR {
+                return self.descend_far(target, intention);
+            }
+            below[left % NEAR] = std::mem::replace(&mut node, parent);
+            left += 1;
         };
-        self.intend(above, node, intention)
-    }
-
-    /// As `descend`, in a function of its own.
-    #[inline(never)]
-    fn descend_higher(&mut self, node: &Node, intention: Entry) -> Option<Scope> {
-        match () {
-            () if node.depth > NEAR => self.descend_far(node, intention),
-            () if intention.is_only_long() => self.descend(node, intention.as_long_intention()),
-            () => self.apart(move |held| held.descend(node, intention.as_intention())),
+        loop {
+            scope = self.intend(scope, node, intention)?;
+            if left == 0 {
+                return Some(scope);
+            }
+            left -= 1;
+            node = below[left % NEAR];
         }
     }
 
-    /// As `descend`, without recursion.
+    /// As `descend`, for any number of ancestors.
     #[cold]
     #[inline(never)]
     fn descend_far(&mut self, node: &Node, intention: Entry) -> Option<Scope> {
@@ -137,6 +143,15 @@ impl<'a> Held<'a> {
         nodes.try_fold(known.unwrap_or(self.own.root), |above, node| {
             self.intend(above, node, intention)
         })
+    }
+
+    /// As `descend`, in a function of its own.
+    #[inline(never)]
+    fn descend_apart(&mut self, node: &Node, intention: Entry) -> Option<Scope> {
+        match intention.is_only_long() {
+            true => self.descend(node, intention.as_long_intention()),
+            false => self.apart(move |held| held.descend(node, intention.as_intention())),
+        }
     }
 
     /// Takes the intention lock on one ancestor that has a handle. A first lock on a hot one is a
@@ -158,9 +173,15 @@ impl<'a> Held<'a> {
             !above.context().hides() && anchor.is_resting(self.turn_to_cover())
         };
         let is_usual = is_uncovered && !anchor.has_granularity();
-        if is_usual && self.table().intend_in_lane(anchor, intention.requested()) {
+        if is_usual
+            && self
+                .table()
+                .intend_in_lane(node, anchor, intention.requested())
+        {
             let entry = intention.placed(anchor.slot, Form::Cell);
-            return Some(self.log_bound(room, above, node, entry));
+            let scope = above.below(self.own.ledger.len(), intention);
+            (self.own.ledger).append_bound(room, above.record(node.hash, entry), node, scope);
+            return Some(scope);
         }
         aside();
         match intention.is_only_long() {

@@ -22,6 +22,7 @@
 use super::anchor::Anchor;
 use super::cells::Own;
 use super::grant::{Access, Asker, Refusal};
+use super::node::Node;
 use super::slot::Slot;
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
@@ -144,9 +145,9 @@ impl Access<'_, '_> {
 
     /// As `intend`, if plain stores to the caller's own lane are enough.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn intend_in_lane(&mut self, anchor: &Anchor, mode: Mode) -> bool {
-        // SAFETY: the caller's handle keeps it (S2).
-        let slot = unsafe { anchor.slot.get() };
+    pub(crate) fn intend_in_lane(&mut self, node: &Node, anchor: &Anchor, mode: Mode) -> bool {
+        // SAFETY: the handle keeps it (S2). Its own copy of the address spares waiting for the anchor.
+        let slot = unsafe { node.slot().get() };
         // This shows that there are cells. Only the load after the update decides.
         if !slot.load(SeqCst).is_biased_to(mode) {
             aside();

@@ -216,10 +216,10 @@ impl Node {
         self.id.load(Acquire)
     }
 
-    /// The slot of one whose id was seen not to be 0.
+    /// The slot of one that was seen to have an id or an anchor.
     #[inline(always)]
     pub(crate) fn slot(&self) -> SlotId {
-        // Relaxed: the id has published it.
+        // Relaxed: either has published it.
         SlotId(self.slot.load(Relaxed))
     }
 
