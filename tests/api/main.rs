@@ -1,6 +1,7 @@
 //! The core's public interface, one module for each topic. They share a binary to save linking.
 
 mod budget;
+mod chains;
 mod control;
 mod covers;
 mod deadlocks;

@@ -8,8 +8,8 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use grainlock::{
-    AbortCause, Builder, Error, Granularity, LockManager, Misuse, Resource, Result, Transaction,
-    TransactionOptions,
+    AbortCause, Builder, Error, Granularity, LockManager, Lockable, Misuse, Mode, Resource, Result,
+    Transaction, TransactionOptions,
 };
 
 /// Long enough that reaching it means a lost wake-up, however busy the machine is.
@@ -156,5 +156,24 @@ impl<'a> Waiting<'a> {
             std::thread::sleep(Duration::from_millis(1));
         }
         self.result()
+    }
+}
+
+#[track_caller]
+pub fn assert_same(locks: &LockManager, chained: &dyn Lockable, handle: &Resource) {
+    for (first, second) in [(chained, handle as &dyn Lockable), (handle, chained)] {
+        let [mut holder, mut other] = several(locks);
+        holder.lock(first, Mode::X).unwrap();
+        holder.lock(second, Mode::X).unwrap();
+        assert_eq!(holder.lock_count(), handle.path().segments().len());
+        assert_eq!(holder.held(second), Mode::X);
+        assert!(holdings(locks, 1).contains(&format!("X {handle}")));
+        assert_eq!(other.try_lock(second, Mode::S), Err(Error::Busy));
+        for above in std::iter::successors(handle.parent(), Resource::parent) {
+            assert_eq!(holder.held(&above), Mode::IX, "{above}");
+            assert_eq!(other.try_lock(&above, Mode::S), Err(Error::Busy), "{above}");
+        }
+        holder.unlock(second).unwrap();
+        assert_eq!(other.try_lock(first, Mode::X), Ok(()));
     }
 }
