@@ -9,7 +9,7 @@ use super::cells::Cells;
 use super::name::SlotId;
 use super::queue::Queue;
 use super::slot::Origin;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sync::Ordering::{AcqRel, Relaxed};
 use crate::sync::{
     AtomicU32, AtomicU64, MILLISECOND, OnceBox, Padded, SMALL, SmallHint, Turnstile, aside, clock,
     label, packable,
@@ -51,8 +51,6 @@ pub(crate) struct Anchor {
     handles: AtomicU64,
     /// 0 until a handle is bound to it, and then a number that no other resource of the manager ever has.
     number: AtomicU64,
-    /// The number that its parent had then.
-    below: AtomicU64,
     samples: SmallHint,
     heat: SmallHint,
     heated_since: AtomicU64,
@@ -66,7 +64,6 @@ impl Anchor {
         let Origin { hash, position } = origin;
         let anchor = Box::new(Anchor {
             number: AtomicU64::new(0),
-            below: AtomicU64::new(u64::MAX),
             slot,
             hash,
             position,
@@ -88,16 +85,22 @@ impl Anchor {
         anchor
     }
 
-    /// Its number, for a handle that is being bound below `parent`. A slot that is only kept may come to
-    /// stand for the child of another parent, and then gets a `new` one. So may two threads that race.
+    /// Its number, for a handle that is being bound below `parent`. Each `new` one is greater than the last.
+    ///
+    /// **Invariant: a number that is greater than the parent's was given under that parent.** A slot that
+    /// is only kept may come to stand for the child of another resource. That one was numbered after the
+    /// last handle of this slot had gone, and so later. Two threads that race each give a good number.
     pub(super) fn number(&self, parent: Option<&Anchor>, new: impl FnOnce() -> u64) -> u64 {
-        let parent = parent.map_or(0, |parent| parent.number.load(Relaxed));
-        // Acquire pairs with the Release below: whoever sees the new parent sees a new number.
-        if self.below.load(Acquire) != parent {
-            self.number.store(new(), Relaxed);
-            self.below.store(parent, Release);
+        // The caller has acquired the parent's binding, so it sees a number of that resource.
+        let least = parent.map_or(0, |parent| parent.number.load(Relaxed));
+        match self.number.load(Relaxed) {
+            number if number > least => number,
+            _ => {
+                let number = new();
+                self.number.store(number, Relaxed);
+                number
+            }
         }
-        self.number.load(Relaxed)
     }
 
     /// Its queue, which is made when it is first needed.

@@ -238,7 +238,7 @@ impl<'g> Access<'_, 'g> {
                     key: node.key.raw(),
                     hash: node.hash,
                 });
-                // Relaxed: the number only has to be new.
+                // Relaxed: a number that is drawn after another is greater, whatever the ordering.
                 let new = || self.table.counts.anchors.fetch_add(1, Relaxed) + 1;
                 // SAFETY: the pin is this handle's, if it takes it.
                 if !unsafe { node.bind(anchor, anchor.number(above, new)) } {
