@@ -127,7 +127,11 @@ impl Inside<'_> {
                 let above = held.scope_of(base, mode, false)?;
                 // The step above has moved no entry.
                 let scope = match recalled {
-                    Some((weaker, _)) => held.intend_again(above, weaker.at(), salt, intention),
+                    Some((weaker, _)) => held.apart(move |held| {
+                        let at =
+                            held.strengthen(weaker.at(), above, intention.as_long_intention())?;
+                        Some(held.open(above, at, held.entry(at), salt))
+                    }),
                     None => held.intend_keyed(above, page, salt, intention),
                 }?;
                 held.own.ledger.remember_page(base, page, salt, scope);

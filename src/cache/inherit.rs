@@ -73,9 +73,7 @@ impl Held<'_> {
         }
         let salt = to.salt(self.env.table.hashing());
         let hash = self.env.table.hashing().of(salt, to.key);
-        if parent.context().is_covered() {
-            self.env.noted.add(salt);
-        }
+        let parent = self.announce(parent, salt);
         let at = self.find(parent, to.key, hash);
         let old = self.entry_or_empty(at);
         let new = with_copy(old, original, map).ok_or(busy)?;

@@ -223,23 +223,15 @@ impl<'a> Held<'a> {
         })
     }
 
-    /// As `intend_keyed`, for the transaction's last page, whose intention lock is too weak.
-    #[inline(never)]
-    pub(super) fn intend_again(
-        &mut self,
-        above: Scope,
-        at: Position,
-        hash: u32,
-        intention: Entry,
-    ) -> Option<Scope> {
-        self.strengthen(at, above, intention.as_long_intention())?;
-        Some(self.open(above, at, self.entry(at), hash))
-    }
-
     /// The scope of an entry, for locks to be taken in.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn open(&self, above: Scope, at: Position, entry: Entry, hash: u32) -> Scope {
-        let scope = above.below(at, entry);
+        self.announce(above.below(at, entry), hash)
+    }
+
+    /// Lets splits know if the children of the resource with this scope and hash may be noted under a cover.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn announce(&self, scope: Scope, hash: u32) -> Scope {
         if scope.context().is_covered() {
             self.env.noted.add(hash);
         }
@@ -442,7 +434,7 @@ impl<'a> Held<'a> {
         );
         if let Some(found) = found {
             if let Some(at) = self.own.ledger.inserted(found.slot.id(), found.position) {
-                if found.has_name(name) {
+                if found.slot.is(name) {
                     return self.strengthen(at, parent, request);
                 }
             } else if let Some(room) = self.own.ledger.room_to_list(hash) {

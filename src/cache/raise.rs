@@ -169,7 +169,7 @@ impl Held<'_> {
         Some(())
     }
 
-    /// Turns a note into the lock `new` in the table. It tries again after a lost race.
+    /// Turns a note into the lock `new` in the table.
     #[inline(never)]
     pub(super) fn publish(&mut self, at: Position, new: Entry) -> Option<()> {
         let mut buffer = Vec::new();
@@ -179,24 +179,21 @@ impl Held<'_> {
             entry: new.placed(slot, Form::Counted),
             ..note
         };
-        let change = Change::mode(Mode::N, new.mode());
-        let published =
-            self.persist(
-                |held| match held.table().insert(name, new.mode(), NO_POSITION) {
-                    Insertion::Inserted(slot) => Some(slot),
-                    Insertion::Found(found) => {
-                        let slot = found.slot.id();
-                        match held.ask(note.parent, |table, asker| {
-                            table.join(found, name, change, asker)
-                        }) {
-                            Ok(()) => Some(slot),
-                            Err(refusal) => held.refused(refusal, Some(at), placed(slot)),
-                        }
-                    }
-                    Insertion::Raced => held.stop(Blocked::Raced),
-                },
-            );
-        self.set(at, placed(published.ok()?).entry);
+        let slot = match self.table().insert(name, new.mode(), NO_POSITION) {
+            Insertion::Inserted(slot) => slot,
+            Insertion::Raced => return self.stop(Blocked::Raced),
+            Insertion::Found(found) => {
+                let change = Change::mode(Mode::N, new.mode());
+                let joined = self.ask(note.parent, |table, asker| {
+                    table.join(found, name, change, asker)
+                });
+                if let Err(refusal) = joined {
+                    return self.refused(refusal, Some(at), placed(found.slot.id()));
+                }
+                found.slot.id()
+            }
+        };
+        self.set(at, placed(slot).entry);
         self.recycle_note(note.entry);
         Some(())
     }

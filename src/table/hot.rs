@@ -233,9 +233,7 @@ impl Access<'_, '_> {
         match unsafe { anchor.cells.own(&self.local.track, Mode::IS) } {
             Some(own) if set_lane(slot, own, Mode::N).is_biased() => {}
             Some(own) => self.rarely(move |access| {
-                own.order();
-                // SeqCst pairs with the CASes that close the word.
-                if !slot.load(SeqCst).is_open() {
+                if !after_lane(slot, own).is_open() {
                     access.after_closed_cell(slot);
                 }
             }),
@@ -275,27 +273,20 @@ impl Access<'_, '_> {
         let own = unsafe { anchor.cells.own(track, change.from) };
         if let Some(own) = own {
             let word = set_lane(slot, own, change.to);
-            if word.is_biased() && accepts(word) {
-                return true;
-            }
-            aside();
-            own.order();
-        } else {
-            // SAFETY: as above.
-            unsafe { anchor.cells.change(track, change.from, change.to) };
+            return (word.is_biased() && accepts(word)) || {
+                aside();
+                let word = after_lane(slot, own);
+                word.is_open() && accepts(word)
+            };
         }
+        // SAFETY: as above.
+        unsafe { anchor.cells.change(track, change.from, change.to) };
         // SeqCst pairs with the CASes that close the word.
         let word = slot.load(SeqCst);
-        let is_accepted = word.is_open() && accepts(word);
-        if change.from == Mode::N
-            && own.is_none()
-            && track.is_in_annex()
-            && is_accepted
-            && word.is_biased()
-        {
+        if change.from == Mode::N && track.is_in_annex() && word.is_biased() && accepts(word) {
             self.make_annex(anchor);
         }
-        is_accepted
+        word.is_open() && accepts(word)
     }
 
     /// Gives the caller's lane room for the next time. Its lock keeps the slot.
@@ -390,6 +381,14 @@ fn set_lane(slot: Slot<'_>, own: Own<'_>, mode: Mode) -> Word {
     // Pairs with the heavy fence in `Slot::in_cells`.
     light_fence();
     // SeqCst pairs with the CAS that opened the word, for what earlier holders did.
+    slot.load(SeqCst)
+}
+
+/// Reads the word again, in full order after `set_lane`.
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn after_lane(slot: Slot<'_>, own: Own<'_>) -> Word {
+    own.order();
+    // SeqCst pairs with the CASes that close the word.
     slot.load(SeqCst)
 }
 

@@ -217,7 +217,7 @@ impl Hashing {
                 for_bytes: shared,
             },
             custom,
-            secret: random(2),
+            secret: if REPEATABLE { 2 } else { random(2) },
         }
     }
 

@@ -343,7 +343,7 @@ impl<'a> Slot<'a> {
 
     /// Whether the slot has this parent and key.
     #[inline(always)]
-    pub(super) fn is(self, name: Name<'_>) -> bool {
+    pub(crate) fn is(self, name: Name<'_>) -> bool {
         self.matches(self.shape(), name)
     }
 

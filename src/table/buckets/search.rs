@@ -84,7 +84,7 @@ pub(crate) struct Lead<'g>(pub(super) &'g AtomicU64);
 
 impl<'g> Lead<'g> {
     /// The slot that it leads to now. It may be dead, tentative or another name's, which misleads
-    /// neither `Found::has_name` nor `Found::share`.
+    /// neither `Slot::is` nor `Found::share`.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn follow(self, hash: u32, forecast: &Forecast) -> Option<Found<'g>> {
         let seen = Link(self.0.load(SeqCst));
@@ -190,12 +190,6 @@ impl Bucket {
 }
 
 impl Found<'_> {
-    /// Whether a slot that the caller keeps has the name.
-    #[inline(always)]
-    pub(crate) fn has_name(self, name: Name<'_>) -> bool {
-        self.slot.is(name)
-    }
-
     /// Whether the slot does have the name.
     pub(crate) fn is_certain(self, name: Name<'_>) -> bool {
         self.share(name).is_some()
