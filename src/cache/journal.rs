@@ -18,14 +18,18 @@ use super::log::Position;
 use crate::mode::Mode;
 use crate::sync::Map;
 
-/// A savepoint's level, and its identity: the address of its allocation.
+/// A savepoint: its level, and the time and the journal in which that was made.
 #[derive(Clone, Debug)]
-pub(crate) struct Mark(usize, Arc<()>);
+pub(crate) struct Mark {
+    level: usize,
+    time: u64,
+    journal: Arc<()>,
+}
 
 struct Level {
     time: u64,
-    /// `None` for a request.
-    savepoint: Option<Arc<()>>,
+    /// Otherwise it is a savepoint.
+    is_request: bool,
 }
 
 /// Times in order, each with what the entry was then at most.
@@ -42,6 +46,8 @@ struct History {
 #[derive(Default)]
 #[repr(C)]
 pub(super) struct Journal {
+    /// Marks know it by this address. Its clock never goes back.
+    identity: Option<Arc<()>>,
     clock: u64,
     births: Vec<(u64, Range<Position>)>,
     histories: Map<Position, History>,
@@ -102,25 +108,26 @@ impl Journal {
         if self.request().is_some() {
             return;
         }
-        self.open(self.attempted_at, None);
+        self.open(self.attempted_at, true);
         while let Some((at, old)) = self.trail.pop() {
             self.record(at, old);
         }
     }
 
     pub(super) fn savepoint(&mut self, len: Position) -> Mark {
-        let mark = Mark(self.levels.len(), Arc::new(()));
-        self.open(len, Some(Arc::clone(&mark.1)));
-        mark
+        self.open(len, false);
+        Mark {
+            level: self.levels.len() - 1,
+            time: self.clock,
+            journal: Arc::clone(self.identity.get_or_insert_default()),
+        }
     }
 
-    fn open(&mut self, len: Position, savepoint: Option<Arc<()>>) {
+    fn open(&mut self, len: Position, is_request: bool) {
         self.seal(len);
         self.clock += 1;
-        self.levels.push(Level {
-            time: self.clock,
-            savepoint,
-        });
+        let time = self.clock;
+        self.levels.push(Level { time, is_request });
     }
 
     fn seal(&mut self, len: Position) {
@@ -132,16 +139,13 @@ impl Journal {
 
     /// The level of the request in progress.
     pub(super) fn request(&self) -> Option<usize> {
-        self.levels
-            .last()?
-            .savepoint
-            .is_none()
-            .then(|| self.levels.len() - 1)
+        (self.levels.last()?.is_request).then(|| self.levels.len() - 1)
     }
 
     /// The level of a savepoint that is live in this transaction.
-    pub(super) fn level_of(&self, Mark(level, identity): &Mark) -> Option<usize> {
-        Arc::ptr_eq(self.levels.get(*level)?.savepoint.as_ref()?, identity).then_some(*level)
+    pub(super) fn level_of(&self, mark: &Mark) -> Option<usize> {
+        let is_mine = Arc::ptr_eq(self.identity.as_ref()?, &mark.journal);
+        (is_mine && self.levels.get(mark.level)?.time == mark.time).then_some(mark.level)
     }
 
     /// Drops a level and those after it, and keeps the locks.

@@ -24,7 +24,7 @@ impl Held<'_> {
     /// Applies and empties the list of changes. If the notes to publish do not fit the budget, a
     /// `strict` call changes nothing and returns false, and any other keeps their coarse locks.
     pub(super) fn weaken(&mut self, strict: bool) -> bool {
-        let mut changes = std::mem::take(&mut self.own.changes);
+        let changes = &mut self.own.changes;
         // One change to each entry, in the order of the log.
         if !changes.is_sorted_by(|a, b| a.0 < b.0) {
             changes.sort_unstable_by_key(|&(at, _)| at);
@@ -35,14 +35,34 @@ impl Held<'_> {
                 at == kept_at
             });
         }
-        let mut exposed = match self.own.ledger.implied() {
-            0 => Vec::new(),
-            _ => self.rarely(|held| held.exposed_by(&changes)),
-        };
-        let fits = exposed.is_empty() || !self.env.metered || self.borrow_for(&changes, &exposed);
-        if !fits {
+        self.own.local.pool.sound();
+        if self.own.ledger.implied() > 0 && !self.expose(strict) {
+            return false;
+        }
+        // Children go first.
+        while let Some((at, new)) = self.own.changes.pop() {
+            let old = self.own.ledger.record(at);
+            if new != old.entry {
+                self.replace(at, old.entry, new);
+                self.give_back(old, new);
+            }
+        }
+        self.pop_holes();
+        true
+    }
+
+    /// Makes the changes itself if they expose notes, and publishes those before it gives anything up.
+    /// Returns what `weaken` does.
+    #[cold]
+    fn expose(&mut self, strict: bool) -> bool {
+        let mut changes = std::mem::take(&mut self.own.changes);
+        let mut exposed = self.exposed_by(&changes);
+        if !exposed.is_empty() && self.env.metered && !self.borrow_for(&changes, &exposed) {
             exposed.drain(..).for_each(|at| self.own.ledger.refile(at));
-            for (at, new) in changes.iter_mut().filter(|_| !strict) {
+            if strict {
+                return false;
+            }
+            for (at, new) in &mut changes {
                 let old = self.entry(*at);
                 if exposes(old, *new) {
                     *new = new
@@ -50,34 +70,24 @@ impl Held<'_> {
                 }
             }
         }
-        if fits || !strict {
-            self.apply(&mut changes, &exposed);
-        }
-        changes.clear();
-        self.own.changes = changes;
-        fits || !strict
-    }
-
-    fn apply(&mut self, changes: &mut [(Position, Entry)], exposed: &[Position]) {
-        self.own.local.pool.sound();
-        // Each change now keeps the old entry instead. Children go first.
-        for (at, entry) in changes.iter_mut().rev() {
-            let old = self.entry(*at);
-            let new = std::mem::replace(entry, old);
-            if new != old {
-                self.replace(*at, old, new);
-            }
-        }
         if !exposed.is_empty() {
-            self.reform(exposed, false);
-        }
-        for &(at, entry) in changes.iter().rev() {
-            let now = self.own.ledger.record(at);
-            if entry != now.entry {
-                self.give_back(Record { entry, ..now }, now.entry);
+            // Each change now keeps the old entry instead.
+            for (at, entry) in changes.iter_mut().rev() {
+                let new = std::mem::replace(entry, self.entry(*at));
+                if new != *entry {
+                    self.set(*at, new);
+                }
+            }
+            self.reform(&exposed, false);
+            for (at, entry) in changes.drain(..).rev() {
+                let now = self.own.ledger.record(at);
+                if entry != now.entry {
+                    self.give_back(Record { entry, ..now }, now.entry);
+                }
             }
         }
-        self.pop_holes();
+        self.own.changes = changes;
+        true
     }
 
     /// Takes out of their files the notes that rely on what the changes give up.
