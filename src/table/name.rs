@@ -124,15 +124,30 @@ impl<'a> Name<'a> {
             Raw::Bytes(bytes) | Raw::Encoded(bytes) => bytes,
         };
         let Some(last) = bytes.last_chunk().copied().map(u64::from_le_bytes) else {
-            let pack = |word, &byte| word << 8 | u64::from(byte);
-            return bytes.is_empty() || accept(0, bytes.iter().rev().fold(0, pack));
+            return bytes.is_empty() || accept(0, packed(bytes));
         };
-        let others = (bytes.len() - 1) / 8;
-        let whole = bytes[..8 * others].chunks_exact(8);
-        whole
-            .enumerate()
-            .all(|(at, word)| accept(at, word.try_into().map_or(0, u64::from_le_bytes)))
-            && accept(others, last >> (bytes.len().wrapping_neg() % 8 * 8))
+        let mut at = 0;
+        let mut rest = bytes;
+        while let Some((word, after @ [_, ..])) = rest.split_first_chunk() {
+            if !accept(at, u64::from_le_bytes(*word)) {
+                return false;
+            }
+            at += 1;
+            rest = after;
+        }
+        accept(at, last >> (bytes.len().wrapping_neg() % 8 * 8))
+    }
+}
+
+/// From one to seven bytes as a word. The reads overlap, so that there is no loop to mispredict.
+#[inline(always)]
+fn packed(bytes: &[u8]) -> u64 {
+    let len = bytes.len();
+    let half = |half: &[u8; 4]| u64::from(u32::from_le_bytes(*half));
+    let byte = |at: usize| u64::from(bytes[at]) << (8 * at);
+    match bytes.first_chunk().zip(bytes.last_chunk()) {
+        Some((low, high)) => half(low) | half(high) << (8 * (len - 4)),
+        None => byte(0) | byte(len / 2) | byte(len - 1),
     }
 }
 
@@ -257,6 +272,23 @@ mod tests {
         }
         let pairs: f64 = counts.iter().map(|count| count * (count - 1.0)).sum();
         pairs * 1024.0 / (hashes.len() as f64).powi(2)
+    }
+
+    #[test]
+    fn a_key_of_any_length_comes_back_from_its_words() {
+        let bytes: Vec<_> = (1..=40).collect();
+        for len in 0..=40 {
+            let name = Name::of_note(Raw::Bytes(&bytes[..len]), 0);
+            let mut words = Vec::new();
+            assert!(name.all_words(|at, word| {
+                words.push(word);
+                at + 1 == words.len()
+            }));
+            let mut padded = bytes[..len].to_vec();
+            padded.resize(8 * name.shape().words(), 0);
+            assert!(words.iter().flat_map(|it| it.to_le_bytes()).eq(padded));
+            assert_eq!(name.shape().key(|at| words[at], &mut Vec::new()), name.key);
+        }
     }
 
     #[test]
