@@ -248,9 +248,10 @@ impl Entry {
     /// What others see.
     #[inline(always)]
     pub(crate) fn mode(self) -> Mode {
-        match self.is_escalated() {
-            false => self.base(),
-            true => self.base().join(self.escalation()),
+        match () {
+            () if self.is_only_long() => self.long(),
+            () if self.is_escalated() => self.base().join(self.escalation()),
+            () => self.base(),
         }
     }
 
