@@ -33,8 +33,9 @@ pub(crate) struct Habits {
     failures: u8,
     /// When it last got a lock by sleeping or standing aside, until it next releases any. Otherwise 0.
     granted: u64,
-    /// The resource's hash, if that was by standing aside.
-    stood_aside: Option<u32>,
+    /// Whether that was by standing aside, and the hash of what it wanted, if others were queued there.
+    stood_aside: bool,
+    crowded: Option<u32>,
     /// 0, or the transaction in which it last met a queue.
     behind_at: u64,
 }
@@ -103,6 +104,7 @@ impl Habits {
         prospects: &Prospects,
         cores: usize,
     ) -> Spin {
+        self.crowded = crowd.filter(|_| !shares).map(|crowd| crowd.hash);
         match (shares, crowd) {
             (true, _) => Spin::new(SPIN_ROUNDS, u32::MAX, cores as u64 * PATIENCE),
             (false, None) => Spin::new(SPIN_ROUNDS, 0, 0),
@@ -127,14 +129,14 @@ impl Habits {
 
     /// Hears whether a spin ended with the lock.
     pub(super) fn learn(&mut self, spin: &Spin, succeeded: bool) {
-        if let Some(crowd) = spin.aside.filter(|_| spin.round > 0) {
+        if spin.aside.is_some() && spin.round > 0 {
             self.failures = if succeeded {
                 0
             } else {
                 self.failures.saturating_add(1)
             };
             self.granted = if succeeded { clock() } else { 0 };
-            self.stood_aside = succeeded.then_some(crowd.hash);
+            self.stood_aside = succeeded;
         }
     }
 
@@ -150,13 +152,16 @@ impl Habits {
         deadline: Option<Instant>,
         cores: usize,
     ) {
-        let stay_awake = |time| {
-            let mut spin = Spin::new(SPIN_ROUNDS, u32::MAX, time);
+        let stay_awake = |round, time| {
+            let mut spin = Spin {
+                round,
+                ..Spin::new(SPIN_ROUNDS, u32::MAX, time)
+            };
             let is_early = || deadline.is_none_or(|deadline| Instant::now() < deadline);
             while waiter.is_waiting() && is_early() && spin.pass() {}
         };
         if waiter.company < cores {
-            stay_awake(cores as u64 * PATIENCE);
+            stay_awake(0, cores as u64 * PATIENCE);
         } else if cores > 1 {
             table.with_waits(|waits| waits.rouse_first(waiter));
         }
@@ -170,13 +175,14 @@ impl Habits {
             parker.0.park(deadline);
         }
         if waiter.is_waiting() {
-            stay_awake(ROUSED_TIME);
+            // It may have been woken on the holder's core, so it yields from the start.
+            stay_awake(SPIN_ROUNDS, ROUSED_TIME);
             if waiter.leave(&mut waker()) {
                 parker.0.park(deadline);
             }
         }
         self.granted = clock();
-        self.stood_aside = None;
+        self.stood_aside = false;
     }
 
     /// Hears that locks are about to be released.
@@ -187,8 +193,10 @@ impl Habits {
                 let now = clock();
                 let is_quick = now.wrapping_sub(std::mem::take(&mut self.granted)) < QUICK;
                 self.is_in_convoy &= is_quick;
-                if let Some(hash) = self.stood_aside.take().filter(|_| !is_quick) {
-                    prospects.of(hash).hear_of_slow_holder(now);
+                match self.crowded.take().map(|hash| prospects.of(hash)) {
+                    Some(prospect) if !self.stood_aside => prospect.hear_of_woken(is_quick, now),
+                    Some(prospect) if !is_quick => prospect.hear_of_slow_holder(now),
+                    _ => {}
                 }
             });
         }

@@ -1,8 +1,8 @@
 //! What all threads have lately learnt about standing aside from a convoy.
 //!
 //! Each thread alone would have to find out, at the price of many yields, and a crowd takes
-//! milliseconds for that. Resources share a prospect by hash. It is written at most a few times a
-//! millisecond, is `Relaxed`, and changes cost and the order of arrival only.
+//! milliseconds for that. Resources share a prospect by hash. It is written a few times a millisecond, and
+//! at most once for a thread that has slept. It is `Relaxed`, and changes cost and the order of arrival only.
 
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{Hint, MILLISECOND, Padded, SMALL};
@@ -13,13 +13,17 @@ const HOPE: u64 = 3 * MILLISECOND;
 const GLOOM: u64 = 8 * MILLISECOND;
 /// Older news than this is worth writing again.
 const STALE: u64 = MILLISECOND;
+/// So many slow holders in a row, of those that were woken, are bad news. Fewer may have been preempted.
+const SLOW_RUN: u64 = 10;
 
 pub(crate) struct Prospects([Padded<Prospect>; PROSPECTS]);
 
-/// The times of the last news of each kind.
 pub(super) struct Prospect {
+    /// The times of the last news of each kind.
     good: Hint,
     bad: Hint,
+    /// How many of the last holders that were woken have been slow, up to `SLOW_RUN`.
+    slow: Hint,
 }
 
 impl Default for Prospects {
@@ -28,6 +32,7 @@ impl Default for Prospects {
             Padded::new(Prospect {
                 good: Hint::new(0),
                 bad: Hint::new(0),
+                slow: Hint::new(0),
             })
         }))
     }
@@ -60,6 +65,23 @@ impl Prospect {
         tell(&self.bad, now);
     }
 
+    /// A thread that slept in the queue has had its turn. Those who stand aside learn nothing
+    /// themselves until the queue has drained.
+    pub(super) fn hear_of_woken(&self, is_quick: bool, now: u64) {
+        let before = self.slow.load(Relaxed);
+        let slow = if is_quick {
+            0
+        } else {
+            SLOW_RUN.min(before + 1)
+        };
+        if slow != before {
+            self.slow.store(slow, Relaxed);
+        }
+        if slow == SLOW_RUN {
+            self.hear_of_slow_holder(now);
+        }
+    }
+
     pub(super) fn is_hopeful(&self, now: u64) -> bool {
         is_within(&self.good, now, HOPE)
     }
@@ -84,5 +106,18 @@ mod tests {
         assert!(!other.is_hopeful(5) && !other.is_gloomy(5));
         one.hear_of_streak(HOPE);
         assert!(one.is_hopeful(HOPE + 5));
+    }
+
+    #[test]
+    fn only_an_unbroken_run_of_slow_holders_is_bad_news() {
+        let prospects = Prospects::default();
+        let prospect = prospects.of(0);
+        for _ in 0..3 {
+            prospect.hear_of_woken(true, 5);
+            (1..SLOW_RUN).for_each(|_| prospect.hear_of_woken(false, 5));
+            assert!(!prospect.is_gloomy(5));
+        }
+        prospect.hear_of_woken(false, 5);
+        assert!(prospect.is_gloomy(5));
     }
 }
