@@ -131,7 +131,7 @@ impl Builder {
         Builder { escalation, ..self }
     }
 
-    /// Replaces the table's hash function, which is foldhash with a random seed.
+    /// Replaces the table's hash function, which is a fast one with a random seed.
     ///
     /// Collisions cost time only, and a bounded amount. Equal keys must hash equally every time, or
     /// conflicting locks can be granted, and the hasher must not call the manager. A key on which it

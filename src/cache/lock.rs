@@ -25,7 +25,7 @@ use crate::table::{
     Node, Refusal,
 };
 
-/// How many ancestors of a handle a descent keeps on the stack.
+/// How many handles a descent keeps on the stack, besides the highest.
 const NEAR: usize = if SMALL { 1 } else { 4 };
 
 impl<'a> Held<'a> {
@@ -107,7 +107,7 @@ impl<'a> Held<'a> {
     /// Takes an intention lock on a handle and on those of its ancestors that lack it, highest first.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn descend(&mut self, target: &Node, intention: Entry) -> Option<Scope> {
-        // The ancestors that are still to come, lowest first.
+        // The handles that are still to come, lowest first.
         let mut below = [target; NEAR];
         let mut left = 0;
         let mut node = target;

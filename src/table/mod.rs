@@ -67,7 +67,7 @@ pub(crate) struct Table {
 
 #[derive(Default)]
 struct Tallies {
-    /// How many anchors have had a handle.
+    /// The last number that was given to an anchor.
     anchors: AtomicU64,
     cell_bytes: AtomicU64,
 }
@@ -130,7 +130,7 @@ impl Table {
         slot.attach(|origin| Anchor::new(slot.id(), origin))
     }
 
-    /// How many anchors have had a handle.
+    /// About how many anchors have had a handle.
     pub(crate) fn anchors(&self) -> u64 {
         // Relaxed: a hint.
         self.counts.anchors.load(Relaxed)

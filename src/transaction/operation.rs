@@ -126,7 +126,9 @@ impl<'t> Operation<'t> {
             }
             if let Some(waiter) = self.txn.cache().desk.get() {
                 let Seat { core, habits, .. } = &mut *self.txn.seat;
-                habits.sit_out(&core.env.table, &waiter, self.deadline.flatten(), cores);
+                let table = &core.env.table;
+                let hash = goal.address.hash(table.hashing());
+                habits.sit_out(table, &waiter, hash, self.deadline.flatten(), cores);
             }
         }
     }

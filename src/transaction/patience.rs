@@ -31,13 +31,18 @@ pub(crate) struct Habits {
     is_in_convoy: bool,
     /// How often in a row it has stood aside in vain.
     failures: u8,
-    /// When it last got a lock by sleeping or standing aside, until it next releases any. Otherwise 0.
-    granted: u64,
-    /// Whether that was by standing aside, and the hash of what it wanted, if others were queued there.
-    stood_aside: bool,
-    crowded: Option<u32>,
+    /// The last lock that it got by sleeping or standing aside, until it next releases any.
+    prize: Option<Prize>,
     /// 0, or the transaction in which it last met a queue.
     behind_at: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Prize {
+    /// When it got the lock, and the hash of what the request was for.
+    time: u64,
+    hash: u32,
+    stood_aside: bool,
 }
 
 /// A queue that a request has met.
@@ -104,7 +109,6 @@ impl Habits {
         prospects: &Prospects,
         cores: usize,
     ) -> Spin {
-        self.crowded = crowd.filter(|_| !shares).map(|crowd| crowd.hash);
         match (shares, crowd) {
             (true, _) => Spin::new(SPIN_ROUNDS, u32::MAX, cores as u64 * PATIENCE),
             (false, None) => Spin::new(SPIN_ROUNDS, 0, 0),
@@ -129,18 +133,21 @@ impl Habits {
 
     /// Hears whether a spin ended with the lock.
     pub(super) fn learn(&mut self, spin: &Spin, succeeded: bool) {
-        if spin.aside.is_some() && spin.round > 0 {
+        if let Some(crowd) = spin.aside.filter(|_| spin.round > 0) {
             self.failures = if succeeded {
                 0
             } else {
                 self.failures.saturating_add(1)
             };
-            self.granted = if succeeded { clock() } else { 0 };
-            self.stood_aside = succeeded;
+            self.prize = succeeded.then(|| Prize {
+                time: clock(),
+                hash: crowd.hash,
+                stood_aside: true,
+            });
         }
     }
 
-    /// Blocks until a wait has ended or the deadline has passed.
+    /// Blocks until a wait has ended or the deadline has passed. `hash` is that of what the request is for.
     ///
     /// With more in the queue than cores, staying awake would take a core from one who can run. Such
     /// a thread sleeps at once, and leaves its core to the first in the queue. That one's wake-up
@@ -149,6 +156,7 @@ impl Habits {
         &mut self,
         table: &Table,
         waiter: &Waiter,
+        hash: u32,
         deadline: Option<Instant>,
         cores: usize,
     ) {
@@ -181,24 +189,34 @@ impl Habits {
                 parker.0.park(deadline);
             }
         }
-        self.granted = clock();
-        self.stood_aside = false;
+        self.prize = waiter.is_granted().then(|| Prize {
+            time: clock(),
+            hash,
+            stood_aside: false,
+        });
     }
 
     /// Hears that locks are about to be released.
     #[inline(always)]
     pub(super) fn release(&mut self, prospects: &Prospects) {
-        if self.granted != 0 {
-            rarely(|| {
-                let now = clock();
-                let is_quick = now.wrapping_sub(std::mem::take(&mut self.granted)) < QUICK;
-                self.is_in_convoy &= is_quick;
-                match self.crowded.take().map(|hash| prospects.of(hash)) {
-                    Some(prospect) if !self.stood_aside => prospect.hear_of_woken(is_quick, now),
-                    Some(prospect) if !is_quick => prospect.hear_of_slow_holder(now),
-                    _ => {}
-                }
-            });
+        if self.prize.is_some() {
+            rarely(|| self.report(prospects));
+        }
+    }
+
+    /// Tells how long its prize was held.
+    fn report(&mut self, prospects: &Prospects) {
+        let Some(prize) = self.prize.take() else {
+            return;
+        };
+        let now = clock();
+        let is_quick = now.wrapping_sub(prize.time) < QUICK;
+        self.is_in_convoy &= is_quick;
+        let prospect = prospects.of(prize.hash);
+        if !prize.stood_aside {
+            prospect.hear_of_woken(is_quick, now);
+        } else if !is_quick {
+            prospect.hear_of_slow_holder(now);
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Each thread alone would have to find out, at the price of many yields, and a crowd takes
 //! milliseconds for that. Resources share a prospect by hash. It is written a few times a millisecond, and
-//! at most once for a thread that has slept. It is `Relaxed`, and changes cost and the order of arrival only.
+//! otherwise only after a thread has slept. It is `Relaxed`, and changes cost and the order of arrival only.
 
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{Hint, MILLISECOND, Padded, SMALL};
@@ -60,7 +60,7 @@ impl Prospect {
         tell(&self.good, now);
     }
 
-    /// A thread that stood aside has then held its lock for long.
+    /// A holder has kept its lock for so long that standing aside is of no use.
     pub(super) fn hear_of_slow_holder(&self, now: u64) {
         tell(&self.bad, now);
     }
