@@ -79,7 +79,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/address.rs keys, inline", 8, &[Depth]).small(8),
     at("table/address.rs ancestors_below, inline, and the row", 8 + 1, &[Depth]),
     at("table/address.rs Room, inline, and the last key", 15 + 1, &[ChainedKeys]).small(15 + 1),
-    at("cache/lock.rs NEAR, the handle and the row", 16 + 2, &[Depth]).small(2 + 2),
+    at("cache/lock.rs NEAR, the highest ancestor and the row", 4 + 2, &[Depth]).small(1 + 2),
     at("key/mod.rs MAX_KEY_LEN", MAX_KEY_LEN, &[LongestKey]),
     at("key/mod.rs MAX_DEPTH", MAX_DEPTH, &[LongestPath]),
 
