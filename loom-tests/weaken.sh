@@ -34,6 +34,9 @@ models_for() {
     case "$1 $2" in
     *" confirm" | *" rename" | *" set_next" | *" write") subject=caches::log_reader ;;
     *" attach" | *" marks" | sync/once_box.rs*) subject=queues::two_first_waiters ;;
+    table/slot.rs*" load") subject=bias::entering ;;
+    table/node.rs*" id" | table/node.rs*" bind") subject=handles::recalling ;;
+    *" twin" | *" make_twin") subject=handles::a_twin ;;
     *" install" | *" block") subject=cells::two_threads_make ;;
     *" begin_wait") subject=cycles::two_threads ;;
     *" count_guard" | *" may_meet_guard") subject="ranges::.*_guard$" ;;

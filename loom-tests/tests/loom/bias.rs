@@ -53,6 +53,29 @@ fn waiter_against_leaving() {
     });
 }
 
+/// One who enters a lane with plain stores must see what the last strong holder wrote.
+#[test]
+fn entering_sees_an_earlier_writer() {
+    Model::preemptions(0).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::X).unwrap();
+        let write = move |s: Scene| {
+            s.data.write();
+            drop(one);
+            s.bias(0);
+        };
+        let read = move |s: Scene| (s.attempt(&mut two, &s.a, Mode::IS), two);
+        let ((), (is_granted, two), race) = race(&s, write, read);
+        // Three of the writer's own changes are plain, once the word is biased.
+        let is_plain = plain_changes(&race) == 3 + 1;
+        sometimes("it enters plainly", is_granted && is_plain);
+        drop(two);
+        s.locks.assert_empty();
+    });
+}
+
 #[test]
 fn strong_lock_against_an_upgrade() {
     Model::preemptions(2).check(|| {

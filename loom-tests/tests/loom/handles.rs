@@ -64,6 +64,39 @@ fn two_threads_bind_two_handles() {
     });
 }
 
+/// A transaction knows the file through one handle. It meets the file's id on a second one, which
+/// another thread is binding, and must then name its row by the file's slot.
+#[test]
+fn recalling_a_handle_that_is_being_bound() {
+    Model::preemptions(1).both_ways().check(|| {
+        let (s, file) = hot_file();
+        let mut one = s.locks.holding(0, file.key(1), Mode::X);
+        // With room in the log and a spare slot, the row is inserted by the first attempt.
+        one.lock(file.key(3), Mode::X).unwrap();
+        one.lock(file.key(4), Mode::X).unwrap();
+        one.unlock(file.key(4)).unwrap();
+        let mut two = s.locks.on(1);
+        let mine = s.locks.resource("file");
+        let yours = mine.clone();
+        let (one, two, race) = race(
+            &(),
+            move |()| {
+                one.try_lock(mine.key(2), Mode::X).unwrap();
+                (one, mine)
+            },
+            move |()| {
+                two.try_lock(&yours, Mode::IS).unwrap();
+                (two, yours)
+            },
+        );
+        assert!(s.locks.refuses(file.key(2), Mode::S));
+        let bindings = race.steps_in("node.rs", "bind", Action::Store);
+        sometimes("only the other thread binds it", bindings == 2);
+        drop((one, two, file));
+        assert_unbound(&s);
+    });
+}
+
 /// The new handle's second transaction enters a cell if the first could open the word.
 #[test]
 fn binding_against_unbinding() {
@@ -120,6 +153,36 @@ fn two_threads_make_the_twin_of_one_core() {
         assert!(s.locks.refuses(yours.key(1), Mode::S));
         assert!(s.locks.refuses(s.locks.resource("file"), Mode::S));
         drop((one, mine, yours));
+        assert_unbound(&s);
+    });
+}
+
+/// Whoever finds the twin of another thread locks through it at once.
+#[test]
+fn a_twin_is_whole_when_it_is_found() {
+    Model::preemptions(1).both_ways().check(|| {
+        let (s, file) = file_for_twins();
+        let mut one = s.locks.holding(1, file.key(7), Mode::IX);
+        let again = file.clone();
+        let (page, (one, other), race) = race(
+            &(),
+            move |()| {
+                run::move_to(1);
+                file.child(8)
+            },
+            move |()| {
+                run::move_to(1);
+                let page = again.child(7);
+                one.try_lock(page.key(1), Mode::X).unwrap();
+                (one, page)
+            },
+        );
+        let made = race.steps_in("handle.rs", "make_twin", Action::Update);
+        let lost = race.steps("handle.rs", Action::Failure);
+        sometimes("one finds it", made == 1 && lost == 0);
+        sometimes("one loses", lost == 1);
+        assert!(s.locks.refuses(other.key(1), Mode::S));
+        drop((one, page, other));
         assert_unbound(&s);
     });
 }
