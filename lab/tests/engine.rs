@@ -53,7 +53,7 @@ fn contended_workloads_end_consistent() {
     for (flags, rows) in [
         ("--workloads ycsb-a,ycsb-e,tpcc,long-scan", 12),
         (
-            "--workloads tpcc --systems fine --protocol partition-cover",
+            "--workloads tpcc,long-scan --systems fine --protocol partition-cover --targets",
             1,
         ),
         (
@@ -74,6 +74,7 @@ fn contended_workloads_end_consistent() {
             text.contains("a scan of 10000"),
             flags.contains("long-scan")
         );
+        assert_eq!(text.contains("\ntarget "), flags.contains("--targets"));
         let csv = std::fs::read_to_string(folder.path().join("lab-out/engine.csv")).unwrap();
         assert_eq!(csv.lines().count(), 1 + rows);
         assert_eq!(

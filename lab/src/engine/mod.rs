@@ -73,6 +73,9 @@ pub struct Args {
     /// temporary folder].
     #[arg(long)]
     data: Option<PathBuf>,
+    /// Also print the project's own goals, and whether each is met.
+    #[arg(long)]
+    targets: bool,
     /// Where to write engine.csv.
     #[arg(long, default_value = "lab-out")]
     out: PathBuf,
@@ -215,7 +218,10 @@ impl Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     fs::create_dir_all(&args.out)
         .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
-    let mut report = Report::default();
+    let mut report = Report {
+        shows_targets: args.targets,
+        ..Report::default()
+    };
     for &kind in &args.workloads {
         let Some(workload) = args.workload(kind)? else {
             let rounds = (args.seconds.as_secs_f64() * 250.0).ceil() as usize;

@@ -52,14 +52,11 @@ pub(super) struct Report {
     /// What the checks after the runs found wrong.
     pub violations: Vec<String>,
     pub long_scan: Option<[Cost; 2]>,
+    pub shows_targets: bool,
 }
 
 fn percent(share: f64) -> String {
     format!("{:.1}%", 100.0 * share)
-}
-
-fn verdict(is_met: bool) -> &'static str {
-    if is_met { "met" } else { "MISSED" }
 }
 
 impl Report {
@@ -128,7 +125,6 @@ impl Report {
             "speed",
             "quartiles",
             "result",
-            "target",
         ]);
         for (ours, peer) in self.pairs() {
             let [low, median, high] = ours.over(peer);
@@ -137,7 +133,6 @@ impl Report {
                 (_, true) => "we lose",
                 _ => "tie",
             };
-            let judged = |least| format!("{least} {}", verdict(median >= least));
             table.row([
                 name(ours.workload),
                 ours.threads.to_string(),
@@ -146,10 +141,52 @@ impl Report {
                 format!("{median:.2}x"),
                 format!("{low:.2} to {high:.2}"),
                 result.into(),
-                ours.target(peer.system).map_or("-".into(), judged),
             ]);
         }
         table
+    }
+
+    /// The project's own goals, a line each.
+    fn write_targets(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut line = |is_met, what: String| {
+            writeln!(
+                f,
+                "target {}: {what}",
+                if is_met { "met" } else { "MISSED" }
+            )
+        };
+        for (ours, peer) in self.pairs() {
+            if let Some(least) = ours.target(peer.system) {
+                let speed = ours.over(peer)[1];
+                let [workload, peer] = [name(ours.workload), name(peer.system)];
+                let case = format!("{workload}, threads {}", ours.threads);
+                line(
+                    speed >= least,
+                    format!("{case}: {speed:.2}x {peer}, against {least}"),
+                )?;
+            }
+        }
+        for run in &self.runs {
+            if (run.workload, run.threads, run.system.is_ours()) == (Kind::NewOrder, 1, true) {
+                let samples = run.measured.samples;
+                let what = format!(
+                    "{} spends {} (± {}) of New-Order in locking, against {}; {} with the next-key reads",
+                    name(run.system),
+                    percent(samples.locking()),
+                    percent(samples.locking_error()),
+                    percent(LOCKING_TARGET),
+                    percent(samples.locking() + samples.next_key()),
+                );
+                line(samples.locking() < LOCKING_TARGET, what)?;
+            }
+        }
+        if let Some([keys, partitions]) = &self.long_scan {
+            let ratio = partitions.nanoseconds / keys.nanoseconds;
+            let what =
+                format!("partitions take {ratio:.3} of a scan's locking, against {SCAN_TARGET}");
+            line(keys.nanoseconds > 0.0 && ratio <= SCAN_TARGET, what)?;
+        }
+        Ok(())
     }
 }
 
@@ -180,27 +217,10 @@ impl fmt::Display for Report {
                 "speed: ours over the peer's, as the median of the rounds."
             )?;
         }
-        for run in &self.runs {
-            if (run.workload, run.threads, run.system.is_ours()) == (Kind::NewOrder, 1, true) {
-                let samples = run.measured.samples;
-                writeln!(
-                    f,
-                    "target {}: {} spends {} (± {}) of New-Order in locking, against {}; {} with the next-key reads",
-                    verdict(samples.locking() < LOCKING_TARGET),
-                    name(run.system),
-                    percent(samples.locking()),
-                    percent(samples.locking_error()),
-                    percent(LOCKING_TARGET),
-                    percent(samples.locking() + samples.next_key()),
-                )?;
-            }
-        }
         if let Some([keys, partitions]) = &self.long_scan {
-            let ratio = partitions.nanoseconds / keys.nanoseconds;
             writeln!(
                 f,
-                "target {}: a scan of {} records spends {:.1} us on {:.0} locks with partitions and {:.1} us on {:.0} with keys: {ratio:.3}, against {SCAN_TARGET}",
-                verdict(keys.nanoseconds > 0.0 && ratio <= SCAN_TARGET),
+                "a scan of {} records spends {:.1} us on {:.0} locks with partitions and {:.1} us on {:.0} with keys",
                 long_scan::RECORDS,
                 partitions.nanoseconds / 1e3,
                 partitions.locks,
@@ -208,6 +228,9 @@ impl fmt::Display for Report {
                 keys.locks,
             )?;
         }
-        Ok(())
+        match self.shows_targets {
+            true => self.write_targets(f),
+            false => Ok(()),
+        }
     }
 }

@@ -351,7 +351,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     println!(
         "Locks include intention locks. Beside a scan, updates count only from its first row to its last.\n\
          The last column is beside the writers that go anywhere.\n\
-         Two levels of separators take {:.2}% of the key locks; the target for a scan of 100,000 keys is under 1%.",
+         Two levels of separators take {:.2}% of the key locks.",
         100.0 * locks_of(SEPARATORS) / locks_of(KEYS)
     );
     for (name, plot) in [

@@ -7,7 +7,7 @@ use crate::bench::name;
 use crate::bench::systems::Kind;
 use crate::table::Table;
 
-const COLUMNS: [(&str, &str); 22] = [
+const COLUMNS: [(&str, &str); 25] = [
     (
         "peer",
         "the system that the first, normally grainlock, is compared with",
@@ -65,8 +65,14 @@ const COLUMNS: [(&str, &str); 22] = [
     ),
     (
         "exponent",
-        "how time grows with size: 1 is in step, and 2 quadratic",
+        "how time has grown since the case's smallest size: 1 is in step with the size, and 2 quadratic",
     ),
+    (
+        "ns each",
+        "nanoseconds over the size, which counts what the column `of` names",
+    ),
+    ("other CPU", "what the second CPU shares with the first"),
+    ("pairs", "how many CPUs are so related to the first"),
     (
         "cycles",
         "hardware events a lock, as are instructions and cache_misses",

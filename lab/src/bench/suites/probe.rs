@@ -83,21 +83,22 @@ pub fn run(machine: &Machine, report: &mut Report<'_>) -> Result<()> {
             placement: Some(first.relation(*other).into()),
             size: None,
         };
-        let time = report.record(&subject, "one_way_ns", ping_pong(first.id, other.id)?);
-        let points: &mut Vec<(f64, f64)> = relations.entry(first.relation(*other)).or_default();
-        points.push((other.id as f64, time));
+        let times = ping_pong(first.id, other.id)?;
+        let points: &mut Vec<_> = relations.entry(first.relation(*other)).or_default();
+        points.push((other.id as f64, times.quartiles()));
+        report.record(&subject, "one_way_ns", times);
     }
     let mut table = Table::new(["other CPU", "pairs", "ns", "spread"]);
     let mut plot = Plot::lines("core-to-core latency", "other CPU", "nanoseconds");
     for (relation, points) in relations {
-        let times: Samples = points.iter().map(|&(_, time)| time).collect();
+        let times: Samples = points.iter().map(|&(_, [_, median, _])| median).collect();
         table.row([
             relation.into(),
             points.len().to_string(),
             figure(times.median()),
             percent(times.spread()),
         ]);
-        plot = plot.series(relation, points);
+        plot = plot.spread(relation, false, points);
     }
     report.sections.push(Section {
         title: name(Suite::Probe),

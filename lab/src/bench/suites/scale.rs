@@ -75,7 +75,7 @@ const SCENARIOS: [Scenario; 5] = [
 pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
     let steps = SCENARIOS.len() * Suite::Scale.rounds(args) * 3;
     let mut progress = Progress::new(Suite::Scale, steps);
-    let mut table = Table::new(["case", "size", "of", "ms", "spread", "ns each"]);
+    let mut table = Table::new(["case", "size", "of", "ms", "spread", "ns each", "exponent"]);
     let mut plot = Plot::lines("scale", "size", "milliseconds").log_x().log_y();
     for scenario in &SCENARIOS {
         let sizes = scenario.sizes.map(|size| (size / args.shrink).max(2));
@@ -87,8 +87,12 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
                 samples.push((scenario.run)(size).context(what)?.as_secs_f64() * 1e3);
             }
         }
+        let growth = |to: usize| {
+            let time = times[to].median() / times[0].median();
+            (sizes[to] > sizes[0]).then(|| time.log(sizes[to] as f64 / sizes[0] as f64))
+        };
         let mut points = Vec::new();
-        for (size, samples) in sizes.into_iter().zip(&times) {
+        for (turn, (size, samples)) in sizes.into_iter().zip(&times).enumerate() {
             let subject = Subject {
                 suite: name(Suite::Scale),
                 case: scenario.name.into(),
@@ -109,11 +113,11 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
                 figure(millis),
                 percent(samples.spread()),
                 figure(millis * 1e6 / size as f64),
+                growth(turn).map_or("-".into(), figure),
             ]);
-            points.push((size as f64, millis));
+            points.push((size as f64, samples.quartiles()));
         }
-        if !scenario.parallel && args.shrink == 1 {
-            let exponent = (points[2].1 / points[0].1).log(points[2].0 / points[0].0);
+        if let Some(exponent) = growth(2).filter(|_| !scenario.parallel && args.shrink == 1) {
             let what = format!(
                 "{}, up to {} {}: growth exponent",
                 scenario.name,
@@ -122,7 +126,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
             );
             (report.targets).push(Target::new(what, Bound::AtMost(LINEAR), exponent));
         }
-        plot = plot.series(scenario.name, points);
+        plot = plot.spread(scenario.name, false, points);
     }
     report.sections.push(Section {
         title: name(Suite::Scale),

@@ -31,6 +31,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
         NoxuTxn,
         LockDbUnsharded,
         LockDb,
+        BerkeleyDbUnsharded,
         BerkeleyDb,
         Rocksdb,
     ]);

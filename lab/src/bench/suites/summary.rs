@@ -3,7 +3,7 @@
 use super::contest::{self, Contest};
 use super::speed_targets::threads;
 use crate::bench::name;
-use crate::bench::report::{Section, figure};
+use crate::bench::report::{Section, figure, ratio};
 use crate::bench::samples::Samples;
 use crate::bench::systems::{Family, Kind};
 use crate::plot::Plot;
@@ -42,7 +42,7 @@ pub fn section(contests: &[Contest], systems: &[Kind]) -> Option<Section> {
             name(other),
             other.family().name().into(),
             figure(contest::mean(contests, first, other)?) + "x",
-            figure(least.median()) + "x",
+            ratio(least),
             format!(
                 "{}, {}",
                 worst.workload.name,
