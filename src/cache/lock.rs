@@ -170,7 +170,8 @@ impl<'a> Held<'a> {
         };
         let is_uncovered = above.is_fine() || {
             aside();
-            !above.context().hides() && anchor.is_resting(self.turn_to_cover())
+            !above.context().hides()
+                && (self.own.venture.abstains() || anchor.is_resting(self.turn_to_cover()))
         };
         let is_usual = is_uncovered && !anchor.has_granularity();
         if is_usual

@@ -260,6 +260,7 @@ impl Held<'_> {
     #[cold]
     fn review(&mut self) {
         self.own.local.forecast.review();
+        self.own.venture.review(self.own.thrift.peak());
         let stock = self.stock();
         if self.own.thrift.gives_back(self.cache.turn(), stock, || {
             self.own.local.pool.take_unused()

@@ -141,6 +141,9 @@ impl Held<'_> {
     /// Makes a change to the lock on a slot that is kept, and covers it, if nobody else holds it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn cover(&mut self, anchor: &Anchor, change: Change) -> bool {
+        if self.own.venture.abstains() {
+            return false;
+        }
         let by = Coverer {
             cache: self.cache.number,
             turn: self.turn_to_cover(),

@@ -45,6 +45,10 @@ impl Thrift {
         self.peak = self.peak.max(len);
     }
 
+    pub(super) fn peak(&self) -> Position {
+        self.peak
+    }
+
     pub(super) fn keeps_bursts(&self) -> bool {
         self.keeps_bursts
     }

@@ -33,6 +33,27 @@ fn a_cover_is_kept_between_transactions() {
 }
 
 #[test]
+fn covers_stop_while_transactions_are_tiny_and_come_back_for_larger_ones() {
+    let (locks, table) = dynamic();
+    let share_noted = |transactions: u64, rows: u64| {
+        let before = locks.stats().noted;
+        for _ in 0..transactions {
+            let mut txn = locks.begin();
+            (0..rows).for_each(|row| txn.lock(table.key(row), Mode::X).unwrap());
+        }
+        (locks.stats().noted - before) as f64 / (transactions * rows) as f64
+    };
+    // The margins allow for a thread that changes core, and so cache.
+    assert!(share_noted(500, 2) > 0.5);
+    assert!(share_noted(30_000, 2) < 0.5);
+    let [mut holder, mut other] = several(&locks);
+    holder.lock(table.key(0), Mode::X).unwrap();
+    assert_eq!(other.try_lock(&table, Mode::S), Err(Error::Busy));
+    drop((holder, other));
+    assert!(share_noted(30_000, 3) > 0.5);
+}
+
+#[test]
 fn a_visitor_pushes_a_cover_down_only_as_far_as_it_must() {
     let (locks, table) = dynamic();
     let [mut holder, mut visitor] = several(&locks);

@@ -160,5 +160,6 @@ pub const THRESHOLDS: &[Threshold] = &[
 // - `SAMPLING` of `table/handle.rs` needs two cores, which `tests/api/threads.rs` uses, and `TWINS` many.
 // - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.
+// - `TINY` and `TINY_WINDOWS` of `cache/venture.rs` are crossed in `tests/api/covers.rs` instead.
 // - `STAGGER` of `cache/venture.rs` matters only on many cores, as in `lab/tests/coherence.rs`.
 // - The constants of `range/` and `path.rs` are above the core, and decide no grant.
