@@ -28,9 +28,9 @@
 //! even one suspended between any two of its steps (the system allocator aside). A wait queue, a
 //! full counter and the hand-over of a cover may use a short latch. So may a transaction whose
 //! locks another thread has lately changed or surveyed, by a split, a merge, the budget,
-//! [`LockManager::files`] or a search for the holders of a resource. Nothing waits for the holder of a cover to make its next call. The first
-//! use of a core, making a cache for `begin`, and giving up a surplus one after its transaction has
-//! released everything, take a short latch.
+//! [`LockManager::files`] or a search for the holders of a resource. Nothing waits for the holder of
+//! a cover to make its next call. The first use of a core, making a cache for `begin`, and giving
+//! up a surplus one after its transaction has released everything, take a short latch.
 //!
 //! # Features
 //!

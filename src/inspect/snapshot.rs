@@ -84,8 +84,8 @@ impl Running {
 impl LockManager {
     /// Lists the locks, covered ones too, and the waiters.
     ///
-    /// It holds up only the resources that have waiters, briefly. The waiters all waited at one instant, and only
-    /// a wait that begins or ends during the call can be missing. The
+    /// It holds up only the resources that have waiters, briefly. The waiters all waited at one
+    /// instant, and only a wait that begins or ends during the call can be missing. The
     /// locks are read one transaction after another, so a lock that changes hands meanwhile can
     /// show under both holders or neither.
     ///

@@ -83,9 +83,14 @@ fn cover_rests(locks: &LockManager, root: &Resource, value: usize, mut read: imp
     let mut rest = 0;
     let mut rising = true;
     let mut covers = locks.stats().covers;
-    for row in 0..8 * value + 2000 {
+    // A cache that runs only smaller transactions stops taking covers.
+    let begin = |row: usize| {
         let mut txn = locks.begin();
-        txn.try_lock(root.key(row), Mode::X).unwrap();
+        (row..row + 4).for_each(|row| txn.try_lock(root.key(row), Mode::X).unwrap());
+        txn
+    };
+    for row in 0..8 * value + 2000 {
+        let mut txn = begin(row);
         between_steps();
         if locks.stats().covers == covers {
             rest += 1;
@@ -98,13 +103,12 @@ fn cover_rests(locks: &LockManager, root: &Resource, value: usize, mut read: imp
         rising &= rest <= value;
         for _ in 0..if rising { 0 } else { 200 } {
             drop(txn);
-            txn = locks.begin();
-            txn.try_lock(root.key(row), Mode::X).unwrap();
+            txn = begin(row);
         }
         // The rival has no lock on the way, so it tries for no cover of its own.
         assert_eq!(rival.try_lock(root, Mode::S), Err(Error::Busy));
         covers = locks.stats().covers;
-        assert!(locks.published(root) == 1 && txn.held(root) == Mode::IX);
+        assert!(locks.published(root) == 4 && txn.held(root) == Mode::IX);
         rest = 0;
     }
 }
