@@ -151,9 +151,10 @@ impl Experiment {
             let (table, rows) = stream.next_transaction();
             system.transact(table, rows, &work);
         };
-        // In two halves, or a core could finish warming up before a slower one's first writes.
-        for half in [self.transactions.div_ceil(2), self.transactions / 2] {
-            machine.run(Rounds::Each(half), transact.clone())?;
+        // In parts, or a core could finish warming up before a slower one's writes. In the last it
+        // fetches again what those took from it.
+        for part in [self.transactions.div_ceil(2), self.transactions / 2, 1] {
+            machine.run(Rounds::Each(part), transact.clone())?;
         }
         machine.run(
             Rounds::Total(self.transactions * cores as u64),
