@@ -223,8 +223,9 @@ impl LockManager {
 
     #[inline(always)]
     fn seat(&self, options: TransactionOptions) -> Transaction {
-        let age = options.age.unwrap_or_else(sync::clock);
+        // Little overlaps a reading of the clock, so the call comes before it.
         let core = sync::current_core();
+        let age = options.age.unwrap_or_else(sync::clock);
         let mut seat = self.0.seats.take(core, |lane| self.new_seat(lane));
         seat.owner.begin(&self.core().env, options.id, age);
         Transaction::new(seat, options)

@@ -1,7 +1,9 @@
 //! Getting budget for a lock, and letting the escalation policy have its say first.
 
 use super::entry::{Entry, Form};
-use super::held::{Blocked, Held, Located};
+use super::held::Held;
+use super::locate::Located;
+use super::terms::Blocked;
 use crate::table::Address;
 
 impl Held<'_> {

@@ -1,12 +1,13 @@
-//! Attempts at a request, and the terms on which they meet others.
+//! Attempts at a request.
 //!
 //! A first attempt passes nobody and queues nowhere. If it stops short, the request is in progress,
 //! and the journal can undo what it took.
 
-use super::held::{Blocked, Held, Private};
+use super::held::{Held, Private};
 use super::log::Position;
+use super::terms::{Blocked, Queueing};
 use crate::mode::Mode;
-use crate::table::{Access, Address, Asker, Manner, Refusal, Ticket, Want};
+use crate::table::{Access, Address, Asker, Manner, Refusal, Ticket};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -34,26 +35,6 @@ pub(crate) enum Start {
     Blocked,
     /// Something must be seen to first.
     NotMade,
-}
-
-/// What a [`Ticket`] is made of, other than the desk.
-pub(crate) struct Queueing {
-    pub want: Want,
-    pub party: usize,
-    pub limit: usize,
-}
-
-/// How the present attempt treats others. Between calls they are those of a first attempt.
-pub(super) struct Terms {
-    manner: Manner,
-    queueing: Option<Queueing>,
-}
-
-impl Terms {
-    pub(super) const FIRST: Terms = Terms {
-        manner: Manner::Polite,
-        queueing: None,
-    };
 }
 
 impl<'a> Held<'a> {

@@ -3,47 +3,20 @@
 use std::mem::offset_of;
 
 use super::Env;
-use super::attempt::Terms;
 use super::budget::{Credit, Purse};
 use super::copies::Copies;
 use super::entry::Entry;
-use super::index::Needs;
 use super::journal::Journal;
 use super::ledger::Ledger;
 use super::log::{Position, Record};
 use super::scope::Scope;
 use super::shared::Shared;
+use super::terms::{Blocked, Pending, Terms};
 use super::thrift::Thrift;
 use super::venture::Venture;
-use crate::key::Raw;
 use crate::mode::Mode;
 use crate::sync::{Lane, Sight, apart, aside, pause, rarely};
 use crate::table::{Access, Address, Local, Name, Refusal};
-
-#[derive(Clone, Copy)]
-pub(crate) enum Blocked {
-    Refused(Refusal),
-    /// The escalation policy must have its say first.
-    Policy,
-    /// The budget seems to be used up.
-    Budget,
-    /// Another thread came between, and the attempt should be made again.
-    Raced,
-}
-
-impl From<Refusal> for Blocked {
-    fn from(refusal: Refusal) -> Blocked {
-        Blocked::Refused(refusal)
-    }
-}
-
-/// An entry whose lock is being waited for.
-#[derive(Clone, Copy)]
-pub(super) struct Pending {
-    /// Its position, unless it is new.
-    pub at: Option<Position>,
-    pub record: Record,
-}
 
 /// Here and in the parts, what every transaction touches is together, on as few lines as can be. An
 /// engine's own work drives them out of the processor's cache between two locks.
@@ -137,14 +110,6 @@ impl Interior {
         // SAFETY: the two have one layout, and both pointers are valid for `'a`.
         unsafe { &mut *std::ptr::from_mut(self).cast() }
     }
-}
-
-/// What a transaction has on the way to a resource.
-pub(super) struct Located {
-    /// The scope of the lowest ancestor that it holds, and whether that is the parent.
-    pub above: Scope,
-    pub is_parent: bool,
-    pub at: Option<Position>,
 }
 
 impl<'a> Held<'a> {
@@ -263,70 +228,6 @@ impl<'a> Held<'a> {
         let Record { parent, hash, .. } = self.own.ledger.record(at);
         let key = self.own.ledger.slot(at).key(buffer);
         self.own.ledger.name(Scope::new(parent, 0u8), key, hash)
-    }
-
-    /// The position of the entry for a child.
-    #[inline(always)]
-    pub(super) fn find(&mut self, parent: Scope, key: Raw<'_>, hash: u32) -> Option<Position> {
-        let ledger = &self.own.ledger;
-        let listed = (ledger.may_list(hash)).then(|| ledger.listed(parent.at(), key, hash));
-        let listed = listed.flatten();
-        if listed.is_some()
-            || parent.context().is_covered()
-            || (parent.context().hides() && self.entry(parent.at()).form().is_note())
-        {
-            return listed;
-        }
-        self.apart(move |held| {
-            let name = held.own.ledger.name(parent, key, hash);
-            loop {
-                let found = held.table().find(name)?;
-                let at = held.own.ledger.inserted(found.slot.id(), found.position);
-                // Another's slot may have seemed to match while it was being reused.
-                if at.is_some() || found.is_certain(name) {
-                    return at;
-                }
-            }
-        })
-    }
-
-    pub(super) fn locate(&mut self, address: Address<'_>) -> Located {
-        let ledger = &self.own.ledger;
-        let (known, nodes) = address.ancestors_below(|node| {
-            Some((ledger.recall(node, Needs::of(Entry::EMPTY))?, node.hash))
-        });
-        let (mut above, mut hash) = known.unwrap_or((self.own.root, 0));
-        let mut ancestors = (nodes.iter().rev())
-            .map(|node| node.key.raw())
-            .chain(address.between());
-        loop {
-            let ancestor = ancestors.next();
-            let key = ancestor.unwrap_or(address.key);
-            hash = self.env.table.hashing().of(hash, key);
-            let at = self.find(above, key, hash);
-            match at.filter(|_| ancestor.is_some()) {
-                Some(at) => above = above.below(at, self.entry(at)),
-                None => {
-                    return Located {
-                        above,
-                        is_parent: ancestor.is_none(),
-                        at,
-                    };
-                }
-            }
-        }
-    }
-
-    /// The mode recorded on a resource, and that together with what its ancestors imply.
-    pub(crate) fn modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
-        let Located { above, at, .. } = self.locate(address);
-        let held = self.entry_or_empty(at).mode();
-        (held, held.join(above.context().implied()))
-    }
-
-    /// Where its entry for a resource is.
-    pub(crate) fn position_of(&mut self, address: Address<'_>) -> Option<Position> {
-        self.locate(address).at
     }
 
     pub(crate) fn shows_free(&mut self, address: Address<'_>, mode: Mode) -> bool {

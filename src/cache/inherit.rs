@@ -1,8 +1,10 @@
 //! Copying a lock to a sibling, as splits and merges do, so that it lives as long as the original.
 
 use super::entry::Entry;
-use super::held::{Blocked, Held, Located};
+use super::held::Held;
+use super::locate::Located;
 use super::log::Position;
+use super::terms::Blocked;
 use crate::mode::{Gap, Mode};
 use crate::table::{Address, Manner, Refusal, SlotId};
 

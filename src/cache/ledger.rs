@@ -9,8 +9,8 @@ use super::filing::Filing;
 use super::index::{Index, Needs, Vacancy};
 use super::log::{LogWriter, Position, Record, Room};
 use super::notes::Notes;
-use super::run::Run;
 use super::scope::Scope;
+use super::shorts::{Run, Shorts};
 use crate::key::Raw;
 use crate::mode::Mode;
 use crate::sync::aside;
@@ -36,9 +36,7 @@ pub(super) struct Ledger {
     /// Neither the notes nor the families have looked at an entry from here on.
     unseen: Position,
     holes: Position,
-    /// Every position that has a short part, and perhaps others.
-    shorts: Vec<Position>,
-    run: Run,
+    shorts: Shorts,
     notes: Notes,
     families: Families,
 }
@@ -59,8 +57,7 @@ impl Ledger {
             is_worked: false,
             unseen: 0,
             holes: 0,
-            shorts: Vec::new(),
-            run: Run::default(),
+            shorts: Shorts::default(),
             index: Index::default(),
             notes: Notes::default(),
             families: Families::default(),
@@ -139,7 +136,7 @@ impl Ledger {
         }
         if record.entry.short() != Mode::N {
             self.is_worked = true;
-            self.shorts.push(self.log.len());
+            self.shorts.add(self.log.len());
         }
         self.log.push(room, record)
     }
@@ -193,7 +190,7 @@ impl Ledger {
             _ => {}
         }
         if old.short() == Mode::N && new.short() != Mode::N {
-            self.shorts.push(at);
+            self.shorts.add(at);
         }
         self.holes += Position::from(new.is_empty());
         self.notes.hear(at, old, new);
@@ -316,11 +313,11 @@ impl Ledger {
     #[inline(always)]
     pub(super) fn run(&mut self) -> &mut Run {
         self.is_worked = true;
-        &mut self.run
+        self.shorts.run()
     }
 
     pub(super) fn has_run(&self) -> bool {
-        !self.run.is_empty()
+        self.shorts.has_run()
     }
 
     pub(super) fn refile(&mut self, at: Position) {
@@ -336,16 +333,9 @@ impl Ledger {
         (self.log.len() - self.holes) as usize
     }
 
-    /// Takes the entries that have a short part, and ends the run. The caller drops that part of each.
-    pub(super) fn take_shorts(&mut self, mut take: impl FnMut(Position, Entry)) {
-        self.run.clear();
-        for &at in self.shorts.iter().filter(|&&at| at < self.log.len()) {
-            let entry = self.log.get(at);
-            if entry.short() != Mode::N {
-                take(at, entry);
-            }
-        }
-        self.shorts.clear();
+    /// As `Shorts::take`.
+    pub(super) fn take_shorts(&mut self, take: impl FnMut(Position, Entry)) {
+        self.shorts.take(&self.log, take);
     }
 
     /// Drops the holes at the end.
@@ -367,7 +357,7 @@ impl Ledger {
 
     /// How much of its memory may be stale.
     pub(super) fn clutter(&self) -> usize {
-        self.holes as usize + self.shorts.len() + self.notes.size() + self.families.size()
+        self.holes as usize + self.shorts.size() + self.notes.size() + self.families.size()
     }
 
     /// Closes up the holes and drops what is stale. Returns what `LogWriter::compact` does.
@@ -385,8 +375,9 @@ impl Ledger {
             if record.entry.is_listed() {
                 self.list(at);
             }
-            self.shorts
-                .extend((record.entry.short() != Mode::N).then_some(at));
+            if record.entry.short() != Mode::N {
+                self.shorts.add(at);
+            }
         }
         before
     }
@@ -411,7 +402,6 @@ impl Ledger {
         self.unseen = 0;
         self.holes = 0;
         self.shorts.clear();
-        self.run.clear();
         self.notes.clear();
         self.families.clear();
     }
@@ -419,8 +409,7 @@ impl Ledger {
     /// Gives back the memory of an empty ledger.
     pub(super) fn shrink(&mut self, local: &mut Local) {
         self.log.shrink(local);
-        self.shorts = Vec::new();
-        self.run = Run::default();
+        self.shorts = Shorts::default();
         self.index = Index::default();
         self.filing.shrink();
         self.notes = Notes::default();

@@ -12,11 +12,12 @@
 //! That is only so in optimised builds, since others would be slow to compile.
 
 use super::entry::{Entry, Form};
-use super::held::{Blocked, Held};
+use super::held::Held;
 use super::index::{Needs, Vacancy};
 use super::log::{Position, Record, Room};
 use super::scope::Scope;
 use super::shared::Counter;
+use super::terms::Blocked;
 use crate::key::{Raw, Spelled};
 use crate::mode::Mode;
 use crate::sync::{SMALL, aside};
@@ -170,8 +171,8 @@ impl<'a> Held<'a> {
         };
         let is_uncovered = above.is_fine() || {
             aside();
-            !above.context().hides()
-                && (self.own.venture.abstains() || anchor.is_resting(self.turn_to_cover()))
+            let is_resting = |turn| anchor.is_resting(turn);
+            !above.context().hides() && self.turn_to_cover().is_none_or(is_resting)
         };
         let is_usual = is_uncovered && !anchor.has_granularity();
         if is_usual

@@ -3,10 +3,11 @@
 //! | Files | Job |
 //! |---|---|
 //! | `entry`, `log`, `scope` | one lock, the list of them, and what a lock means below it |
-//! | `index`, `filing`, `families`, `notes` | views of the log, which `ledger` keeps in step with it |
-//! | `journal`, `copies`, `budget`, `thrift`, `venture` | savepoints, a split's copies, the budget, spare memory, when to cover |
+//! | `index`, `filing`, `families`, `notes`, `shorts` | views of the log, which `ledger` keeps in step with it |
+//! | `journal`, `copies`, `budget`, `thrift`, `venture`, `terms` | savepoints, a split's copies, the budget, spare memory, when to cover, how to ask |
 //! | `shared`, `registry`, `owner` | what others read, how they find it, and who may enter |
-//! | `attempt`, `below`, `admit`, `lock`, `raise`, `run`, `release`, `reveal`, `escalate`, `inherit`, `resume` | the operations of [`Held`] |
+//! | `attempt`, `below`, `admit`, `lock`, `raise`, `run`, `resume` | the operations of [`Held`] that take locks |
+//! | `locate`, `release`, `reveal`, `escalate`, `inherit` | those that find, give up and move them |
 //!
 //! Each type of the first three rows owns its state and its invariant, and knows only those before
 //! it. The operations compose them.
@@ -34,6 +35,7 @@ mod index;
 mod inherit;
 mod journal;
 mod ledger;
+mod locate;
 mod lock;
 mod log;
 mod notes;
@@ -46,13 +48,15 @@ mod reveal;
 mod run;
 mod scope;
 mod shared;
+mod shorts;
+mod terms;
 mod thrift;
 mod venture;
 
-pub(crate) use attempt::{Goal, Kind, Queueing, Start};
+pub(crate) use attempt::{Goal, Kind, Start};
 pub(crate) use budget::Budget;
 pub(crate) use escalate::{Holding, Which};
-pub(crate) use held::{Blocked, Held};
+pub(crate) use held::Held;
 pub(crate) use journal::Mark;
 pub(crate) use log::{Position, ROOT, Record};
 pub(crate) use owner::{Cache, Owner};
@@ -60,6 +64,7 @@ pub(crate) use registry::Registry;
 pub(crate) use release::{Lowering, Stuck};
 pub(crate) use resume::Resumed;
 pub(crate) use shared::{Counter, alert};
+pub(crate) use terms::{Blocked, Queueing};
 
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicBool, AtomicU64, Hint, Padded, SMALL};

@@ -3,9 +3,10 @@
 //! As in `lock.rs`, nothing here waits: a step that cannot go on returns `None` and keeps the reason.
 
 use super::entry::{Entry, Form};
-use super::held::{Blocked, Held};
+use super::held::Held;
 use super::log::{Position, Record};
 use super::scope::{Context, Scope};
+use super::terms::Blocked;
 use crate::mode::Mode;
 use crate::sync::aside;
 use crate::table::{Change, Insertion, NO_POSITION, Node};

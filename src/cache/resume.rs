@@ -2,7 +2,8 @@
 
 use std::task::Waker;
 
-use super::held::{Held, Pending};
+use super::held::Held;
+use super::terms::Pending;
 use crate::error::Error;
 use crate::mode::Mode;
 use crate::table::{Change, Event, Outcome};

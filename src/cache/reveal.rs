@@ -141,12 +141,12 @@ impl Held<'_> {
     /// Makes a change to the lock on a slot that is kept, and covers it, if nobody else holds it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn cover(&mut self, anchor: &Anchor, change: Change) -> bool {
-        if self.own.venture.abstains() {
+        let Some(turn) = self.turn_to_cover() else {
             return false;
-        }
+        };
         let by = Coverer {
             cache: self.cache.number,
-            turn: self.turn_to_cover(),
+            turn,
         };
         let covering = self.table().cover(anchor, change, by);
         if covering == Covering::Taken {
@@ -159,7 +159,7 @@ impl Held<'_> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn turn_to_cover(&self) -> u64 {
+    pub(super) fn turn_to_cover(&self) -> Option<u64> {
         self.own.venture.turn(self.cache.turn())
     }
 

@@ -1,41 +1,19 @@
-//! A *run*: short locks on many children of one handle, of which the first few may be made long later.
-//!
-//! **Invariant: the log is not compacted while it has a run,** so the run knows its entries by position.
+//! Taking a [`Run`](super::shorts::Run) of short locks, and making some of them long.
 
 use super::entry::Entry;
 use super::held::Held;
 use super::index::Needs;
-use super::log::Position;
 use crate::mode::Mode;
 use crate::table::Node;
 
 /// A run fetches the bucket of the key that is this many further on.
 const AHEAD: usize = 16;
 
-#[derive(Default)]
-pub(super) struct Run {
-    mode: Mode,
-    positions: Vec<Position>,
-    /// How many have been made long.
-    kept: usize,
-}
-
-impl Run {
-    pub(super) fn is_empty(&self) -> bool {
-        self.positions.is_empty()
-    }
-
-    pub(super) fn clear(&mut self) {
-        self.positions.clear();
-        self.kept = 0;
-    }
-}
-
 impl Held<'_> {
     /// Starts a new run, and returns its length. It ends before the first key that is refused. It is
     /// empty unless the intention locks are held, and there is neither a budget nor a coarse lock.
     pub(crate) fn lock_run(&mut self, base: &Node, keys: &[&[u8]], mode: Mode) -> usize {
-        self.own.ledger.run().clear();
+        self.own.ledger.run().start(mode);
         let recalled = self.own.ledger.recall(base, Needs::for_request(mode, true));
         let Some(parent) = recalled.filter(|_| !self.env.metered && mode != Mode::N) else {
             return 0;
@@ -44,7 +22,6 @@ impl Held<'_> {
         if context.hides() && !context.is_only_covered() {
             return 0;
         }
-        self.own.ledger.run().mode = mode;
         let hashing = self.env.table.hashing();
         let now = self.env.table.now(self.sight);
         let request = Entry::request(mode, true);
@@ -54,7 +31,7 @@ impl Held<'_> {
             if let Some(due) = turn.checked_sub(AHEAD) {
                 let taken = self.take(parent, keys[due], *hash, request);
                 let Some(at) = taken else { return due };
-                self.own.ledger.run().positions.push(at);
+                self.own.ledger.run().add(at);
             }
             if let Some(&key) = keys.get(turn) {
                 *hash = hashing.of(base.hash, key.into());
@@ -68,12 +45,8 @@ impl Held<'_> {
 
     /// Makes the run's next locks long. Their parent has the long intention lock for that.
     pub(crate) fn keep_of_run(&mut self, count: usize) {
-        let run = self.own.ledger.run();
-        let mode = run.mode;
-        let turns = run.kept..run.kept + count;
-        run.kept = turns.end;
-        let positions = std::mem::take(&mut run.positions);
-        for &at in &positions[turns] {
+        for _ in 0..count {
+            let (at, mode) = self.own.ledger.run().keep_next();
             let old = self.entry(at);
             let new = old.lengthened(mode);
             if new != old {
@@ -82,6 +55,5 @@ impl Held<'_> {
             }
             self.own.copies.detach(at);
         }
-        self.own.ledger.run().positions = positions;
     }
 }

@@ -16,7 +16,7 @@ const LIMIT: u64 = 32 * COST;
 /// Further debt is forgiven, so that a cache can follow a change of workload.
 const MOST: u64 = 1024 * COST;
 
-/// A cache abstains once its log has been no longer than this for so many of its reviews in a row.
+/// A cache takes no cover once its log has been no longer than this for so many of its reviews in a row.
 const TINY: Position = 4;
 const TINY_WINDOWS: u8 = 16;
 
@@ -40,12 +40,6 @@ impl Venture {
         }
     }
 
-    /// Whether it takes no cover at all.
-    #[inline(always)]
-    pub(super) fn abstains(&self) -> bool {
-        self.tiny_windows >= TINY_WINDOWS
-    }
-
     /// Hears of the longest that the log has been since the last review.
     pub(super) fn review(&mut self, peak: Position) {
         self.tiny_windows = match peak {
@@ -54,13 +48,14 @@ impl Venture {
         };
     }
 
-    /// The turn to show to a resource that may be resting. None tries for a cover at an odd one.
+    /// The turn to show to a resource that may be resting, unless the cache takes no cover at all.
+    /// At an odd one it tries only for a resource that has never rested.
     #[inline(always)]
-    pub(super) fn turn(&self, turn: u64) -> u64 {
-        if self.clear_at > turn + LIMIT {
-            1
-        } else {
-            turn + self.lead
+    pub(super) fn turn(&self, turn: u64) -> Option<u64> {
+        match () {
+            () if self.tiny_windows >= TINY_WINDOWS => None,
+            () if self.clear_at > turn + LIMIT => Some(1),
+            () => Some(turn + self.lead),
         }
     }
 

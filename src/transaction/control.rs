@@ -82,6 +82,10 @@ impl fmt::Debug for Canceller {
     }
 }
 
+fn unknown_savepoint() -> Error {
+    Error::misuse(None, Misuse::UnknownSavepoint)
+}
+
 fn escalation(address: Address<'_>) -> Goal<'_> {
     Goal {
         address,
@@ -229,7 +233,7 @@ impl Transaction {
             stakes.rollback(savepoint.epoch);
         }
         self.release_or_retain(|held| held.rollback(&savepoint.mark).then(|| held.tidy()))
-            .ok_or(Error::misuse(None, Misuse::UnknownSavepoint))?;
+            .ok_or_else(unknown_savepoint)?;
         if self.cache().doom().is_some() {
             let core: &Core = &self.seat.core;
             let cache = self.cache();
@@ -247,7 +251,7 @@ impl Transaction {
     /// As [`rollback`](Self::rollback).
     pub fn release_savepoint(&mut self, savepoint: Savepoint) -> Result<()> {
         self.release(|held| held.release_savepoint(&savepoint.mark).then(|| held.tidy()))
-            .ok_or(Error::misuse(None, Misuse::UnknownSavepoint))
+            .ok_or_else(unknown_savepoint)
     }
 
     /// Replaces the transaction's locks below a resource by one lock on it: X if it holds IX or SIX
