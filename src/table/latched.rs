@@ -225,11 +225,12 @@ impl<'g> Latched<'g> {
             true => Spot::MetaLock(self.slot.id()),
             false => Spot::Queue(self.slot.id()),
         };
-        if self.len() >= ticket.limit {
+        want.company = self.len();
+        if want.company >= ticket.limit {
             return Refusal::Full;
         }
         let cache = want.who.cache;
-        let waiter = Waiter::new(want.clone(), self.len(), before.is_some());
+        let waiter = Waiter::new(want.clone(), before.is_some());
         let entrant = Entrant {
             waiter: Arc::clone(&waiter),
             party: ticket.party,

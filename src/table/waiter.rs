@@ -78,6 +78,8 @@ pub(crate) struct Want {
     /// What it holds there, and what it needs.
     pub from: Mode,
     pub to: Mode,
+    /// How many others were in that queue when it came.
+    pub company: usize,
     /// Whether it waits for an escalation that selective relief imposed, and its request can do without.
     pub is_detour: bool,
 }
@@ -131,8 +133,7 @@ pub(crate) struct Waiter {
     since: Option<Instant>,
     /// The same time by the clock that ages come from.
     pub began: u64,
-    /// How many others were in its queue when it came, and whether it went ahead of any.
-    pub company: usize,
+    /// Whether it went ahead of any who were in its queue.
     pub overtakes: bool,
 }
 
@@ -149,7 +150,7 @@ impl Waiter {
         self.since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
-    pub(super) fn new(want: Want, company: usize, overtakes: bool) -> Arc<Waiter> {
+    pub(super) fn new(want: Want, overtakes: bool) -> Arc<Waiter> {
         let waiter = Arc::new(Waiter {
             is_over: AtomicBool::new(false),
             is_cleared: SmallHint::new(0),
@@ -158,7 +159,6 @@ impl Waiter {
             want,
             since: crate::sync::now(),
             began: clock(),
-            company,
             overtakes,
         });
         label(

@@ -237,7 +237,8 @@ impl<'g> Waits<'g> {
 
     /// Begins a wait for budget.
     pub(crate) fn starve(&mut self, want: Want, desk: &Desk) {
-        let waiter = Waiter::new(want, usize::MAX, false);
+        let company = usize::MAX;
+        let waiter = Waiter::new(Want { company, ..want }, false);
         self.viewed(|waits| {
             (waits.commons().starved).insert(waiter.who, Arc::clone(&waiter));
             waits.table.begin_wait(waiter, desk);

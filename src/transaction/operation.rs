@@ -42,6 +42,8 @@ pub(super) struct Operation<'t> {
     may_be_granted: bool,
     /// Whether others were queued where it was last refused.
     is_behind: bool,
+    /// Whether it has looked at the length of a queue before joining.
+    has_sounded: bool,
     /// The file whose escalation the immortal transaction waits for, and those that it may leave
     /// as they are until it has waited for something else.
     detour: Option<Path>,
@@ -73,6 +75,7 @@ impl<'t> Operation<'t> {
             lacks_budget: false,
             may_be_granted: false,
             is_behind: false,
+            has_sounded: false,
             detour: None,
             excused: Vec::new(),
         }
@@ -82,6 +85,7 @@ impl<'t> Operation<'t> {
         self.last = last;
         self.heard = false;
         self.admitted = false;
+        self.has_sounded = false;
         if !self.txn.seat.state.is_unfinished() {
             self.txn.seat.state.set_unfinished(true);
             let Seat { core, owner, .. } = &mut *self.txn.seat;
@@ -120,6 +124,7 @@ impl<'t> Operation<'t> {
         }
         // The last attempt need not be repeated in order to learn that a lock is in the way.
         let mut blocked = (!self.lacks_budget).then_some(Refusal::Behind.into());
+        let hash = goal.address.hash(self.txn.seat.core.env.table.hashing());
         loop {
             if let Poll::Ready(result) = self.persist(goal, Stance::Queue(None), blocked.take()) {
                 return result;
@@ -127,7 +132,6 @@ impl<'t> Operation<'t> {
             if let Some(waiter) = self.txn.cache().desk.get() {
                 let Seat { core, habits, .. } = &mut *self.txn.seat;
                 let table = &core.env.table;
-                let hash = goal.address.hash(table.hashing());
                 habits.sit_out(table, &waiter, hash, self.deadline.flatten(), cores);
             }
         }
@@ -314,10 +318,12 @@ impl<'t> Operation<'t> {
                 Err(blocked) => {
                     let is_late = self.is_late();
                     self.lacks_budget = matches!(blocked, Blocked::Budget);
-                    self.is_behind = matches!(blocked, Blocked::Refused(Refusal::Behind));
                     let is_full = matches!(blocked, Blocked::Refused(Refusal::Full));
+                    self.is_behind = matches!(blocked, Blocked::Refused(Refusal::Behind))
+                        || (is_full && want.as_ref().is_some_and(|it| it.company > 0));
+                    let limit = self.queue_limit();
                     match (want.filter(|_| is_full), stance) {
-                        (Some(want), _) if !is_late => {
+                        (Some(want), _) if !is_late && want.company >= limit => {
                             return Poll::Ready(Err(Error::QueueFull {
                                 resource: goal.address.path(),
                                 awaited: want.resource(),
@@ -330,16 +336,29 @@ impl<'t> Operation<'t> {
                         }
                         // One more attempt, which joins no queue, finds out where it is held up.
                         _ if is_late => queueing = Some(0),
+                        // It also tells of a full queue, before the request tries again for long.
+                        (_, Stance::Try) if self.must_sound(limit) => queueing = Some(0),
                         (_, Stance::Try) => return Poll::Pending,
                         _ if self.lacks_budget => self.wait_for_budget(goal),
-                        _ if self.txn.cache().is_alerted(alert::IMMORTAL) => {
-                            queueing = Some(usize::MAX)
-                        }
-                        _ => queueing = Some(self.txn.seat.core.queue_limit),
+                        _ => queueing = Some(limit),
                     }
                 }
             }
         }
+    }
+
+    /// The length of queue that it may not join.
+    fn queue_limit(&self) -> usize {
+        match self.txn.cache().is_alerted(alert::IMMORTAL) {
+            true => usize::MAX,
+            false => self.txn.seat.core.queue_limit,
+        }
+    }
+
+    /// Says, once for each goal, that the queue which it has met may be full.
+    fn must_sound(&mut self, limit: usize) -> bool {
+        let may_be_full = limit < usize::MAX && (self.is_behind || limit == 0);
+        may_be_full && !std::mem::replace(&mut self.has_sounded, true)
     }
 
     /// The immortal transaction escalates every file that it uses, so that it needs no budget.
@@ -380,6 +399,7 @@ impl<'t> Operation<'t> {
             spot: Spot::Budget,
             from: Mode::N,
             to: goal.mode,
+            company: 0,
             is_detour,
         }
     }

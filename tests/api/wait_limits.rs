@@ -204,6 +204,38 @@ fn a_request_past_the_queue_limit_fails_and_changes_nothing() {
     });
 }
 
+/// Its look at the queue's length must neither turn it away nor cost it its turn.
+#[test]
+fn a_blocking_request_takes_the_last_place_under_the_queue_limit() {
+    both(LockManager::builder().queue_limit(2), |locks, table| {
+        let [mut holder, mut first, mut second, mut late] = several(locks);
+        holder.lock(table.key(1), Mode::X).unwrap();
+        let read = waits(first.lock_async(table.key(1), Mode::S));
+        std::thread::scope(|scope| {
+            let blocked = scope.spawn(|| second.lock(table.key(1), Mode::S));
+            while locks.stats().waits < 2 && !blocked.is_finished() {
+                std::thread::yield_now();
+            }
+            let refusal = late.lock(table.key(1), Mode::X);
+            assert!(matches!(refusal, Err(Error::QueueFull { .. })));
+            drop(holder);
+            assert_eq!(blocked.join().unwrap(), Ok(()));
+        });
+        read.result().unwrap();
+    });
+}
+
+#[test]
+fn a_queue_limit_of_zero_turns_every_wait_away() {
+    both(LockManager::builder().queue_limit(0), |locks, table| {
+        let [mut holder, mut other] = several(locks);
+        holder.lock(table.key(1), Mode::X).unwrap();
+        let refusal = other.lock(table.key(1), Mode::S);
+        assert!(matches!(refusal, Err(Error::QueueFull { .. })));
+        assert_eq!((other.lock_count(), locks.stats().waits), (0, 0));
+    });
+}
+
 #[test]
 fn a_full_queue_still_lets_through_what_need_not_wait() {
     both(LockManager::builder().queue_limit(1), |locks, table| {
