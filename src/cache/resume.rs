@@ -6,7 +6,7 @@ use super::held::Held;
 use super::terms::Pending;
 use crate::error::Error;
 use crate::mode::Mode;
-use crate::table::{Change, Event, Outcome};
+use crate::table::{Change, Event, Outcome, Waiter};
 
 pub(crate) enum Resumed {
     Waiting,
@@ -36,10 +36,8 @@ impl Held<'_> {
         }
         // The record outlives the move into the log, so that others always find one or the other.
         if let Some(pending) = self.own.pending.take().filter(|_| waiter.is_granted()) {
-            self.accept(pending);
+            self.accept(pending, &waiter);
         }
-        // Its grant may have come before the waits for it were judged.
-        self.own.local.overtook |= waiter.overtakes && waiter.is_granted();
         table.collect(&waiter, &self.cache.desk);
         let mut mail = waiter.mail();
         match mail.outcome.replace(Outcome::Retry) {
@@ -54,7 +52,9 @@ impl Held<'_> {
     }
 
     /// Records a granted step. A waiter holds no budget, so the grant is handed back if none is left.
-    fn accept(&mut self, Pending { at, record }: Pending) {
+    fn accept(&mut self, Pending { at, record }: Pending, waiter: &Waiter) {
+        // The grant may have come before the waits for it were judged.
+        self.own.local.overtook |= waiter.overtakes;
         let old = self.entry_or_empty(at);
         let new = record.entry;
         if self.env.metered && new.is_budgeted() && !old.is_budgeted() && !self.purse().borrow(1) {
@@ -94,7 +94,7 @@ impl Held<'_> {
         }
         self.own.pending = None;
         if waiter.is_granted() {
-            self.accept(pending);
+            self.accept(pending, &waiter);
             waiter.mail().outcome = Some(Outcome::Retry);
         }
     }

@@ -85,6 +85,11 @@ impl Shared {
         }
     }
 
+    pub(crate) fn is_running(&self) -> bool {
+        // Relaxed: one who has seen any of a transaction's locks sees that it began.
+        self.serial.load(Relaxed) % 2 == 1
+    }
+
     /// Only the owner calls this and `end`.
     #[inline(always)]
     pub(super) fn begin(&self, id: u64, age: u64) {

@@ -148,6 +148,13 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
     found
 }
 
+/// Waits for the present step of every transaction, after which each lock that was held before is
+/// in a log, on a desk or released. The caller has no latch.
+pub(crate) fn await_logs(env: &Env) {
+    let running = env.registry.select(|cache| cache.is_running());
+    running.iter().for_each(|cache| drop(cache.visit(env)));
+}
+
 /// The ids of the holders in the way of a want, or of all others if only waiters are.
 pub(crate) fn to_blame(env: &Env, want: &Want) -> Box<[u64]> {
     let mut local = Local::default();

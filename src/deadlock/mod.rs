@@ -49,6 +49,7 @@ pub enum DeadlockPolicy {
     /// A transaction fails instead of waiting for an older one.
     WaitDie,
     /// A transaction that an older one waits for is wounded: its present or next request fails.
+    /// A wound does not reach into other managers, so this prevents no deadlock between them.
     WoundWait,
 }
 

@@ -87,10 +87,11 @@ pub(crate) fn judge_by(
     let mut confirmed = Vec::new();
     let confirmed = &mut confirmed;
     let verdict = waits.at_waiter(waiter, move |latched, _| {
+        // The counters come first, or a holder that leaves could stand in for one that was not found.
+        let counts = latched.holders();
         *confirmed = holders::confirmed(table, holders, slot);
         let confirmed: &[Holder] = confirmed;
-        let complete =
-            holders::are_all(confirmed, waiter, &latched.holders(), waiter.to.conflicts());
+        let complete = holders::are_all(confirmed, waiter, &counts, waiter.to.conflicts());
         latched.suspect = confirmed.first().map_or(latched.suspect, |it| it.who.cache);
         let mut wrong = blockers(latched, confirmed, waiter, false);
         wrong.retain(|blocker| match dies {

@@ -26,8 +26,8 @@ pub enum Granularity {
 
 /// When the manager turns a transaction's locks in a file into one lock on the file.
 ///
-/// A *file* is a parent of locks that were asked for directly. The manager never waits for an
-/// escalation: if it conflicts, the transaction carries on with record locks.
+/// A *file* is a parent of locks that were asked for directly. If an escalation conflicts, the
+/// transaction carries on with record locks. Only the one that `Adaptive` relieves waits for it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Escalation {

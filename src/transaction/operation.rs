@@ -18,8 +18,8 @@ use crate::sync::{Alarm, SMALL, cores, now, snooze};
 use crate::table::{Event, Local, Manner, Refusal, Room, Spot, Want};
 use crate::trace::event;
 
-/// How often prevention looks again for a holder that was between the table and its log. Cycle
-/// detection stands behind it.
+/// How often prevention looks again for a holder that was between the table and its log, before
+/// it waits for that holder's step.
 const JUDGING_ROUNDS: u32 = if SMALL { 2 } else { 100 };
 
 /// A request in progress. Dropping it before its last goal is reached undoes all of it.
@@ -451,7 +451,10 @@ impl<'t> Operation<'t> {
         let Some(waiter) = cache.desk.get() else {
             return;
         };
-        for round in 0..JUDGING_ROUNDS {
+        for round in 0..=JUDGING_ROUNDS {
+            if round == JUDGING_ROUNDS {
+                holders::await_logs(env);
+            }
             let mut local = Local::default();
             let judged = match round {
                 0 => deadlock::begin_wait(env, &mut local, cache, &waiter, *rules),

@@ -37,6 +37,10 @@ pub const CASES: &[(&str, Case)] = &[
             judged_waits,
         ),
     ),
+    (
+        "waits under wait-die",
+        (|n| plain(n).deadlock(DeadlockPolicy::WaitDie), wait_or_die),
+    ),
     ("push-downs", (plain, push_downs)),
     ("open transactions", (plain, open_transactions)),
     ("handles", (plain, handles)),
@@ -394,6 +398,20 @@ fn judged_waits(s: &mut Scene<'_>) {
         assert!(poll(&mut request).is_pending());
         Ok(assert_eq!(s.locks.blockers(id), [s.txn.id()]))
     });
+}
+
+fn wait_or_die(s: &mut Scene<'_>) {
+    s.each("lock", write);
+    for (phase, age, waits) in [
+        ("an elder waits", 0, true),
+        ("a junior dies", u64::MAX, false),
+    ] {
+        s.each(phase, |s, i| {
+            let mut other = s.locks.begin_with(TransactionOptions::new().age(age));
+            let mut request = Box::pin(other.lock_async(s.row(i, 0), Mode::S));
+            Ok(assert_eq!(poll(&mut request).is_pending(), waits))
+        });
+    }
 }
 
 fn push_downs(s: &mut Scene<'_>) {

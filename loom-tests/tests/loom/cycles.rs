@@ -100,6 +100,72 @@ fn two_threads_close_a_cycle_under_wait_die() {
         .check(|| cycle(DeadlockPolicy::WaitDie));
 }
 
+/// Transactions in order of age, on alternate cores.
+fn by_age<const N: usize>(s: &Scene) -> [Transaction; N] {
+    std::array::from_fn(|age| s.locks.on(age % 2))
+}
+
+/// The young holder that leaves must not be mistaken for the old one that is not in its log yet. For
+/// both to happen in one judgement takes a second preemption, which `GRAINLOCK_DEEPER=1` adds.
+#[test]
+fn wait_die_against_a_holder_that_comes_and_one_that_goes() {
+    Model::preemptions(1).without_stale_loads().check(|| {
+        let s = Scene::with(LockManager::builder().deadlock(DeadlockPolicy::WaitDie));
+        s.heat(0);
+        let [mut old, mut middle, mut young] = by_age(&s);
+        young.lock(&s.a, Mode::IS).unwrap();
+        // The request outlasts the race, so the old one cannot come after it has been given up.
+        let a = s.a.clone();
+        let mut request = Box::pin(async move { middle.lock_async(&a, Mode::X).await });
+        let (_, (is_waiting, request), (is_held, old), _) = race3(
+            &s,
+            move |_| drop(young),
+            move |_| (Task::new(&mut request).poll().is_pending(), request),
+            move |s| (old.try_lock(&s.a, Mode::IS).is_ok(), old),
+        );
+        let deaths = s.locks.stats().deadlocks;
+        assert!(!(is_held && is_waiting && deaths == 0));
+        sometimes("it dies", deaths == 1);
+        sometimes("it waits for the young one", is_waiting && !is_held);
+        drop((request, old));
+        s.locks.assert_empty();
+    });
+}
+
+/// An upgrade goes ahead of a younger waiter, which must die even if a visitor collects the grant.
+#[test]
+fn wait_die_against_a_visitor_that_collects_an_overtaking_grant() {
+    Model::preemptions(1).without_stale_loads().check(|| {
+        let s = Scene::with(LockManager::builder().deadlock(DeadlockPolicy::WaitDie));
+        let [mut writer, mut upgrader, mut reader, mut holder] = by_age(&s);
+        upgrader.lock(&s.a, Mode::S).unwrap();
+        holder.lock(&s.a, Mode::N.with_gap(Gap::X)).unwrap();
+        let mut write = Task::new(writer.lock_async(&s.a, Mode::X));
+        let mut read = Task::new(reader.lock_async(&s.a, Mode::N.with_gap(Gap::S)));
+        assert!(write.poll().is_pending() && read.poll().is_pending());
+        let leave_and_visit = move |s: Scene| {
+            drop(holder);
+            s.locks.files();
+        };
+        let ((), (is_granted, upgrader), race) = race(&s, leave_and_visit, move |s| {
+            let mut upgrade = Task::new(upgrader.lock_async(&s.a, Mode::S.with_gap(Gap::X)));
+            let is_granted = upgrade.poll() == Poll::Ready(Ok(()));
+            drop(upgrade);
+            (is_granted, upgrader)
+        });
+        let has_died = matches!(read.poll(), Poll::Ready(Err(Error::Deadlock { .. })));
+        assert!(has_died || !is_granted);
+        let has_waited = s.locks.stats().waits == 3;
+        sometimes(
+            "it is granted",
+            is_granted && has_waited && views(&race) > 0,
+        );
+        drop((write, read));
+        drop((writer, upgrader, reader));
+        s.locks.assert_empty();
+    });
+}
+
 /// Three transactions, oldest first, that hold `a`, `b` and `c`.
 fn holders(s: &Scene) -> [Transaction; 3] {
     [(0, &s.a), (1, &s.b), (0, &s.c)].map(|(core, it)| s.locks.holding(core, it, Mode::X))
