@@ -61,6 +61,13 @@ impl Clock<'_> {
     }
 }
 
+/// A new thread frees a few small blocks that its spawner allocated, and the allocator offers it those
+/// first. They lie beside the other threads', so a worker that kept its state there would share a line.
+fn take_handed_down_memory() -> Vec<Vec<u8>> {
+    let sizes = (16..=512).step_by(16).flat_map(|bytes| [bytes; 8]);
+    std::hint::black_box(sizes.map(Vec::with_capacity).collect())
+}
+
 /// Runs `work` on each of `threads` threads, pinned to `cpus` unless that is empty.
 pub fn run<T: Send>(
     threads: usize,
@@ -93,6 +100,7 @@ pub fn run<T: Send>(
                 if let Some(&cpu) = cpus.get(thread) {
                     machine::pin(cpu)?;
                 }
+                let _handed_down = take_handed_down_memory();
                 work(thread, start)
             })
         };
