@@ -10,7 +10,7 @@ pub(crate) mod keys;
 pub(crate) mod machine;
 mod progress;
 mod replay;
-mod report;
+pub(crate) mod report;
 pub(crate) mod samples;
 mod suites;
 pub(crate) mod systems;

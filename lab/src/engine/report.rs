@@ -7,10 +7,11 @@ use super::driver::Measured;
 use super::long_scan::{self, Cost};
 use super::{Kind, System};
 use crate::bench::name;
+use crate::bench::report::target::{self, Bound, Target};
 use crate::table::Table;
 
-const LOCKING_TARGET: f64 = 0.04;
-const SCAN_TARGET: f64 = 0.1;
+const LOCKING_PERCENT: f64 = 4.0;
+const SCAN_RATIO: f64 = 0.1;
 
 pub(super) struct Run {
     pub workload: Kind,
@@ -146,47 +147,42 @@ impl Report {
         table
     }
 
-    /// The project's own goals, a line each.
-    fn write_targets(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut line = |is_met, what: String| {
-            writeln!(
-                f,
-                "target {}: {what}",
-                if is_met { "met" } else { "MISSED" }
-            )
+    /// The project's own goals.
+    fn targets(&self) -> Vec<Target> {
+        let speeds = self.pairs().filter_map(|(ours, peer)| {
+            let least = Bound::AtLeast(ours.target(peer.system)?);
+            let [workload, other] = [name(ours.workload), name(peer.system)];
+            let what = format!(
+                "{workload}, threads {}: speed against {other}",
+                ours.threads
+            );
+            Some(Target::new(what, least, ours.over(peer)[1]))
+        });
+        let is_judged = |run: &&Run| {
+            (run.workload, run.threads, run.system.is_ours()) == (Kind::NewOrder, 1, true)
         };
-        for (ours, peer) in self.pairs() {
-            if let Some(least) = ours.target(peer.system) {
-                let speed = ours.over(peer)[1];
-                let [workload, peer] = [name(ours.workload), name(peer.system)];
-                let case = format!("{workload}, threads {}", ours.threads);
-                line(
-                    speed >= least,
-                    format!("{case}: {speed:.2}x {peer}, against {least}"),
-                )?;
-            }
-        }
-        for run in &self.runs {
-            if (run.workload, run.threads, run.system.is_ours()) == (Kind::NewOrder, 1, true) {
-                let samples = run.measured.samples;
-                let what = format!(
-                    "{} spends {} (± {}) of New-Order in locking, against {}; {} with the next-key reads",
-                    name(run.system),
-                    percent(samples.locking()),
-                    percent(samples.locking_error()),
-                    percent(LOCKING_TARGET),
-                    percent(samples.locking() + samples.next_key()),
-                );
-                line(samples.locking() < LOCKING_TARGET, what)?;
-            }
-        }
-        if let Some([keys, partitions]) = &self.long_scan {
-            let ratio = partitions.nanoseconds / keys.nanoseconds;
-            let what =
-                format!("partitions take {ratio:.3} of a scan's locking, against {SCAN_TARGET}");
-            line(keys.nanoseconds > 0.0 && ratio <= SCAN_TARGET, what)?;
-        }
-        Ok(())
+        let shares = self.runs.iter().filter(is_judged).map(|run| {
+            let samples = run.measured.samples;
+            let what = format!(
+                "{}: percent of New-Order in locking (± {})",
+                name(run.system),
+                percent(samples.locking_error()),
+            );
+            Target::new(
+                what,
+                Bound::AtMost(LOCKING_PERCENT),
+                100.0 * samples.locking(),
+            )
+        });
+        let scan = self.long_scan.iter().map(|[keys, partitions]| {
+            let what = "a long scan's locking with partitions, over that with keys".into();
+            let ratio = match keys.nanoseconds > 0.0 {
+                true => partitions.nanoseconds / keys.nanoseconds,
+                false => f64::NAN,
+            };
+            Target::new(what, Bound::AtMost(SCAN_RATIO), ratio)
+        });
+        speeds.chain(shares).chain(scan).collect()
     }
 }
 
@@ -228,9 +224,9 @@ impl fmt::Display for Report {
                 keys.locks,
             )?;
         }
-        match self.shows_targets {
-            true => self.write_targets(f),
-            false => Ok(()),
+        match target::section(&self.targets()).filter(|_| self.shows_targets) {
+            Some(section) => writeln!(f, "\n{}", section.table),
+            None => Ok(()),
         }
     }
 }

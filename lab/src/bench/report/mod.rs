@@ -2,7 +2,7 @@
 
 mod html;
 mod legend;
-mod target;
+pub mod target;
 
 use std::path::Path;
 use std::process::Command;
