@@ -82,8 +82,8 @@ fn target_readers_of_a_hot_row_move_no_line() {
 #[test]
 #[ignore = "slow"]
 fn target_queues_on_different_rows_share_no_line() {
-    let [few, many] =
-        [4, 64].map(|cores| briefly(Workload::Groups, System::Fine, Config::new(cores, 4)));
+    let [few, many] = [Config::new(4, 1), Config::new(64, 4)]
+        .map(|machine| briefly(Workload::Groups, System::Fine, machine));
     assert!(many.throughput() >= 10.0 * few.throughput());
     let queued = |line: &&_| {
         matches!(
