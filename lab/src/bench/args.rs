@@ -53,7 +53,7 @@ pub struct Args {
         default_value = "compact"
     )]
     placement: Vec<Placement>,
-    /// Samples of each figure [default: up to 7, by suite; 1 with --transactions]
+    /// Samples of each figure [default: up to 5, by suite; 1 with --transactions]
     #[arg(long, value_name = "N", value_parser = within(1..=1000usize))]
     rounds: Option<usize>,
     /// Length of one sample, such as 30ms or 2s

@@ -9,7 +9,7 @@ use crate::table::Table;
 
 const COLUMNS: [(&str, &str); 25] = [
     (
-        "peer",
+        "against",
         "the system that the first, normally grainlock, is compared with",
     ),
     ("mean", "the geometric mean of the ratios"),

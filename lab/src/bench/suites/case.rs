@@ -7,9 +7,11 @@ use crate::bench::driver::Trial;
 use crate::bench::machine::{Machine, Placement};
 use crate::bench::progress::Progress;
 use crate::bench::report::Subject;
-use crate::bench::systems::Kind;
+use crate::bench::samples::Samples;
+use crate::bench::systems::{Family, Kind};
 use crate::bench::workload::{Shape, Workload};
 use crate::bench::{Args, name};
+use crate::plot::Plot;
 
 /// A number of threads, and where they run.
 #[derive(Clone)]
@@ -147,4 +149,12 @@ pub fn interleave<T>(
         }
     }
     Ok(())
+}
+
+/// Adds a system's bars to a plot, one for each group, with the spread of its rounds.
+pub fn bars<'a>(plot: Plot, system: Kind, groups: impl IntoIterator<Item = &'a Samples>) -> Plot {
+    let bars = (0..)
+        .map(f64::from)
+        .zip(groups.into_iter().map(Samples::quartiles));
+    plot.spread(&name(system), system.family() == Family::Baseline, bars)
 }

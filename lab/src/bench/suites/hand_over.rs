@@ -12,11 +12,11 @@ use crossbeam_utils::CachePadded;
 
 use super::Suite;
 use super::case::{self, COLUMNS, Case};
-use super::latency::{self, Latencies, PERCENTILES};
+use super::latency::{self, Latencies, PERCENTILES, Percentiles};
 use crate::bench::driver::{Length, Observer, Trial};
 use crate::bench::keys::{Key, Row};
 use crate::bench::machine::Machine;
-use crate::bench::report::{Bound, Report, Section, Target, figure};
+use crate::bench::report::{Bound, Report, Section, Target, figure, percent, ratio};
 use crate::bench::samples::Samples;
 use crate::bench::systems::{Body, Kind, Session};
 use crate::bench::workload::{CROWD, Workload};
@@ -68,7 +68,7 @@ impl Observer for Watch<'_> {
 
 #[derive(Default)]
 struct Fairness {
-    hand_overs: Latencies,
+    hand_overs: Percentiles,
     waits: Latencies,
     /// The grants of the thread that got fewest, over the mean.
     least_share: Samples,
@@ -87,9 +87,9 @@ fn measure(mut trial: Trial<'_>, fairness: &mut Fairness) -> Result<()> {
         hand_overs: Latencies::default(),
         waits: Latencies::default(),
     })?;
+    (fairness.hand_overs).add(sample.shares.iter().map(|it| &it.observer.hand_overs));
     let mut least = u64::MAX;
     for share in &sample.shares {
-        fairness.hand_overs.merge(&share.observer.hand_overs);
         fairness.waits.merge(&share.observer.waits);
         least = least.min(share.transactions);
     }
@@ -113,27 +113,40 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     )?;
 
     let percentiles: [&str; PERCENTILES.len()] = PERCENTILES.map(|(name, _)| name);
-    let others = ["grants/ms", "handed over", "longest wait", "least share"];
+    let others = [
+        "grants/ms",
+        "spread",
+        "ratio",
+        "handed over",
+        "longest wait",
+        "least share",
+    ];
     let mut table = Table::new(COLUMNS.iter().chain(&percentiles).chain(&others));
     let mut plots = Vec::new();
     for case in &cases {
         let mut plot = latency::percentile_plot(case, "hand-over");
+        let (first, ours) = &case.results[0];
         for (system, fairness) in &case.results {
             let subject = case.subject(Suite::HandOver, *system);
             let micros: [f64; PERCENTILES.len()] = fairness.hand_overs.report(&subject, report);
-            let handed = fairness.hand_overs.count() as f64 / fairness.waits.count() as f64;
+            let handed = fairness.hand_overs.all.count() as f64 / fairness.waits.count() as f64;
             let longest = fairness.waits.micros(1.0);
             let least = report.record(&subject, "least_share", fairness.least_share.clone());
             let mut cells = case.cells(*system);
             cells.extend(micros.map(figure));
             cells.extend([
                 figure(report.record(&subject, "grants_per_ms", fairness.grants_per_ms.clone())),
+                percent(fairness.grants_per_ms.spread()),
+                match system == first {
+                    true => "-".into(),
+                    false => ratio(&ours.grants_per_ms.over(&fairness.grants_per_ms)),
+                },
                 figure(100.0 * report.record(&subject, "handed_over", handed)) + "%",
                 figure(report.record(&subject, "longest_wait_us", longest)),
                 figure(least),
             ]);
             table.row(cells);
-            plot = plot.values(&name(*system), micros);
+            plot = fairness.hand_overs.draw(plot, *system);
         }
         plots.push(plot);
     }

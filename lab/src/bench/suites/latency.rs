@@ -12,6 +12,7 @@ use crate::bench::driver::Observer;
 use crate::bench::keys::{Key, Row};
 use crate::bench::machine::Machine;
 use crate::bench::report::{Report, Section, Subject, figure};
+use crate::bench::samples::Samples;
 use crate::bench::systems::{Body, Kind, Session};
 use crate::bench::workload::Workload;
 use crate::bench::{Args, name};
@@ -52,12 +53,36 @@ impl Latencies {
             false => self.0.value_at_quantile(quantile) as f64 / 1e3,
         }
     }
+}
+
+/// The times of one system, over all rounds and within each.
+#[derive(Default)]
+pub struct Percentiles {
+    pub all: Latencies,
+    rounds: [Samples; PERCENTILES.len()],
+}
+
+impl Percentiles {
+    /// Adds a round, given the times of each of its threads.
+    pub fn add<'a>(&mut self, threads: impl IntoIterator<Item = &'a Latencies>) {
+        let mut round = Latencies::default();
+        threads.into_iter().for_each(|times| round.merge(times));
+        for (samples, (_, quantile)) in self.rounds.iter_mut().zip(PERCENTILES) {
+            samples.push(round.micros(quantile));
+        }
+        self.all.merge(&round);
+    }
 
     /// Records each of [`PERCENTILES`] in the report, and returns them.
     pub fn report(&self, subject: &Subject, report: &mut Report<'_>) -> [f64; PERCENTILES.len()] {
         PERCENTILES.map(|(name, quantile)| {
-            report.record(subject, &format!("{name}_us"), self.micros(quantile))
+            report.record(subject, &format!("{name}_us"), self.all.micros(quantile))
         })
+    }
+
+    /// Adds them to a [`percentile_plot`].
+    pub fn draw(&self, plot: Plot, system: Kind) -> Plot {
+        case::bars(plot, system, &self.rounds)
     }
 }
 
@@ -87,7 +112,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
     use Kind::*;
     let systems = args.systems(&[Grainlock, Dynamic, MutexMap, NoxuTxn, LockDb, BerkeleyDb]);
     let threads = [machine.cpus.all().len()];
-    let mut cases: Vec<Case<Latencies>> = Vec::new();
+    let mut cases: Vec<Case<Percentiles>> = Vec::new();
     for workload in args.workloads(&[Workload::Rows, Workload::ZipfWrite]) {
         cases.extend(Case::sweep(args, machine, workload, &threads, &systems));
     }
@@ -97,9 +122,8 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
         Suite::Latency.rounds(args),
         &mut cases,
         |trial, all| {
-            for share in trial.run(Latencies::default)?.shares {
-                all.merge(&share.observer);
-            }
+            let shares = trial.run(Latencies::default)?.shares;
+            all.add(shares.iter().map(|share| &share.observer));
             Ok(())
         },
     )?;
@@ -114,7 +138,7 @@ pub fn run(args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()
             let micros: [f64; PERCENTILES.len()] = latencies.report(&subject, report);
             let cells = [subject.case].into_iter().chain(case.cells(*system));
             table.row(cells.chain(micros.map(figure)));
-            plot = plot.values(&name(*system), micros);
+            plot = latencies.draw(plot, *system);
         }
         plots.push(plot);
     }

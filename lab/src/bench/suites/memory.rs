@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use super::Suite;
+use super::{Suite, case};
 use crate::bench::keys::{Access, GOLDEN, Row};
 use crate::bench::machine::Footprint;
 use crate::bench::progress::Progress;
@@ -116,7 +116,7 @@ pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
                 record("kept_bytes_per_lock", &counted.kept),
             ]);
         }
-        plot = plot.values(&name(*system), costs.iter().map(Cost::bytes));
+        plot = case::bars(plot, *system, costs.iter().map(Cost::bytes));
         if *system == Kind::Grainlock && args.shrink == 1 {
             report.targets.extend(targets(costs));
         }
@@ -134,8 +134,11 @@ pub fn run(args: &Args, report: &mut Report<'_>) -> Result<()> {
 
 impl Cost {
     /// The larger of the two measures of memory.
-    fn bytes(&self) -> f64 {
-        self.allocated.median().max(self.resident.median())
+    fn bytes(&self) -> &Samples {
+        match self.resident.median() > self.allocated.median() {
+            true => &self.resident,
+            false => &self.allocated,
+        }
     }
 }
 
@@ -143,7 +146,7 @@ fn targets([small, large]: &[Cost; 2]) -> [Target; 3] {
     let [few, many] = SIZES.map(count);
     let bytes = |most| {
         let what = format!("{many} locks: bytes a lock");
-        Target::new(what, Bound::AtMost(most), large.bytes())
+        Target::new(what, Bound::AtMost(most), large.bytes().median())
     };
     let time = Target::new(
         format!("{many} locks: time a lock against {few}"),

@@ -21,7 +21,7 @@ pub fn section(contests: &[Contest], systems: &[Kind]) -> Option<Section> {
     ];
     others.sort_by_key(|kind| order.iter().position(|&it| it == kind.family()));
     let mut table = Table::new([
-        "peer",
+        "against",
         "kind",
         "mean",
         "worst",

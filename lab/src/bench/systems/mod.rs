@@ -49,11 +49,11 @@ pub enum Kind {
     NoxuTxn,
     /// The lock-db crate, with its default number of shards
     LockDb,
-    /// The lock-db crate with one shard, which is faster on few threads
+    /// The lock-db crate with one shard, which can be faster on one thread
     LockDbUnsharded,
     /// Berkeley DB with 256 partitions, if it was installed when the lab was built
     BerkeleyDb,
-    /// Berkeley DB with one partition, which is faster on few threads
+    /// Berkeley DB with one partition, which can be faster on one thread
     BerkeleyDbUnsharded,
     /// grainlock without membarrier, as on systems other than Linux
     Portable,

@@ -80,7 +80,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             );
         }
         println!(
-            "\n{title}: per transaction, as fine / coarse / published / ours\n{}",
+            "\n{title}: per transaction, as fine / coarse / original / ours\n{}",
             causes(&rows)
         );
         for (suffix, rows) in [("", &rows[..]), ("-light", &rows[..LIGHT_LOADS])] {
@@ -98,7 +98,7 @@ fn paper(point: &Point) -> Option<[f64; 3]> {
 
 fn responses(rows: &[Row<'_>]) -> Table {
     let names = Protocol::ALL.map(Protocol::name);
-    let papers = ["paper: fine", "coarse", "published"];
+    let papers = ["paper: fine", "coarse", "original"];
     let mut table = Table::new(["load"].into_iter().chain(names).chain(papers));
     for row in rows {
         let point = &row[0].0;

@@ -199,12 +199,12 @@ mod tests {
 
     #[test]
     fn only_real_coarse_locks_add_waits_and_deadlocks() {
-        let [fine, coarse, published, ours] = run(80, 14.0, &Protocol::ALL)[..] else {
+        let [fine, coarse, original, ours] = run(80, 14.0, &Protocol::ALL)[..] else {
             unreachable!()
         };
         assert_eq!((fine.deadlocks, ours.deadlocks), (0.0, 0.0));
         assert!(ours.push_downs > 0.0);
-        for real in [coarse, published] {
+        for real in [coarse, original] {
             assert!(real.waits > 3.0 * fine.waits.max(ours.waits), "{real:?}");
         }
     }

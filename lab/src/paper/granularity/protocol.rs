@@ -38,19 +38,19 @@ pub enum Protocol {
     /// Locks the leaf's ancestor at depth three.
     Coarse,
     /// The paper's protocol: a real lock on the coarsest free granule, never pushed down.
-    Published,
+    Original,
     /// Locks the leaf under [`Granularity::Dynamic`].
     Ours,
 }
 
 impl Protocol {
-    pub const ALL: [Self; 4] = [Self::Fine, Self::Coarse, Self::Published, Self::Ours];
+    pub const ALL: [Self; 4] = [Self::Fine, Self::Coarse, Self::Original, Self::Ours];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Fine => "fine",
             Self::Coarse => "coarse",
-            Self::Published => "published",
+            Self::Original => "original",
             Self::Ours => "ours",
         }
     }
@@ -62,7 +62,7 @@ pub struct Tree {
     pub locks: LockManager,
     protocol: Protocol,
     granules: Vec<Resource>,
-    /// The modes held on each granule. The published protocol chooses its next request by them;
+    /// The modes held on each granule. The original protocol chooses its next request by them;
     /// the manager alone decides what is granted.
     holders: RefCell<Vec<Vec<Mode>>>,
     /// How many private notes each transaction has, by id.
@@ -144,7 +144,7 @@ impl<'a> Locker<'a> {
         match self.tree.protocol {
             Protocol::Fine | Protocol::Ours => self.request(path, mode).await?,
             Protocol::Coarse => self.request(&path[..=COARSE_DEPTH as usize], mode).await?,
-            Protocol::Published => return self.descend(path, mode).await,
+            Protocol::Original => return self.descend(path, mode).await,
         };
         Ok(())
     }
@@ -296,13 +296,13 @@ mod tests {
         };
         assert_eq!(micros(Protocol::Fine), 245 + 10 * 126 + 160 + 11 * 73);
         assert_eq!(micros(Protocol::Coarse), 245 + 3 * 126 + 160 + 4 * 73);
-        assert_eq!(micros(Protocol::Published), 245 + 160 + 73);
+        assert_eq!(micros(Protocol::Original), 245 + 160 + 73);
         assert_eq!(micros(Protocol::Ours), 245 + 126 + 10 * 80 + 73);
     }
 
     #[test]
-    fn the_published_protocol_waits_then_goes_one_level_down() {
-        let tree = Tree::new(Protocol::Published).unwrap();
+    fn the_original_protocol_waits_then_goes_one_level_down() {
+        let tree = Tree::new(Protocol::Original).unwrap();
         let first = locked(&tree, 0, Mode::X);
         assert_eq!(first.held, [(1, Mode::X)]);
         let mut second = Locker::new(&tree, tree.locks.begin());
