@@ -33,7 +33,9 @@ models_for() {
     # The site's file, and then its function. Some functions serve other subjects than their file's.
     case "$1 $2" in
     *" confirm" | *" rename" | *" set_next" | *" write") subject=caches::log_reader ;;
-    *" attach" | *" marks" | sync/once_box.rs*) subject=queues::two_first_waiters ;;
+    *" attach" | *" marks" | sync/once_box.rs*) subject=queues::two_ ;;
+    table/waiter.rs*" set") subject=gaps::split_against_a_grant ;;
+    *" identity" | cache/shared.rs*" begin") subject=caches::log_reader ;;
     table/slot.rs*" load") subject=bias::entering ;;
     table/node.rs*" id" | table/node.rs*" bind") subject=handles::recalling ;;
     *" twin" | *" make_twin") subject=handles::a_twin ;;
@@ -42,7 +44,7 @@ models_for() {
     *" count_guard" | *" may_meet_guard") subject="ranges::.*_guard$" ;;
     *" count_shift" | *" shifts") subject="ranges::.*_stale_" ;;
     sync/shelf.rs*" claim" | sync/shelf.rs*" drop" | sync/shelf.rs*" close") subject="(shelves::|caches::trim)" ;;
-    sync/presence.rs*) subject=glances:: ;;
+    sync/presence.rs* | *" complete") subject=glances:: ;;
     table/cells.rs*" set") subject=bias:: ;;
     table/buckets/resize.rs*) subject=resizing:: ;;
     table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|annexes|readers)::" ;;

@@ -20,7 +20,7 @@ pub(crate) struct Lane {
 impl Lane {
     pub(crate) const NEAR: usize = if SMALL { 1 } else { 8 };
     pub(crate) const ANNEXES: usize = if SMALL { 1 } else { 4 };
-    pub(crate) const FIRST_ANNEX: usize = if SMALL { 1 } else { 64 };
+    pub(crate) const FIRST_ANNEX: usize = if SMALL { 2 } else { 64 };
     /// The lanes that can be owned. With more caches than this in use, their lines miss the
     /// processor's cache, which costs more than an atomic update does.
     pub(crate) const OWN: usize = Lane::NEAR + Lane::FIRST_ANNEX * ((1 << Lane::ANNEXES) - 1);

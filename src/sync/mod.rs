@@ -47,6 +47,7 @@ pub use shim_backend::Reclamation;
 #[cfg(grainlock_shim)]
 pub(crate) use shim_backend::*;
 pub(crate) use turnstile::{Turn, Turnstile};
+pub(crate) use witness::Witness;
 
 /// Proof that the thread is in a [`Glance`] for `'g`.
 #[derive(Clone, Copy)]

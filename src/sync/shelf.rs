@@ -300,7 +300,7 @@ pub(super) fn push<T>(item: Boxed<T>) {
         while seen != CLOSED {
             (&mut *item).below = seen;
             let address = item.expose_provenance() as u64;
-            match (*stack).compare_exchange(seen, address, Release, Acquire) {
+            match (*stack).compare_exchange(seen, address, Release, Relaxed) {
                 Ok(_) => return,
                 Err(actual) => seen = actual,
             }
@@ -349,15 +349,14 @@ pub(super) fn close<T>(shelves: &[&Shelf<T>], fences: Fences) {
     for shelf in shelves {
         empty::<T>(&shelf.stack, CLOSED).for_each(drop);
         shelf.in_use().filter_map(pick::<T>).for_each(drop);
-        // Relaxed: the fences below order the gate, and every claim was made before this call.
+        // Relaxed: the fence below orders the gate, and every claim was made before this call.
         shelf.gate.store(CLOSED, Relaxed);
         is_lent |= shelf.in_use().next().is_some();
     }
     if !is_lent {
         return;
     }
-    // These pair with the fences in `is_closed` and `put`.
-    fence(SeqCst);
+    // Pairs with the fence in `put` or, if the fences are not asymmetric, that in `is_closed`.
     fences.heavy();
     for place in shelves.iter().flat_map(|shelf| shelf.in_use()) {
         let mut round = 0u32;

@@ -14,7 +14,7 @@ use super::name::{Hashing, SlotId};
 use crate::error::Misuse;
 use crate::key::{MAX_DEPTH, OwnedKey, Raw};
 use crate::mode::Mode;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicU32, AtomicU64, SMALL, packable, rarely};
 
 /// The uses after which a node is bound. Binding and unbinding cost about as much as they do.
@@ -276,10 +276,10 @@ impl Node {
         let id = number << u8::BITS | u64::from(self.private_hash >> 24);
         // Release pairs with the Acquire in `id`.
         self.id.store(id, Release);
-        // Release pairs with the Acquire in `anchor`.
+        // Release pairs with the Acquire in `anchor`, through which a loser reads the winner's.
         (self
             .anchor
-            .compare_exchange(0, packable(anchor), AcqRel, Acquire))
+            .compare_exchange(0, packable(anchor), Release, Relaxed))
         .is_ok()
     }
 }

@@ -16,7 +16,7 @@ use super::anchor::Anchor;
 use super::name::{Name, Shape, SlotId};
 use super::word::{Change, Word};
 use crate::key::Raw;
-use crate::sync::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
+use crate::sync::Ordering::{self, Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{
     AtomicU64, Block, SMALL, fence, fetched_for_writing, packable, prefetch_write, store_contended,
 };
@@ -320,10 +320,10 @@ impl<'a> Slot<'a> {
         if marks.anchor().is_none() {
             let anchor = Box::into_raw(make(marks.origin()));
             let anchored = packable(anchor) << 1 | marks.0 & Marks::OFFSET | 1;
-            // Release pairs with the Acquire in `marks`.
+            // Release pairs with the Acquire in `marks`, through which a loser reads the winner's.
             if self
                 .field(MARKS)
-                .compare_exchange(marks.0, anchored, AcqRel, Acquire)
+                .compare_exchange(marks.0, anchored, Release, Relaxed)
                 .is_err()
             {
                 // SAFETY: it was boxed just now and never shared.

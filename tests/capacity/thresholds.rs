@@ -112,7 +112,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     // Many transactions.
     at("sync/shelves.rs FIRST_DEPTH, and the near lanes", 10 + 8, &[Open]).small(1 + 1),
     at("sync/lane.rs NEAR", 8, &[Open, Holders(Mode::IX)]).small(1),
-    at("sync/lane.rs OWN", 968, &[Open, Holders(Mode::IX)]).small(2),
+    at("sync/lane.rs OWN", 968, &[Open, Holders(Mode::IX)]).small(3),
     at("sync/shelves.rs TENDING", 128, &[Streak]).small(8),
     at("table/word.rs CROWDS: cells on one core", 511, &[Holders(Mode::IX), Holders(Mode::IS), Holders(Mode::S)]),
     at("table/word.rs WIDTHS: IS", 1023, &[Holders(Mode::IS)]).small(1 + 2),

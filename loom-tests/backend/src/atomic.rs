@@ -214,6 +214,14 @@ impl<T> UnsafeCell<T> {
     }
 
     #[track_caller]
+    pub fn with<R>(&self, access: impl FnOnce(*const T) -> R) -> R {
+        if let Some(watch) = &self.watch {
+            watch.with(|_| ());
+        }
+        access(self.value.get())
+    }
+
+    #[track_caller]
     pub fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
         if let Some(watch) = &self.watch {
             watch.with_mut(|_| ());

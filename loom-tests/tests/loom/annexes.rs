@@ -83,3 +83,22 @@ fn a_lock_stays_in_the_common_lane() {
         s.locks.assert_empty();
     });
 }
+
+/// One finds the annex that the other has just made, and must see all of it.
+#[test]
+fn two_lanes_of_a_new_annex() {
+    Model::preemptions(1).both_ways().check(|| {
+        let (s, near, mut one) = further();
+        drop(s.locks.on(0));
+        let mut two = s.locks.on(0);
+        let (one, two, race) = race(
+            &s,
+            move |s| one.lock(&s.a, Mode::IS).map(|()| one).unwrap(),
+            move |s| two.lock(&s.a, Mode::IX).map(|()| two).unwrap(),
+        );
+        assert!(s.locks.refuses(&s.a, Mode::S));
+        sometimes("one enters the other's annex", plain_changes(&race) == 1);
+        drop((near, one, two));
+        s.locks.assert_empty();
+    });
+}

@@ -131,6 +131,56 @@ fn log_reader_against_note_reuse() {
     });
 }
 
+/// A manager in which `a`, its child and `b` are bound, so that their locks take no slot and give
+/// none back. The fences of that would stand in for those of the log.
+fn bound() -> (Scene, Resource) {
+    let s = Scene::with(colliding());
+    let child = s.a.child(1);
+    for resource in [&child, &s.b] {
+        s.locks
+            .set_granularity(resource, Granularity::Fine)
+            .unwrap();
+    }
+    (s, child)
+}
+
+/// A root takes the place of a child, whose entry must not be read with the root's parent.
+#[test]
+fn log_reader_against_a_position_that_is_used_again() {
+    Model::preemptions(1).check(|| {
+        let (s, child) = bound();
+        let mut one = numbered(&s, 1);
+        one.lock(&child, Mode::X).unwrap();
+        let replace = move |s: Scene| {
+            one.unlock(&child).unwrap();
+            one.lock(&s.b, Mode::X).unwrap();
+            (one, child)
+        };
+        let (_one, seen, _) = race(&s, replace, listed);
+        let real = ["1 a IX", "1 a/1 X", "1 b X"];
+        assert!(seen.iter().all(|lock| real.contains(&&**lock)), "{seen:?}");
+        sometimes("the new lock", seen == ["1 a IX", "1 b X"]);
+    });
+}
+
+/// The last transaction's locks must not be read with the next one's id.
+#[test]
+fn log_reader_against_a_new_id() {
+    Model::preemptions(1).check(|| {
+        let (s, _child) = bound();
+        let mut one = numbered(&s, 1);
+        one.lock(&s.b, Mode::X).unwrap();
+        let begin_again = move |s: Scene| {
+            drop(one);
+            numbered(&s, 2)
+        };
+        let (_two, seen, _) = race(&s, begin_again, listed);
+        assert!(seen.iter().all(|lock| lock == "1 b X"), "{seen:?}");
+        sometimes("the old lock", !seen.is_empty());
+        sometimes("it has gone", seen.is_empty());
+    });
+}
+
 /// The holes that `unlock` leaves are closed up, which moves a lock that is held throughout.
 #[test]
 fn log_reader_against_compaction() {

@@ -210,3 +210,27 @@ fn two_threads_make_the_cells() {
         s.locks.assert_empty();
     });
 }
+
+/// One opens the word to cells that the other has just made, and must see all of them. No row is
+/// locked, since its fences would stand in.
+#[test]
+fn two_threads_make_and_open_cells() {
+    Model::preemptions(1).check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.locks.set_granularity(&s.a, Granularity::Fine).unwrap();
+        let (mut one, mut two) = s.pair();
+        let mut three = s.locks.on(0);
+        let open_and_enter = move |s: Scene| {
+            one.lock(&s.a, Mode::IX).unwrap();
+            three.lock(&s.a, Mode::IX).unwrap();
+            (one, three)
+        };
+        let (others, two, race) = race(&s, open_and_enter, move |s| {
+            two.lock(&s.a, Mode::IS).map(|()| two).unwrap()
+        });
+        assert!(s.locks.refuses(&s.a, Mode::S));
+        sometimes("one makes them", race.allocated("cells") == 1);
+        drop((others, two));
+        s.locks.assert_empty();
+    });
+}

@@ -4,12 +4,16 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{self, SeqCst};
 
-use checker::{AtomicBool, AtomicU64, fence, heavy_fence, light_fence};
+use checker::{AtomicBool, AtomicU64, Glance, asymmetric_fences, fence, heavy_fence, light_fence};
 use grainlock_loom_tests::{Data, Model, race, sometimes};
 
+#[allow(dead_code)]
+#[path = "../../../src/sync/fences.rs"]
+mod fences;
 #[path = "../../../src/sync/presence.rs"]
 mod presence;
 
+use fences::Fences;
 use presence::Watch;
 
 struct Heap {
@@ -32,10 +36,7 @@ impl Heap {
 
     /// Reads the garbage if it can be found, and ends the glance that has just begun.
     fn look(&self) -> bool {
-        if !self.is_asymmetric {
-            // As `Fences::complete`.
-            fence(SeqCst);
-        }
+        Fences::new(self.is_asymmetric).complete();
         let is_found = self.is_linked.load(SeqCst);
         if is_found {
             assert_eq!(self.garbage.read(), 0);

@@ -59,6 +59,28 @@ fn two_first_waiters() {
         });
 }
 
+/// One who loses the race to make the queue must see all of the winner's. A stale load makes it try.
+#[test]
+fn two_makers_of_a_queue() {
+    Model::preemptions(1).check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        let holder = s.locks.holding(0, &s.a, Mode::X);
+        let (one, two) = s.pair();
+        let wait = |mut txn: Transaction| {
+            move |s: Scene| {
+                let mut request = Box::pin(async move { txn.lock_async(&s.a, Mode::X).await });
+                assert!(Task::new(&mut request).poll().is_pending());
+                request
+            }
+        };
+        let (first, second, race) = race(&s, wait(one), wait(two));
+        sometimes("two queues", race.allocated("queue") == 2);
+        drop((first, second, holder));
+        s.locks.assert_empty();
+    });
+}
+
 /// A full counter needs a queue but keeps nothing in place, so the slot may die under it.
 #[test]
 #[ignore = "slow"]

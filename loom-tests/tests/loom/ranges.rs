@@ -233,8 +233,12 @@ fn an_insert_against_the_end_of_the_last_guard() {
             drop(guard);
         };
         let insert = move |(db, data): (Db, Data)| {
-            let added = db.insert(&mut writer, 2);
-            added.then(|| data.write()).is_some()
+            // Inside the call, since what follows the write would order it too.
+            let write = |store: &Word| {
+                data.write();
+                store.set(2, 0, 1)
+            };
+            at_once((db.table).insert_async(&mut writer, Serializable, [2], write)).is_some()
         };
         let ((), added, _) = race(&(db, Data::default()), end, insert);
         sometimes("the guard has gone", added);

@@ -37,7 +37,7 @@ fn end_against_drop() -> Race {
 fn end_against_the_managers_drop() {
     Model::preemptions(3).check(|| {
         let race = end_against_drop();
-        let fenced = race.steps_in("shelf.rs", "close", Action::Fence) > 0;
+        let fenced = race.steps_in("fences.rs", "heavy", Action::Fence) > 0;
         let picked = race.steps_in("shelf.rs", "pick", Action::Update) == 1;
         sometimes("it comes back during the closing", fenced && picked);
     });

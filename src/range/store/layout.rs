@@ -56,8 +56,8 @@ impl Partition {
 
     /// The answer stays true for as long as the caller holds a lock in the partition (R5).
     pub(super) fn is_current(&self) -> bool {
-        // Acquire pairs with the Release in `Layout::replace`.
-        !self.retired.load(Ordering::Acquire)
+        // Relaxed: the partition's lock orders it, and the list's latch shows the successors.
+        !self.retired.load(Ordering::Relaxed)
     }
 
     pub(super) fn span(&self) -> Span<'_> {
@@ -162,8 +162,8 @@ impl Layout {
         let mut partitions = self.partitions.write();
         let at = partitions.partition_point(|partition| partition.start < first.start);
         for partition in partitions.splice(at..at + old.len(), new) {
-            // Release pairs with the Acquire in `Partition::is_current`.
-            partition.retired.store(true, Ordering::Release);
+            // Relaxed, as in `Partition::is_current`.
+            partition.retired.store(true, Ordering::Relaxed);
         }
     }
 }

@@ -85,9 +85,10 @@ impl Buckets {
                 return false;
             }
             let new = Array::allocate(order);
+            // SeqCst pairs with the load in `Array::next`, through which a loser reads the winner's.
             if array
                 .successor()
-                .compare_exchange(0, new, SeqCst, SeqCst)
+                .compare_exchange(0, new, SeqCst, Relaxed)
                 .is_err()
             {
                 // SAFETY: it was never shared.

@@ -2,7 +2,7 @@
 
 use super::layout::{Bucket, Link};
 use super::spill::Spill;
-use crate::sync::Ordering::{Acquire, SeqCst};
+use crate::sync::Ordering::{Acquire, Relaxed, SeqCst};
 use crate::sync::{AtomicU64, apart, rarely};
 use crate::table::forecast::Forecast;
 use crate::table::name::{Hashing, Name, SlotId};
@@ -203,7 +203,7 @@ impl Found<'_> {
             // The load below tells whether this, or another thread's, had its effect.
             _ = self
                 .link
-                .compare_exchange(self.seen.0, self.shared.0, SeqCst, SeqCst);
+                .compare_exchange(self.seen.0, self.shared.0, SeqCst, Relaxed);
         }
         // Acquire pairs with the Release in `Owned::set`.
         let before = self.slot.load(Acquire);

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::layout::Link;
-use crate::sync::{SMALL, label, packable};
+use crate::sync::{SMALL, Witness, label, packable};
 
 /// The most links in a leaf, unless their strong hashes are equal.
 const LEAF: usize = if SMALL { 2 } else { 32 };
@@ -23,6 +23,9 @@ pub(super) enum Spill {
     Leaf(Vec<Spilled>),
     Branch([Arc<Spill>; 4]),
 }
+
+/// What a bucket's last word points to. The witness stands for the plain memory of the whole tree.
+struct Root(Spill, Witness);
 
 impl Spill {
     /// What is freed when one spill replaces another, roughly.
@@ -96,7 +99,7 @@ impl Spill {
         if self.is_empty() {
             return Link(Link::VACANCY);
         }
-        let address = packable(Box::into_raw(Box::new(self)));
+        let address = packable(Box::into_raw(Box::new(Root(self, Witness::default()))));
         label(address, size_of::<Spill>(), "spill");
         Link::to(address, u32::MAX)
     }
@@ -105,9 +108,11 @@ impl Spill {
     /// The word was read in a glance that lasts for `'g`, and its group had not been moved since
     /// that began.
     pub(super) unsafe fn at<'g>(word: Link) -> Option<&'g Spill> {
+        let root = std::ptr::with_exposed_provenance::<Root>(word.address() as usize);
         // SAFETY: a spill is retired only once it is replaced or its group is moved.
-        word.is_taken()
-            .then(|| unsafe { &*std::ptr::with_exposed_provenance(word.address() as usize) })
+        let Root(spill, made) = word.is_taken().then(|| unsafe { &*root })?;
+        made.read();
+        Some(spill)
     }
 }
 
@@ -124,7 +129,7 @@ impl Replaced {
 
 impl Drop for Replaced {
     fn drop(&mut self) {
-        let spill = std::ptr::with_exposed_provenance_mut::<Spill>(self.0.address() as usize);
+        let spill = std::ptr::with_exposed_provenance_mut::<Root>(self.0.address() as usize);
         // SAFETY: `into_word` boxed it, and `new` has the rest.
         drop(unsafe { Box::from_raw(spill) });
     }
