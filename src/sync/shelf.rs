@@ -266,7 +266,7 @@ unsafe fn unbox<T>(address: u64) -> Option<Boxed<T>> {
 
 /// The items of a stack, which becomes `left`.
 fn empty<T>(stack: &AtomicU64, left: u64) -> impl Iterator<Item = Boxed<T>> {
-    // Acquire pairs with the Release in `push`, and Release with its Acquire.
+    // Acquire pairs with the Release in `push`, and Release passes what is left to the next caller.
     let mut next = stack.swap(left, AcqRel);
     std::iter::from_fn(move || {
         // SAFETY: the swap took it, or the item above it.

@@ -145,9 +145,10 @@ impl Timer {
 
 /// Wakes the tasks whose time has come, and returns the shard's next appointment.
 fn visit(shard: &Mutex<Shard>) -> Option<Instant> {
+    // It is read once, so that alarms which are set meanwhile cannot keep the thread from other shards.
+    let now = Instant::now();
     loop {
         let mut alarms = shard.lock();
-        let now = Instant::now();
         if alarms.appointment.is_none_or(|time| now < time) {
             return alarms.appointment;
         }
@@ -239,6 +240,30 @@ mod tests {
         }
         numbers.sort_unstable();
         assert!(numbers.into_iter().eq(0..=40));
+    }
+
+    #[test]
+    fn a_busy_shard_does_not_starve_another() {
+        /// Sets itself again each time that it rings, until it is told to stop.
+        struct Restless(&'static Timer, Mutex<Option<Alarm>>);
+
+        impl Wake for Restless {
+            fn wake(self: Arc<Restless>) {
+                if let Some(alarm) = &mut *self.1.lock() {
+                    let again = Waker::from(Arc::clone(&self));
+                    *alarm = self.0.set(0, Instant::now(), again).unwrap();
+                }
+            }
+        }
+
+        let (timer, set, rung) = timer();
+        let start = Instant::now();
+        let restless = Arc::new(Restless(timer, Mutex::new(Some(set(0, start + NEVER)))));
+        Arc::clone(&restless).wake();
+        let _alarm = set(1, start + Duration::from_millis(20));
+        let heard = rung.recv_timeout(Duration::from_secs(60));
+        restless.1.lock().take();
+        assert_eq!(heard.unwrap().0, 1);
     }
 
     #[test]

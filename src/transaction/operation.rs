@@ -21,6 +21,8 @@ use crate::trace::event;
 /// How often prevention looks again for a holder that was between the table and its log, before
 /// it waits for that holder's step.
 const JUDGING_ROUNDS: u32 = if SMALL { 2 } else { 100 };
+/// How often it waits so. The holder can then be missed only while it moves the entries of its log.
+const AWAITING_ROUNDS: u32 = if SMALL { 1 } else { 16 };
 
 /// A request in progress. Dropping it before its last goal is reached undoes all of it.
 pub(super) struct Operation<'t> {
@@ -451,8 +453,8 @@ impl<'t> Operation<'t> {
         let Some(waiter) = cache.desk.get() else {
             return;
         };
-        for round in 0..=JUDGING_ROUNDS {
-            if round == JUDGING_ROUNDS {
+        for round in 0..JUDGING_ROUNDS + AWAITING_ROUNDS {
+            if round >= JUDGING_ROUNDS {
                 holders::await_logs(env);
             }
             let mut local = Local::default();

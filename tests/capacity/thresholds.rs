@@ -158,7 +158,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 // - The annexes of `sync/lane.rs` need bursts that recur on a biased resource, which `tests/api/many_open.rs` has.
 // - `KEPT`, `JOINS` and `REPEATS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
 // - `SAMPLING` of `table/handle.rs` needs two cores, which `tests/api/threads.rs` uses, and `TWINS` many.
-// - `JUDGING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
+// - `JUDGING_ROUNDS`, `AWAITING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.
 // - `TINY` and `TINY_WINDOWS` of `cache/venture.rs` are crossed in `tests/api/covers.rs` instead.
 // - `STAGGER` of `cache/venture.rs` matters only on many cores, as in `lab/tests/coherence.rs`.
