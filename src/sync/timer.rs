@@ -200,7 +200,10 @@ mod tests {
 
     const NEVER: Duration = Duration::from_secs(3600);
 
-    struct Bell(Sender<(usize, Instant)>, usize);
+    /// An alarm's number, and when it rang.
+    type Ring = (usize, Instant);
+
+    struct Bell(Sender<Ring>, usize);
 
     impl Wake for Bell {
         fn wake(self: Arc<Bell>) {
@@ -212,7 +215,7 @@ mod tests {
     fn timer() -> (
         &'static Timer,
         impl Fn(usize, Instant) -> Alarm,
-        Receiver<(usize, Instant)>,
+        Receiver<Ring>,
     ) {
         let timer: &_ = Box::leak(Box::new(Timer::new(std::process::id(), 4)));
         let (sender, rung) = channel();
