@@ -1,4 +1,4 @@
-//! The cost of single operations on one thread: `cargo bench --bench operations`.
+//! The cost of single operations on one thread: `cargo bench -p grainlock-operations`.
 //!
 //! A lock cannot be taken without a transaction, so most figures include `begin`, two ancestors
 //! and the release. `transaction/intention` is that overhead alone.
