@@ -122,9 +122,10 @@ impl Habits {
 
     fn stands_aside(&mut self, crowd: Crowd, prospects: &Prospects) -> bool {
         let prospect = prospects.of(crowd.hash);
-        let last = std::mem::replace(&mut self.behind_at, crowd.turn);
-        if last == 0 || crowd.turn - last > STREAK {
-            prospect.hear_of_streak(clock());
+        match std::mem::replace(&mut self.behind_at, crowd.turn) {
+            0 => prospect.hear_of_newcomer(clock()),
+            last if crowd.turn - last > STREAK => prospect.hear_of_streak(clock()),
+            _ => {}
         }
         let is_hopeful =
             |now| (self.failures < TRIES && prospect.is_hopeful(now)) || now / SPAN % SPANS == 0;

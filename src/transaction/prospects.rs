@@ -11,6 +11,8 @@ const PROSPECTS: usize = if SMALL { 1 } else { 16 };
 /// How long good news and bad news count.
 const HOPE: u64 = 3 * MILLISECOND;
 const GLOOM: u64 = 8 * MILLISECOND;
+/// How long bad news outweighs a newcomer's guess.
+const MEMORY: u64 = 256 * MILLISECOND;
 /// Older news than this is worth writing again.
 const STALE: u64 = MILLISECOND;
 /// So many slow holders in a row, of those that were woken, are bad news. Fewer may have been preempted.
@@ -60,6 +62,14 @@ impl Prospect {
         tell(&self.good, now);
     }
 
+    /// A cache has met its first queue. The convoy may be new, and then it is worth a try. But caches
+    /// are also made while it lasts, and know less than those who have tried.
+    pub(super) fn hear_of_newcomer(&self, now: u64) {
+        if !is_within(&self.bad, now, MEMORY) {
+            tell(&self.good, now);
+        }
+    }
+
     /// A holder has kept its lock for so long that standing aside is of no use.
     pub(super) fn hear_of_slow_holder(&self, now: u64) {
         tell(&self.bad, now);
@@ -106,6 +116,19 @@ mod tests {
         assert!(!other.is_hopeful(5) && !other.is_gloomy(5));
         one.hear_of_streak(HOPE);
         assert!(one.is_hopeful(HOPE + 5));
+    }
+
+    #[test]
+    fn a_newcomer_brings_hope_only_while_no_failure_is_remembered() {
+        let prospects = Prospects::default();
+        let prospect = prospects.of(0);
+        prospect.hear_of_newcomer(5);
+        assert!(prospect.is_hopeful(5));
+        prospect.hear_of_slow_holder(5);
+        prospect.hear_of_newcomer(2 * GLOOM);
+        assert!(!prospect.is_hopeful(2 * GLOOM));
+        prospect.hear_of_newcomer(MEMORY + 5);
+        assert!(prospect.is_hopeful(MEMORY + 5));
     }
 
     #[test]
