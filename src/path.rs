@@ -25,22 +25,17 @@ pub enum Segment {
 
 impl Segment {
     pub(crate) fn new(key: Raw<'_>) -> Segment {
-        match key {
-            Raw::Natural(n) => Segment::Int(n.into()),
-            Raw::Negative(n) => Segment::Int((n as i64).into()),
-            Raw::Bytes(bytes) => Segment::Bytes(bytes.into()),
-            // A snapshot can read a key while it is being replaced.
-            Raw::Encoded(bytes) => {
-                Segment::decode(&mut { bytes }).unwrap_or_else(|| Segment::Bytes(bytes.into()))
-            }
-        }
+        let (first, mut rest) = Element::first(key);
+        Segment::decode(first, &mut rest).expect("no key starts with the end of a tuple")
     }
 
-    /// The next key, or `None` at the end of a tuple.
-    fn decode(rest: &mut &[u8]) -> Option<Segment> {
-        Some(match Element::read(rest)? {
+    /// The key that starts with an element, or `None` at the end of a tuple. A snapshot can read a
+    /// key while it is being replaced, so the rest may be anything.
+    fn decode(first: Element<'_>, rest: &mut &[u8]) -> Option<Segment> {
+        let part = || Segment::decode(Element::read(rest)?, rest);
+        Some(match first {
             Element::Close => return None,
-            Element::Open => Segment::Tuple(std::iter::from_fn(|| Segment::decode(rest)).collect()),
+            Element::Open => Segment::Tuple(std::iter::from_fn(part).collect()),
             Element::Signed(n) => Segment::Int(n),
             Element::Unsigned(n) => i128::try_from(n).map_or(Segment::LargeInt(n), Segment::Int),
             Element::Bytes(bytes) => Segment::Bytes(bytes.into()),

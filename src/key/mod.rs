@@ -1,15 +1,19 @@
 //! Keys: the names of a resource's children.
 
+mod encoded;
 mod raw;
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-pub(crate) use raw::{Element, Encoded, Flat, OwnedKey, Raw, Spelled};
+use encoded::Encode;
+pub(crate) use encoded::{Element, Encoded, Flat};
+pub(crate) use raw::{OwnedKey, Raw, Spelled};
 
-/// The longest key, in bytes, that can be locked. In a tuple a number takes 9 bytes, or 17 if it
-/// needs more than 64 bits, a string 5 more than its length, and each tuple itself 2.
+/// The longest key, in bytes, that can be locked. In a tuple a number takes 8 bytes, or 16 outside
+/// `-(1 << 59)..1 << 59`, or 24 if it needs more than 64 bits. A string there takes 8 more than its
+/// length, rounded up to a multiple of 8, and an inner tuple 16 more than its parts.
 pub const MAX_KEY_LEN: usize = 128 * 1024;
 
 /// The most segments that the path of a locked resource can have.
@@ -25,9 +29,10 @@ enum Repr<'a> {
     Negative(u64),
     Natural(u64),
     Bytes(&'a [u8]),
-    /// A number that needs more than 64 bits: whether it is below zero, and its two's complement.
-    Wide(bool, [u8; 16]),
-    Tuple(&'a (dyn KeyParts + Sync)),
+    /// A number that needs more than 64 bits: whether it is below zero, and the low and high words of
+    /// its two's complement.
+    Wide(bool, u64, u64),
+    Tuple(&'a (dyn Encode + Sync)),
 }
 
 /// A value that can name a resource: an integer, a string, bytes, or a tuple of keys.
@@ -138,11 +143,11 @@ macro_rules! keys {
 keys!(n => Repr::Natural(*n); u64);
 keys!(n => Repr::Natural(*n as u64); u8, u16, u32, usize);
 keys!(n => if *n < 0 { Repr::Negative(*n as u64) } else { Repr::Natural(*n as u64) }; i8, i16, i32, i64, isize);
-keys!(n => u64::try_from(*n).map_or(Repr::Wide(false, n.to_be_bytes()), Repr::Natural); u128);
+keys!(n => u64::try_from(*n).map_or(Repr::Wide(false, *n as u64, (n >> 64) as u64), Repr::Natural); u128);
 keys!(n => match (u64::try_from(*n), i64::try_from(*n)) {
     (Ok(natural), _) => Repr::Natural(natural),
     (_, Ok(negative)) => Repr::Negative(negative as u64),
-    _ => Repr::Wide(*n < 0, n.to_be_bytes()),
+    _ => Repr::Wide(*n < 0, *n as u64, (n >> 64) as u64),
 }; i128);
 keys!(text => Repr::Bytes(text.as_bytes()); str, String, Arc<str>);
 keys!(bytes => Repr::Bytes(bytes); [u8], Vec<u8>, Box<[u8]>);
@@ -166,6 +171,7 @@ macro_rules! tuples {
     () => {};
     ($first:ident $($rest:ident)*) => {
         impl<$first: AsKey, $($rest: AsKey),*> KeyParts for ($first, $($rest,)*) {
+            #[inline]
             #[allow(non_snake_case)]
             fn parts(&self, part: &mut dyn FnMut(Key<'_>)) {
                 let ($first, $($rest,)*) = self;

@@ -1,23 +1,8 @@
-//! Keys as the table stores them: one word, or bytes.
-//!
-//! A tuple or a wide number is *encoded* before any latch is taken, so a caller's code runs once
-//! for each request and never under one. Each element is a tag and then a body whose length the
-//! tag or a prefix gives, so no two keys have one encoding.
+//! Keys as the table stores them: one word, bytes, or the words of an [encoding](super::encoded).
 
 use std::cmp::Ordering;
 
-use smallvec::SmallVec;
-
-use super::{Key, KeyParts, MAX_KEY_LEN, Repr};
-use crate::sync::{apart, rarely};
-
-const CLOSE: u8 = 0;
-const OPEN: u8 = 1;
-const NEGATIVE: u8 = 2;
-const NATURAL: u8 = 3;
-const WIDE_NEGATIVE: u8 = 4;
-const WIDE_NATURAL: u8 = 5;
-const BYTES: u8 = 6;
+use super::{MAX_KEY_LEN, encoded};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Raw<'a> {
@@ -49,31 +34,52 @@ impl<'a> From<&'a [u8]> for Raw<'a> {
 
 impl<'a> Raw<'a> {
     /// The order of their [`Segment`](crate::Segment)s, without building those.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn order(self, other: Raw<'_>) -> Ordering {
         match (self, other) {
-            (Raw::Encoded(_), _) | (_, Raw::Encoded(_)) => {
-                apart(move || self.elements().cmp(other.elements()))
-            }
-            _ => self.cmp(&other),
+            (Raw::Natural(ours), Raw::Natural(theirs)) => ours.cmp(&theirs),
+            (Raw::Bytes(ours), Raw::Bytes(theirs)) => ours.cmp(theirs),
+            _ => encoded::order(self, other),
         }
-    }
-
-    fn elements(self) -> impl Iterator<Item = Element<'a>> {
-        let (plain, mut rest): (_, &[u8]) = match self {
-            Raw::Negative(word) => (Some(Element::Signed((word as i64).into())), &[]),
-            Raw::Natural(word) => (Some(Element::Unsigned(word.into())), &[]),
-            Raw::Bytes(bytes) => (Some(Element::Bytes(bytes)), &[]),
-            Raw::Encoded(bytes) => (None, bytes),
-        };
-        plain
-            .into_iter()
-            .chain(std::iter::from_fn(move || Element::read(&mut rest)))
     }
 
     #[inline]
     pub(crate) fn is_too_long(self) -> bool {
         matches!(self, Raw::Bytes(bytes) | Raw::Encoded(bytes) if bytes.len() > MAX_KEY_LEN)
+    }
+
+    /// Shows each word of the key, zero-padded, to `accept` until it declines one.
+    #[inline(always)]
+    pub(crate) fn all_words(self, mut accept: impl FnMut(usize, u64) -> bool) -> bool {
+        let bytes = match self {
+            Raw::Natural(word) | Raw::Negative(word) => return accept(0, word),
+            Raw::Bytes(bytes) | Raw::Encoded(bytes) => bytes,
+        };
+        let Some(last) = bytes.last_chunk().copied().map(u64::from_le_bytes) else {
+            return bytes.is_empty() || accept(0, packed(bytes));
+        };
+        let mut at = 0;
+        let mut rest = bytes;
+        while let Some((word, after @ [_, ..])) = rest.split_first_chunk() {
+            if !accept(at, u64::from_le_bytes(*word)) {
+                return false;
+            }
+            at += 1;
+            rest = after;
+        }
+        accept(at, last >> (bytes.len().wrapping_neg() % 8 * 8))
+    }
+}
+
+/// From one to seven bytes as a word. The reads overlap, so that there is no loop to mispredict.
+#[inline(always)]
+fn packed(bytes: &[u8]) -> u64 {
+    let len = bytes.len();
+    let half = |half: &[u8; 4]| u64::from(u32::from_le_bytes(*half));
+    let byte = |at: usize| u64::from(bytes[at]) << (8 * at);
+    match bytes.first_chunk().zip(bytes.last_chunk()) {
+        Some((low, high)) => half(low) | half(high) << (8 * (len - 4)),
+        None => byte(0) | byte(len / 2) | byte(len - 1),
     }
 }
 
@@ -107,151 +113,43 @@ impl OwnedKey {
     }
 }
 
-/// A raw key, or where in an [`Encoded`] it is.
-#[derive(Clone, Copy)]
-pub(crate) enum Flat<'a> {
-    Plain(Raw<'a>),
-    Between(usize, usize),
-}
-
-impl<'a> Flat<'a> {
-    #[inline(always)]
-    pub(crate) fn raw(self, encoded: &'a [u8]) -> Raw<'a> {
-        match self {
-            Flat::Plain(raw) => raw,
-            Flat::Between(start, end) => Raw::Encoded(&encoded[start..end]),
-        }
-    }
-}
-
-/// The encodings of one request's keys. It allocates only past 256 bytes.
-#[derive(Default)]
-pub(crate) struct Encoded(SmallVec<[u8; 256]>);
-
-impl std::ops::Deref for Encoded {
-    type Target = [u8];
-
-    #[inline]
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl Encoded {
-    #[inline(always)]
-    pub(crate) fn flatten<'a>(&mut self, key: Key<'a>) -> Flat<'a> {
-        match key.0 {
-            Repr::Negative(word) => Flat::Plain(Raw::Negative(word)),
-            Repr::Natural(word) => Flat::Plain(Raw::Natural(word)),
-            Repr::Bytes(bytes) => Flat::Plain(Raw::Bytes(bytes)),
-            Repr::Wide(..) | Repr::Tuple(_) => {
-                let start = self.0.len();
-                self.encode(key);
-                Flat::Between(start, self.0.len())
-            }
-        }
-    }
-
-    #[inline]
-    fn encode(&mut self, key: Key<'_>) {
-        match key.0 {
-            Repr::Negative(word) => self.put(NEGATIVE, word.to_be_bytes()),
-            Repr::Natural(word) => self.put(NATURAL, word.to_be_bytes()),
-            Repr::Wide(true, bytes) => self.put(WIDE_NEGATIVE, bytes),
-            Repr::Wide(false, bytes) => self.put(WIDE_NATURAL, bytes),
-            Repr::Bytes(bytes) => self.put_bytes(bytes),
-            Repr::Tuple(tuple) => self.put_tuple(tuple),
-        }
-    }
-
-    #[inline(never)]
-    fn put_bytes(&mut self, bytes: &[u8]) {
-        // What is cut off leaves a key that is still too long to lock.
-        let bytes = &bytes[..bytes.len().min(u32::MAX as usize)];
-        self.put(BYTES, (bytes.len() as u32).to_be_bytes());
-        self.0.extend_from_slice(bytes);
-    }
-
-    #[inline(never)]
-    fn put_tuple(&mut self, tuple: &dyn KeyParts) {
-        self.put(OPEN, []);
-        tuple.parts(&mut |part| self.encode(part));
-        self.put(CLOSE, []);
-    }
-
-    #[inline(always)]
-    fn put<const N: usize>(&mut self, tag: u8, body: [u8; N]) {
-        let len = self.0.len();
-        if self.0.capacity() - len <= N {
-            rarely(|| self.0.reserve(N + 1));
-        }
-        // SAFETY: there is room for these bytes, and they are written before they count.
-        unsafe {
-            let end = self.0.as_mut_ptr().add(len);
-            end.write(tag);
-            end.add(1).cast::<[u8; N]>().write(body);
-            self.0.set_len(len + 1 + N);
-        }
-    }
-}
-
-/// One piece of an encoded key. Their order is that of the keys.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Element<'a> {
-    Close,
-    /// A number below zero.
-    Signed(i128),
-    Unsigned(u128),
-    Bytes(&'a [u8]),
-    Open,
-}
-
-impl<'a> Element<'a> {
-    /// Takes the next element off some bytes, which may be torn and then yield nothing.
-    pub(crate) fn read(rest: &mut &'a [u8]) -> Option<Element<'a>> {
-        fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
-            let (taken, after) = rest.split_first_chunk()?;
-            *rest = after;
-            Some(*taken)
-        }
-        Some(match take::<1>(rest)?[0] {
-            OPEN => Element::Open,
-            CLOSE => Element::Close,
-            NEGATIVE => Element::Signed(i64::from_be_bytes(take(rest)?).into()),
-            NATURAL => Element::Unsigned(u64::from_be_bytes(take(rest)?).into()),
-            WIDE_NEGATIVE => Element::Signed(i128::from_be_bytes(take(rest)?)),
-            WIDE_NATURAL => Element::Unsigned(u128::from_be_bytes(take(rest)?)),
-            BYTES => {
-                let len = u32::from_be_bytes(take(rest)?) as usize;
-                let (bytes, after) = rest.split_at_checked(len)?;
-                *rest = after;
-                Element::Bytes(bytes)
-            }
-            _ => return None,
-        })
-    }
-}
-
 #[cfg(all(test, not(grainlock_shim)))]
 mod tests {
     use crate::key::AsKey;
     use crate::path::Segment;
 
-    #[test]
-    fn keys_are_in_the_order_of_their_segments() {
+    /// Numbers on both sides of each change of encoding, strings about a word long, and tuples of them.
+    fn keys() -> Vec<Segment> {
         let numbers = [
             i128::MIN,
             -1 << 64,
             i64::MIN.into(),
+            (-1 << 59) - 1,
+            -1 << 59,
             -1,
             0,
             1,
+            (1 << 59) - 1,
+            1 << 59,
             u64::MAX.into(),
             1 << 64,
         ];
         let mut keys: Vec<_> = numbers.map(Segment::Int).into();
         keys.push(Segment::LargeInt(u128::MAX));
-        keys.extend(["", "a", "ab", "b"].map(|text| Segment::Bytes(text.as_bytes().into())));
+        keys.extend(
+            [
+                "",
+                "\0",
+                "a",
+                "a\0",
+                "ab",
+                "b",
+                "1234567",
+                "12345678",
+                "12345678\0",
+            ]
+            .map(|text| Segment::Bytes(text.as_bytes().into())),
+        );
         keys.push(Segment::Tuple([].into()));
         for first in keys.clone() {
             keys.push(Segment::Tuple([first.clone()].into()));
@@ -260,10 +158,24 @@ mod tests {
                 keys.push(Segment::Tuple([second, first.clone()].into()));
             }
         }
+        keys
+    }
+
+    #[test]
+    fn a_key_comes_back_from_its_encoding() {
+        for key in keys() {
+            assert_eq!(key.as_key().with_raw(Segment::new), key);
+        }
+    }
+
+    #[test]
+    fn keys_are_in_the_order_of_their_segments() {
+        let keys = keys();
         for a in &keys {
             for b in &keys {
                 let order = (a.as_key()).with_raw(|a| b.as_key().with_raw(|b| a.order(b)));
                 assert_eq!(order, a.cmp(b), "{a} against {b}");
+                assert_eq!(a.as_key() == b.as_key(), a == b, "{a} against {b}");
             }
         }
     }

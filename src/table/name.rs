@@ -115,40 +115,6 @@ impl<'a> Name<'a> {
         .shape()
         .class()
     }
-
-    /// Shows each word of the key, zero-padded, to `accept` until it declines one.
-    #[inline(always)]
-    pub(super) fn all_words(self, mut accept: impl FnMut(usize, u64) -> bool) -> bool {
-        let bytes = match self.key {
-            Raw::Natural(word) | Raw::Negative(word) => return accept(0, word),
-            Raw::Bytes(bytes) | Raw::Encoded(bytes) => bytes,
-        };
-        let Some(last) = bytes.last_chunk().copied().map(u64::from_le_bytes) else {
-            return bytes.is_empty() || accept(0, packed(bytes));
-        };
-        let mut at = 0;
-        let mut rest = bytes;
-        while let Some((word, after @ [_, ..])) = rest.split_first_chunk() {
-            if !accept(at, u64::from_le_bytes(*word)) {
-                return false;
-            }
-            at += 1;
-            rest = after;
-        }
-        accept(at, last >> (bytes.len().wrapping_neg() % 8 * 8))
-    }
-}
-
-/// From one to seven bytes as a word. The reads overlap, so that there is no loop to mispredict.
-#[inline(always)]
-fn packed(bytes: &[u8]) -> u64 {
-    let len = bytes.len();
-    let half = |half: &[u8; 4]| u64::from(u32::from_le_bytes(*half));
-    let byte = |at: usize| u64::from(bytes[at]) << (8 * at);
-    match bytes.first_chunk().zip(bytes.last_chunk()) {
-        Some((low, high)) => half(low) | half(high) << (8 * (len - 4)),
-        None => byte(0) | byte(len / 2) | byte(len - 1),
-    }
 }
 
 /// A hash function that the application chose.
@@ -263,6 +229,7 @@ impl Hashing {
 #[cfg(all(test, not(grainlock_shim)))]
 mod tests {
     use super::*;
+    use crate::key::AsKey;
 
     /// Pairs of hashes that agree in ten bits, over the pairs that chance would give.
     fn clustering(hashes: &[u32], shift: u32) -> f64 {
@@ -280,7 +247,7 @@ mod tests {
         for len in 0..=40 {
             let name = Name::of_note(Raw::Bytes(&bytes[..len]), 0);
             let mut words = Vec::new();
-            assert!(name.all_words(|at, word| {
+            assert!(name.key.all_words(|at, word| {
                 words.push(word);
                 at + 1 == words.len()
             }));
@@ -300,7 +267,13 @@ mod tests {
                 for_number: seed(1),
                 for_bytes: SharedSeed::global_fixed(),
             };
-            let patterns: [&dyn Fn(u64) -> u32; 3] = [
+            let patterns: [&dyn Fn(u64) -> u32; 5] = [
+                &|n| (7, n << stride).as_key().with_raw(|key| hashing.of(7, key)),
+                &|n| {
+                    (n << stride, 7, 7)
+                        .as_key()
+                        .with_raw(|key| hashing.of(7, key))
+                },
                 &|n| hashing.of(7, Raw::Natural(n << stride)),
                 &|n| hashing.of(7, Raw::Bytes(&(n << stride).to_be_bytes())),
                 &|n| hashing.of((n as u32) << (stride % 21), Raw::Natural(7)),

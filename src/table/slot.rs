@@ -156,7 +156,7 @@ impl Owned {
         fence(Release);
         let slot = self.slot();
         slot.field(SHAPE).store(name.shape().0, Relaxed);
-        name.all_words(|at, word| {
+        name.key.all_words(|at, word| {
             // SAFETY: the class has room for the key.
             unsafe { Block::word(self.0.0, KEY + at) }.store(word, Relaxed);
             true
@@ -357,7 +357,7 @@ impl<'a> Slot<'a> {
     fn matches(self, shape: Shape, name: Name<'_>) -> bool {
         // SAFETY: every shape that the slot ever has fits it (S4), and the key has this one.
         let is_word = |at, word| unsafe { Block::word(self.0.0, KEY + at) }.load(Relaxed) == word;
-        shape == name.shape() && name.all_words(is_word)
+        shape == name.shape() && name.key.all_words(is_word)
     }
 
     /// Copies the key out.

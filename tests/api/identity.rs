@@ -188,13 +188,13 @@ fn splits_and_merges_need_two_siblings() {
 #[test]
 fn a_tuple_is_as_long_as_documented() {
     plain(|locks, table| {
-        let text = vec![1; MAX_KEY_LEN - (2 + 9 + 17 + 5) + 1];
+        let text = vec![1; MAX_KEY_LEN - (8 + 16 + 24 + 16 + 8) + 1];
         let mut txn = locks.begin();
         assert_eq!(
-            misuse(txn.lock(table.key((1, u128::MAX, &text)), Mode::X)),
+            misuse(txn.lock(table.key((1, u64::MAX, u128::MAX, (&text,))), Mode::X)),
             Misuse::KeyTooLong
         );
-        let longest = (1, u128::MAX, &text[1..]);
+        let longest = (1, u64::MAX, u128::MAX, (&text[1..],));
         assert_same(locks, &table.key(longest), &table.child(longest));
     });
 }
