@@ -9,6 +9,7 @@ use super::node::Node;
 use crate::error::Misuse;
 use crate::key::{AsKey, Encoded, Flat, Key, MAX_DEPTH, Raw};
 use crate::path::{Path, Segment};
+use crate::sync::apart;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Address<'a> {
@@ -196,6 +197,12 @@ impl<'a> Address<'a> {
         self.between.iter().map(|key| key.raw(self.encoded))
     }
 
+    /// Those keys, and its own.
+    #[inline(always)]
+    fn below_base(self) -> impl Iterator<Item = Raw<'a>> {
+        self.between().chain(std::iter::once(self.key))
+    }
+
     /// What `known` makes of the nearest node that it knows, and the nodes below that, nearest first.
     #[inline(always)]
     pub(crate) fn ancestors_below<T>(
@@ -260,7 +267,7 @@ impl<'a> Address<'a> {
             .map(|node| node.key.raw())
             .collect();
         keys.reverse();
-        keys.extend(self.between().chain([self.key]));
+        keys.extend(self.below_base());
         keys
     }
 
@@ -268,7 +275,8 @@ impl<'a> Address<'a> {
         Path(self.keys().into_iter().map(Segment::new).collect())
     }
 
-    fn has_parent_node_of(self, other: Address<'_>) -> bool {
+    #[inline(always)]
+    fn has_parent_node_of(&self, other: &Address<'_>) -> bool {
         self.parent_node()
             .zip(other.parent_node())
             .is_some_and(|(a, b)| std::ptr::eq(a, b))
@@ -278,21 +286,75 @@ impl<'a> Address<'a> {
         let parent = |address: Address<'_>, other: Address<'_>| {
             address.keys().split_last().map(|it| it.1) == other.keys().split_last().map(|it| it.1)
         };
-        self.key != other.key && (self.has_parent_node_of(other) || parent(self, other))
+        self.key != other.key && (self.has_parent_node_of(&other) || parent(self, other))
     }
 
     /// The order of the two paths, without building them.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn order(&self, other: &Address<'_>) -> Ordering {
-        match self.parent_node().zip(other.parent_node()) {
-            Some((a, b)) if std::ptr::eq(a, b) => self.key.order(other.key),
-            Some((a, b)) if a.is_beside(b) && a.key != b.key => a.key.raw().order(b.key.raw()),
-            _ => self.order_from_root(other),
+        match self.has_parent_node_of(other) {
+            true => self.key.order(other.key),
+            false => self.order_of_kin(other),
         }
     }
 
-    fn order_from_root(&self, other: &Address<'_>) -> Ordering {
-        let difference = (self.keys().into_iter().zip(other.keys())).find(|(a, b)| a != b);
-        difference.map_or(self.depth().cmp(&other.depth()), |(a, b)| a.order(b))
+    /// As `order`. It reads only the keys from where the two handles part, if it can.
+    #[inline(never)]
+    fn order_of_kin(&self, other: &Address<'_>) -> Ordering {
+        let order = match self.base.zip(other.base) {
+            Some((a, b)) if std::ptr::eq(a, b) => {
+                apart(|| difference(self.below_base(), other.below_base()))
+            }
+            bases => (bases.map(|(a, b)| a.parting(b)))
+                .map(|(a, b)| a.key.raw().order(b.key.raw()))
+                .filter(|order| order.is_ne())
+                .or_else(|| apart(|| difference(self.keys(), other.keys()))),
+        };
+        order.unwrap_or_else(|| self.depth().cmp(&other.depth()))
+    }
+}
+
+/// The order of the first keys that differ.
+#[inline(always)]
+fn difference<'a, 'b>(
+    ours: impl IntoIterator<Item = Raw<'a>>,
+    theirs: impl IntoIterator<Item = Raw<'b>>,
+) -> Option<Ordering> {
+    (std::iter::zip(ours, theirs).map(|(a, b)| a.order(b))).find(|order| order.is_ne())
+}
+
+#[cfg(all(test, not(grainlock_shim)))]
+mod tests {
+    use super::Room;
+    use crate::{LockManager, Lockable, Resource};
+
+    /// The same few paths through shared handles, through handles of their own, and by chained keys.
+    #[test]
+    fn addresses_are_in_the_order_of_their_paths_however_they_are_named() {
+        let locks = LockManager::new();
+        let mut handles = vec![locks.resource(1), locks.resource(1), locks.resource((0,))];
+        for parent in 0..12 {
+            let parent = handles[parent].clone();
+            handles.extend([parent.child(2), parent.child(1), parent.child(1)]);
+        }
+        fn names(handle: &Resource) -> [Box<dyn Lockable + '_>; 5] {
+            [
+                Box::new(handle),
+                Box::new(handle.key(1)),
+                Box::new(handle.key("a")),
+                Box::new(handle.key(1).key(2)),
+                Box::new(handle.key(2).key((1, "a")).key(1)),
+            ]
+        }
+        let names: Vec<_> = handles.iter().flat_map(names).collect();
+        for a in &names {
+            for b in &names {
+                let (mut ours, mut theirs) = (Room::default(), Room::default());
+                let (a, b) = (ours.of(&**a), theirs.of(&**b));
+                let paths = (a.path(), b.path());
+                let order = paths.0.segments().cmp(paths.1.segments());
+                assert_eq!(a.order(&b), order, "{paths:?}");
+            }
+        }
     }
 }

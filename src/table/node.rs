@@ -193,10 +193,18 @@ impl Node {
         })
     }
 
-    /// Whether the two are roots, or children of one node.
-    pub(super) fn is_beside(&self, other: &Node) -> bool {
-        let parent = |node: &Node| node.parent().map(|parent| &raw const **parent);
-        parent(self) == parent(other)
+    /// The lowest ancestors of the two, themselves included, that are roots or children of one node.
+    #[inline(always)]
+    pub(super) fn parting<'n>(&'n self, other: &'n Node) -> (&'n Node, &'n Node) {
+        let (mut ours, mut theirs) = (self, other);
+        loop {
+            (ours, theirs) = match (ours.parent(), theirs.parent()) {
+                (Some(a), Some(b)) if std::ptr::eq(&**a, &**b) => return (ours, theirs),
+                (Some(above), _) if ours.depth >= theirs.depth => (&**above, theirs),
+                (_, Some(above)) => (ours, &**above),
+                _ => return (ours, theirs),
+            };
+        }
     }
 
     /// Whether the two stand for one resource.

@@ -68,14 +68,14 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("cache/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),
     at("transfer.rs READ_WITHOUT_LATCH", 256, &[LocksAtSplit]).small(16),
     at("deadlock/holders.rs SHORT_LOG", 64, &[Locks]).small(3),
-    at("transaction/mod.rs PREFETCHED", 256, &[Batch]),
+    at("transaction/batch.rs PREFETCHED", 256, &[Batch]),
     at("sync/latch.rs QUIET_ENTRIES", 512, &[CallsBetweenVisits]).small(2),
 
     // Names.
     at("table/name.rs class: 0, in bytes", 8, &[KeyLength]).small(8),
     at("table/name.rs class: 1", 40, &[KeyLength]).small(40),
     at("table/pool.rs stock: a slab for each slot", 488, &[KeyLength]),
-    at("key/raw.rs Encoded, inline, less the rest of the tuple", 256 - 16, &[TupleLength]).small(256 - 16),
+    at("key/encoded.rs Encoded, inline, less the rest of the tuple", 256 - 16, &[TupleLength]).small(256 - 16),
     at("table/address.rs keys, inline", 8, &[Depth]).small(8),
     at("table/address.rs ancestors_below, inline, and the row", 8 + 1, &[Depth]),
     at("table/address.rs Room, inline, and the last key", 15 + 1, &[ChainedKeys]).small(15 + 1),
