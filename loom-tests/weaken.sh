@@ -1,6 +1,7 @@
 #!/bin/bash
 # Weakens each ordering and fence that the loom models reach, one at a time, and prints a table of
-# the quickest model that then fails. An access becomes Relaxed, and a fence is left out.
+# the quickest model that then fails. An access becomes Relaxed, and a fence is left out. A second
+# table has sets of the other sites, which back each other up: a model fails only without them all.
 #
 #   loom-tests/weaken.sh [PATTERN]     only the sites that match, such as table/cells.rs
 #
@@ -32,6 +33,7 @@ survey() {
 models_for() {
     # The site's file, and then its function. Some functions serve other subjects than their file's.
     case "$1 $2" in
+    *" appended" | cache/log.rs*" truncate") subject=caches::statistics ;;
     *" confirm" | *" rename" | *" set_next" | *" write") subject=caches::log_reader ;;
     *" attach" | *" marks" | sync/once_box.rs*) subject=queues::two_ ;;
     table/waiter.rs*" set") subject=gaps::split_against_a_grant ;;
@@ -64,28 +66,50 @@ models_for() {
         awk -v effort="${EFFORT:-20000}" 'spent < effort + 0 { spent += $2; print $3 }'
 }
 
-# Prints a site's row of the table.
+# Whether a model fails with some sites weakened. It sets `out` and `status`.
+fails() {
+    local IFS=,
+    status=0
+    out=$(GRAINLOCK_WEAKEN="${*:2}" timeout "${LIMIT:-60}" "$models" --include-ignored --exact "$1" --nocapture 2>&1) || status=$?
+    # Neither running out of time nor missing a path shows a fault.
+    [ $status != 0 ] && [ $status != 124 ] && ! grep -q 'never reached' <<<"$out"
+}
+
+# Prints a site's row of the first table.
 weaken() {
     local caught=none how="" out status
     IFS=: read -r file line _ action order <<<"$1"
     function=$(head -n "$line" "src/$file" | sed -n 's|//.*||; s/.*\bfn \([a-z_]*\).*/\1/p' | tail -n 1)
     for model in $(models_for "$1" "$function"); do
-        status=0
-        out=$(GRAINLOCK_WEAKEN=$1 timeout "${LIMIT:-60}" "$models" --include-ignored --exact "$model" --nocapture 2>&1) || status=$?
-        # Neither running out of time nor missing a path shows a fault.
-        if [ $status = 124 ]; then
-            how="$how ${model#*::} did not finish."
-        elif [ $status != 0 ] && ! grep -q 'never reached' <<<"$out"; then
+        if fails "$model" "$1"; then
             caught="\`${model#*::}\`"
             how=$(awk 'found { print substr($0, 1, 70); exit } /panicked at/ { found = 1 }' <<<"$out")
             break
+        elif [ $status = 124 ]; then
+            how="$how ${model#*::} did not finish."
         fi
     done
+    [ $caught != none ] || echo "$1" >>"$work/survivors"
     echo "| $file:$line | \`$function\` | $order ${action,,} | $caught | $how |"
 }
 
+# Prints a model's rows of the second table. The first site of each set is left alone from then on.
+weaken_together() {
+    local out status sites fewer site
+    while sites=$(cut -d' ' -f1 "$work/$1.sites" | grep -Fxf "$work/survivors" | grep -vFxf "$work/spared") &&
+        fails "$1" $sites; do
+        for site in $sites; do
+            if fewer=$(grep -vFx "$site" <<<"$sites") && fails "$1" $fewer; then sites=$fewer; fi
+        done
+        head -n 1 <<<"$sites" >>"$work/spared"
+        echo "$sites" >>"$work/backed"
+        echo "| $(cut -d: -f1,2 <<<"$sites" | paste -sd' ') | \`${1#*::}\` |"
+    done
+}
+
 export models work
-export -f survey models_for weaken
+export -f survey models_for fails weaken weaken_together
+touch "$work"/{survivors,spared,backed}
 for_each() { xargs -r -n 1 -P "${JOBS:-$(nproc)}" bash -c "$1 \"\$0\""; }
 
 "$models" --list | sed -n 's/: test$//p' | for_each survey
@@ -95,4 +119,10 @@ echo "| Site | Function | Ordering | Caught by | How |"
 echo "|---|---|---|---|---|"
 cut -d' ' -f1 "$work/reached" | sort -uV | grep -e "${1:-.}" | for_each weaken | tee "$work/rows"
 echo
-echo "Of $(wc -l <"$work/rows") sites, $(grep -vc '| none |' "$work/rows") are caught."
+echo "| Sites | Caught together by |"
+echo "|---|---|"
+awk -v effort="${EFFORT:-20000}" '$2 <= effort / 2 { print $2, $3 }' "$work/reached" | sort -k1,1n -k2,2 -u |
+    cut -d' ' -f2 | for_each weaken_together
+echo
+echo "Of $(wc -l <"$work/rows") sites, $(grep -vc '| none |' "$work/rows") are caught in the first table," \
+    "and $(sort -u "$work/backed" | wc -l) more in the second."

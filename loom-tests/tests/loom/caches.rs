@@ -181,6 +181,25 @@ fn log_reader_against_a_new_id() {
     });
 }
 
+/// An entry that is cut off must not be counted both in the log and among those that have gone.
+#[test]
+fn statistics_against_a_log_that_is_cut() {
+    Model::preemptions(1).check(|| {
+        let (s, _child) = bound();
+        let before = s.locks.stats().locks;
+        let mut one = numbered(&s, 1);
+        one.lock(&s.b, Mode::X).unwrap();
+        let unlock = move |s: Scene| {
+            one.unlock(&s.b).unwrap();
+            one
+        };
+        let (_one, seen, _) = race(&s, unlock, move |s| s.locks.stats().locks - before);
+        assert!(seen <= 1, "{seen}");
+        sometimes("it lags", seen == 0);
+        assert_eq!(s.locks.stats().locks, before + 1);
+    });
+}
+
 /// The holes that `unlock` leaves are closed up, which moves a lock that is held throughout.
 #[test]
 fn log_reader_against_compaction() {
