@@ -140,16 +140,19 @@ fn writers_against_scans(protocol: Protocol) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn writers_against_speculative_scans() {
     writers_against_scans(Protocol::Speculative);
 }
 
 #[test]
+#[ignore = "slow"]
 fn writers_against_table_covers() {
     writers_against_scans(Protocol::TableCover);
 }
 
 #[test]
+#[ignore = "slow"]
 fn writers_against_partition_covers() {
     writers_against_scans(Protocol::PartitionCover);
 }

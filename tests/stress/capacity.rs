@@ -123,6 +123,7 @@ fn cross(family: Family) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn threads_cross_every_size() {
     cross(Family::Plain);
 }

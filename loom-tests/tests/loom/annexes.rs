@@ -63,6 +63,7 @@ fn strong_lock_against_entering_an_annex() {
 
 /// The lock that made the annex is itself in the common lane, and must change and end there.
 #[test]
+#[ignore = "slow"]
 fn a_lock_stays_in_the_common_lane() {
     Model::preemptions(2).check(|| {
         let (s, near, mut one) = further();

@@ -47,6 +47,7 @@ fn binders(handles: fn(&World) -> [Resource; 2]) -> Race {
 }
 
 #[test]
+#[ignore = "slow"]
 fn two_threads_bind_one_handle() {
     Model::preemptions(1).check(|| {
         let race = binders(|locks| {

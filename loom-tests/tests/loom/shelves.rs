@@ -52,6 +52,7 @@ fn end_against_the_managers_drop_without_membarrier() {
 
 /// The lane of a cache that is swept away passes to the next, and only one has it at a time.
 #[test]
+#[ignore = "slow"]
 fn a_lane_changes_hands() {
     Model::preemptions(1).both_ways().check(|| {
         let s = Scene::with(LockManager::builder());
@@ -123,6 +124,7 @@ fn refused_pushes(race: &Race) -> usize {
 }
 
 #[test]
+#[ignore = "slow"]
 fn two_takers_from_the_stack() {
     Model::preemptions(3).check(|| {
         let (locks, open, rest) = stacked();

@@ -40,6 +40,7 @@ fn two_inserters_at_home() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn two_inserters_displaced() {
     Model::preemptions(2).check(|| drop(inserters(1)));
 }

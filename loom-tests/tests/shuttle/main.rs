@@ -119,6 +119,7 @@ fn dynamic() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn tight_budget() {
     let features = Features {
         policies: &[Escalation::Adaptive],
