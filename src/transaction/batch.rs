@@ -16,8 +16,10 @@ const PREFETCHED: usize = 256;
 impl Transaction {
     /// Takes all the locks or none. `wait` is for the whole batch.
     ///
-    /// The locks are taken in the order of their paths, so batches on rows do not deadlock with one
-    /// another, and their buckets are prefetched.
+    /// The locks are taken in the order of their paths, and their buckets are prefetched. A resource
+    /// that is listed twice is locked once, in the [`join`](Mode::join) of its modes. Batches on rows
+    /// therefore do not deadlock with one another. One that also locks a row's page or table can,
+    /// since the row may upgrade that lock.
     ///
     /// # Errors
     /// As [`lock_with`](Self::lock_with).
@@ -72,7 +74,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// Checks, orders and prefetches a batch. Of two modes on one resource the stronger goes first.
+    /// Checks, orders and prefetches a batch, and leaves one goal for each resource.
     fn plan<'a, 'r, R: Lockable>(
         &mut self,
         locks: &'a [(R, Mode)],
@@ -85,8 +87,14 @@ impl Transaction {
             .map(|(spelling, mode)| Request::new(mode).goal(room.address(spelling)))
             .collect();
         (goals.iter()).try_for_each(|goal| self.seat.core.check(goal.address))?;
-        goals.sort_unstable_by(|a, b| {
-            (a.address.order(&b.address)).then_with(|| b.mode.code().cmp(&a.mode.code()))
+        goals.sort_unstable_by(|a, b| a.address.order(&b.address));
+        goals.dedup_by(|next, kept| {
+            let is_same =
+                next.address.key == kept.address.key && next.address.order(&kept.address).is_eq();
+            if is_same {
+                kept.mode = kept.mode.join(next.mode);
+            }
+            is_same
         });
         self.recover();
         let table = &self.seat.core.env.table;

@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use grainlock::{Error, Misuse, Mode, Request, Wait};
+use grainlock::{Error, Gap, Lockable, Misuse, Mode, Request, Wait};
 
 use crate::support::*;
 
@@ -113,6 +113,32 @@ fn a_batch_takes_all_or_nothing() {
             holdings(locks, 2)[2..],
             ["X db/t/1", "X db/t/2", "S db/t/3"]
         );
+    });
+}
+
+#[test]
+fn batches_that_list_a_row_in_two_modes_do_not_deadlock() {
+    plain(|locks, table| {
+        let row = table.child(1);
+        for (a, b) in Mode::ALL
+            .into_iter()
+            .flat_map(|a| Mode::ALL.map(|b| (a, b)))
+        {
+            if a.compatible(Mode::X.with_gap(Gap::X)) || a.join(b).compatible(a.join(b)) {
+                continue;
+            }
+            let [mut holder, mut first, mut second] = several(locks);
+            holder.lock(&row, Mode::X.with_gap(Gap::X)).unwrap();
+            let batch: [(&(dyn Lockable + Sync), Mode); 2] = [(&row, a), (&table.key(1), b)];
+            let one = waits(first.lock_all_async(batch, Wait::Default));
+            let mut two = waits(second.lock_all_async(batch, Wait::Default));
+            drop(holder);
+            assert!(two.poll().is_pending(), "{a} and {b}");
+            assert_eq!(one.result(), Ok(()), "{a} and {b}");
+            assert_eq!(first.held(&row), a.join(b));
+            drop(first);
+            assert_eq!(two.result(), Ok(()), "{a} and {b}");
+        }
     });
 }
 
