@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::key::{MAX_DEPTH, MAX_KEY_LEN};
+use crate::key::{MAX_DEPTH, MAX_KEY_LEN, MAX_NESTING};
 use crate::mode::Mode;
 use crate::path::Path;
 
@@ -104,7 +104,7 @@ pub enum AbortCause {
 pub enum Misuse {
     /// The resource was made by another manager.
     ForeignResource,
-    /// A key on the path is longer than [`MAX_KEY_LEN`].
+    /// A key on the path is longer than [`MAX_KEY_LEN`], or nests its tuples too deeply.
     KeyTooLong,
     /// The path has more than [`MAX_DEPTH`] segments.
     TooDeep,
@@ -269,7 +269,10 @@ impl fmt::Display for Misuse {
         match self {
             Misuse::ForeignResource => f.write_str("the resource belongs to another lock manager"),
             Misuse::KeyTooLong => {
-                write!(f, "a key is longer than the limit of {MAX_KEY_LEN} bytes")
+                write!(
+                    f,
+                    "a key is longer than the limit of {MAX_KEY_LEN} bytes, or nests over {MAX_NESTING} tuples"
+                )
             }
             Misuse::TooDeep => write!(f, "the path is deeper than the limit of {MAX_DEPTH} levels"),
             Misuse::NotHeld => f.write_str("the transaction holds no such lock"),

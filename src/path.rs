@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
-use crate::key::{AsKey, Element, Key, KeyParts, Raw};
+use crate::key::{AsKey, Element, Key, KeyParts, MAX_NESTING, Raw};
 
 /// One key of a [`Path`].
 ///
@@ -26,13 +26,15 @@ pub enum Segment {
 impl Segment {
     pub(crate) fn new(key: Raw<'_>) -> Segment {
         let (first, mut rest) = Element::first(key);
-        Segment::decode(first, &mut rest).expect("no key starts with the end of a tuple")
+        Segment::decode(first, &mut rest, MAX_NESTING)
+            .expect("no key starts with the end of a tuple")
     }
 
     /// The key that starts with an element, or `None` at the end of a tuple. A snapshot can read a
-    /// key while it is being replaced, so the rest may be anything.
-    fn decode(first: Element<'_>, rest: &mut &[u8]) -> Option<Segment> {
-        let part = || Segment::decode(Element::read(rest)?, rest);
+    /// key while it is being replaced, so the rest may be anything. A tuple inside `levels`
+    /// others is left empty.
+    fn decode(first: Element<'_>, rest: &mut &[u8], levels: usize) -> Option<Segment> {
+        let part = || Segment::decode(Element::read(rest)?, rest, levels.checked_sub(1)?);
         Some(match first {
             Element::Close => return None,
             Element::Open => Segment::Tuple(std::iter::from_fn(part).collect()),

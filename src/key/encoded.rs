@@ -4,7 +4,7 @@
 //! never under one. An encoding is a series of elements: those of a tuple's parts, or one wide
 //! number. Each has a *head*, which is a word with a tag, and then as many words as the head says.
 //!
-//! **Invariant: a key has one encoding, and no two keys have the same.**
+//! **Invariant: a key has one encoding, and no two keys that can be locked have the same.**
 //!
 //! Everything is written in whole words, since it is hashed and copied in words at once. A load that
 //! spans two recent stores would wait until both have reached the cache.
@@ -13,7 +13,7 @@ use std::cmp::Ordering;
 
 use smallvec::SmallVec;
 
-use super::{Key, KeyParts, Raw, Repr};
+use super::{Key, KeyParts, MAX_KEY_LEN, MAX_NESTING, Raw, Repr};
 
 type Word = [u8; 8];
 
@@ -78,17 +78,27 @@ impl Encoded {
             }
             Repr::Tuple(tuple) => {
                 let start = self.len();
-                tuple.encode(self);
+                if !tuple.encode(self, MAX_NESTING) {
+                    self.overfill();
+                }
                 Flat::Between(start, self.len())
             }
         }
     }
 
+    /// Makes the last key too long to be locked.
+    #[cold]
+    fn overfill(&mut self) {
+        let words = self.0.len() + MAX_KEY_LEN / size_of::<Word>();
+        self.0.resize(words, CLOSE.to_le_bytes());
+    }
+
     #[inline(always)]
-    fn put_parts(&mut self, tuple: &impl KeyParts) {
+    fn put_parts(&mut self, tuple: &impl KeyParts, levels: usize) -> bool {
         fn show(tuple: &impl KeyParts, mut part: impl FnMut(Key<'_>)) {
             tuple.parts(&mut part);
         }
+        let mut is_whole = true;
         show(
             tuple,
             #[cfg_attr(not(debug_assertions), inline(always))]
@@ -101,11 +111,12 @@ impl Encoded {
                 Repr::Bytes(bytes) => self.put_bytes(bytes),
                 Repr::Tuple(inner) => {
                     self.put([OPEN]);
-                    inner.encode(self);
+                    is_whole = is_whole && levels > 1 && inner.encode(self, levels - 1);
                     self.put([CLOSE]);
                 }
             },
         );
+        is_whole
     }
 
     #[inline(always)]
@@ -140,13 +151,14 @@ fn wide(is_negative: bool) -> u64 {
 
 /// A tuple whose encoding is compiled for its own type, so that the kinds of its parts are constants.
 pub(super) trait Encode {
-    fn encode(&self, encoded: &mut Encoded);
+    /// Returns false, and leaves some parts out, if it nests more than `levels` tuples.
+    fn encode(&self, encoded: &mut Encoded, levels: usize) -> bool;
 }
 
 impl<T: KeyParts> Encode for T {
     #[inline]
-    fn encode(&self, encoded: &mut Encoded) {
-        encoded.put_parts(self);
+    fn encode(&self, encoded: &mut Encoded, levels: usize) -> bool {
+        encoded.put_parts(self, levels)
     }
 }
 

@@ -14,7 +14,13 @@ pub(crate) use raw::{OwnedKey, Raw, Spelled};
 /// The longest key, in bytes, that can be locked. In a tuple a number takes 8 bytes, or 16 outside
 /// `-(1 << 59)..1 << 59`, or 24 if it needs more than 64 bits. A string there takes 8 more than its
 /// length, rounded up to a multiple of 8, and an inner tuple 16 more than its parts.
+///
+/// A key that nests more than 32 tuples inside one another counts as too long, and what is inside the
+/// 33rd is never read.
 pub const MAX_KEY_LEN: usize = 128 * 1024;
+
+/// The most tuples that can be inside one another. Encoding, decoding and printing recurse that deep.
+pub(crate) const MAX_NESTING: usize = 32;
 
 /// The most segments that the path of a locked resource can have.
 pub const MAX_DEPTH: usize = 4096;

@@ -199,6 +199,52 @@ fn a_tuple_is_as_long_as_documented() {
     });
 }
 
+#[test]
+fn tuples_nest_32_deep_and_a_deeper_key_changes_nothing() {
+    struct Nest(usize);
+    impl KeyParts for Nest {
+        fn parts(&self, part: &mut dyn FnMut(Key<'_>)) {
+            match self.0 {
+                1 => part(7.as_key()),
+                levels => part(Key::tuple(&Nest(levels - 1))),
+            }
+        }
+    }
+    struct Endless;
+    impl KeyParts for Endless {
+        fn parts(&self, part: &mut dyn FnMut(Key<'_>)) {
+            (0..2).for_each(|_| part(Key::tuple(self)));
+        }
+    }
+    plain(|locks, table| {
+        let mut txn = locks.begin();
+        for key in [
+            Key::tuple(&Nest(33)),
+            Key::tuple(&Nest(8_000)),
+            Key::tuple(&Endless),
+        ] {
+            let results = [
+                txn.lock(table.key(key), Mode::X),
+                txn.lock(table.key(key).key(1), Mode::X),
+                txn.lock(table.child(key), Mode::X),
+                txn.lock_all([(table.key(key), Mode::X)], Wait::Never),
+            ];
+            let error = results[0].as_ref().unwrap_err().to_string();
+            assert!(
+                error.contains("nests over 32") && error.len() < 2000,
+                "{error}"
+            );
+            assert_eq!(results.map(misuse), [Misuse::KeyTooLong; 4]);
+        }
+        assert_eq!(txn.lock_count(), 0);
+
+        let deepest = Key::tuple(&Nest(32));
+        assert_same(locks, &table.key(deepest), &table.child(deepest));
+        let printed = format!("/{}7{}", "(".repeat(32), ",)".repeat(32));
+        assert!(table.child(deepest).path().to_string().ends_with(&printed));
+    });
+}
+
 struct Stock {
     warehouse: u32,
     item: String,
