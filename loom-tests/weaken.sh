@@ -58,6 +58,7 @@ models_for() {
     deadlock/*) subject=cycles:: ;;
     board/* | range/*) subject=ranges:: ;;
     sync/shelf.rs*) subject=shelves:: ;;
+    sync/shares.rs*) subject=slabs:: ;;
     granularity/* | cache/budget.rs*) subject=escalation:: ;;
     *) subject=caches:: ;;
     esac

@@ -19,6 +19,7 @@ mod platform;
 mod presence;
 #[cfg(not(grainlock_shim))]
 mod reclaim;
+pub(crate) mod shares;
 mod shelf;
 mod shelves;
 #[cfg(not(grainlock_shim))]

@@ -7,8 +7,8 @@
 
 use super::name::{Name, SlotId};
 use super::slot::Owned;
-use crate::sync::Ordering::{AcqRel, Relaxed};
-use crate::sync::{AtomicU64, Block, SMALL};
+use crate::sync::Ordering::Relaxed;
+use crate::sync::{AtomicU64, Block, SMALL, shares};
 
 /// More than enough for the longest key.
 const CLASSES: usize = 16;
@@ -173,8 +173,7 @@ impl Pool {
         // SAFETY: by the invariant the slab lasts until its count is zero, and then it is this thread's.
         unsafe {
             let words = Block::word(slab, 1).load(Relaxed) as usize;
-            // AcqRel pairs with the others on this word: every owner is done before it is retired.
-            let is_last = Block::word(slab, 0).fetch_sub(slots, AcqRel) == slots;
+            let is_last = shares::give_up(Block::word(slab, 0), slots);
             is_last.then(|| Block::from_address(slab, words))
         }
     }

@@ -181,6 +181,34 @@ fn log_reader_against_a_new_id() {
     });
 }
 
+/// Nor with its age. A snapshot would then take a grant and its entry in the log for the locks of two
+/// transactions. Deadlock prevention reads a holder's age by the same steps.
+#[test]
+fn log_reader_against_a_new_age() {
+    Model::preemptions(1).check(|| {
+        let (s, _child) = bound();
+        let aged = |s: &Scene, age| {
+            checker::run::move_to(0);
+            s.locks.begin_with(TransactionOptions::new().id(1).age(age))
+        };
+        let mut one = aged(&s, 1);
+        one.lock(&s.b, Mode::IS).unwrap();
+        let other = s.locks.holding(1, &s.b, Mode::S);
+        let b = s.b.clone();
+        let mut upgrade = Box::pin(async move { one.lock_async(&b, Mode::X).await });
+        assert!(Task::new(&mut upgrade).poll().is_pending());
+        drop(other);
+        let begin_again = move |s: Scene| {
+            drop(upgrade);
+            aged(&s, 2)
+        };
+        let (_two, seen, _) = race(&s, begin_again, listed);
+        assert!(seen.len() <= 1, "{seen:?}");
+        sometimes("the grant", seen == ["1 b X"]);
+        sometimes("it has gone", seen.is_empty());
+    });
+}
+
 /// An entry that is cut off must not be counted both in the log and among those that have gone.
 #[test]
 fn statistics_against_a_log_that_is_cut() {

@@ -15,6 +15,7 @@ mod ranges;
 mod readers;
 mod resizing;
 mod shelves;
+mod slabs;
 mod table;
 mod waits;
 
