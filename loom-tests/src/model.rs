@@ -1,7 +1,9 @@
 //! Running a model under loom.
 
+use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
+use std::marker::PhantomData;
 use std::sync::{Arc, LazyLock};
 
 use checker::run::{self, Engine, Machine};
@@ -58,17 +60,26 @@ impl Model {
     }
 
     /// Runs `body` under every schedule, and then checks that its paths were reached.
-    pub fn check(self, body: impl Fn() + Copy + Send + Sync + 'static) {
+    pub fn check(self, body: impl Fn() + Send + Sync + 'static) {
+        self.explore(Arc::new(body));
+    }
+
+    fn explore(self, body: Arc<dyn Fn() + Send + Sync>) {
         let mut builder = loom::model::Builder::new();
         builder.preemption_bound = Some(self.preemptions);
         builder.max_branches = 20_000;
         for swapped in std::iter::once(false).chain(self.both_ways.then_some(true)) {
             SWAPPED.set(swapped);
+            let body = Arc::clone(&body);
             builder.check(move || {
                 EXECUTIONS.set(EXECUTIONS.get() + 1);
                 run::begin(Engine::Loom, self.machine);
                 // The stack of loom's first thread is too small for a debug build.
-                join(spawn(body));
+                let body = Arc::clone(&body);
+                finish(start(Box::new(move || {
+                    body();
+                    Box::new(())
+                })));
                 run::end();
             });
         }
@@ -78,13 +89,30 @@ impl Model {
     }
 }
 
-fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
+/// A thread's result. Loom's code would take long to compile once for each type of work and result.
+type Erased = Box<dyn Any + Send>;
+
+fn start(work: Box<dyn FnOnce() -> Erased + Send>) -> JoinHandle<Erased> {
     let builder = loom::thread::Builder::new().stack_size(1 << 15);
     builder.spawn(work).expect("loom has a thread")
 }
 
-fn join<T>(thread: JoinHandle<T>) -> T {
+fn finish(thread: JoinHandle<Erased>) -> Erased {
     thread.join().expect("a panic ends the model")
+}
+
+/// A thread beside the model's own, which returns a `T`.
+struct Rival<T>(JoinHandle<Erased>, PhantomData<T>);
+
+fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Rival<T> {
+    run::fork();
+    Rival(start(Box::new(|| Box::new(work()))), PhantomData)
+}
+
+fn join<T: 'static>(Rival(thread, _): Rival<T>) -> T {
+    let result = finish(thread);
+    run::join();
+    *result.downcast().expect("it has the type of the work")
 }
 
 /// What the library did while threads raced.

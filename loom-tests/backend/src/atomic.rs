@@ -1,6 +1,7 @@
 //! Atomics, fences and plain memory.
 
 use std::rc::Rc;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{self, AcqRel, Relaxed, SeqCst};
 
 use crate::run::{self, Engine, engine, step};
@@ -9,20 +10,16 @@ use crate::site::{Action, Site};
 /// Makes loom try both orders of any two accesses to one atomic.
 ///
 /// Loom remembers only an atomic's last access, so a thread that loads a word before it writes it
-/// hides that write's race with another thread's load. A failed attempt on a mutex that is never
-/// released conflicts with every other attempt, and orders no memory.
-#[derive(Debug)]
-pub struct Marker(Box<loom::sync::Mutex<()>>);
+/// hides that write's race with another thread's load. Notifying a condition variable on which nobody
+/// waits conflicts with every other such call, and orders no memory.
+#[derive(Debug, Default)]
+pub struct Marker(OnceLock<loom::sync::Condvar>);
 
 impl Marker {
-    fn new() -> Marker {
-        let mutex: Box<loom::sync::Mutex<()>> = Box::default();
-        std::mem::forget(mutex.lock());
-        Marker(mutex)
-    }
-
     fn touch(&self) {
-        assert!(self.0.try_lock().is_err());
+        if run::is_racing() {
+            self.0.get_or_init(Default::default).notify_one();
+        }
     }
 }
 
@@ -62,7 +59,7 @@ macro_rules! atomic {
                         // it, loom lets a `SeqCst` load read it after a later `SeqCst` store.
                         let atomic = loom::sync::atomic::$name::new(value);
                         atomic.store(value, SeqCst);
-                        $name::Loom(atomic, Marker::new())
+                        $name::Loom(atomic, Marker::default())
                     }
                     _ => $name::Plain(value.into()),
                 }
@@ -72,6 +69,8 @@ macro_rules! atomic {
             pub fn load(&self, order: Ordering) -> $value {
                 let site = Site::here(Action::Load, order);
                 step(site, || match self {
+                    // SAFETY: every store comes before it, and loom checks that.
+                    Self::Loom(it, _) if run::has_one_history() => unsafe { it.unsync_load() },
                     Self::Loom(it, marker) if !run::with(|run| run.machine.stale_loads) => {
                         marker.touch();
                         it.fetch_or(Default::default(), site.effective())
@@ -151,11 +150,11 @@ pub fn store_contended(word: &AtomicU64, value: u64, order: Ordering) {
     word.swap(value, order);
 }
 
-/// Runs a fence under loom, unless it is weakened. The other engines have nothing to order.
+/// Runs a fence in a race under loom, unless it is weakened. Nothing else needs ordering.
 #[track_caller]
 fn fence_with(order: Ordering, work: impl FnOnce()) {
     let site = Site::here(Action::Fence, order);
-    if engine() == Engine::Loom && site.effective() != Relaxed {
+    if run::is_racing() && site.effective() != Relaxed {
         step(site, work);
     }
 }

@@ -62,6 +62,9 @@ pub(crate) struct Run {
     /// Under loom, a word for each thread through which light and heavy fences meet.
     pub barriers: Rc<[loom::sync::atomic::AtomicU64]>,
     pub threads: usize,
+    /// Under loom, how many threads were started beside the first, and how many have been joined.
+    forks: usize,
+    joins: usize,
     interruption: Option<Interruption>,
 }
 
@@ -94,6 +97,28 @@ pub fn begin(engine: Engine, machine: Machine) {
         barriers: (0..barriers).map(|_| Default::default()).collect(),
         ..Run::default()
     });
+}
+
+/// Hears that a thread is about to be started beside the model's own, under loom.
+pub fn fork() {
+    with(|run| run.forks += 1);
+}
+
+/// Hears that such a thread has been joined.
+pub fn join() {
+    with(|run| run.joins += 1);
+}
+
+/// Whether loom has more than one thread to choose from. It replays a model's set-up and its checks in
+/// every execution, so most of its time would go into steps that leave it no choice.
+pub(crate) fn is_racing() -> bool {
+    with(|run| run.forks > run.joins)
+}
+
+/// Whether a load under loom can only return the latest value. After a race, loom may not have settled
+/// which of two stores that is.
+pub(crate) fn has_one_history() -> bool {
+    with(|run| run.forks == 0 || (run.forks == run.joins && !run.machine.stale_loads))
 }
 
 /// Ends an execution, and frees what was retired in it.
