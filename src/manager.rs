@@ -47,10 +47,14 @@ impl Core {
     }
 
     /// Refuses an address that cannot be locked here.
+    #[inline(always)]
     pub(crate) fn check(&self, address: Address<'_>) -> Result<()> {
-        self.fault(address).map_or(Ok(()), |cause| {
-            Err(Error::misuse(Some(address.path()), cause))
-        })
+        match self.fault(address) {
+            None => Ok(()),
+            Some(cause) => Err(sync::rarely(move || {
+                Error::misuse(Some(address.path()), cause)
+            })),
+        }
     }
 }
 

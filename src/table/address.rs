@@ -242,6 +242,17 @@ impl<'a> Address<'a> {
     /// Why the host at this address cannot lock the resource.
     #[inline(always)]
     pub(crate) fn fault(self, host: usize) -> Option<Misuse> {
+        let levels = self.between.len() + 1;
+        let is_valid = self.base.is_some_and(|base| base.admits(host, levels))
+            && !self.key.is_too_long()
+            && !self.between().any(Raw::is_too_long);
+        match is_valid {
+            true => None,
+            false => apart(move || self.find_fault(host)),
+        }
+    }
+
+    fn find_fault(self, host: usize) -> Option<Misuse> {
         let is_foreign = !self
             .base
             .or(self.node)
@@ -289,6 +300,29 @@ impl<'a> Address<'a> {
         self.key != other.key && (self.has_parent_node_of(&other) || parent(self, other))
     }
 
+    #[inline(always)]
+    pub(crate) fn sort_key(self) -> SortKey {
+        let parent = self.parent_node().map(std::ptr::from_ref);
+        let (kind, start) = match self.key {
+            _ if parent.is_none() => (0, 0),
+            Raw::Encoded(_) => (0, 0),
+            Raw::Negative(word) => (1, word),
+            Raw::Natural(word) => (2, word),
+            Raw::Bytes(bytes) => {
+                let mut first = 0;
+                Raw::Bytes(bytes).all_words(|_, word| {
+                    first = word;
+                    false
+                });
+                (3, first.swap_bytes())
+            }
+        };
+        SortKey {
+            kin: parent.map_or(0, <*const Node>::addr) | kind,
+            start,
+        }
+    }
+
     /// The order of the two paths, without building them.
     #[inline(always)]
     pub(crate) fn order(&self, other: &Address<'_>) -> Ordering {
@@ -311,6 +345,23 @@ impl<'a> Address<'a> {
                 .or_else(|| apart(|| difference(self.keys(), other.keys()))),
         };
         order.unwrap_or_else(|| self.depth().cmp(&other.depth()))
+    }
+}
+
+/// Enough of an address to put most children of one handle in order.
+#[derive(Clone, Copy)]
+pub(crate) struct SortKey {
+    /// The handle's node, plus the kind of key.
+    kin: usize,
+    /// The key's first eight bytes, or 0 if they say nothing.
+    start: u64,
+}
+
+impl SortKey {
+    /// The order of the two addresses, if this much tells it.
+    #[inline(always)]
+    pub(crate) fn order(&self, other: &SortKey) -> Option<Ordering> {
+        (self.kin == other.kin && self.start != other.start).then(|| self.start.cmp(&other.start))
     }
 }
 
@@ -337,11 +388,21 @@ mod tests {
             let parent = handles[parent].clone();
             handles.extend([parent.child(2), parent.child(1), parent.child(1)]);
         }
-        fn names(handle: &Resource) -> [Box<dyn Lockable + '_>; 5] {
+        fn names(handle: &Resource) -> [Box<dyn Lockable + '_>; 15] {
             [
                 Box::new(handle),
                 Box::new(handle.key(1)),
+                Box::new(handle.key(u64::MAX)),
+                Box::new(handle.key(1u128 << 64)),
+                Box::new(handle.key(-1)),
+                Box::new(handle.key(-256)),
+                Box::new(handle.key("")),
                 Box::new(handle.key("a")),
+                Box::new(handle.key("a\0")),
+                Box::new(handle.key("ab")),
+                Box::new(handle.key("b")),
+                Box::new(handle.key("abcdefgh2")),
+                Box::new(handle.key("abcdefgh10")),
                 Box::new(handle.key(1).key(2)),
                 Box::new(handle.key(2).key((1, "a")).key(1)),
             ]
@@ -354,6 +415,8 @@ mod tests {
                 let paths = (a.path(), b.path());
                 let order = paths.0.segments().cmp(paths.1.segments());
                 assert_eq!(a.order(&b), order, "{paths:?}");
+                let by_key = a.sort_key().order(&b.sort_key());
+                assert!(by_key.is_none_or(|it| it == order), "{paths:?}");
             }
         }
     }

@@ -26,7 +26,7 @@ mod waiter;
 mod waits;
 mod word;
 
-pub(crate) use address::Address;
+pub(crate) use address::{Address, SortKey};
 pub use address::{Room, Spelling};
 pub(crate) use anchor::Anchor;
 use buckets::Buckets;

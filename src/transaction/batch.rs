@@ -1,5 +1,7 @@
 //! Taking many locks in one call.
 
+use std::cmp::Ordering;
+
 use super::Transaction;
 use super::operation::Operation;
 use crate::cache::Goal;
@@ -7,11 +9,46 @@ use crate::config::{Request, Wait};
 use crate::error::{Error, Result};
 use crate::mode::Mode;
 use crate::resource::Lockable;
-use crate::sync::Sight;
-use crate::table::Room;
+use crate::sync::{Sight, apart};
+use crate::table::{Room, SortKey};
 
 /// The buckets of so many locks are fetched before the first is taken.
 const PREFETCHED: usize = 256;
+
+/// Goals, and which to reach in which order: one for each resource, by path.
+struct Batch<'a> {
+    goals: Vec<Goal<'a>>,
+    order: Vec<(SortKey, usize)>,
+}
+
+impl<'a> Batch<'a> {
+    fn new(mut goals: Vec<Goal<'a>>) -> Batch<'a> {
+        let keys = goals.iter().map(|goal| goal.address.sort_key());
+        let mut order: Vec<_> = keys.zip(0..).collect();
+        order.sort_unstable_by(|a, b| compare(&goals, a, b));
+        order.dedup_by(|next, kept| {
+            let is_same = goals[next.1].address.key == goals[kept.1].address.key
+                && compare(&goals, next, kept).is_eq();
+            if is_same {
+                goals[kept.1].mode = goals[kept.1].mode.join(goals[next.1].mode);
+            }
+            is_same
+        });
+        Batch { goals, order }
+    }
+
+    /// Each goal, and whether it is the last.
+    fn steps(&self) -> impl Iterator<Item = (&Goal<'a>, bool)> {
+        let turns = self.order.iter().zip(1..);
+        turns.map(|(&(_, at), turn)| (&self.goals[at], turn == self.order.len()))
+    }
+}
+
+#[inline(always)]
+fn compare(goals: &[Goal<'_>], a: &(SortKey, usize), b: &(SortKey, usize)) -> Ordering {
+    let by_path = |a: usize, b: usize| apart(move || goals[a].address.order(&goals[b].address));
+    (a.0.order(&b.0)).unwrap_or_else(|| by_path(a.1, b.1))
+}
 
 impl Transaction {
     /// Takes all the locks or none. `wait` is for the whole batch.
@@ -41,15 +78,14 @@ impl Transaction {
     ) -> Result<()> {
         let locks: Vec<_> = locks.into_iter().collect();
         let mut room = Room::default();
-        let goals = self.plan(&locks, &mut room)?;
+        let batch = self.plan(&locks, &mut room)?;
         let mut operation = Operation::new(self, wait);
-        goals.iter().enumerate().try_for_each(|(turn, &goal)| {
-            let last = turn + 1 == goals.len();
-            match operation.reach_at_once(goal, last) {
-                true => Ok(()),
-                false => operation.block(goal, last),
+        for (goal, last) in batch.steps() {
+            if !operation.reach_at_once(goal, last) {
+                operation.block(*goal, last)?;
             }
-        })
+        }
+        Ok(())
     }
 
     /// As [`lock_all`](Self::lock_all), but suspends the task. Dropping the future undoes the whole batch.
@@ -63,39 +99,34 @@ impl Transaction {
     ) -> Result<()> {
         let locks: Vec<_> = locks.into_iter().collect();
         let mut room = Room::default();
-        let goals = self.plan(&locks, &mut room)?;
+        let batch = self.plan(&locks, &mut room)?;
         let mut operation = Operation::new(self, wait);
-        for (turn, &goal) in goals.iter().enumerate() {
-            let last = turn + 1 == goals.len();
+        for (goal, last) in batch.steps() {
             if !operation.reach_at_once(goal, last) {
-                operation.suspend(goal, last).await?;
+                operation.suspend(*goal, last).await?;
             }
         }
         Ok(())
     }
 
-    /// Checks, orders and prefetches a batch, and leaves one goal for each resource.
+    /// Checks, prefetches and orders a batch.
     fn plan<'a, 'r, R: Lockable>(
         &mut self,
         locks: &'a [(R, Mode)],
         room: &'r mut Room<'a>,
-    ) -> Result<Vec<Goal<'r>>> {
-        let spellings: Vec<_> = (locks.iter())
-            .map(|(resource, mode)| (resource.spell(room), *mode))
+    ) -> Result<Batch<'r>> {
+        let spellings: Vec<_> = locks.iter().map(|lock| lock.0.spell(room)).collect();
+        let goals: Vec<_> = std::iter::zip(&spellings, locks)
+            .map(|(&spelling, lock)| Request::new(lock.1).goal(room.address(spelling)))
             .collect();
-        let mut goals: Vec<_> = (spellings.into_iter())
-            .map(|(spelling, mode)| Request::new(mode).goal(room.address(spelling)))
-            .collect();
-        (goals.iter()).try_for_each(|goal| self.seat.core.check(goal.address))?;
-        goals.sort_unstable_by(|a, b| a.address.order(&b.address));
-        goals.dedup_by(|next, kept| {
-            let is_same =
-                next.address.key == kept.address.key && next.address.order(&kept.address).is_eq();
-            if is_same {
-                kept.mode = kept.mode.join(next.mode);
-            }
-            is_same
-        });
+        self.prepare(&goals)?;
+        Ok(Batch::new(goals))
+    }
+
+    fn prepare(&mut self, goals: &[Goal<'_>]) -> Result<()> {
+        for goal in goals {
+            self.seat.core.check(goal.address)?;
+        }
         self.recover();
         let table = &self.seat.core.env.table;
         let glance = table.glance();
@@ -103,7 +134,7 @@ impl Transaction {
         for goal in goals.iter().take(PREFETCHED) {
             now.prefetch(goal.address.hash(table.hashing()));
         }
-        Ok(goals)
+        Ok(())
     }
 
     /// Takes, in the order given, up to `limit` of the locks that need no wait, and returns their

@@ -14,7 +14,7 @@ use crate::granularity;
 use crate::manager::{Core, Seat};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
-use crate::sync::{Alarm, SMALL, cores, now, snooze};
+use crate::sync::{Alarm, SMALL, apart, cores, now, snooze};
 use crate::table::{Event, Local, Manner, Refusal, Room, Spot, Want};
 use crate::trace::event;
 
@@ -83,6 +83,7 @@ impl<'t> Operation<'t> {
         }
     }
 
+    #[inline]
     fn turn_to_goal(&mut self, last: bool) {
         self.last = last;
         self.heard = false;
@@ -91,12 +92,12 @@ impl<'t> Operation<'t> {
         if !self.txn.seat.state.is_unfinished() {
             self.txn.seat.state.set_unfinished(true);
             let Seat { core, owner, .. } = &mut *self.txn.seat;
-            owner.enter(&core.env, |held| held.begin_request());
+            apart(|| owner.enter(&core.env, |held| held.begin_request()));
         }
     }
 
     /// Makes the first attempt at a long lock that is one goal of several, and says whether it has it.
-    pub(super) fn reach_at_once(&mut self, goal: Goal<'_>, last: bool) -> bool {
+    pub(super) fn reach_at_once(&mut self, goal: &Goal<'_>, last: bool) -> bool {
         self.turn_to_goal(last);
         // Such an attempt is made only while no other request is in progress.
         self.txn.seat.state.set_unfinished(false);
