@@ -33,7 +33,7 @@ impl Held<'_> {
             above,
             is_parent,
             at,
-        } = self.locate(address);
+        } = self.locate(&address);
         let old = self.entry_or_empty(at);
         let new = old.granted(request);
         if old.is_budgeted()

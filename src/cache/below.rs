@@ -109,14 +109,20 @@ impl Inside<'_> {
     ) -> Start {
         let held = self.held();
         let intention = Entry::intention(mode, false);
-        let recalled = held.own.ledger.recall_page(base, page);
-        let has_it =
-            |scope: Scope| mode != Mode::N && scope.effect() & Scope::lacking(intention) == 0;
-        if let Some((parent, salt)) = recalled.filter(|it| has_it(it.0)) {
-            let slot = held.own.ledger.get(parent.at()).slot();
-            return self.lock_in::<false>(parent, (slot, salt), key, Entry::request(mode, false));
-        }
         let salt = held.env.table.hashing().seeded.of(base.hash, page.into());
+        if held.own.guesses.of(salt) < held.own.ledger.len() && mode != Mode::N {
+            let above = held.own.ledger.recall(base, Needs::of(intention));
+            let recalled = above.and_then(|it| held.recall_keyed(it, page.into(), salt, intention));
+            if let Some(parent) = recalled {
+                let slot = held.own.ledger.slot_of(parent);
+                return self.lock_in::<false>(
+                    parent,
+                    (slot, salt),
+                    key,
+                    Entry::request(mode, false),
+                );
+            }
+        }
         self.lock_after(
             salt,
             key,
@@ -125,17 +131,7 @@ impl Inside<'_> {
             #[inline(always)]
             |held| {
                 let above = held.scope_of(base, mode, false)?;
-                // The step above has moved no entry.
-                let scope = match recalled {
-                    Some((weaker, _)) => held.apart(move |held| {
-                        let at =
-                            held.strengthen(weaker.at(), above, intention.as_long_intention())?;
-                        Some(held.open(above, at, held.entry(at), salt))
-                    }),
-                    None => held.intend_keyed(above, page, salt, intention),
-                }?;
-                held.own.ledger.remember_page(base, page, salt, scope);
-                Some(scope)
+                held.intend_keyed(above, page, salt, intention)
             },
         )
     }

@@ -33,6 +33,11 @@ impl Copies {
         pairs.by_original.insert((original, copy));
     }
 
+    #[inline(always)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
     pub(super) fn of(&self, original: Position) -> impl Iterator<Item = Position> {
         let range = (original, 0)..=(original, Position::MAX);
         (self.0.iter())

@@ -45,7 +45,7 @@ pub(crate) enum Which<'a> {
 impl Held<'_> {
     /// Takes `mode` on a resource, and then the lock that stands for all that is held below it.
     pub(super) fn escalate(&mut self, address: Address<'_>, mode: Mode) -> Option<()> {
-        let at = self.locate(address).at;
+        let at = self.locate(&address).at;
         let old = self.entry_or_empty(at);
         let mode = mode.join(old.base().meet(Mode::IX));
         if mode == Mode::N {
@@ -139,7 +139,7 @@ impl Held<'_> {
             above,
             at: Some(at),
             ..
-        } = self.locate(file)
+        } = self.locate(&file)
         else {
             return Err(Refusal::Conflict.into());
         };
@@ -169,7 +169,7 @@ impl Held<'_> {
 
     /// Takes back the semi-escalation of a file.
     pub(crate) fn undo_semi_escalation(&mut self, file: Address<'_>) {
-        let Some(at) = self.locate(file).at else {
+        let Some(at) = self.locate(&file).at else {
             return;
         };
         self.catch_up(|pending| pending.at == Some(at));
@@ -186,7 +186,7 @@ impl Held<'_> {
     pub(crate) fn holdings(&mut self, which: Which<'_>) -> Vec<Holding> {
         self.catch_up(|_| false);
         let also = match which {
-            Which::All(Some(address)) => self.locate(address).at,
+            Which::All(Some(address)) => self.locate(&address).at,
             _ => None,
         };
         let (families, log) = self.own.ledger.families();

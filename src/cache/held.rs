@@ -6,6 +6,7 @@ use super::Env;
 use super::budget::{Credit, Purse};
 use super::copies::Copies;
 use super::entry::Entry;
+use super::guesses::Guesses;
 use super::journal::Journal;
 use super::ledger::Ledger;
 use super::log::{Position, Record};
@@ -16,7 +17,7 @@ use super::thrift::Thrift;
 use super::venture::Venture;
 use crate::mode::Mode;
 use crate::sync::{Lane, Sight, apart, aside, pause, rarely};
-use crate::table::{Access, Address, Local, Name, Refusal};
+use crate::table::{Access, Address, Local, Name, Now, Refusal};
 
 /// Here and in the parts, what every transaction touches is together, on as few lines as can be. An
 /// engine's own work drives them out of the processor's cache between two locks.
@@ -38,6 +39,7 @@ pub(super) struct Private {
     pub blocked: Blocked,
     /// Space for a list of entries and what they are to become.
     pub changes: Vec<(Position, Entry)>,
+    pub guesses: Guesses,
 }
 
 impl Private {
@@ -56,6 +58,7 @@ impl Private {
             has_waited: false,
             blocked: Blocked::Raced,
             changes: Vec::new(),
+            guesses: Guesses::default(),
         }
     }
 }
@@ -165,6 +168,11 @@ impl<'a> Held<'a> {
     #[inline(always)]
     pub(super) fn table(&mut self) -> Access<'_, 'a> {
         self.env.table.access(&mut self.own.local, self.sight)
+    }
+
+    #[inline(always)]
+    pub(super) fn table_now(&self) -> Now<'a> {
+        self.env.table.now(self.sight)
     }
 
     #[inline(always)]

@@ -54,7 +54,7 @@ impl Held<'_> {
             above: parent,
             at: Some(from),
             ..
-        } = self.locate(from)
+        } = self.locate(&from)
         else {
             return Ok(None);
         };

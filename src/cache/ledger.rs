@@ -16,20 +16,10 @@ use crate::mode::Mode;
 use crate::sync::aside;
 use crate::table::{Anchor, Found, Local, Name, Node, Seeded, SlotId};
 
-/// The last numbered child of a bound handle that was an ancestor.
-#[derive(Clone, Copy)]
-struct Page {
-    /// The handle's id, and the child's number.
-    name: (u64, u64),
-    hash: u32,
-    scope: Scope,
-}
-
 #[repr(C)]
 pub(super) struct Ledger {
     log: LogWriter,
     index: Index,
-    page: Option<Page>,
     /// Whether anything but the above may need clearing.
     is_worked: bool,
     filing: Filing,
@@ -61,7 +51,6 @@ impl Ledger {
             index: Index::default(),
             notes: Notes::default(),
             families: Families::default(),
-            page: None,
             filing: Filing::new(private),
         }
     }
@@ -157,12 +146,9 @@ impl Ledger {
     /// Changes an entry, whose slot is still readable.
     #[inline(always)]
     pub(super) fn set(&mut self, at: Position, old: Entry, new: Entry) {
-        if old.is_inner() && !Scope::outlasts(old, new) {
-            self.page = None;
-            // What was below a hole has gone before it.
-            if !new.is_empty() {
-                self.index.forget();
-            }
+        // What was below a hole has gone before it.
+        if old.is_inner() && !new.is_empty() && !Scope::outlasts(old, new) {
+            self.index.forget();
         }
         // No other view has looked at it yet, or would see a difference.
         if at >= self.unseen && new.is_only_long() {
@@ -257,11 +243,16 @@ impl Ledger {
     #[inline(always)]
     pub(super) fn name<'k>(&self, parent: Scope, key: Raw<'k>, hash: u32) -> Name<'k> {
         Name {
-            // SAFETY: a scope is the root's or an entry's, and does not outlast its transaction.
-            parent: unsafe { self.log.get_or_empty(parent.at()) }.slot(),
+            parent: self.slot_of(parent),
             key,
             hash,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn slot_of(&self, scope: Scope) -> SlotId {
+        // SAFETY: a scope is the root's or an entry's, and does not outlast its transaction.
+        unsafe { self.log.get_or_empty(scope.at()) }.slot()
     }
 
     /// The scope of a bound handle, if it is remembered to have what is needed.
@@ -278,20 +269,6 @@ impl Ledger {
             self.set_in_views(scope.at(), entry.listed());
         }
         self.index.renew(node.private_hash, node.id(), scope);
-    }
-
-    /// The scope and the hash of a numbered child of the handle, if that was the last page.
-    #[inline(always)]
-    pub(super) fn recall_page(&self, base: &Node, number: u64) -> Option<(Scope, u32)> {
-        let Page { name, hash, scope } = self.page?;
-        (name.1 == number && name.0 == base.id()).then_some((scope, hash))
-    }
-
-    /// Keeps the scope of a numbered child of a handle, whose entry is inner.
-    #[inline(always)]
-    pub(super) fn remember_page(&mut self, base: &Node, number: u64, hash: u32, scope: Scope) {
-        let name = (base.id(), number);
-        self.page = (name.0 != 0).then_some(Page { name, hash, scope });
     }
 
     /// The families, brought up to date.
@@ -368,7 +345,6 @@ impl Ledger {
         self.index.clear();
         self.notes.start_over();
         self.families.clear();
-        self.page = None;
         self.filing.truncate(0);
         for at in 0..self.log.len() {
             let record = self.log.record(at);
@@ -388,7 +364,6 @@ impl Ledger {
         let len = self.log.len();
         self.log.close();
         self.index.clear();
-        self.page = None;
         self.filing.truncate(0);
         if self.is_worked {
             self.clear_views();

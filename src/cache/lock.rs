@@ -58,12 +58,8 @@ impl<'a> Held<'a> {
         if let Some(node) = bound.filter(|node| self.bind(node)) {
             return self.take_bound(parent, node, request).map(drop);
         }
-        let name = self.own.ledger.name(parent, address.key, hash);
-        if let Err(declined) = self.take_new(parent, name, request) {
-            return (self.take_declined(parent, address.key, hash, request, declined)).map(drop);
-        }
-        self.count_first(request);
-        Some(())
+        self.take_counted(parent, address.key, hash, request)
+            .map(drop)
     }
 
     /// Takes the intention locks for a request. Returns the scope of the parent, and the hash of the
@@ -80,9 +76,12 @@ impl<'a> Held<'a> {
             Some(base) => (self.scope_of(base, mode, short)?, base.hash),
             None => (self.own.root, 0),
         };
+        let intention = Entry::intention(mode, short);
         for key in address.between() {
-            salt = hashing.of(salt, key);
-            scope = self.intend_keyed(scope, key, salt, Entry::intention(mode, short))?;
+            (scope, salt) = match key {
+                Raw::Natural(number) => self.scope_below(scope, salt, number, intention),
+                key => self.scope_below(scope, salt, key, intention),
+            }?;
         }
         Some((scope, hashing.of(salt, address.key)))
     }
@@ -97,11 +96,43 @@ impl<'a> Held<'a> {
         }
     }
 
+    /// As `scope_of`, for a child of a scope whose hash is `salt`. It returns the child's hash too.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn scope_below<'k>(
+        &mut self,
+        above: Scope,
+        salt: u32,
+        key: impl Spelled<'k>,
+        intention: Entry,
+    ) -> Option<(Scope, u32)> {
+        let hash = self.env.table.hashing().of(salt, key.into());
+        let scope = match self.recall_keyed(above, key.into(), hash, intention) {
+            Some(recalled) => recalled,
+            None => self.intend_keyed_apart(above, key, hash, intention)?,
+        };
+        Some((scope, hash))
+    }
+
+    /// The scope of an ancestor that has no bound handle, if it is guessed and has the intention lock.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn recall_keyed(
+        &self,
+        above: Scope,
+        key: Raw<'_>,
+        hash: u32,
+        intention: Entry,
+    ) -> Option<Scope> {
+        let at = self.own.guesses.of(hash);
+        let entry = self.own.ledger.child_at(at, above.at(), key)?;
+        let scope = above.below(at, entry);
+        (entry.is_inner() && scope.has(intention)).then(|| self.announce(scope, hash))
+    }
+
     /// Starts fetching the bucket of a resource whose ancestors have yet to be taken.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn fetch_ahead(&self, hash: u32) {
         if self.own.local.forecast.expects_insert(hash) {
-            self.env.table.now(self.sight).prefetch(hash);
+            self.table_now().prefetch(hash);
         }
     }
 
@@ -205,7 +236,8 @@ impl<'a> Held<'a> {
     fn intend_unbound(&mut self, above: Scope, node: &Node, intention: Entry) -> Option<Scope> {
         match self.bind(node) {
             true => self.take_bound(above, node, intention),
-            false => self.intend_keyed(above, node.key.raw(), node.hash, intention.as_intention()),
+            false => (self.recall_keyed(above, node.key.raw(), node.hash, intention))
+                .or_else(|| self.intend_keyed_apart(above, node.key.raw(), node.hash, intention)),
         }
     }
 
@@ -218,11 +250,29 @@ impl<'a> Held<'a> {
         hash: u32,
         intention: Entry,
     ) -> Option<Scope> {
+        let guess = self.own.guesses.of(hash);
         let next = self.own.ledger.len();
-        Some(match self.take(above, key, hash, intention)? {
-            at if at == next => self.open(above, at, intention, hash),
-            at => self.open(above, at, self.entry(at), hash),
+        if (self.own.ledger.child_at(guess, above.at(), key.into())).is_some() {
+            return self.strengthen_keyed(guess, above, hash, intention);
+        }
+        let at = self.take(above, key, hash, intention)?;
+        self.own.guesses.add(hash, at);
+        Some(match at == next {
+            true => self.open(above, at, intention, hash),
+            false => self.open(above, at, self.entry(at), hash),
         })
+    }
+
+    /// As `intend_keyed`, in a function of its own.
+    #[inline(never)]
+    fn intend_keyed_apart<'k>(
+        &mut self,
+        above: Scope,
+        key: impl Spelled<'k>,
+        hash: u32,
+        intention: Entry,
+    ) -> Option<Scope> {
+        self.intend_keyed(above, key, hash, intention.as_intention())
     }
 
     /// The scope of an entry, for locks to be taken in.
@@ -348,6 +398,25 @@ impl<'a> Held<'a> {
         }
     }
 
+    /// As `take`, for a request that the budget may count.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn take_counted<'k>(
+        &mut self,
+        parent: Scope,
+        key: impl Spelled<'k>,
+        hash: u32,
+        request: Entry,
+    ) -> Option<Position> {
+        let name = self.own.ledger.name(parent, key.into(), hash);
+        match self.take_new(parent, name, request) {
+            Ok(at) => {
+                self.count_first(request);
+                Some(at)
+            }
+            Err(declined) => self.take_declined(parent, key, hash, request, declined),
+        }
+    }
+
     /// Goes on after `take_new` has declined.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take_declined<'k>(
@@ -451,6 +520,33 @@ impl<'a> Held<'a> {
         if parent.context().is_only_covered() {
             if let Some(at) = self.own.ledger.listed(parent.at(), key.into(), hash) {
                 return self.strengthen_as(Form::Covered, at, parent, request);
+            }
+        } else if parent.context().hides() {
+            return self.take_under_coarse(parent, key, hash, request);
+        }
+        self.take_anyhow(parent, key.into(), hash, request)
+    }
+
+    /// Goes on below a coarse lock of the transaction's own. A first lock that this implies is a note,
+    /// and any other is taken as if there were none.
+    #[inline(never)]
+    fn take_under_coarse<'k>(
+        &mut self,
+        parent: Scope,
+        key: impl Spelled<'k>,
+        hash: u32,
+        request: Entry,
+    ) -> Option<Position> {
+        let request = request.as_request();
+        if let Some(room) = self.own.ledger.room_to_list(hash) {
+            if !parent.context().keeps_private(request.requested()) {
+                return self.take_counted(Scope::new(parent.at(), 0u8), key, hash, request);
+            }
+            let is_first = parent.context().is_covered() || self.table_now().lacks(hash);
+            if is_first && self.own.ledger.implied() < self.env.note_limit {
+                let note = self.note(parent, key.into(), hash, request);
+                self.count_first(note);
+                return Some((self.own.ledger).append_listed(room, parent.record(hash, note)));
             }
         }
         self.take_anyhow(parent, key.into(), hash, request)

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::entry::Entry;
+use crate::key::Raw;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, Block, Hint, Padded, SMALL, label};
 use crate::table::{Local, NO_POSITION, Slot};
@@ -235,6 +236,20 @@ impl LogWriter {
         debug_assert!(!self.get(at).is_empty());
         // SAFETY: the entry keeps or owns its slot (C2), and only the latch's holder can end that.
         unsafe { self.get(at).slot().get() }
+    }
+
+    /// The entry for a child, if it is at this position, which may be any number.
+    #[inline(always)]
+    pub(super) fn child_at(&self, at: Position, parent: Position, key: Raw<'_>) -> Option<Entry> {
+        if at >= self.len {
+            return None;
+        }
+        // SAFETY: the length is no more than the capacity. Relaxed: as in `get`.
+        let [entry, rest] = unsafe { self.words_unchecked(at) };
+        let record = Record::unpack(entry.load(Relaxed), rest.load(Relaxed));
+        // SAFETY: as in `slot`.
+        let has_key = || unsafe { record.entry.slot().get() }.has_key(key);
+        (record.parent == parent && !record.entry.is_empty() && has_key()).then_some(record.entry)
     }
 
     /// The position, that of its parent, and so on up to a root.

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `entry`, `log`, `scope` | one lock, the list of them, and what a lock means below it |
 //! | `index`, `filing`, `families`, `notes`, `shorts` | views of the log, which `ledger` keeps in step with it |
-//! | `journal`, `copies`, `budget`, `thrift`, `venture`, `terms` | savepoints, a split's copies, the budget, spare memory, when to cover, how to ask |
+//! | `guesses`, `journal`, `copies`, `budget`, `thrift`, `venture`, `terms` | where pages are, savepoints, a split's copies, the budget, spare memory, when to cover, how to ask |
 //! | `shared`, `registry`, `owner` | what others read, how they find it, and who may enter |
 //! | `attempt`, `below`, `admit`, `lock`, `raise`, `run`, `resume` | the operations of [`Held`] that take locks |
 //! | `locate`, `release`, `reveal`, `escalate`, `inherit` | those that find, give up and move them |
@@ -30,6 +30,7 @@ mod entry;
 mod escalate;
 mod families;
 mod filing;
+mod guesses;
 mod held;
 mod index;
 mod inherit;

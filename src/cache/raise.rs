@@ -44,6 +44,19 @@ impl Held<'_> {
         self.strengthen_from(at, self.entry(at), parent, request)
     }
 
+    /// As `strengthen`, for an ancestor that has no bound handle. Returns its scope.
+    #[inline(never)]
+    pub(super) fn strengthen_keyed(
+        &mut self,
+        at: Position,
+        parent: Scope,
+        hash: u32,
+        intention: Entry,
+    ) -> Option<Scope> {
+        self.strengthen(at, parent, intention.as_intention())?;
+        Some(self.open(parent, at, self.entry(at), hash))
+    }
+
     /// As `strengthen`, for a bound handle. Returns its scope.
     #[inline(never)]
     pub(super) fn strengthen_bound(

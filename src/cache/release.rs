@@ -57,7 +57,7 @@ impl Held<'_> {
     /// Releases all but the first few locks of a closed log, and returns how many are left.
     #[inline(never)]
     fn release_far(&mut self, len: Position) -> Position {
-        let now = self.env.table.now(self.sight);
+        let now = self.table_now();
         let mut left = len;
         while left > FAR {
             let start = left - AHEAD;
@@ -105,7 +105,7 @@ impl Held<'_> {
         self.table().recycle(unsafe { note.slot().into_owned() });
     }
 
-    pub(crate) fn lower(&mut self, address: Address<'_>, lowering: Lowering) -> Result<(), Stuck> {
+    pub(crate) fn lower(&mut self, address: &Address<'_>, lowering: Lowering) -> Result<(), Stuck> {
         let at = self.locate(address).at;
         let old = self.entry_or_empty(at);
         let (at, new) = match (lowering, at) {
@@ -140,7 +140,9 @@ impl Held<'_> {
             new = new.with_short(old.short().meet(needed));
         }
         self.own.changes.push((at, new));
-        self.lower_copies();
+        if !self.own.copies.is_empty() {
+            self.lower_copies();
+        }
         if self.weaken(true) {
             Ok(())
         } else {
@@ -149,6 +151,7 @@ impl Held<'_> {
     }
 
     /// Adds to the changes the copies that splits made of their gaps, and the copies of those.
+    #[cold]
     fn lower_copies(&mut self) {
         let gaps =
             |entry: Entry| [entry.long(), entry.short()].map(|part| part.gap().over_key_and_gap());

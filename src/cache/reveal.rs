@@ -196,10 +196,7 @@ impl Held<'_> {
                 form if form == old.form() => self.own.ledger.refile(at),
                 Form::Counted => {
                     if let Some(&later) = notes.get(turn + AHEAD) {
-                        self.env
-                            .table
-                            .now(self.sight)
-                            .prefetch(log.record(later).hash);
+                        self.table_now().prefetch(log.record(later).hash);
                     }
                     self.table().make_room_for_note();
                     let published = self.persist_as(Manner::Forced, |held| held.publish(at, old));

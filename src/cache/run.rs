@@ -23,7 +23,7 @@ impl Held<'_> {
             return 0;
         }
         let hashing = self.env.table.hashing();
-        let now = self.env.table.now(self.sight);
+        let now = self.table_now();
         let request = Entry::request(mode, true);
         let mut hashes = [0; AHEAD];
         for turn in 0..keys.len() + AHEAD {

@@ -242,6 +242,12 @@ impl Scope {
         intention.0 as u8
     }
 
+    /// Whether its entry and every ancestor's include an intention lock.
+    #[inline(always)]
+    pub(super) fn has(self, intention: Entry) -> bool {
+        self.effect() & Scope::lacking(intention) == 0
+    }
+
     #[inline(always)]
     pub(super) fn context(self) -> Context {
         Effect(self.effect()).context()

@@ -119,7 +119,7 @@ impl Transaction {
     /// or a lock below needs a stronger intention lock. [`Error::Exhausted`] if the locks to publish
     /// do not fit the budget, and [`Error::NotesDropped`] if they were forgotten.
     pub fn downgrade(&mut self, resource: impl Lockable, mode: Mode) -> Result<()> {
-        self.lower(Room::default().of(&resource), Lowering::To(mode))
+        self.lower(&Room::default().of(&resource), Lowering::To(mode))
     }
 
     /// Releases the short part of the lock on one resource, and keeps the long part.
@@ -127,7 +127,7 @@ impl Transaction {
     /// # Errors
     /// As [`downgrade`](Self::downgrade).
     pub fn unlock_short(&mut self, resource: impl Lockable) -> Result<()> {
-        self.lower(Room::default().of(&resource), Lowering::WithoutShort)
+        self.lower(&Room::default().of(&resource), Lowering::WithoutShort)
     }
 
     /// Releases every [short](crate::Request::short) lock and short intention lock.
@@ -141,17 +141,18 @@ impl Transaction {
         });
     }
 
-    fn lower(&mut self, address: Address<'_>, lowering: Lowering) -> Result<()> {
-        self.seat.core.check(address)?;
-        let attempt = |txn: &mut Transaction| {
-            txn.release(|held| held.lower(address, lowering).map(|()| held.tidy()))
-        };
-        let mut result = attempt(self);
-        if let Err(Stuck::Budget) = result {
+    fn lower(&mut self, address: &Address<'_>, lowering: Lowering) -> Result<()> {
+        self.seat.core.check(*address)?;
+        let mut has_reclaimed = false;
+        let stuck = loop {
+            match self.release(|held| held.lower(address, lowering).map(|()| held.tidy())) {
+                Ok(()) => return Ok(()),
+                Err(Stuck::Budget) if !has_reclaimed => has_reclaimed = true,
+                Err(stuck) => break stuck,
+            }
             granularity::reclaim_credit(&self.seat.core.env);
-            result = attempt(self);
-        }
-        result.map_err(|stuck| match stuck {
+        };
+        Err(match stuck {
             Stuck::Misuse(cause) => Error::misuse(Some(address.path()), cause),
             Stuck::NotesDropped => Error::NotesDropped {
                 resource: address.path(),
@@ -313,6 +314,6 @@ impl Transaction {
     /// [`Error::Exhausted`] if the locks do not fit the budget, and [`Error::NotesDropped`] if they
     /// passed the [note limit](crate::Builder::note_limit).
     pub fn deescalate(&mut self, resource: impl Lockable) -> Result<()> {
-        self.lower(Room::default().of(&resource), Lowering::Deescalated)
+        self.lower(&Room::default().of(&resource), Lowering::Deescalated)
     }
 }

@@ -8,6 +8,7 @@ mod deadlocks;
 mod escalation;
 mod hot_rows;
 mod identity;
+mod implied;
 mod introspection;
 mod many_open;
 mod modes;

@@ -1,9 +1,9 @@
-//! Rows below one page in a row. A transaction remembers its last page, and must not trust that for
-//! longer than it is true.
+//! Rows below pages. A cache guesses where its transaction has a page, and must not trust a guess
+//! that was made for another page or transaction.
 
 use grainlock::{Error, LockManager, Mode, Request, Resource, Transaction, Wait};
 
-use crate::support::{holdings, plain, several};
+use crate::support::{ConstantHash, both, holdings, plain, several};
 
 fn is_refused(locks: &LockManager, table: &Resource, page: u64, mode: Mode) -> bool {
     locks.begin().try_lock(table.key(page), mode) == Err(Error::Busy)
@@ -99,5 +99,85 @@ fn a_page_is_strengthened_and_outlasts_a_look_at_another() {
             "S db/t/8/1",
         ];
         assert_eq!(holdings(locks, 1), expected);
+    });
+}
+
+/// With one hash for all keys, every guess is for the last ancestor that was taken.
+fn with_any_hash(test: impl Fn(&LockManager, &Resource)) {
+    plain(&test);
+    both(LockManager::builder().hasher(ConstantHash::default()), test);
+}
+
+#[test]
+fn each_row_is_below_its_own_page_however_many_there_are() {
+    with_any_hash(|locks, table| {
+        for pages in [2u64, 127, 128, 129, 300] {
+            let mut txn = locks.begin();
+            for (row, mode) in [(0, Mode::S), (1, Mode::X), (2, Mode::S)] {
+                for page in (0..pages).filter(|page| mode == Mode::S || page % 3 == 0) {
+                    txn.lock(table.key(page).key(row), mode).unwrap();
+                }
+            }
+            let written = pages.div_ceil(3);
+            assert_eq!(txn.lock_count(), (2 + 3 * pages + written) as usize);
+            for page in 0..pages {
+                let is_written = page % 3 == 0;
+                assert_eq!(is_refused(locks, table, page, Mode::S), is_written);
+                assert!(is_refused(locks, table, page, Mode::X));
+                assert_eq!(txn.held(table.key(page).key(1)) == Mode::X, is_written);
+            }
+        }
+    });
+}
+
+#[test]
+fn one_key_at_two_levels_is_two_pages() {
+    with_any_hash(|locks, table| {
+        let [mut txn] = several(locks);
+        txn.lock(table.key(7).key(7).key(1), Mode::X).unwrap();
+        txn.lock(table.key(7).key(2), Mode::X).unwrap();
+        txn.lock(table.key("7").key(7).key(3), Mode::S).unwrap();
+        let mut held = holdings(locks, 1);
+        held.sort();
+        assert_eq!(held.len(), 9, "{held:?}");
+        assert!(held.contains(&"X db/t/7/7/1".into()) && held.contains(&"X db/t/7/2".into()));
+        assert_eq!(txn.held(table.key("7").key(7)), Mode::IS);
+        assert_eq!(txn.held(table.key(7).key(7).key(3)), Mode::N);
+    });
+}
+
+#[test]
+fn a_row_that_is_where_the_page_was_is_not_taken_for_it() {
+    with_any_hash(|locks, table| {
+        for key in [7, 8] {
+            locks.begin().lock(table.key(7).key(1), Mode::X).unwrap();
+            let mut txn = locks.begin();
+            txn.lock(table.key(key), Mode::S).unwrap();
+            txn.lock(table.key(7).key(1), Mode::X).unwrap();
+            let expected = if key == 7 { Mode::SIX } else { Mode::IX };
+            assert_eq!(txn.held(table.key(7)), expected);
+            assert!(is_refused(locks, table, 7, Mode::S));
+        }
+    });
+}
+
+#[test]
+fn a_page_is_found_after_the_log_has_closed_its_holes() {
+    with_any_hash(|locks, table| {
+        let mut txn = locks.begin();
+        for row in 100..300 {
+            txn.lock(table.key(row), Mode::X).unwrap();
+        }
+        txn.lock(table.key(7).key(1), Mode::S).unwrap();
+        for row in 100..300 {
+            txn.unlock(table.key(row)).unwrap();
+        }
+        for row in 300..500 {
+            txn.lock(table.key(row), Mode::X).unwrap();
+        }
+        txn.lock(table.key(7).key(2), Mode::X).unwrap();
+        assert_eq!((txn.lock_count(), txn.held(table.key(7))), (205, Mode::IX));
+        assert_eq!(txn.held(table.key(7).key(1)), Mode::S);
+        assert!(is_refused(locks, table, 7, Mode::S));
     });
 }

@@ -10,6 +10,16 @@ const ROWS: u64 = 16;
 const TRANSACTIONS: u64 = 1000;
 /// The row that a bystander has written.
 const TAKEN: u64 = u64::MAX;
+const PARTS: [&str; 8] = [
+    "warehouse",
+    "district",
+    "customer",
+    "history",
+    "orders",
+    "order_line",
+    "item",
+    "stock",
+];
 
 /// What a transaction does for one row of a table.
 type Step = fn(&mut Transaction, &Resource, u64) -> grainlock::Result<()>;
@@ -41,11 +51,27 @@ pub const CALLS: &[Call] = &[
     call("one-page", |txn, table, row| {
         txn.lock(table.key(7).key(row), Mode::X)
     }),
+    call("eight-pages", |txn, table, row| {
+        txn.lock(table.key(row % 8).key(row), Mode::X)
+    }),
+    call("named-parts", |txn, table, row| {
+        txn.lock(table.key(PARTS[row as usize % 8]).key(row), Mode::X)
+    }),
+    call("long-chains", |txn, table, row| {
+        txn.lock(table.key(7).key(row / 4).key(row), Mode::X)
+    }),
     call("table-first", |txn, table, row| {
         if row % ROWS == 0 {
             txn.lock(table, Mode::IX)?;
         }
         txn.lock(table.key(row), Mode::X)
+    }),
+    call("implied-rows", |txn, table, row| {
+        let part = table.key(7);
+        if row % ROWS == 0 {
+            txn.lock(part, Mode::S)?;
+        }
+        txn.lock(part.key(row), Mode::S)
     }),
     call("short-reads", |txn, table, row| {
         txn.lock_with(table.key(row), Request::new(Mode::S).short())?;

@@ -92,6 +92,21 @@ impl<'g> Now<'g> {
         self.0.bucket(hash as usize)
     }
 
+    /// Whether it is plain that no name with this hash has had a slot throughout the call.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn lacks(self, hash: u32) -> bool {
+        let bucket = self.bucket(hash);
+        // As in `Bucket::search`, the last word is read after the links.
+        bucket.tagged(hash) == 0 && bucket.last().is_vacant()
+    }
+
+    /// The first link that has a hash's tag. A name may have a slot even if there is none.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn lead(self, hash: u32) -> Option<Lead<'g>> {
+        let bucket = self.bucket(hash);
+        bucket.first_of(bucket.tagged(hash)).map(Lead)
+    }
+
     /// Starts fetching the bucket for a hash.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch(self, hash: u32) {
