@@ -82,3 +82,22 @@ fn notes_stop_exactly_at_their_limit() {
         }
     });
 }
+
+#[test]
+fn a_row_in_a_spill_is_not_noted_too() {
+    let locks = LockManager::new();
+    let table = locks.resource("t");
+    let mut txn = locks.begin();
+    let mut rows = 0;
+    while locks.usage().overflow_blocks < 3 {
+        for row in rows..rows + 1000 {
+            txn.lock(table.key(row), Mode::S).unwrap();
+        }
+        rows += 1000;
+    }
+    txn.lock(&table, Mode::S).unwrap();
+    for row in 0..rows {
+        txn.lock(table.key(row), Mode::S).unwrap();
+    }
+    assert_eq!(txn.lock_count(), rows + 1);
+}

@@ -181,3 +181,18 @@ fn a_page_is_found_after_the_log_has_closed_its_holes() {
         assert!(is_refused(locks, table, 7, Mode::S));
     });
 }
+
+#[test]
+fn a_page_that_was_locked_for_itself_learns_of_its_row() {
+    with_any_hash(|locks, table| {
+        locks.begin().lock(table.key(7).key(1), Mode::X).unwrap();
+        let mut txn = locks.begin();
+        txn.lock(table.key(7), Mode::IX).unwrap();
+        txn.lock(table.key(7).key(1), Mode::X).unwrap();
+        assert!(matches!(
+            txn.unlock(table.key(7)),
+            Err(Error::Misuse { .. })
+        ));
+        assert!(is_refused(locks, table, 7, Mode::S));
+    });
+}
