@@ -158,6 +158,7 @@ impl Held<'_> {
         let own = &mut self.own;
         let mut next = 0;
         while let Some(&(original, lowered)) = own.changes.get(next) {
+            debug_assert!(next == 0 || !own.ledger.get(original).is_inner());
             let [long, short] = gaps(lowered);
             if [long, short] != gaps(own.ledger.get(original)) {
                 let most = Entry::EMPTY.with_long(long).with_short(short);

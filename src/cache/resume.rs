@@ -68,6 +68,8 @@ impl Held<'_> {
             self.table().force(slot, Change::mode(new.mode(), before));
         } else if let Some(at) = at {
             self.set(at, new);
+            // The request will find nothing left to strengthen here, and may pass the entry by.
+            self.own.copies.detach(at);
             if old.form().is_note() {
                 self.recycle_note(old);
             }

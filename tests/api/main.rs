@@ -15,6 +15,7 @@ mod modes;
 mod pages;
 mod recipes;
 mod scale;
+mod splits;
 mod support;
 mod threads;
 mod wait_limits;
