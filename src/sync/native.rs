@@ -45,11 +45,6 @@ pub(crate) fn label(_address: u64, _bytes: usize, _structure: &'static str) {}
 #[inline]
 pub(crate) fn written<T>(_place: &T) {}
 
-/// Stands between two `SeqCst` accesses whose order matters. The accesses order themselves; a
-/// checker that weakens `SeqCst` accesses puts a fence here.
-#[inline]
-pub(crate) fn seq_cst_point() {}
-
 /// The cheap half of a fence whose other half is [`heavy_fence`].
 #[inline]
 pub(crate) fn light_fence() {

@@ -16,7 +16,7 @@ use crate::mode::{Mode, part};
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{
     AtomicU8, AtomicU64, Lane, Padded, SmallHint, aside, core_limit, cores_in_use, current_core,
-    label, packable, seq_cst_point,
+    label, packable,
 };
 
 /// The parts that the halves of a common lane's two words count, for at most one holder in each
@@ -297,13 +297,11 @@ impl Cells {
                 word.fetch_add(change, SeqCst);
             }
         }
-        seq_cst_point();
     }
 
     /// The holders of each part, line by line. It begins after the caller's core, so that those who
     /// stop at the first holder do not all read the same empty cells.
     pub(super) fn counts(&self, parts: u8) -> impl Iterator<Item = (u8, u32)> {
-        seq_cst_point();
         let cells = self.all();
         let cores = cells.len().min(cores_in_use());
         let start = current_core() + 1;
@@ -352,6 +350,5 @@ impl Own<'_> {
     pub(super) fn order(self) {
         // SeqCst pairs with the loads in `sum`.
         self.0.fetch_add(0, SeqCst);
-        seq_cst_point();
     }
 }

@@ -2,24 +2,43 @@
 
 use std::rc::Rc;
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::{self, AcqRel, Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, SeqCst};
 
 use crate::run::{self, Engine, engine, step};
 use crate::site::{Action, Site};
 
-/// Makes loom try both orders of any two accesses to one atomic.
-///
-/// Loom remembers only an atomic's last access, so a thread that loads a word before it writes it
-/// hides that write's race with another thread's load. Notifying a condition variable on which nobody
-/// waits conflicts with every other such call, and orders no memory.
+/// What loom lacks for one atomic.
 #[derive(Debug, Default)]
-pub struct Marker(OnceLock<loom::sync::Condvar>);
+pub struct Marker {
+    conflict: OnceLock<loom::sync::Condvar>,
+    /// Whether the latest write was `SeqCst`. A `SeqCst` load then reads that one, though loom would
+    /// also offer it any earlier write that was not `SeqCst`.
+    is_ordered: std::sync::atomic::AtomicBool,
+}
 
 impl Marker {
+    /// Makes loom try both orders of any two accesses.
+    ///
+    /// Loom remembers only an atomic's last access, so a thread that loads a word before it writes it
+    /// hides that write's race with another thread's load. Notifying a condition variable on which
+    /// nobody waits conflicts with every other such call, and orders no memory.
     fn touch(&self) {
         if run::is_racing() {
-            self.0.get_or_init(Default::default).notify_one();
+            self.conflict.get_or_init(Default::default).notify_one();
         }
+    }
+
+    fn is_ordered(&self) -> bool {
+        self.is_ordered.load(Relaxed)
+    }
+}
+
+/// A write outside a race comes before all of that race's. Unless it is `SeqCst` too, loom lets a
+/// `SeqCst` load read it after a `SeqCst` write there.
+fn write_order(site: Site) -> Ordering {
+    match engine() == Engine::Loom && !run::is_racing() {
+        true => SeqCst,
+        false => site.effective(),
     }
 }
 
@@ -55,13 +74,18 @@ macro_rules! atomic {
             pub fn new(value: $value) -> $name {
                 match engine() {
                     Engine::Loom => {
-                        // The first value comes before every access. Unless a `SeqCst` store wrote
-                        // it, loom lets a `SeqCst` load read it after a later `SeqCst` store.
+                        // The first value comes before every access, as in `write_order`.
                         let atomic = loom::sync::atomic::$name::new(value);
                         atomic.store(value, SeqCst);
                         $name::Loom(atomic, Marker::default())
                     }
                     _ => $name::Plain(value.into()),
+                }
+            }
+
+            fn hear_of_write(&self, site: Site) {
+                if let Self::Loom(_, marker) = self {
+                    marker.is_ordered.store(site.effective() == SeqCst, Relaxed);
                 }
             }
 
@@ -74,6 +98,16 @@ macro_rules! atomic {
                     Self::Loom(it, marker) if !run::with(|run| run.machine.stale_loads) => {
                         marker.touch();
                         it.fetch_or(Default::default(), site.effective())
+                    }
+                    Self::Loom(it, marker) if site.effective() == SeqCst => {
+                        marker.touch();
+                        // Another thread may write before the load is made, so this asks twice.
+                        let seen = (!marker.is_ordered()).then(|| it.load(SeqCst));
+                        seen.filter(|_| !marker.is_ordered()).unwrap_or_else(|| {
+                            // This reads the latest value, and changes nothing even if it succeeds.
+                            let ones = !<$value>::default();
+                            it.compare_exchange(ones, ones, Acquire, Acquire).unwrap_or_else(|it| it)
+                        })
                     }
                     _ => either!(self, it => it.load(site.effective())),
                 })
@@ -88,8 +122,9 @@ macro_rules! atomic {
                         marker.touch();
                         it.swap(value, site.effective());
                     }
-                    _ => either!(self, it => it.store(value, site.effective())),
-                })
+                    _ => either!(self, it => it.store(value, write_order(site))),
+                });
+                self.hear_of_write(site);
             }
 
             #[track_caller]
@@ -103,9 +138,11 @@ macro_rules! atomic {
                 let success = Site::here(Action::Update, success);
                 let failure = Site::here(Action::Failure, failure);
                 let result = step(success, || {
-                    either!(self, it => it.compare_exchange(seen, new, success.effective(), failure.effective()))
+                    either!(self, it => it.compare_exchange(seen, new, write_order(success), failure.effective()))
                 });
-                if result.is_err() && engine() == Engine::Loom {
+                if result.is_ok() {
+                    self.hear_of_write(success);
+                } else if engine() == Engine::Loom {
                     step(failure, || ());
                 }
                 result
@@ -132,7 +169,9 @@ macro_rules! atomic {
                 #[track_caller]
                 pub fn $update(&self, value: $value, order: Ordering) -> $value {
                     let site = Site::here(Action::Update, order);
-                    step(site, || either!(self, it => it.$update(value, site.effective())))
+                    let old = step(site, || either!(self, it => it.$update(value, write_order(site))));
+                    self.hear_of_write(site);
+                    old
                 }
             )*
         }
@@ -162,11 +201,6 @@ fn fence_with(order: Ordering, work: impl FnOnce()) {
 #[track_caller]
 pub fn fence(order: Ordering) {
     fence_with(order, || loom::sync::atomic::fence(order));
-}
-
-#[track_caller]
-pub fn seq_cst_point() {
-    fence(SeqCst);
 }
 
 // A light fence orders only against a heavy one. As two `SeqCst` fences, loom would also order

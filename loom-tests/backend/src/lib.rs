@@ -18,7 +18,7 @@ use std::time::Instant;
 
 pub use atomic::{
     AtomicBool, AtomicU8, AtomicU32, AtomicU64, UnsafeCell, fence, heavy_fence, light_fence,
-    seq_cst_point, store_contended,
+    store_contended,
 };
 pub use blocking::{Mutex, MutexGuard, Parker, RwLock, snooze};
 

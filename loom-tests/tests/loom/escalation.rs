@@ -199,8 +199,8 @@ fn a_review_against_a_holders_upgrade() {
 fn a_wait_for_budget_against_the_end_of_a_bystander() {
     Model::preemptions(1).check(|| {
         let s = budgeted(2, Escalation::Adaptive);
-        // The first handles are bound at once, and the fence of a look at their cells would stand in
-        // for the governor's. Later ones that are used once are not.
+        // The first handles are bound at once, and the `SeqCst` accesses of their cells would stand in
+        // for the governor's fences. Later ones that are used once are not.
         (0..16).for_each(|root| drop(s.locks.holding(0, s.locks.resource(root).key(0), Mode::S)));
         let idle = bystander(&s, &s.locks.resource("a"), Mode::S);
         let holder = spender(&s, &s.locks.resource("a"), Mode::X);

@@ -212,9 +212,9 @@ fn a_twin_outlasts_its_handle_and_keeps_the_file_bound() {
     });
 }
 
-/// Whether the cells were read more than once.
+/// Whether the cells were read more than once. There are two, and each takes three such loads.
 fn drained(race: &Race) -> bool {
-    race.steps_in("cells.rs", "counts", Action::Fence) > 1
+    race.steps_in("cells.rs", "sums", Action::Load) > 6
 }
 
 #[test]

@@ -40,7 +40,7 @@ use super::word::{Change, Word};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{
     AtomicU64, Fences, Padded, SMALL, Sight, apart, aside, fetched_for_writing, prefetch_write,
-    rarely, seq_cst_point,
+    rarely,
 };
 
 /// Vacant values are leased in ranges of this size.
@@ -190,7 +190,6 @@ impl Buckets {
     ) -> Result<SlotId, Declined<'g>> {
         let bucket = fetched(self.current(sight), local, name.hash);
         let home = bucket.home(name.hash);
-        seq_cst_point();
         let tagged = bucket.tagged(name.hash);
         if tagged != 0 {
             // A name is usually at home. On this branch the processor need not wait for the tags.
@@ -234,7 +233,6 @@ impl Buckets {
     ) -> Insertion<'g> {
         let bucket = fetched(array, local, name.hash);
         let home = bucket.home(name.hash);
-        seq_cst_point();
         match bucket.search(name, Searcher::Inserter(SlotId::NONE), &self.hashing) {
             Search::Found(found) => return Insertion::Found(found),
             Search::Frozen => {
@@ -300,7 +298,6 @@ impl Buckets {
             local.recycle(slot);
             return self.give_way(local, hash);
         }
-        seq_cst_point();
         if bucket.home(hash).1.is_taken()
             && bucket.has_only(slot.slot(), hash, &self.hashing)
             && slot.slot().swap(tentative, word).is_ok()

@@ -64,9 +64,6 @@ pub fn label(address: u64, bytes: usize, structure: &'static str) {
     step::name(address as usize, bytes, structure);
 }
 
-/// Nothing: the accesses around it order themselves.
-pub fn seq_cst_point() {}
-
 /// The machine is like Linux, which has `membarrier`.
 pub fn asymmetric_fences() -> bool {
     true
