@@ -3,7 +3,7 @@
 //! **Invariant: `free`, every cache's credit and every budgeted lock add up to the limit.**
 
 use super::entry::Entry;
-use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
 
 pub(crate) struct Budget {
@@ -17,8 +17,6 @@ pub(crate) struct Budget {
     reserve: u64,
 }
 
-// Every access to `free` is SeqCst and pairs with the governor's `watching` flag: a transaction that
-// returns budget sees the flag, or the waiter that raised it sees the budget.
 impl Budget {
     pub(crate) fn new(limit: Option<usize>, cores: usize) -> Budget {
         let limit = limit.map_or(u64::MAX, |limit| limit as u64).min(1 << 56);
@@ -37,7 +35,8 @@ impl Budget {
     }
 
     pub(crate) fn free(&self) -> u64 {
-        self.free.load(SeqCst)
+        // Relaxed: the governor's fences order it for those who wait, and a `Creditor` for the others.
+        self.free.load(Relaxed)
     }
 
     /// False if all that is not free is in use, or is about to be used by a call in progress.
@@ -69,8 +68,9 @@ impl Budget {
     /// Takes at least `needed`, or nothing.
     fn take(&self, needed: u64) -> Option<u64> {
         let amount = |free| (needed + self.allowance(free)).min(free);
+        // Release pairs with the Acquire of one who finds too little, and must then see this cache's flag.
         self.free
-            .fetch_update(SeqCst, SeqCst, |free| {
+            .fetch_update(Release, Acquire, |free| {
                 (free >= needed).then(|| free - amount(free))
             })
             .ok()
@@ -84,7 +84,8 @@ impl Budget {
     }
 
     fn give(&self, amount: u64) {
-        self.free.fetch_add(amount, SeqCst);
+        // Relaxed: as in `free`.
+        self.free.fetch_add(amount, Relaxed);
     }
 }
 
@@ -95,14 +96,14 @@ pub(crate) struct Creditor(AtomicBool);
 impl Creditor {
     #[inline]
     pub(crate) fn is_set(&self) -> bool {
-        // SeqCst pairs with the stores below: who misses the budget finds it here.
-        self.0.load(SeqCst)
+        // Acquire pairs with the Release below: who finds the flag cleared sees the budget returned.
+        self.0.load(Acquire)
     }
 
     #[inline]
     fn set(&self, value: bool) {
         if self.is_set() != value {
-            self.0.store(value, SeqCst);
+            self.0.store(value, Release);
         }
     }
 }

@@ -112,7 +112,8 @@ impl Log {
         let address = self.buffer.load(SeqCst);
         let len = self.len();
         // A length that belongs to a later buffer could expose entries whose slots are long gone.
-        if version % 2 == 1 || self.buffer.load(SeqCst) != address {
+        // Relaxed, here and at the end: the length and each entry have acquired what came before them.
+        if version % 2 == 1 || self.buffer.load(Relaxed) != address {
             return None;
         }
         // SAFETY: a buffer is retired only once replaced, its address was read under protection, and
@@ -136,7 +137,7 @@ impl Log {
                 entry = again;
             }
         }
-        (self.version.load(Acquire) == version && self.buffer.load(SeqCst) == address)
+        (self.version.load(Relaxed) == version && self.buffer.load(Relaxed) == address)
             .then_some(results)
     }
 }

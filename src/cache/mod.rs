@@ -67,7 +67,7 @@ pub(crate) use resume::Resumed;
 pub(crate) use shared::{Counter, alert};
 pub(crate) use terms::{Blocked, Queueing};
 
-use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicBool, AtomicU64, Hint, Padded, SMALL};
 use crate::table::Table;
 
@@ -130,14 +130,14 @@ impl Noted {
     #[inline(always)]
     fn add(&self, parent: u32) {
         let flag = &self.0[parent as usize % Noted::FLAGS];
-        // SeqCst pairs with the load in `may_have`. Relaxed: a flag is never cleared.
+        // Relaxed, here and below: a split is ordered after a note by its caller's latch, or by the
+        // release that took the lock out of the table. A flag is never cleared.
         if !flag.load(Relaxed) {
-            flag.store(true, SeqCst);
+            flag.store(true, Relaxed);
         }
     }
 
     pub(crate) fn may_have(&self, parent: u32) -> bool {
-        // SeqCst pairs with the store in `add`.
-        self.0[parent as usize % Noted::FLAGS].load(SeqCst)
+        self.0[parent as usize % Noted::FLAGS].load(Relaxed)
     }
 }

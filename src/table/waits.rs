@@ -22,7 +22,7 @@ use super::tally::Event;
 use super::waiter::{Desk, Identity, Outcome, Spot, Waiter, Want};
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
-use crate::sync::Ordering::SeqCst;
+use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{Map, MutexGuard, Sight, fence};
 
 /// What the view latch guards.
@@ -103,8 +103,8 @@ impl Table {
     pub(super) fn begin_wait(&self, waiter: Arc<Waiter>, desk: &Desk) {
         self.count(Event::Wait, 1);
         if waiter.is_short_of_gap() {
-            // SeqCst pairs with the load in `has_waiters_short_of_gaps`.
-            self.short_of_gaps.fetch_add(1, SeqCst);
+            // Relaxed, here and below: a split need only see the waits that it is ordered after.
+            self.short_of_gaps.fetch_add(1, Relaxed);
         }
         desk.set(Some(waiter));
         // Pairs with itself, and with the fence of whoever reads every desk. Of the waits in a
@@ -125,15 +125,13 @@ impl Table {
         desk.set(None);
         self.count(Event::Waited, waiter.waited().as_nanos() as u64);
         if waiter.is_short_of_gap() {
-            // SeqCst, as in `begin_wait`.
-            self.short_of_gaps.fetch_sub(1, SeqCst);
+            self.short_of_gaps.fetch_sub(1, Relaxed);
         }
     }
 
     /// Whether anyone who asked for a gap waits elsewhere than at its key.
     pub(crate) fn has_waiters_short_of_gaps(&self) -> bool {
-        // SeqCst pairs with the updates above.
-        self.short_of_gaps.load(SeqCst) != 0
+        self.short_of_gaps.load(Relaxed) != 0
     }
 }
 

@@ -1,5 +1,6 @@
 //! The budget, and escalation of another thread's transaction.
 
+use checker::site::Action;
 use grainlock_loom_tests::*;
 
 use crate::Scene;
@@ -44,6 +45,27 @@ fn reclaiming_credit_against_its_use() {
         assert_eq!(s.locks.usage().counted, 5);
         sometimes("used", first);
         sometimes("reclaimed", second);
+        drop((one, two));
+        s.locks.assert_empty();
+    });
+}
+
+/// The first to come leases both units, and returns one as its call ends. The other must find that
+/// one, in the lessee's cache or back in the budget.
+#[test]
+fn a_request_against_a_lease_of_the_last_unit() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = budgeted(2, Escalation::None);
+        let (mut one, mut two) = s.pair();
+        let ((first, one), (second, two), race) = race(
+            &s,
+            move |s| (one.lock(&s.a, Mode::X), one),
+            move |s| (two.lock(&s.b, Mode::X), two),
+        );
+        assert_eq!((first, second), (Ok(()), Ok(())));
+        let is_visited = race.steps("latch.rs", Action::Latch) > 1;
+        sometimes("the lessee is visited", is_visited);
+        sometimes("it is not", !is_visited);
         drop((one, two));
         s.locks.assert_empty();
     });
