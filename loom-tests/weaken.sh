@@ -20,14 +20,17 @@ trap 'rm -rf "$work"' EXIT
 
 # Notes which sites a model reaches while its threads race, and what the model costs.
 survey() {
-    local out executions
+    local out executions loads
     if ! out=$(GRAINLOCK_SITES=1 "$models" --include-ignored --exact "$1" --nocapture 2>&1); then
         echo "$1 fails with nothing weakened, and is left out" >&2
         return
     fi
     # A test may run several models.
     executions=$(awk '/executions [0-9]+$/ { sum += $NF } END { print sum + 0 }' <<<"$out")
-    sed -n "/:Relaxed$/d; /^site loom-tests/d; s/^site \(.*\)/\1 $executions $1/p" <<<"$out" | sort -u >"$work/$1.sites"
+    # The failure of a `fetch_update` has the ordering of its load, and so is no site of its own.
+    loads=$(sed -n 's/^site \(.*\):Load:.*/\1:Failure:/p' <<<"$out")
+    sed -n "/:Relaxed$/d; /^site loom-tests/d; s/^site \(.*\)/\1 $executions $1/p" <<<"$out" |
+        grep -vF "${loads:-none}" | sort -u >"$work/$1.sites"
 }
 
 models_for() {
@@ -42,7 +45,10 @@ models_for() {
     table/node.rs*" id" | table/node.rs*" bind") subject=handles::recalling ;;
     *" twin" | *" make_twin") subject=handles::a_twin ;;
     *" install" | *" block") subject=cells::two_threads_make ;;
-    *" begin_wait") subject=cycles::two_threads ;;
+    *" begin_wait" | *" waiters_among") subject=gaps::split_against_a_wait ;;
+    *" detach") subject=table::insert_at_home ;;
+    *" home") subject=table::home_inserter ;;
+    *" sums") subject="(readers|annexes)::" ;;
     *" count_guard" | *" may_meet_guard") subject="ranges::.*_guard$" ;;
     *" count_shift" | *" shifts") subject="ranges::.*_stale_" ;;
     sync/shelf.rs*" claim" | sync/shelf.rs*" drop" | sync/shelf.rs*" close") subject="(shelves::|caches::trim)" ;;

@@ -10,7 +10,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 pub use grainlock_shimmed::*;
-pub use model::{Data, Model, Race, race, race3};
+pub use model::{Data, Model, Race, elsewhere, race, race3};
 pub use source::function_of;
 pub use task::{Task, block_on};
 pub use world::{FIRST_CAPACITY, World, colliding, placed};

@@ -115,6 +115,11 @@ fn join<T: 'static>(Rival(thread, _): Rival<T>) -> T {
     *result.downcast().expect("it has the type of the work")
 }
 
+/// Runs `work` on a thread of its own, and waits for it.
+pub fn elsewhere<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    join(spawn(work))
+}
+
 /// What the library did while threads raced.
 pub struct Race {
     trace: Vec<Site>,

@@ -106,6 +106,26 @@ fn log_reader_against_slot_reuse() {
     });
 }
 
+/// The transaction moves to a third thread, whose new name for the slot has no fence of the first's before it.
+#[test]
+fn log_reader_against_slot_reuse_by_a_third_thread() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(colliding());
+        let mut one = numbered(&s, 1);
+        one.lock(&s.a, Mode::X).unwrap();
+        let replace = move |s: Scene| {
+            one.unlock(&s.a).unwrap();
+            elsewhere(move || one.lock(&s.b, Mode::S).map(|()| one).unwrap())
+        };
+        let (_one, seen, race) = race(&s, replace, listed);
+        assert_eq!(race.allocated("slot"), 0);
+        let real = ["1 a X", "1 b S"];
+        assert!(seen.iter().all(|lock| real.contains(&&**lock)), "{seen:?}");
+        sometimes("the old lock", seen == ["1 a X"]);
+        sometimes("the new lock", seen == ["1 b S"]);
+    });
+}
+
 /// A note's slot is reused without passing through the table. All hashes are equal, since a snapshot
 /// would otherwise drop a torn name for its wrong hash.
 #[test]

@@ -117,6 +117,34 @@ fn split_against_a_grant() {
     });
 }
 
+/// The gap's holder waits for another, who asks for the new key. If that one waited for the copy,
+/// they would be in a cycle, so its search sees the copy or the split sees its wait.
+#[test]
+fn split_against_a_wait_that_would_close_a_cycle() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut holder = s.locks.holding(0, s.a.key(10), gap());
+        let mut asker = s.locks.holding(1, &s.b, Mode::X);
+        asker.lock(&s.a, Mode::IX).unwrap();
+        let mut held_up = Task::new(holder.lock_async(&s.b, Mode::X));
+        assert!(held_up.poll().is_pending());
+        let (asked, split, _) = race(
+            &s,
+            move |s| (asker.lock(s.a.key(15), Mode::X), asker),
+            |s| s.locks.split(s.a.key(10), s.a.key(15)),
+        );
+        assert_eq!(asked.0.is_ok(), split == Err(Error::Busy));
+        let is_told = matches!(asked.0, Err(Error::GapChanged { .. }));
+        sometimes("the split sees the wait", is_told);
+        let is_victim = matches!(asked.0, Err(Error::Deadlock { .. }));
+        sometimes("the search sees the copy", is_victim);
+        drop(asked);
+        held_up.finish().unwrap();
+        drop(holder);
+        s.locks.assert_empty();
+    });
+}
+
 #[test]
 fn merge_against_rollback() {
     Model::preemptions(2).check(|| {

@@ -228,6 +228,8 @@ fn an_insert_against_the_end_of_the_last_guard() {
         let db = Db::new(&[4]);
         let (mut guard, mut writer) = (db.locks.on(0), db.locks.on(1));
         db.scan(&mut guard, Serializable).unwrap();
+        // With its log just full the writer would search the table, whose fence would do the ordering.
+        writer.lock(db.locks.resource(0), Mode::S).unwrap();
         let end = move |(_, data): (Db, Data)| {
             data.read();
             drop(guard);

@@ -1,5 +1,6 @@
 //! Writers against readers that are counted in the cells of a row that no handle keeps.
 
+use checker::site::Action;
 use grainlock_loom_tests::*;
 
 use crate::{Scene, cell_changes};
@@ -14,7 +15,7 @@ fn hot() -> Scene {
 }
 
 fn cell_steps(race: &Race) -> usize {
-    race.steps_in("cells.rs", "set", checker::site::Action::Store) + cell_changes(race)
+    race.steps_in("cells.rs", "set", Action::Store) + cell_changes(race)
 }
 
 fn writer_against_reader() {
@@ -51,6 +52,26 @@ fn writer_against_a_passing_reader_without_bias() {
         .both_ways()
         .unbiased()
         .check(writer_against_reader);
+}
+
+/// Another transaction has the core's own lane, so the reader is counted in the common one.
+#[test]
+fn writer_against_a_reader_in_the_common_lane() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = hot();
+        let own_lane = s.locks.on(0);
+        let (mut reader, mut writer) = s.pair();
+        let (read, wrote, race) = race(
+            &s,
+            move |s| s.attempt(&mut reader, &s.a, Mode::S),
+            move |s| s.attempt(&mut writer, &s.a, Mode::X),
+        );
+        let passed = race.steps_in("cells.rs", "change", Action::Update) == 2;
+        sometimes("both have their turn", passed && read && wrote);
+        sometimes("the writer meets the reader", passed && read && !wrote);
+        drop(own_lane);
+        s.locks.assert_empty();
+    });
 }
 
 /// The keeper goes, and the slot may die and stand for another name, while a reader enters.

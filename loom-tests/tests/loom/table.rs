@@ -119,7 +119,7 @@ fn spilling_inserter_against_one_in_the_bucket() {
 
 #[test]
 fn home_inserter_against_displaced() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(2).both_ways().check(|| {
         let s = Scene::new();
         let (mut one, mut two) = s.pair();
         two.lock(&s.b, Mode::X).unwrap();
@@ -251,6 +251,37 @@ fn insert_against_removal_from_a_spill() {
         let race = hand_over(2);
         sometimes("a new spill is made", race.allocated("spill") > 0);
         sometimes("one loses the spill", lost_spills(&race) > 0);
+    });
+}
+
+/// The writer's slot is away from home and loses its anchor, and with that its hash, as it dies.
+/// Whoever passes it by for that inserts at home, where nothing orders it after the writer.
+#[test]
+fn insert_at_home_against_the_end_of_an_anchor_elsewhere() {
+    Model::preemptions(1).both_ways().check(|| {
+        let mut s = Scene::with(placed());
+        s.a = s.locks.resource(2);
+        let occupant = s
+            .locks
+            .holding(0, s.locks.resource(1u64 << 32 | 2), Mode::X);
+        let (mut one, mut two) = s.pair();
+        // An intention lock binds the handle, which gives the slot an anchor.
+        one.lock(s.locks.resource(2), Mode::IX).unwrap();
+        one.lock(&s.a, Mode::X).unwrap();
+        drop(occupant);
+        let ((), (granted, two), race) = race(
+            &s,
+            move |s| {
+                s.data.write();
+                drop(one);
+            },
+            move |s| (s.attempt(&mut two, &s.a, Mode::X), two),
+        );
+        let detached = race.steps_in("slot.rs", "detach", Action::Update) > 0;
+        sometimes("granted in a new slot", granted && detached);
+        sometimes("refused", !granted);
+        drop(two);
+        s.locks.assert_empty();
     });
 }
 
