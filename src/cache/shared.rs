@@ -74,12 +74,11 @@ impl Shared {
     /// The present transaction. The result is torn if that ends meanwhile.
     #[inline]
     pub(crate) fn identity(&self) -> Identity {
-        // Each Acquire pairs with a Release in `begin`: the serial publishes the id and the age, and
-        // whoever sees a later transaction's id or age then sees that the serial moved.
+        // Acquire pairs with the Release in `advance`, for the id and the age. Relaxed: see `begin`.
         let serial = self.serial.load(Acquire);
         Identity {
-            age: self.age.load(Acquire),
-            id: self.id.load(Acquire),
+            age: self.age.load(Relaxed),
+            id: self.id.load(Relaxed),
             cache: self.number,
             serial,
         }
@@ -93,7 +92,8 @@ impl Shared {
     /// Only the owner calls this and `end`.
     #[inline(always)]
     pub(super) fn begin(&self, id: u64, age: u64) {
-        // Each Release pairs with an Acquire in `identity`.
+        // Each Release pairs with the fence that follows each entry in `Log::read`: a reader that has
+        // this id or age beside an earlier transaction's entry then sees that the serial moved.
         self.id.store(id, Release);
         self.age.store(age, Release);
         self.advance();

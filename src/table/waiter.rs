@@ -171,8 +171,8 @@ impl Waiter {
 
     /// It is exact under the latch of the waiter's place, and once it is false.
     pub(crate) fn is_waiting(&self) -> bool {
-        // Acquire pairs with the Release in `end`.
-        !self.is_over.load(Acquire)
+        // Relaxed, here and in `end`: the outcome is read under the mail's latch.
+        !self.is_over.load(Relaxed)
     }
 
     /// The lowest is first. Those outside a queue come last.
@@ -230,8 +230,7 @@ impl Waiter {
     pub(super) fn end(&self, outcome: Outcome) -> Option<Waker> {
         let mut mail = self.mail();
         mail.outcome = Some(outcome);
-        // Release pairs with the Acquire in `is_waiting`.
-        self.is_over.store(true, Release);
+        self.is_over.store(true, Relaxed);
         mail.waker.take()
     }
 }

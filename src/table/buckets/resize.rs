@@ -283,16 +283,18 @@ impl Buckets {
             return false;
         }
         let mut used = !free % (1 << LINKS);
+        // SeqCst, here and for the spill, pairs with the loads of whoever uses the bucket. Relaxed: a
+        // mover that fails has seen the copy, and so has anyone who sees its mark.
         while let Some(link) = placed.get(used.trailing_zeros() as usize) {
             let word = &bucket.links[used.trailing_zeros() as usize];
-            _ = word.compare_exchange(0, link.0, SeqCst, SeqCst);
+            _ = word.compare_exchange(0, link.0, SeqCst, Relaxed);
             used &= used - 1;
         }
         if !spilled.is_empty() {
             let spill = Spill::of(spilled).into_word();
             if bucket
                 .spill
-                .compare_exchange(0, spill.0, SeqCst, SeqCst)
+                .compare_exchange(0, spill.0, SeqCst, Relaxed)
                 .is_err()
             {
                 // SAFETY: it was never shared.

@@ -200,7 +200,8 @@ impl Found<'_> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::table) fn share(self, name: Name<'_>) -> Option<Word> {
         if self.seen != self.shared {
-            // The load below tells whether this, or another thread's, had its effect.
+            // The load below tells whether this, or another thread's, had its effect. SeqCst keeps
+            // every write of a link in the one order that inserters rely on.
             _ = self
                 .link
                 .compare_exchange(self.seen.0, self.shared.0, SeqCst, Relaxed);
