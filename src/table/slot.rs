@@ -233,7 +233,9 @@ impl<'a> Slot<'a> {
         Slot(SlotId(std::ptr::from_ref(word).addr() as u64), PhantomData)
     }
 
+    /// A checker takes each caller's ordering for a site of its own.
     #[inline(always)]
+    #[cfg_attr(grainlock_shim, track_caller)]
     pub(super) fn load(self, order: Ordering) -> Word {
         Word(self.field(WORD).load(order))
     }
