@@ -41,7 +41,7 @@ models_for() {
     *" attach" | *" marks" | sync/once_box.rs*) subject=queues::two_ ;;
     table/waiter.rs*" set") subject=gaps::split_against_a_grant ;;
     *" identity" | cache/shared.rs*" begin") subject=caches::log_reader ;;
-    *" set_lane") subject=bias::entering ;;
+    *" set_lane" | *" intend_in_lane") subject=bias::entering ;;
     table/node.rs*" id" | table/node.rs*" bind") subject=handles::recalling ;;
     *" twin" | *" make_twin") subject=handles::a_twin ;;
     *" install" | *" block") subject=cells::two_threads_make ;;

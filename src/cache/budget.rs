@@ -36,6 +36,7 @@ impl Budget {
 
     pub(crate) fn free(&self) -> u64 {
         // Relaxed: the governor's fences order it for those who wait, and a `Creditor` for the others.
+        // One who reads it before the flags may miss a lease, which costs another round.
         self.free.load(Relaxed)
     }
 

@@ -107,7 +107,7 @@ impl Log {
         range: Range<Position>,
         mut read: impl FnMut(Position, Record, Slot<'g>) -> Option<T>,
     ) -> Option<Vec<T>> {
-        // Each load here acquires the matching Release store in `LogWriter`.
+        // Each load here that is not Relaxed acquires the matching store in `LogWriter`.
         let version = self.version.load(Acquire);
         let address = self.buffer.load(SeqCst);
         let len = self.len();

@@ -208,7 +208,8 @@ impl Shared {
             .for_each(|(sum, counter)| *sum = sum.wrapping_add(counter.load(Relaxed)));
     }
 
-    /// The present transaction and what `read` makes of its entries, without stopping it.
+    /// The present transaction and what `read` makes of its entries, without stopping it. Without
+    /// any entry, the identity may be torn.
     pub(crate) fn read<T>(
         &self,
         reclaimer: &Reclaimer,

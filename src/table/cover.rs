@@ -10,7 +10,7 @@ use super::grant::Access;
 use super::slot::Slot;
 use super::word::{Change, Word};
 use crate::mode::Mode;
-use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::Ordering::Relaxed;
 
 /// Who wants a cover: a cache, and the number of its transaction.
 #[derive(Clone, Copy)]
@@ -56,7 +56,8 @@ impl Access<'_, '_> {
         change: Change,
         by: Coverer,
     ) -> Covering {
-        let word = slot.load(SeqCst);
+        // Relaxed, here and below: the CAS decides.
+        let word = slot.load(Relaxed);
         // Another cache's idle cover counts as a conflict. The first look at the cells writes
         // nothing, so a busy slot's line stays shared.
         let looks_free =
@@ -64,7 +65,7 @@ impl Access<'_, '_> {
         if looks_free && word.has_cells() {
             _ = self.with_pin(slot, None, |access| access.seal(slot, Mode::X));
         }
-        if looks_free && try_cover(slot, slot.load(SeqCst), change) {
+        if looks_free && try_cover(slot, slot.load(Relaxed), change) {
             anchor.serve(by.cache, false);
             Covering::Taken
         } else {

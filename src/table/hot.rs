@@ -341,7 +341,8 @@ impl Access<'_, '_> {
     pub(super) fn open_and_bias(&mut self, slot: Slot<'_>, anchor: &Anchor, ceiling: Mode) {
         if cells_enabled() {
             self.open(slot, anchor, ceiling, MOST_CELL_BYTES / 2);
-            let word = slot.load(SeqCst);
+            // Relaxed: the CAS decides.
+            let word = slot.load(Relaxed);
             if word.is_open() && self.table.fences().are_asymmetric() {
                 // A lost race leaves the slot as it is, and it is tried again later.
                 _ = slot.swap(word, word.with_bias(true));
@@ -359,7 +360,8 @@ impl Access<'_, '_> {
                 return;
             }
         }
-        let mut word = slot.load(SeqCst);
+        // Relaxed: the CAS decides, or the latch.
+        let mut word = slot.load(Relaxed);
         while !word.is_queued() {
             let open = word.opened(&word.counts(), ceiling);
             let Some(Err(actual)) = open.map(|open| slot.swap(word, open)) else {

@@ -25,7 +25,7 @@ use super::tally::Event;
 use super::waiter::{Outcome, Spot, Ticket, Waiter};
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
-use crate::sync::Ordering::SeqCst;
+use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{Sight, Turn, snooze, written};
 
 /// The cache of a transaction that was in a queue at some time in the glance `'g`.
@@ -141,7 +141,8 @@ impl<'g> Latched<'g> {
 
     /// Changes the counters, and moves them out of the word if one would be full.
     fn apply(&mut self, changes: impl Iterator<Item = Change> + Clone) {
-        let mut word = self.slot.load(SeqCst);
+        // Relaxed: the CAS decides, and only the latch's holder widens the word.
+        let mut word = self.slot.load(Relaxed);
         while !word.is_wide() {
             let changed = changes.clone().try_fold(word, Word::changed);
             match self.slot.swap(word, changed.unwrap_or(word.widened())) {

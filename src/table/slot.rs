@@ -283,7 +283,7 @@ impl<'a> Slot<'a> {
     /// Orders what follows after the end of every life before the one whose name was just read.
     #[inline(always)]
     pub(crate) fn confirm(self) {
-        // Pairs with the fence in `Owned::rename`.
+        // Pairs with the fence in `Owned::rename`, and for a log's reader with the stores in `Shared::begin`.
         fence(Acquire);
     }
 

@@ -104,7 +104,7 @@ macro_rules! atomic {
                         // Another thread may write before the load is made, so this asks twice.
                         let seen = (!marker.is_ordered()).then(|| it.load(SeqCst));
                         seen.filter(|_| !marker.is_ordered()).unwrap_or_else(|| {
-                            // This reads the latest value, and changes nothing even if it succeeds.
+                            // This reads the latest value. It fails for all that the library loads so.
                             let ones = !<$value>::default();
                             it.compare_exchange(ones, ones, Acquire, Acquire).unwrap_or_else(|it| it)
                         })

@@ -76,6 +76,46 @@ fn entering_sees_an_earlier_writer() {
     });
 }
 
+/// The writer comes and goes between the first look at the word and the store to the lane.
+#[test]
+#[ignore = "slow"]
+fn entering_sees_a_writer_that_passed_meanwhile() {
+    Model::preemptions(2).check(|| {
+        let s = biased();
+        let mut two = s.locks.on(1);
+        let write = |s: Scene| {
+            let wrote = s.attempt(&mut s.locks.on(0), &s.a, Mode::X);
+            // A second bias takes twice as long to come.
+            (0..2).for_each(|_| s.bias(0));
+            wrote
+        };
+        let read = move |s: Scene| (s.attempt(&mut two, &s.a, Mode::IS), two);
+        let (wrote, (is_granted, two), race) = race(&s, write, read);
+        let is_biased_again = plain_changes(&race) > 1;
+        sometimes(
+            "both have their turn",
+            wrote && is_granted && is_biased_again,
+        );
+        drop(two);
+        s.locks.assert_empty();
+    });
+}
+
+/// One who finds the word biased writes to its lane without asking whether there are cells.
+#[test]
+fn entering_sees_cells_that_were_just_made() {
+    Model::preemptions(0).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut two = s.locks.on(1);
+        let read = move |s: Scene| (s.attempt(&mut two, s.a.key(1), Mode::S), two);
+        let ((), (is_granted, two), race) = race(&s, |s| s.bias(0), read);
+        assert!(is_granted && s.locks.refuses(&s.a, Mode::X));
+        sometimes("it enters plainly", plain_changes(&race) % 2 == 1);
+        drop(two);
+        s.locks.assert_empty();
+    });
+}
+
 #[test]
 fn strong_lock_against_an_upgrade() {
     Model::preemptions(2).check(|| {
