@@ -149,6 +149,43 @@ fn two_movers() {
     });
 }
 
+/// The first mover is suspended with the group of `a`. The second moves its own and then that one, and
+/// the third replaces the array. Only the count of checked groups tells it of the copy of `a`.
+#[test]
+fn two_helpers_finish_for_a_suspended_mover() {
+    Model::preemptions(1).check(|| {
+        let s = scene();
+        let (mut first, mut ballast) = s.pair();
+        let (mut second, mut third) = s.pair();
+        third.lock(&s.a, Mode::X).unwrap();
+        s.locks.stock(&mut ballast, FIRST_CAPACITY);
+        // A look-up that meets a frozen bucket helps once.
+        let help =
+            |s: &Scene, txn: &Transaction| assert_eq!(txn.held(s.locks.resource(1)), Mode::N);
+        let (second, third, first, race) = race3(
+            &s,
+            move |s| {
+                second.try_lock(s.locks.resource(4), Mode::X).unwrap();
+                help(&s, &second);
+                second
+            },
+            move |s| {
+                help(&s, &third);
+                assert_eq!(third.held(&s.a), Mode::X);
+                third
+            },
+            // As the last thread, it is not the one that loom returns to first.
+            move |s| {
+                elsewhere(move || first.try_lock(s.locks.resource(6), Mode::X).map(|()| first))
+            },
+        );
+        let checks = race.steps_in("resize.rs", "help", Action::Load);
+        sometimes("both groups are checked", checks >= 2);
+        drop((first.unwrap(), second, third, ballast));
+        s.locks.assert_empty();
+    });
+}
+
 /// `a` is held throughout. Its holder must find it, and so must another.
 fn look_up(resizing: Resizing, keys: u64) {
     let s = scene();
