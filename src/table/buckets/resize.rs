@@ -172,11 +172,12 @@ impl Buckets {
             numbers(own).for_each(|group| self.move_group(local, old, new, group));
             moved.fetch_add(chunk, SeqCst) + chunk
         } else {
-            let start = checked.load(SeqCst);
+            // Relaxed: the update follows in any case.
+            let start = checked.load(Relaxed);
             if start < groups {
                 numbers(start).for_each(|group| self.move_group(local, old, new, group));
-                checked.fetch_max(start + chunk, SeqCst);
             }
+            checked.fetch_max(groups.min(start + chunk), SeqCst);
             start + chunk
         };
         if reached >= groups
