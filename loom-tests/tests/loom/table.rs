@@ -217,20 +217,30 @@ fn vacant_value_does_not_recur_after_a_lease() {
     });
 }
 
-/// The writer of `a`, behind `keys` other keys, leaves while another arrives.
-fn hand_over(keys: u64) -> Race {
-    let s = Scene::new();
-    let crowd = crowd(&s, keys);
-    let (mut one, mut two) = s.pair();
-    one.lock(&s.a, Mode::X).unwrap();
+/// The first, which has X on `a`, writes and ends while the second tries for it.
+fn leave_against_arrival(
+    s: &Scene,
+    one: Transaction,
+    mut two: Transaction,
+) -> (bool, Transaction, Race) {
     let ((), (granted, two), race) = race(
-        &s,
+        s,
         move |s| {
             s.data.write();
             drop(one);
         },
         move |s| (s.attempt(&mut two, &s.a, Mode::X), two),
     );
+    (granted, two, race)
+}
+
+/// The writer of `a`, behind `keys` other keys, leaves while another arrives.
+fn hand_over(keys: u64) -> Race {
+    let s = Scene::new();
+    let crowd = crowd(&s, keys);
+    let (mut one, two) = s.pair();
+    one.lock(&s.a, Mode::X).unwrap();
+    let (granted, two, race) = leave_against_arrival(&s, one, two);
     assert_eq!(s.locks.refuses(&s.a, Mode::S), granted);
     sometimes("granted", granted);
     sometimes("refused", !granted);
@@ -264,19 +274,12 @@ fn insert_at_home_against_the_end_of_an_anchor_elsewhere() {
         let occupant = s
             .locks
             .holding(0, s.locks.resource(1u64 << 32 | 2), Mode::X);
-        let (mut one, mut two) = s.pair();
+        let (mut one, two) = s.pair();
         // An intention lock binds the handle, which gives the slot an anchor.
         one.lock(s.locks.resource(2), Mode::IX).unwrap();
         one.lock(&s.a, Mode::X).unwrap();
         drop(occupant);
-        let ((), (granted, two), race) = race(
-            &s,
-            move |s| {
-                s.data.write();
-                drop(one);
-            },
-            move |s| (s.attempt(&mut two, &s.a, Mode::X), two),
-        );
+        let (granted, two, race) = leave_against_arrival(&s, one, two);
         let detached = race.steps_in("slot.rs", "detach", Action::Update) > 0;
         sometimes("granted in a new slot", granted && detached);
         sometimes("refused", !granted);
