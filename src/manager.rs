@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::board::Stakes;
-use crate::cache::{Budget, Env, Noted, Owner, Registry};
+use crate::cache::{Budget, Env, Noted, Owner, Site};
 use crate::config::{Builder, TransactionOptions};
 use crate::deadlock::{DeadlockPolicy, Rules};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity::{Escalation, Governor, Granularity};
 use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
-use crate::sync::{self, AtomicU64, Fences, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
+use crate::sync::{self, Fences, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
 use crate::table::{Address, Anchor, Binding, Handle, Hashing, Host, Node, Table};
 use crate::transaction::{Habits, Prospects, State, Transaction};
 
@@ -158,10 +158,9 @@ impl LockManager {
             _ => (usize::MAX, usize::MAX),
         };
         let metered = settings.budget.is_some() || settings.escalation != Escalation::None;
-        let env = Env {
+        let env = Env::new(Site {
             table: Table::new(hashing, fences, reclaimer),
-            registry: Registry::new(),
-            budget: Budget::new(settings.budget, sync::cores()),
+            budget: Arc::new(Budget::new(settings.budget, sync::cores())),
             metered,
             governed: matches!(
                 settings.escalation,
@@ -174,9 +173,7 @@ impl LockManager {
             noted: Noted::default(),
             signs: settings.deadlock != DeadlockPolicy::Detect,
             hoarders: Padded::default(),
-            id_leases: Padded::new(AtomicU64::new(0)),
-            first_core: sync::Hint::new(0),
-        };
+        });
         let rules = Rules {
             policy: settings.deadlock,
             victim: settings.victim,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Blocked, Cache, Env};
+use crate::cache::{Blocked, Cache, Env, Inherited};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
 use crate::manager::{Core, LockManager};
@@ -208,7 +208,7 @@ impl Transfer<'_> {
         let frozen = (self.env.table).waits(&mut local, |waits| waits.freeze(self.to));
         let result = visits.iter_mut().try_for_each(|(visit, inherited)| {
             *inherited = visit.run(&mut local, |held| {
-                held.inherit((self.from, self.to), self.map, self.remove)
+                Inherited::take(held, (self.from, self.to), self.map, self.remove)
             })?;
             Ok(())
         });
@@ -222,14 +222,14 @@ impl Transfer<'_> {
         for (visit, inherited) in &mut visits {
             let Some(inherited) = inherited else { continue };
             visit.run(&mut local, |held| match result {
-                Ok(()) => held.confirm(
-                    inherited,
+                Ok(()) => inherited.confirm(
+                    held,
                     self.map,
                     self.remove,
                     self.follows,
                     frozen.as_ref().map(Frozen::slot),
                 ),
-                Err(_) => held.disinherit(inherited),
+                Err(_) => inherited.take_back(held),
             });
         }
         if let Some(frozen) = frozen {

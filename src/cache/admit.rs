@@ -1,62 +1,55 @@
 //! Getting budget for a lock, and letting the escalation policy have its say first.
 
+use super::ancestors::Located;
+use super::budget::Credit;
 use super::entry::{Entry, Form};
-use super::held::Held;
-use super::locate::Located;
-use super::terms::Blocked;
-use crate::table::Address;
+use super::holder::Holder;
+use super::requester::{Blocked, Requester};
+use super::site::Site;
 
-impl Held<'_> {
-    /// Whether there is credit, and no policy that could have a say.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn has_easy_credit(&self) -> bool {
-        self.own.credit.spare() > 0
-            && self.own.credit.used() < self.env.file_limit as u64
-            && !self.is_pressed()
+/// Whether there is no meter, or else there is credit and no policy that could have a say.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(super) fn is_easy(holder: &Holder<'_>) -> bool {
+    let site = holder.site();
+    holder.ledger.credit.as_ref().is_none_or(|credit| {
+        credit.spare() > 0
+            && credit.used() < site.file_limit as u64
+            && !is_pressed(site, credit.used())
+    })
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn is_pressed(site: &Site, used: u64) -> bool {
+    used >= site.transaction_limit as u64 || (site.governed && site.budget.is_pressed())
+}
+
+/// Gets credit for a lock at some depth, if it will need any, before an intention lock is taken for
+/// it: a transaction that waits for budget must not make files unescalatable.
+pub(super) fn secure(
+    txn: &mut Requester<'_>,
+    located: Located,
+    depth: usize,
+    request: Entry,
+    heard: bool,
+) -> Option<()> {
+    let old = txn.entry_or_empty(located.at);
+    let new = old.granted(request);
+    let form = located.above.context().form(old, new.mode());
+    if old.is_budgeted() || !new.is_asked() || form == Form::Implied {
+        return Some(());
     }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn is_pressed(&self) -> bool {
-        self.own.credit.used() >= self.env.transaction_limit as u64
-            || (self.env.governed && self.env.budget.is_pressed())
-    }
-
-    /// Gets credit for the lock, if it will need any, before an intention lock is taken for it:
-    /// a transaction that waits for budget must not make files unescalatable.
-    pub(super) fn secure_budget(
-        &mut self,
-        address: Address<'_>,
-        request: Entry,
-        heard: bool,
-    ) -> Option<()> {
-        let Located {
-            above,
-            is_parent,
-            at,
-        } = self.locate(&address);
-        let old = self.entry_or_empty(at);
-        let new = old.granted(request);
-        if old.is_budgeted()
-            || !new.is_asked()
-            || above.context().form(old, new.mode()) == Form::Implied
-        {
-            return Some(());
-        }
-        let limit = self.env.file_limit;
-        let is_file_full = self.own.credit.used() >= limit as u64 && address.depth() > 1 && {
-            let family = self
-                .own
-                .ledger
-                .families()
-                .0
-                .of(above.at())
-                .filter(|_| is_parent);
-            family.map_or(0, |family| family.budgeted) >= limit
-        };
-        match () {
-            () if !heard && (is_file_full || self.is_pressed()) => self.stop(Blocked::Policy),
-            () if self.purse().borrow(1) => Some(()),
-            () => self.stop(Blocked::Budget),
-        }
+    let limit = txn.site().file_limit;
+    let used = txn.ledger.credit.as_ref().map_or(0, Credit::used);
+    let is_file_full = used >= limit as u64 && depth > 1 && {
+        let family = txn.ledger.families().0.of(located.above.at());
+        family
+            .filter(|_| located.is_parent)
+            .map_or(0, |family| family.budgeted)
+            >= limit
+    };
+    match () {
+        () if !heard && (is_file_full || is_pressed(txn.site(), used)) => txn.stop(Blocked::Policy),
+        () if txn.borrow(1) => Some(()),
+        () => txn.stop(Blocked::Budget),
     }
 }

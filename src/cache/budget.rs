@@ -2,9 +2,11 @@
 //!
 //! **Invariant: `free`, every cache's credit and every budgeted lock add up to the limit.**
 
+use std::sync::Arc;
+
 use super::entry::Entry;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
+use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL, label};
 
 pub(crate) struct Budget {
     free: Padded<AtomicU64>,
@@ -92,11 +94,11 @@ impl Budget {
 
 /// Set while a cache may have unused budget, so that the budget is never out of sight.
 #[derive(Default)]
-pub(crate) struct Creditor(AtomicBool);
+pub(super) struct Creditor(AtomicBool);
 
 impl Creditor {
     #[inline]
-    pub(crate) fn is_set(&self) -> bool {
+    pub(super) fn is_set(&self) -> bool {
         // Acquire pairs with the Release below: who finds the flag cleared sees the budget returned.
         self.0.load(Acquire)
     }
@@ -109,9 +111,10 @@ impl Creditor {
     }
 }
 
-/// One cache's share of the budget. It is kept only in a manager that is metered.
-#[derive(Default)]
-pub(super) struct Credit {
+/// One cache's share of the budget. Its flag is set before it grows.
+pub(crate) struct Credit {
+    budget: Arc<Budget>,
+    flag: Arc<Padded<Creditor>>,
     /// What is leased and not used, and how many entries are budgeted.
     spare: u64,
     used: u64,
@@ -119,33 +122,44 @@ pub(super) struct Credit {
     is_lessee: bool,
 }
 
-/// A credit with what it is drawn from. The flag is set before the credit grows.
-pub(super) struct Purse<'a> {
-    pub credit: &'a mut Credit,
-    pub budget: &'a Budget,
-    pub flag: &'a Creditor,
-}
-
 impl Credit {
+    pub(super) fn new(budget: &Arc<Budget>) -> Credit {
+        let flag = Arc::<Padded<Creditor>>::default();
+        label(
+            Arc::as_ptr(&flag).addr() as u64,
+            size_of::<Creditor>(),
+            "cache",
+        );
+        Credit {
+            budget: Arc::clone(budget),
+            flag,
+            spare: 0,
+            used: 0,
+            is_lessee: false,
+        }
+    }
+
+    pub(super) fn flag(&self) -> Arc<Padded<Creditor>> {
+        Arc::clone(&self.flag)
+    }
+
     #[inline(always)]
     pub(super) fn spare(&self) -> u64 {
         self.spare
     }
 
     #[inline(always)]
-    pub(super) fn used(&self) -> u64 {
+    pub(crate) fn used(&self) -> u64 {
         self.used
     }
-}
 
-impl Purse<'_> {
     /// Follows an entry's change. A newly budgeted lock uses credit, which must be there.
     #[inline(always)]
     pub(super) fn account(&mut self, old: Entry, new: Entry) {
         match (old.is_budgeted(), new.is_budgeted()) {
             (false, true) => {
-                self.credit.spare -= 1;
-                self.credit.used += 1;
+                self.spare -= 1;
+                self.used += 1;
             }
             (true, false) => self.refund(1),
             _ => {}
@@ -153,40 +167,40 @@ impl Purse<'_> {
     }
 
     /// Turns every budgeted lock into credit.
-    pub(super) fn refund_all(&mut self) {
-        if self.credit.used > 0 {
-            self.refund(self.credit.used);
+    pub(crate) fn refund_all(&mut self) {
+        if self.used > 0 {
+            self.refund(self.used);
         }
     }
 
     fn refund(&mut self, locks: u64) {
         self.flag.set(true);
-        self.credit.used -= locks;
-        self.credit.spare += locks;
+        self.used -= locks;
+        self.spare += locks;
     }
 
     /// Makes sure of credit for `needed` more budgeted locks.
     pub(super) fn borrow(&mut self, needed: u64) -> bool {
-        if needed > self.credit.spare {
+        if needed > self.spare {
             self.flag.set(true);
-            self.credit.spare += self.budget.take(needed - self.credit.spare).unwrap_or(0);
+            self.spare += self.budget.take(needed - self.spare).unwrap_or(0);
         }
-        needed <= self.credit.spare
+        needed <= self.spare
     }
 
     /// Returns the credit that the cache may not keep.
     #[inline(always)]
-    pub(super) fn return_surplus(self) {
-        let spare = self.credit.spare;
-        if spare == 0 || !self.credit.is_lessee || self.budget.surplus(spare) > 0 {
+    pub(super) fn return_surplus(&mut self) {
+        let spare = self.spare;
+        if spare == 0 || !self.is_lessee || self.budget.surplus(spare) > 0 {
             self.settle();
         }
     }
 
     #[inline(never)]
-    fn settle(mut self) {
-        self.give(self.budget.surplus(self.credit.spare));
-        if self.credit.spare > 0 {
+    fn settle(&mut self) {
+        self.give(self.budget.surplus(self.spare));
+        if self.spare > 0 {
             self.set_lessee(true);
         } else if self.flag.is_set() && self.budget.surplus(1) > 0 {
             // While leases are allowed the flag stays, since the next lock would only set it again.
@@ -195,7 +209,7 @@ impl Purse<'_> {
     }
 
     pub(super) fn return_all(&mut self) {
-        self.give(self.credit.spare);
+        self.give(self.spare);
         self.flag.set(false);
         self.set_lessee(false);
     }
@@ -203,15 +217,15 @@ impl Purse<'_> {
     #[inline]
     fn give(&mut self, amount: u64) {
         if amount > 0 {
-            self.credit.spare -= amount;
+            self.spare -= amount;
             self.budget.give(amount);
         }
     }
 
     #[inline]
     fn set_lessee(&mut self, is_lessee: bool) {
-        if self.credit.is_lessee != is_lessee {
-            self.credit.is_lessee = is_lessee;
+        if self.is_lessee != is_lessee {
+            self.is_lessee = is_lessee;
             // Relaxed, as the load in `is_leased`.
             match is_lessee {
                 true => self.budget.lessees.fetch_add(1, Relaxed),

@@ -1,269 +1,176 @@
-//! A cache under its latch, and the few steps that all its operations share.
+//! A whole cache under its latch: requests, savepoints, and the end of a transaction.
+//!
+//! A request's first attempt passes nobody and queues nowhere. If it stops short, the request is *in
+//! progress*, and the journal can undo what it took.
 
-use std::mem::offset_of;
-
-use super::Env;
-use super::budget::{Credit, Purse};
-use super::copies::Copies;
-use super::entry::Entry;
-use super::guesses::Guesses;
-use super::journal::Journal;
-use super::ledger::Ledger;
-use super::log::{Position, Record};
-use super::scope::Scope;
-use super::shared::Shared;
-use super::terms::{Blocked, Pending, Terms};
-use super::thrift::Thrift;
-use super::venture::Venture;
+use super::changes::{Changes, Lowering, Stuck};
+use super::escalate;
+use super::ledger::Mark;
+use super::lock::Locker;
+use super::requester::{Blocked, Queueing, Terms};
 use crate::mode::Mode;
-use crate::sync::{Lane, Sight, apart, aside, pause, rarely};
-use crate::table::{Access, Address, Local, Name, Now, Refusal};
+use crate::table::{Address, Manner, Refusal};
 
-/// Here and in the parts, what every transaction touches is together, on as few lines as can be. An
-/// engine's own work drives them out of the processor's cache between two locks.
-#[repr(C)]
-pub(super) struct Private {
-    pub ledger: Ledger,
-    /// The parent of root resources.
-    pub root: Scope,
-    pub venture: Venture,
-    pub local: Local,
-    pub journal: Journal,
-    pub copies: Copies,
-    pub thrift: Thrift,
-    pub credit: Credit,
-    pub terms: Terms,
-    pub pending: Option<Pending>,
-    pub has_waited: bool,
-    /// Why the last step that returned `None` stopped.
-    pub blocked: Blocked,
-    /// Space for a list of entries and what they are to become.
-    pub changes: Vec<(Position, Entry)>,
-    pub guesses: Guesses,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Long,
+    Short,
+    /// A long lock, followed by escalation to whatever stands for the locks below.
+    Escalate,
 }
 
-impl Private {
-    pub(super) fn new(env: &Env, lane: Lane, number: u32) -> Private {
-        Private {
-            local: Local::of_cache(lane, if env.signs { number } else { 0 }),
-            ledger: Ledger::new(env.table.hashing().private()),
-            root: Scope::root(env.dynamic),
-            terms: Terms::FIRST,
-            journal: Journal::default(),
-            copies: Copies::default(),
-            credit: Credit::default(),
-            thrift: Thrift::default(),
-            venture: Venture::new(env.rank_of(lane.core)),
-            pending: None,
-            has_waited: false,
-            blocked: Blocked::Raced,
-            changes: Vec::new(),
-            guesses: Guesses::default(),
-        }
-    }
+/// One lock to take. The address is valid.
+#[derive(Clone, Copy)]
+pub(crate) struct Goal<'a> {
+    pub address: Address<'a>,
+    pub mode: Mode,
+    pub kind: Kind,
 }
 
-/// A cache under its latch, in a glance. It is a view of the cache's [`Interior`], so that one
-/// register leads to all that a lock needs.
+/// How far a request's first attempt came.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Start {
+    Granted,
+    /// The request is in progress. A holder is in its way, as one would be in that of any attempt.
+    Conflict,
+    /// The request is in progress, and another attempt may get further.
+    Blocked,
+    /// Something must be seen to first.
+    NotMade,
+}
+
 #[repr(C)]
 pub(crate) struct Held<'a> {
-    pub(super) env: &'a Env,
-    pub(super) cache: &'a Shared,
-    pub(super) own: Private,
-    pub(super) sight: Sight<'a>,
+    locker: Locker<'a>,
+    changes: Changes,
 }
 
-/// What a cache's latch guards. It is laid out as [`Held`], and may outlive its manager.
-#[repr(C)]
-pub(super) struct Interior {
-    env: *const Env,
-    cache: *const Shared,
-    pub own: Private,
-}
-
-// SAFETY: the pointers stand for shared references to values that are `Sync`.
-unsafe impl Send for Interior
-where
-    Private: Send,
-    Env: Sync,
-    Shared: Sync,
-{
-}
-
-impl Interior {
-    /// # Safety
-    /// `cache` is valid wherever the result is used.
-    pub(super) unsafe fn new(env: &Env, cache: *const Shared, own: Private) -> Interior {
-        Interior { env, cache, own }
-    }
-
-    pub(super) fn is_of(&self, env: &Env) -> bool {
-        std::ptr::eq(self.env, env)
-    }
-
-    /// # Safety
-    /// Its manager lasts for `'a`, and the glance for as long as anything from the table is used.
-    #[inline(always)]
-    pub(super) unsafe fn hold<'a>(&mut self, _sight: Sight<'_>) -> &mut Held<'a> {
-        const {
-            assert!(size_of::<Held>() == size_of::<Interior>());
-            assert!(offset_of!(Held, cache) == offset_of!(Interior, cache));
-            assert!(offset_of!(Held, own) == offset_of!(Interior, own));
-        }
-        // SAFETY: the two have one layout, and both pointers are valid for `'a`.
-        unsafe { &mut *std::ptr::from_mut(self).cast() }
-    }
-}
+extends!(Held, locker: Locker);
 
 impl<'a> Held<'a> {
-    #[inline(always)]
-    pub(super) fn apart<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
-        apart(move || work(self))
+    pub(super) fn new(locker: Locker<'a>) -> Self {
+        let changes = Changes::default();
+        Held { locker, changes }
     }
 
-    #[inline(always)]
-    pub(super) fn rarely<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
-        rarely(move || work(self))
+    /// Any request's first attempt.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn lock_at_once(&mut self, address: Address<'_>, mode: Mode, short: bool) -> Start {
+        self.ledger.begin_attempt();
+        match self.lock(address, mode, short, false) {
+            Some(()) => Start::Granted,
+            None => self.stop_short(),
+        }
     }
 
-    /// Ends a step, and keeps the reason.
-    #[inline(always)]
-    pub(super) fn stop<T>(&mut self, blocked: Blocked) -> Option<T> {
-        self.own.blocked = blocked;
-        None
+    #[cold]
+    pub(super) fn stop_short(&mut self) -> Start {
+        self.ledger.journal().open_request();
+        match self.blocked() {
+            Blocked::Refused(Refusal::Conflict) => Start::Conflict,
+            _ => Start::Blocked,
+        }
     }
 
-    /// Repeats a step for as long as it only loses races.
-    pub(super) fn persist<T>(
+    /// Any other attempt. The table tells `queueing` where it waits, or would have to.
+    #[inline(never)]
+    pub(crate) fn advance(
         &mut self,
-        mut step: impl FnMut(&mut Self) -> Option<T>,
-    ) -> Result<T, Blocked> {
-        let mut round = 0u32;
-        loop {
-            match (step(self), self.own.blocked) {
-                (Some(done), _) => return Ok(done),
-                // Thins out a crowd of inserters, and parts two that keep killing each other's slots.
-                (None, Blocked::Raced) => pause(round),
-                (None, blocked) => return Err(blocked),
-            }
-            round = round.saturating_add(1);
+        goal: Goal<'_>,
+        heard: bool,
+        manner: Manner,
+        queueing: &mut Option<Queueing>,
+    ) -> Result<(), Blocked> {
+        self.ledger.begin_attempt();
+        let mut terms = Terms {
+            manner,
+            queueing: queueing.take(),
+        };
+        let result = self.persist(&mut terms, |txn| match goal.kind {
+            Kind::Escalate => escalate::on_request(txn, goal.address, goal.mode),
+            kind => txn.lock(goal.address, goal.mode, kind == Kind::Short, heard),
+        });
+        *queueing = terms.queueing;
+        if let (Err(Blocked::Budget), Some(Queueing { want, .. })) = (result, queueing) {
+            // It is the target that lacks budget, whichever ancestor was asked for last.
+            want.depth = want.target.segments().len();
+        }
+        result
+    }
+
+    pub(crate) fn begin_request(&mut self) {
+        self.ledger.begin_attempt();
+        self.ledger.journal().open_request();
+    }
+
+    pub(crate) fn commit_request(&mut self) {
+        let journal = self.ledger.journal();
+        if let Some(level) = journal.request() {
+            journal.release(level);
         }
     }
 
-    /// Keeps what the entry is to become, if a refusal is the start of a wait. There is none if the
-    /// slot has gone.
-    pub(super) fn refused<T>(
-        &mut self,
-        refusal: Option<Refusal>,
-        at: Option<Position>,
-        record: Record,
-    ) -> Option<T> {
-        if let Some(Refusal::Queued) = refusal {
-            self.own.pending = Some(Pending { at, record });
-            self.own.has_waited = true;
+    /// Gives up whatever the request in progress took. It must not be waiting.
+    pub(crate) fn undo_request(&mut self) {
+        if let Some(level) = self.ledger.journal().request() {
+            self.changes.undo(&mut self.locker, level);
+            self.ledger.journal().release(level);
         }
-        self.stop(refusal.map_or(Blocked::Raced, Blocked::Refused))
+        self.ledger.tidy();
     }
 
-    #[inline(always)]
-    pub(super) fn table(&mut self) -> Access<'_, 'a> {
-        self.env.table.access(&mut self.own.local, self.sight)
+    pub(crate) fn lower(&mut self, address: &Address<'_>, lowering: Lowering) -> Result<(), Stuck> {
+        let at = self.locate(address).at;
+        self.changes.lower(&mut self.locker, at, lowering)?;
+        self.ledger.tidy();
+        Ok(())
     }
 
-    #[inline(always)]
-    pub(super) fn table_now(&self) -> Now<'a> {
-        self.env.table.now(self.sight)
+    pub(crate) fn release_short(&mut self) {
+        self.changes.release_short(&mut self.locker);
+        self.ledger.tidy();
     }
 
-    #[inline(always)]
-    pub(super) fn purse(&mut self) -> Purse<'_> {
-        Purse {
-            credit: &mut self.own.credit,
-            budget: &self.env.budget,
-            flag: &self.cache.creditor,
+    pub(crate) fn savepoint(&mut self) -> Mark {
+        let len = self.ledger.len();
+        self.ledger.journal().savepoint(len)
+    }
+
+    pub(crate) fn has_savepoint(&mut self, mark: &Mark) -> bool {
+        self.ledger.journal().level_of(mark).is_some()
+    }
+
+    /// `None` if the savepoint is not one of this transaction's.
+    pub(crate) fn rollback(&mut self, mark: &Mark) -> Option<()> {
+        let level = self.ledger.journal().level_of(mark)?;
+        self.changes.undo(&mut self.locker, level);
+        self.ledger.tidy();
+        Some(())
+    }
+
+    /// `None` if the savepoint is not one of this transaction's.
+    pub(crate) fn release_savepoint(&mut self, mark: &Mark) -> Option<()> {
+        let journal = self.ledger.journal();
+        journal.release(journal.level_of(mark)?);
+        self.ledger.tidy();
+        Some(())
+    }
+
+    /// Releases everything, and readies the cache for its next transaction. No wait is pending, and
+    /// the budget counts none of its locks.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn end(&mut self) {
+        if self.release_all() {
+            self.review_all();
         }
+        self.shared().end();
     }
 
-    #[inline(always)]
-    pub(super) fn entry(&self, at: Position) -> Entry {
-        self.own.ledger.get(at)
-    }
-
-    pub(super) fn entry_or_empty(&self, at: Option<Position>) -> Entry {
-        at.map_or(Entry::EMPTY, |at| self.entry(at))
-    }
-
-    /// Logs a first lock on a resource, which is held.
-    #[inline(always)]
-    pub(super) fn append(&mut self, record: Record) -> Position {
-        self.count_first(record.entry);
-        self.own.ledger.append(record, &mut self.own.local)
-    }
-
-    /// Counts a first lock against the budget.
-    #[inline(always)]
-    pub(super) fn count_first(&mut self, entry: Entry) {
-        if entry.is_asked() && self.env.metered {
-            aside();
-            self.purse().account(Entry::EMPTY, entry);
+    #[cold]
+    fn review_all(&mut self) {
+        self.review_covers();
+        if self.review_memory() {
+            self.changes = Changes::default();
         }
-    }
-
-    /// Changes an entry, after its lock is strengthened or before it is weakened.
-    #[inline(always)]
-    pub(super) fn set(&mut self, at: Position, new: Entry) {
-        self.replace(at, self.entry(at), new);
-    }
-
-    /// As `set`, given what the entry is.
-    #[inline(always)]
-    pub(super) fn replace(&mut self, at: Position, old: Entry, new: Entry) {
-        if self.env.metered {
-            self.purse().account(old, new);
-        }
-        if new.is_empty() {
-            self.own.journal.forget(at);
-            self.own.copies.forget(at);
-        }
-        self.own.ledger.set(at, old, new);
-    }
-
-    /// The name in the table of a note whose parent is published.
-    pub(super) fn name_of<'k>(&self, at: Position, buffer: &'k mut Vec<u8>) -> Name<'k>
-    where
-        'a: 'k,
-    {
-        let Record { parent, hash, .. } = self.own.ledger.record(at);
-        let key = self.own.ledger.slot(at).key(buffer);
-        self.own.ledger.name(Scope::new(parent, 0u8), key, hash)
-    }
-
-    pub(crate) fn shows_free(&mut self, address: Address<'_>, mode: Mode) -> bool {
-        self.table().shows_free(address, mode)
-    }
-
-    pub(crate) fn lock_count(&self) -> usize {
-        self.own.ledger.locks()
-    }
-
-    /// Whether an upgrade has overtaken waiters since this was last asked.
-    pub(crate) fn take_overtook(&mut self) -> bool {
-        std::mem::take(&mut self.own.local.overtook)
-    }
-
-    /// Turns every budgeted lock into credit, as the transaction ends.
-    pub(crate) fn refund_all(&mut self) {
-        self.purse().refund_all();
-    }
-
-    /// Returns all unused budget.
-    pub(crate) fn return_all_credit(&mut self) {
-        self.purse().return_all();
-    }
-
-    /// Whether its notes might fit the budget only with what other caches have leased.
-    pub(crate) fn may_lack_credit(&self) -> bool {
-        self.env.metered
-            && self.own.ledger.implied() as u64 > self.own.credit.spare() + self.env.budget.free()
     }
 }

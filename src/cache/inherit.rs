@@ -1,10 +1,11 @@
 //! Copying a lock to a sibling, as splits and merges do, so that it lives as long as the original.
 
+use super::ancestors::Located;
 use super::entry::Entry;
-use super::held::Held;
-use super::locate::Located;
+use super::lock::Locker;
 use super::log::Position;
-use super::terms::Blocked;
+use super::requester::{Blocked, Requester, Terms};
+use super::{changes, raise};
 use crate::mode::{Gap, Mode};
 use crate::table::{Address, Manner, Refusal, SlotId};
 
@@ -40,29 +41,23 @@ fn with_copy(own: Entry, original: Entry, map: &dyn Fn(Mode) -> Option<Mode>) ->
     Some(own.joined(long, false).with_short(own.short().join(short)))
 }
 
-impl Held<'_> {
+impl Inherited {
     /// Takes on `to` what `map` makes of the lock on `from`, if there is one. It never waits.
     /// The queue of `to` is frozen, since the transaction may be in it with a mode that is now stale.
-    pub(crate) fn inherit(
-        &mut self,
+    pub(crate) fn take(
+        txn: &mut Locker<'_>,
         (from, to): (Address<'_>, Address<'_>),
         map: &dyn Fn(Mode) -> Option<Mode>,
         remove: bool,
     ) -> Result<Option<Inherited>, Blocked> {
-        self.catch_up(|_| false);
-        let Located {
-            above: parent,
-            at: Some(from),
-            ..
-        } = self.locate(&from)
-        else {
-            return Ok(None);
-        };
-        let original = self.entry(from);
+        txn.catch_up(|_| false);
+        let Located { above, at, .. } = txn.locate(&from);
+        let Some(from) = at else { return Ok(None) };
+        let original = txn.entry(from);
         let busy = Blocked::from(Refusal::Conflict);
         let mode = with_copy(Entry::EMPTY, original, map).ok_or(busy)?.mode();
         let has_children =
-            remove && original.is_inner() && self.own.ledger.families().0.of(from).is_some();
+            remove && original.is_inner() && txn.ledger.families().0.of(from).is_some();
         if has_children || (remove && original.is_lossy()) {
             return Err(busy);
         }
@@ -73,15 +68,15 @@ impl Held<'_> {
                 mode,
             }));
         }
-        let salt = to.salt(self.env.table.hashing());
-        let hash = self.env.table.hashing().of(salt, to.key);
-        let parent = self.announce(parent, salt);
-        let at = self.find(parent, to.key, hash);
-        let old = self.entry_or_empty(at);
+        let salt = to.salt(txn.site().table.hashing());
+        let hash = txn.site().table.hashing().of(salt, to.key);
+        let parent = txn.announce(above, salt);
+        let at = txn.find(parent, to.key, hash);
+        let old = txn.entry_or_empty(at);
         let new = with_copy(old, original, map).ok_or(busy)?;
-        let at = self.persist_as(Manner::First, |held| match at {
-            Some(at) => held.raise(at, new, parent.context()).map(|()| at),
-            None => held.take_anyhow(parent, to.key, hash, new),
+        let at = txn.persist(&mut Terms::of(Manner::First), |txn| match at {
+            Some(at) => raise::raise_to(txn, at, new, parent).map(|()| at),
+            None => txn.take_anyhow(parent, to.key, hash, new),
         });
         Ok(Some(Inherited {
             from,
@@ -90,12 +85,12 @@ impl Held<'_> {
         }))
     }
 
-    pub(crate) fn disinherit(&mut self, inherited: &Inherited) {
-        if let Some((at, old)) = inherited.to {
+    pub(crate) fn take_back(&self, txn: &mut Requester<'_>) {
+        if let Some((at, old)) = self.to {
             // A note that the copy published stays so, and a wait that began from the note is stale.
-            self.catch_up(|pending| old.form().is_note() && pending.at == Some(at));
-            self.own.changes.push((at, self.entry(at).restored(old)));
-            self.weaken(false);
+            txn.catch_up(|pending| old.form().is_note() && pending.at == Some(at));
+            let new = txn.entry(at).restored(old);
+            changes::weaken(txn, at, new);
         }
     }
 
@@ -103,37 +98,35 @@ impl Held<'_> {
     /// copy `follows`, it is weakened along with the original's gap. `frozen` is the slot of `to`
     /// if it has a queue.
     pub(crate) fn confirm(
-        &mut self,
-        inherited: &Inherited,
+        &self,
+        txn: &mut Requester<'_>,
         map: &dyn Fn(Mode) -> Option<Mode>,
         remove: bool,
         follows: bool,
         frozen: Option<SlotId>,
     ) {
-        let from = inherited.from;
+        let from = self.from;
         // A wait for either entry would outlast the entry that it was planned from.
-        let copy = inherited.to.and(frozen);
-        self.catch_up(|pending| {
+        let copy = self.to.and(frozen);
+        txn.catch_up(|pending| {
             (remove && pending.at == Some(from)) || Some(pending.record.entry.slot()) == copy
         });
-        if let Some((to, own)) = inherited.to {
-            let original = self.entry(from);
-            self.own.copies.detach(to);
+        if let Some((to, own)) = self.to {
+            let original = txn.entry(from);
+            txn.ledger.detach(to);
             if follows && own.is_empty() && !remove && original.mode().gap() != Gap::N {
-                self.own.copies.add(from, to);
+                txn.ledger.attach(from, to);
             }
-            let now = self.entry(to);
+            let now = txn.entry(to);
             let combine = |own, original| with_copy(own, original, map).unwrap_or(now);
-            self.own
-                .journal
-                .inherit(self.own.ledger.len(), (to, own), (from, original), combine);
+            let len = txn.ledger.len();
+            (txn.ledger.journal()).inherit(len, (to, own), (from, original), combine);
         }
         if remove {
-            self.own.changes.push((from, Entry::EMPTY));
-            self.weaken(false);
+            changes::weaken(txn, from, Entry::EMPTY);
         }
-        if self.own.pending.is_none() && self.own.journal.request().is_none() {
-            self.tidy();
+        if txn.pending().is_none() && txn.ledger.journal().request().is_none() {
+            txn.ledger.tidy();
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Taking a lock, from top to bottom.
 //!
-//! [`Held::lock`] sees to the budget, finds the scope of the parent, and takes the resource there.
+//! [`Locker::lock`] sees to the budget, finds the scope of the parent, and takes the resource there.
 //! The scope is recalled from an earlier lock, or comes of taking each ancestor in the same way: by
 //! its anchor if it has a bound handle, and otherwise by its key. `raise.rs` strengthens a lock that
 //! is held.
@@ -11,25 +11,46 @@
 //! The usual steps are inlined, so that what a caller knows of its request is a constant in them.
 //! That is only so in optimised builds, since others would be slow to compile.
 
+use super::ancestors::{Ancestors, Located};
+use super::covers::Covers;
 use super::entry::{Entry, Form};
-use super::held::Held;
-use super::index::{Needs, Vacancy};
-use super::log::{Position, Record, Room};
+use super::holder::Holder;
+use super::ledger::{Listing, Needs};
+use super::log::{Position, Record};
+use super::requester::{Blocked, Requester, Terms};
 use super::scope::Scope;
-use super::shared::Counter;
-use super::terms::Blocked;
+use super::{admit, raise};
 use crate::key::{Raw, Spelled};
 use crate::mode::Mode;
-use crate::sync::{SMALL, aside};
+use crate::sync::{SMALL, apart, aside, pause, rarely};
 use crate::table::{
-    Access, Address, Asker, Change, Declined, Fate, Homeless, Insertion, Lead, NO_POSITION, Name,
-    Node, Refusal,
+    Access, Address, Asker, Change, Declined, Homeless, Insertion, Lead, NO_POSITION, Name, Node,
+    Refusal, SlotId,
 };
 
 /// How many handles a descent keeps on the stack, besides the highest.
 const NEAR: usize = if SMALL { 1 } else { 4 };
 
-impl<'a> Held<'a> {
+#[repr(C)]
+pub(crate) struct Locker<'a> {
+    requester: Requester<'a>,
+    covers: Covers,
+    ancestors: Ancestors,
+}
+
+extends!(Locker, requester: Requester);
+
+// The whole request.
+impl<'a> Locker<'a> {
+    /// `rank` is that of the cache's core.
+    pub(super) fn new(holder: Holder<'a>, is_dynamic: bool, rank: u64) -> Self {
+        Locker {
+            requester: Requester::new(holder),
+            covers: Covers::new(rank),
+            ancestors: Ancestors::new(is_dynamic),
+        }
+    }
+
     /// Takes as much of a lock and its intention locks as can be had now. `heard` says that the
     /// escalation policy has had its say.
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -45,23 +66,56 @@ impl<'a> Held<'a> {
             return Some(());
         }
         let request = Entry::request(mode, short);
-        if self.env.metered && !self.has_easy_credit() {
-            self.apart(move |held| held.secure_budget(address, request, heard))?;
+        if !admit::is_easy(self) {
+            self.apart(move |txn| txn.secure_budget(address, request, heard))?;
         }
         let (parent, hash) = self.reach(address, mode, short)?;
-        if self.env.metered && self.own.credit.spare() == 0 {
+        if self.credit().is_some_and(|credit| credit.spare() == 0) {
             // An implied ancestor that had to be published may have used the credit.
-            self.apart(move |held| held.secure_budget(address, request, true))?;
+            self.apart(move |txn| txn.secure_budget(address, request, true))?;
         }
         // An intention lock on a handle is a use as a parent.
         let bound = address.node.filter(|node| node.is_for_binding(mode));
         if let Some(node) = bound.filter(|node| self.bind(node)) {
             return self.take_bound(parent, node, request).map(drop);
         }
-        self.take_counted(parent, address.key, hash, request)
-            .map(drop)
+        self.take(parent, address.key, hash, request).map(drop)
     }
 
+    #[inline(always)]
+    fn apart<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        apart(move || work(self))
+    }
+
+    fn secure_budget(&mut self, address: Address<'_>, request: Entry, heard: bool) -> Option<()> {
+        let located = self.locate(&address);
+        admit::secure(self, located, address.depth(), request, heard)
+    }
+
+    /// Repeats a step on some terms, for as long as it only loses races.
+    pub(super) fn persist<T>(
+        &mut self,
+        terms: &mut Terms,
+        mut step: impl FnMut(&mut Self) -> Option<T>,
+    ) -> Result<T, Blocked> {
+        self.swap_terms(terms);
+        let mut round = 0u32;
+        let result = loop {
+            match (step(self), self.blocked()) {
+                (Some(done), _) => break Ok(done),
+                // Thins out a crowd of inserters, and parts two that keep killing each other's slots.
+                (None, Blocked::Raced) => pause(round),
+                (None, blocked) => break Err(blocked),
+            }
+            round = round.saturating_add(1);
+        };
+        self.swap_terms(terms);
+        result
+    }
+}
+
+// The ancestors.
+impl Locker<'_> {
     /// Takes the intention locks for a request. Returns the scope of the parent, and the hash of the
     /// resource.
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -71,10 +125,10 @@ impl<'a> Held<'a> {
         mode: Mode,
         short: bool,
     ) -> Option<(Scope, u32)> {
-        let hashing = self.env.table.hashing();
+        let hashing = self.site().table.hashing();
         let (mut scope, mut salt) = match address.base {
             Some(base) => (self.scope_of(base, mode, short)?, base.hash),
-            None => (self.own.root, 0),
+            None => (self.ancestors.root(), 0),
         };
         let intention = Entry::intention(mode, short);
         for key in address.between() {
@@ -90,7 +144,7 @@ impl<'a> Held<'a> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn scope_of(&mut self, node: &Node, mode: Mode, short: bool) -> Option<Scope> {
         let needs = Needs::for_request(mode, short);
-        match self.own.ledger.recall(node, needs) {
+        match self.ledger.recall(node, needs) {
             Some(recalled) => Some(recalled),
             None => self.descend_apart(node, Entry::intention(mode, short)),
         }
@@ -105,7 +159,7 @@ impl<'a> Held<'a> {
         key: impl Spelled<'k>,
         intention: Entry,
     ) -> Option<(Scope, u32)> {
-        let hash = self.env.table.hashing().of(salt, key.into());
+        let hash = self.site().table.hashing().of(salt, key.into());
         let scope = match self.recall_keyed(above, key.into(), hash, intention) {
             Some(recalled) => recalled,
             None => self.intend_keyed_apart(above, key, hash, intention)?,
@@ -122,8 +176,7 @@ impl<'a> Held<'a> {
         hash: u32,
         intention: Entry,
     ) -> Option<Scope> {
-        let at = self.own.guesses.of(hash);
-        let entry = self.own.ledger.child_at(at, above.at(), key)?;
+        let (at, entry) = self.ancestors.guess(&self.ledger, above, key, hash)?;
         let scope = above.below(at, entry);
         (entry.is_inner() && scope.has(intention)).then(|| self.announce(scope, hash))
     }
@@ -131,7 +184,7 @@ impl<'a> Held<'a> {
     /// Starts fetching the bucket of a resource whose ancestors have yet to be taken.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn fetch_ahead(&self, hash: u32) {
-        if self.own.local.forecast.expects_insert(hash) {
+        if self.local.forecast.expects_insert(hash) {
             self.table_now().prefetch(hash);
         }
     }
@@ -145,9 +198,9 @@ impl<'a> Held<'a> {
         let mut node = target;
         let mut scope = loop {
             let Some(parent) = node.parent() else {
-                break self.own.root;
+                break self.ancestors.root();
             };
-            if let Some(recalled) = self.own.ledger.recall(parent, Needs::of(intention)) {
+            if let Some(recalled) = self.ledger.recall(parent, Needs::of(intention)) {
                 break recalled;
             } else if left == NEAR {
                 return self.descend_far(target, intention);
@@ -169,10 +222,10 @@ impl<'a> Held<'a> {
     #[cold]
     #[inline(never)]
     fn descend_far(&mut self, node: &Node, intention: Entry) -> Option<Scope> {
-        let recall = |node| self.own.ledger.recall(node, Needs::of(intention));
+        let recall = |node| self.ledger.recall(node, Needs::of(intention));
         let (known, below) = node.address().ancestors_below(recall);
         let mut nodes = below.into_iter().rev().chain([node]);
-        nodes.try_fold(known.unwrap_or(self.own.root), |above, node| {
+        nodes.try_fold(known.unwrap_or(self.ancestors.root()), |above, node| {
             self.intend(above, node, intention)
         })
     }
@@ -182,7 +235,7 @@ impl<'a> Held<'a> {
     fn descend_apart(&mut self, node: &Node, intention: Entry) -> Option<Scope> {
         match intention.is_only_long() {
             true => self.descend(node, intention.as_long_intention()),
-            false => self.apart(move |held| held.descend(node, intention.as_intention())),
+            false => self.apart(move |txn| txn.descend(node, intention.as_intention())),
         }
     }
 
@@ -193,9 +246,9 @@ impl<'a> Held<'a> {
         let Some(anchor) = node.anchor() else {
             return self.intend_unbound(above, node, intention);
         };
-        let Some(room) = self.own.ledger.room_for(node, anchor) else {
+        let Some(room) = self.ledger.room_for(node, anchor) else {
             aside();
-            return match self.own.ledger.recall(node, Needs::of(Entry::EMPTY)) {
+            return match self.ledger.recall(node, Needs::of(Entry::EMPTY)) {
                 Some(weaker) => self.strengthen_bound(weaker.at(), above, node, intention),
                 None => self.take_bound(above, node, intention),
             };
@@ -203,7 +256,11 @@ impl<'a> Held<'a> {
         let is_uncovered = above.is_fine() || {
             aside();
             let is_resting = |turn| anchor.is_resting(turn);
-            !above.context().hides() && self.turn_to_cover().is_none_or(is_resting)
+            !above.context().hides()
+                && self
+                    .covers
+                    .turn(self.shared().turn())
+                    .is_none_or(is_resting)
         };
         let is_usual = is_uncovered && !anchor.has_granularity();
         if is_usual
@@ -212,8 +269,9 @@ impl<'a> Held<'a> {
                 .intend_in_lane(node, anchor, intention.requested())
         {
             let entry = intention.placed(anchor.slot, Form::Cell);
-            let scope = above.below(self.own.ledger.len(), intention);
-            (self.own.ledger).append_bound(room, above.record(node.hash, entry), node, scope);
+            let scope = above.below(self.ledger.len(), intention);
+            self.ledger
+                .append_bound(room, above.record(node.hash, entry), node, scope);
             return Some(scope);
         }
         aside();
@@ -226,8 +284,8 @@ impl<'a> Held<'a> {
     /// Counts a use of a handle as a parent, binds it once that pays, and says whether it is bound.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn bind(&mut self, node: &Node) -> bool {
-        if node.anchor().is_none() && node.is_worth_binding(self.env.table.anchors()) {
-            self.rarely(|held| held.table().bind(node));
+        if node.anchor().is_none() && node.is_worth_binding(self.site().table.anchors()) {
+            rarely(|| self.table().bind(node));
         }
         node.anchor().is_some()
     }
@@ -250,13 +308,12 @@ impl<'a> Held<'a> {
         hash: u32,
         intention: Entry,
     ) -> Option<Scope> {
-        let guess = self.own.guesses.of(hash);
-        let next = self.own.ledger.len();
-        if (self.own.ledger.child_at(guess, above.at(), key.into())).is_some() {
-            return self.strengthen_keyed(guess, above, hash, intention);
+        if let Some((at, _)) = self.ancestors.guess(&self.ledger, above, key.into(), hash) {
+            return self.strengthen_keyed(at, above, hash, intention);
         }
+        let next = self.ledger.len();
         let at = self.take(above, key, hash, intention)?;
-        self.own.guesses.add(hash, at);
+        self.ancestors.learn(hash, at);
         Some(match at == next {
             true => self.open(above, at, intention, hash),
             false => self.open(above, at, self.entry(at), hash),
@@ -281,25 +338,58 @@ impl<'a> Held<'a> {
         self.announce(above.below(at, entry), hash)
     }
 
-    /// Lets splits know if the children of the resource with this scope and hash may be noted under a cover.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn announce(&self, scope: Scope, hash: u32) -> Scope {
-        if scope.context().is_covered() {
-            self.env.noted.add(hash);
-        }
-        scope
+    /// As `intend_keyed`, for an ancestor that has an entry.
+    #[inline(never)]
+    fn strengthen_keyed(
+        &mut self,
+        at: Position,
+        above: Scope,
+        hash: u32,
+        intention: Entry,
+    ) -> Option<Scope> {
+        raise::strengthen(self, Form::Counted, at, above, intention.as_intention())?;
+        Some(self.open(above, at, self.entry(at), hash))
     }
+}
 
+// Bound handles, which are usually ancestors.
+impl Locker<'_> {
     /// Takes or strengthens the lock on a bound handle, which needs no look-up in the table.
     #[inline(never)]
     fn take_bound(&mut self, parent: Scope, node: &Node, request: Entry) -> Option<Scope> {
-        match self.own.ledger.bound(parent, node) {
+        match self.ledger.bound(parent, node) {
             Some(at) => self.strengthen_bound(at, parent, node, request),
             None => {
-                let room = self.own.ledger.make_room_for(node, &mut self.own.local);
+                let Holder { ledger, local, .. } = &mut *self.requester;
+                let room = ledger.make_room_for(node, local);
                 self.hold_bound::<false>(room, parent, node, request)
             }
         }
+    }
+
+    #[inline(never)]
+    fn strengthen_bound(
+        &mut self,
+        at: Position,
+        parent: Scope,
+        node: &Node,
+        request: Entry,
+    ) -> Option<Scope> {
+        const WRITING: Entry = Entry::intention(Mode::X, false);
+        let reading = self.entry(at).as_made_by(WRITING, Form::Cell);
+        let entry = match reading.filter(|old| request == WRITING && old.long() == Mode::IS) {
+            Some(old) => {
+                let old = old.with_long(Mode::IS);
+                raise::grant(self, at, old, old.granted(WRITING), parent, true).map(|_| WRITING)
+            }
+            None => raise::strengthen_any(self, at, parent, request).map(|at| self.entry(at)),
+        }?;
+        let is_dynamic = node.bound().granularity(parent.is_dynamic()).0;
+        let scope = (self.open(parent, at, entry, node.hash)).with_dynamic(is_dynamic);
+        if request.is_inner() {
+            self.ledger.remember(node, scope);
+        }
+        Some(scope)
     }
 
     /// Takes a first lock on a bound handle. An intention lock goes under a cover if it may, or else
@@ -307,7 +397,7 @@ impl<'a> Held<'a> {
     #[inline(never)]
     fn hold_bound<const LONG_INTENTION: bool>(
         &mut self,
-        room: (Room, Vacancy),
+        room: Listing,
         parent: Scope,
         node: &Node,
         request: Entry,
@@ -330,7 +420,11 @@ impl<'a> Held<'a> {
             };
             return Some(self.log_bound(room, parent, node, note));
         } else if is_weak && !(parent.context().hides() && parent.context().keeps_private(mode)) {
-            if may_cover && self.cover(anchor, Change::mode(Mode::N, mode)) {
+            if may_cover
+                && self
+                    .covers
+                    .take(&mut self.requester, anchor, Change::mode(Mode::N, mode))
+            {
                 let cover = placed(false).with_cover(true);
                 return Some(self.log_bound(room, parent, node, cover));
             } else if let Some(in_cell) = self.table().intend_plainly(anchor, mode) {
@@ -344,7 +438,7 @@ impl<'a> Held<'a> {
     #[inline(never)]
     fn hold_bound_anyhow(
         &mut self,
-        room: (Room, Vacancy),
+        room: Listing,
         parent: Scope,
         node: &Node,
         request: Entry,
@@ -367,22 +461,17 @@ impl<'a> Held<'a> {
 
     /// Logs a first lock on a bound handle, and returns its scope.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn log_bound(
-        &mut self,
-        room: (Room, Vacancy),
-        parent: Scope,
-        node: &Node,
-        entry: Entry,
-    ) -> Scope {
-        let scope = self.open(parent, self.own.ledger.len(), entry, node.hash);
-        self.count_first(entry);
+    fn log_bound(&mut self, room: Listing, parent: Scope, node: &Node, entry: Entry) -> Scope {
+        let scope = self.open(parent, self.ledger.len(), entry, node.hash);
         let record = parent.record(node.hash, entry);
-        (self.own.ledger).append_bound(room, record, node, scope);
+        self.ledger.append_bound(room, record, node, scope);
         scope
     }
+}
 
+// A child of a scope, by its key.
+impl<'a> Locker<'a> {
     /// Takes or strengthens the lock on a child of a scope, and returns the position of its entry.
-    /// No budget counts it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take<'k>(
         &mut self,
@@ -391,28 +480,9 @@ impl<'a> Held<'a> {
         hash: u32,
         request: Entry,
     ) -> Option<Position> {
-        let name = self.own.ledger.name(parent, key.into(), hash);
+        let name = self.ledger.name(parent, key.into(), hash);
         match self.take_new(parent, name, request) {
             Ok(at) => Some(at),
-            Err(declined) => self.take_declined(parent, key, hash, request, declined),
-        }
-    }
-
-    /// As `take`, for a request that the budget may count.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_counted<'k>(
-        &mut self,
-        parent: Scope,
-        key: impl Spelled<'k>,
-        hash: u32,
-        request: Entry,
-    ) -> Option<Position> {
-        let name = self.own.ledger.name(parent, key.into(), hash);
-        match self.take_new(parent, name, request) {
-            Ok(at) => {
-                self.count_first(request);
-                Some(at)
-            }
             Err(declined) => self.take_declined(parent, key, hash, request, declined),
         }
     }
@@ -454,7 +524,7 @@ impl<'a> Held<'a> {
     }
 
     /// Takes a lock on a child that nobody holds, if that needs no call. Otherwise it changes nothing,
-    /// and may have a lead to the child's slot. The caller counts the lock against the budget.
+    /// and may have a lead to the child's slot.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take_new(
         &mut self,
@@ -464,9 +534,9 @@ impl<'a> Held<'a> {
     ) -> Result<Position, Declined<'a>> {
         let Name { key, hash, .. } = name;
         if parent.context().hides() {
-            let room = self.own.ledger.room_to_list(hash);
+            let room = self.ledger.room_to_list(hash);
             let room = room.filter(|_| parent.context().is_only_covered());
-            let pool = &mut self.own.local.pool;
+            let pool = &mut self.local.pool;
             let Some((room, slot)) = room.and_then(
                 #[inline(always)]
                 |room| Some((room, pool.take(Name::of_note(key, hash))?)),
@@ -475,15 +545,15 @@ impl<'a> Held<'a> {
             };
             self.count_note();
             let note = parent.record(hash, request.placed(slot.into_id(), Form::Covered));
-            return Ok(self.own.ledger.append_listed(room, note));
+            return Ok(self.ledger.append_listed(room, note));
         }
-        let Some(room) = self.own.ledger.room() else {
+        let Some(room) = self.ledger.room() else {
             return Declined::here(None);
         };
-        let position = self.own.ledger.len();
+        let position = self.ledger.len();
         let slot = (self.table()).insert_plainly(name, request.requested(), position)?;
         let record = parent.record(hash, request.inserted(slot));
-        Ok(self.own.ledger.append_inserted(room, record))
+        Ok(self.ledger.append_inserted(room, record))
     }
 
     /// Goes on after `take_new` has declined. A lead usually ends at the child's slot, which the
@@ -498,28 +568,27 @@ impl<'a> Held<'a> {
         lead: Option<Lead<'_>>,
     ) -> Option<Position> {
         let request = request.into().as_request();
-        let name = self.own.ledger.name(parent, key.into(), hash);
+        let name = self.ledger.name(parent, key.into(), hash);
         let found = lead.and_then(
             #[inline(always)]
-            |lead| lead.follow(hash, &self.own.local.forecast),
+            |lead| lead.follow(hash, &self.local.forecast),
         );
         if let Some(found) = found {
-            if let Some(at) = self.own.ledger.inserted(found.slot.id(), found.position) {
+            if let Some(at) = self.ledger.inserted(found.slot.id(), found.position) {
                 if found.slot.is(name) {
-                    return self.strengthen(at, parent, request);
+                    return raise::strengthen(self, Form::Counted, at, parent, request);
                 }
-            } else if let Some(room) = self.own.ledger.room_to_list(hash) {
+            } else if let Some(room) = self.ledger.room_to_list(hash) {
                 if let Some(in_cell) = self.table().join_plainly(found, name, request.requested()) {
                     let entry = request.placed(found.slot.id(), Form::published(in_cell));
-                    self.count_first(entry);
-                    return Some((self.own.ledger).append_listed(room, parent.record(hash, entry)));
+                    return Some(self.ledger.append_listed(room, parent.record(hash, entry)));
                 }
             }
         }
         aside();
         if parent.context().is_only_covered() {
-            if let Some(at) = self.own.ledger.listed(parent.at(), key.into(), hash) {
-                return self.strengthen_as(Form::Covered, at, parent, request);
+            if let Some(at) = self.ledger.listed(parent.at(), key.into(), hash) {
+                return raise::strengthen(self, Form::Covered, at, parent, request);
             }
         } else if parent.context().hides() {
             return self.take_under_coarse(parent, key, hash, request);
@@ -538,15 +607,14 @@ impl<'a> Held<'a> {
         request: Entry,
     ) -> Option<Position> {
         let request = request.as_request();
-        if let Some(room) = self.own.ledger.room_to_list(hash) {
+        if let Some(room) = self.ledger.room_to_list(hash) {
             if !parent.context().keeps_private(request.requested()) {
-                return self.take_counted(Scope::new(parent.at(), 0u8), key, hash, request);
+                return self.take(Scope::new(parent.at(), 0u8), key, hash, request);
             }
             let is_first = parent.context().is_covered() || self.table_now().lacks(hash);
-            if is_first && self.own.ledger.implied() < self.env.note_limit {
+            if is_first && self.ledger.implied() < self.site().note_limit {
                 let note = self.note(parent, key.into(), hash, request);
-                self.count_first(note);
-                return Some((self.own.ledger).append_listed(room, parent.record(hash, note)));
+                return Some(self.ledger.append_listed(room, parent.record(hash, note)));
             }
         }
         self.take_anyhow(parent, key.into(), hash, request)
@@ -563,7 +631,7 @@ impl<'a> Held<'a> {
     ) -> Option<Position> {
         if parent.context().hides() {
             if let Some(at) = self.find(parent, key, hash) {
-                return self.strengthen(at, parent, request);
+                return raise::strengthen(self, Form::Counted, at, parent, request);
             } else if parent.context().keeps_private(request.mode()) {
                 if self.forgets(parent, request) {
                     return Some(parent.at());
@@ -572,14 +640,14 @@ impl<'a> Held<'a> {
                 return Some(self.append(parent.record(hash, note)));
             }
         }
-        let name = self.own.ledger.name(parent, key, hash);
-        let position = self.own.ledger.len();
+        let name = self.ledger.name(parent, key, hash);
+        let position = self.ledger.len();
         let entry = match self.table().insert(name, request.mode(), position) {
             Insertion::Inserted(slot) if position < NO_POSITION => request.inserted(slot),
             Insertion::Inserted(slot) => request.placed(slot, Form::Counted),
             Insertion::Raced => return self.stop(Blocked::Raced),
-            Insertion::Found(found) => match self.own.ledger.in_table(parent, name, found) {
-                Some(at) => return self.strengthen(at, parent, request),
+            Insertion::Found(found) => match self.ledger.in_table(parent, name, found) {
+                Some(at) => return raise::strengthen(self, Form::Counted, at, parent, request),
                 None => {
                     let counted = request.placed(found.slot.id(), Form::Counted);
                     self.join(parent.record(hash, counted), |table, asker| {
@@ -598,28 +666,42 @@ impl<'a> Held<'a> {
         record: Record,
         request: impl FnOnce(&mut Access<'_, 'a>, &mut Asker<'_, '_>) -> Result<bool, Option<Refusal>>,
     ) -> Option<Entry> {
-        let Record { entry, parent, .. } = record;
-        match self.ask(parent, request) {
-            Ok(in_cell) => Some(entry.placed(entry.slot(), Form::published(in_cell))),
-            Err(refusal) => self.refused(refusal, None, record),
-        }
+        let in_cell = self.ask(None, record, request)?;
+        Some((record.entry).placed(record.entry.slot(), Form::published(in_cell)))
+    }
+}
+
+// What the ancestors and the covers do besides.
+impl Locker<'_> {
+    #[inline(always)]
+    pub(super) fn locate(&mut self, address: &Address<'_>) -> Located {
+        self.ancestors.locate(&mut self.requester, address)
     }
 
-    /// The entry for a first lock that its parent's scope keeps private.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn note(&mut self, parent: Scope, key: Raw<'_>, hash: u32, request: Entry) -> Entry {
-        let form = parent.context().form(Entry::EMPTY, request.mode());
-        if !parent.context().is_covered() {
-            self.env.noted.add(self.own.ledger.record(parent.at()).hash);
-        }
-        self.count_note();
-        let slot = self.own.local.pool.take_note(Name::of_note(key, hash));
-        request.placed(slot.into_id(), form)
+    /// False if no keyed ancestor with this hash would be recalled.
+    #[inline(always)]
+    pub(super) fn may_recall(&self, hash: u32) -> bool {
+        self.ancestors.may_guess(&self.ledger, hash)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn count_note(&mut self) {
-        self.cache.count(Counter::Noted, 1);
-        self.own.local.forecast.hear_of(Fate::Noted);
+    /// The mode recorded on a resource, and that together with what its ancestors imply.
+    pub(crate) fn modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
+        let Located { above, at, .. } = self.locate(&address);
+        let held = self.entry_or_empty(at).mode();
+        (held, held.join(above.context().implied()))
+    }
+
+    /// Where its entry for a resource is.
+    pub(crate) fn position_of(&mut self, address: Address<'_>) -> Option<Position> {
+        self.locate(&address).at
+    }
+
+    /// As `Covers::push_down`.
+    pub(crate) fn push_down(&mut self, slot: SlotId) -> bool {
+        self.covers.push_down(&mut self.requester, slot)
+    }
+
+    pub(super) fn review_covers(&mut self) {
+        self.covers.review(self.peak());
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Cache;
+use super::latched::Cache;
 use super::shared::{Counter, Tally};
 use crate::sync::Ordering::SeqCst;
 use crate::sync::{Mutex, MutexGuard, Padded, PerCore, fence, label};

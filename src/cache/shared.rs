@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::budget::Creditor;
+use super::budget::{Credit, Creditor};
 use super::log::{Log, Position, Record};
 use crate::error::AbortCause;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
@@ -47,21 +47,21 @@ pub(crate) struct Shared {
     id: AtomicU64,
     age: AtomicU64,
     pub number: u32,
-    pub creditor: Creditor,
     /// Whether it keeps the memory of a burst.
     hoards: AtomicBool,
     counters: [AtomicU64; COUNTERS],
     pub log: Arc<Padded<Log>>,
     pub desk: Desk,
+    creditor: Option<Arc<Padded<Creditor>>>,
 }
 
 impl Shared {
-    pub(super) fn new(number: u32, log: Arc<Padded<Log>>) -> Shared {
+    pub(super) fn new(number: u32, log: Arc<Padded<Log>>, credit: Option<&Credit>) -> Shared {
         Shared {
             number,
             alerts: AtomicU64::new(0),
             log,
-            creditor: Creditor::default(),
+            creditor: credit.map(Credit::flag),
             hoards: AtomicBool::new(false),
             serial: AtomicU64::new(0),
             id: AtomicU64::new(0),
@@ -120,6 +120,11 @@ impl Shared {
     pub(crate) fn turn(&self) -> u64 {
         // Relaxed: it only spaces things out.
         self.serial.load(Relaxed) / 2 + 1
+    }
+
+    /// Whether it may have budget that it does not use.
+    pub(crate) fn is_creditor(&self) -> bool {
+        self.creditor.as_ref().is_some_and(|flag| flag.is_set())
     }
 
     pub(crate) fn is_hoarding(&self) -> bool {

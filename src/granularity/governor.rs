@@ -17,7 +17,7 @@ use std::cmp::Reverse;
 use super::relief::{self, Candidate, Shortage};
 use super::survey::{FileState, Survey};
 use super::{Escalation, past_covers, reclaim_credit, reclaim_leases};
-use crate::cache::{Cache, Env, Holding, Owner, Which};
+use crate::cache::{Cache, Env, Holding, Owner, Which, escalate, holdings};
 use crate::deadlock::{self, Rules};
 use crate::path::Path;
 use crate::sync::Ordering::{Relaxed, SeqCst};
@@ -102,7 +102,7 @@ impl Governor {
         let escalated = match self.policy {
             Escalation::PerFile(_) => address.parent().is_some_and(|file| {
                 past_covers(env, || {
-                    owner.enter(env, |held| held.try_escalate(file, false))
+                    owner.enter(env, |held| escalate::by_policy(held, file, false))
                 })
             }),
             Escalation::PerTransaction(_) => escalate_own(env, owner, FILES_TRIED),
@@ -265,7 +265,7 @@ impl Governor {
     ) -> bool {
         let escalated = past_covers(env, || {
             cache.visit(env).run(local, |held| {
-                held.try_escalate(Room::default().at(file), semi)
+                escalate::by_policy(held, Room::default().at(file), semi)
                     .map(|()| held.return_all_credit())
             })
         });
@@ -363,7 +363,7 @@ impl Governor {
             undone |= !pressed;
             if !pressed {
                 cache.visit(env).run(local, |held| {
-                    held.undo_semi_escalation(Room::default().at(&holding.path))
+                    escalate::undo_semi(held, Room::default().at(&holding.path))
                 });
             }
         }
@@ -446,12 +446,13 @@ fn merit(holding: &Holding, is_safe: bool) -> Reverse<(bool, bool, bool, usize)>
 fn escalate_own(env: &Env, owner: &mut Owner, most: usize) -> bool {
     let mut tried = None;
     for _ in 0..most {
-        let Some((rank, file)) = owner.enter(env, |held| held.largest_file(tried)) else {
+        let Some((rank, file)) = owner.enter(env, |held| holdings::largest_file(held, tried))
+        else {
             break;
         };
         if past_covers(env, || {
             owner.enter(env, |held| {
-                held.try_escalate(Room::default().at(&file), false)
+                escalate::by_policy(held, Room::default().at(&file), false)
             })
         }) {
             return true;

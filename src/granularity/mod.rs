@@ -80,7 +80,7 @@ pub(crate) fn past_covers(env: &Env, mut attempt: impl FnMut() -> Result<(), Blo
 pub(crate) fn reclaim_credit(env: &Env) {
     // Returning credit wakes nobody, so this may run under the governor's latch.
     let mut local = Local::default();
-    for cache in env.registry.select(|cache| cache.creditor.is_set()) {
+    for cache in env.registry.select(|cache| cache.is_creditor()) {
         cache
             .visit(env)
             .run(&mut local, |held| held.return_all_credit());

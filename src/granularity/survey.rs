@@ -8,7 +8,7 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Cache, Env, Holding, Which};
+use crate::cache::{Cache, Env, Holding, Which, holdings};
 use crate::mode::{Mode, part};
 use crate::path::Path;
 use crate::sync::Map;
@@ -126,14 +126,17 @@ impl Survey {
         // The flag is read first: budget that is on its way into an empty log shows in one of the two.
         let mut caches = env
             .registry
-            .select(|cache| cache.creditor.is_set() || cache.log.len() > 0);
+            .select(|cache| cache.is_creditor() || cache.log.len() > 0);
         caches.sort_by_cached_key(|cache| cache.identity());
         let mut holders = Vec::new();
         let mut budgeted = 0;
         for cache in caches {
-            let (holdings, locks) = cache
-                .visit(env)
-                .run(local, |held| (held.holdings(which), held.budgeted()));
+            let (holdings, locks) = cache.visit(env).run(local, |held| {
+                (
+                    holdings::of(held, which),
+                    held.credit().map_or(0, |it| it.used()),
+                )
+            });
             holders.extend((locks > 0).then_some(cache.number));
             budgeted += locks;
             for holding in holdings {

@@ -64,6 +64,12 @@ impl Sight<'_> {
     pub(crate) fn of_outermost(_glance: &Outermost) -> Sight<'_> {
         Sight(PhantomData)
     }
+
+    /// # Safety
+    /// It is used only in a glance, and so is whatever is read with it.
+    pub(crate) unsafe fn promised() -> Self {
+        Sight(PhantomData)
+    }
 }
 
 /// A map for keys that the library chooses itself, such as addresses.

@@ -226,7 +226,7 @@ impl<'g> Access<'_, 'g> {
     }
 
     /// Makes a change that cannot be refused, whether the name has a slot or not.
-    pub(super) fn force_in(&mut self, name: Name<'_>, first: Change) -> SlotId {
+    pub(crate) fn force_in(&mut self, name: Name<'_>, first: Change) -> SlotId {
         let mut round = 0u32;
         loop {
             match self

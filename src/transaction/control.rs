@@ -135,17 +135,14 @@ impl Transaction {
     /// Long locks that a short coarse lock implied are published. If they do not fit the budget,
     /// the coarse lock stays instead, as an escalation.
     pub fn release_short(&mut self) {
-        self.release_or_retain(|held| {
-            held.release_short();
-            held.tidy();
-        });
+        self.release_or_retain(|held| held.release_short());
     }
 
     fn lower(&mut self, address: &Address<'_>, lowering: Lowering) -> Result<()> {
         self.seat.core.check(*address)?;
         let mut has_reclaimed = false;
         let stuck = loop {
-            match self.release(|held| held.lower(address, lowering).map(|()| held.tidy())) {
+            match self.release(|held| held.lower(address, lowering)) {
                 Ok(()) => return Ok(()),
                 Err(Stuck::Budget) if !has_reclaimed => has_reclaimed = true,
                 Err(stuck) => break stuck,
@@ -233,7 +230,7 @@ impl Transaction {
         {
             stakes.rollback(savepoint.epoch);
         }
-        self.release_or_retain(|held| held.rollback(&savepoint.mark).then(|| held.tidy()))
+        self.release_or_retain(|held| held.rollback(&savepoint.mark))
             .ok_or_else(unknown_savepoint)?;
         if self.cache().doom().is_some() {
             let core: &Core = &self.seat.core;
@@ -251,7 +248,7 @@ impl Transaction {
     /// # Errors
     /// As [`rollback`](Self::rollback).
     pub fn release_savepoint(&mut self, savepoint: Savepoint) -> Result<()> {
-        self.release(|held| held.release_savepoint(&savepoint.mark).then(|| held.tidy()))
+        self.release(|held| held.release_savepoint(&savepoint.mark))
             .ok_or_else(unknown_savepoint)
     }
 

@@ -2,7 +2,7 @@
 
 use super::{Start, Transaction};
 use crate::board::Stakes;
-use crate::cache::{Goal, Kind};
+use crate::cache::{Goal, Kind, run};
 use crate::config::Wait;
 use crate::error::Result;
 use crate::key::Raw;
@@ -44,7 +44,7 @@ impl Transaction {
         if keys.is_empty() || owner.cache().has_alerts() {
             return 0;
         }
-        owner.enter(&core.env, |held| held.lock_run(base, keys, mode))
+        owner.enter(&core.env, |held| run::lock(held, base, keys, mode))
     }
 
     /// Makes the run's next lock long. No short lock has been released since the run was taken, and
@@ -65,7 +65,7 @@ impl Transaction {
                     core, owner, state, ..
                 } = &mut *self.seat;
                 let count = std::mem::take(&mut state.owed).into();
-                owner.enter(&core.env, |held| held.keep_of_run(count));
+                owner.enter(&core.env, |held| run::keep(held, count));
             });
         }
     }

@@ -301,7 +301,6 @@ impl Transaction {
                 held.resume(&mut waker, Some(Error::Busy));
             }
             held.undo_request();
-            held.tidy();
         });
         self.seat.state.owed = owed;
     }
@@ -319,7 +318,9 @@ impl Transaction {
             stakes.end();
         }
         owner.enter(&core.env, |held| {
-            held.refund_all();
+            if let Some(credit) = held.credit() {
+                credit.refund_all();
+            }
             held.end();
         });
         core.governor.notice(&core.env);

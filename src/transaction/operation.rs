@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::patience::Crowd;
 use super::{Start, Transaction};
-use crate::cache::{Blocked, Goal, Kind, Queueing, Resumed, alert};
+use crate::cache::{Blocked, Goal, Kind, Queueing, Resumed, alert, holdings};
 use crate::config::Wait;
 use crate::deadlock::{self, DeadlockPolicy, holders};
 use crate::error::{Error, Misuse, Result};
@@ -369,7 +369,11 @@ impl<'t> Operation<'t> {
         let Seat { core, owner, .. } = &mut *self.txn.seat;
         let may_wait = self.wait != Wait::Never && !owner.cache().is_alerted(alert::CANCELLED);
         (may_wait && owner.cache().is_alerted(alert::IMMORTAL))
-            .then(|| owner.enter(&core.env, |held| held.next_file(goal, &self.excused)))
+            .then(|| {
+                owner.enter(&core.env, |held| {
+                    holdings::next_file(held, goal.address, goal.mode, &self.excused)
+                })
+            })
             .flatten()
     }
 

@@ -51,21 +51,21 @@ impl Threshold {
 #[rustfmt::skip]
 pub const THRESHOLDS: &[Threshold] = &[
     // One transaction's locks.
-    at("cache/release.rs AHEAD", 8, &[LocksAtEnd]).small(8),
-    at("cache/release.rs FAR", 64 - 1, &[LocksAtEnd]),
-    at("cache/release.rs CLUTTER", 32, &[Unlocked]).small(3),
+    at("cache/holder.rs AHEAD", 8, &[LocksAtEnd]).small(8),
+    at("cache/holder.rs FAR", 64 - 1, &[LocksAtEnd]),
+    at("cache/ledger/mod.rs CLUTTER", 32, &[Unlocked]).small(3),
     at("cache/log.rs FIRST_CAPACITY", 32, &[Locks, LocksAtEnd]).small(2),
     at("cache/log.rs grow: by halves", 1 << 20, &[LocksAtEnd]).slow(),
     at("table/slot.rs NO_POSITION", 1 << 25, &[Locks, LocksAtEnd]).only_small(6),
     at("cache/reveal.rs AHEAD", 8, &[Unpublished]).small(8),
-    at("cache/index.rs FIRST_ITEMS, an eighth full", 16, &[Unpublished]).small(1),
-    at("cache/index.rs room_in: a quarter full", 64, &[Unpublished]).small(64),
-    at("cache/index.rs: grown several times", 512, &[Unpublished]),
-    at("cache/index.rs room_in: half full", 1 << 11, &[Unpublished]).small(4),
-    at("cache/index.rs room_in: three quarters full", 1 << 16, &[Unpublished]).small(12).slow(),
-    at("cache/index.rs LAST_STAMP", (1 << 24) - 1, &[Streak]).only_small(6),
-    at("cache/journal.rs Items, inline", 2, &[Upgrades]).small(2),
-    at("cache/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),
+    at("cache/ledger/index.rs FIRST_ITEMS, an eighth full", 16, &[Unpublished]).small(1),
+    at("cache/ledger/index.rs room_in: a quarter full", 64, &[Unpublished]).small(64),
+    at("cache/ledger/index.rs: grown several times", 512, &[Unpublished]),
+    at("cache/ledger/index.rs room_in: half full", 1 << 11, &[Unpublished]).small(4),
+    at("cache/ledger/index.rs room_in: three quarters full", 1 << 16, &[Unpublished]).small(12).slow(),
+    at("cache/ledger/index.rs LAST_STAMP", (1 << 24) - 1, &[Streak]).only_small(6),
+    at("cache/ledger/journal.rs Items, inline", 2, &[Upgrades]).small(2),
+    at("cache/ledger/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),
     at("transfer.rs READ_WITHOUT_LATCH", 256, &[LocksAtSplit]).small(16),
     at("deadlock/holders.rs SHORT_LOG", 64, &[Locks]).small(3),
     at("transaction/batch.rs PREFETCHED", 256, &[Batch]),
@@ -86,8 +86,8 @@ pub const THRESHOLDS: &[Threshold] = &[
     // Handles and covers.
     at("table/node.rs EAGER", 1024, &[Handles]).small(16),
     at("table/node.rs USES", 8 - 1, &[HandleUses]).small(2 - 1),
-    at("cache/index.rs FIRST_ITEMS, in parents", 16, &[RepeatedParents, ParentsAtEnd]).small(2),
-    at("cache/mod.rs Noted::FLAGS", 4096, &[ParentsAtEnd]).only_small(2),
+    at("cache/ledger/index.rs FIRST_ITEMS, in parents", 16, &[RepeatedParents, ParentsAtEnd]).small(2),
+    at("cache/site.rs Noted::FLAGS", 4096, &[ParentsAtEnd]).only_small(2),
     at("table/anchor.rs HOT", 4, &[Streak]).small(1),
     at("table/anchor.rs LEAST_PATIENCE, of table/hot.rs SAMPLING", 4 * 31, &[Streak]).small(4),
     at("table/anchor.rs MOST_PATIENCE, by doubling", 5, &[Unbiasings]).small(5),
@@ -157,10 +157,10 @@ pub const THRESHOLDS: &[Threshold] = &[
 // - The least array is larger only past eight cores, and `ADDRESS_BITS` needs another kind of heap.
 // - The annexes of `sync/lane.rs` need bursts that recur on a biased resource, which `tests/api/many_open.rs` has.
 // - `KEPT`, `JOINS` and `REPEATS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
-// - `GUESSES` of `cache/guesses.rs` is crossed in `tests/api/pages.rs` instead.
+// - `GUESSES` of `cache/ancestors.rs` is crossed in `tests/api/pages.rs` instead.
 // - `SAMPLING` of `table/handle.rs` needs two cores, which `tests/api/threads.rs` uses, and `TWINS` many.
 // - `JUDGING_ROUNDS`, `AWAITING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.
-// - `TINY` and `TINY_WINDOWS` of `cache/venture.rs` are crossed in `tests/api/covers.rs` instead.
-// - `STAGGER` of `cache/venture.rs` matters only on many cores, as in `lab/tests/coherence.rs`.
+// - `TINY` and `TINY_WINDOWS` of `cache/covers.rs` are crossed in `tests/api/covers.rs` instead.
+// - `STAGGER` of `cache/covers.rs` matters only on many cores, as in `lab/tests/coherence.rs`.
 // - The constants of `range/` and `path.rs` are above the core, and decide no grant.

@@ -7,14 +7,14 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::entry::{Entry, Form};
-use super::log::{LogWriter, Position, ROOT};
+use crate::cache::entry::{Entry, Form};
+use crate::cache::log::{LogWriter, Position, ROOT};
 use crate::mode::Mode;
 use crate::sync::Map;
 
 /// The children of one entry.
 #[derive(Default)]
-pub(super) struct Family {
+pub(in crate::cache) struct Family {
     /// Those that are not implied, and perhaps positions that no longer are such children.
     unimplied: Vec<Position>,
     /// How many need IS and how many IX, in all and for their short parts.
@@ -36,12 +36,12 @@ fn strongest(needing: [usize; 2]) -> Mode {
 
 impl Family {
     /// The intention lock that the children need.
-    pub(super) fn intention(&self) -> Mode {
+    pub(crate) fn intention(&self) -> Mode {
         strongest(self.needing)
     }
 
     /// The intention lock that their short parts need.
-    pub(super) fn short_intention(&self) -> Mode {
+    pub(crate) fn short_intention(&self) -> Mode {
         strongest(self.needing_briefly)
     }
 
@@ -63,10 +63,10 @@ impl Family {
 
 /// A file's budgeted children and its position. The largest file is the least.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Rank(Reverse<usize>, pub(super) Position);
+pub(crate) struct Rank(Reverse<usize>, pub Position);
 
 #[derive(Default)]
-pub(super) struct Families {
+pub(in crate::cache) struct Families {
     counted: Position,
     families: Map<Position, Family>,
     /// The entries that have budgeted children, and those that are semi-escalated.
@@ -139,26 +139,26 @@ impl Families {
     }
 
     /// The children of an entry that has any.
-    pub(super) fn of(&self, at: Position) -> Option<&Family> {
+    pub(crate) fn of(&self, at: Position) -> Option<&Family> {
         self.families
             .get(&at)
             .filter(|family| family.intention() != Mode::N)
     }
 
     /// The entries that have children.
-    pub(super) fn parents(&self) -> impl Iterator<Item = Position> {
+    pub(crate) fn parents(&self) -> impl Iterator<Item = Position> {
         self.families
             .keys()
             .copied()
             .filter(|&at| self.of(at).is_some())
     }
 
-    pub(super) fn files(&self) -> &BTreeSet<Position> {
+    pub(crate) fn files(&self) -> &BTreeSet<Position> {
         &self.files
     }
 
     /// The largest file, or the next after one.
-    pub(super) fn largest(&mut self, after: Option<Rank>) -> Option<Rank> {
+    pub(crate) fn largest(&mut self, after: Option<Rank>) -> Option<Rank> {
         for at in self.unranked.drain(..) {
             if let Some(family) = self.families.get_mut(&at) {
                 self.ranking.remove(&Rank(Reverse(family.ranked), at));
@@ -174,12 +174,12 @@ impl Families {
             .copied()
     }
 
-    pub(super) fn semi_escalated(&self) -> &BTreeSet<Position> {
+    pub(crate) fn semi_escalated(&self) -> &BTreeSet<Position> {
         &self.semi_escalated
     }
 
     /// The descendants that are not implied, parents first. The caller makes them all implied.
-    pub(super) fn take_unimplied(&mut self, log: &LogWriter, top: Position) -> Vec<Position> {
+    pub(crate) fn take_unimplied(&mut self, log: &LogWriter, top: Position) -> Vec<Position> {
         let mut found = Vec::new();
         let mut parents = vec![top];
         while let Some(parent) = parents.pop() {
@@ -209,15 +209,9 @@ impl Families {
         self.counted = self.counted.min(len);
     }
 
-    #[inline(always)]
     pub(super) fn clear(&mut self) {
         if self.counted > 0 {
-            self.start_over();
+            *self = Families::default();
         }
-    }
-
-    #[inline(never)]
-    fn start_over(&mut self) {
-        *self = Families::default();
     }
 }

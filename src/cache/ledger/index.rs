@@ -10,9 +10,9 @@
 //! present transaction, and *current* if no scope was forgotten since. So emptying the index and
 //! forgetting every scope write no item.
 
-use super::entry::Entry;
-use super::log::Position;
-use super::scope::Scope;
+use crate::cache::entry::Entry;
+use crate::cache::log::Position;
+use crate::cache::scope::Scope;
 use crate::mode::Mode;
 use crate::sync::{SMALL, aside, rarely, written};
 
@@ -65,18 +65,18 @@ impl Item {
 
 /// The bits in which an item must not differ from the present stamp, for its scope to be of use.
 #[derive(Clone, Copy)]
-pub(super) struct Needs(u32);
+pub(in crate::cache) struct Needs(u32);
 
 impl Needs {
     /// A scope that has an intention lock, or any scope for the empty entry.
     #[inline(always)]
-    pub(super) const fn of(intention: Entry) -> Needs {
+    pub(crate) const fn of(intention: Entry) -> Needs {
         Needs(STAMPS | Scope::lacking(intention) as u32)
     }
 
     /// A scope that has the intention lock for a request.
     #[inline(always)]
-    pub(super) fn for_request(mode: Mode, short: bool) -> Needs {
+    pub(crate) fn for_request(mode: Mode, short: bool) -> Needs {
         const ALL: &[[Needs; Mode::CODES]; 2] = &{
             let mut all = [[Needs(0); Mode::CODES]; 2];
             let mut at = 0;

@@ -13,8 +13,8 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::entry::Entry;
-use super::log::Position;
+use crate::cache::entry::Entry;
+use crate::cache::log::Position;
 use crate::mode::Mode;
 use crate::sync::Map;
 
@@ -42,10 +42,17 @@ struct History {
     is_whole: bool,
 }
 
-/// What every transaction touches comes last.
+/// What every transaction touches comes first.
 #[derive(Default)]
 #[repr(C)]
-pub(super) struct Journal {
+pub(in crate::cache) struct Journal {
+    /// What the ancestors that the present attempt at a lock has strengthened were, and the log's
+    /// length as it began.
+    trail: Vec<(Position, Entry)>,
+    attempted_at: Position,
+    /// Entries from here on were born at the present time.
+    since: Position,
+    levels: Vec<Level>,
     /// Marks know it by this address. Its clock never goes back.
     identity: Option<Arc<()>>,
     clock: u64,
@@ -55,13 +62,6 @@ pub(super) struct Journal {
     timeline: BinaryHeap<(u64, Position)>,
     /// Its length when it last had none of those.
     tidied: usize,
-    levels: Vec<Level>,
-    /// What the ancestors that the present attempt at a lock has strengthened were, and the log's
-    /// length as it began.
-    trail: Vec<(Position, Entry)>,
-    attempted_at: Position,
-    /// Entries from here on were born at the present time.
-    since: Position,
 }
 
 impl Journal {
@@ -104,7 +104,7 @@ impl Journal {
 
     /// Makes a level of where the last attempt began, unless that is part of a request in progress.
     #[cold]
-    pub(super) fn open_request(&mut self) {
+    pub(crate) fn open_request(&mut self) {
         if self.request().is_some() {
             return;
         }
@@ -114,7 +114,7 @@ impl Journal {
         }
     }
 
-    pub(super) fn savepoint(&mut self, len: Position) -> Mark {
+    pub(crate) fn savepoint(&mut self, len: Position) -> Mark {
         self.open(len, false);
         Mark {
             level: self.levels.len() - 1,
@@ -138,18 +138,18 @@ impl Journal {
     }
 
     /// The level of the request in progress.
-    pub(super) fn request(&self) -> Option<usize> {
+    pub(crate) fn request(&self) -> Option<usize> {
         (self.levels.last()?.is_request).then(|| self.levels.len() - 1)
     }
 
     /// The level of a savepoint that is live in this transaction.
-    pub(super) fn level_of(&self, mark: &Mark) -> Option<usize> {
+    pub(crate) fn level_of(&self, mark: &Mark) -> Option<usize> {
         let is_mine = Arc::ptr_eq(self.identity.as_ref()?, &mark.journal);
         (is_mine && self.levels.get(mark.level)?.time == mark.time).then_some(mark.level)
     }
 
     /// Drops a level and those after it, and keeps the locks.
-    pub(super) fn release(&mut self, level: usize) {
+    pub(crate) fn release(&mut self, level: usize) {
         self.levels.truncate(level);
         if level == 0 {
             self.births.clear();
@@ -216,7 +216,7 @@ impl Journal {
 
     /// Gives `to` the history of a copy: at each time, `combine` of what it was itself and of what
     /// `from` was. Each is given with the entry that it had just before the copy.
-    pub(super) fn inherit(
+    pub(crate) fn inherit(
         &mut self,
         len: Position,
         to: (Position, Entry),
@@ -253,7 +253,7 @@ impl Journal {
     }
 
     /// Keeps every rollback from taking `coarse` off an entry, unless it takes the whole entry.
-    pub(super) fn make_lossy(&mut self, at: Position, coarse: Mode) {
+    pub(crate) fn make_lossy(&mut self, at: Position, coarse: Mode) {
         let items = self
             .histories
             .get_mut(&at)
@@ -308,7 +308,6 @@ impl Journal {
         self.tidied = self.timeline.len();
     }
 
-    #[inline(always)]
     pub(super) fn clear(&mut self) {
         if !self.levels.is_empty() {
             self.release(0);

@@ -4,16 +4,16 @@
 //! Taking a lock does not touch the files. They catch up before a hider is given up. A file may
 //! also have positions that it no longer hides, and looking at those changes nothing.
 
-use super::entry::{Entry, Form};
-use super::log::{LogWriter, Position};
-use super::scope::Contexts;
+use crate::cache::entry::{Entry, Form};
+use crate::cache::log::{LogWriter, Position};
+use crate::cache::scope::Contexts;
 use crate::mode::Mode;
 use crate::sync::Map;
 use crate::table::SlotId;
 
 /// What a note needs of its hider.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Need {
+pub(in crate::cache) enum Need {
     Cover,
     Reading,
     Writing,
@@ -21,7 +21,7 @@ pub(super) enum Need {
 
 impl Need {
     /// What an entry stops giving when it goes from `old` to `new`, other than its cover.
-    pub(super) fn lost(old: Entry, new: Entry) -> impl Iterator<Item = Need> {
+    pub(crate) fn lost(old: Entry, new: Entry) -> impl Iterator<Item = Need> {
         let needs = [(Need::Reading, Mode::S), (Need::Writing, Mode::X)].into_iter();
         needs
             .filter(move |&(_, mode)| old.implied().includes(mode) && !new.implied().includes(mode))
@@ -30,7 +30,7 @@ impl Need {
 }
 
 #[derive(Default)]
-pub(super) struct Notes {
+pub(in crate::cache) struct Notes {
     filed: Position,
     /// How many entries are implied.
     implied: usize,
@@ -105,12 +105,12 @@ impl Notes {
     }
 
     /// The entry that covers a slot.
-    pub(super) fn cover(&self, slot: SlotId) -> Option<Position> {
+    pub(crate) fn cover(&self, slot: SlotId) -> Option<Position> {
         self.covers.get(&slot).copied()
     }
 
     /// Takes away the notes that rely on a hider. The caller moves each or files it again.
-    pub(super) fn take(&mut self, hider: Position, need: Need) -> Vec<Position> {
+    pub(crate) fn take(&mut self, hider: Position, need: Need) -> Vec<Position> {
         let file = self.files.remove(&(hider, need)).unwrap_or_default();
         self.size -= file.len();
         file
@@ -125,7 +125,6 @@ impl Notes {
     }
 
     /// Forgets the files, for a log whose entries have moved.
-    #[inline(never)]
     pub(super) fn start_over(&mut self) {
         *self = Notes {
             implied: self.implied,
@@ -133,7 +132,6 @@ impl Notes {
         };
     }
 
-    #[inline(always)]
     pub(super) fn clear(&mut self) {
         self.implied = 0;
         if self.filed > 0 || self.size() > 0 {

@@ -7,7 +7,7 @@
 
 use std::cell::RefCell;
 
-use super::log::{LogWriter, Position, ROOT};
+use crate::cache::log::{LogWriter, Position, ROOT};
 use crate::key::Raw;
 use crate::sync::rarely;
 use crate::table::Seeded;

@@ -1,13 +1,13 @@
 //! The first attempt at a lock below a handle, which is what most requests are.
 //!
-//! It is [`Held::lock`] for a manager without a custom hash: the same steps, with their arguments in
+//! It is `Locker::lock` for a manager without a custom hash: the same steps, with their arguments in
 //! registers. If the parent's scope is recalled, only the last is left, and that is part of the caller.
 
-use super::attempt::Start;
+use super::admit;
 use super::entry::Entry;
-use super::held::Held;
-use super::index::Needs;
-use super::owner::Inside;
+use super::held::{Held, Start};
+use super::latched::Inside;
+use super::ledger::Needs;
 use super::scope::Scope;
 use crate::key::Spelled;
 use crate::mode::Mode;
@@ -26,8 +26,8 @@ impl Inside<'_> {
     ) -> Start {
         let held = self.held();
         let needs = Needs::for_request(mode, SHORT);
-        let recalled = held.own.ledger.recall(base, needs);
-        let is_easy = mode != Mode::N && (!METERED || held.has_easy_credit());
+        let recalled = held.ledger.recall(base, needs);
+        let is_easy = mode != Mode::N && (!METERED || admit::is_easy(held));
         let Some(parent) = recalled.filter(|_| is_easy) else {
             aside();
             return match base.id() {
@@ -50,7 +50,7 @@ impl Inside<'_> {
         request: Entry,
     ) -> Start {
         let held = self.held();
-        let hash = held.env.table.hashing().seeded.of(salt, key.into());
+        let hash = held.site().table.hashing().seeded.of(salt, key.into());
         let name = Name {
             parent: slot,
             key: key.into(),
@@ -59,14 +59,11 @@ impl Inside<'_> {
         let taken = match held.take_new(parent, name, request) {
             // This step alone leaves nothing to see to.
             Ok(_) if !METERED => return Start::Granted,
-            Ok(at) => {
-                held.purse().account(Entry::EMPTY, request);
-                Some(at)
-            }
+            Ok(at) => Some(at),
             Err(declined) => held.take_declined(parent, key, hash, request, declined),
         };
-        if METERED {
-            held.purse().return_surplus();
+        if let Some(credit) = held.credit().filter(|_| METERED) {
+            credit.return_surplus();
         }
         self.end(taken.is_some(), false)
     }
@@ -92,7 +89,7 @@ impl Inside<'_> {
     /// As `walk`, for a handle that is not bound. Until binding pays, it is only a page's number.
     #[inline(never)]
     fn walk_unbound<'k>(mut self, base: &'k Node, key: impl Spelled<'k>, mode: Mode) -> Start {
-        match base.as_page(self.held().env.table.anchors()) {
+        match base.as_page(self.held().site().table.anchors()) {
             Some((above, page)) => self.lock_on_page(above, page, key, mode),
             None => self.walk::<false>(base, key, mode),
         }
@@ -109,12 +106,17 @@ impl Inside<'_> {
     ) -> Start {
         let held = self.held();
         let intention = Entry::intention(mode, false);
-        let salt = held.env.table.hashing().seeded.of(base.hash, page.into());
-        if held.own.guesses.of(salt) < held.own.ledger.len() && mode != Mode::N {
-            let above = held.own.ledger.recall(base, Needs::of(intention));
+        let salt = held
+            .site()
+            .table
+            .hashing()
+            .seeded
+            .of(base.hash, page.into());
+        if held.may_recall(salt) && mode != Mode::N {
+            let above = held.ledger.recall(base, Needs::of(intention));
             let recalled = above.and_then(|it| held.recall_keyed(it, page.into(), salt, intention));
             if let Some(parent) = recalled {
-                let slot = held.own.ledger.slot_of(parent);
+                let slot = held.ledger.slot_of(parent);
                 return self.lock_in::<false>(
                     parent,
                     (slot, salt),
@@ -151,9 +153,9 @@ impl Inside<'_> {
             return Start::Granted;
         }
         let held = self.held();
-        let hash = held.env.table.hashing().seeded.of(salt, key.into());
+        let hash = held.site().table.hashing().seeded.of(salt, key.into());
         held.fetch_ahead(hash);
-        held.own.journal.begin_attempt(held.own.ledger.len());
+        held.ledger.begin_attempt();
         let taken = match reach(held) {
             Some(parent) => held.take(parent, key, hash, Entry::request(mode, short)),
             None => None,
@@ -170,7 +172,7 @@ impl Inside<'_> {
         rarely(move || {
             let held = self.held();
             if !is_begun {
-                held.own.journal.begin_attempt(held.own.ledger.len());
+                held.ledger.begin_attempt();
             }
             let start = held.stop_short();
             self.leave();

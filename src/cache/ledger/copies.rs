@@ -4,12 +4,12 @@
 
 use std::collections::BTreeSet;
 
-use super::log::Position;
+use crate::cache::log::Position;
 use crate::sync::{Map, rarely};
 
 /// Most transactions have none.
 #[derive(Default)]
-pub(super) struct Copies(Option<Box<Pairs>>);
+pub(in crate::cache) struct Copies(Option<Box<Pairs>>);
 
 /// Each copy's original, and the same pairs by original.
 #[derive(Default)]
@@ -27,18 +27,18 @@ impl Pairs {
 }
 
 impl Copies {
-    pub(super) fn add(&mut self, original: Position, copy: Position) {
+    pub(crate) fn add(&mut self, original: Position, copy: Position) {
         let pairs = self.0.get_or_insert_default();
         pairs.originals.insert(copy, original);
         pairs.by_original.insert((original, copy));
     }
 
     #[inline(always)]
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
-    pub(super) fn of(&self, original: Position) -> impl Iterator<Item = Position> {
+    pub(crate) fn of(&self, original: Position) -> impl Iterator<Item = Position> {
         let range = (original, 0)..=(original, Position::MAX);
         (self.0.iter())
             .flat_map(move |pairs| pairs.by_original.range(range.clone()).map(|pair| pair.1))
@@ -46,7 +46,7 @@ impl Copies {
 
     /// Hears that an entry is needed for its own sake.
     #[inline(always)]
-    pub(super) fn detach(&mut self, copy: Position) {
+    pub(crate) fn detach(&mut self, copy: Position) {
         if let Some(pairs) = &mut self.0 {
             pairs.remove(copy);
         }
@@ -74,13 +74,6 @@ impl Copies {
             .flat_map(|pairs| pairs.by_original)
         {
             self.add(before[original as usize], before[copy as usize]);
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn clear(&mut self) {
-        if self.0.is_some() {
-            rarely(|| self.0 = None);
         }
     }
 }

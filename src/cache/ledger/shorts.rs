@@ -4,8 +4,8 @@
 //!
 //! **Invariant: the log is not compacted while there is a [`Run`],** which knows its entries by position.
 
-use super::entry::Entry;
-use super::log::{LogWriter, Position};
+use crate::cache::entry::Entry;
+use crate::cache::log::{LogWriter, Position};
 use crate::mode::Mode;
 
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub(super) struct Shorts {
 
 /// Short locks on many children of one handle, of which the first few may be made long later.
 #[derive(Default)]
-pub(super) struct Run {
+pub(in crate::cache) struct Run {
     mode: Mode,
     positions: Vec<Position>,
     /// How many have been made long.
@@ -53,6 +53,12 @@ impl Shorts {
         self.positions.len()
     }
 
+    /// Lists them again, for a log whose entries have moved.
+    pub(super) fn start_over(&mut self, log: &LogWriter) {
+        self.clear();
+        (self.positions).extend((0..log.len()).filter(|&at| log.get(at).short() != Mode::N));
+    }
+
     pub(super) fn clear(&mut self) {
         self.positions.clear();
         self.run.start(Mode::N);
@@ -61,20 +67,20 @@ impl Shorts {
 
 impl Run {
     /// Starts over, with locks in this mode.
-    pub(super) fn start(&mut self, mode: Mode) {
+    pub(crate) fn start(&mut self, mode: Mode) {
         self.mode = mode;
         self.positions.clear();
         self.kept = 0;
     }
 
     #[inline(always)]
-    pub(super) fn add(&mut self, at: Position) {
+    pub(crate) fn add(&mut self, at: Position) {
         self.positions.push(at);
     }
 
     /// The first of its locks that is still short, which the caller makes long.
     #[inline(always)]
-    pub(super) fn keep_next(&mut self) -> (Position, Mode) {
+    pub(crate) fn keep_next(&mut self) -> (Position, Mode) {
         self.kept += 1;
         (self.positions[self.kept - 1], self.mode)
     }

@@ -1,0 +1,208 @@
+//! A cache, and the two ways into it: as its owner, and as a visitor.
+
+use std::ptr::NonNull;
+use std::sync::{Arc, Weak};
+
+use super::budget::Credit;
+use super::held::Held;
+use super::holder::Holder;
+use super::ledger::Ledger;
+use super::lock::Locker;
+use super::shared::Shared;
+use super::site::Site;
+use crate::sync::{
+    BiasGuard, Glance, Lane, Latch, LatchGuard, Outermost, Padded, Sight, aside, label,
+};
+use crate::table::{Local, Party};
+
+/// What a cache's latch guards. It may outlive its manager, and so is used only through `hold`.
+struct Interior(Held<'static>);
+
+impl Interior {
+    /// # Safety
+    /// Its manager lasts for `'a`, and the glance for as long as anything from the table is used.
+    #[inline(always)]
+    unsafe fn hold<'a>(&mut self, _sight: Sight<'_>) -> &mut Held<'a> {
+        // SAFETY: that is what `Holder::new` was promised.
+        unsafe { &mut *std::ptr::from_mut(&mut self.0).cast() }
+    }
+
+    /// Runs `work`, and then gives back the credit that the cache may not keep.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn run<R>(&mut self, site: &Site, glance: Glance, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        debug_assert!(self.0.is_of(site));
+        // SAFETY: a cache is reached only through the manager that made it (C3), and the glance outlasts `held`.
+        let held = unsafe { self.hold(Sight::of(&glance)) };
+        let result = work(held);
+        if let Some(credit) = held.credit() {
+            aside();
+            credit.return_surplus();
+        }
+        result
+    }
+
+    #[inline(always)]
+    fn local(&mut self) -> &mut Local {
+        &mut self.0.local
+    }
+}
+
+#[repr(C)]
+pub(crate) struct Cache {
+    private: Padded<Latch<Interior>>,
+    shared: Shared,
+}
+
+impl std::ops::Deref for Cache {
+    type Target = Shared;
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
+impl Cache {
+    /// `rank` is that of the lane's core.
+    pub(super) fn new(site: &Site, number: u32, lane: Lane, rank: u64) -> Arc<Cache> {
+        let credit = site.metered.then(|| Credit::new(&site.budget));
+        let ledger = Ledger::new(site.table.hashing().private(), credit);
+        let local = Local::of_cache(lane, if site.signs { number } else { 0 });
+        let cache = Arc::new_cyclic(|cache: &Weak<Cache>| Cache {
+            shared: Shared::new(number, ledger.readers(), ledger.credit.as_ref()),
+            private: {
+                let shared =
+                    (cache.as_ptr()).wrapping_byte_add(std::mem::offset_of!(Cache, shared));
+                let shared = NonNull::new(shared.cast_mut().cast()).expect("it is allocated");
+                // SAFETY: it becomes the interior of that very cache.
+                let holder = unsafe { Holder::new(site, shared, ledger, local) };
+                let held = Held::new(Locker::new(holder, site.dynamic, rank));
+                Padded::new(Latch::new(Interior(held), site.table.fences()))
+            },
+        });
+        label(cache.address() as u64, size_of::<Cache>(), "cache");
+        cache
+    }
+
+    /// What a ticket says of its owner.
+    pub(crate) fn address(&self) -> usize {
+        std::ptr::from_ref(self).expose_provenance()
+    }
+
+    pub(crate) fn of(party: Party<'_>) -> &Cache {
+        // SAFETY: every ticket has the `address` of a cache. One that has waited is freed through the
+        // reclaimer, and it was in a queue at a time in the party's glance.
+        unsafe { &*std::ptr::with_exposed_provenance(party.address()) }
+    }
+
+    /// Takes the latch as a visitor. Several caches are visited together only in order of number.
+    pub(crate) fn visit<'a>(&'a self, site: &'a Site) -> Visit<'a> {
+        let private = self.private.visit();
+        assert!(
+            private.0.is_of(site),
+            "a cache is visited only through its own manager"
+        );
+        Visit { site, private }
+    }
+
+    /// Runs `work` under the latch, and afterwards the errands that it leaves.
+    ///
+    /// # Safety
+    /// The caller is the cache's owner (C1), and is not in it already.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) unsafe fn enter<R>(&self, site: &Site, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        // The latch's fence completes it.
+        let glance = Glance::new();
+        // SAFETY: the caller's promise.
+        let mut private = unsafe { self.private.own() };
+        let result = private.run(site, glance, work);
+        let has_errands = private.local().has_errands();
+        drop(private);
+        if has_errands {
+            run_errands(site, &self.private);
+        }
+        result
+    }
+
+    /// Enters, if the cache has no alerts and that needs no call. The caller sees to the credit.
+    ///
+    /// # Safety
+    /// As for `enter`, for all of `'a`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) unsafe fn try_enter<'a>(&'a self, site: &'a Site) -> Option<Inside<'a>> {
+        if self.has_alerts() {
+            return None;
+        }
+        let glance = Outermost::new()?;
+        // SAFETY: the caller's promise.
+        let private = unsafe { self.private.try_own() }?;
+        debug_assert!(private.0.is_of(site));
+        Some(Inside { glance, private })
+    }
+
+    /// Runs `work`, which changes no lock.
+    ///
+    /// # Safety
+    /// The caller shares the cache's owner (C1), so nobody is in `enter` or `try_enter`.
+    pub(super) unsafe fn peek<R>(&self, site: &Site, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        // SAFETY: the caller's promise.
+        unsafe { self.private.share() }.run(site, site.table.glance(), work)
+    }
+}
+
+/// Another thread's hold on a cache.
+pub(crate) struct Visit<'a> {
+    site: &'a Site,
+    private: LatchGuard<'a, Interior>,
+}
+
+impl Visit<'_> {
+    /// Runs `work`, and leaves its errands to the visitor's own `local`. Wakers that the owner has
+    /// yet to call stay with it, since the visitor may have a latch under which it wakes nobody.
+    pub(crate) fn run<R>(&mut self, local: &mut Local, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        let owed = self.private.local().take_wakers();
+        let result = self.private.run(self.site, self.site.table.glance(), work);
+        let theirs = self.private.local();
+        if theirs.has_errands() {
+            local.adopt(self.site.table.errands(theirs));
+        }
+        owed.into_iter().for_each(|it| theirs.wake(it));
+        result
+    }
+}
+
+/// An owner in its cache. Dropping it leaves the cache.
+pub(crate) struct Inside<'a> {
+    glance: Outermost,
+    private: BiasGuard<'a, Interior>,
+}
+
+impl<'a> Inside<'a> {
+    /// The glance ends with `self`, and so before `'a` does (C4).
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn held(&mut self) -> &mut Held<'a> {
+        // SAFETY: the manager is borrowed for `'a` (C3), and the glance lasts while the cache is used (C4).
+        unsafe { self.private.hold(Sight::of_outermost(&self.glance)) }
+    }
+
+    /// As dropping it, after a step that may have left errands.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn leave(mut self) {
+        let latch = self.private.latch();
+        let held = self.held();
+        let errands = held.local.has_errands().then_some(held.site());
+        drop(self);
+        if let Some(site) = errands {
+            run_errands(site, latch);
+        }
+    }
+}
+
+/// Only the owner calls this, after it has left the latch.
+#[cold]
+#[inline(never)]
+fn run_errands(site: &Site, latch: &Latch<Interior>) {
+    // SAFETY: the caller is the cache's only owner (C1), and its guard was dropped.
+    let errands = site.table.errands(unsafe { latch.own() }.local());
+    site.table.run(errands);
+}

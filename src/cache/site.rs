@@ -1,0 +1,62 @@
+//! What the caches of one manager work on, and its settings for them.
+
+use std::sync::Arc;
+
+use super::budget::Budget;
+use crate::sync::Ordering::Relaxed;
+use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
+use crate::table::Table;
+
+pub(crate) struct Site {
+    pub table: Table,
+    pub budget: Arc<Budget>,
+    /// Whether budgeted locks are counted as they come and go.
+    pub metered: bool,
+    /// Whether the governor hears of requests made while the budget is pressed.
+    pub governed: bool,
+    /// The budgeted locks, in one file and in all, at which a transaction is asked to escalate.
+    pub file_limit: usize,
+    pub transaction_limit: usize,
+    pub note_limit: usize,
+    /// Whether covers are taken where no subtree says otherwise.
+    pub dynamic: bool,
+    pub noted: Noted,
+    /// Whether caches sign the contended resources that they take, for deadlock prevention to find.
+    pub signs: bool,
+    /// How many caches keep the memory of a burst. It is a hint.
+    pub hoarders: Padded<AtomicU64>,
+}
+
+/// The parents whose children any transaction has ever noted, by hash. For all others the table
+/// shows every lock, which spares a split the look at each transaction.
+pub(crate) struct Noted(Box<[AtomicBool; Noted::FLAGS]>);
+
+impl Default for Noted {
+    fn default() -> Noted {
+        let flags: Box<[_]> = (0..Noted::FLAGS).map(|_| AtomicBool::new(false)).collect();
+        Noted(
+            flags
+                .try_into()
+                .unwrap_or_else(|_| unreachable!("it has that length")),
+        )
+    }
+}
+
+impl Noted {
+    const FLAGS: usize = if SMALL { 2 } else { 4096 };
+
+    /// It is called before the note is made.
+    #[inline(always)]
+    pub(super) fn add(&self, parent: u32) {
+        let flag = &self.0[parent as usize % Noted::FLAGS];
+        // Relaxed, here and below: a split is ordered after a note by its caller's latch, or by the
+        // release that took the lock out of the table. A flag is never cleared.
+        if !flag.load(Relaxed) {
+            flag.store(true, Relaxed);
+        }
+    }
+
+    pub(crate) fn may_have(&self, parent: u32) -> bool {
+        self.0[parent as usize % Noted::FLAGS].load(Relaxed)
+    }
+}
