@@ -227,9 +227,10 @@ impl LockManager {
         // Little overlaps a reading of the clock, so the call comes before it.
         let core = sync::current_core();
         let age = options.age.unwrap_or_else(sync::clock);
-        let mut seat = self.0.seats.take(core, |lane| self.new_seat(lane));
-        seat.owner.begin(&self.core().env, options.id, age);
-        Transaction::new(seat, options)
+        let start = move |seat| Transaction::new(seat, options, age);
+        self.0
+            .seats
+            .take(core, move |lane| self.new_seat(lane), start)
     }
 
     /// The cache is allocated and first written by a thread on its own core, so the kernel puts

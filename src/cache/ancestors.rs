@@ -53,12 +53,6 @@ impl Ancestors {
         self.guesses[hash as usize % GUESSES] = hash ^ at;
     }
 
-    /// False if `guess` would find nothing.
-    #[inline(always)]
-    pub(super) fn may_guess(&self, ledger: &Ledger, hash: u32) -> bool {
-        self.guesses[hash as usize % GUESSES] ^ hash < ledger.len()
-    }
-
     /// The position and the entry of a keyed ancestor, if the guess at it is right.
     #[inline(always)]
     pub(super) fn guess(

@@ -12,7 +12,7 @@ use super::scope::Scope;
 use crate::key::Spelled;
 use crate::mode::Mode;
 use crate::sync::{aside, rarely};
-use crate::table::{Name, Node, SlotId};
+use crate::table::{Name, Node};
 
 impl Inside<'_> {
     /// A lock on a child of the handle. `METERED` is what the manager is. In one that is, the attempt
@@ -37,22 +37,9 @@ impl Inside<'_> {
             };
         };
         let request = Entry::request(mode, SHORT);
-        self.lock_in::<METERED>(parent, (base.slot(), base.hash), key, request)
-    }
-
-    /// Takes a lock in a scope that was recalled, given the slot and the hash of its resource.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn lock_in<'k, const METERED: bool>(
-        mut self,
-        parent: Scope,
-        (slot, salt): (SlotId, u32),
-        key: impl Spelled<'k>,
-        request: Entry,
-    ) -> Start {
-        let held = self.held();
-        let hash = held.site().table.hashing().seeded.of(salt, key.into());
+        let hash = held.site().table.hashing().seeded.of(base.hash, key.into());
         let name = Name {
-            parent: slot,
+            parent: base.slot(),
             key: key.into(),
             hash,
         };
@@ -82,7 +69,10 @@ impl Inside<'_> {
             mode,
             SHORT,
             #[inline(always)]
-            |held| held.descend(base, Entry::intention(mode, SHORT)),
+            |held, hash| {
+                held.fetch_ahead(hash);
+                held.descend(base, Entry::intention(mode, SHORT))
+            },
         )
     }
 
@@ -112,33 +102,25 @@ impl Inside<'_> {
             .hashing()
             .seeded
             .of(base.hash, page.into());
-        if held.may_recall(salt) && mode != Mode::N {
-            let above = held.ledger.recall(base, Needs::of(intention));
-            let recalled = above.and_then(|it| held.recall_keyed(it, page.into(), salt, intention));
-            if let Some(parent) = recalled {
-                let slot = held.ledger.slot_of(parent);
-                return self.lock_in::<false>(
-                    parent,
-                    (slot, salt),
-                    key,
-                    Entry::request(mode, false),
-                );
-            }
-        }
         self.lock_after(
             salt,
             key,
             mode,
             false,
             #[inline(always)]
-            |held| {
+            |held, hash| {
                 let above = held.scope_of(base, mode, false)?;
-                held.intend_keyed(above, page, salt, intention)
+                if let Some(scope) = held.intend_guessed(above, page.into(), salt, intention) {
+                    return scope;
+                }
+                held.fetch_ahead(hash);
+                held.hold_keyed(above, page, salt, intention)
             },
         )
     }
 
     /// Takes a lock in the scope that `reach` comes to, which is that of a resource with the hash `salt`.
+    /// `reach` is given the hash of the lock's own.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn lock_after<'k>(
         mut self,
@@ -146,7 +128,7 @@ impl Inside<'_> {
         key: impl Spelled<'k>,
         mode: Mode,
         short: bool,
-        reach: impl FnOnce(&mut Held<'_>) -> Option<Scope>,
+        reach: impl FnOnce(&mut Held<'_>, u32) -> Option<Scope>,
     ) -> Start {
         if mode == Mode::N {
             aside();
@@ -154,9 +136,8 @@ impl Inside<'_> {
         }
         let held = self.held();
         let hash = held.site().table.hashing().seeded.of(salt, key.into());
-        held.fetch_ahead(hash);
         held.ledger.begin_attempt();
-        let taken = match reach(held) {
+        let taken = match reach(held, hash) {
             Some(parent) => held.take(parent, key, hash, Entry::request(mode, short)),
             None => None,
         };

@@ -160,25 +160,7 @@ impl Locker<'_> {
         intention: Entry,
     ) -> Option<(Scope, u32)> {
         let hash = self.site().table.hashing().of(salt, key.into());
-        let scope = match self.recall_keyed(above, key.into(), hash, intention) {
-            Some(recalled) => recalled,
-            None => self.intend_keyed_apart(above, key, hash, intention)?,
-        };
-        Some((scope, hash))
-    }
-
-    /// The scope of an ancestor that has no bound handle, if it is guessed and has the intention lock.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn recall_keyed(
-        &self,
-        above: Scope,
-        key: Raw<'_>,
-        hash: u32,
-        intention: Entry,
-    ) -> Option<Scope> {
-        let (at, entry) = self.ancestors.guess(&self.ledger, above, key, hash)?;
-        let scope = above.below(at, entry);
-        (entry.is_inner() && scope.has(intention)).then(|| self.announce(scope, hash))
+        Some((self.intend_keyed(above, key, hash, intention)?, hash))
     }
 
     /// Starts fetching the bucket of a resource whose ancestors have yet to be taken.
@@ -196,11 +178,13 @@ impl Locker<'_> {
         let mut below = [target; NEAR];
         let mut left = 0;
         let mut node = target;
+        let holds_any = self.ledger.len() > 0;
         let mut scope = loop {
             let Some(parent) = node.parent() else {
                 break self.ancestors.root();
             };
-            if let Some(recalled) = self.ledger.recall(parent, Needs::of(intention)) {
+            let recall = || self.ledger.recall(parent, Needs::of(intention));
+            if let Some(recalled) = holds_any.then(recall).flatten() {
                 break recalled;
             } else if left == NEAR {
                 return self.descend_far(target, intention);
@@ -294,23 +278,49 @@ impl Locker<'_> {
     fn intend_unbound(&mut self, above: Scope, node: &Node, intention: Entry) -> Option<Scope> {
         match self.bind(node) {
             true => self.take_bound(above, node, intention),
-            false => (self.recall_keyed(above, node.key.raw(), node.hash, intention))
-                .or_else(|| self.intend_keyed_apart(above, node.key.raw(), node.hash, intention)),
+            false => self.intend_keyed(above, node.key.raw(), node.hash, intention),
         }
     }
 
     /// Takes the intention lock on an ancestor that has no bound handle, such as a page.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn intend_keyed<'k>(
+    fn intend_keyed<'k>(
         &mut self,
         above: Scope,
         key: impl Spelled<'k>,
         hash: u32,
         intention: Entry,
     ) -> Option<Scope> {
-        if let Some((at, _)) = self.ancestors.guess(&self.ledger, above, key.into(), hash) {
-            return self.strengthen_keyed(at, above, hash, intention);
-        }
+        self.intend_guessed(above, key.into(), hash, intention)
+            .unwrap_or_else(|| self.hold_keyed_apart(above, key, hash, intention))
+    }
+
+    /// As `intend_keyed`, unless the guess at its entry is wrong.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn intend_guessed(
+        &mut self,
+        above: Scope,
+        key: Raw<'_>,
+        hash: u32,
+        intention: Entry,
+    ) -> Option<Option<Scope>> {
+        let (at, entry) = self.ancestors.guess(&self.ledger, above, key, hash)?;
+        let scope = above.below(at, entry);
+        Some(match entry.is_inner() && scope.has(intention) {
+            true => Some(self.announce(scope, hash)),
+            false => self.strengthen_keyed(at, above, hash, intention),
+        })
+    }
+
+    /// As `intend_keyed`, without a guess.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn hold_keyed<'k>(
+        &mut self,
+        above: Scope,
+        key: impl Spelled<'k>,
+        hash: u32,
+        intention: Entry,
+    ) -> Option<Scope> {
         let next = self.ledger.len();
         let at = self.take(above, key, hash, intention)?;
         self.ancestors.learn(hash, at);
@@ -320,16 +330,15 @@ impl Locker<'_> {
         })
     }
 
-    /// As `intend_keyed`, in a function of its own.
     #[inline(never)]
-    fn intend_keyed_apart<'k>(
+    fn hold_keyed_apart<'k>(
         &mut self,
         above: Scope,
         key: impl Spelled<'k>,
         hash: u32,
         intention: Entry,
     ) -> Option<Scope> {
-        self.intend_keyed(above, key, hash, intention.as_intention())
+        self.hold_keyed(above, key, hash, intention.as_intention())
     }
 
     /// The scope of an entry, for locks to be taken in.
@@ -676,12 +685,6 @@ impl Locker<'_> {
     #[inline(always)]
     pub(super) fn locate(&mut self, address: &Address<'_>) -> Located {
         self.ancestors.locate(&mut self.requester, address)
-    }
-
-    /// False if no keyed ancestor with this hash would be recalled.
-    #[inline(always)]
-    pub(super) fn may_recall(&self, hash: u32) -> bool {
-        self.ancestors.may_guess(&self.ledger, hash)
     }
 
     /// The mode recorded on a resource, and that together with what its ancestors imply.

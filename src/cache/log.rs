@@ -225,9 +225,10 @@ impl LogWriter {
     /// Some records, last first.
     #[inline(always)]
     pub(super) fn backwards(&self, range: Range<Position>) -> impl Iterator<Item = Record> {
-        // Relaxed: as in `get`.
-        self.buffer[2 + 2 * range.start as usize..2 + 2 * range.end as usize]
-            .rchunks_exact(2)
+        assert!(range.start <= range.end && range.end <= self.capacity);
+        let words = 2 + 2 * range.start as usize..2 + 2 * range.end as usize;
+        // SAFETY: the buffer has two words for each position below the capacity. Relaxed: as in `get`.
+        (unsafe { self.buffer.get_unchecked(words) }.rchunks_exact(2))
             .map(|pair| Record::unpack(pair[0].load(Relaxed), pair[1].load(Relaxed)))
     }
 

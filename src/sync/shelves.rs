@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use super::Ordering::Relaxed;
 use super::shelf::{self, Home, Item, Shelf, push, put};
-use super::{AtomicU64, Fences, Lane, MILLISECOND, Padded, PerCore, SMALL, clock};
+use super::{AtomicU64, Fences, Lane, MILLISECOND, Padded, PerCore, SMALL, apart, clock, rarely};
 
 /// How deep a stack may be before any value has been missed.
 const FIRST_DEPTH: u64 = if SMALL { 1 } else { 10 };
@@ -37,11 +37,25 @@ pub(crate) trait Shelved {
 #[repr(C)]
 struct Used<T> {
     value: T,
-    /// Uses since it last looked after the shelves, and its shelf's draws at that time.
+    /// Its uses so far, which wrap, and those at the last sweep.
     uses: u32,
-    /// Whether it was used since the last sweep.
-    is_fresh: bool,
+    swept: u32,
+    /// Its shelf's draws when it last looked after the shelves.
     draws: u64,
+}
+
+impl<T> Used<T> {
+    /// Counts a use, and says whether it is the one to look after the shelves.
+    #[inline(always)]
+    fn count(&mut self) -> bool {
+        self.uses = self.uses.wrapping_add(1);
+        self.uses % TENDING == 0
+    }
+
+    /// Whether it was used since this was last asked.
+    fn is_fresh(&mut self) -> bool {
+        std::mem::replace(&mut self.swept, self.uses) != self.uses
+    }
 }
 
 type Boxed<T> = shelf::Boxed<Used<T>>;
@@ -72,23 +86,39 @@ impl<T: Shelved> Shelves<T> {
         }
     }
 
-    /// Takes a value from a core's shelf, or makes one.
+    /// Takes a value from a core's shelf, or makes one, and hands it to `start`. The usual case makes no
+    /// call, and so has no registers to save.
     #[inline(always)]
-    pub(crate) fn take(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Taken<T> {
+    pub(crate) fn take<R>(
+        &self,
+        core: usize,
+        make: impl FnOnce(Lane) -> T,
+        start: impl FnOnce(Taken<T>) -> R,
+    ) -> R {
+        let start = move |item| start(Taken(ManuallyDrop::new(item)));
         let latest = self.shelves.get(core).and_then(
             #[inline(always)]
             |shelf| shelf.pick_latest(),
         );
-        let mut item = latest.unwrap_or_else(|| self.draw(core, make));
-        item.value.is_fresh = true;
-        item.value.uses += 1;
-        if item.value.uses == TENDING {
-            self.tend(&mut item);
+        let Some(mut item) = latest else {
+            return apart(move || {
+                let mut item = self.draw(core, make);
+                if item.value.count() {
+                    self.tend(&mut item);
+                }
+                start(item)
+            });
+        };
+        if item.value.count() {
+            return rarely(move || {
+                self.tend(&mut item);
+                start(item)
+            });
         }
-        Taken(ManuallyDrop::new(item))
+        start(item)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn draw(&self, core: usize, make: impl FnOnce(Lane) -> T) -> Boxed<T> {
         let shelf = self
             .shelves
@@ -130,7 +160,7 @@ impl<T: Shelved> Shelves<T> {
         let used = Used {
             value: make(home.lane()),
             uses: 0,
-            is_fresh: true,
+            swept: 0,
             draws: 0,
         };
         Item::new(used, home)
@@ -141,7 +171,6 @@ impl<T: Shelved> Shelves<T> {
     /// fallen idle. A hoard is swept away sooner.
     #[cold]
     fn tend(&self, item: &mut Item<Used<T>>) {
-        item.value.uses = 0;
         let lane = item.home.lane();
         let shelf = self.shelves.of(lane.core);
         if lane.number >= Lane::NEAR {
@@ -171,9 +200,9 @@ impl<T: Shelved> Shelves<T> {
                 .compare_exchange(swept, now, Relaxed, Relaxed)
                 .is_ok()
         {
-            self.sweep(|used| std::mem::take(&mut used.is_fresh));
+            self.sweep(Used::is_fresh);
         } else if item.value.value.has_hoarding_peer() {
-            self.sweep(|used| !used.value.is_hoarding() || std::mem::take(&mut used.is_fresh));
+            self.sweep(|used| !used.value.is_hoarding() || used.is_fresh());
         }
     }
 
@@ -296,7 +325,7 @@ mod tests {
         }
 
         fn burst(&self, open: usize) -> Vec<Taken<Value>> {
-            let take = |_| self.0.take(0, |lane| Value(lane, self.1.clone()));
+            let take = |_| self.0.take(0, |lane| Value(lane, self.1.clone()), |it| it);
             (0..open).map(take).collect()
         }
 

@@ -19,7 +19,8 @@ impl SlotId {
     pub(crate) const NONE: SlotId = SlotId(0);
 }
 
-/// A parent and the kind and length of a key, in one word: `parent << 16 | kind << 19 | length`.
+/// A parent and the kind and length of a key, in one word: `parent << 16 | kind << 19 | length + 7`.
+/// The 7 lets one test of bits tell the smallest class.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Shape(pub u64);
 
@@ -29,21 +30,25 @@ impl Shape {
 
     #[inline(always)]
     fn length(self) -> usize {
+        self.padded().saturating_sub(7)
+    }
+
+    #[inline(always)]
+    fn padded(self) -> usize {
         self.0 as usize % (1 << Shape::KIND)
     }
 
     #[inline(always)]
     pub(super) fn words(self) -> usize {
-        self.length().div_ceil(8)
+        self.padded() / 8
     }
 
     /// A slot of class `c` has `4 << c` words, of which three are its header.
     #[inline(always)]
     pub(super) fn class(self) -> usize {
-        if self.length() <= 8 {
-            0
-        } else {
-            ((self.length() + 23) >> 4).ilog2() as usize
+        match self.padded() & !15 {
+            0 => 0,
+            bytes => (bytes + 16).ilog2() as usize - 4,
         }
     }
 
@@ -103,7 +108,7 @@ impl<'a> Name<'a> {
             Raw::Natural(_) => (2, 8),
             Raw::Negative(_) => (3, 8),
         };
-        Shape(self.parent.0 << (Shape::PARENT - 5) | kind << Shape::KIND | length as u64)
+        Shape(self.parent.0 << (Shape::PARENT - 5) | kind << Shape::KIND | (length as u64 + 7))
     }
 
     #[inline(always)]

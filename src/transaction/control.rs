@@ -202,7 +202,7 @@ impl Transaction {
             owner,
             stakes,
             ..
-        } = &mut *self.seat;
+        } = &mut **self.seat;
         Savepoint {
             mark: owner.enter(&core.env, |held| held.savepoint()),
             epoch: stakes.savepoint(),
@@ -224,7 +224,7 @@ impl Transaction {
             owner,
             stakes,
             ..
-        } = &mut *self.seat;
+        } = &mut **self.seat;
         if stakes.has_written_since(savepoint.epoch)
             && owner.enter(&core.env, |held| held.has_savepoint(&savepoint.mark))
         {

@@ -28,7 +28,7 @@ impl Transaction {
     pub(crate) fn shows_free(&mut self, resource: impl Lockable, mode: Mode) -> bool {
         let mut room = Room::default();
         let address = room.of(&resource);
-        let Seat { core, owner, .. } = &mut *self.seat;
+        let Seat { core, owner, .. } = &mut **self.seat;
         core.fault(address).is_none()
             && owner.enter(&core.env, |held| held.shows_free(address, mode))
     }
@@ -37,7 +37,7 @@ impl Transaction {
     pub(crate) fn lock_run(&mut self, parent: &Resource, keys: &[&[u8]], mode: Mode) -> usize {
         self.recover();
         self.pay_run();
-        let Seat { core, owner, .. } = &mut *self.seat;
+        let Seat { core, owner, .. } = &mut **self.seat;
         let base = &*parent.0;
         let is_valid = |key: &&&[u8]| core.admits(base, 1, Raw::Bytes(key));
         let keys = &keys[..keys.iter().take_while(is_valid).count()];
@@ -63,7 +63,7 @@ impl Transaction {
             apart(|| {
                 let Seat {
                     core, owner, state, ..
-                } = &mut *self.seat;
+                } = &mut **self.seat;
                 let count = std::mem::take(&mut state.owed).into();
                 owner.enter(&core.env, |held| run::keep(held, count));
             });

@@ -11,6 +11,7 @@ mod start;
 mod state;
 
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,7 +42,8 @@ use crate::table::{Address, Room};
 /// 4 ms behind sleeping waiters.
 #[must_use = "dropping a transaction releases its locks"]
 pub struct Transaction {
-    seat: Taken<Seat>,
+    /// `drop` puts it back, so that callers have one call to make.
+    seat: ManuallyDrop<Taken<Seat>>,
 }
 
 impl Request {
@@ -56,10 +58,16 @@ impl Request {
 }
 
 impl Transaction {
-    #[inline]
-    pub(crate) fn new(mut seat: Taken<Seat>, options: TransactionOptions) -> Transaction {
-        seat.state.begin(options);
-        Transaction { seat }
+    #[inline(always)]
+    pub(crate) fn new(mut seat: Taken<Seat>, options: TransactionOptions, age: u64) -> Transaction {
+        let Seat {
+            core, owner, state, ..
+        } = &mut *seat;
+        owner.begin(&core.env, options.id, age);
+        state.begin(options);
+        Transaction {
+            seat: ManuallyDrop::new(seat),
+        }
     }
 
     #[inline]
@@ -260,7 +268,7 @@ impl Transaction {
             owner,
             habits,
             ..
-        } = &mut *self.seat;
+        } = &mut **self.seat;
         habits.release(&core.prospects);
         let result = owner.enter(&core.env, work);
         if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
@@ -274,7 +282,7 @@ impl Transaction {
     /// As `release`, for work that keeps a coarse lock if the notes below it do not fit the budget.
     fn release_or_retain<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
         self.recover();
-        let Seat { core, owner, .. } = &mut *self.seat;
+        let Seat { core, owner, .. } = &mut **self.seat;
         if core.env.metered && owner.enter(&core.env, |held| held.may_lack_credit()) {
             crate::granularity::reclaim_credit(&core.env);
         }
@@ -305,6 +313,26 @@ impl Transaction {
         self.seat.state.owed = owed;
     }
 
+    #[inline(always)]
+    fn end(&mut self) {
+        let Seat {
+            core,
+            owner,
+            state,
+            stakes,
+            habits,
+        } = &mut **self.seat;
+        habits.release(&core.prospects);
+        if state.is_plain() && !stakes.is_used() {
+            if let Some(mut inside) = owner.try_enter(&core.env) {
+                inside.held().end();
+                return inside.leave();
+            }
+        }
+        aside();
+        self.end_anyhow();
+    }
+
     #[inline(never)]
     fn end_anyhow(&mut self) {
         self.recover();
@@ -313,7 +341,7 @@ impl Transaction {
             owner,
             stakes,
             ..
-        } = &mut *self.seat;
+        } = &mut **self.seat;
         if stakes.is_used() {
             stakes.end();
         }
@@ -330,22 +358,9 @@ impl Transaction {
 impl Drop for Transaction {
     #[inline(never)]
     fn drop(&mut self) {
-        let Seat {
-            core,
-            owner,
-            state,
-            stakes,
-            habits,
-        } = &mut *self.seat;
-        habits.release(&core.prospects);
-        if state.is_plain() && !stakes.is_used() {
-            if let Some(mut inside) = owner.try_enter(&core.env) {
-                inside.held().end();
-                return inside.leave();
-            }
-        }
-        aside();
-        self.end_anyhow();
+        self.end();
+        // SAFETY: the field is not used again.
+        drop(unsafe { ManuallyDrop::take(&mut self.seat) });
     }
 }
 

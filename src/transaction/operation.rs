@@ -91,7 +91,7 @@ impl<'t> Operation<'t> {
         self.has_sounded = false;
         if !self.txn.seat.state.is_unfinished() {
             self.txn.seat.state.set_unfinished(true);
-            let Seat { core, owner, .. } = &mut *self.txn.seat;
+            let Seat { core, owner, .. } = &mut **self.txn.seat;
             apart(|| owner.enter(&core.env, |held| held.begin_request()));
         }
     }
@@ -104,7 +104,7 @@ impl<'t> Operation<'t> {
         let is_granted = self.txn.start(goal.address, goal.mode.into()) == Start::Granted;
         let Seat {
             core, owner, state, ..
-        } = &mut *self.txn.seat;
+        } = &mut **self.txn.seat;
         match is_granted && last {
             true => owner.enter(&core.env, |held| held.commit_request()),
             false => state.set_unfinished(true),
@@ -133,7 +133,7 @@ impl<'t> Operation<'t> {
                 return result;
             }
             if let Some(waiter) = self.txn.cache().desk.get() {
-                let Seat { core, habits, .. } = &mut *self.txn.seat;
+                let Seat { core, habits, .. } = &mut **self.txn.seat;
                 let table = &core.env.table;
                 habits.sit_out(table, &waiter, hash, self.deadline.flatten(), cores);
             }
@@ -149,7 +149,7 @@ impl<'t> Operation<'t> {
             owner,
             habits,
             ..
-        } = &mut *self.txn.seat;
+        } = &mut **self.txn.seat;
         let crowd = was_behind.then(|| Crowd {
             hash: goal.address.hash(core.env.table.hashing()),
             turn: owner.cache().turn(),
@@ -214,7 +214,7 @@ impl<'t> Operation<'t> {
     ) -> Result<(), Blocked> {
         let Seat {
             core, owner, state, ..
-        } = &mut *self.txn.seat;
+        } = &mut **self.txn.seat;
         let manner = match self.admitted {
             _ if owner.cache().is_alerted(alert::IMMORTAL) => Manner::First,
             true => Manner::Admitted,
@@ -291,7 +291,7 @@ impl<'t> Operation<'t> {
                 }
                 (None, None) => self.attempt(next, commit, &mut None),
             };
-            let Seat { core, owner, .. } = &mut *self.txn.seat;
+            let Seat { core, owner, .. } = &mut **self.txn.seat;
             match result {
                 Ok(()) if file.is_some() => {}
                 Ok(()) => return Poll::Ready(Ok(())),
@@ -366,7 +366,7 @@ impl<'t> Operation<'t> {
 
     /// The immortal transaction escalates every file that it uses, so that it needs no budget.
     fn file_to_escalate(&mut self, goal: Goal<'_>) -> Option<(Path, Mode)> {
-        let Seat { core, owner, .. } = &mut *self.txn.seat;
+        let Seat { core, owner, .. } = &mut **self.txn.seat;
         let may_wait = self.wait != Wait::Never && !owner.cache().is_alerted(alert::CANCELLED);
         (may_wait && owner.cache().is_alerted(alert::IMMORTAL))
             .then(|| {
@@ -507,7 +507,7 @@ impl<'t> Operation<'t> {
             Stance::Queue(waker) => waker.cloned(),
             Stance::Try => None,
         };
-        let Seat { core, owner, .. } = &mut *self.txn.seat;
+        let Seat { core, owner, .. } = &mut **self.txn.seat;
         // A grant is handed back if there is no budget for it.
         if core.env.metered && core.env.budget.free() == 0 {
             granularity::reclaim_leases(&core.env);

@@ -75,7 +75,7 @@ impl Transaction {
     ) -> Start {
         let Seat {
             core, owner, state, ..
-        } = &mut *self.seat;
+        } = &mut **self.seat;
         let levels = 1 + usize::from(page.is_some());
         if state.is_plain_below(base, levels) && !key.into().is_too_long() {
             if let Some(inside) = owner.try_enter(&core.env) {
@@ -102,7 +102,7 @@ impl Transaction {
     fn start_on_child<'k>(&mut self, base: &'k Node, key: impl Spelled<'k>, mode: Mode) -> Start {
         let Seat {
             core, owner, state, ..
-        } = &mut *self.seat;
+        } = &mut **self.seat;
         if state.is_metered_below(base) && !key.into().is_too_long() {
             if let Some(inside) = owner.try_enter(&core.env) {
                 match inside.lock_below::<false, true>(base, key, mode) {
@@ -118,7 +118,7 @@ impl Transaction {
     fn start_on_any(&mut self, address: &Address<'_>, mode: Mode, short: bool) -> Start {
         let Seat {
             core, owner, state, ..
-        } = &mut *self.seat;
+        } = &mut **self.seat;
         if state.is_unfinished() || owner.cache().has_alerts() || core.fault(*address).is_some() {
             return Start::NotMade;
         }

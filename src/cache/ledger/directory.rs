@@ -230,7 +230,12 @@ impl Directory {
     pub(super) fn close(&mut self) {
         self.log.close();
         self.index.clear();
+    }
+
+    /// Forgets the private hashes, which must be done after `close`. Returns whether it keeps any at all.
+    pub(super) fn clear_filing(&mut self) -> bool {
         self.filing.truncate(0);
+        !self.filing.is_plain()
     }
 
     /// Gives back the memory of an empty directory.

@@ -40,7 +40,7 @@ const CLUTTER: usize = if SMALL { 3 } else { 32 };
 #[repr(C)]
 pub(super) struct Ledger {
     directory: Directory,
-    /// Whether anything but the directory may need clearing.
+    /// Whether anything but the log and the index may need clearing.
     is_worked: bool,
     /// Neither the notes nor the families have looked at an entry from here on.
     unseen: Position,
@@ -67,8 +67,8 @@ impl std::ops::Deref for Ledger {
 impl Ledger {
     pub(super) fn new(private: Option<Seeded>, credit: Option<Credit>) -> Ledger {
         Ledger {
+            is_worked: private.is_some(),
             directory: Directory::new(private),
-            is_worked: false,
             unseen: 0,
             credit,
             copies: Copies::default(),
@@ -120,7 +120,8 @@ impl Ledger {
 
     #[inline(always)]
     fn hear_of_new(&mut self, new: Entry) {
-        if let Some(credit) = self.credit.as_mut().filter(|_| new.is_asked()) {
+        debug_assert!(!(new.is_inner() && new.is_asked()));
+        if let Some(credit) = self.credit.as_mut().filter(|_| !new.is_inner()) {
             aside();
             credit.account(Entry::EMPTY, new);
         }
@@ -235,7 +236,7 @@ impl Ledger {
 
     #[inline(never)]
     fn clear(&mut self) {
-        self.is_worked = false;
+        self.is_worked = self.directory.clear_filing();
         self.unseen = 0;
         self.holes = 0;
         self.shorts.clear();
