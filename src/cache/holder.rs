@@ -15,7 +15,7 @@ use super::site::Site;
 use super::thrift::{Stock, Thrift};
 use crate::key::Raw;
 use crate::mode::Mode;
-use crate::sync::{Sight, apart};
+use crate::sync::{Sight, apart, aside};
 use crate::table::{Access, Address, Change, Fate, Local, Name, Now, Sweep};
 
 /// Locks are released in groups of this size, each while the next one's buckets and slots are fetched.
@@ -263,7 +263,10 @@ impl<'a> Holder<'a> {
         let len = self.ledger.close();
         let near = match len {
             ..=FAR => len,
-            _ => self.release_far(len),
+            _ => {
+                aside();
+                self.release_far(len)
+            }
         };
         self.release_range(0..near);
         self.thrift.observe(len);

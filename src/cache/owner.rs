@@ -7,7 +7,7 @@ use super::latched::{Cache, Inside};
 use super::registry::Registry;
 use super::site::Site;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{AtomicU64, Hint, Lane, Padded, SMALL};
+use crate::sync::{AtomicU64, Hint, Lane, Padded, SMALL, aside};
 
 /// Transaction ids are leased in ranges of this size, so that `begin` writes no shared line.
 const IDS: u64 = if SMALL { 4 } else { 1 << 16 };
@@ -86,6 +86,7 @@ impl Owner {
     pub(crate) fn begin(&mut self, env: &Env, id: Option<u64>, age: u64) {
         let id = id.unwrap_or_else(|| {
             if self.last_id % IDS == 0 {
+                aside();
                 // Relaxed: the range only has to be new. Ids repeat after 2^48 ranges.
                 self.last_id = env.id_leases.fetch_add(1, Relaxed).wrapping_mul(IDS);
             }

@@ -7,7 +7,7 @@ use super::budget::{Credit, Creditor};
 use super::log::{Log, Position, Record};
 use crate::error::AbortCause;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicBool, AtomicU64, Padded, Reclaimer, Sight, snooze};
+use crate::sync::{AtomicBool, AtomicU64, Padded, Reclaimer, Sight, aside, snooze};
 use crate::table::{Desk, Identity, Slot};
 
 #[derive(Clone, Copy)]
@@ -102,6 +102,7 @@ impl Shared {
     #[inline(always)]
     pub(super) fn end(&self) {
         if self.has_alerts() {
+            aside();
             // Relaxed: the next transaction is alerted only by one who has seen the serial below.
             self.alerts.store(0, Relaxed);
         }

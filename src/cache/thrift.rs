@@ -4,7 +4,7 @@
 //! needed again soon after is kept, until it has gone unused for a window of transactions.
 
 use super::log::Position;
-use crate::sync::SMALL;
+use crate::sync::{SMALL, aside};
 
 /// Transactions in a window.
 const WINDOW: u64 = if SMALL { 8 } else { 64 };
@@ -56,7 +56,11 @@ impl Thrift {
     /// Whether `gives_back` is to be asked after the transaction with this number.
     #[inline(always)]
     pub(super) fn is_due(&self, turn: u64, stock: Stock) -> bool {
-        turn % WINDOW == 0 || (stock.is_burst() && !self.keeps_bursts)
+        turn % WINDOW == 0
+            || (stock.is_burst() && {
+                aside();
+                !self.keeps_bursts
+            })
     }
 
     /// Whether to give everything back. `unused` ends the window, and tells how many spare bytes

@@ -336,6 +336,7 @@ pub(super) fn put<T>(item: Boxed<T>) {
     store_contended(unsafe { &*place }, address, Release);
 }
 
+#[cold]
 #[inline(never)]
 fn is_closed<T>(shelf: &Shelf<T>) -> bool {
     // Pairs with the fence in `close`. Relaxed: the two fences order the gate.

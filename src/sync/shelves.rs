@@ -245,6 +245,7 @@ impl<T> Drop for Shelves<T> {
 }
 
 /// Finds room for an item that has no near lane.
+#[cold]
 #[inline(never)]
 fn put_further<T>(item: Boxed<T>) {
     let demand = &item.home.shelf().demand;

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use crate::cache::log::Position;
-use crate::sync::{Map, rarely};
+use crate::sync::{Map, aside, rarely};
 
 /// Most transactions have none.
 #[derive(Default)]
@@ -48,6 +48,7 @@ impl Copies {
     #[inline(always)]
     pub(crate) fn detach(&mut self, copy: Position) {
         if let Some(pairs) = &mut self.0 {
+            aside();
             pairs.remove(copy);
         }
     }

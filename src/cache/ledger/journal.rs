@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 use crate::cache::entry::Entry;
 use crate::cache::log::Position;
 use crate::mode::Mode;
-use crate::sync::Map;
+use crate::sync::{Map, aside};
 
 /// A savepoint: its level, and the time and the journal in which that was made.
 #[derive(Clone, Debug)]
@@ -69,6 +69,7 @@ impl Journal {
     #[inline(always)]
     pub(super) fn record(&mut self, at: Position, old: Entry) {
         if !self.levels.is_empty() && at < self.since {
+            aside();
             self.add(at, self.clock, old);
         }
     }

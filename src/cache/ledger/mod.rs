@@ -147,6 +147,7 @@ impl Ledger {
     #[inline(always)]
     pub(super) fn replace(&mut self, at: Position, old: Entry, new: Entry) {
         if let Some(credit) = &mut self.credit {
+            aside();
             credit.account(old, new);
         }
         if new.is_empty() {
@@ -160,6 +161,7 @@ impl Ledger {
             && new.is_only_long()
             && (old.is_placed_as(new) || (new.is_empty() && old.form() != Form::Implied));
         if !is_plain {
+            aside();
             self.hear_of_change(at, new);
         }
         self.directory.set(at, old, new);
@@ -229,6 +231,7 @@ impl Ledger {
         let len = self.len();
         self.directory.close();
         if self.is_worked {
+            aside();
             self.clear();
         }
         len
