@@ -34,6 +34,7 @@ pub(super) struct Changes(Vec<(Position, Entry)>);
 
 impl Changes {
     /// Weakens the lock at a position, if there is one, as the transaction asks.
+    #[inline(always)]
     pub(super) fn lower(
         &mut self,
         holder: &mut Holder<'_>,

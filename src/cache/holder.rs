@@ -250,6 +250,7 @@ impl<'a> Holder<'a> {
     }
 
     /// Drops the holes at the end of the log, after locks were released.
+    #[inline(always)]
     pub(super) fn pop_holes(&mut self) {
         self.thrift.observe(self.ledger.len());
         self.ledger.pop_holes();

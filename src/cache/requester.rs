@@ -118,6 +118,7 @@ impl<'a> Requester<'a> {
 
     /// Asks the table for the lock of a record, whose entry is at a position unless it is new. The
     /// request fails without a refusal if the slot has gone.
+    #[inline]
     pub(super) fn ask<T>(
         &mut self,
         at: Option<Position>,

@@ -8,7 +8,7 @@
 use super::name::{Name, SlotId};
 use super::slot::Owned;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{AtomicU64, Block, SMALL, aside, shares};
+use crate::sync::{AtomicU64, Block, SMALL, shares};
 
 /// More than enough for the longest key.
 const CLASSES: usize = 16;
@@ -130,10 +130,7 @@ impl Pool {
         match slot.class() {
             // Apart, so that the usual class is a constant.
             0 => self.put_in(0, slot),
-            class => {
-                aside();
-                self.put_in(class, slot);
-            }
+            class => self.put_in(class, slot),
         }
     }
 

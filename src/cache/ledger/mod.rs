@@ -190,6 +190,7 @@ impl Ledger {
     }
 
     /// Drops the holes at the end.
+    #[inline(always)]
     pub(super) fn pop_holes(&mut self) {
         let last = (0..self.len()).rfind(|&at| !self.get(at).is_empty());
         let len = last.map_or(0, |at| at + 1);
@@ -299,6 +300,7 @@ impl Ledger {
     }
 
     /// As `Shorts::take`.
+    #[inline(always)]
     pub(super) fn take_shorts(&mut self, take: impl FnMut(Position, Entry)) {
         self.shorts.take(&self.directory, take);
     }
