@@ -43,10 +43,13 @@ pub unsafe extern "C" fn rust_side_run(side: &Side, keys: *const u64, count: usi
             slice::from_raw_parts(keys.cast(), count),
         )
     };
-    let length = black_box(8).min(8);
+    let length = black_box(8);
     match form {
         0 => run(side, numbers, |&number| number),
-        1 => run(side, bytes, |bytes| &bytes[..length]),
+        // SAFETY: the array has that length. A checked slice would tell the compiler that it is no more.
+        1 => run(side, bytes, |bytes| unsafe {
+            slice::from_raw_parts(bytes.as_ptr(), length)
+        }),
         _ => run(side, bytes, |bytes| bytes),
     }
 }
