@@ -101,6 +101,10 @@ pub struct Generator<'a> {
     widths: [usize; 4],
     /// The depths of requests, each as often as it should come.
     depths: &'static [usize],
+    /// The places of the last split or merge, or of a request, and how many steps in four stay near them.
+    /// A fault that needs several steps on one resource is seldom met without that.
+    focus: Vec<Place>,
+    nearness: usize,
 }
 
 impl<'a> Generator<'a> {
@@ -117,6 +121,8 @@ impl<'a> Generator<'a> {
                 &[2, 2, 2, 1],
                 &[3, 3, 3, 3, 3, 3, 3, 2],
             ]),
+            focus: Vec::new(),
+            nearness: choices.pick(&[0, 2, 3, 3]),
             choices,
         }
     }
@@ -125,16 +131,34 @@ impl<'a> Generator<'a> {
         self.features & feature != 0
     }
 
+    fn stays_near(&mut self) -> bool {
+        !self.focus.is_empty() && self.choices.below(4) < self.nearness
+    }
+
     fn place(&mut self) -> Place {
+        if self.stays_near() {
+            let mut place = self.choices.pick(&self.focus);
+            if place.len() < self.widths.len() && self.choices.one_in(2) {
+                place.push(self.choices.below(self.widths[place.len()]) as u8);
+            }
+            return place;
+        }
         let depth = self.choices.pick(self.depths);
-        (0..depth)
+        let place: Place = (0..depth)
             .map(|level| self.choices.below(self.widths[level]) as u8)
-            .collect()
+            .collect();
+        if self.focus.is_empty() || self.choices.one_in(8) {
+            self.focus = vec![place.clone()];
+        }
+        place
     }
 
     /// Mostly something that the transaction holds.
     fn held_place(&mut self, run: &Run, who: usize) -> Place {
-        let held: Vec<_> = run.holdings(who).locks().into_keys().collect();
+        let mut held: Vec<_> = run.holdings(who).locks().into_keys().collect();
+        if held.iter().any(|place| self.focus.contains(place)) && self.stays_near() {
+            held.retain(|place| self.focus.contains(place));
+        }
         match held.is_empty() || self.choices.one_in(10) {
             true => self.place(),
             false => self.choices.pick(&held),
@@ -152,16 +176,8 @@ impl<'a> Generator<'a> {
         }
     }
 
-    /// Locks on different resources.
     fn locks(&mut self, count: usize) -> Vec<(Place, Mode)> {
-        let mut locks = Vec::new();
-        for _ in 0..count {
-            let lock = (self.place(), self.mode());
-            if locks.iter().all(|(place, _)| *place != lock.0) {
-                locks.push(lock);
-            }
-        }
-        locks
+        (0..count).map(|_| (self.place(), self.mode())).collect()
     }
 
     /// A step that suits the state of `run`, until the bytes are used up.
@@ -182,6 +198,7 @@ impl<'a> Generator<'a> {
                 let mut to = from.clone();
                 let key = to.last_mut().unwrap();
                 *key = (*key + 1 + self.choices.below(3) as u8) % 4;
+                self.focus = vec![from.clone(), to.clone()];
                 match self.choices.one_in(2) {
                     _ if to == from => Step::Trim,
                     true => Step::Merge(to, from),

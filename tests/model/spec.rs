@@ -73,6 +73,12 @@ pub fn path_to(place: &[u8], mode: Mode, origin: Origin, short: bool) -> Vec<(Pa
 fn goals(locks: &[(Place, Mode)], origin: Origin, short: bool) -> Vec<Goal> {
     let mut locks = locks.to_vec();
     locks.sort_by(|a, b| a.0.cmp(&b.0));
+    locks.dedup_by(|next, kept| {
+        next.0 == kept.0 && {
+            kept.1 = kept.1.join(next.1);
+            true
+        }
+    });
     let mut goals = Vec::new();
     for target in locks {
         for (part, mode) in path_to(&target.0, target.1, origin.clone(), short) {
