@@ -26,7 +26,8 @@ pub(super) fn on_request(txn: &mut Locker<'_>, address: Address<'_>, mode: Mode)
         return txn.take_anyhow(parent, address.key, hash, new).map(drop);
     };
     raise::grant(txn, at, old, new, parent, false)?;
-    let is_new = old != txn.entry(at);
+    // After a wait, the entry has changed already.
+    let is_new = old != txn.entry(at) || txn.ledger.journal().has_strengthened(at);
     absorb(txn, at, is_new);
     Some(())
 }

@@ -143,6 +143,29 @@ fn batches_that_list_a_row_in_two_modes_do_not_deadlock() {
 }
 
 #[test]
+fn an_escalation_counts_once_whether_or_not_it_waits() {
+    for (must_wait, keeps_row) in [(false, false), (false, true), (true, false), (true, true)] {
+        plain(|locks, table| {
+            let [mut txn, mut reader] = several(locks);
+            txn.lock(table.key(1), Mode::X).unwrap();
+            if !keeps_row {
+                txn.unlock(table.key(1)).unwrap();
+            }
+            if must_wait {
+                reader.lock(table.key(2), Mode::S).unwrap();
+                let request = waits(txn.escalate_async(table, Wait::Forever));
+                drop(reader);
+                request.result().unwrap();
+            }
+            txn.escalate(table).unwrap();
+            let _statement = txn.savepoint();
+            txn.escalate(table).unwrap();
+            assert_eq!((txn.held(table), locks.stats().escalations), (Mode::X, 1));
+        });
+    }
+}
+
+#[test]
 fn skip_locked_takes_the_first_free_rows() {
     plain(|locks, table| {
         let [mut first, mut second, mut third] = several(locks);

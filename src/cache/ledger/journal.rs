@@ -143,6 +143,12 @@ impl Journal {
         (self.levels.last()?.is_request).then(|| self.levels.len() - 1)
     }
 
+    /// Whether the request in progress has strengthened an entry that is older than itself.
+    pub(crate) fn has_strengthened(&self, at: Position) -> bool {
+        let last = self.histories.get(&at).and_then(|it| it.items.last());
+        (self.request().zip(last)).is_some_and(|(level, last)| last.0 >= self.levels[level].time)
+    }
+
     /// The level of a savepoint that is live in this transaction.
     pub(crate) fn level_of(&self, mark: &Mark) -> Option<usize> {
         let is_mine = Arc::ptr_eq(self.identity.as_ref()?, &mark.journal);
