@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Waker};
 
 use grainlock::{
-    AsKey, Builder, Error, Granularity, Key, KeyParts, LockManager, Lockable, Mode, Reclamation,
-    Request, Resource, Transaction,
+    AsKey, Builder, Error, Granularity, Key, KeyParts, LockManager, Lockable, Misuse, Mode,
+    Reclamation, Request, Resource, Transaction, Wait,
 };
 
 thread_local! {
@@ -208,6 +208,34 @@ fn a_refusal_allocates_nothing() {
                 Err(Error::Busy)
             );
         });
+    });
+}
+
+/// Each such key is stored as one that is too long.
+#[test]
+fn a_batch_stops_at_its_first_key_that_is_nested_too_deeply() {
+    thread_local!(static PEAK: Cell<isize> = const { Cell::new(0) });
+    struct Endless;
+    impl KeyParts for Endless {
+        fn parts(&self, part: &mut dyn FnMut(Key<'_>)) {
+            PEAK.set(PEAK.get().max(BYTES.get()));
+            part(Key::tuple(self));
+        }
+    }
+    each(LockManager::builder(), |locks, table| {
+        let mut txn = locks.begin();
+        let before = BYTES.get();
+        PEAK.set(before);
+        let batch = [(table.key(Key::tuple(&Endless)), Mode::X); 200];
+        let error = txn.lock_all(batch, Wait::Never).unwrap_err();
+        assert!(matches!(
+            error,
+            Error::Misuse {
+                cause: Misuse::KeyTooLong,
+                ..
+            }
+        ));
+        assert!(PEAK.get() - before < 1 << 20, "{}", PEAK.get() - before);
     });
 }
 

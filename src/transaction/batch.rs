@@ -115,26 +115,28 @@ impl Transaction {
         locks: &'a [(R, Mode)],
         room: &'r mut Room<'a>,
     ) -> Result<Batch<'r>> {
-        let spellings: Vec<_> = locks.iter().map(|lock| lock.0.spell(room)).collect();
+        let mut spellings = Vec::with_capacity(locks.len());
+        for (resource, _) in locks {
+            let spelling = resource.spell(room);
+            // At once, since a key that is nested too deeply takes much room.
+            self.seat.core.check(room.address(spelling))?;
+            spellings.push(spelling);
+        }
         let goals: Vec<_> = std::iter::zip(&spellings, locks)
             .map(|(&spelling, lock)| Request::new(lock.1).goal(room.address(spelling)))
             .collect();
-        self.prepare(&goals)?;
+        self.recover();
+        self.prefetch(&goals);
         Ok(Batch::new(goals))
     }
 
-    fn prepare(&mut self, goals: &[Goal<'_>]) -> Result<()> {
-        for goal in goals {
-            self.seat.core.check(goal.address)?;
-        }
-        self.recover();
+    fn prefetch(&self, goals: &[Goal<'_>]) {
         let table = &self.seat.core.env.table;
         let glance = table.glance();
         let now = table.now(Sight::of(&glance));
         for goal in goals.iter().take(PREFETCHED) {
             now.prefetch(goal.address.hash(table.hashing()));
         }
-        Ok(())
     }
 
     /// Takes, in the order given, up to `limit` of the locks that need no wait, and returns their
