@@ -46,10 +46,13 @@ impl Shape {
     /// A slot of class `c` has `4 << c` words, of which three are its header.
     #[inline(always)]
     pub(super) fn class(self) -> usize {
-        match self.padded() & !15 {
-            0 => 0,
-            bytes => (bytes + 16).ilog2() as usize - 4,
-        }
+        (self.padded() + 16).ilog2() as usize - 4
+    }
+
+    /// Whether its class is 0.
+    #[inline(always)]
+    pub(super) fn is_small(self) -> bool {
+        self.padded() & !15 == 0
     }
 
     #[inline]

@@ -127,10 +127,10 @@ impl Pool {
 
     #[inline(always)]
     pub(super) fn put(&mut self, slot: Owned) {
-        match slot.class() {
+        match slot.shape() {
             // Apart, so that the usual class is a constant.
-            0 => self.put_in(0, slot),
-            class => self.put_in(class, slot),
+            shape if shape.is_small() => self.put_in(0, slot),
+            shape => self.put_in(shape.class(), slot),
         }
     }
 

@@ -128,10 +128,10 @@ impl Owned {
         self.0
     }
 
-    /// The class of its last name.
+    /// The shape of its last name.
     #[inline(always)]
-    pub(super) fn class(&self) -> usize {
-        self.slot().shape().class()
+    pub(super) fn shape(&self) -> Shape {
+        self.slot().shape()
     }
 
     #[inline(always)]

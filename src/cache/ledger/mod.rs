@@ -121,9 +121,12 @@ impl Ledger {
     #[inline(always)]
     fn hear_of_new(&mut self, new: Entry) {
         debug_assert!(!(new.is_inner() && new.is_asked()));
-        if let Some(credit) = self.credit.as_mut().filter(|_| !new.is_inner()) {
+        if let Some(credit) = &mut self.credit {
             aside();
-            credit.account(Entry::EMPTY, new);
+            // The compiler knows that of an intention lock, and then leaves all this out.
+            if !new.is_inner() {
+                credit.account(Entry::EMPTY, new);
+            }
         }
         if new.form() == Form::Implied {
             self.is_worked = true;
