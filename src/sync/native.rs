@@ -3,7 +3,7 @@
 pub(crate) use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, fence};
-use std::sync::{PoisonError, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{PoisonError, RwLockReadGuard, RwLockWriteGuard, TryLockError};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
@@ -84,7 +84,16 @@ impl<T> Mutex<T> {
 
     #[inline]
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
-        self.0.try_lock().unwrap_or_else(|_| self.lock_contended())
+        self.try_lock().unwrap_or_else(|| self.lock_contended())
+    }
+
+    #[inline]
+    fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        match self.0.try_lock() {
+            Ok(guard) => Some(guard),
+            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        }
     }
 
     /// Spins for about as long as a visit takes, since sleeping and waking costs several times that.
@@ -92,7 +101,7 @@ impl<T> Mutex<T> {
     fn lock_contended(&self) -> MutexGuard<'_, T> {
         let mut attempts = (0..16).filter_map(|round| {
             super::pause(round);
-            self.0.try_lock().ok()
+            self.try_lock()
         });
         attempts
             .next()
@@ -167,5 +176,28 @@ impl Parker {
         // Release pairs with the Acquire in `park`.
         self.woken.store(true, Ordering::Release);
         self.thread.unpark();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mutex_can_be_taken_after_a_panic_under_it() {
+        let (sender, receiver) = std::sync::mpsc::channel();
+        thread::spawn(move || {
+            let mutex = Mutex::new(0);
+            let panicked = std::panic::catch_unwind(|| {
+                let mut value = mutex.lock();
+                *value = 7;
+                panic!("under the mutex");
+            });
+            sender.send((panicked.is_err(), *mutex.lock())).unwrap();
+        });
+        assert_eq!(
+            receiver.recv_timeout(Duration::from_secs(60)),
+            Ok((true, 7))
+        );
     }
 }
