@@ -140,9 +140,7 @@ impl Core {
             has_slot(from) || (original == Original::Goes && has_slot(to))
         });
         let noted = env.noted.may_have(from.salt(env.table.hashing()));
-        if !noted && !listed && !env.table.has_waiters_short_of_gaps() {
-            return Ok(());
-        }
+        let has_work = noted || listed || env.table.has_waiters_short_of_gaps();
         let transfer = Transfer {
             env,
             from,
@@ -152,9 +150,10 @@ impl Core {
             follows: original == Original::Leads,
             only,
         };
-        if !granularity::past_covers(env, || transfer.attempt()) {
+        if has_work && !granularity::past_covers(env, || transfer.attempt()) {
             return Err(Error::Busy);
         }
+        // With no work too, since whether there seems to be any depends on what ran before.
         self.governor.notice(env);
         Ok(())
     }

@@ -172,3 +172,12 @@ fn a_merge_treats_a_waiter_for_budget_alike_under_both_granularities() {
          merge 0/0/1 0/0/0",
     );
 }
+
+#[test]
+fn a_split_of_nothing_wakes_a_waiter_for_budget_whatever_was_noted() {
+    check(
+        with(DeadlockPolicy::WoundWait, Some(1)),
+        "T4 lock S 0/0/1; T4 end; T3 lock S 0; T2 lock IS/S 0/1; T1 lock-short S 0/1; \
+         T3 lock IS/X 0/0; T3 end; split 0/0/1 0/0/2",
+    );
+}
