@@ -199,8 +199,6 @@ impl<'a> Requester<'a> {
             self.table().force(slot, Change::mode(new.mode(), before));
         } else if let Some(at) = at {
             self.ledger.set(at, new);
-            // The request will find nothing left to strengthen here, and may pass the entry by.
-            self.ledger.detach(at);
             if old.form().is_note() {
                 self.recycle_note(old);
             }

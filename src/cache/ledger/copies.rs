@@ -1,6 +1,7 @@
 //! The copies that splits made of gap locks, while nothing else needs them.
 //!
 //! **Invariant: a copy is listed under its original exactly while it is to be weakened with that.**
+//! So no listed copy is inner or was asked for, and releasing one strands nothing.
 
 use std::collections::BTreeSet;
 

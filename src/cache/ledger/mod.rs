@@ -158,6 +158,8 @@ impl Ledger {
             self.holes += 1;
             self.journal.forget(at);
             self.copies.forget(at);
+        } else if new.is_inner() || new.is_asked() {
+            self.copies.detach(at);
         }
         // No other part has looked at it yet, or would see a difference.
         let is_plain = at >= self.unseen
@@ -319,7 +321,7 @@ impl Ledger {
         self.copies.add(original, copy);
     }
 
-    /// Hears that an entry is needed for its own sake.
+    /// Hears that an entry is needed for its own sake, though it does not show that.
     #[inline(always)]
     pub(super) fn detach(&mut self, copy: Position) {
         self.copies.detach(copy);
