@@ -418,7 +418,7 @@ impl Entry {
         let kept = if normal.is_empty() { kept } else { normal };
         match normal.mode() == mode {
             true => normal,
-            false if self.long().writes() => kept.with_long(mode),
+            false if self.long().includes(Mode::IX) => kept.with_long(mode),
             false => kept.with_short(mode),
         }
     }

@@ -19,6 +19,7 @@ fn step(text: &str) -> Step {
         [_, "rollback(0)"] => Call::Rollback(0),
         [_, "drop"] => Call::Drop,
         [_, "end"] => Call::End,
+        [_, "releaseshort"] => Call::ReleaseShort,
         [_, "escalate", what] => Call::Escalate(place(what)),
         [_, "unlock-short", what] => Call::UnlockShort(place(what)),
         [_, "downgrade", mode, what] => Call::Downgrade(place(what), mode.parse().unwrap()),
@@ -179,5 +180,26 @@ fn a_split_of_nothing_wakes_a_waiter_for_budget_whatever_was_noted() {
         with(DeadlockPolicy::WoundWait, Some(1)),
         "T4 lock S 0/0/1; T4 end; T3 lock S 0; T2 lock IS/S 0/1; T1 lock-short S 0/1; \
          T3 lock IS/X 0/0; T3 end; split 0/0/1 0/0/2",
+    );
+}
+
+#[test]
+fn an_update_lock_that_needs_a_short_part_is_short_beside_a_long_gap() {
+    check(
+        Rules::default(),
+        "T3 lock N/X 0/2; T3 lock-short IX 0/2; T3 try S 0/2; T3 downgrade U 0/2; T3 releaseshort",
+    );
+}
+
+#[test]
+fn an_upgrade_that_overtakes_an_older_waiter_is_wounded() {
+    let rules = Rules {
+        deadlock: DeadlockPolicy::WoundWait,
+        ..Rules::default()
+    };
+    check(
+        rules,
+        "T1 lock IS 0/1; T4 lock N/X 0/1; T2 lock S 0/1; T0 lock N/S 0/1; T1 lock IX 0/1; \
+         T4 try S 0/1; T4 lock S 0/2",
     );
 }
