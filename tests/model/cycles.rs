@@ -63,6 +63,14 @@ impl Spec {
         states
     }
 
+    /// Every state that may follow a grant with no wait, which may have overtaken waiters.
+    pub fn after_grant(self, rules: &Rules, requester: usize) -> Vec<Spec> {
+        match rules.deadlock {
+            DeadlockPolicy::Detect => vec![self],
+            _ => self.after_wait(rules, requester),
+        }
+    }
+
     fn aborted(&self, who: usize, cause: AbortCause, cycle: Vec<usize>) -> Spec {
         let mut state = self.clone();
         if state.members[who].is_queued() {

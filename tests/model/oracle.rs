@@ -201,9 +201,16 @@ fn promise(promises: &mut [(Holdings, Option<Call>)], step: &Step, reply: &Reply
             return false;
         }
         (Step::Merge(keep, gone), Reply::Ok) => {
-            promises
-                .iter_mut()
-                .for_each(|(held, _)| held.merge(keep, gone));
+            for (held, pending) in promises {
+                held.merge(keep, gone);
+                // A batch that waits may have that gap already, which then moves like any other.
+                if let Some(Call::Lock {
+                    locks, batch: true, ..
+                }) = pending
+                {
+                    locks.retain(|(place, mode)| place != gone || mode.node() != Mode::N);
+                }
+            }
             return false;
         }
         _ => return false,

@@ -211,7 +211,7 @@ impl Spec {
         }
         let states = if self.blockers(who).is_empty() {
             self.grant(who);
-            vec![self]
+            self.after_grant(rules, who)
         } else if wait {
             self.after_wait(rules, who)
         } else {
