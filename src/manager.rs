@@ -102,7 +102,7 @@ impl Shelved for Seat {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.owner.dismantle(&self.core.env);
+        self.core.env.close(&mut self.owner);
     }
 }
 
@@ -173,6 +173,8 @@ impl LockManager {
             noted: Noted::default(),
             signs: settings.deadlock != DeadlockPolicy::Detect,
             hoarders: Padded::default(),
+            id_leases: Padded::default(),
+            first_core: sync::Hint::new(0),
         });
         let rules = Rules {
             policy: settings.deadlock,
@@ -239,7 +241,7 @@ impl LockManager {
     fn new_seat(&self, lane: Lane) -> Seat {
         Seat {
             core: Arc::clone(&self.0.core),
-            owner: Owner::new(&self.core().env, lane),
+            owner: self.core().env.open(lane),
             state: State::new(self.core()),
             habits: Habits::default(),
             stakes: Stakes::default(),

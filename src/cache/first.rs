@@ -6,8 +6,8 @@
 use super::admit;
 use super::entry::Entry;
 use super::held::{Held, Start};
-use super::latched::Inside;
 use super::ledger::Needs;
+use super::owner::Inside;
 use super::scope::Scope;
 use crate::key::Spelled;
 use crate::mode::Mode;
@@ -94,14 +94,9 @@ impl Inside<'_> {
         key: impl Spelled<'k>,
         mode: Mode,
     ) -> Start {
-        let held = self.held();
+        let hashing = self.held().site().table.hashing();
         let intention = Entry::intention(mode, false);
-        let salt = held
-            .site()
-            .table
-            .hashing()
-            .seeded
-            .of(base.hash, page.into());
+        let salt = hashing.seeded.of(base.hash, page.into());
         self.lock_after(
             salt,
             key,
@@ -120,7 +115,7 @@ impl Inside<'_> {
     }
 
     /// Takes a lock in the scope that `reach` comes to, which is that of a resource with the hash `salt`.
-    /// `reach` is given the hash of the lock's own.
+    /// `reach` is given the hash of the resource that is to be locked.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn lock_after<'k>(
         mut self,

@@ -31,6 +31,7 @@ use crate::table::{
 /// How many handles a descent keeps on the stack, besides the highest.
 const NEAR: usize = if SMALL { 1 } else { 4 };
 
+/// A requester that can find its way to a resource.
 #[repr(C)]
 pub(crate) struct Locker<'a> {
     requester: Requester<'a>,
@@ -239,23 +240,16 @@ impl Locker<'_> {
         };
         let is_uncovered = above.is_fine() || {
             aside();
-            let is_resting = |turn| anchor.is_resting(turn);
-            !above.context().hides()
-                && self
-                    .covers
-                    .turn(self.shared().turn())
-                    .is_none_or(is_resting)
+            let turn = self.covers.turn(self.shared().turn());
+            !above.context().hides() && turn.is_none_or(|turn| anchor.is_resting(turn))
         };
         let is_usual = is_uncovered && !anchor.has_granularity();
-        if is_usual
-            && self
-                .table()
-                .intend_in_lane(node, anchor, intention.requested())
-        {
+        let mode = intention.requested();
+        if is_usual && self.table().intend_in_lane(node, anchor, mode) {
             let entry = intention.placed(anchor.slot, Form::Cell);
             let scope = above.below(self.ledger.len(), intention);
-            self.ledger
-                .append_bound(room, above.record(node.hash, entry), node, scope);
+            let record = above.record(node.hash, entry);
+            self.ledger.append_bound(room, record, node, scope);
             return Some(scope);
         }
         aside();
@@ -343,7 +337,7 @@ impl Locker<'_> {
 
     /// The scope of an entry, for locks to be taken in.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn open(&self, above: Scope, at: Position, entry: Entry, hash: u32) -> Scope {
+    fn open(&self, above: Scope, at: Position, entry: Entry, hash: u32) -> Scope {
         self.announce(above.below(at, entry), hash)
     }
 
@@ -429,11 +423,8 @@ impl Locker<'_> {
             };
             return Some(self.log_bound(room, parent, node, note));
         } else if is_weak && !(parent.context().hides() && parent.context().keeps_private(mode)) {
-            if may_cover
-                && self
-                    .covers
-                    .take(&mut self.requester, anchor, Change::mode(Mode::N, mode))
-            {
+            let first = Change::mode(Mode::N, mode);
+            if may_cover && self.covers.take(&mut self.requester, anchor, first) {
                 let cover = placed(false).with_cover(true);
                 return Some(self.log_bound(room, parent, node, cover));
             } else if let Some(in_cell) = self.table().intend_plainly(anchor, mode) {

@@ -3,11 +3,53 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::latched::Cache;
+use super::owner::{Cache, Owner};
 use super::shared::{Counter, Tally};
+use super::site::Site;
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{Mutex, MutexGuard, Padded, PerCore, fence, label};
+use crate::sync::{Lane, Mutex, MutexGuard, Padded, PerCore, fence, label};
 use crate::table::Waiter;
+
+/// A site and all its caches.
+pub(crate) struct Env {
+    site: Site,
+    pub registry: Registry,
+}
+
+impl std::ops::Deref for Env {
+    type Target = Site;
+
+    #[inline(always)]
+    fn deref(&self) -> &Site {
+        &self.site
+    }
+}
+
+impl Env {
+    pub(crate) fn new(site: Site) -> Env {
+        let registry = Registry::new();
+        Env { site, registry }
+    }
+
+    /// Makes a cache.
+    pub(crate) fn open(&self, lane: Lane) -> Owner {
+        let cache = (self.registry).add(lane.core, |number| Cache::new(self, number, lane));
+        // SAFETY: it is new.
+        unsafe { Owner::new(cache) }
+    }
+
+    /// Gives up everything that an idle cache keeps, for good.
+    pub(crate) fn close(&self, owner: &mut Owner) {
+        let (mut local, has_waited) =
+            owner.enter(self, |held| (held.dismantle(), held.has_waited()));
+        if has_waited {
+            // A search for deadlocks may still be reading it.
+            local.discard(Box::new(Arc::clone(owner.cache())), size_of::<Cache>());
+        }
+        self.table.dismiss(local);
+        self.registry.remove(owner.cache());
+    }
+}
 
 #[derive(Default)]
 struct Shard {
@@ -23,7 +65,7 @@ pub(crate) struct Registry {
 }
 
 impl Registry {
-    pub(crate) fn new() -> Registry {
+    fn new() -> Registry {
         let shards = PerCore::new(|| {
             let shard = Box::new(Padded::new(Mutex::new(Shard::default())));
             label(
@@ -41,7 +83,7 @@ impl Registry {
     }
 
     /// Makes a cache with a number that no live cache has, and that is neither 0 nor `u32::MAX`.
-    pub(super) fn add(&self, core: usize, make: impl FnOnce(u32) -> Arc<Cache>) -> Arc<Cache> {
+    fn add(&self, core: usize, make: impl FnOnce(u32) -> Arc<Cache>) -> Arc<Cache> {
         let count = self.shards.len() as u32;
         let mut shard = self.shard(core);
         loop {
@@ -53,7 +95,7 @@ impl Registry {
         }
     }
 
-    pub(super) fn remove(&self, cache: &Cache) {
+    fn remove(&self, cache: &Cache) {
         let mut shard = self.shard(cache.number as usize);
         cache.add_to(&mut shard.past);
         shard.caches.remove(&cache.number);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::budget::Budget;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL};
+use crate::sync::{AtomicBool, AtomicU64, Hint, Padded, SMALL};
 use crate::table::Table;
 
 pub(crate) struct Site {
@@ -25,6 +25,21 @@ pub(crate) struct Site {
     pub signs: bool,
     /// How many caches keep the memory of a burst. It is a hint.
     pub hoarders: Padded<AtomicU64>,
+    /// How many ranges of transaction ids have been leased.
+    pub id_leases: Padded<AtomicU64>,
+    /// 0, or one more than the core of its first cache.
+    pub first_core: Hint,
+}
+
+impl Site {
+    /// A number for each core, which is 0 for the first. So one thread's run repeats on any core.
+    pub(super) fn rank_of(&self, core: usize) -> u64 {
+        // Relaxed: a hint.
+        if self.first_core.load(Relaxed) == 0 {
+            self.first_core.store(core as u64 + 1, Relaxed);
+        }
+        core as u64 ^ (self.first_core.load(Relaxed) - 1)
+    }
 }
 
 /// The parents whose children any transaction has ever noted, by hash. For all others the table

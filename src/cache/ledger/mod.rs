@@ -3,6 +3,12 @@
 //! **Invariant: every change to the log goes through [`Ledger`], so its parts agree with the log.**
 //! The notes and the families catch up when they are asked, and the others hear of each change. Only
 //! the ledger can tell them of one.
+//!
+//! | Files | Say |
+//! |---|---|
+//! | `directory`, `index`, `filing` | where the entry for a name or a handle is |
+//! | `families`, `notes`, `shorts` | what is below an entry, which notes it hides, and which entries are short |
+//! | `journal`, `copies` | what was held at each savepoint, and which entries are a split's copies |
 
 mod copies;
 mod directory;
