@@ -418,8 +418,10 @@ impl Entry {
         let kept = if normal.is_empty() { kept } else { normal };
         match normal.mode() == mode {
             true => normal,
-            false if self.long().includes(Mode::IX) => kept.with_long(mode),
-            false => kept.with_short(mode),
+            false if self.long().includes(Mode::IX) => {
+                kept.with_long(kept.long().join(mode.node()))
+            }
+            false => kept.with_short(kept.short().join(mode.node())),
         }
     }
 

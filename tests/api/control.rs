@@ -96,6 +96,39 @@ fn a_short_lock_leaves_the_long_one_in_either_order() {
 }
 
 #[test]
+fn a_downgrade_makes_nothing_long_that_was_only_short() {
+    plain(|locks, table| {
+        let pairs = Mode::ALL
+            .into_iter()
+            .flat_map(|long| Mode::ALL.map(|short| (long, short)));
+        for (long, short) in pairs {
+            let weaker = Mode::ALL
+                .into_iter()
+                .filter(|&to| long.join(short).includes(to));
+            for to in weaker.filter(|&to| to != Mode::N) {
+                let mut txn = locks.begin();
+                txn.lock(table.key(1), long).unwrap();
+                txn.lock_with(table.key(1), Request::new(short).short())
+                    .unwrap();
+                txn.downgrade(table.key(1), to).unwrap();
+                assert_eq!(txn.held(table.key(1)), to);
+                txn.release_short();
+                // Neither IX nor S includes U, so one of them must become it.
+                let most = match long.node() == Mode::IX && to.node() == Mode::U {
+                    true => Mode::U.with_gap(long.gap()),
+                    false => long,
+                };
+                let left = txn.held(table.key(1));
+                assert!(
+                    most.includes(left),
+                    "{long} and short {short} to {to}: {left}"
+                );
+            }
+        }
+    });
+}
+
+#[test]
 fn a_batch_takes_all_or_nothing() {
     plain(|locks, table| {
         let [mut holder, mut txn] = several(locks);

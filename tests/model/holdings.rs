@@ -110,7 +110,14 @@ impl Holdings {
             );
         }
         self.asked.insert(part.place.clone());
-        add(&mut self.now, part, mode);
+        // A short lock that an earlier long one includes cannot outlast that, and so adds nothing.
+        let long = Part {
+            short: false,
+            ..part.clone()
+        };
+        if !part.short || !self.now.get(&long).is_some_and(|it| it.includes(mode)) {
+            add(&mut self.now, part, mode);
+        }
     }
 
     pub fn save(&mut self) {
@@ -170,7 +177,7 @@ impl Holdings {
                 origin: Origin::Request,
                 short: !writes,
             };
-            self.add(part, to);
+            self.add(part, to.node());
         }
     }
 
