@@ -140,7 +140,9 @@ impl Core {
             has_slot(from) || (original == Original::Goes && has_slot(to))
         });
         let noted = env.noted.may_have(from.salt(env.table.hashing()));
-        let has_work = noted || listed || env.table.has_waiters_short_of_gaps();
+        if !noted && !listed && !env.table.has_waiters_short_of_gaps() {
+            return Ok(());
+        }
         let transfer = Transfer {
             env,
             from,
@@ -150,11 +152,14 @@ impl Core {
             follows: original == Original::Leads,
             only,
         };
-        if has_work && !granularity::past_covers(env, || transfer.attempt()) {
+        let mut has_changed = false;
+        if !granularity::past_covers(env, || transfer.attempt().map(|it| has_changed = it)) {
             return Err(Error::Busy);
         }
-        // With no work too, since whether there seems to be any depends on what ran before.
-        self.governor.notice(env);
+        // Whether one that changes nothing gets this far depends on what was ever noted.
+        if has_changed {
+            self.governor.notice(env);
+        }
         Ok(())
     }
 }
@@ -194,7 +199,8 @@ impl Transfer<'_> {
         self.remove || (self.map)(mode) != Some(Mode::N)
     }
 
-    fn attempt(&self) -> Result<(), Blocked> {
+    /// Returns whether any lock has changed.
+    fn attempt(&self) -> Result<bool, Blocked> {
         // Declared first, so that its wakers run after the latches are released.
         let mut local = Local::default();
         let caches = self
@@ -211,11 +217,10 @@ impl Transfer<'_> {
             })?;
             Ok(())
         });
+        let copies = || visits.iter().flat_map(|(_, inherited)| inherited);
+        let has_changed = copies().any(|one| self.remove || one.mode != Mode::N);
         if result.is_ok() {
-            let copied = visits
-                .iter()
-                .flat_map(|(_, inherited)| inherited)
-                .fold(Mode::N, |all, one| all.join(one.mode));
+            let copied = copies().fold(Mode::N, |all, one| all.join(one.mode));
             (self.env.table).waits(&mut local, |waits| self.tell_waiters(waits, copied));
         }
         for (visit, inherited) in &mut visits {
@@ -236,7 +241,7 @@ impl Transfer<'_> {
         }
         drop(visits);
         self.env.table.dismiss(local);
-        result
+        result.map(|()| has_changed)
     }
 
     /// Fails the requests whose range has changed. Those on `to` that conflict with a copy go too,

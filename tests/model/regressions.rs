@@ -175,7 +175,7 @@ fn a_merge_treats_a_waiter_for_budget_alike_under_both_granularities() {
 }
 
 #[test]
-fn a_split_of_nothing_wakes_a_waiter_for_budget_whatever_was_noted() {
+fn a_split_of_nothing_treats_a_waiter_for_budget_alike_whatever_was_noted() {
     check(
         with(DeadlockPolicy::WoundWait, Some(1)),
         "T4 lock S 0/0/1; T4 end; T3 lock S 0; T2 lock IS/S 0/1; T1 lock-short S 0/1; \
