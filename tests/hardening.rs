@@ -287,6 +287,45 @@ fn a_waker_that_panics_costs_nobody_else_a_wake_up() {
     assert_eq!(poll(&mut second, Waker::noop()), Poll::Ready(Ok(())));
 }
 
+/// It panics when it is dropped.
+struct Bomb;
+
+impl Drop for Bomb {
+    fn drop(&mut self) {
+        panic_quietly();
+    }
+}
+
+#[test]
+fn a_panic_whose_payload_panics_too_fails_no_call() {
+    let hasher = hooked(|_, _| resume_unwind(Box::new(Bomb)));
+    let locks = LockManager::builder().hasher(hasher).build().unwrap();
+    let table = locks.resource("table");
+    let [mut holder, mut txn] = [(); 2].map(|()| locks.begin());
+    holder.lock(table.key(1), Mode::X).unwrap();
+    assert_eq!(holder.held(table.key(1)), Mode::X);
+    let explosive = waker(|| resume_unwind(Box::new(Bomb)));
+    let mut request = queue(txn.lock_async(table.key(1), Mode::X), &explosive);
+    drop(holder);
+    assert_eq!(poll(&mut request, Waker::noop()), Poll::Ready(Ok(())));
+}
+
+#[test]
+fn a_forgotten_future_whose_waker_cannot_be_dropped_keeps_no_lock() {
+    let locks = LockManager::new();
+    let table = locks.resource("table");
+    let [mut holder, mut txn] = [(); 2].map(|()| locks.begin());
+    holder.lock(table.key(1), Mode::X).unwrap();
+    txn.lock(table.key(2), Mode::X).unwrap();
+    let bomb = Bomb;
+    let brittle = waker(move || _ = std::hint::black_box(&bomb));
+    std::mem::forget(queue(txn.lock_async(table.key(1), Mode::X), &brittle));
+    drop(brittle);
+    drop(txn);
+    assert_eq!(locks.begin().lock_count(), 0);
+    assert_eq!(holder.try_lock(table.key(2), Mode::X), Ok(()));
+}
+
 #[test]
 fn a_waker_that_cannot_be_cloned_leaves_no_waiter_behind() {
     const BRITTLE: RawWakerVTable = RawWakerVTable::new(|_| panic_quietly(), drop, drop, drop);

@@ -1,7 +1,8 @@
 //! Weakening some of a transaction's locks at once.
 //!
 //! **Invariant: the list of changes is empty between calls, and each change is no stronger than its
-//! entry.** Children are weakened before their parents, and notes are published before either.
+//! entry.** The table gets children back before their parents, and neither until the notes that they hid
+//! are published.
 
 use super::entry::{Entry, Form};
 use super::holder::Holder;

@@ -47,7 +47,7 @@ where
 
 impl Holder<'static> {
     /// # Safety
-    /// Other than to ask `is_of` and to drop it, it is used only as a `Holder<'a>` where the site and
+    /// Other than for `is_of`, `local` and its drop, it is used only as a `Holder<'a>` where the site and
     /// `shared` last for `'a`, and in a glance that lasts while anything from the table is used.
     pub(super) unsafe fn new(
         site: &Site,

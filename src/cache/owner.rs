@@ -19,7 +19,7 @@ use crate::table::{Local, Party};
 /// Transaction ids are leased in ranges of this size, so that `begin` writes no shared line.
 const IDS: u64 = if SMALL { 4 } else { 1 << 16 };
 
-/// What a cache's latch guards. It may outlive its manager, and so is used only through `hold`.
+/// What a cache's latch guards. It may outlive its manager, and so its locks are reached only through `hold`.
 struct Interior(Held<'static>);
 
 impl Interior {

@@ -28,6 +28,7 @@ mod turnstile;
 mod witness;
 
 use std::marker::PhantomData;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 pub(crate) use std::sync::atomic::Ordering;
 
 pub(crate) use block::Block;
@@ -116,6 +117,17 @@ pub(crate) fn rarely<R>(work: impl FnOnce() -> R) -> R {
 #[cold]
 #[inline]
 pub(crate) fn aside() {}
+
+/// Runs a caller's code where a panic would leave locks in disorder. The panic hook has reported any.
+pub(crate) fn contained<R>(work: impl FnOnce() -> R) -> Option<R> {
+    let dispose = |mut payload| {
+        // Dropping the payload is the caller's code too.
+        while let Err(next) = catch_unwind(AssertUnwindSafe(|| drop(payload))) {
+            payload = next;
+        }
+    };
+    catch_unwind(AssertUnwindSafe(work)).map_err(dispose).ok()
+}
 
 /// Lets a little time pass after a lost race, more with each round. It waits for nobody.
 pub(crate) fn pause(round: u32) {

@@ -11,14 +11,13 @@
 //! shard's latch is taken before the calendar's.
 
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Condvar, PoisonError};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use super::{Mutex, Padded, core_limit, current_core};
+use super::{Mutex, Padded, contained, core_limit, current_core};
 
 /// No appointment is further ahead than this, and the thread ends when it has had none for as long.
 const LINGER: Duration = Duration::from_secs(1);
@@ -157,7 +156,7 @@ fn visit(shard: &Mutex<Shard>) -> Option<Instant> {
                 let waker = first.remove();
                 drop(alarms);
                 // One task's panicking waker must not stop the others' alarms.
-                drop(catch_unwind(AssertUnwindSafe(|| waker.wake())));
+                contained(|| waker.wake());
             }
             first => {
                 alarms.appointment = first.map(|first| first.key().0.min(now + LINGER));

@@ -1,7 +1,6 @@
 //! What one thread brings to the table, and what it still owes when it leaves.
 
 use std::mem::ManuallyDrop;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Waker;
 
 use super::cells::Track;
@@ -10,7 +9,7 @@ use super::kept::Kept;
 use super::name::Name;
 use super::pool::Pool;
 use super::slot::Owned;
-use crate::sync::{Block, Lane, Reclaimer, SMALL};
+use crate::sync::{Block, Lane, Reclaimer, SMALL, contained};
 
 /// A cache hands its garbage on in batches of this many bytes.
 const BATCH_BYTES: usize = if SMALL { 1 } else { 16 * 1024 };
@@ -198,10 +197,10 @@ impl Errands {
     }
 
     fn wake(&mut self) {
-        // A waker is another task's code. Its panic, which the panic hook has reported, must not
-        // cost other waiters their wake-up or fail the call that released a lock.
+        // A waker is another task's code. Its panic must not cost other waiters their wake-up, or fail
+        // the call that released a lock.
         for waker in self.wakers.drain(..) {
-            drop(catch_unwind(AssertUnwindSafe(|| waker.wake())));
+            contained(|| waker.wake());
         }
     }
 }

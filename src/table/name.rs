@@ -1,14 +1,13 @@
 //! A resource's identity: its parent's slot and its own key, and how that is hashed.
 
 use std::hash::{BuildHasher, DefaultHasher, Hasher, RandomState};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
 use foldhash::quality::FixedState;
 
 use crate::key::Raw;
-use crate::sync::{REPEATABLE, apart};
+use crate::sync::{REPEATABLE, apart, contained};
 
 /// A slot's address as plain data. It is a multiple of 32.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -132,7 +131,7 @@ pub(crate) type CustomHash = std::sync::Arc<dyn Fn(u32, Raw<'_>) -> u32 + Send +
 pub(crate) fn custom_hash(build: impl BuildHasher + Send + Sync + 'static) -> CustomHash {
     std::sync::Arc::new(move |salt, key| {
         // It runs under latches, and on other transactions' keys, so it must not unwind.
-        let hash = catch_unwind(AssertUnwindSafe(|| feed(build.build_hasher(), salt, key)));
+        let hash = contained(|| feed(build.build_hasher(), salt, key));
         spread(hash.unwrap_or(0))
     })
 }

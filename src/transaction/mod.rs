@@ -27,7 +27,7 @@ use crate::error::{Error, Result};
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
-use crate::sync::{Taken, aside};
+use crate::sync::{Taken, aside, contained};
 use crate::table::{Address, Room};
 
 /// The holder of a set of locks. Dropping it releases them all, also during a panic.
@@ -311,6 +311,10 @@ impl Transaction {
             held.undo_request();
         });
         self.seat.state.owed = owed;
+        if waker.is_some() {
+            // The transaction may be ending, and must go on to release its locks.
+            contained(|| drop(waker));
+        }
     }
 
     #[inline(always)]
@@ -358,6 +362,7 @@ impl Transaction {
 impl Drop for Transaction {
     #[inline(never)]
     fn drop(&mut self) {
+        // No caller's code can unwind out of this. If anything did, the cache would be unfit for reuse.
         self.end();
         // SAFETY: the field is not used again.
         drop(unsafe { ManuallyDrop::take(&mut self.seat) });
