@@ -162,6 +162,15 @@ impl Holdings {
 
     pub fn downgrade(&mut self, place: &[u8], to: Mode) {
         let writes = self.without(place, |part| part.short).includes(Mode::IX);
+        let here = |parts: &Parts| {
+            let parts = parts.iter().filter(|(part, _)| part.place == place);
+            parts
+                .map(|(part, &mode)| (part.clone(), mode))
+                .collect::<Parts>()
+        };
+        let is_unchanged: Vec<_> = (self.saved.iter())
+            .map(|it| here(it) == here(&self.now))
+            .collect();
         self.limit(place, to);
         // An escalation is S or X, or nothing.
         self.weaken(
@@ -177,6 +186,9 @@ impl Holdings {
                 origin: Origin::Request,
                 short: !writes,
             };
+            for (saved, _) in self.saved.iter_mut().zip(is_unchanged).filter(|it| it.1) {
+                add(saved, part.clone(), to.node());
+            }
             self.add(part, to.node());
         }
     }
