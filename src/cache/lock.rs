@@ -71,10 +71,6 @@ impl<'a> Locker<'a> {
             self.apart(move |txn| txn.secure_budget(address, request, heard))?;
         }
         let (parent, hash) = self.reach(address, mode, short)?;
-        if self.credit().is_some_and(|credit| credit.spare() == 0) {
-            // An implied ancestor that had to be published may have used the credit.
-            self.apart(move |txn| txn.secure_budget(address, request, true))?;
-        }
         // An intention lock on a handle is a use as a parent.
         let bound = address.node.filter(|node| node.is_for_binding(mode));
         if let Some(node) = bound.filter(|node| self.bind(node)) {

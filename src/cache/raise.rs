@@ -42,14 +42,13 @@ pub(super) fn strengthen_any(
     request: Entry,
 ) -> Option<Position> {
     let old = txn.entry(at);
-    grant(
-        txn,
-        at,
-        old,
-        old.granted(request),
-        parent,
-        request.is_inner(),
-    )
+    let is_ancestor = request.is_inner();
+    grant(txn, at, old, old.granted(request), parent, is_ancestor)?;
+    if is_ancestor && txn.credit().is_some() && txn.entry(at).is_budgeted() != old.is_budgeted() {
+        // It was implied, and has used the request's credit. More is needed before the next intention lock.
+        return txn.stop(Blocked::Raced);
+    }
+    Some(at)
 }
 
 /// As `raise_to`, at the transaction's own request. A rollback can undo it, and the entry is now needed

@@ -41,7 +41,7 @@ pub(crate) enum Blocked {
     Policy,
     /// The budget seems to be used up.
     Budget,
-    /// Another thread came between, and the attempt should be made again.
+    /// The attempt should be made again, usually since another thread came between.
     Raced,
 }
 

@@ -254,3 +254,20 @@ fn global_escalates_at_the_same_lock_whatever_came_before() {
         );
     }
 }
+
+/// Otherwise its intention lock on the page would keep the reader from escalating, unless a cover
+/// there happened to stop it first.
+#[test]
+fn a_request_that_publishes_an_ancestor_gets_more_budget_before_it_goes_on() {
+    both(
+        budget(2).escalation(Escalation::Adaptive),
+        |locks, table| {
+            let page = table.child(2);
+            let [mut txn, mut reader] = several(locks);
+            reader.lock(page.key(0), Mode::S).unwrap();
+            txn.lock(table, Mode::S).unwrap();
+            assert_eq!(txn.try_lock(page.key(1), Mode::X), Err(Error::Busy));
+            assert_eq!(reader.held(&page), Mode::S);
+        },
+    );
+}
