@@ -4,6 +4,8 @@
 //! holders and earlier waiters alike. An upgrade that goes ahead of waiters makes them wait for it,
 //! so those waits are judged then as well.
 
+use std::cmp::Reverse;
+
 use super::graph::{Edges, Link, find_cycle, waiters_for};
 use super::holders::{self, Holder, blockers};
 use super::{DeadlockPolicy, abort, abort_if, record_of};
@@ -111,8 +113,8 @@ pub(crate) fn judge_by(
         return true;
     };
     if !dies {
-        // Waiters go first, from the back, so that none is granted only to be wounded.
-        wrong.sort_by_key(|blocker| blocker.link != Link::Queued);
+        // From the back of each queue that they wait in, so that none is granted only to be wounded.
+        wrong.sort_by_cached_key(|it| Reverse(it.cache.desk.get().map(|waiter| waiter.rank())));
         wrong.iter().for_each(|it| abort_if_doomed(waits, it.cache));
     } else if wrong.is_empty() {
         // Those behind it that came later judge their own waits.

@@ -187,3 +187,26 @@ fn transactions_with_one_id_still_conflict() {
         assert_eq!(twin.try_lock(table.key(1), Mode::S), Err(Error::Busy));
     });
 }
+
+#[test]
+fn a_wounded_holder_is_granted_nothing_as_another_fails_ahead_of_it() {
+    for ages in [[2, 3], [3, 2]] {
+        let builder = LockManager::builder().deadlock(DeadlockPolicy::WoundWait);
+        both(builder, |locks, table| {
+            let mut oldest = begin(locks, 1);
+            // The order of their caches must not matter.
+            let mut others = ages.map(|age| begin(locks, age));
+            others.sort_by_key(|txn| txn.age());
+            let [writer, reader] = &mut others;
+            oldest.lock(table.key(1), Mode::S).unwrap();
+            writer.lock(table.key(2), Mode::S).unwrap();
+            reader.lock(table.key(2), Mode::S).unwrap();
+            let write = waits(writer.lock_async(table.key(1), Mode::X));
+            let read = waits(reader.lock_async(table.key(1), Mode::S));
+            let _request = waits(oldest.lock_async(table.key(2), Mode::X));
+            assert_eq!(holdings(locks, 3), ["IS db", "IS db/t", "S db/t/2"]);
+            assert_eq!(abort_cause(write.result()), AbortCause::Wounded);
+            assert_eq!(abort_cause(read.result()), AbortCause::Wounded);
+        });
+    }
+}
