@@ -240,7 +240,10 @@ impl<'t> Operation<'t> {
         }
         let core: &Core = &self.txn.seat.core;
         if goal.kind == Kind::Escalate {
-            core.governor.notice(&core.env);
+            // A cover must not give the governor a turn that it would not have had without.
+            if !matches!(result, Err(Blocked::Refused(Refusal::Covered(_)))) {
+                core.governor.notice(&core.env);
+            }
         } else if self.starved && result.is_ok() && core.env.budget.free() > 0 {
             core.governor.pass_on(&core.env);
         }

@@ -1,6 +1,6 @@
 //! Shrunk scripts that once showed a fault. The oracle judges them as it does the random ones.
 
-use grainlock::{DeadlockPolicy, Escalation, Mode};
+use grainlock::{DeadlockPolicy, Escalation, Mode, Victim};
 
 use super::run::Case;
 use super::script::{Call, Rules, Step};
@@ -201,5 +201,19 @@ fn an_upgrade_that_overtakes_an_older_waiter_is_wounded() {
         rules,
         "T1 lock IS 0/1; T4 lock N/X 0/1; T2 lock S 0/1; T0 lock N/S 0/1; T1 lock IX 0/1; \
          T4 try S 0/1; T4 lock S 0/2",
+    );
+}
+
+#[test]
+fn a_cover_in_the_way_of_the_immortal_lets_nobody_else_escalate_first() {
+    let rules = Rules {
+        victim: Victim::LowestPriority,
+        ..with(DeadlockPolicy::Detect, Some(1))
+    };
+    check(
+        rules,
+        "T3 try S/S 1/1/0; T0 lock X/S 1/1/0/1; T1 lock-short S/S 1/1/0; T3 lock-short SIX 1/1/0; \
+         T1 lock U 1/1/0; T2 lock-short S 0; T0 end; T0 lock IS/X 0/0/0; T1 end; T1 lock IX/S 1/1; \
+         T2 end; T3 lock N/S 0/0/0/1",
     );
 }
