@@ -287,12 +287,12 @@ fn a_waker_that_panics_costs_nobody_else_a_wake_up() {
     assert_eq!(poll(&mut second, Waker::noop()), Poll::Ready(Ok(())));
 }
 
-/// It panics when it is dropped.
+/// It panics when it is dropped, with another as the payload.
 struct Bomb;
 
 impl Drop for Bomb {
     fn drop(&mut self) {
-        panic_quietly();
+        resume_unwind(Box::new(Bomb));
     }
 }
 
@@ -324,6 +324,20 @@ fn a_forgotten_future_whose_waker_cannot_be_dropped_keeps_no_lock() {
     drop(txn);
     assert_eq!(locks.begin().lock_count(), 0);
     assert_eq!(holder.try_lock(table.key(2), Mode::X), Ok(()));
+}
+
+#[cfg(feature = "crossbeam-epoch")]
+#[test]
+fn no_call_runs_what_the_application_has_deferred() {
+    static HAS_RUN: AtomicBool = AtomicBool::new(false);
+    let guard = crossbeam_epoch::pin();
+    guard.defer(|| HAS_RUN.store(true, SeqCst));
+    guard.flush();
+    drop(guard);
+    let locks = LockManager::new();
+    locks.begin().lock(locks.resource("row"), Mode::X).unwrap();
+    assert_empty(&locks);
+    assert!(!HAS_RUN.load(SeqCst));
 }
 
 #[test]

@@ -120,12 +120,8 @@ pub(crate) fn aside() {}
 
 /// Runs a caller's code where a panic would leave locks in disorder. The panic hook has reported any.
 pub(crate) fn contained<R>(work: impl FnOnce() -> R) -> Option<R> {
-    let dispose = |mut payload| {
-        // Dropping the payload is the caller's code too.
-        while let Err(next) = catch_unwind(AssertUnwindSafe(|| drop(payload))) {
-            payload = next;
-        }
-    };
+    // Dropping the payload is the caller's code too. A second one is leaked, since there may be no last.
+    let dispose = |payload| std::mem::forget(catch_unwind(AssertUnwindSafe(|| drop(payload))));
     catch_unwind(AssertUnwindSafe(work)).map_err(dispose).ok()
 }
 

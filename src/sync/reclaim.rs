@@ -98,7 +98,7 @@ impl BackEnd {
     fn enter(&self) -> Guard<'_> {
         Guard {
             #[cfg(feature = "crossbeam-epoch")]
-            _epoch: matches!(self, BackEnd::Epoch).then(crossbeam_epoch::pin),
+            _epoch: matches!(self, BackEnd::Epoch).then(pin),
             #[cfg(feature = "seize")]
             _seize: match self {
                 BackEnd::Seize(collector) => Some(seized::Guard::enter(collector)),
@@ -113,7 +113,7 @@ impl BackEnd {
         match self {
             #[cfg(feature = "crossbeam-epoch")]
             BackEnd::Epoch => {
-                let guard = crossbeam_epoch::pin();
+                let guard = pin();
                 guard.defer(move || drop(garbage));
                 guard.flush();
             }
@@ -126,11 +126,26 @@ impl BackEnd {
         match self {
             // Garbage is freed two epochs after it was retired, and a flush advances one.
             #[cfg(feature = "crossbeam-epoch")]
-            BackEnd::Epoch => (0..3).for_each(|_| crossbeam_epoch::pin().flush()),
+            BackEnd::Epoch => (0..3).for_each(|_| pin().flush()),
             #[cfg(feature = "seize")]
             BackEnd::Seize(collector) => seized::Guard::enter(collector).flush(),
         }
     }
+}
+
+/// All managers share one collector, which is not the crate's default one. That would run the
+/// application's deferred destructors here, under latches too.
+#[cfg(feature = "crossbeam-epoch")]
+#[inline]
+fn pin() -> crossbeam_epoch::Guard {
+    use std::sync::LazyLock;
+
+    use crossbeam_epoch::{Collector, LocalHandle};
+
+    static COLLECTOR: LazyLock<Collector> = LazyLock::new(Collector::new);
+    thread_local!(static HANDLE: LocalHandle = COLLECTOR.register());
+    // A transaction may end in the destructor of another thread-local.
+    (HANDLE.try_with(LocalHandle::pin)).unwrap_or_else(|_| COLLECTOR.register().pin())
 }
 
 /// seize panics when it is entered after its own thread-local was destroyed, and a transaction may
