@@ -362,7 +362,7 @@ impl Transaction {
 impl Drop for Transaction {
     #[inline(never)]
     fn drop(&mut self) {
-        // No caller's code can unwind out of this. If anything did, the cache would be unfit for reuse.
+        // No caller's code can unwind out of `end`. If anything did, the cache would be unfit for reuse.
         self.end();
         // SAFETY: the field is not used again.
         drop(unsafe { ManuallyDrop::take(&mut self.seat) });
