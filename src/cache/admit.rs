@@ -1,7 +1,6 @@
 //! Getting budget for a lock, and letting the escalation policy have its say first.
 
 use super::ancestors::Located;
-use super::budget::Credit;
 use super::entry::{Entry, Form};
 use super::holder::Holder;
 use super::requester::{Blocked, Requester};
@@ -39,7 +38,7 @@ pub(super) fn secure(
         return Some(());
     }
     let limit = txn.site().file_limit;
-    let used = txn.ledger.credit.as_ref().map_or(0, Credit::used);
+    let used = txn.budgeted();
     let is_file_full = used >= limit as u64 && depth > 1 && {
         let family = txn.ledger.families().0.of(located.above.at());
         family

@@ -112,7 +112,7 @@ impl Creditor {
 }
 
 /// One cache's share of the budget. Its flag is set before it grows.
-pub(crate) struct Credit {
+pub(super) struct Credit {
     budget: Arc<Budget>,
     flag: Arc<Padded<Creditor>>,
     /// What is leased and not used, and how many entries are budgeted.
@@ -149,7 +149,7 @@ impl Credit {
     }
 
     #[inline(always)]
-    pub(crate) fn used(&self) -> u64 {
+    pub(super) fn used(&self) -> u64 {
         self.used
     }
 
@@ -167,7 +167,7 @@ impl Credit {
     }
 
     /// Turns every budgeted lock into credit.
-    pub(crate) fn refund_all(&mut self) {
+    pub(super) fn refund_all(&mut self) {
         if self.used > 0 {
             self.refund(self.used);
         }

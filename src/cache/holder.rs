@@ -118,13 +118,23 @@ impl<'a> Holder<'a> {
 
     /// Its share of the budget, in a manager that is metered.
     #[inline(always)]
-    pub(crate) fn credit(&mut self) -> Option<&mut Credit> {
+    pub(super) fn credit(&mut self) -> Option<&mut Credit> {
         self.ledger.credit.as_mut()
     }
 
     /// Makes sure of credit for `needed` more budgeted locks.
     pub(super) fn borrow(&mut self, needed: u64) -> bool {
         self.credit().is_none_or(|credit| credit.borrow(needed))
+    }
+
+    /// How many of its locks the budget counts, in a manager that is metered.
+    pub(crate) fn budgeted(&self) -> u64 {
+        self.ledger.credit.as_ref().map_or(0, Credit::used)
+    }
+
+    /// Turns every budgeted lock into credit, as the transaction ends.
+    pub(crate) fn refund_all(&mut self) {
+        self.credit().into_iter().for_each(Credit::refund_all);
     }
 
     /// Returns all unused budget.

@@ -68,7 +68,10 @@ impl<'a> Locker<'a> {
         }
         let request = Entry::request(mode, short);
         if !admit::is_easy(self) {
-            self.apart(move |txn| txn.secure_budget(address, request, heard))?;
+            self.apart(move |txn| {
+                let located = txn.locate(&address);
+                admit::secure(txn, located, address.depth(), request, heard)
+            })?;
         }
         let (parent, hash) = self.reach(address, mode, short)?;
         // An intention lock on a handle is a use as a parent.
@@ -82,11 +85,6 @@ impl<'a> Locker<'a> {
     #[inline(always)]
     fn apart<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
         apart(move || work(self))
-    }
-
-    fn secure_budget(&mut self, address: Address<'_>, request: Entry, heard: bool) -> Option<()> {
-        let located = self.locate(&address);
-        admit::secure(self, located, address.depth(), request, heard)
     }
 
     /// Repeats a step on some terms, for as long as it only loses races.

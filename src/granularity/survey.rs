@@ -131,12 +131,9 @@ impl Survey {
         let mut holders = Vec::new();
         let mut budgeted = 0;
         for cache in caches {
-            let (holdings, locks) = cache.visit(env).run(local, |held| {
-                (
-                    holdings::of(held, which),
-                    held.credit().map_or(0, |it| it.used()),
-                )
-            });
+            let (holdings, locks) = cache
+                .visit(env)
+                .run(local, |held| (holdings::of(held, which), held.budgeted()));
             holders.extend((locks > 0).then_some(cache.number));
             budgeted += locks;
             for holding in holdings {

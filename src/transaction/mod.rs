@@ -311,10 +311,8 @@ impl Transaction {
             held.undo_request();
         });
         self.seat.state.owed = owed;
-        if waker.is_some() {
-            // The transaction may be ending, and must go on to release its locks.
-            contained(|| drop(waker));
-        }
+        // The transaction may be ending, and must go on to release its locks.
+        contained(|| drop(waker));
     }
 
     #[inline(always)]
@@ -350,9 +348,7 @@ impl Transaction {
             stakes.end();
         }
         owner.enter(&core.env, |held| {
-            if let Some(credit) = held.credit() {
-                credit.refund_all();
-            }
+            held.refund_all();
             held.end();
         });
         core.governor.notice(&core.env);

@@ -129,7 +129,7 @@ impl Ledger {
         debug_assert!(!(new.is_inner() && new.is_asked()));
         if let Some(credit) = &mut self.credit {
             aside();
-            // The compiler knows that of an intention lock, and then leaves all this out.
+            // An intention lock is free. It is inner by a constant, so its code has none of this.
             if !new.is_inner() {
                 credit.account(Entry::EMPTY, new);
             }
