@@ -1,9 +1,10 @@
 //! Shrunk scripts that once showed a fault. The oracle judges them as it does the random ones.
 
-use grainlock::{DeadlockPolicy, Escalation, Mode, Victim};
+use grainlock::{AbortCause, DeadlockPolicy, Escalation, Mode, Victim};
 
-use super::run::Case;
-use super::script::{Call, Rules, Step};
+use super::driver::Setup;
+use super::run::{Case, Run};
+use super::script::{Call, Reply, Rules, Step};
 
 /// Reads a step as it prints, for the kinds that these scripts use.
 fn step(text: &str) -> Step {
@@ -197,11 +198,16 @@ fn an_upgrade_that_overtakes_an_older_waiter_is_wounded() {
         deadlock: DeadlockPolicy::WoundWait,
         ..Rules::default()
     };
-    check(
-        rules,
-        "T1 lock IS 0/1; T4 lock N/X 0/1; T2 lock S 0/1; T0 lock N/S 0/1; T1 lock IX 0/1; \
-         T4 try S 0/1; T4 lock S 0/2",
-    );
+    let script = "T1 lock IS 0/1; T4 lock N/X 0/1; T2 lock S 0/1; T0 lock N/S 0/1; T1 lock IX 0/1; \
+                  T4 try S 0/1; T4 lock S 0/2";
+    check(rules, script);
+    // The model also lets such a wound come later, so it does not demand this one.
+    let mut trace = Vec::new();
+    let mut run = Run::new(rules, Setup::default(), false, &mut trace);
+    script.split(';').for_each(|text| run.step(&step(text)));
+    drop(run);
+    let wounded = Reply::Deadlock(AbortCause::Wounded, Vec::new());
+    assert_eq!(trace.last(), Some(&(step("T4 lock S 0/2"), Some(wounded))));
 }
 
 #[test]
