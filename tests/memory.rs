@@ -158,6 +158,18 @@ fn chained_keys_allocate_nothing() {
     });
 }
 
+/// Binding a handle allocates, and costs as much as dozens of rows gain by it.
+#[test]
+fn a_page_handle_that_serves_a_few_dozen_rows_allocates_nothing() {
+    each(LockManager::builder(), |locks, table| {
+        assert_settles(|number| {
+            let mut txn = locks.begin();
+            let page = table.child(number);
+            (0..number % 50).for_each(|row| txn.lock(page.key(row), Mode::X).unwrap());
+        });
+    });
+}
+
 struct Stock<'a>(u64, &'a str);
 
 impl KeyParts for Stock<'_> {
@@ -373,6 +385,34 @@ fn bursts_in_a_row_are_given_back() {
             };
             (0..4).map(burst).max().unwrap()
         });
+    });
+}
+
+#[test]
+fn the_table_waits_for_bursts_that_recur_until_they_stop() {
+    /// The buckets for 20,000 rows take a megabyte.
+    const HALF_OF_THEM: isize = 1 << 19;
+    each(LockManager::builder(), |locks, table| {
+        // Rows under a cover need no buckets.
+        locks.set_granularity(table, Granularity::Fine).unwrap();
+        let before = BYTES.get();
+        let is_kept_after = |transactions| {
+            for number in 0..transactions {
+                locks.begin().lock(table.key(number), Mode::X).unwrap();
+            }
+            BYTES.get() - before > HALF_OF_THEM
+        };
+        let cycle = || {
+            let mut txn = locks.begin();
+            (0..20_000).for_each(|row| txn.lock(table.key(row), Mode::X).unwrap());
+            drop(txn);
+            is_kept_after(600)
+        };
+        assert_eq!([(); 4].map(|()| cycle()), [false, false, true, true]);
+        assert!(!is_kept_after(3000));
+        assert!(cycle());
+        locks.trim();
+        assert!(!is_kept_after(0));
     });
 }
 

@@ -296,6 +296,11 @@ impl<'g> Access<'_, 'g> {
         self.table.buckets.census(self.local, look, self.sight)
     }
 
+    /// Hears that a cache has run some dozens of transactions.
+    pub(crate) fn tick(&mut self) {
+        self.table.buckets.tick(self.local, self.sight);
+    }
+
     /// Brings the table to the size that suits its slots.
     pub(crate) fn fit(&mut self) {
         self.table.buckets.fit(self.local, self.sight);

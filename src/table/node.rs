@@ -18,7 +18,7 @@ use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicU32, AtomicU64, SMALL, packable, rarely};
 
 /// The uses after which a node is bound. Binding and unbinding cost about as much as they do.
-const USES: u32 = if SMALL { 2 } else { 8 };
+const USES: u32 = if SMALL { 2 } else { 64 };
 /// A manager's first parents are its databases and tables, and are bound at once.
 const EAGER: u64 = if SMALL { 16 } else { 1024 };
 

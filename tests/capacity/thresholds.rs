@@ -85,7 +85,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 
     // Handles and covers.
     at("table/node.rs EAGER", 1024, &[Handles]).small(16),
-    at("table/node.rs USES", 8 - 1, &[HandleUses]).small(2 - 1),
+    at("table/node.rs USES", 64 - 1, &[HandleUses]).small(2 - 1),
     at("cache/ledger/index.rs FIRST_ITEMS, in parents", 16, &[RepeatedParents, ParentsAtEnd]).small(2),
     at("cache/site.rs Noted::FLAGS", 4096, &[ParentsAtEnd]).only_small(2),
     at("table/anchor.rs HOT", 4, &[Streak]).small(1),
@@ -129,10 +129,10 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/buckets/spill.rs LEAF", 7 + 32, &[Colliding]).small(2 + 2),
     at("table/buckets/spill.rs: a branch of branches", 7 + 4 * 32, &[Colliding]).small(2 + 4 * 2),
     at("table/buckets/resize.rs: a spill moves, with more links than are inline", 7 << 8, &[Colliding]).small(16),
-    at("table/buckets/resize.rs capacity of the least array, CHUNK", 3 << 8, &[LocksAtEnd, Locks]).small(8),
-    at("table/buckets/resize.rs capacity: fuller from order 13", 3 << 10, &[LocksAtEnd]),
-    at("table/buckets/resize.rs destination: from order 16, and STEP", 7 << 14, &[Slots]).small(4 << 5),
-    at("table/buckets/resize.rs capacity: fuller from order 20", 11 << 18, &[Slots]).slow(),
+    at("table/buckets/sizing.rs capacity of the least array, CHUNK", 3 << 8, &[LocksAtEnd, Locks]).small(8),
+    at("table/buckets/sizing.rs capacity: fuller from order 13", 3 << 10, &[LocksAtEnd]),
+    at("table/buckets/resize.rs destination: from order 16; sizing.rs STEP, MOST_KEPT", 7 << 14, &[Slots]).small(4 << 5),
+    at("table/buckets/sizing.rs capacity: fuller from order 20", 11 << 18, &[Slots]).slow(),
     at("table/buckets/mod.rs VACANCIES", 1 << 20, &[Lives]).small(4).slow(),
     at("table/word.rs LAST_GENERATION, by reuse", (1 << 11) - 1, &[Lives]).small(5),
     at("table/word.rs LAST_GENERATION, by reopening", (1 << 11) - 1, &[Reopenings]).only_small(5),
@@ -157,6 +157,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 // - The least array is larger only past eight cores, and `ADDRESS_BITS` needs another kind of heap.
 // - The annexes of `sync/lane.rs` need bursts that recur on a biased resource, which `tests/api/many_open.rs` has.
 // - `KEPT`, `JOINS` and `REPEATS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
+// - The lulls of `table/buckets/sizing.rs` are crossed by its own tests and in `tests/memory.rs` instead.
 // - `GUESSES` of `cache/ancestors.rs` is crossed in `tests/api/pages.rs` instead.
 // - `SAMPLING` of `table/handle.rs` needs two cores, which `tests/api/threads.rs` uses, and `TWINS` many.
 // - `JUDGING_ROUNDS`, `AWAITING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on

@@ -1,7 +1,7 @@
 //! The lock-free map from names to slots.
 //!
-//! A bucket is one cache line: seven links, and a spill for the rare eighth. `resize` keeps the
-//! number of buckets in step with the number of slots. Everything here runs in a glance.
+//! A bucket is one cache line: seven links, and a spill for the rare eighth. `sizing` chooses the
+//! number of buckets, and `resize` changes it. Everything here runs in a glance.
 //!
 //! **Invariant: at most one linked, live, committed slot has a given name.** A name hashes to one
 //! *home* link of its bucket, and is inserted in one of two ways.
@@ -25,11 +25,13 @@
 mod layout;
 mod resize;
 mod search;
+mod sizing;
 mod spill;
 
 use layout::{Array, Bucket, Link, home};
 pub(crate) use search::{Found, Lead};
 use search::{Search, Searcher};
+use sizing::Sizing;
 use spill::{Replaced, Spill, Spilled};
 
 use super::forecast::Fate;
@@ -127,24 +129,19 @@ pub(super) struct Buckets {
     current: AtomicU64,
     pub fences: Fences,
     pub hashing: Hashing,
-    counts: Padded<Counts>,
-}
-
-/// What is written now and then, kept off the line that every lock reads.
-#[derive(Default)]
-struct Counts {
-    /// The slots that exist, in pools too.
-    slots: AtomicU64,
-    leases: AtomicU64,
+    sizing: Sizing,
+    /// How many ranges of vacant values have been leased.
+    leases: Padded<AtomicU64>,
 }
 
 impl Buckets {
     pub(super) fn new(hashing: Hashing, fences: Fences) -> Buckets {
         Buckets {
-            current: AtomicU64::new(Array::allocate(resize::least_order(1))),
+            current: AtomicU64::new(Array::allocate(sizing::least_order(1))),
             fences,
             hashing,
-            counts: Padded::default(),
+            sizing: Sizing::default(),
+            leases: Padded::default(),
         }
     }
 
@@ -370,7 +367,7 @@ impl Buckets {
     #[cold]
     fn lease_vacancies(&self, local: &mut Local) {
         // Relaxed: the number only has to be new. The leases wrap after 2^41.
-        let lease = self.counts.leases.fetch_add(1, Relaxed) % (u64::MAX / VACANCIES - 1);
+        let lease = self.leases.fetch_add(1, Relaxed) % (u64::MAX / VACANCIES - 1);
         local.vacancy = (lease + 1) * VACANCIES;
     }
 

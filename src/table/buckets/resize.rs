@@ -17,28 +17,15 @@ use super::Buckets;
 use super::layout::{Array, Bucket, LINKS, Link, Progress, home};
 use super::spill::{Replaced, Spill, Spilled};
 use crate::sync::Ordering::{Acquire, Relaxed, SeqCst};
-use crate::sync::{AtomicU64, SMALL, Sight, cores_in_use, fence, prefetch_write};
+use crate::sync::{AtomicU64, SMALL, Sight, fence, prefetch_write};
 use crate::table::local::Local;
 
 /// The old buckets that one helper moves, besides those that it needs itself.
 const CHUNK: usize = if SMALL { 1 } else { 64 };
-/// One step changes the order by at most this, which bounds a group.
-const STEP: u32 = 4;
+/// The old buckets that a tick moves, of an array that has been kept through a lull in vain.
+const TICK: u64 = 16 * CHUNK as u64;
 /// From this order on, a bucket's number and a link have the whole hash between them, which saves a miss.
 const KNOWS_HASH: u32 = 16;
-const MOST_ORDER: u32 = if usize::BITS > 32 { 28 } else { 24 };
-
-/// The most slots for an array. A small one is emptier, since it fits the processor's cache anyway. A
-/// large one is fuller, since its memory counts for more than the occasional second CAS.
-fn capacity(order: u32) -> u64 {
-    let quarters = match order {
-        _ if SMALL => 16,
-        ..13 => 3,
-        13..20 => 7,
-        _ => 11,
-    };
-    (quarters << order) / 4
-}
 
 impl<'g> Array<'g> {
     pub(super) fn next(self, sight: Sight<'g>) -> Option<Array<'g>> {
@@ -49,38 +36,39 @@ impl<'g> Array<'g> {
     }
 }
 
-/// Cores that share few buckets would meet in them, however few locks they hold.
-pub(super) fn least_order(cores: usize) -> u32 {
-    match SMALL {
-        true => 1,
-        false => (cores * 128).next_power_of_two().ilog2().clamp(10, 16),
-    }
-}
-
 impl Buckets {
     /// Hears that slots were made or given up, and resizes for work in proportion to their number.
     pub(in crate::table) fn restock(&self, local: &mut Local, change: i64, sight: Sight<'_>) {
-        // Relaxed: the count only chooses a size.
-        self.counts.slots.fetch_add(change as u64, Relaxed);
+        self.sizing.count(change);
         // A growing table is finished by those who use it, but a shrinking one may have no users.
-        let mut buckets = change
-            .unsigned_abs()
-            .saturating_mul(if change < 0 { 4 } else { 1 });
-        while buckets > 0 && self.step(local, sight) {
+        let buckets = (change.unsigned_abs()).saturating_mul(if change < 0 { 4 } else { 1 });
+        self.advance(local, buckets, sight);
+    }
+
+    /// Hears that a cache has run some dozens of transactions.
+    pub(in crate::table) fn tick(&self, local: &mut Local, sight: Sight<'_>) {
+        if self.sizing.tick(self.current(sight).order()) {
+            self.advance(local, TICK, sight);
+        }
+    }
+
+    /// Brings the table to the size that suits its slots.
+    pub(in crate::table) fn fit(&self, local: &mut Local, sight: Sight<'_>) {
+        while self.step(local, false, sight) {}
+    }
+
+    /// Moves about so many buckets, if any are to be moved.
+    fn advance(&self, local: &mut Local, mut buckets: u64, sight: Sight<'_>) {
+        while buckets > 0 && self.step(local, true, sight) {
             buckets = buckets.saturating_sub(CHUNK as u64);
         }
     }
 
-    /// Brings the table to the size that it should have.
-    pub(in crate::table) fn fit(&self, local: &mut Local, sight: Sight<'_>) {
-        while self.step(local, sight) {}
-    }
-
     /// Moves one chunk, of a resizing that it begins if need be. Returns false if there is none.
-    fn step(&self, local: &mut Local, sight: Sight<'_>) -> bool {
+    fn step(&self, local: &mut Local, is_patient: bool, sight: Sight<'_>) -> bool {
         let array = self.current(sight);
         if array.next(sight).is_none() {
-            let order = self.fitting_order(array.order());
+            let order = self.sizing.next_order(array.order(), is_patient);
             if order == array.order() {
                 return false;
             }
@@ -97,23 +85,6 @@ impl Buckets {
         }
         self.help(local, array, sight);
         true
-    }
-
-    /// An array grows once it is over its capacity, and shrinks to half full once under an eighth.
-    fn fitting_order(&self, order: u32) -> u32 {
-        // Relaxed, as in `restock`. One cache may give up slots before another has reported them.
-        let slots = (self.counts.slots.load(Relaxed) as i64).max(0) as u64;
-        let least = least_order(cores_in_use());
-        let wanted = match capacity(order) {
-            most if slots > most || order < least => slots,
-            most if slots < most / 8 => 2 * slots,
-            _ => return order,
-        };
-        let least = order.saturating_sub(STEP).max(least);
-        let most = (order + STEP).min(MOST_ORDER);
-        (least..most)
-            .find(|&order| capacity(order) >= wanted)
-            .unwrap_or(most)
     }
 
     /// The array that has a hash's names, after moving its group if that was begun.
