@@ -1,7 +1,8 @@
 //! The first attempt at a lock below a handle, which is what most requests are.
 //!
-//! It is `Locker::lock` for a manager without a custom hash: the same steps, with their arguments in
-//! registers. If the parent's scope is recalled, only the last is left, and that is part of the caller.
+//! It is `Locker::lock` for a manager without a custom hash, once any budget has been seen to: the same
+//! steps, with their arguments in registers. If the parent's scope is recalled, only the last is left, and
+//! that is part of the caller.
 
 use super::admit;
 use super::entry::Entry;
@@ -15,10 +16,32 @@ use crate::sync::{aside, rarely};
 use crate::table::{Name, Node};
 
 impl Inside<'_> {
-    /// A lock on a child of the handle. `METERED` is what the manager is. In one that is, the attempt
-    /// is made only if the scope is recalled and there is easy credit.
+    /// Whether a lock needs nothing of the budget but credit that the cache has. Such a lock only uses credit
+    /// up, so it leaves none to give back.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn lock_below<'k, const SHORT: bool, const METERED: bool>(
+    pub(crate) fn is_easy(&mut self) -> bool {
+        admit::is_easy(self.held())
+    }
+
+    /// A lock on a child of a handle, or with a `page` a long one below that numbered child. It `is_easy`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn lock<'k>(
+        self,
+        base: &'k Node,
+        page: Option<u64>,
+        key: impl Spelled<'k>,
+        mode: Mode,
+        short: bool,
+    ) -> Start {
+        match page {
+            None if short => self.lock_on_child::<true>(base, key, mode),
+            None => self.lock_on_child::<false>(base, key, mode),
+            Some(page) => self.lock_on_page(base, page, key, mode),
+        }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn lock_on_child<'k, const SHORT: bool>(
         mut self,
         base: &'k Node,
         key: impl Spelled<'k>,
@@ -27,11 +50,9 @@ impl Inside<'_> {
         let held = self.held();
         let needs = Needs::for_request(mode, SHORT);
         let recalled = held.ledger.recall(base, needs);
-        let is_easy = mode != Mode::N && (!METERED || admit::is_easy(held));
-        let Some(parent) = recalled.filter(|_| is_easy) else {
+        let Some(parent) = recalled.filter(|_| mode != Mode::N) else {
             aside();
             return match base.id() {
-                _ if METERED => Start::NotMade,
                 0 if !SHORT => self.walk_unbound(base, key, mode),
                 _ => self.walk::<SHORT>(base, key, mode),
             };
@@ -45,13 +66,9 @@ impl Inside<'_> {
         };
         let taken = match held.take_new(parent, name, request) {
             // This step alone leaves nothing to see to.
-            Ok(_) if !METERED => return Start::Granted,
-            Ok(at) => Some(at),
+            Ok(_) => return Start::Granted,
             Err(declined) => held.take_declined(parent, key, hash, request, declined),
         };
-        if let Some(credit) = held.credit().filter(|_| METERED) {
-            credit.return_surplus();
-        }
         self.end(taken.is_some(), false)
     }
 
@@ -85,9 +102,9 @@ impl Inside<'_> {
         }
     }
 
-    /// A long lock below a numbered child of the handle, in a manager that is not metered.
+    /// A long lock below a numbered child of the handle.
     #[inline(never)]
-    pub(crate) fn lock_on_page<'k>(
+    fn lock_on_page<'k>(
         mut self,
         base: &'k Node,
         page: u64,

@@ -147,16 +147,8 @@ impl Node {
         key: Raw<'a>,
     ) -> Address<'a> {
         Address {
-            between,
-            ..self.address_of(key)
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn address_of<'a>(&'a self, key: Raw<'a>) -> Address<'a> {
-        Address {
             base: Some(self),
-            between: &[],
+            between,
             encoded: &[],
             key,
             node: None,

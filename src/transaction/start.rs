@@ -79,39 +79,37 @@ impl Transaction {
         let levels = 1 + usize::from(page.is_some());
         if state.is_plain_below(base, levels) && !key.into().is_too_long() {
             if let Some(inside) = owner.try_enter(&core.env) {
-                return match page {
-                    None if short => inside.lock_below::<true, false>(base, key, mode),
-                    None => inside.lock_below::<false, false>(base, key, mode),
-                    Some(page) => inside.lock_on_page(base, page, key, mode),
-                };
+                return inside.lock(base, page, key, mode, short);
             }
         }
         aside();
-        match page {
-            None if !short => self.start_on_child(base, key, mode),
-            _ => {
-                let between = page.map(|page| Flat::Plain(page.into()));
-                let address = base.address_below(between.as_slice(), key.into());
-                self.start_on_any(&address, mode, short)
-            }
-        }
+        self.start_if_metered(base, page, key, mode, short)
     }
 
-    /// Goes on with a long lock on a child of a handle, after `start_below` could not enter the cache.
+    /// Goes on after `start_below` could not enter the cache.
     #[inline(never)]
-    fn start_on_child<'k>(&mut self, base: &'k Node, key: impl Spelled<'k>, mode: Mode) -> Start {
+    fn start_if_metered<'k>(
+        &mut self,
+        base: &'k Node,
+        page: Option<u64>,
+        key: impl Spelled<'k>,
+        mode: Mode,
+        short: bool,
+    ) -> Start {
         let Seat {
             core, owner, state, ..
         } = &mut **self.seat;
-        if state.is_metered_below(base) && !key.into().is_too_long() {
-            if let Some(inside) = owner.try_enter(&core.env) {
-                match inside.lock_below::<false, true>(base, key, mode) {
-                    Start::NotMade => {}
-                    start => return start,
+        let levels = 1 + usize::from(page.is_some());
+        if state.is_metered_below(base, levels) && !key.into().is_too_long() {
+            if let Some(mut inside) = owner.try_enter(&core.env) {
+                if inside.is_easy() {
+                    return inside.lock(base, page, key, mode, short);
                 }
             }
         }
-        self.start_on_any(&base.address_of(key.into()), mode, false)
+        let between = page.map(|page| Flat::Plain(page.into()));
+        let address = base.address_below(between.as_slice(), key.into());
+        self.start_on_any(&address, mode, short)
     }
 
     #[inline(never)]

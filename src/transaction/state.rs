@@ -55,10 +55,10 @@ impl State {
         base.admits(self.gate, levels)
     }
 
-    /// As `is_plain_below` for a child, but that the manager has a meter.
+    /// As `is_plain_below`, but that the manager has a meter.
     #[inline(always)]
-    pub(super) fn is_metered_below(&self, base: &Node) -> bool {
-        base.admits(self.gate ^ METERED, 1)
+    pub(super) fn is_metered_below(&self, base: &Node, levels: usize) -> bool {
+        base.admits(self.gate ^ METERED, levels)
     }
 
     #[inline(always)]

@@ -40,6 +40,14 @@ const fn call(name: &'static str, step: Step) -> Call {
     }
 }
 
+/// One under a budget that is never reached.
+const fn budgeted(name: &'static str, step: Step) -> Call {
+    Call {
+        settings: |builder| builder.budget(1_000_000).escalation(Escalation::Adaptive),
+        ..call(name, step)
+    }
+}
+
 /// All of them.
 pub const CALLS: &[Call] = &[
     call("tuple-keys", |txn, table, row| {
@@ -53,6 +61,13 @@ pub const CALLS: &[Call] = &[
     }),
     call("eight-pages", |txn, table, row| {
         txn.lock(table.key(row % 8).key(row), Mode::X)
+    }),
+    call("filled-pages", |txn, table, row| {
+        if row % 8 != 0 {
+            return Ok(());
+        }
+        let page = table.child(row / 8);
+        (row..row + 8).try_for_each(|row| txn.lock(page.key(row), Mode::X))
     }),
     call("named-parts", |txn, table, row| {
         txn.lock(table.key(PARTS[row as usize % 8]).key(row), Mode::X)
@@ -101,12 +116,12 @@ pub const CALLS: &[Call] = &[
             other => other,
         }
     }),
-    Call {
-        settings: |builder| builder.budget(1_000_000).escalation(Escalation::Adaptive),
-        ..call("budgeted", |txn, table, row| {
-            txn.lock(table.key(row), Mode::X)
-        })
-    },
+    budgeted("budgeted", |txn, table, row| {
+        txn.lock(table.key(row), Mode::X)
+    }),
+    budgeted("budgeted-pages", |txn, table, row| {
+        txn.lock(table.key(row).key(row), Mode::X)
+    }),
 ];
 
 impl Call {
