@@ -189,12 +189,15 @@ impl Index {
             (effect & needs == 0 && item.id == id).then(|| Scope::new(item.at, effect))
         };
         let first = self.item(home);
-        scope(first).or_else(|| {
+        let mut found = scope(first);
+        if found.is_none() {
             aside();
-            (self.is_live(first) && first.id != id).then_some(())?;
-            let place = rarely(move || self.probe(home, |item| item.id == id).ok())?;
-            scope(self.item(place))
-        })
+            if self.is_live(first) && first.id != id {
+                let place = rarely(move || self.probe(home, |item| item.id == id).ok());
+                found = place.and_then(|place| scope(self.item(place)));
+            }
+        }
+        found
     }
 
     /// The first entry that may have this hash and is wanted.
