@@ -33,6 +33,8 @@ pub(crate) enum Start {
     Granted,
     /// The request is in progress. A holder is in its way, as one would be in that of any attempt.
     Conflict,
+    /// As `Conflict`, at a queue. An attempt that may pass waiters could get further.
+    Behind,
     /// The request is in progress, and another attempt may get further.
     Blocked,
     /// Something must be seen to first.
@@ -68,6 +70,7 @@ impl<'a> Held<'a> {
         self.ledger.journal().open_request();
         match self.blocked() {
             Blocked::Refused(Refusal::Conflict) => Start::Conflict,
+            Blocked::Refused(Refusal::Behind) => Start::Behind,
             _ => Start::Blocked,
         }
     }

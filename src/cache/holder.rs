@@ -326,6 +326,7 @@ impl<'a> Holder<'a> {
     /// Gives its spare memory back if that has gone unused, and says whether it did.
     pub(super) fn review_memory(&mut self) -> bool {
         self.local.forecast.review();
+        self.local.last_wait = None;
         self.table().tick();
         let stock = self.stock();
         let turn = self.shared().turn();

@@ -61,6 +61,8 @@ pub(super) struct Pending {
 
 pub(crate) enum Resumed {
     Waiting,
+    /// The lock that was asked for is held and logged, and so are those above it.
+    Granted,
     /// The request should go on; `admitted` lets it past a meta-lock.
     Continue {
         admitted: bool,
@@ -166,24 +168,28 @@ impl<'a> Requester<'a> {
                 table.count(Event::Timeout, is_timeout.into());
             }
         }
-        if let Some(pending) = self.pending.take().filter(|_| waiter.is_granted()) {
-            self.accept(pending, &waiter);
-        }
+        let granted = self.pending.take().filter(|_| waiter.is_granted());
+        let is_logged = granted.is_some_and(|pending| self.accept(pending, &waiter));
         table.collect(&waiter, &self.shared().desk);
         let mut mail = waiter.mail();
-        match mail.outcome.replace(Outcome::Retry) {
+        let resumed = match mail.outcome.replace(Outcome::Retry) {
             Some(Outcome::Failed(error)) => Resumed::Failed(*error),
             _ if mail.misled => Resumed::Failed(Error::GapChanged {
                 resource: waiter.target.clone(),
             }),
+            _ if is_logged && waiter.is_at_target() => Resumed::Granted,
             outcome => Resumed::Continue {
                 admitted: matches!(outcome, Some(Outcome::Admitted)),
             },
-        }
+        };
+        drop(mail);
+        self.local.last_wait = Some(waiter);
+        resumed
     }
 
-    /// Records a granted step. A waiter holds no budget, so the grant is handed back if none is left.
-    fn accept(&mut self, Pending { at, record }: Pending, waiter: &Waiter) {
+    /// Logs a granted step, and says whether it did. A waiter holds no budget, so the grant is handed back if
+    /// none is left.
+    fn accept(&mut self, Pending { at, record }: Pending, waiter: &Waiter) -> bool {
         // The grant may have come before the waits for it were judged.
         self.local.overtook |= waiter.overtakes;
         let old = self.entry_or_empty(at);
@@ -197,6 +203,7 @@ impl<'a> Requester<'a> {
             // SAFETY: the grant keeps it (S2).
             let slot = unsafe { new.slot().get() };
             self.table().force(slot, Change::mode(new.mode(), before));
+            return false;
         } else if let Some(at) = at {
             self.ledger.set(at, new);
             if old.form().is_note() {
@@ -205,6 +212,7 @@ impl<'a> Requester<'a> {
         } else {
             self.append(record);
         }
+        true
     }
 
     /// For a visitor: brings the log up to date with a wait that has ended, after ending it first

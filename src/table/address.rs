@@ -275,7 +275,7 @@ impl<'a> Address<'a> {
     }
 
     pub(crate) fn path(self) -> Path {
-        Path(self.keys().into_iter().map(Segment::new).collect())
+        Path(self.keys().iter().copied().map(Segment::new).collect())
     }
 
     #[inline(always)]

@@ -19,7 +19,7 @@ use super::Table;
 use super::grant::{Access, Asker, Manner, Refusal, Verdict};
 use super::hot::drain;
 use super::local::Local;
-use super::queue::{Entrant, Queue};
+use super::queue::{Entrant, Granted, Queue};
 use super::slot::Slot;
 use super::tally::Event;
 use super::waiter::{Outcome, Spot, Ticket, Waiter};
@@ -205,7 +205,7 @@ impl<'g> Latched<'g> {
             Ok(())
         } else {
             Err(match &mut asker.ticket {
-                Some(ticket) => self.enrol(ticket, change, before, barred),
+                Some(ticket) => self.enrol(local, ticket, change, before, barred),
                 None => Refusal::Behind,
             })
         };
@@ -215,6 +215,7 @@ impl<'g> Latched<'g> {
 
     fn enrol(
         &mut self,
+        local: &mut Local,
         ticket: &mut Ticket<'_>,
         Change { from, to, .. }: Change,
         before: Option<u64>,
@@ -231,7 +232,7 @@ impl<'g> Latched<'g> {
             return Refusal::Full;
         }
         let cache = want.who.cache;
-        let waiter = Waiter::new(want.clone(), before.is_some());
+        let waiter = Waiter::new(want.clone(), before.is_some(), local.last_wait.take());
         let entrant = Entrant {
             waiter: Arc::clone(&waiter),
             party: ticket.party,
@@ -263,7 +264,7 @@ impl<'g> Latched<'g> {
 
     /// As `regrant`, and tells some who have left the queue their outcomes.
     fn conclude(&mut self, local: &mut Local, left: impl IntoIterator<Item = (Entrant, Outcome)>) {
-        let mut granted = Vec::new();
+        let mut granted = Granted::new();
         if self.wanted() != 0 && self.frozen == 0 {
             let word = self.slot.load(SeqCst);
             let is_enough = |held| self.is_decided_by(held, word.cell_parts());

@@ -1,7 +1,10 @@
 //! What one thread brings to the table, and what it still owes when it leaves.
 
 use std::mem::ManuallyDrop;
+use std::sync::Arc;
 use std::task::Waker;
+
+use smallvec::SmallVec;
 
 use super::cells::Track;
 use super::forecast::Forecast;
@@ -9,6 +12,7 @@ use super::kept::Kept;
 use super::name::Name;
 use super::pool::Pool;
 use super::slot::Owned;
+use super::waiter::Waiter;
 use crate::sync::{Block, Lane, Reclaimer, SMALL, contained};
 
 /// A cache hands its garbage on in batches of this many bytes.
@@ -46,12 +50,17 @@ pub(crate) struct Local {
     errands: Errands,
     /// Set when an upgrade was granted ahead of waiters, which may now wait for it.
     pub overtook: bool,
+    /// The record of its last wait, whose memory the next may use.
+    pub last_wait: Option<Arc<Waiter>>,
 }
+
+/// A step seldom wakes more than one.
+type Wakers = SmallVec<[Waker; 1]>;
 
 /// What must be done outside every latch and glance. Dropping it calls the wakers.
 #[derive(Default)]
 pub(crate) struct Errands {
-    wakers: Vec<Waker>,
+    wakers: Wakers,
     garbage: Vec<ManuallyDrop<Garbage>>,
     /// Whether the memory should come back at once.
     is_urgent: bool,
@@ -142,7 +151,7 @@ impl Local {
         }
     }
 
-    pub(crate) fn take_wakers(&mut self) -> Vec<Waker> {
+    pub(crate) fn take_wakers(&mut self) -> Wakers {
         std::mem::take(&mut self.errands.wakers)
     }
 

@@ -26,6 +26,9 @@ pub(crate) struct Entrant {
     pub to: Mode,
 }
 
+/// The entrants that one release lets in.
+pub(super) type Granted = SmallVec<[Entrant; 2]>;
+
 /// The modes that entrants want, and how many want each.
 #[derive(Clone, Default)]
 struct Wanted(SmallVec<[(Mode, u32); 2]>);
@@ -202,11 +205,11 @@ impl Queue {
     /// Grants each entrant that is compatible with every other holder and every entrant still ahead
     /// of it, and returns them. The caller counts them in. `in_cells` are the parts held
     /// outside the counters, or as many as `is_decided_by` accepts, which must follow the rule here.
-    pub(super) fn grant(&mut self, mut counts: Counts, in_cells: u8) -> Vec<Entrant> {
+    pub(super) fn grant(&mut self, mut counts: Counts, in_cells: u8) -> Granted {
         let mut left = self.wanted.clone();
         let mut upgraders = self.upgraders;
         let mut blocked = in_cells;
-        let mut granted = Vec::new();
+        let mut granted = Granted::new();
         for at in 0..self.order.len() {
             // Stopping once nobody further back can pass keeps a long queue's releases cheap.
             let wall = match upgraders {

@@ -18,7 +18,7 @@ use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{
-    AtomicBool, AtomicU64, Mutex, MutexGuard, SmallHint, clock, label, prefetch_write,
+    AtomicBool, AtomicU64, Mutex, MutexGuard, SmallHint, clock, label, prefetch_write, written,
 };
 
 /// Who a transaction is. Of two transactions, the lesser is the older.
@@ -89,10 +89,14 @@ impl Want {
         Path(self.target.segments()[..self.depth].into())
     }
 
+    /// Whether it waits at the resource that was asked for, and neither above it nor for budget.
+    pub(crate) fn is_at_target(&self) -> bool {
+        self.spot != Spot::Budget && self.depth == self.target.segments().len()
+    }
+
     /// Whether it asked for a gap, and is not yet in the queue of that gap's key.
     pub(super) fn is_short_of_gap(&self) -> bool {
-        self.asked.gap() != Gap::N
-            && (self.spot == Spot::Budget || self.depth < self.target.segments().len())
+        self.asked.gap() != Gap::N && !self.is_at_target()
     }
 }
 
@@ -150,8 +154,10 @@ impl Waiter {
         self.since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
-    pub(super) fn new(want: Want, overtakes: bool) -> Arc<Waiter> {
-        let waiter = Arc::new(Waiter {
+    /// It takes the memory of an `old` record that nobody else has any more, since allocators are slow to
+    /// align.
+    pub(super) fn new(want: Want, overtakes: bool, mut old: Option<Arc<Waiter>>) -> Arc<Waiter> {
+        let new = Waiter {
             is_over: AtomicBool::new(false),
             is_cleared: SmallHint::new(0),
             mail: Mutex::default(),
@@ -160,7 +166,15 @@ impl Waiter {
             since: crate::sync::now(),
             began: clock(),
             overtakes,
-        });
+        };
+        let waiter = match old.as_mut().and_then(Arc::get_mut) {
+            Some(place) => {
+                *place = new;
+                written(place);
+                old.expect("it is that place")
+            }
+            None => Arc::new(new),
+        };
         label(
             Arc::as_ptr(&waiter).addr() as u64,
             size_of::<Waiter>(),

@@ -236,7 +236,7 @@ impl<'g> Waits<'g> {
     /// Begins a wait for budget.
     pub(crate) fn starve(&mut self, want: Want, desk: &Desk) {
         let company = usize::MAX;
-        let waiter = Waiter::new(Want { company, ..want }, false);
+        let waiter = Waiter::new(Want { company, ..want }, false, None);
         self.viewed(|waits| {
             (waits.commons().starved).insert(waiter.who, Arc::clone(&waiter));
             waits.table.begin_wait(waiter, desk);

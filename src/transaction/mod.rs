@@ -173,7 +173,8 @@ impl Transaction {
             self.recover();
         }
         self.seat.state.set_unfinished(start != Start::NotMade);
-        let operation = Operation::new(self, wait);
+        let mut operation = Operation::new(self, wait);
+        operation.hear(start);
         match start == Start::Conflict && wait == Wait::Never {
             true => Err(Error::Busy),
             false => Ok(operation),

@@ -36,6 +36,10 @@ pub(super) struct Operation<'t> {
     heard: bool,
     admitted: bool,
     waiting: bool,
+    /// What the first attempt has just met, and whether a wait has just ended with the lock. Either
+    /// spares the next attempt its walk.
+    refusal: Option<Refusal>,
+    is_granted: bool,
     /// Whether it has waited for budget, and so may have been woken for some that it does not use.
     starved: bool,
     /// Whether budget, and not a lock, is what it last had to wait for.
@@ -73,6 +77,8 @@ impl<'t> Operation<'t> {
             heard: false,
             admitted: false,
             waiting: false,
+            refusal: None,
+            is_granted: false,
             starved: false,
             lacks_budget: false,
             may_be_granted: false,
@@ -81,6 +87,17 @@ impl<'t> Operation<'t> {
             detour: None,
             excused: Vec::new(),
         }
+    }
+
+    /// Hears how the first attempt at its next goal ended.
+    #[inline]
+    pub(super) fn hear(&mut self, start: Start) {
+        self.refusal = match start {
+            Start::Conflict => Some(Refusal::Conflict),
+            // One that goes on to wait makes its fair attempt then.
+            Start::Behind if self.wait != Wait::Never => Some(Refusal::Behind),
+            _ => None,
+        };
     }
 
     #[inline]
@@ -101,7 +118,9 @@ impl<'t> Operation<'t> {
         self.turn_to_goal(last);
         // Such an attempt is made only while no other request is in progress.
         self.txn.seat.state.set_unfinished(false);
-        let is_granted = self.txn.start(goal.address, goal.mode.into()) == Start::Granted;
+        let start = self.txn.start(goal.address, goal.mode.into());
+        self.hear(start);
+        let is_granted = start == Start::Granted;
         let Seat {
             core, owner, state, ..
         } = &mut **self.txn.seat;
@@ -194,8 +213,11 @@ impl<'t> Operation<'t> {
     /// Goes as far as possible.
     #[inline]
     fn poll(&mut self, goal: Goal<'_>, stance: Stance<'_>) -> Poll<Result<()>> {
+        let refusal = self.refusal.take();
         if self.waiting || self.txn.cache().has_alerts() {
             return self.persist(goal, stance, None);
+        } else if let Some(refusal) = refusal {
+            return self.persist(goal, stance, Some(refusal.into()));
         }
         match self.attempt(goal, self.last, &mut None) {
             Ok(()) => Poll::Ready(Ok(())),
@@ -220,8 +242,13 @@ impl<'t> Operation<'t> {
             true => Manner::Admitted,
             false => Manner::Fair,
         };
+        // An escalation has more to do once it has its lock.
+        let is_reached = std::mem::take(&mut self.is_granted) && goal.kind != Kind::Escalate;
         let (result, overtook) = owner.enter(&core.env, |held| {
-            let result = held.advance(goal, self.heard, manner, queueing);
+            let result = match is_reached {
+                true => Ok(()),
+                false => held.advance(goal, self.heard, manner, queueing),
+            };
             if commit && result.is_ok() {
                 held.commit_request();
                 state.set_unfinished(false);
@@ -299,7 +326,11 @@ impl<'t> Operation<'t> {
                 Ok(()) if file.is_some() => {}
                 Ok(()) => return Poll::Ready(Ok(())),
                 Err(Blocked::Refused(Refusal::Queued)) => {
-                    self.detour = file.as_ref().map(|(file, _)| file.clone())
+                    self.detour = file.as_ref().map(|(file, _)| file.clone());
+                    // A thread has no waker to leave yet, and looks at its wait before it sleeps.
+                    if matches!(stance, Stance::Queue(None)) && !owner.cache().has_alerts() {
+                        return Poll::Pending;
+                    }
                 }
                 Err(Blocked::Refused(Refusal::Covered(cover))) => {
                     granularity::push_down(&core.env, cover, &mut round);
@@ -517,24 +548,25 @@ impl<'t> Operation<'t> {
         }
         let resumed = owner.enter(&core.env, |held| held.resume(&mut waker, give_up));
         self.waiting = matches!(resumed, Resumed::Waiting);
-        match resumed {
-            Resumed::Waiting => Poll::Pending,
-            Resumed::Continue { admitted } => {
-                self.admitted |= admitted;
-                match self.detour.take() {
-                    Some(file) => self.excused.extend(admitted.then_some(file)),
-                    None => self.excused.clear(),
-                }
-                if self.may_be_granted {
-                    core.governor.doubt();
-                }
-                Poll::Ready(Ok(()))
-            }
+        self.is_granted = matches!(resumed, Resumed::Granted) && self.detour.is_none();
+        let admitted = match resumed {
+            Resumed::Waiting => return Poll::Pending,
+            Resumed::Granted => false,
+            Resumed::Continue { admitted } => admitted,
             Resumed::Failed(error) => {
                 event!("a wait failed", transaction = self.txn.id(), error = error);
-                Poll::Ready(Err(error))
+                return Poll::Ready(Err(error));
             }
+        };
+        self.admitted |= admitted;
+        match self.detour.take() {
+            Some(file) => self.excused.extend(admitted.then_some(file)),
+            None => self.excused.clear(),
         }
+        if self.may_be_granted {
+            core.governor.doubt();
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
