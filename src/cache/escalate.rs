@@ -10,7 +10,7 @@ use super::raise;
 use super::requester::{Blocked, Terms};
 use super::shared::Counter;
 use crate::mode::Mode;
-use crate::table::{Address, Manner, Name, Refusal};
+use crate::table::{Address, Manner, Refusal};
 
 /// Takes `mode` on a resource, and then the lock that stands for all that is held below it.
 pub(super) fn on_request(txn: &mut Locker<'_>, address: Address<'_>, mode: Mode) -> Option<()> {
@@ -83,27 +83,20 @@ fn absorb(holder: &mut Holder<'_>, top: Position, is_new: bool) {
     if !holder.entry(top).is_inner() {
         return;
     }
-    let site = holder.site();
     let (families, log) = holder.ledger.families();
     let taken = families.take_unimplied(log, top);
     (holder.shared()).count(
         Counter::Escalations,
         usize::from(is_new || !taken.is_empty()),
     );
-    let forget = holder.ledger.implied() + taken.len() > site.note_limit;
+    let forget = holder.ledger.implied() + taken.len() > holder.site().note_limit;
     let mut buffer = Vec::new();
     holder.local.pool.sound();
     for &at in taken.iter().rev() {
         let old = holder.ledger.record(at);
-        let new = if forget && !old.entry.is_inner() {
-            Entry::EMPTY
-        } else if old.entry.form().is_note() {
-            old.entry.placed(old.entry.slot(), Form::Implied)
-        } else {
-            site.noted.add(holder.ledger.record(old.parent).hash);
-            let key = holder.ledger.slot(at).key(&mut buffer);
-            let note = holder.local.pool.take_note(Name::of_note(key, old.hash));
-            old.entry.placed(note.into_id(), Form::Implied)
+        let new = match forget && !old.entry.is_inner() {
+            true => Entry::EMPTY,
+            false => holder.hidden(at, Form::Implied, &mut buffer),
         };
         holder.ledger.set(at, new);
         holder.give_back(old, new);

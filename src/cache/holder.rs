@@ -236,6 +236,21 @@ impl<'a> Holder<'a> {
         forgets
     }
 
+    /// What an entry is to become as a note in this form. One that is in the table gets a slot of its own.
+    pub(super) fn hidden(&mut self, at: Position, form: Form, buffer: &mut Vec<u8>) -> Entry {
+        let Record {
+            entry,
+            parent,
+            hash,
+        } = self.ledger.record(at);
+        if entry.form().is_note() {
+            return entry.placed(entry.slot(), form);
+        }
+        self.site().noted.add(self.ledger.record(parent).hash);
+        let name = Name::of_note(self.ledger.slot(at).key(buffer), hash);
+        entry.placed(self.local.pool.take_note(name).into_id(), form)
+    }
+
     /// Gives up the slot of a note that is no longer in the log.
     pub(super) fn recycle_note(&mut self, note: Entry) {
         // SAFETY: the note owned its slot (C2), and nothing else refers to it now.

@@ -2,6 +2,7 @@
 
 use super::ancestors::Located;
 use super::entry::Entry;
+use super::holder::Holder;
 use super::lock::Locker;
 use super::log::Position;
 use super::requester::{Blocked, Requester, Terms};
@@ -85,12 +86,14 @@ impl Inherited {
         }))
     }
 
-    pub(crate) fn take_back(&self, txn: &mut Requester<'_>) {
+    /// Leaves the entry as it was, in its form too, so that a wait which began from it goes on.
+    pub(crate) fn take_back(&self, holder: &mut Holder<'_>) {
         if let Some((at, old)) = self.to {
-            // A note that the copy published stays so, and a wait that began from the note is stale.
-            txn.catch_up(|pending| old.form().is_note() && pending.at == Some(at));
-            let new = txn.entry(at).restored(old);
-            changes::weaken(txn, at, new);
+            let now = match old.form().is_note() {
+                true => holder.hidden(at, old.form(), &mut Vec::new()),
+                false => holder.entry(at),
+            };
+            changes::weaken(holder, at, now.restored(old));
         }
     }
 

@@ -63,6 +63,16 @@ fn a_refused_split_or_merge_leaves_waiters_in_place() {
         rules,
         "T0 lock N/X 0/0; T1 lock X 0/0; T0 lock SIX 0/0; merge 0/2 0/0",
     );
+    // The wait began from an implied lock, which the copy leaves a note or publishes.
+    for gap in ["N/S", "N/X"] {
+        check(
+            rules,
+            &format!(
+                "T0 lock S 0; T0 lock S/S 0/0; T0 lock {gap} 0/1; T1 lock S 0/0; T1 lock S 0/1; \
+                 T0 lock X 0/0; merge 0/0 0/1; T1 end"
+            ),
+        );
+    }
 }
 
 #[test]
