@@ -56,8 +56,8 @@ impl LockManager {
     /// latch that guards the keys, and have lockers check the keys again under that latch.
     ///
     /// # Errors
-    /// [`Error::Busy`] if a copy conflicts with a lock on `new`, and [`Error::Misuse`] unless the
-    /// two are different children of one parent.
+    /// [`Error::Busy`] if a copy conflicts with a lock on `new`, or would publish an implied lock there
+    /// that does not fit the budget. [`Error::Misuse`] unless the two are different children of one parent.
     ///
     /// ```
     /// use grainlock::{Error, Gap, LockManager, Mode};
@@ -86,7 +86,7 @@ impl LockManager {
     ///
     /// # Errors
     /// [`Error::Busy`] while the node of `gone` is locked, or if the holders of the two gaps would
-    /// conflict. [`Error::Misuse`] as for [`split`](Self::split).
+    /// conflict. For the budget and for [`Error::Misuse`], see [`split`](Self::split).
     pub fn merge(&self, keep: impl Lockable, gone: impl Lockable) -> Result<()> {
         self.transfer(
             gone,
@@ -153,7 +153,15 @@ impl Core {
             only,
         };
         let mut has_changed = false;
-        if !granularity::past_covers(env, || transfer.attempt().map(|it| has_changed = it)) {
+        let attempt = || match transfer.attempt() {
+            // A copy that publishes an implied lock makes that count.
+            Err(Blocked::Budget) => {
+                granularity::reclaim_credit(env);
+                transfer.attempt()
+            }
+            result => result,
+        };
+        if !granularity::past_covers(env, || attempt().map(|it| has_changed = it)) {
             return Err(Error::Busy);
         }
         // Whether one that changes nothing gets this far depends on what was ever noted.

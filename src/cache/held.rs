@@ -33,7 +33,7 @@ pub(crate) enum Start {
     Granted,
     /// The request is in progress. A holder is in its way, as one would be in that of any attempt.
     Conflict,
-    /// As `Conflict`, at a queue. An attempt that may pass waiters could get further.
+    /// As `Conflict`, where others wait already.
     Behind,
     /// The request is in progress, and another attempt may get further.
     Blocked,

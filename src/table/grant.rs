@@ -58,6 +58,8 @@ pub(crate) enum Refusal {
     Conflict,
     /// A holder or a waiter is in the way, at a word that has a queue.
     Behind,
+    /// The asker is polite, at a word that has a queue. By the queue rules it might be granted.
+    Deferred,
     /// The ticket was used: the asker now waits.
     Queued,
     /// It would have to wait, and the ticket's limit forbids that.

@@ -206,6 +206,7 @@ impl<'g> Latched<'g> {
         } else {
             Err(match &mut asker.ticket {
                 Some(ticket) => self.enrol(local, ticket, change, before, barred),
+                None if asker.manner == Manner::Polite => Refusal::Deferred,
                 None => Refusal::Behind,
             })
         };

@@ -175,7 +175,7 @@ impl Transaction {
         self.seat.state.set_unfinished(start != Start::NotMade);
         let mut operation = Operation::new(self, wait);
         operation.hear(start);
-        match start == Start::Conflict && wait == Wait::Never {
+        match matches!(start, Start::Conflict | Start::Behind) && wait == Wait::Never {
             true => Err(Error::Busy),
             false => Ok(operation),
         }

@@ -94,8 +94,7 @@ impl<'t> Operation<'t> {
     pub(super) fn hear(&mut self, start: Start) {
         self.refusal = match start {
             Start::Conflict => Some(Refusal::Conflict),
-            // One that goes on to wait makes its fair attempt then.
-            Start::Behind if self.wait != Wait::Never => Some(Refusal::Behind),
+            Start::Behind => Some(Refusal::Behind),
             _ => None,
         };
     }

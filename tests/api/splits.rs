@@ -1,8 +1,8 @@
-//! The copy that a split makes of a gap lock, once its holder needs it for more than that.
+//! The copy that a split makes of a gap lock, where its holder has or wants more than that.
 
-use grainlock::{Error, Gap, Lockable, Mode};
+use grainlock::{Error, Gap, LockManager, Lockable, Mode};
 
-use crate::support::{plain, several, waits};
+use crate::support::{both, plain, several, waits};
 
 /// The request goes on from the start after its wait, and may then find the page by a shortcut.
 #[test]
@@ -32,4 +32,44 @@ fn a_copy_that_waited_to_become_an_ancestor_outlasts_its_original() {
             assert_eq!(rival.try_lock(row, Mode::S), Err(Error::Busy));
         });
     }
+}
+
+#[test]
+fn a_copy_that_publishes_an_implied_lock_needs_only_that_the_budget_has_room() {
+    const BUDGET: usize = 1024;
+    both(LockManager::builder().budget(BUDGET), |locks, table| {
+        let other = locks.resource("other");
+        let [mut idle, mut holder, mut filler] = several(locks);
+        let gap = Mode::N.with_gap(Gap::X);
+        holder.lock(table, Mode::S).unwrap();
+        holder.lock(table.key(10), gap).unwrap();
+        holder.lock(table.key(15), Mode::S).unwrap();
+        // It keeps what is left of its lease.
+        idle.lock(other.key("idle"), Mode::X).unwrap();
+        for used in 3..BUDGET {
+            locks.split(table.key(10), table.key(15)).unwrap();
+            holder.unlock(table.key(15)).unwrap();
+            holder.lock(table.key(15), Mode::S).unwrap();
+            filler.lock(other.key(used), Mode::X).unwrap();
+        }
+        assert_eq!(locks.usage().counted, BUDGET);
+        assert_eq!(locks.split(table.key(10), table.key(15)), Err(Error::Busy));
+        assert_eq!(holder.held(table.key(15)), Mode::S);
+    });
+}
+
+#[test]
+fn a_refused_copy_leaves_an_implied_lock_free() {
+    both(LockManager::builder().budget(100), |locks, table| {
+        let [mut holder, mut reader] = several(locks);
+        holder.lock(table, Mode::S).unwrap();
+        holder
+            .lock(table.key(10), Mode::N.with_gap(Gap::X))
+            .unwrap();
+        holder.lock(table.key(15), Mode::S).unwrap();
+        reader.lock(table.key(10), Mode::S).unwrap();
+        let before = locks.usage();
+        assert_eq!(locks.merge(table.key(15), table.key(10)), Err(Error::Busy));
+        assert_eq!(locks.usage(), before);
+    });
 }

@@ -1,5 +1,7 @@
 //! Lasting cancellation, what a timeout tells, wait times, and the limit on a queue.
 
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
@@ -12,6 +14,33 @@ const BRIEF: Duration = Duration::from_millis(5);
 #[track_caller]
 fn assert_cancelled(result: Result<()>) {
     assert!(matches!(result, Err(Error::Cancelled { .. })), "{result:?}");
+}
+
+/// The request passes a waiter that it does not conflict with, whenever the cancellation comes.
+#[test]
+fn a_lasting_cancellation_never_fails_a_request_that_needs_no_wait() {
+    plain(|locks, table| {
+        let [mut reader, mut writer] = several(locks);
+        reader.lock(table, Mode::S).unwrap();
+        let _waiting = waits(writer.lock_async(table, Mode::IX));
+        let victim = Mutex::new(reader.canceller());
+        let is_done = AtomicBool::new(false);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_done.load(Relaxed) {
+                    let canceller = victim.lock().unwrap().clone();
+                    canceller.cancel_all();
+                }
+            });
+            let result = (0..20_000).try_for_each(|_| {
+                let mut txn = locks.begin();
+                *victim.lock().unwrap() = txn.canceller();
+                txn.lock(table, Mode::IS)
+            });
+            is_done.store(true, Relaxed);
+            assert_eq!(result, Ok(()));
+        });
+    });
 }
 
 #[test]

@@ -3,6 +3,8 @@
 //! The size follows the number of slots. But to shrink and grow again costs several times as much as the
 //! locks of the burst that needed the room. So a table that has twice had to grow again waits out the next *lull*.
 
+use std::cmp::Ordering::{Equal, Greater, Less};
+
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicU64, Hint, Padded, SMALL, cores_in_use};
 
@@ -63,23 +65,15 @@ impl Sizing {
         self.slots.fetch_add(change as u64, Relaxed);
     }
 
-    /// The order that an array of this one should have next. It grows once it is over its capacity, and
-    /// shrinks to half full once under an eighth. If it `is_patient`, it may wait with that.
-    pub(super) fn next_order(&self, order: u32, is_patient: bool) -> u32 {
+    /// An array grows once it is over its capacity, and shrinks to half full once under an eighth.
+    fn fitting(&self, order: u32) -> u32 {
         // One cache may give up slots before another has reported them.
         let slots = (self.slots.load(Relaxed) as i64).max(0) as u64;
         let least = least_order(cores_in_use());
         let wanted = match capacity(order) {
-            most if slots > most || order < least => {
-                self.lull.end_in_growth();
-                slots
-            }
-            most if slots >= most / 8 || order == least => {
-                self.lull.end_in_use();
-                return order;
-            }
-            _ if is_patient && self.lull.goes_on(order) => return order,
-            _ => 2 * slots,
+            most if slots > most || order < least => slots,
+            most if slots < most / 8 => 2 * slots,
+            _ => return order,
         };
         let least = order.saturating_sub(STEP).max(least);
         let most = (order + STEP).min(MOST_ORDER);
@@ -88,10 +82,22 @@ impl Sizing {
             .unwrap_or(most)
     }
 
-    /// Lets time pass, and says whether an array of this order may be too large.
+    /// The order that an array of this one is to have next. If it `is_patient`, it may wait with shrinking.
+    pub(super) fn next_order(&self, order: u32, is_patient: bool) -> u32 {
+        let fitting = self.fitting(order);
+        match fitting.cmp(&order) {
+            Greater => self.lull.end_in_growth(),
+            Equal => self.lull.end_in_use(),
+            Less if is_patient && self.lull.goes_on(order) => return order,
+            Less => {}
+        }
+        fitting
+    }
+
+    /// Lets time pass, and says whether an array of this order is too large.
     pub(super) fn tick(&self, order: u32) -> bool {
-        let is_idle = order > least_order(cores_in_use())
-            && (self.slots.load(Relaxed) as i64) < (capacity(order) / 8) as i64;
+        // The least array is the usual one, and then nothing is read that other cores write.
+        let is_idle = order > least_order(cores_in_use()) && self.fitting(order) < order;
         let length = self.lull.length.load(Relaxed);
         if is_idle || length < self.lull.timed.load(Relaxed) {
             self.lull.length.store(length + 1, Relaxed);
