@@ -15,7 +15,8 @@ use std::sync::Arc;
 use super::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use super::witness::Witness;
 use super::{
-    AtomicU64, Fences, Lane, Mutex, Padded, fence, label, light_fence, snooze, store_contended,
+    AtomicU64, Fences, Lane, Mutex, Padded, SmallHint, fence, label, light_fence, snooze,
+    store_contended,
 };
 
 // What a place or a stack holds, other than an address.
@@ -59,6 +60,10 @@ pub(super) struct Demand {
     pub missed: AtomicU64,
     /// How often no near lane had an item.
     pub draws: AtomicU64,
+    /// How many looks in a row must find no draw before the spare items go, and whether they have gone so
+    /// and are yet to be missed.
+    pub patience: SmallHint,
+    pub is_cleared: SmallHint,
 }
 
 impl<T> Shelf<T> {

@@ -5,7 +5,8 @@
 //!
 //! A stack has no fixed size. The values of a first burst are dropped as they come back; if they
 //! are then missed, the stack may be that much deeper. A new value can have only a near lane, and
-//! one that is drawn from the stack any; it moves nearer when it can. Values that go unused are swept away.
+//! one that is drawn from the stack any; it moves nearer when it can. Values that go unused are swept away,
+//! and later each time that they are then missed.
 //!
 //! Everything that this file reads and writes is a hint, and so `Relaxed`.
 
@@ -40,8 +41,9 @@ struct Used<T> {
     /// Its uses so far, which wrap, and those at the last sweep.
     uses: u32,
     swept: u32,
-    /// Its shelf's draws when it last looked after the shelves.
+    /// Its shelf's draws when it last looked after the shelves, and how often in a row it has found no more.
     draws: u64,
+    lull: u32,
 }
 
 impl<T> Used<T> {
@@ -155,6 +157,10 @@ impl<T: Shelved> Shelves<T> {
         if demand.dropped.load(Relaxed) > 0 {
             add(&demand.dropped, -1);
             add(&demand.missed, 1);
+            if demand.is_cleared.swap(0, Relaxed) != 0 {
+                let patience = demand.patience.load(Relaxed);
+                (demand.patience).store(patience.saturating_mul(2) | 1, Relaxed);
+            }
         }
         let home = Home::new(shelf, core, Lane::NEAR);
         let used = Used {
@@ -162,12 +168,13 @@ impl<T: Shelved> Shelves<T> {
             uses: 0,
             swept: 0,
             draws: 0,
+            lull: 0,
         };
         Item::new(used, home)
     }
 
     /// Moves an idle item to a nearer lane. It clears the item's shelf but for the near lanes, if those
-    /// were enough since it last looked. Now and then it sweeps all shelves, since a core may have
+    /// have long been enough. Now and then it sweeps all shelves, since a core may have
     /// fallen idle. A hoard is swept away sooner.
     #[cold]
     fn tend(&self, item: &mut Item<Used<T>>) {
@@ -184,7 +191,13 @@ impl<T: Shelved> Shelves<T> {
         let demand = &shelf.demand;
         let draws = demand.draws.load(Relaxed);
         let spare = || demand.depth.load(Relaxed) + shelf.stock();
-        if std::mem::replace(&mut item.value.draws, draws) == draws && spare() > FIRST_DEPTH {
+        let used = &mut item.value;
+        used.lull = match std::mem::replace(&mut used.draws, draws) == draws {
+            true => used.lull.saturating_add(1),
+            false => 0,
+        };
+        if used.lull > demand.patience.load(Relaxed) && spare() > FIRST_DEPTH {
+            demand.is_cleared.store(1, Relaxed);
             // `dropped` is cleared only by a sweep, so bursts that recur sooner are kept again.
             demand.dropped.store(spare(), Relaxed);
             demand.missed.store(0, Relaxed);
@@ -231,6 +244,7 @@ impl<T: Shelved> Shelves<T> {
             demand
                 .dropped
                 .store(demand.dropped.load(Relaxed) / 2, Relaxed);
+            (demand.patience).store(demand.patience.load(Relaxed) / 2, Relaxed);
             demand.depth.store(items.len() as u64, Relaxed);
             items.into_iter().rev().for_each(push);
         }
@@ -360,6 +374,23 @@ mod tests {
         core.0.clear();
         drop(core.burst(900));
         assert_eq!(core.values(), Lane::NEAR + FIRST_DEPTH as usize);
+    }
+
+    #[test]
+    fn values_that_are_missed_after_each_lull_come_to_outlast_it() {
+        let core = Core::busy();
+        let kept_after = |tendings| {
+            drop(core.burst(900));
+            for _ in 0..tendings * TENDING {
+                // No sweep is to fall due, however slow the test is.
+                core.0.swept.store(clock(), Relaxed);
+                drop(core.burst(1));
+            }
+            core.values()
+        };
+        let near = Lane::NEAR;
+        assert_eq!([6; 5].map(kept_after), [near, near, near, 900, 900]);
+        assert_eq!(kept_after(10), near);
     }
 
     #[test]
