@@ -63,9 +63,10 @@ impl Budget {
         self.free() <= self.reserve
     }
 
-    /// The credit that a cache may keep, given what is free.
+    /// How much more than it needs a cache may take, given what is free. No lease comes out of the last
+    /// quarter, in which the threshold lies.
     fn allowance(&self, free: u64) -> u64 {
-        if free > self.limit / 2 { self.lease } else { 0 }
+        free.saturating_sub(self.limit / 4).min(self.lease)
     }
 
     /// Takes at least `needed`, or nothing.

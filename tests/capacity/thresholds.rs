@@ -140,7 +140,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     // The budget and the notes.
     at("cache/budget.rs lease, granularity/governor.rs SURVEYS_PER_BUDGET", 255, &[Budget]),
     at("cache/budget.rs lease: the largest, on two cores", 64 * 16 * 2, &[Budget]),
-    at("cache/budget.rs allowance: half", 50, &[BudgetPercent]).small(50),
+    at("cache/budget.rs allowance: three quarters", 75, &[BudgetPercent]).small(75),
     at("cache/budget.rs is_past_threshold", 80, &[BudgetPercent]).small(80),
     at("the budget is used up", 99, &[BudgetPercent]).small(99),
     at("config.rs note_limit, as set", 0, &[Forgotten]).small(0),
