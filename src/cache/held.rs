@@ -57,7 +57,7 @@ impl<'a> Held<'a> {
 
     /// Any request's first attempt.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn lock_at_once(&mut self, address: Address<'_>, mode: Mode, short: bool) -> Start {
+    pub(crate) fn lock_at_once(&mut self, address: &Address<'_>, mode: Mode, short: bool) -> Start {
         self.ledger.begin_attempt();
         match self.lock(address, mode, short, false) {
             Some(()) => Start::Granted,
@@ -91,7 +91,7 @@ impl<'a> Held<'a> {
         };
         let result = self.persist(&mut terms, |txn| match goal.kind {
             Kind::Escalate => escalate::on_request(txn, goal.address, goal.mode),
-            kind => txn.lock(goal.address, goal.mode, kind == Kind::Short, heard),
+            kind => txn.lock(&goal.address, goal.mode, kind == Kind::Short, heard),
         });
         *queueing = terms.queueing;
         if let (Err(Blocked::Budget), Some(Queueing { want, .. })) = (result, queueing) {

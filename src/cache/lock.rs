@@ -57,7 +57,7 @@ impl<'a> Locker<'a> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock(
         &mut self,
-        address: Address<'_>,
+        address: &Address<'_>,
         mode: Mode,
         short: bool,
         heard: bool,
@@ -68,12 +68,9 @@ impl<'a> Locker<'a> {
         }
         let request = Entry::request(mode, short);
         if !admit::is_easy(self) {
-            self.apart(move |txn| {
-                let located = txn.locate(&address);
-                admit::secure(txn, located, address.depth(), request, heard)
-            })?;
+            self.secure(address, request, heard)?;
         }
-        let (parent, hash) = self.reach(address, mode, short)?;
+        let (parent, hash) = self.reach(*address, mode, short)?;
         // An intention lock on a handle is a use as a parent.
         let bound = address.node.filter(|node| node.is_for_binding(mode));
         if let Some(node) = bound.filter(|node| self.bind(node)) {
@@ -82,9 +79,10 @@ impl<'a> Locker<'a> {
         self.take(parent, address.key, hash, request).map(drop)
     }
 
-    #[inline(always)]
-    fn apart<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
-        apart(move || work(self))
+    #[inline(never)]
+    fn secure(&mut self, address: &Address<'_>, request: Entry, heard: bool) -> Option<()> {
+        let located = self.locate(address);
+        admit::secure(self, located, address.depth(), request, heard)
     }
 
     /// Repeats a step on some terms, for as long as it only loses races.
@@ -214,7 +212,7 @@ impl Locker<'_> {
     fn descend_apart(&mut self, node: &Node, intention: Entry) -> Option<Scope> {
         match intention.is_only_long() {
             true => self.descend(node, intention.as_long_intention()),
-            false => self.apart(move |txn| txn.descend(node, intention.as_intention())),
+            false => apart(move || self.descend(node, intention.as_intention())),
         }
     }
 

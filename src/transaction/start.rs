@@ -123,7 +123,7 @@ impl Transaction {
         owner.enter(
             &core.env,
             #[cfg_attr(not(debug_assertions), inline(always))]
-            |held| held.lock_at_once(*address, mode, short),
+            |held| held.lock_at_once(address, mode, short),
         )
     }
 }
