@@ -153,11 +153,12 @@ impl Core {
             only,
         };
         let mut has_changed = false;
-        let attempt = || match transfer.attempt() {
+        let once = || env.table.with_local(|local| transfer.attempt(local));
+        let attempt = || match once() {
             // A copy that publishes an implied lock makes that count.
             Err(Blocked::Budget) => {
                 granularity::reclaim_credit(env);
-                transfer.attempt()
+                once()
             }
             result => result,
         };
@@ -207,10 +208,8 @@ impl Transfer<'_> {
         self.remove || (self.map)(mode) != Some(Mode::N)
     }
 
-    /// Returns whether any lock has changed.
-    fn attempt(&self) -> Result<bool, Blocked> {
-        // Declared first, so that its wakers run after the latches are released.
-        let mut local = Local::default();
+    /// Returns whether any lock has changed. The wakers are left in `local`.
+    fn attempt(&self, local: &mut Local) -> Result<bool, Blocked> {
         let caches = self
             .only
             .map_or_else(|| self.holders(), |only| vec![Arc::clone(only)]);
@@ -218,9 +217,9 @@ impl Transfer<'_> {
             .iter()
             .map(|cache| (cache.visit(self.env), None))
             .collect();
-        let frozen = (self.env.table).waits(&mut local, |waits| waits.freeze(self.to));
+        let frozen = (self.env.table).waits(local, |waits| waits.freeze(self.to));
         let result = visits.iter_mut().try_for_each(|(visit, inherited)| {
-            *inherited = visit.run(&mut local, |held| {
+            *inherited = visit.run(local, |held| {
                 Inherited::take(held, (self.from, self.to), self.map, self.remove)
             })?;
             Ok(())
@@ -229,11 +228,11 @@ impl Transfer<'_> {
         let has_changed = copies().any(|one| self.remove || one.mode != Mode::N);
         if result.is_ok() {
             let copied = copies().fold(Mode::N, |all, one| all.join(one.mode));
-            (self.env.table).waits(&mut local, |waits| self.tell_waiters(waits, copied));
+            (self.env.table).waits(local, |waits| self.tell_waiters(waits, copied));
         }
         for (visit, inherited) in &mut visits {
             let Some(inherited) = inherited else { continue };
-            visit.run(&mut local, |held| match result {
+            visit.run(local, |held| match result {
                 Ok(()) => inherited.confirm(
                     held,
                     self.map,
@@ -245,10 +244,8 @@ impl Transfer<'_> {
             });
         }
         if let Some(frozen) = frozen {
-            (self.env.table).waits(&mut local, |waits| waits.thaw(frozen));
+            (self.env.table).waits(local, |waits| waits.thaw(frozen));
         }
-        drop(visits);
-        self.env.table.dismiss(local);
         result.map(|()| has_changed)
     }
 

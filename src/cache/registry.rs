@@ -46,7 +46,7 @@ impl Env {
             // A search for deadlocks may still be reading it.
             local.discard(Box::new(Arc::clone(owner.cache())), size_of::<Cache>());
         }
-        self.table.dismiss(local);
+        self.table.dismiss(&mut local);
         self.registry.remove(owner.cache());
     }
 }

@@ -157,13 +157,12 @@ pub(crate) fn await_logs(env: &Env) {
 
 /// The ids of the holders in the way of a want, or of all others if only waiters are.
 pub(crate) fn to_blame(env: &Env, want: &Want) -> Box<[u64]> {
-    let mut local = Local::default();
-    let mut holders = find(env, &mut local, want, want.to.conflicts());
+    let holding = |parts| (env.table).with_local(|local| find(env, local, want, parts));
+    let mut holders = holding(want.to.conflicts());
     holders.retain(|holder| !holder.mode.compatible(want.to));
     if holders.is_empty() {
-        holders = find(env, &mut local, want, u8::MAX);
+        holders = holding(u8::MAX);
     }
-    env.table.dismiss(local);
     let mut ids: Box<[_]> = holders.iter().map(|holder| holder.who.id).collect();
     ids.sort_unstable();
     ids

@@ -75,14 +75,14 @@ impl Governor {
 
     /// As `govern`, for work that also says whether it came to selective relief.
     fn govern_to<R>(&self, env: &Env, work: impl FnOnce(&mut Known, &mut Local) -> (R, bool)) -> R {
-        let mut local = Local::default();
-        let mut known = self.known.lock();
-        let (result, mut relieved) = work(&mut known, &mut local);
-        while known.is_outdated {
-            relieved |= self.review_alone(env, &mut known, &mut local);
-        }
-        drop(known);
-        env.table.dismiss(local);
+        let (result, relieved) = env.table.with_local(|local| {
+            let mut known = self.known.lock();
+            let (result, mut relieved) = work(&mut known, local);
+            while known.is_outdated {
+                relieved |= self.review_alone(env, &mut known, local);
+            }
+            (result, relieved)
+        });
         if relieved {
             event!("selective relief", budget = env.budget.limit);
         }

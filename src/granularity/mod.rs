@@ -10,7 +10,7 @@ pub(crate) use survey::Survey;
 
 use crate::cache::{Blocked, Env};
 use crate::sync::snooze;
-use crate::table::{Cover, Local, Refusal};
+use crate::table::{Cover, Refusal};
 
 /// How finely locks are kept in the shared table. It changes cost, never outcomes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -51,14 +51,9 @@ pub enum Escalation {
 /// nobody, so this may run under the governor's latch.
 #[cold]
 pub(crate) fn push_down(env: &Env, cover: Cover, round: &mut u32) {
-    let mut local = Local::default();
-    let coverer = env.registry.get(cover.cache);
-    let pushed = coverer.is_some_and(|cache| {
-        cache
-            .visit(env)
-            .run(&mut local, |held| held.push_down(cover.slot))
+    let pushed = env.registry.get(cover.cache).is_some_and(|cache| {
+        (env.table).with_local(|local| cache.visit(env).run(local, |it| it.push_down(cover.slot)))
     });
-    env.table.dismiss(local);
     if !pushed {
         snooze(*round);
         *round = round.saturating_add(1);
@@ -79,13 +74,11 @@ pub(crate) fn past_covers(env: &Env, mut attempt: impl FnMut() -> Result<(), Blo
 /// Takes back the budget that caches have leased and not used.
 pub(crate) fn reclaim_credit(env: &Env) {
     // Returning credit wakes nobody, so this may run under the governor's latch.
-    let mut local = Local::default();
-    for cache in env.registry.select(|cache| cache.is_creditor()) {
-        cache
-            .visit(env)
-            .run(&mut local, |held| held.return_all_credit());
-    }
-    env.table.dismiss(local);
+    env.table.with_local(|local| {
+        for cache in env.registry.select(|cache| cache.is_creditor()) {
+            cache.visit(env).run(local, |held| held.return_all_credit());
+        }
+    });
 }
 
 /// As `reclaim_credit`, but leaves alone the calls in progress, and costs nothing if no lease is out.

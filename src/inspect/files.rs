@@ -5,7 +5,7 @@ use crate::granularity::{FileState, Survey};
 use crate::manager::LockManager;
 use crate::path::Path;
 use crate::resource::Resource;
-use crate::table::{Address, Local};
+use crate::table::Address;
 
 /// The resources that have locks below them. See [`LockManager::files`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -68,9 +68,7 @@ impl LockManager {
     }
 
     fn survey(&self, also: Option<Address<'_>>) -> Survey {
-        let mut local = Local::default();
-        let survey = Survey::take(&self.core().env, &mut local, Which::All(also));
-        self.core().env.table.dismiss(local);
-        survey
+        let env = &self.core().env;
+        (env.table).with_local(|local| Survey::take(env, local, Which::All(also)))
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::deadlock::{self, holders};
 use crate::error::{AbortCause, WaitEdge};
 use crate::manager::LockManager;
-use crate::table::{Local, Spot, Waiter};
+use crate::table::{Spot, Waiter};
 
 /// The waits of a manager at one instant. See [`LockManager::wait_graph`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -84,15 +84,14 @@ impl LockManager {
     /// It takes a few steps for each open transaction, however many locks they hold.
     pub fn blockers(&self, transaction: u64) -> Vec<u64> {
         let env = &self.core().env;
-        let mut local = Local::default();
         let mut ids = Vec::new();
         for waiter in self.waits_of(transaction) {
             let parts = match waiter.spot {
                 Spot::Queue(_) => waiter.to.conflicts(),
                 _ => u8::MAX,
             };
-            let holders = holders::find(env, &mut local, &waiter, parts);
-            env.table.waits(&mut local, |waits| {
+            let holders = (env.table).with_local(|local| holders::find(env, local, &waiter, parts));
+            env.table.with_waits(|waits| {
                 waits.at_waiter(&waiter, |latched, _| {
                     let holders = holders::confirmed(&env.table, &holders, waiter.spot.slot()?);
                     let blockers = holders::blockers(latched, &holders, &waiter, false);
@@ -101,7 +100,6 @@ impl LockManager {
                 })
             });
         }
-        env.table.dismiss(local);
         ids.sort_unstable();
         ids.dedup();
         ids

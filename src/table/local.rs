@@ -186,10 +186,11 @@ impl Local {
         self.has_errands = true;
     }
 
-    /// As `take_errands`, for a `Local` that is not used again.
-    pub(super) fn into_errands(mut self) -> Errands {
+    /// As `take_errands`, with all its garbage, unless there is nothing to do.
+    pub(super) fn take_last_errands(&mut self) -> Option<Errands> {
+        let has_any = self.has_errands || self.garbage.bytes > 0;
         self.hand_on_garbage();
-        self.errands
+        has_any.then(|| self.take_errands())
     }
 }
 

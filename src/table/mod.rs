@@ -166,25 +166,32 @@ impl Table {
         errands.run(&self.reclaimer);
     }
 
-    /// Gives up a `Local` and runs its errands. The caller holds no latch.
-    pub(crate) fn dismiss(&self, mut local: Local) {
+    /// Gives up all that a `Local` has, and runs its errands. The caller holds no latch.
+    pub(crate) fn dismiss(&self, local: &mut Local) {
         while let Some(binding) = local.kept.take_past(0) {
-            (self.access(&mut local, Sight::of(&self.glance()))).unbind(binding);
+            (self.access(local, Sight::of(&self.glance()))).unbind(binding);
         }
         if local.pool.bytes() > 0 {
             local.give_back(false);
         }
         local.pool.disclose(u64::MAX);
-        self.restock(&mut local);
-        self.run(local.into_errands());
+        self.restock(local);
+        if let Some(errands) = local.take_last_errands() {
+            self.run(errands);
+        }
     }
 
-    /// Runs `work` for a thread that has no cache at hand and holds no latch.
-    pub(crate) fn with_access<R>(&self, work: impl FnOnce(&mut Access<'_, '_>) -> R) -> R {
+    /// Runs `work` for a thread that has no cache at hand and holds no latch, and then the errands that it leaves.
+    pub(crate) fn with_local<R>(&self, work: impl FnOnce(&mut Local) -> R) -> R {
         let mut local = Local::default();
-        let result = work(&mut self.access(&mut local, Sight::of(&self.glance())));
-        self.dismiss(local);
+        let result = work(&mut local);
+        self.dismiss(&mut local);
         result
+    }
+
+    /// As `with_local`, in a glance.
+    pub(crate) fn with_access<R>(&self, work: impl FnOnce(&mut Access<'_, '_>) -> R) -> R {
+        self.with_local(|local| work(&mut self.access(local, Sight::of(&self.glance()))))
     }
 }
 

@@ -93,10 +93,7 @@ impl Table {
 
     /// As `waits`, for a thread that has no cache at hand and holds no latch.
     pub(crate) fn with_waits<R>(&self, work: impl FnOnce(&mut Waits<'_>) -> R) -> R {
-        let mut local = Local::default();
-        let result = self.waits(&mut local, work);
-        self.dismiss(local);
-        result
+        self.with_local(|local| self.waits(local, work))
     }
 
     /// Makes a wait known, under the latch of its place.

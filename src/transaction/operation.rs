@@ -15,7 +15,7 @@ use crate::manager::{Core, Seat};
 use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::sync::{Alarm, SMALL, apart, cores, now, snooze};
-use crate::table::{Event, Local, Manner, Refusal, Room, Spot, Want};
+use crate::table::{Event, Manner, Refusal, Room, Spot, Want};
 use crate::trace::event;
 
 /// How often prevention looks again for a holder that was between the table and its log, before
@@ -495,12 +495,10 @@ impl<'t> Operation<'t> {
             if round >= JUDGING_ROUNDS {
                 holders::await_logs(env);
             }
-            let mut local = Local::default();
-            let judged = match round {
-                0 => deadlock::begin_wait(env, &mut local, cache, &waiter, *rules),
-                _ => deadlock::judge(env, &mut local, cache, &waiter, rules.policy),
-            };
-            env.table.dismiss(local);
+            let judged = env.table.with_local(|local| match round {
+                0 => deadlock::begin_wait(env, local, cache, &waiter, *rules),
+                _ => deadlock::judge(env, local, cache, &waiter, rules.policy),
+            });
             if judged {
                 break;
             }
