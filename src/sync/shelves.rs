@@ -214,6 +214,9 @@ impl<T: Shelved> Shelves<T> {
                 .is_ok()
         {
             self.sweep(Used::is_fresh);
+            for patience in self.shelves.iter().map(|shelf| &shelf.demand.patience) {
+                patience.store(patience.load(Relaxed) / 2, Relaxed);
+            }
         } else if item.value.value.has_hoarding_peer() {
             self.sweep(|used| !used.value.is_hoarding() || used.is_fresh());
         }
@@ -244,7 +247,6 @@ impl<T: Shelved> Shelves<T> {
             demand
                 .dropped
                 .store(demand.dropped.load(Relaxed) / 2, Relaxed);
-            (demand.patience).store(demand.patience.load(Relaxed) / 2, Relaxed);
             demand.depth.store(items.len() as u64, Relaxed);
             items.into_iter().rev().for_each(push);
         }
