@@ -157,6 +157,7 @@ impl Core {
         let attempt = || match once() {
             // A copy that publishes an implied lock makes that count.
             Err(Blocked::Budget) => {
+                let _exact = env.budget.moratorium();
                 granularity::reclaim_credit(env);
                 once()
             }
@@ -213,6 +214,8 @@ impl Transfer<'_> {
         let caches = self
             .only
             .map_or_else(|| self.holders(), |only| vec![Arc::clone(only)]);
+        // Each visit logs a grant if it comes across one.
+        granularity::reclaim_for_grants(self.env, caches.len());
         let mut visits: Vec<_> = caches
             .iter()
             .map(|cache| (cache.visit(self.env), None))

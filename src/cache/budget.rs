@@ -1,6 +1,9 @@
 //! The lock budget, leased to caches in batches.
 //!
 //! **Invariant: `free`, every cache's credit and every budgeted lock add up to the limit.**
+//!
+//! **Invariant: no lease begins during a [`Moratorium`], and whoever declares one then sees every cache
+//! that has a lease.** So budget that is taken back stays free until it is used or the moratorium ends.
 
 use std::sync::Arc;
 
@@ -8,9 +11,13 @@ use super::entry::Entry;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicBool, AtomicU64, Padded, SMALL, label};
 
+/// The low bits of a balance are the free budget, and the high ones count the moratoria. No machine has
+/// memory for more locks, or threads for more moratoria.
+const MORATORIUM: u64 = 1 << 40;
+
 pub(crate) struct Budget {
-    free: Padded<AtomicU64>,
-    /// How many caches may be keeping credit between two calls.
+    balance: Padded<AtomicU64>,
+    /// How many caches may have more credit than their present call needs.
     lessees: Padded<AtomicU64>,
     pub limit: u64,
     /// How much more than it needs a cache may take at once.
@@ -21,14 +28,14 @@ pub(crate) struct Budget {
 
 impl Budget {
     pub(crate) fn new(limit: Option<usize>, cores: usize) -> Budget {
-        let limit = limit.map_or(u64::MAX, |limit| limit as u64).min(1 << 56);
+        let limit = limit.map_or(u64::MAX, |it| it as u64).min(MORATORIUM - 1);
         let lease = match limit {
             _ if SMALL => 1,
             0..256 => 0,
             _ => (limit / (16 * cores as u64)).min(64),
         };
         Budget {
-            free: Padded::new(AtomicU64::new(limit)),
+            balance: Padded::new(AtomicU64::new(limit)),
             lessees: Padded::new(AtomicU64::new(0)),
             limit,
             lease,
@@ -36,15 +43,26 @@ impl Budget {
         }
     }
 
-    pub(crate) fn free(&self) -> u64 {
+    fn balance(&self) -> u64 {
         // Relaxed: the governor's fences order it for those who wait, and a `Creditor` for the others.
         // One who reads it before the flags may miss a lease, which costs another round.
-        self.free.load(Relaxed)
+        self.balance.load(Relaxed)
+    }
+
+    pub(crate) fn free(&self) -> u64 {
+        self.balance() % MORATORIUM
+    }
+
+    /// Stops new leases for a while.
+    pub(crate) fn moratorium(&self) -> Moratorium<'_> {
+        // Acquire pairs with the Release in `take`, for the flags and the count of the lessees so far.
+        self.balance.fetch_add(MORATORIUM, Acquire);
+        Moratorium(self)
     }
 
     /// False if all that is not free is in use, or is about to be used by a call in progress.
     pub(crate) fn is_leased(&self) -> bool {
-        // Relaxed: a call that is ordered after another sees its count, and no more is promised.
+        // Relaxed: a moratorium, or a call that is ordered after another, sees its count. No more is promised.
         self.lessees.load(Relaxed) > 0
     }
 
@@ -63,19 +81,38 @@ impl Budget {
         self.free() <= self.reserve
     }
 
-    /// How much more than it needs a cache may take, given what is free. No lease comes out of the last
-    /// quarter, in which the threshold lies.
-    fn allowance(&self, free: u64) -> u64 {
-        free.saturating_sub(self.limit / 4).min(self.lease)
+    /// What a balance has free outside the last quarter, in which the threshold lies. Leases come only
+    /// out of that.
+    fn ample(&self, balance: u64) -> u64 {
+        match balance {
+            ..MORATORIUM => balance.saturating_sub(self.limit / 4),
+            _ => 0,
+        }
     }
 
-    /// Takes at least `needed`, or nothing.
-    fn take(&self, needed: u64) -> Option<u64> {
-        let amount = |free| (needed + self.allowance(free)).min(free);
-        // Release pairs with the Acquire of one who finds too little, and must then see this cache's flag.
-        self.free
-            .fetch_update(Release, Acquire, |free| {
-                (free >= needed).then(|| free - amount(free))
+    /// Whether so many more locks would still fit if others took a quarter of the budget and a lease.
+    pub(crate) fn is_ample_for(&self, locks: u64) -> bool {
+        locks == 0 || locks.saturating_add(self.lease) <= self.ample(self.free())
+    }
+
+    /// How much more than it needs a cache may take or keep, at a balance.
+    #[inline]
+    fn allowance(&self, balance: u64) -> u64 {
+        self.ample(balance).min(self.lease)
+    }
+
+    /// Takes at least `needed`, or nothing. It calls `enlist` before it takes more.
+    fn take(&self, needed: u64, mut enlist: impl FnMut()) -> Option<u64> {
+        let amount = |balance| needed + self.allowance(balance - needed);
+        // Release pairs with the Acquire of one who finds too little or declares a moratorium, and must
+        // then see this cache's flag.
+        self.balance
+            .fetch_update(Release, Acquire, |balance| {
+                let amount = (balance % MORATORIUM >= needed).then(|| amount(balance))?;
+                if amount > needed {
+                    enlist();
+                }
+                Some(balance - amount)
             })
             .ok()
             .map(amount)
@@ -84,12 +121,34 @@ impl Budget {
     /// How much of `credit` a cache should give back now.
     #[inline]
     fn surplus(&self, credit: u64) -> u64 {
-        credit.saturating_sub(4 * self.allowance(self.free()))
+        credit.saturating_sub(4 * self.allowance(self.balance()))
+    }
+
+    /// Keeps the count of lessees in step with what one cache is.
+    #[inline]
+    fn set_lessee(&self, was: &mut bool, is: bool) {
+        // Relaxed, as the load in `is_leased`.
+        match (std::mem::replace(was, is), is) {
+            (false, true) => _ = self.lessees.fetch_add(1, Relaxed),
+            (true, false) => _ = self.lessees.fetch_sub(1, Relaxed),
+            _ => {}
+        }
     }
 
     fn give(&self, amount: u64) {
-        // Relaxed: as in `free`.
-        self.free.fetch_add(amount, Relaxed);
+        // Relaxed: as in `balance`.
+        self.balance.fetch_add(amount, Relaxed);
+    }
+}
+
+/// While one lasts, caches take exactly the budget that they need.
+#[must_use = "leases begin again when it is dropped"]
+pub(crate) struct Moratorium<'a>(&'a Budget);
+
+impl Drop for Moratorium<'_> {
+    fn drop(&mut self) {
+        // Relaxed: nothing follows from its end.
+        self.0.balance.fetch_sub(MORATORIUM, Relaxed);
     }
 }
 
@@ -184,7 +243,8 @@ impl Credit {
     pub(super) fn borrow(&mut self, needed: u64) -> bool {
         if needed > self.spare {
             self.flag.set(true);
-            self.spare += self.budget.take(needed - self.spare).unwrap_or(0);
+            let enlist = || self.budget.set_lessee(&mut self.is_lessee, true);
+            self.spare += self.budget.take(needed - self.spare, enlist).unwrap_or(0);
         }
         needed <= self.spare
     }
@@ -202,7 +262,7 @@ impl Credit {
     fn settle(&mut self) {
         self.give(self.budget.surplus(self.spare));
         if self.spare > 0 {
-            self.set_lessee(true);
+            self.budget.set_lessee(&mut self.is_lessee, true);
         } else if self.flag.is_set() && self.budget.surplus(1) > 0 {
             // While leases are allowed the flag stays, since the next lock would only set it again.
             self.return_all();
@@ -212,7 +272,7 @@ impl Credit {
     pub(super) fn return_all(&mut self) {
         self.give(self.spare);
         self.flag.set(false);
-        self.set_lessee(false);
+        self.budget.set_lessee(&mut self.is_lessee, false);
     }
 
     #[inline]
@@ -220,18 +280,6 @@ impl Credit {
         if amount > 0 {
             self.spare -= amount;
             self.budget.give(amount);
-        }
-    }
-
-    #[inline]
-    fn set_lessee(&mut self, is_lessee: bool) {
-        if self.is_lessee != is_lessee {
-            self.is_lessee = is_lessee;
-            // Relaxed, as the load in `is_leased`.
-            match is_lessee {
-                true => self.budget.lessees.fetch_add(1, Relaxed),
-                false => self.budget.lessees.fetch_sub(1, Relaxed),
-            };
         }
     }
 }

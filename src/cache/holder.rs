@@ -142,11 +142,9 @@ impl<'a> Holder<'a> {
         self.credit().into_iter().for_each(Credit::return_all);
     }
 
-    /// Whether its notes might fit the budget only with what other caches have leased.
-    pub(crate) fn may_lack_credit(&self) -> bool {
-        let within_reach = |credit: &Credit| credit.spare() + self.site().budget.free();
-        (self.ledger.credit.as_ref())
-            .is_some_and(|it| self.ledger.implied() as u64 > within_reach(it))
+    /// How many more locks the budget might count if all of its notes were published.
+    pub(crate) fn implied(&self) -> u64 {
+        self.ledger.implied() as u64
     }
 
     /// The position of the entry for a child.

@@ -139,6 +139,8 @@ impl Governor {
     #[cold]
     pub(crate) fn make_room(&self, env: &Env, owner: &mut Owner) -> bool {
         let is_short = self.is_adaptive() && self.known.lock().shortage.is_some();
+        // The other policies give up only once a survey has seen the whole budget in use.
+        let _exact = (!env.governed).then(|| env.budget.moratorium());
         if !is_short {
             reclaim_credit(env);
         }

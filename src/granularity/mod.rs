@@ -71,7 +71,8 @@ pub(crate) fn past_covers(env: &Env, mut attempt: impl FnMut() -> Result<(), Blo
     }
 }
 
-/// Takes back the budget that caches have leased and not used.
+/// Takes back the budget that caches have leased and not used. Outside a moratorium they may lease again,
+/// but leave a quarter of the budget free.
 pub(crate) fn reclaim_credit(env: &Env) {
     // Returning credit wakes nobody, so this may run under the governor's latch.
     env.table.with_local(|local| {
@@ -85,5 +86,12 @@ pub(crate) fn reclaim_credit(env: &Env) {
 pub(crate) fn reclaim_leases(env: &Env) {
     if env.budget.is_leased() {
         reclaim_credit(env);
+    }
+}
+
+/// As `reclaim_leases`, ahead of logging so many grants, unless the budget is ample.
+pub(crate) fn reclaim_for_grants(env: &Env, grants: usize) {
+    if env.metered && !env.budget.is_ample_for(grants as u64) {
+        reclaim_leases(env);
     }
 }

@@ -8,10 +8,11 @@ use crate::cache::{Goal, Kind, Lowering, Mark, Stuck, alert};
 use crate::config::Wait;
 use crate::deadlock;
 use crate::error::{Error, Misuse, Result};
-use crate::granularity;
+use crate::granularity::reclaim_credit;
 use crate::manager::Core;
 use crate::mode::Mode;
 use crate::resource::Lockable;
+use crate::sync::rarely;
 use crate::table::{Address, Identity, Room};
 use crate::transfer::Original;
 
@@ -140,16 +141,18 @@ impl Transaction {
 
     fn lower(&mut self, address: &Address<'_>, lowering: Lowering) -> Result<()> {
         self.seat.core.check(*address)?;
-        let mut has_reclaimed = false;
-        let stuck = loop {
-            match self.release(|held| held.lower(address, lowering)) {
-                Ok(()) => return Ok(()),
-                Err(Stuck::Budget) if !has_reclaimed => has_reclaimed = true,
-                Err(stuck) => break stuck,
+        let result = self.release_by(|env, owner| {
+            let mut lower = || owner.enter(env, |held| held.lower(address, lowering));
+            match lower() {
+                Err(Stuck::Budget) => rarely(|| {
+                    let _exact = env.budget.moratorium();
+                    reclaim_credit(env);
+                    lower()
+                }),
+                result => result,
             }
-            granularity::reclaim_credit(&self.seat.core.env);
-        };
-        Err(match stuck {
+        });
+        result.map_err(|stuck| match stuck {
             Stuck::Misuse(cause) => Error::misuse(Some(address.path()), cause),
             Stuck::NotesDropped => Error::NotesDropped {
                 resource: address.path(),

@@ -21,9 +21,10 @@ pub(crate) use patience::Habits;
 pub(crate) use prospects::Prospects;
 pub(crate) use state::State;
 
-use crate::cache::{Cache, Goal, Held, Kind, Start, alert};
+use crate::cache::{Cache, Env, Goal, Held, Kind, Owner, Start, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
+use crate::granularity::reclaim_leases;
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
@@ -262,6 +263,12 @@ impl Transaction {
 
     /// Runs `work` on the cache, and then lets the escalation policy see what was released.
     fn release<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+        self.release_by(|env, owner| owner.enter(env, work))
+    }
+
+    /// As `release`, for work that enters the cache itself.
+    #[inline]
+    fn release_by<R>(&mut self, work: impl FnOnce(&Env, &mut Owner) -> R) -> R {
         self.recover();
         self.pay_run();
         let Seat {
@@ -271,7 +278,7 @@ impl Transaction {
             ..
         } = &mut **self.seat;
         habits.release(&core.prospects);
-        let result = owner.enter(&core.env, work);
+        let result = work(&core.env, owner);
         if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
             // It has started over, and must not keep another from being elected.
             owner.cache().calm(alert::IMMORTAL);
@@ -282,12 +289,15 @@ impl Transaction {
 
     /// As `release`, for work that keeps a coarse lock if the notes below it do not fit the budget.
     fn release_or_retain<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
-        self.recover();
-        let Seat { core, owner, .. } = &mut **self.seat;
-        if core.env.metered && owner.enter(&core.env, |held| held.may_lack_credit()) {
-            crate::granularity::reclaim_credit(&core.env);
-        }
-        self.release(work)
+        self.release_by(|env, owner| {
+            let notes = env.metered.then(|| owner.enter(env, |held| held.implied()));
+            let is_tight = notes.is_some_and(|notes| !env.budget.is_ample_for(notes));
+            let _exact = is_tight.then(|| env.budget.moratorium());
+            if is_tight {
+                reclaim_leases(env);
+            }
+            owner.enter(env, work)
+        })
     }
 
     /// Undoes a request whose future was forgotten.

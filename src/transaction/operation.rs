@@ -540,9 +540,7 @@ impl<'t> Operation<'t> {
         };
         let Seat { core, owner, .. } = &mut **self.txn.seat;
         // A grant is handed back if there is no budget for it.
-        if core.env.metered && core.env.budget.free() == 0 {
-            granularity::reclaim_leases(&core.env);
-        }
+        granularity::reclaim_for_grants(&core.env, 1);
         let resumed = owner.enter(&core.env, |held| held.resume(&mut waker, give_up));
         self.waiting = matches!(resumed, Resumed::Waiting);
         self.is_granted = matches!(resumed, Resumed::Granted) && self.detour.is_none();

@@ -1,8 +1,8 @@
 //! The lock budget, and the policies that are not adaptive.
 
 use grainlock::{
-    Builder, Error, Escalation, LockManager, Misuse, Mode, Request, Resource, Result, Transaction,
-    Wait,
+    Builder, Error, Escalation, Gap, LockManager, Misuse, Mode, Request, Resource, Result,
+    Transaction, Wait,
 };
 
 use crate::support::*;
@@ -270,4 +270,39 @@ fn a_request_that_publishes_an_ancestor_gets_more_budget_before_it_goes_on() {
             assert_eq!(reader.held(&page), Mode::S);
         },
     );
+}
+
+/// A waiter holds no budget, so whoever logs its grant must find some.
+#[test]
+fn a_grant_is_not_handed_back_while_leases_lie_idle() {
+    const BUDGET: usize = 1024;
+    type Visit = fn(&LockManager, &Resource);
+    let visits: [Visit; 4] = [
+        |_, _| {},
+        |locks, _| drop(locks.files()),
+        |locks, table| _ = locks.file_state(table),
+        |locks, table| locks.split(table.key(10), table.key(15)).unwrap(),
+    ];
+    // What is left of a lease depends on the number of cores, so every amount is tried.
+    for (visit, left) in visits
+        .iter()
+        .flat_map(|it| (2..=65).map(move |left| (it, left)))
+    {
+        both(budget(BUDGET), |locks, table| {
+            let other = locks.resource("other");
+            let [mut first, mut idle, mut holder, mut late, mut filler] = several(locks);
+            idle.lock(table.key(10), Mode::N.with_gap(Gap::S)).unwrap();
+            holder.lock(table.key(10), Mode::X).unwrap();
+            let mut fill = |rows: std::ops::Range<usize>| {
+                rows.for_each(|row| filler.lock(other.key(row), Mode::X).unwrap())
+            };
+            fill(1..850);
+            let mut request = waits(first.lock_async(table.key(10), Mode::X));
+            holder.unlock(table.key(10)).unwrap();
+            fill(850..BUDGET - left);
+            visit(locks, table);
+            assert_eq!(late.try_lock(table.key(10), Mode::X), Err(Error::Busy));
+            assert_eq!(request.poll(), std::task::Poll::Ready(Ok(())));
+        });
+    }
 }

@@ -71,6 +71,44 @@ fn a_request_against_a_lease_of_the_last_unit() {
     });
 }
 
+/// Six implied locks are published while another transaction takes one, and that uses the budget up.
+fn publishing_against_a_new_lease(idle: usize, publish: fn(&mut Transaction, &Resource)) {
+    Model::preemptions(1).both_ways().check(move || {
+        let s = budgeted(7 + idle, Escalation::None);
+        let (mut one, mut two) = s.pair();
+        one.lock_with(&s.a, Request::new(Mode::S).short()).unwrap();
+        (0..6).for_each(|key| one.lock(s.a.key(key), Mode::S).unwrap());
+        let mut lessees: Vec<_> = (0..idle).map(|_| s.locks.begin()).collect();
+        for (key, txn) in lessees.iter_mut().enumerate() {
+            txn.lock(s.b.key(key), Mode::X).unwrap();
+        }
+        let (one, (result, two), race) = race(
+            &s,
+            move |s| {
+                publish(&mut one, &s.a);
+                one
+            },
+            move |s| (two.lock(s.b.key(9), Mode::X), two),
+        );
+        assert_eq!((one.held(&s.a), result), (Mode::IS, Ok(())));
+        assert_eq!(s.locks.usage().counted, 7 + idle);
+        let is_visited = race.steps("latch.rs", Action::Latch) > 1;
+        sometimes("a lessee is visited", is_visited);
+        drop((one, two, lessees));
+        s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn unlocking_against_a_lease_after_its_reclaim() {
+    publishing_against_a_new_lease(2, |txn, file| _ = txn.unlock_short(file));
+}
+
+#[test]
+fn releasing_short_locks_against_a_new_lease() {
+    publishing_against_a_new_lease(0, |txn, _| txn.release_short());
+}
+
 #[test]
 #[ignore = "slow"]
 fn budget_hand_over() {
