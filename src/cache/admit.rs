@@ -12,7 +12,7 @@ pub(super) fn is_easy(holder: &Holder<'_>) -> bool {
     let site = holder.site();
     holder.ledger.credit.as_ref().is_none_or(|credit| {
         credit.spare() > 0
-            && credit.used() < site.file_limit as u64
+            && credit.fullest() < site.file_limit as u64
             && !is_pressed(site, credit.used())
     })
 }
@@ -39,7 +39,7 @@ pub(super) fn secure(
     }
     let limit = txn.site().file_limit;
     let used = txn.budgeted();
-    let is_file_full = used >= limit as u64 && depth > 1 && {
+    let is_file_full = depth > 1 && txn.ledger.has_file_of(limit) && {
         let family = txn.ledger.families().0.of(located.above.at());
         family
             .filter(|_| located.is_parent)

@@ -178,6 +178,8 @@ pub(super) struct Credit {
     /// What is leased and not used, and how many entries are budgeted.
     spare: u64,
     used: u64,
+    /// No file has more of those than this.
+    fullest: u64,
     /// Whether it is one of the budget's `lessees`.
     is_lessee: bool,
 }
@@ -195,6 +197,7 @@ impl Credit {
             flag,
             spare: 0,
             used: 0,
+            fullest: 0,
             is_lessee: false,
         }
     }
@@ -213,6 +216,16 @@ impl Credit {
         self.used
     }
 
+    #[inline(always)]
+    pub(super) fn fullest(&self) -> u64 {
+        self.fullest
+    }
+
+    /// Hears how many budgeted entries the fullest file has.
+    pub(super) fn set_fullest(&mut self, locks: u64) {
+        self.fullest = locks;
+    }
+
     /// Follows an entry's change. A newly budgeted lock uses credit, which must be there.
     #[inline(always)]
     pub(super) fn account(&mut self, old: Entry, new: Entry) {
@@ -220,6 +233,7 @@ impl Credit {
             (false, true) => {
                 self.spare -= 1;
                 self.used += 1;
+                self.fullest += 1;
             }
             (true, false) => self.refund(1),
             _ => {}
@@ -236,6 +250,7 @@ impl Credit {
     fn refund(&mut self, locks: u64) {
         self.flag.set(true);
         self.used -= locks;
+        self.fullest = self.fullest.min(self.used);
         self.spare += locks;
     }
 

@@ -306,3 +306,29 @@ fn a_grant_is_not_handed_back_while_leases_lie_idle() {
         });
     }
 }
+
+#[test]
+fn per_file_counts_each_file_alone_while_locks_come_and_go_in_others() {
+    const LIMIT: usize = 40;
+    let builder = LockManager::builder().escalation(Escalation::PerFile(LIMIT));
+    both(builder, |locks, table| {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..20 {
+            let mut txn = locks.begin();
+            let mut files = [0, 1, 2, 3].map(|file| (table.child(file), Vec::new(), false));
+            for row in 0..1000 {
+                let (file, rows, is_escalated) = &mut files[rng.usize(..4)];
+                if !*is_escalated && !rows.is_empty() && rng.u32(..3) == 0 {
+                    let row: u32 = rows.swap_remove(rng.usize(..rows.len()));
+                    txn.unlock(file.key(row)).unwrap();
+                    continue;
+                }
+                txn.lock(file.key(row), Mode::X).unwrap();
+                *is_escalated |= rows.len() == LIMIT;
+                rows.push(row);
+                assert_eq!(txn.held(&*file) == Mode::X, *is_escalated, "at {row}");
+            }
+            assert!(files.iter().all(|file| file.2));
+        }
+    });
+}

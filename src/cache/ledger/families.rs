@@ -65,6 +65,12 @@ impl Family {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank(Reverse<usize>, pub Position);
 
+impl Rank {
+    pub(super) fn locks(self) -> usize {
+        self.0.0
+    }
+}
+
 #[derive(Default)]
 pub(in crate::cache) struct Families {
     counted: Position,

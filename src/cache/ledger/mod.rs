@@ -291,6 +291,16 @@ impl Ledger {
         (&mut self.families, &self.directory)
     }
 
+    /// Whether any file has so many budgeted locks. It counts them only if the credit cannot rule that out.
+    pub(super) fn has_file_of(&mut self, locks: usize) -> bool {
+        if (self.credit.as_ref()).is_none_or(|credit| credit.fullest() < locks as u64) {
+            return false;
+        }
+        let fullest = self.families().0.largest(None).map_or(0, Rank::locks);
+        (self.credit.iter_mut()).for_each(|credit| credit.set_fullest(fullest as u64));
+        fullest >= locks
+    }
+
     /// The notes, brought up to date.
     pub(super) fn notes(&mut self) -> &mut Notes {
         self.is_worked = true;
