@@ -526,3 +526,42 @@ fn slots_that_were_notes_get_buckets_when_they_hold_rows() {
         assert!(usage.overflow_blocks < 50, "{usage:?}");
     });
 }
+
+/// A slot goes to whoever releases it last, while its first holder's cache makes new ones.
+#[test]
+fn a_transaction_that_outlasts_other_readers_does_not_collect_their_slots() {
+    each(LockManager::builder(), |locks, table| {
+        for padding in [0, 200] {
+            let mut cursor = locks.begin();
+            let before = BYTES.get();
+            let mut most = 0;
+            for row in 0..30_000 {
+                let key = format!("{row:padding$}");
+                let mut first = locks.begin();
+                first.lock(table.key(&key), Mode::S).unwrap();
+                cursor.lock(table.key(&key), Mode::S).unwrap();
+                drop(first);
+                cursor.unlock(table.key(&key)).unwrap();
+                most = most.max(BYTES.get() - before);
+            }
+            assert!(most < 2 << 20, "{most} bytes");
+        }
+    });
+}
+
+#[test]
+fn a_transaction_keeps_the_slots_that_its_statements_reuse() {
+    each(LockManager::builder(), |locks, table| {
+        let mut txn = locks.begin();
+        let mut statement = || {
+            (0..12_000).for_each(|row| txn.lock(table.key(row), Mode::X).unwrap());
+            (0..12_000).for_each(|row| txn.unlock(table.key(row)).unwrap());
+        };
+        (0..2).for_each(|_| statement());
+        let before = ALLOCATIONS.get();
+        statement();
+        let allocations = ALLOCATIONS.get() - before;
+        // New slots would take about 190 slabs. A few buckets spill in any case.
+        assert!(allocations < 100, "{allocations} allocations");
+    });
+}

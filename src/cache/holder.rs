@@ -272,11 +272,15 @@ impl<'a> Holder<'a> {
         }
     }
 
-    /// Drops the holes at the end of the log, after locks were released.
+    /// Drops the holes at the end of the log, and any glut of slots, after locks were released.
     #[inline(always)]
     pub(super) fn pop_holes(&mut self) {
         self.thrift.observe(self.ledger.len());
         self.ledger.pop_holes();
+        let stock = self.stock();
+        if self.thrift.is_glut(stock, || self.local.pool.take_unused()) {
+            self.local.give_back(true);
+        }
     }
 
     /// Releases everything, children first. No wait is pending, and the budget counts none of its

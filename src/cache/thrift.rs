@@ -2,6 +2,9 @@
 //!
 //! A first burst is given back as it ends, since nothing says that another will come. What is
 //! needed again soon after is kept, until it has gone unused for a window of transactions.
+//!
+//! A slot goes to whoever releases it last. So one long transaction can collect spare slots without
+//! end, and gives them back once they pile up unused.
 
 use super::log::Position;
 use crate::sync::{SMALL, aside};
@@ -11,6 +14,8 @@ const WINDOW: u64 = if SMALL { 8 } else { 64 };
 /// More spare slots or log than this are a burst.
 const BURST_BYTES: usize = if SMALL { 8 * 32 } else { 128 * 1024 };
 const BURST_ENTRIES: Position = if SMALL { 8 } else { 4096 };
+/// Spare slots are no glut while they take less than this for each entry that the log has room for.
+const SLOT_BYTES: usize = 128;
 /// So little is kept even if it is unused.
 const TRIFLE_BYTES: usize = BURST_BYTES / 16;
 const TRIFLE_ENTRIES: Position = BURST_ENTRIES / 16;
@@ -36,6 +41,8 @@ pub(super) struct Thrift {
     /// Whether bursts recur, and the last turn at which one would show that they do.
     keeps_bursts: bool,
     expects_until: u64,
+    /// The spare bytes past which a running transaction next looks for a glut.
+    ceiling: usize,
 }
 
 impl Thrift {
@@ -63,6 +70,19 @@ impl Thrift {
             })
     }
 
+    /// Whether to give the spare slots back in the middle of a transaction. `unused` is as in `gives_back`.
+    #[inline(always)]
+    pub(super) fn is_glut(&mut self, stock: Stock, unused: impl FnOnce() -> usize) -> bool {
+        if stock.spare_bytes <= self.ceiling {
+            return false;
+        }
+        aside();
+        let is_idle = unused() >= BURST_BYTES;
+        let is_glut = is_idle && stock.spare_bytes / SLOT_BYTES > stock.log_capacity as usize;
+        self.ceiling = BURST_BYTES + if is_glut { 0 } else { stock.spare_bytes };
+        is_glut
+    }
+
     /// Whether to give everything back. `unused` ends the window, and tells how many spare bytes
     /// were never drawn on in it.
     pub(super) fn gives_back(
@@ -81,6 +101,7 @@ impl Thrift {
         };
         if gives_back {
             self.keeps_bursts = false;
+            self.ceiling = 0;
             self.expects_until = if stock.is_burst() {
                 turn + 2 * WINDOW
             } else {
