@@ -21,7 +21,7 @@ use crate::cache::{Cache, Env, Holding, Owner, Which, escalate, holdings};
 use crate::deadlock::{self, Rules};
 use crate::path::Path;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicBool, Mutex, Padded, fence};
+use crate::sync::{AtomicBool, Mutex, Padded, Set, fence};
 use crate::table::{Address, Local, Outcome, Room};
 use crate::trace::event;
 
@@ -371,7 +371,7 @@ impl Governor {
         }
         // A file with no counted lock left may have no holder either. Then nobody's end would let
         // its waiters in, and no cycle would show that the pressure is their own.
-        let still_barred: Vec<_> = survey
+        let still_barred: Set<_> = survey
             .files
             .iter()
             .filter(|file| pressed && file.locks() > 0)

@@ -5,6 +5,7 @@ use crate::granularity::{FileState, Survey, reclaim_leases};
 use crate::manager::LockManager;
 use crate::path::Path;
 use crate::resource::Resource;
+use crate::sync::Set;
 use crate::table::Address;
 
 /// The resources that have locks below them. See [`LockManager::files`].
@@ -37,11 +38,9 @@ impl LockManager {
     /// The state of every resource that has locks below it. Each transaction is briefly latched in turn.
     pub fn files(&self) -> Files {
         let survey = self.survey(None);
-        let barred = self
-            .core()
-            .env
-            .table
-            .with_waits(|waits| waits.viewed(|waits| waits.commons().barred.clone()));
+        let barred: Set<_> = self.core().env.table.with_waits(|waits| {
+            waits.viewed(|waits| waits.commons().barred.iter().copied().collect())
+        });
         let mut files: Vec<_> = (survey.files.iter())
             .map(|file| FileInfo {
                 resource: file.path.clone(),

@@ -75,6 +75,7 @@ impl Sight<'_> {
 
 /// A map for keys that the library chooses itself, such as addresses.
 pub(crate) type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+pub(crate) type Set<K> = std::collections::HashSet<K, foldhash::fast::FixedState>;
 
 #[cfg(grainlock_unpadded)]
 mod unpadded;
