@@ -41,6 +41,14 @@ pub(crate) enum Start {
     NotMade,
 }
 
+/// What a call that cannot fail gives up.
+#[derive(Clone, Copy)]
+pub(crate) enum Retreat<'a> {
+    Shorts,
+    Request,
+    To(&'a Mark),
+}
+
 #[repr(C)]
 pub(crate) struct Held<'a> {
     locker: Locker<'a>,
@@ -127,6 +135,23 @@ impl<'a> Held<'a> {
         self.changes.lower(&mut self.locker, at, lowering)?;
         self.ledger.tidy();
         Ok(())
+    }
+
+    /// Whether it may publish more notes than the budget has ample room for.
+    pub(crate) fn may_lack_budget(&mut self, retreat: Retreat<'_>) -> bool {
+        if self
+            .site()
+            .budget
+            .is_ample_for(self.ledger.implied() as u64)
+        {
+            return false;
+        }
+        let level = match retreat {
+            Retreat::Shorts => return self.ledger.has_implier_at_stake(None),
+            Retreat::Request => self.ledger.journal().request(),
+            Retreat::To(mark) => self.ledger.journal().level_of(mark),
+        };
+        level.is_some() && self.ledger.has_implier_at_stake(level)
     }
 
     pub(crate) fn release_short(&mut self) {

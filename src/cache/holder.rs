@@ -142,11 +142,6 @@ impl<'a> Holder<'a> {
         self.credit().into_iter().for_each(Credit::return_all);
     }
 
-    /// How many more locks the budget might count if all of its notes were published.
-    pub(crate) fn implied(&self) -> u64 {
-        self.ledger.implied() as u64
-    }
-
     /// The position of the entry for a child.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn find(&mut self, parent: Scope, key: Raw<'_>, hash: u32) -> Option<Position> {

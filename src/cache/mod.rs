@@ -76,7 +76,7 @@ mod thrift;
 
 pub(crate) use budget::Budget;
 pub(crate) use changes::{Lowering, Stuck};
-pub(crate) use held::{Goal, Held, Kind, Start};
+pub(crate) use held::{Goal, Held, Kind, Retreat, Start};
 pub(crate) use holdings::{Holding, Which};
 pub(crate) use inherit::Inherited;
 pub(crate) use ledger::Mark;

@@ -41,6 +41,7 @@ pub(super) fn reform<'a>(
         }
         let hiders = contexts.below(log, log.record(at).parent, |at| log.get(at));
         match hiders.context.form(old, old.mode()) {
+            Form::Implied if old.form() == Form::Implied => holder.ledger.file(at, hiders),
             form if form == old.form() => holder.ledger.refile(at),
             Form::Counted => {
                 if let Some(&later) = notes.get(turn + AHEAD) {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::{Start, Transaction};
-use crate::cache::{Goal, Kind, Lowering, Mark, Stuck, alert};
+use crate::cache::{Goal, Kind, Lowering, Mark, Retreat, Stuck, alert};
 use crate::config::Wait;
 use crate::deadlock;
 use crate::error::{Error, Misuse, Result};
@@ -136,7 +136,7 @@ impl Transaction {
     /// Long locks that a short coarse lock implied are published. If they do not fit the budget,
     /// the coarse lock stays instead, as an escalation.
     pub fn release_short(&mut self) {
-        self.release_or_retain(|held| held.release_short());
+        self.release_or_retain(Retreat::Shorts, |held| held.release_short());
     }
 
     fn lower(&mut self, address: &Address<'_>, lowering: Lowering) -> Result<()> {
@@ -233,7 +233,8 @@ impl Transaction {
         {
             stakes.rollback(savepoint.epoch);
         }
-        self.release_or_retain(|held| held.rollback(&savepoint.mark))
+        let mark = &savepoint.mark;
+        self.release_or_retain(Retreat::To(mark), |held| held.rollback(mark))
             .ok_or_else(unknown_savepoint)?;
         if self.cache().doom().is_some() {
             let core: &Core = &self.seat.core;

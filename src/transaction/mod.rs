@@ -21,7 +21,7 @@ pub(crate) use patience::Habits;
 pub(crate) use prospects::Prospects;
 pub(crate) use state::State;
 
-use crate::cache::{Cache, Env, Goal, Held, Kind, Owner, Start, alert};
+use crate::cache::{Cache, Env, Goal, Held, Kind, Owner, Retreat, Start, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
 use crate::granularity::reclaim_leases;
@@ -288,10 +288,13 @@ impl Transaction {
     }
 
     /// As `release`, for work that keeps a coarse lock if the notes below it do not fit the budget.
-    fn release_or_retain<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
+    fn release_or_retain<R>(
+        &mut self,
+        retreat: Retreat<'_>,
+        work: impl FnOnce(&mut Held<'_>) -> R,
+    ) -> R {
         self.release_by(|env, owner| {
-            let notes = env.metered.then(|| owner.enter(env, |held| held.implied()));
-            let is_tight = notes.is_some_and(|notes| !env.budget.is_ample_for(notes));
+            let is_tight = env.metered && owner.enter(env, |held| held.may_lack_budget(retreat));
             let _exact = is_tight.then(|| env.budget.moratorium());
             if is_tight {
                 reclaim_leases(env);
@@ -315,7 +318,7 @@ impl Transaction {
         let mut waker = None;
         // Not now, or it would be undone with the request.
         let owed = std::mem::take(&mut self.seat.state.owed);
-        self.release_or_retain(|held| {
+        self.release_or_retain(Retreat::Request, |held| {
             if may_be_waiting {
                 held.resume(&mut waker, Some(Error::Busy));
             }

@@ -18,6 +18,8 @@ pub const CASES: &[(&str, Case)] = &[
     ("batches", (plain, batches)),
     ("short locks", (plain, short_locks)),
     ("short ancestors", (plain, short_ancestors)),
+    ("passing coarse locks", (plain, passing_coarse_locks)),
+    ("notes past the budget", (tight, notes_past_the_budget)),
     ("ancestors", (plain, ancestors)),
     ("statements", (plain, statements)),
     ("nested savepoints", (plain, nested_savepoints)),
@@ -224,6 +226,43 @@ fn short_ancestors(s: &mut Scene<'_>) {
         s.txn.lock_with(s.parent(i), SHORT_S)?;
         s.txn.lock(s.row(i, 1), Mode::S)?;
         s.txn.unlock_short(s.parent(i))
+    });
+}
+
+/// The notes rely on the page's lock, whatever comes and goes above it.
+fn passing_coarse_locks(s: &mut Scene<'_>) {
+    s.once("lock a page", |s| s.txn.lock(s.page(0), Mode::S));
+    s.each("note", |s, i| s.txn.lock(s.page(0).key(i), Mode::S));
+    s.each("release_short", |s, _| {
+        s.txn.lock_with(s.table, SHORT_S)?;
+        Ok(s.txn.release_short())
+    });
+    s.each("rollback", |s, _| {
+        let savepoint = s.txn.savepoint();
+        s.txn.lock(s.table, Mode::S)?;
+        s.txn.rollback(&savepoint)?;
+        s.txn.release_savepoint(savepoint)
+    });
+}
+
+/// A call that publishes no note need not look for leases, however many notes there are.
+fn notes_past_the_budget(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    let _open: Vec<_> = (0..s.n).map(|_| s.locks.on(1)).collect();
+    let other = s.locks.resource("other");
+    s.once("lock a page", |s| s.txn.lock(s.page(0), Mode::S));
+    s.each("note", |s, i| {
+        (0..2).try_for_each(|half| s.txn.lock(s.page(0).key(2 * i + half), Mode::S))
+    });
+    s.each("release_short", |s, i| {
+        s.txn.lock_with(other.key(i), SHORT_S)?;
+        Ok(s.txn.release_short())
+    });
+    s.each("rollback", |s, i| {
+        let savepoint = s.txn.savepoint();
+        s.txn.lock(other.key(i), Mode::X)?;
+        s.txn.rollback(&savepoint)?;
+        s.txn.release_savepoint(savepoint)
     });
 }
 

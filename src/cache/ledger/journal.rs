@@ -170,6 +170,19 @@ impl Journal {
         }
     }
 
+    /// Whether any position that may have been strengthened since a level is wanted.
+    pub(super) fn has_changed(
+        &mut self,
+        level: usize,
+        is_wanted: impl Fn(Position) -> bool,
+    ) -> bool {
+        let time = self.levels[level].time;
+        let next = || (self.timeline.peek()?.0 >= time).then(|| self.timeline.pop())?;
+        let items: SmallVec<[_; 8]> = std::iter::from_fn(next).collect();
+        self.timeline.extend(&items);
+        items.iter().any(|item| is_wanted(item.1))
+    }
+
     /// Goes back to a level, which stays. `limit` hears what entries may be at most.
     pub(super) fn undo(
         &mut self,

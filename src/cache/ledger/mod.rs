@@ -34,7 +34,7 @@ use shorts::{Run, Shorts};
 use super::budget::Credit;
 use super::entry::{Entry, Form};
 use super::log::{LogWriter, Position, Record, Room};
-use super::scope::Scope;
+use super::scope::{Hiders, Scope};
 use crate::mode::Mode;
 use crate::sync::{SMALL, aside};
 use crate::table::{Local, Node, Seeded};
@@ -309,6 +309,11 @@ impl Ledger {
         &mut self.notes
     }
 
+    /// As `refile`, under what hides it now. By the next catching up that might be a passing lock again.
+    pub(super) fn file(&mut self, at: Position, hiders: Hiders) {
+        self.notes.file(at, self.directory.get(at), hiders);
+    }
+
     /// Files a note again, whose file was taken.
     pub(super) fn refile(&mut self, at: Position) {
         self.notes.refile(at);
@@ -360,6 +365,17 @@ impl Ledger {
         self.journal.record(at, old);
         if is_ancestor {
             self.journal.record_in_attempt(at, old);
+        }
+    }
+
+    /// Whether `undo` to a level, or else `take_shorts`, would name a coarse lock with locks below it.
+    pub(super) fn has_implier_at_stake(&mut self, level: Option<usize>) -> bool {
+        let log = &self.directory;
+        let implies = |entry: Entry| entry.is_inner() && entry.implied() != Mode::N;
+        let is_implier = |at| at < log.len() && implies(log.get(at));
+        match level {
+            Some(level) => self.journal.has_changed(level, is_implier),
+            None => self.shorts.has(is_implier),
         }
     }
 

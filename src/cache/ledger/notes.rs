@@ -6,7 +6,7 @@
 
 use crate::cache::entry::{Entry, Form};
 use crate::cache::log::{LogWriter, Position};
-use crate::cache::scope::Contexts;
+use crate::cache::scope::{Contexts, Hiders};
 use crate::mode::Mode;
 use crate::sync::Map;
 use crate::table::SlotId;
@@ -82,26 +82,27 @@ impl Notes {
     pub(super) fn catch_up(&mut self, log: &LogWriter) {
         let mut contexts = Contexts::default();
         let unfiled = std::mem::replace(&mut self.filed, log.len())..log.len();
-        for at in self
-            .strayed
-            .drain(..)
-            .filter(|&at| at < log.len())
-            .chain(unfiled)
-        {
+        let strayed = std::mem::take(&mut self.strayed).into_iter();
+        for at in strayed.filter(|&at| at < log.len()).chain(unfiled) {
             let entry = log.get(at);
             if entry.is_cover() {
                 self.covers.insert(entry.slot(), at);
             } else if entry.form().is_note() {
                 let hiders = contexts.below(log, log.record(at).parent, |at| log.get(at));
-                let file = match entry.form() {
-                    Form::Covered => (hiders.coverer, Need::Cover),
-                    _ if entry.mode().writes() => (hiders.implier, Need::Writing),
-                    _ => (hiders.implier, Need::Reading),
-                };
-                self.files.entry(file).or_default().push(at);
-                self.size += 1;
+                self.file(at, entry, hiders);
             }
         }
+    }
+
+    /// Files a note under what hides it now.
+    pub(super) fn file(&mut self, at: Position, note: Entry, hiders: Hiders) {
+        let file = match note.form() {
+            Form::Covered => (hiders.coverer, Need::Cover),
+            _ if note.mode().writes() => (hiders.implier, Need::Writing),
+            _ => (hiders.implier, Need::Reading),
+        };
+        self.files.entry(file).or_default().push(at);
+        self.size += 1;
     }
 
     /// The entry that covers a slot.

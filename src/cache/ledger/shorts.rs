@@ -41,6 +41,11 @@ impl Shorts {
         self.clear();
     }
 
+    /// Whether any of the positions is wanted.
+    pub(super) fn has(&self, is_wanted: impl Fn(Position) -> bool) -> bool {
+        self.positions.iter().copied().any(is_wanted)
+    }
+
     pub(super) fn run(&mut self) -> &mut Run {
         &mut self.run
     }
