@@ -215,7 +215,9 @@ impl Transfer<'_> {
             .only
             .map_or_else(|| self.holders(), |only| vec![Arc::clone(only)]);
         // Each visit logs a grant if it comes across one.
-        granularity::reclaim_for_grants(self.env, caches.len());
+        if self.env.metered && !self.env.budget.is_ample_for(caches.len() as u64) {
+            granularity::reclaim_credit(self.env);
+        }
         let mut visits: Vec<_> = caches
             .iter()
             .map(|cache| (cache.visit(self.env), None))

@@ -31,15 +31,17 @@ pub(super) fn secure(
     request: Entry,
     heard: bool,
 ) -> Option<()> {
+    let limit = txn.site().file_limit;
+    // Also for a free lock, so that the next may be easy again.
+    let is_any_full = txn.ledger.has_file_of(limit);
     let old = txn.entry_or_empty(located.at);
     let new = old.granted(request);
     let form = located.above.context().form(old, new.mode());
     if old.is_budgeted() || !new.is_asked() || form == Form::Implied {
         return Some(());
     }
-    let limit = txn.site().file_limit;
     let used = txn.budgeted();
-    let is_file_full = depth > 1 && txn.ledger.has_file_of(limit) && {
+    let is_file_full = is_any_full && depth > 1 && {
         let family = txn.ledger.families().0.of(located.above.at());
         family
             .filter(|_| located.is_parent)

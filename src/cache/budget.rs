@@ -2,8 +2,8 @@
 //!
 //! **Invariant: `free`, every cache's credit and every budgeted lock add up to the limit.**
 //!
-//! **Invariant: no lease begins during a [`Moratorium`], and whoever declares one then sees every cache
-//! that has a lease.** So budget that is taken back stays free until it is used or the moratorium ends.
+//! **Invariant: no lease is taken during a [`Moratorium`], and whoever declares one then sees the flag of
+//! every cache that took one before.** So budget that is taken back stays free until it is used or the moratorium ends.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ const MORATORIUM: u64 = 1 << 40;
 
 pub(crate) struct Budget {
     balance: Padded<AtomicU64>,
-    /// How many caches may have more credit than their present call needs.
+    /// How many caches may be keeping credit between two calls.
     lessees: Padded<AtomicU64>,
     pub limit: u64,
     /// How much more than it needs a cache may take at once.
@@ -55,14 +55,14 @@ impl Budget {
 
     /// Stops new leases for a while.
     pub(crate) fn moratorium(&self) -> Moratorium<'_> {
-        // Acquire pairs with the Release in `take`, for the flags and the count of the lessees so far.
+        // Acquire pairs with the Release in `take`, for the flags.
         self.balance.fetch_add(MORATORIUM, Acquire);
         Moratorium(self)
     }
 
     /// False if all that is not free is in use, or is about to be used by a call in progress.
     pub(crate) fn is_leased(&self) -> bool {
-        // Relaxed: a moratorium, or a call that is ordered after another, sees its count. No more is promised.
+        // Relaxed: a call that is ordered after another sees its count, and no more is promised.
         self.lessees.load(Relaxed) > 0
     }
 
@@ -101,18 +101,14 @@ impl Budget {
         self.ample(balance).min(self.lease)
     }
 
-    /// Takes at least `needed`, or nothing. It calls `enlist` before it takes more.
-    fn take(&self, needed: u64, mut enlist: impl FnMut()) -> Option<u64> {
-        let amount = |balance| needed + self.allowance(balance - needed);
+    /// Takes `needed` and no more than `extra` besides, or nothing.
+    fn take(&self, needed: u64, extra: u64) -> Option<u64> {
+        let amount = |balance| needed + self.allowance(balance - needed).min(extra);
         // Release pairs with the Acquire of one who finds too little or declares a moratorium, and must
         // then see this cache's flag.
         self.balance
             .fetch_update(Release, Acquire, |balance| {
-                let amount = (balance % MORATORIUM >= needed).then(|| amount(balance))?;
-                if amount > needed {
-                    enlist();
-                }
-                Some(balance - amount)
+                (balance % MORATORIUM >= needed).then(|| balance - amount(balance))
             })
             .ok()
             .map(amount)
@@ -122,17 +118,6 @@ impl Budget {
     #[inline]
     fn surplus(&self, credit: u64) -> u64 {
         credit.saturating_sub(4 * self.allowance(self.balance()))
-    }
-
-    /// Keeps the count of lessees in step with what one cache is.
-    #[inline]
-    fn set_lessee(&self, was: &mut bool, is: bool) {
-        // Relaxed, as the load in `is_leased`.
-        match (std::mem::replace(was, is), is) {
-            (false, true) => _ = self.lessees.fetch_add(1, Relaxed),
-            (true, false) => _ = self.lessees.fetch_sub(1, Relaxed),
-            _ => {}
-        }
     }
 
     fn give(&self, amount: u64) {
@@ -254,12 +239,12 @@ impl Credit {
         self.spare += locks;
     }
 
-    /// Makes sure of credit for `needed` more budgeted locks.
-    pub(super) fn borrow(&mut self, needed: u64) -> bool {
+    /// Makes sure of credit for `needed` more budgeted locks. If it takes any, it may lease more.
+    pub(super) fn borrow(&mut self, needed: u64, may_lease: bool) -> bool {
         if needed > self.spare {
             self.flag.set(true);
-            let enlist = || self.budget.set_lessee(&mut self.is_lessee, true);
-            self.spare += self.budget.take(needed - self.spare, enlist).unwrap_or(0);
+            let extra = if may_lease { u64::MAX } else { 0 };
+            self.spare += self.budget.take(needed - self.spare, extra).unwrap_or(0);
         }
         needed <= self.spare
     }
@@ -277,7 +262,7 @@ impl Credit {
     fn settle(&mut self) {
         self.give(self.budget.surplus(self.spare));
         if self.spare > 0 {
-            self.budget.set_lessee(&mut self.is_lessee, true);
+            self.set_lessee(true);
         } else if self.flag.is_set() && self.budget.surplus(1) > 0 {
             // While leases are allowed the flag stays, since the next lock would only set it again.
             self.return_all();
@@ -287,7 +272,7 @@ impl Credit {
     pub(super) fn return_all(&mut self) {
         self.give(self.spare);
         self.flag.set(false);
-        self.budget.set_lessee(&mut self.is_lessee, false);
+        self.set_lessee(false);
     }
 
     #[inline]
@@ -295,6 +280,18 @@ impl Credit {
         if amount > 0 {
             self.spare -= amount;
             self.budget.give(amount);
+        }
+    }
+
+    #[inline]
+    fn set_lessee(&mut self, is_lessee: bool) {
+        if self.is_lessee != is_lessee {
+            self.is_lessee = is_lessee;
+            // Relaxed, as the load in `is_leased`.
+            match is_lessee {
+                true => self.budget.lessees.fetch_add(1, Relaxed),
+                false => self.budget.lessees.fetch_sub(1, Relaxed),
+            };
         }
     }
 }

@@ -124,7 +124,8 @@ impl<'a> Holder<'a> {
 
     /// Makes sure of credit for `needed` more budgeted locks.
     pub(super) fn borrow(&mut self, needed: u64) -> bool {
-        self.credit().is_none_or(|credit| credit.borrow(needed))
+        self.credit()
+            .is_none_or(|credit| credit.borrow(needed, true))
     }
 
     /// How many of its locks the budget counts, in a manager that is metered.

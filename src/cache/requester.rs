@@ -61,6 +61,8 @@ pub(super) struct Pending {
 
 pub(crate) enum Resumed {
     Waiting,
+    /// It has ended with a grant, for which there is no budget unless other caches return their credit.
+    Unfunded,
     /// The lock that was asked for is held and logged, and so are those above it.
     Granted,
     /// The request should go on; `admitted` lets it past a meta-lock.
@@ -154,7 +156,13 @@ impl<'a> Requester<'a> {
 
     /// Looks at the transaction's wait. If it goes on, it gets the waker in `waker`, or else ends
     /// with the error from `give_up`. Any waker left in `waker` is for the caller to drop unlatched.
-    pub(crate) fn resume(&mut self, waker: &mut Option<Waker>, give_up: Option<Error>) -> Resumed {
+    /// A grant that lacks budget is handed back only if this `is_final`.
+    pub(crate) fn resume(
+        &mut self,
+        waker: &mut Option<Waker>,
+        give_up: Option<Error>,
+        is_final: bool,
+    ) -> Resumed {
         let table = &self.site().table;
         let Some(waiter) = self.shared().desk.get() else {
             return Resumed::Continue { admitted: false };
@@ -168,7 +176,11 @@ impl<'a> Requester<'a> {
                 table.count(Event::Timeout, is_timeout.into());
             }
         }
-        let granted = self.pending.take().filter(|_| waiter.is_granted());
+        let granted = self.pending.filter(|_| waiter.is_granted());
+        if !is_final && granted.is_some_and(|pending| !self.fund(pending)) {
+            return Resumed::Unfunded;
+        }
+        self.pending = None;
         let is_logged = granted.is_some_and(|pending| self.accept(pending, &waiter));
         table.collect(&waiter, &self.shared().desk);
         let mut mail = waiter.mail();
@@ -187,14 +199,21 @@ impl<'a> Requester<'a> {
         resumed
     }
 
+    /// Gets the credit for logging a grant. It takes no lease, since a visitor may log many in a row.
+    fn fund(&mut self, Pending { at, record }: Pending) -> bool {
+        let is_free = !record.entry.is_budgeted() || self.entry_or_empty(at).is_budgeted();
+        is_free || self.credit().is_none_or(|credit| credit.borrow(1, false))
+    }
+
     /// Logs a granted step, and says whether it did. A waiter holds no budget, so the grant is handed back if
     /// none is left.
-    fn accept(&mut self, Pending { at, record }: Pending, waiter: &Waiter) -> bool {
+    fn accept(&mut self, pending: Pending, waiter: &Waiter) -> bool {
+        let Pending { at, record } = pending;
         // The grant may have come before the waits for it were judged.
         self.local.overtook |= waiter.overtakes;
         let old = self.entry_or_empty(at);
         let new = record.entry;
-        if new.is_budgeted() && !old.is_budgeted() && !self.borrow(1) {
+        if !self.fund(pending) {
             let before = if old.form().is_note() {
                 Mode::N
             } else {

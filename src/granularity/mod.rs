@@ -88,10 +88,3 @@ pub(crate) fn reclaim_leases(env: &Env) {
         reclaim_credit(env);
     }
 }
-
-/// As `reclaim_leases`, ahead of logging so many grants, unless the budget is ample.
-pub(crate) fn reclaim_for_grants(env: &Env, grants: usize) {
-    if env.metered && !env.budget.is_ample_for(grants as u64) {
-        reclaim_leases(env);
-    }
-}

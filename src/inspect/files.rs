@@ -1,7 +1,7 @@
 //! The escalation model's view of a manager.
 
 use crate::cache::Which;
-use crate::granularity::{FileState, Survey, reclaim_leases};
+use crate::granularity::{FileState, Survey, reclaim_credit};
 use crate::manager::LockManager;
 use crate::path::Path;
 use crate::resource::Resource;
@@ -69,7 +69,9 @@ impl LockManager {
     fn survey(&self, also: Option<Address<'_>>) -> Survey {
         let env = &self.core().env;
         // A survey records grants, and those need budget.
-        reclaim_leases(env);
+        if env.metered {
+            reclaim_credit(env);
+        }
         (env.table).with_local(|local| Survey::take(env, local, Which::All(also)))
     }
 }

@@ -24,7 +24,7 @@ pub(crate) use state::State;
 use crate::cache::{Cache, Env, Goal, Held, Kind, Owner, Retreat, Start, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
-use crate::granularity::reclaim_leases;
+use crate::granularity::reclaim_credit;
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
@@ -297,7 +297,7 @@ impl Transaction {
             let is_tight = env.metered && owner.enter(env, |held| held.may_lack_budget(retreat));
             let _exact = is_tight.then(|| env.budget.moratorium());
             if is_tight {
-                reclaim_leases(env);
+                reclaim_credit(env);
             }
             owner.enter(env, work)
         })
@@ -320,7 +320,7 @@ impl Transaction {
         let owed = std::mem::take(&mut self.seat.state.owed);
         self.release_or_retain(Retreat::Request, |held| {
             if may_be_waiting {
-                held.resume(&mut waker, Some(Error::Busy));
+                held.resume(&mut waker, Some(Error::Busy), true);
             }
             held.undo_request();
         });

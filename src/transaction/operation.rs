@@ -539,13 +539,16 @@ impl<'t> Operation<'t> {
             Stance::Try => None,
         };
         let Seat { core, owner, .. } = &mut **self.txn.seat;
-        // A grant is handed back if there is no budget for it.
-        granularity::reclaim_for_grants(&core.env, 1);
-        let resumed = owner.enter(&core.env, |held| held.resume(&mut waker, give_up));
+        let mut resumed = owner.enter(&core.env, |held| held.resume(&mut waker, give_up, false));
+        if matches!(resumed, Resumed::Unfunded) {
+            granularity::reclaim_credit(&core.env);
+            resumed = owner.enter(&core.env, |held| held.resume(&mut waker, None, true));
+        }
         self.waiting = matches!(resumed, Resumed::Waiting);
         self.is_granted = matches!(resumed, Resumed::Granted) && self.detour.is_none();
         let admitted = match resumed {
             Resumed::Waiting => return Poll::Pending,
+            Resumed::Unfunded => unreachable!("the last look was final"),
             Resumed::Granted => false,
             Resumed::Continue { admitted } => admitted,
             Resumed::Failed(error) => {

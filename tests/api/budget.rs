@@ -332,3 +332,20 @@ fn per_file_counts_each_file_alone_while_locks_come_and_go_in_others() {
         }
     });
 }
+
+#[test]
+fn a_visitor_logs_as_many_grants_as_fit() {
+    const WAITERS: usize = 400;
+    both(budget(1024), |locks, table| {
+        let mut holder = locks.begin();
+        (0..WAITERS).for_each(|row| holder.lock(table.key(row), Mode::X).unwrap());
+        let mut waiters: Vec<_> = (0..WAITERS).map(|_| locks.begin()).collect();
+        let requests = waiters.iter_mut().enumerate();
+        let _requests: Vec<_> = requests
+            .map(|(row, txn)| waits(txn.lock_async(table.key(row), Mode::X)))
+            .collect();
+        drop(holder);
+        locks.files();
+        assert_eq!(locks.usage().counted, WAITERS);
+    });
+}

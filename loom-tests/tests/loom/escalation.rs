@@ -109,6 +109,33 @@ fn releasing_short_locks_against_a_new_lease() {
     publishing_against_a_new_lease(0, |txn, _| txn.release_short());
 }
 
+/// The holder's locks are its credit while it releases them. Whoever has seen one go can have that.
+#[test]
+fn publishing_against_the_end_of_the_budgets_holder() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = budgeted(4, Escalation::None);
+        let (mut one, mut two) = s.pair();
+        one.lock_with(&s.a, Request::new(Mode::S).short()).unwrap();
+        (0..3).for_each(|key| one.lock(s.a.key(key), Mode::S).unwrap());
+        one.lock(&s.b, Mode::S).unwrap();
+        two.lock(s.locks.resource("c"), Mode::S).unwrap();
+        two.lock(&s.b, Mode::S).unwrap();
+        let (_, (is_alone, one), _) = race(
+            &s,
+            move |_| drop(two),
+            move |s| {
+                let is_alone = one.try_lock(&s.b, Mode::X).is_ok();
+                one.release_short();
+                (is_alone, one)
+            },
+        );
+        sometimes("it has seen the end", is_alone);
+        assert!(!is_alone || one.held(&s.a) == Mode::IS);
+        drop(one);
+        s.locks.assert_empty();
+    });
+}
+
 #[test]
 #[ignore = "slow"]
 fn budget_hand_over() {
