@@ -9,20 +9,23 @@
 //! Whoever changes something and whoever starts to wait meet by the `watching` flag. One changes,
 //! fences and reads the flag; the other raises it, fences and surveys. So one of them sees the other.
 //!
+//! **Invariant: while the keepers are known, a review would change nothing unless one of them has released
+//! a lock.** So the releases of all others need no survey.
+//!
 //! No decision depends on the manager's past: leases are taken back before the budget is read, and
 //! ties go by age.
 
 use std::cmp::Reverse;
 
 use super::relief::{self, Candidate, Shortage};
-use super::survey::{FileState, Survey};
+use super::survey::{File, FileState, Survey};
 use super::{Escalation, past_covers, reclaim_credit, reclaim_leases};
 use crate::cache::{Cache, Env, Holding, Owner, Which, escalate, holdings};
 use crate::deadlock::{self, Rules};
 use crate::path::Path;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicBool, Mutex, Padded, Set, fence};
-use crate::table::{Address, Local, Outcome, Room};
+use crate::table::{Address, Local, Outcome, Room, SlotId};
 use crate::trace::event;
 
 /// Under pressure, files are surveyed at counts of locks that are this fraction of the budget apart.
@@ -49,6 +52,9 @@ struct Known {
     shortage: Option<Shortage>,
     /// The free budget at the last step A1, if surveys are spaced.
     contained_at: Option<u64>,
+    /// The caches whose locks keep up the pressure and every meta-lock, if nobody waits for budget or on
+    /// a detour.
+    keepers: Option<Set<u32>>,
     /// Whether a hand-over has escalated since the last step C. It is false while the latch is free.
     is_outdated: bool,
 }
@@ -222,6 +228,10 @@ impl Governor {
                     needs_review |= self.escalate(env, local, cache, &file.path, true);
                 }
                 (FileState::Unescalatable, _) => {
+                    known
+                        .keepers
+                        .iter_mut()
+                        .for_each(|it| it.extend(file.holders()));
                     (env.table).waits(local, |waits| waits.bar(Room::default().at(&file.path)))
                 }
                 _ => {}
@@ -305,6 +315,30 @@ impl Governor {
         }
     }
 
+    /// As `notice`, for the locks of one cache.
+    #[inline]
+    pub(crate) fn notice_from(&self, env: &Env, cache: &Cache) {
+        if self.is_watching() {
+            self.review_for(env, cache.number);
+        }
+    }
+
+    #[cold]
+    fn review_for(&self, env: &Env, cache: u32) {
+        self.review_by(env, |known, local| {
+            match known.keepers.take().filter(|it| !it.contains(&cache)) {
+                None => return self.review_alone(env, known, local),
+                keepers => {
+                    *known = Known {
+                        keepers,
+                        ..Known::default()
+                    }
+                }
+            }
+            false
+        });
+    }
+
     /// A wait for a lock began, or a waiter left budget that it was woken for. As with `serve`, step C
     /// has nothing to do.
     #[inline]
@@ -337,6 +371,7 @@ impl Governor {
     pub(crate) fn serve(&self, env: &Env) {
         self.review_by(env, |known, local| {
             self.watch();
+            known.keepers = None;
             self.hand_over(env, known, None, local)
         });
     }
@@ -377,18 +412,18 @@ impl Governor {
             .filter(|file| pressed && file.locks() > 0)
             .filter_map(|file| file.slot)
             .collect();
-        let (starving, is_needed) = env.table.view(local, |waits| {
+        let (starving, on_detour, barred) = env.table.view(local, |waits| {
             waits.unbar(|slot| still_barred.contains(&slot));
             let on_detour = relief::review_detour(env, waits);
             let commons = waits.commons();
-            (
-                !commons.starved.is_empty(),
-                on_detour || !commons.barred.is_empty(),
-            )
+            let barred: Set<_> = commons.barred.iter().copied().collect();
+            (!commons.starved.is_empty(), on_detour, barred)
         });
-        if !starving && !is_needed && !semi_escalated {
+        match starving || on_detour {
+            true => {}
             // Relaxed: whoever starts to wait after this takes the latch, and raises it again.
-            self.watching.store(false, Relaxed);
+            false if barred.is_empty() && !semi_escalated => self.watching.store(false, Relaxed),
+            false => known.keepers = keepers(env, &survey, &barred),
         }
         starving && self.hand_over(env, known, (!undone).then_some(survey), local)
     }
@@ -426,6 +461,16 @@ impl Governor {
             known.is_outdated |= !has_searched;
         }
     }
+}
+
+/// The holders of the jammed files and of the barred ones, if the jammed ones alone are past the threshold.
+fn keepers(env: &Env, survey: &Survey, barred: &Set<SlotId>) -> Option<Set<u32>> {
+    let files = survey.files.iter().filter(|file| file.locks() > 0);
+    let jammed = files.clone().filter(|file| file.is_jammed());
+    let locks = jammed.clone().map(File::locks).sum::<usize>();
+    let barred = files.filter(|file| file.slot.is_some_and(|it| barred.contains(&it)));
+    (env.budget.is_past_threshold(locks as u64))
+        .then(|| jammed.chain(barred).flat_map(File::holders).collect())
 }
 
 fn spacing(env: &Env) -> u64 {

@@ -99,7 +99,7 @@ pub struct Usage {
 }
 
 impl LockManager {
-    /// Sums the counters, which each core keeps for itself.
+    /// Sums the counters of each core and each open transaction.
     pub fn stats(&self) -> Stats {
         let env = &self.core().env;
         let count = env.registry.tally();

@@ -283,7 +283,7 @@ impl Transaction {
             // It has started over, and must not keep another from being elected.
             owner.cache().calm(alert::IMMORTAL);
         }
-        core.governor.notice(&core.env);
+        core.governor.notice_from(&core.env, owner.cache());
         result
     }
 
@@ -365,7 +365,7 @@ impl Transaction {
             held.refund_all();
             held.end();
         });
-        core.governor.notice(&core.env);
+        core.governor.notice_from(&core.env, owner.cache());
     }
 }
 

@@ -77,6 +77,13 @@ pub const CASES: &[(&str, Case)] = &[
         (|n| plain(n).escalation(PerTransaction(8)), blocked_policy),
     ),
     (
+        "Adaptive, beside pressure",
+        (
+            |n| plain(n).budget(4 * n as usize).escalation(Adaptive),
+            beside_pressure,
+        ),
+    ),
+    (
         "Global, ample budget",
         (|n| ample(n).escalation(Global), policy),
     ),
@@ -512,6 +519,27 @@ fn policy(s: &mut Scene<'_>) {
 }
 
 /// No escalation can succeed, since a rival is in every file.
+/// Two transactions keep each other from escalating, with nine tenths of the budget.
+fn beside_pressure(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    let other = s.locks.resource("db").child("free");
+    for i in 0..s.n {
+        s.txn.lock(s.row(i, 0), Mode::X).unwrap();
+        s.rival.lock(s.row(i, 1), Mode::X).unwrap();
+    }
+    for i in 0..s.n * 8 / 5 {
+        s.txn.lock(s.row(i % s.n, 2 + i / s.n), Mode::X).unwrap();
+    }
+    assert!(s.locks.stats().meta_locks > 0);
+    let mut bystander = s.locks.on(0);
+    bystander.lock(&other, Mode::S).unwrap();
+    s.each("lock and unlock", |_, i| {
+        bystander.lock(other.key(i), Mode::S)?;
+        bystander.unlock(other.key(i))
+    });
+    s.each("an empty transaction", |s, _| Ok(drop(s.locks.on(0))));
+}
+
 fn blocked_policy(s: &mut Scene<'_>) {
     s.each("share the files", |s, i| {
         s.txn.lock(s.parent(i), Mode::IX)?;

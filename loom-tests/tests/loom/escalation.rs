@@ -353,3 +353,27 @@ fn de_escalation_against_a_reader() {
         s.locks.assert_empty();
     });
 }
+
+/// One review finds who keeps the pressure up, while one of those ends. The meta-lock must go.
+#[test]
+fn a_review_against_the_end_of_the_pressure() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = budgeted(10, Escalation::Adaptive);
+        let (mut one, mut two) = s.pair();
+        two.lock(s.a.key(9), Mode::X).unwrap();
+        (0..9).for_each(|key| one.lock(s.a.key(key), Mode::X).unwrap());
+        assert_eq!(s.locks.stats().meta_locks, 1);
+        let (one, (), race) = race(
+            &s,
+            move |s| {
+                one.unlock(s.a.key(0)).unwrap();
+                one
+            },
+            move |_| drop(two),
+        );
+        sometimes("both review", race.steps("governor.rs", Action::Latch) > 1);
+        assert!(s.locks.files().files.iter().all(|file| !file.meta_locked));
+        drop(one);
+        s.locks.assert_empty();
+    });
+}
