@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Waker};
 
 use grainlock::{
-    AsKey, Builder, Error, Granularity, Key, KeyParts, LockManager, Lockable, Misuse, Mode,
-    Reclamation, Request, Resource, Transaction, Wait,
+    AsKey, Builder, Error, Escalation, Granularity, Key, KeyParts, LockManager, Lockable, Misuse,
+    Mode, Reclamation, Request, Resource, Transaction, Wait,
 };
 
 thread_local! {
@@ -563,5 +563,28 @@ fn a_transaction_keeps_the_slots_that_its_statements_reuse() {
         let allocations = ALLOCATIONS.get() - before;
         // New slots would take about 190 slabs. A few buckets spill in any case.
         assert!(allocations < 100, "{allocations} allocations");
+    });
+}
+
+/// With enough transactions before them, the two hold their tables in cells.
+#[test]
+fn a_policy_names_no_file_that_a_rival_plainly_holds() {
+    let builder = LockManager::builder().escalation(Escalation::PerTransaction(100));
+    each(builder, |locks, table| {
+        let files: Vec<_> = (0..20).map(|file| table.child(file)).collect();
+        let row = |row: usize| files[row % files.len()].key(row);
+        for earlier in [0, 10_000] {
+            (0..earlier).for_each(|it| locks.begin().lock(row(it), Mode::X).unwrap());
+            let [mut rival, mut txn] = [(); 2].map(|()| locks.begin());
+            (0..20).for_each(|it| rival.lock(row(it), Mode::X).unwrap());
+            (20..1000).for_each(|it| txn.lock(row(it), Mode::X).unwrap());
+            let before = ALLOCATIONS.get();
+            (1000..2000).for_each(|it| txn.lock(row(it), Mode::X).unwrap());
+            let allocations = ALLOCATIONS.get() - before;
+            assert!(allocations < 1000, "{allocations} allocations");
+            drop(rival);
+            txn.lock(row(2000), Mode::X).unwrap();
+            assert!(files.iter().any(|file| txn.held(file) == Mode::X));
+        }
     });
 }

@@ -5,7 +5,7 @@ use super::changes;
 use super::entry::{Entry, Form};
 use super::holder::Holder;
 use super::lock::Locker;
-use super::log::Position;
+use super::log::{LogWriter, Position};
 use super::raise;
 use super::requester::{Blocked, Terms};
 use super::shared::Counter;
@@ -49,7 +49,12 @@ pub(crate) fn by_policy(
         pending.at == Some(at) || ancestors.any(|above| above == at)
     });
     let has_children = txn.ledger.families().0.of(at).is_some();
-    if waits_here || !has_children || (semi && old.escalation() != Mode::N && !old.is_semi()) {
+    let is_vain = !txn.site().governed && is_opposed(&txn.ledger, at);
+    if waits_here
+        || is_vain
+        || !has_children
+        || (semi && old.escalation() != Mode::N && !old.is_semi())
+    {
         return Err(Refusal::Conflict.into());
     }
     let new = old.with_escalation(old.base().escalated(), semi);
@@ -64,6 +69,15 @@ pub(crate) fn by_policy(
         false => absorb(txn, at, is_new),
     }
     Ok(())
+}
+
+/// Whether it is plain that another holder keeps a transaction that is not waiting from escalating an entry.
+pub(super) fn is_opposed(log: &LogWriter, at: Position) -> bool {
+    let entry = log.get(at);
+    let wanted = entry.base().escalated();
+    !entry.form().is_note()
+        && !entry.mode().includes(wanted)
+        && log.slot(at).shows_rival(entry.mode(), wanted)
 }
 
 /// Takes back the semi-escalation of a file.

@@ -4,6 +4,7 @@ use std::collections::BinaryHeap;
 
 use smallvec::SmallVec;
 
+use super::escalate::is_opposed;
 use super::holder::Holder;
 use super::ledger::Rank;
 use super::lock::Locker;
@@ -106,12 +107,30 @@ fn find_rivals(txn: &mut Requester<'_>, positions: &[Position], holdings: &mut [
     });
 }
 
-/// The file with the most budgeted locks, or the next after one.
-pub(crate) fn largest_file(txn: &mut Holder<'_>, after: Option<Rank>) -> Option<(Rank, Path)> {
-    let (families, log) = txn.ledger.families();
-    families
-        .largest(after)
-        .map(|rank| (rank, path_of(log, rank.1)))
+/// How far a transaction has come in trying its files, largest first.
+pub(crate) struct Tries {
+    last: Option<Rank>,
+    left: usize,
+}
+
+impl Tries {
+    pub(crate) fn new(most: usize) -> Tries {
+        Tries {
+            last: None,
+            left: most,
+        }
+    }
+
+    /// The next file that it may be able to escalate. Those that it passes over count as tried.
+    pub(crate) fn next(&mut self, txn: &mut Holder<'_>) -> Option<Path> {
+        let (families, log) = txn.ledger.families();
+        let mut files = families
+            .by_size(self.last)
+            .take(self.left)
+            .inspect(|_| self.left -= 1);
+        self.last = files.find(|file| !is_opposed(log, file.1));
+        self.last.map(|file| path_of(log, file.1))
+    }
 }
 
 /// The next file that the immortal transaction must escalate before it takes a lock, and the mode to

@@ -491,12 +491,8 @@ fn merit(holding: &Holding, is_safe: bool) -> Reverse<(bool, bool, bool, usize)>
 /// Escalates the largest of the transaction's `most` largest files that it can. Whatever blocks a
 /// file blocks the levels above it too.
 fn escalate_own(env: &Env, owner: &mut Owner, most: usize) -> bool {
-    let mut tried = None;
-    for _ in 0..most {
-        let Some((rank, file)) = owner.enter(env, |held| holdings::largest_file(held, tried))
-        else {
-            break;
-        };
+    let mut tries = holdings::Tries::new(most);
+    while let Some(file) = owner.enter(env, |held| tries.next(held)) {
         if past_covers(env, || {
             owner.enter(env, |held| {
                 escalate::by_policy(held, Room::default().at(&file), false)
@@ -504,7 +500,6 @@ fn escalate_own(env: &Env, owner: &mut Owner, most: usize) -> bool {
         }) {
             return true;
         }
-        tried = Some(rank);
     }
     false
 }

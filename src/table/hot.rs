@@ -66,6 +66,24 @@ impl Slot<'_> {
         self.read_cells(word, |_| true) == 0
     }
 
+    /// Whether it is plain that someone besides a holder of `own` is in the way of `mode`, or about to be. It
+    /// closes nothing, and so costs the others nothing.
+    pub(crate) fn shows_rival(self, own: Mode, mode: Mode) -> bool {
+        let word = self.load(SeqCst);
+        if word.is_wide() {
+            return false;
+        }
+        let mut counts = word.counts();
+        let has_rival = |counts: &Counts| counts.others(own) & mode.conflicts() != 0;
+        has_rival(&counts)
+            || (self.anchor().filter(|_| word.is_open())).is_some_and(|anchor| {
+                (anchor.cells.counts(word.cell_parts())).any(|(part, holders)| {
+                    counts.add(part, holders);
+                    has_rival(&counts)
+                })
+            })
+    }
+
     fn read_cells(self, word: Word, is_enough: impl Fn(u8) -> bool) -> u8 {
         let anchor = self.anchor().filter(|_| word.has_cells());
         anchor.map_or(0, |anchor| anchor.cells.held(word.cell_parts(), is_enough))

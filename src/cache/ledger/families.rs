@@ -163,8 +163,8 @@ impl Families {
         &self.files
     }
 
-    /// The largest file, or the next after one.
-    pub(crate) fn largest(&mut self, after: Option<Rank>) -> Option<Rank> {
+    /// The files, largest first, from the start or after one.
+    pub(crate) fn by_size(&mut self, after: Option<Rank>) -> impl Iterator<Item = Rank> {
         for at in self.unranked.drain(..) {
             if let Some(family) = self.families.get_mut(&at) {
                 self.ranking.remove(&Rank(Reverse(family.ranked), at));
@@ -176,7 +176,6 @@ impl Families {
         }
         self.ranking
             .range((after.map_or(Unbounded, Excluded), Unbounded))
-            .next()
             .copied()
     }
 

@@ -296,7 +296,12 @@ impl Ledger {
         if (self.credit.as_ref()).is_none_or(|credit| credit.fullest() < locks as u64) {
             return false;
         }
-        let fullest = self.families().0.largest(None).map_or(0, Rank::locks);
+        let fullest = self
+            .families()
+            .0
+            .by_size(None)
+            .next()
+            .map_or(0, Rank::locks);
         (self.credit.iter_mut()).for_each(|credit| credit.set_fullest(fullest as u64));
         fullest >= locks
     }
