@@ -18,6 +18,8 @@ struct Stake {
     board: Arc<Board>,
     /// The last epoch in which it may have written.
     written: Option<u64>,
+    /// The first epoch whose writes may still stand.
+    first: Option<u64>,
     /// Where it may have written, if it has.
     extent: Extent,
     is_guard: bool,
@@ -56,6 +58,7 @@ impl Stakes {
         let stake = self.all.entry(address(board)).or_insert_with(|| Stake {
             board: Arc::clone(board),
             written: None,
+            first: None,
             extent: Extent::ALL,
             is_guard: false,
             ghosts: 0,
@@ -70,6 +73,7 @@ impl Stakes {
     pub(crate) fn write(&mut self, board: &Arc<Board>, extent: Extent) {
         let epoch = self.epoch;
         let stake = self.stake(board);
+        stake.first.get_or_insert(epoch);
         let before = stake.written.replace(epoch);
         stake.extent = before.map_or(extent, |_| stake.extent.join(extent));
         if epoch != 0 && before != Some(epoch) {
@@ -130,9 +134,13 @@ impl Stakes {
         for &(_, address) in &written {
             let stake = self.all.get_mut(&address).expect("it is active");
             stake.board.settle(stake.extent);
-            // It may have written earlier too.
-            stake.written = Some(epoch - 1);
-            self.recent.insert((epoch - 1, address));
+            if stake.first.take_if(|first| *first >= epoch).is_some() {
+                // No further rollback concerns it, but it stays active.
+                stake.written = Some(0);
+            } else {
+                stake.written = Some(epoch - 1);
+                self.recent.insert((epoch - 1, address));
+            }
         }
     }
 
@@ -150,6 +158,7 @@ impl Stakes {
         self.remove_ghosts(0);
         for address in self.active.drain(..) {
             let stake = self.all.get_mut(&address).expect("it is active");
+            stake.first = None;
             if stake.written.take().is_some() {
                 stake.board.settle(stake.extent);
             }
@@ -164,5 +173,29 @@ impl Stakes {
         self.recent.clear();
         self.epoch = 0;
         self.is_used = false;
+    }
+}
+
+#[cfg(all(test, not(grainlock_shim)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_outer_rollback_settles_only_boards_with_writes_that_stand() {
+        let [early, late] = [(); 2].map(|()| Arc::<Board>::default());
+        let mut stakes = Stakes::default();
+        let outer = stakes.savepoint();
+        stakes.write(&early, Extent::ALL);
+        let inner = stakes.savepoint();
+        for _ in 0..2 {
+            stakes.write(&early, Extent::ALL);
+            stakes.write(&late, Extent::ALL);
+            assert_eq!(stakes.recent.len(), 2);
+            stakes.rollback(inner);
+            assert!(stakes.recent.iter().eq(&[(outer, address(&early))]));
+        }
+        stakes.rollback(outer);
+        assert!(stakes.recent.is_empty());
+        assert_eq!(stakes.active.len(), 2);
     }
 }
