@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::inspect::Running;
 use crate::manager::LockManager;
 use crate::mode::Mode;
-use crate::sync::{AtomicBool, Ordering};
+use crate::sync::{AtomicBool, Mutex, Ordering};
 
 /// How a level of locking is switched on or off. Neither method waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -14,21 +14,22 @@ use crate::sync::{AtomicBool, Ordering};
 pub enum Method {
     /// Search the locks that are held, and take effect now.
     Immediate,
-    /// Search nothing, and take effect once the transactions now running have ended. Meanwhile
+    /// Search no locks, and take effect once the transactions now running have ended. Meanwhile
     /// the level takes intention locks, and a request for more locks its keys instead.
     Delayed,
 }
 
 /// The time until some transactions have ended.
 pub(super) struct Grace {
-    running: Vec<Running>,
+    /// Those that were not yet seen to have ended. Each keeps its cache alive.
+    running: Mutex<Vec<Running>>,
     over: AtomicBool,
 }
 
 impl Grace {
     pub(super) fn start(locks: &LockManager) -> Arc<Grace> {
         Arc::new(Grace {
-            running: locks.running(),
+            running: Mutex::new(locks.running()),
             over: AtomicBool::new(false),
         })
     }
@@ -38,8 +39,13 @@ impl Grace {
         if self.over.load(Ordering::Acquire) {
             return true;
         }
-        let over = self.running.iter().all(Running::is_over);
+        let mut running = self.running.lock();
+        while running.last().is_some_and(Running::is_over) {
+            running.pop();
+        }
+        let over = running.is_empty();
         if over {
+            running.shrink_to_fit();
             self.over.store(true, Ordering::Release);
         }
         over
