@@ -550,6 +550,22 @@ fn a_transaction_that_outlasts_other_readers_does_not_collect_their_slots() {
 }
 
 #[test]
+fn nor_do_two_that_outlast_each_other_on_keys_of_two_sizes() {
+    each(LockManager::builder(), |locks, table| {
+        let mut pair = [(); 2].map(|()| locks.begin());
+        let before = BYTES.get();
+        for row in 0..60_000 {
+            let key = format!("{row:width$}", width = row % 2 * 40);
+            (pair.iter_mut()).for_each(|txn| txn.lock(table.key(&key), Mode::S).unwrap());
+            (pair.iter_mut()).for_each(|txn| txn.unlock(table.key(&key)).unwrap());
+            pair.reverse();
+        }
+        let kept = BYTES.get() - before;
+        assert!(kept < 2 << 20, "{kept} bytes");
+    });
+}
+
+#[test]
 fn a_transaction_keeps_the_slots_that_its_statements_reuse() {
     each(LockManager::builder(), |locks, table| {
         let mut txn = locks.begin();
@@ -586,5 +602,23 @@ fn a_policy_names_no_file_that_a_rival_plainly_holds() {
             txn.lock(row(2000), Mode::X).unwrap();
             assert!(files.iter().any(|file| txn.held(file) == Mode::X));
         }
+    });
+}
+
+#[test]
+fn a_delayed_change_keeps_no_transaction_that_has_ended() {
+    use grainlock::range::{GapOwner, Index, Method};
+    each(LockManager::builder(), |locks, table| {
+        let mut index = Index::new(locks, table.clone(), GapOwner::Next).unwrap();
+        let before = BYTES.get();
+        let mut running: Vec<_> = (0..1000).map(|_| locks.begin()).collect();
+        index.add_prefix(1, Method::Delayed).unwrap();
+        running.truncate(1);
+        assert!(!index.prefix(1).is_on());
+        drop(running);
+        assert!(index.prefix(1).is_on());
+        locks.trim();
+        let kept = BYTES.get() - before;
+        assert!(kept < 1 << 18, "{kept} bytes");
     });
 }

@@ -274,7 +274,10 @@ impl<'a> Holder<'a> {
         self.thrift.observe(self.ledger.len());
         self.ledger.pop_holes();
         let stock = self.stock();
-        if self.thrift.is_glut(stock, || self.local.pool.take_unused()) {
+        if self
+            .thrift
+            .is_glut(stock, |slots| self.local.pool.has_over(slots))
+        {
             self.local.give_back(true);
         }
     }

@@ -4,7 +4,7 @@
 //! needed again soon after is kept, until it has gone unused for a window of transactions.
 //!
 //! A slot goes to whoever releases it last. So one long transaction can collect spare slots without
-//! end, and gives them back once they pile up unused.
+//! end, and gives them back once they are far more than it could use.
 
 use super::log::Position;
 use crate::sync::{SMALL, aside};
@@ -14,8 +14,8 @@ const WINDOW: u64 = if SMALL { 8 } else { 64 };
 /// More spare slots or log than this are a burst.
 const BURST_BYTES: usize = if SMALL { 8 * 32 } else { 128 * 1024 };
 const BURST_ENTRIES: Position = if SMALL { 8 } else { 4096 };
-/// Spare slots are no glut while they take less than this for each entry that the log has room for.
-const SLOT_BYTES: usize = 128;
+/// More spare slots than this for each entry that the log has room for are a glut.
+const GLUT: usize = 4;
 /// So little is kept even if it is unused.
 const TRIFLE_BYTES: usize = BURST_BYTES / 16;
 const TRIFLE_ENTRIES: Position = BURST_ENTRIES / 16;
@@ -70,16 +70,16 @@ impl Thrift {
             })
     }
 
-    /// Whether to give the spare slots back in the middle of a transaction. `unused` is as in `gives_back`.
+    /// Whether to give the spare slots back in the middle of a transaction. `has_over` counts them.
     #[inline(always)]
-    pub(super) fn is_glut(&mut self, stock: Stock, unused: impl FnOnce() -> usize) -> bool {
+    pub(super) fn is_glut(&mut self, stock: Stock, has_over: impl FnOnce(usize) -> bool) -> bool {
         if stock.spare_bytes <= self.ceiling {
             return false;
         }
         aside();
-        let is_idle = unused() >= BURST_BYTES;
-        let is_glut = is_idle && stock.spare_bytes / SLOT_BYTES > stock.log_capacity as usize;
-        self.ceiling = BURST_BYTES + if is_glut { 0 } else { stock.spare_bytes };
+        let is_glut =
+            stock.spare_bytes > BURST_BYTES && has_over(GLUT * stock.log_capacity as usize);
+        self.ceiling = BURST_BYTES.max(if is_glut { 0 } else { 2 * stock.spare_bytes });
         is_glut
     }
 

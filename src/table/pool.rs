@@ -219,6 +219,16 @@ impl Pool {
         self.bytes
     }
 
+    /// Whether it has more than so many spare slots. It may have to count that many.
+    #[cold]
+    pub(crate) fn has_over(&self, slots: usize) -> bool {
+        let some = |slot| (slot != SlotId::NONE).then_some(slot);
+        // SAFETY: a pool owns its slots (S1), and only their links are read.
+        let next = move |slot: &SlotId| some(unsafe { slot.into_owned() }.next());
+        let lists = (self.spare.iter()).map(|&first| std::iter::successors(some(first), next));
+        self.bytes / bytes(0) > slots && lists.flatten().nth(slots).is_some()
+    }
+
     /// Notes how little is spare. It is called before slots come back.
     #[inline(always)]
     pub(crate) fn sound(&mut self) {
