@@ -9,8 +9,8 @@
 //! Whoever changes something and whoever starts to wait meet by the `watching` flag. One changes,
 //! fences and reads the flag; the other raises it, fences and surveys. So one of them sees the other.
 //!
-//! **Invariant: while the keepers are known, a review would change nothing unless one of them has released
-//! a lock.** So the releases of all others need no survey.
+//! **Invariant: while the keepers are known, a review would lift nothing and wake nobody, unless one of
+//! them has released a lock.** So the releases of all others need no survey.
 //!
 //! No decision depends on the manager's past: leases are taken back before the budget is read, and
 //! ties go by age.

@@ -141,7 +141,7 @@ impl Transaction {
 
     fn lower(&mut self, address: &Address<'_>, lowering: Lowering) -> Result<()> {
         self.seat.core.check(*address)?;
-        let result = self.release_by(|env, owner| {
+        let result = self.release(|env, owner| {
             let mut lower = || owner.enter(env, |held| held.lower(address, lowering));
             match lower() {
                 Err(Stuck::Budget) => rarely(|| {
@@ -252,7 +252,11 @@ impl Transaction {
     /// # Errors
     /// As [`rollback`](Self::rollback).
     pub fn release_savepoint(&mut self, savepoint: Savepoint) -> Result<()> {
-        self.release(|held| held.release_savepoint(&savepoint.mark))
+        self.recover();
+        self.pay_run();
+        let crate::manager::Seat { core, owner, .. } = &mut **self.seat;
+        owner
+            .enter(&core.env, |held| held.release_savepoint(&savepoint.mark))
             .ok_or_else(unknown_savepoint)
     }
 

@@ -261,14 +261,9 @@ impl Transaction {
             .peek(&self.seat.core.env, |held| held.lock_count())
     }
 
-    /// Runs `work` on the cache, and then lets the escalation policy see what was released.
-    fn release<R>(&mut self, work: impl FnOnce(&mut Held<'_>) -> R) -> R {
-        self.release_by(|env, owner| owner.enter(env, work))
-    }
-
-    /// As `release`, for work that enters the cache itself.
+    /// Runs `work`, which enters the cache, and then lets the escalation policy see what was released.
     #[inline]
-    fn release_by<R>(&mut self, work: impl FnOnce(&Env, &mut Owner) -> R) -> R {
+    fn release<R>(&mut self, work: impl FnOnce(&Env, &mut Owner) -> R) -> R {
         self.recover();
         self.pay_run();
         let Seat {
@@ -293,7 +288,7 @@ impl Transaction {
         retreat: Retreat<'_>,
         work: impl FnOnce(&mut Held<'_>) -> R,
     ) -> R {
-        self.release_by(|env, owner| {
+        self.release(|env, owner| {
             let is_tight = env.metered && owner.enter(env, |held| held.may_lack_budget(retreat));
             let _exact = is_tight.then(|| env.budget.moratorium());
             if is_tight {
