@@ -273,10 +273,9 @@ impl<'a> Holder<'a> {
     pub(super) fn pop_holes(&mut self) {
         self.thrift.observe(self.ledger.len());
         self.ledger.pop_holes();
-        let stock = self.stock();
         if self
             .thrift
-            .is_glut(stock, |slots| self.local.pool.has_over(slots))
+            .is_glut(&mut self.local.pool, self.ledger.capacity())
         {
             self.local.give_back(true);
         }
