@@ -531,11 +531,12 @@ fn slots_that_were_notes_get_buckets_when_they_hold_rows() {
 #[test]
 fn a_transaction_that_outlasts_other_readers_does_not_collect_their_slots() {
     each(LockManager::builder(), |locks, table| {
-        for padding in [0, 200] {
+        for (padding, held) in [(0, 0), (200, 0), (1000, 2000)] {
             let mut cursor = locks.begin();
+            (0..held).for_each(|row| cursor.lock(table.key(row), Mode::S).unwrap());
             let before = BYTES.get();
             let mut most = 0;
-            for row in 0..30_000 {
+            for row in 0..30_000 / (1 + padding / 200) {
                 let key = format!("{row:padding$}");
                 let mut first = locks.begin();
                 first.lock(table.key(&key), Mode::S).unwrap();
@@ -613,12 +614,12 @@ fn a_delayed_change_keeps_no_transaction_that_has_ended() {
         let before = BYTES.get();
         let mut running: Vec<_> = (0..1000).map(|_| locks.begin()).collect();
         index.add_prefix(1, Method::Delayed).unwrap();
-        running.truncate(1);
-        assert!(!index.prefix(1).is_on());
-        drop(running);
-        assert!(index.prefix(1).is_on());
+        running.drain(..999);
         locks.trim();
         let kept = BYTES.get() - before;
         assert!(kept < 1 << 18, "{kept} bytes");
+        assert!(!index.prefix(1).is_on());
+        drop(running);
+        assert!(index.prefix(1).is_on());
     });
 }

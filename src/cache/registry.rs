@@ -8,7 +8,7 @@ use super::shared::{Counter, Tally};
 use super::site::Site;
 use crate::sync::Ordering::SeqCst;
 use crate::sync::{Lane, Mutex, MutexGuard, Padded, PerCore, fence, label};
-use crate::table::Waiter;
+use crate::table::{Identity, Waiter};
 
 /// A site and all its caches.
 pub(crate) struct Env {
@@ -125,6 +125,17 @@ impl Registry {
     /// The caches whose transactions hold a lock.
     pub(crate) fn holding(&self) -> Vec<Arc<Cache>> {
         self.select(|cache| cache.log.len() > 0)
+    }
+
+    /// The transactions that have begun and not ended.
+    pub(crate) fn running(&self) -> Vec<Identity> {
+        let all = self.select(|_| true).into_iter().map(|it| it.identity());
+        all.filter(|who| who.serial % 2 == 1).collect()
+    }
+
+    /// Whether a transaction has ended. If so, all that it did has happened before.
+    pub(crate) fn has_ended(&self, who: Identity) -> bool {
+        (self.get(who.cache)).is_none_or(|cache| cache.identity().serial != who.serial)
     }
 
     /// Every wait that has not been collected, by cache.

@@ -7,6 +7,5 @@ mod stats;
 
 pub use files::{FileInfo, Files};
 pub use graph::WaitGraph;
-pub(crate) use snapshot::Running;
 pub use snapshot::{LockInfo, Snapshot, WaitReason, WaiterInfo};
 pub use stats::{Stats, Usage};

@@ -72,15 +72,6 @@ pub enum WaitReason {
     MetaLock,
 }
 
-/// A transaction that had begun at some moment.
-pub(crate) struct Running(Arc<Cache>, u64);
-
-impl Running {
-    pub(crate) fn is_over(&self) -> bool {
-        self.0.identity().serial != self.1
-    }
-}
-
 impl LockManager {
     /// Lists the locks, covered ones too, and the waiters.
     ///
@@ -205,17 +196,6 @@ impl LockManager {
         keys.sort_unstable();
         keys.dedup();
         keys
-    }
-
-    /// The transactions that have begun and not ended.
-    pub(crate) fn running(&self) -> Vec<Running> {
-        let caches = self.core().env.registry.select(|_| true);
-        caches
-            .into_iter()
-            .map(|cache| (cache.identity().serial, cache))
-            .filter(|(serial, _)| serial % 2 == 1)
-            .map(|(serial, cache)| Running(cache, serial))
-            .collect()
     }
 }
 

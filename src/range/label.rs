@@ -1,12 +1,12 @@
 //! Whether one level of locking is in use, and how that changes while transactions run.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use crate::inspect::Running;
-use crate::manager::LockManager;
+use crate::manager::{Core, LockManager};
 use crate::mode::Mode;
 use crate::sync::{AtomicBool, Mutex, Ordering};
+use crate::table::Identity;
 
 /// How a level of locking is switched on or off. Neither method waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -21,26 +21,33 @@ pub enum Method {
 
 /// The time until some transactions have ended.
 pub(super) struct Grace {
-    /// Those that were not yet seen to have ended. Each keeps its cache alive.
-    running: Mutex<Vec<Running>>,
+    core: Weak<Core>,
+    /// Those that were not yet seen to have ended.
+    running: Mutex<Vec<Identity>>,
     over: AtomicBool,
 }
 
 impl Grace {
     pub(super) fn start(locks: &LockManager) -> Arc<Grace> {
         Arc::new(Grace {
-            running: Mutex::new(locks.running()),
+            core: Arc::downgrade(locks.core()),
+            running: Mutex::new(locks.core().env.registry.running()),
             over: AtomicBool::new(false),
         })
     }
 
     fn is_over(&self) -> bool {
-        // Acquire pairs with the Release below, and passes on what `Running::is_over` saw.
+        // Acquire pairs with the Release below, and passes on what `has_ended` saw.
         if self.over.load(Ordering::Acquire) {
             return true;
         }
+        let core = self.core.upgrade();
+        let has_ended = |&who: &Identity| {
+            core.as_ref()
+                .is_none_or(|it| it.env.registry.has_ended(who))
+        };
         let mut running = self.running.lock();
-        while running.last().is_some_and(Running::is_over) {
+        while running.last().is_some_and(has_ended) {
             running.pop();
         }
         let over = running.is_empty();
