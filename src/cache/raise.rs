@@ -63,10 +63,12 @@ pub(super) fn grant(
     is_ancestor: bool,
 ) -> Option<Position> {
     if new != old {
-        if new.bare() != old.bare() {
+        let raised = raise(txn, at, old, new, parent);
+        // A refusal must leave no trace, but a grant that is waited for comes by another way.
+        if new.bare() != old.bare() && (raised.is_some() || txn.pending().is_some()) {
             txn.ledger.record_change(at, old, is_ancestor);
         }
-        raise(txn, at, old, new, parent)?;
+        raised?;
     }
     txn.ledger.detach(at);
     Some(at)

@@ -349,3 +349,25 @@ fn a_visitor_logs_as_many_grants_as_fit() {
         assert_eq!(locks.usage().counted, WAITERS);
     });
 }
+
+/// A rollback leaves a policy's escalation of a lock that the transaction has not strengthened since.
+#[test]
+fn a_refused_request_leaves_nothing_for_a_rollback_to_undo() {
+    let builder = LockManager::builder().escalation(Escalation::PerFile(4));
+    for refused in ["nothing", "the file", "a row"] {
+        both(builder.clone(), |locks, table| {
+            let [mut txn, mut rival] = several(locks);
+            rival.lock(table.key(9), Mode::S).unwrap();
+            txn.lock(table.key(0), Mode::S).unwrap();
+            let savepoint = txn.savepoint();
+            match refused {
+                "the file" => assert_eq!(txn.try_lock(table, Mode::X), Err(Error::Busy)),
+                "a row" => assert_eq!(txn.try_lock(table.key(9), Mode::X), Err(Error::Busy)),
+                _ => {}
+            }
+            (1..8).for_each(|row| txn.lock(table.key(row), Mode::S).unwrap());
+            txn.rollback(&savepoint).unwrap();
+            assert_eq!(txn.held(table), Mode::S, "after refusing {refused}");
+        });
+    }
+}

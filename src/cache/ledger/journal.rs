@@ -65,7 +65,7 @@ pub(in crate::cache) struct Journal {
 }
 
 impl Journal {
-    /// Hears that an entry is about to be strengthened.
+    /// Hears what an entry was before it was strengthened.
     #[inline(always)]
     pub(super) fn record(&mut self, at: Position, old: Entry) {
         if !self.levels.is_empty() && at < self.since {

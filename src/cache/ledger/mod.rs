@@ -364,7 +364,7 @@ impl Ledger {
         self.journal.begin_attempt(self.len());
     }
 
-    /// Hears that a request is about to strengthen an entry.
+    /// Hears what an entry was before a request strengthened it, or began to wait for that.
     #[inline(always)]
     pub(super) fn record_change(&mut self, at: Position, old: Entry, is_ancestor: bool) {
         self.journal.record(at, old);
