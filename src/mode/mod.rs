@@ -250,6 +250,23 @@ impl Mode {
         NODE_PARTS[self.code() & 7] | GAP_PARTS[self.code() >> 3]
     }
 
+    /// The parts that one who is upgrading to this mode may hold already.
+    pub(crate) fn parts_within(self) -> u8 {
+        const ALL: [u8; Mode::CODES] = {
+            let mut all = [0; Mode::CODES];
+            let mut pair = 0;
+            while pair < Mode::CODES * Mode::CODES {
+                let weak = Mode::from_code(pair as u64);
+                if Mode::from_code((pair / Mode::CODES) as u64).includes(weak) {
+                    all[pair / Mode::CODES] |= weak.parts();
+                }
+                pair += 1;
+            }
+            all
+        };
+        ALL[self.code()]
+    }
+
     /// The parts that no other transaction may hold beside this mode.
     #[inline]
     pub(crate) const fn conflicts(self) -> u8 {

@@ -212,11 +212,12 @@ impl Queue {
         let mut granted = Granted::new();
         for at in 0..self.order.len() {
             // Stopping once nobody further back can pass keeps a long queue's releases cheap.
-            let wall = match upgraders {
-                0 => blocked | counts.others(Mode::N),
-                _ => blocked,
+            let held = counts.others(Mode::N);
+            let wall = |mode: Mode| match upgraders {
+                0 => blocked | held,
+                _ => blocked | (held & !mode.parts_within()),
             };
-            if left.modes().all(|mode| mode.conflicts() & wall != 0) {
+            if left.modes().all(|mode| mode.conflicts() & wall(mode) != 0) {
                 break;
             }
             let Some(&Entrant { from, to, .. }) = self.order[at].as_ref() else {
