@@ -23,6 +23,9 @@ use crate::trace::event;
 const JUDGING_ROUNDS: u32 = if SMALL { 2 } else { 100 };
 /// How often it waits so. The holder can then be missed only while it moves the entries of its log.
 const AWAITING_ROUNDS: u32 = if SMALL { 1 } else { 16 };
+/// A meta-lock can be back before those whom its lifting woke have run. So many of them hold a request
+/// back, and it then passes any.
+const META_LOCKS: u8 = 16;
 
 /// A request in progress. Dropping it before its last goal is reached undoes all of it.
 pub(super) struct Operation<'t> {
@@ -35,6 +38,8 @@ pub(super) struct Operation<'t> {
     /// Whether the escalation policy has heard of the present goal.
     heard: bool,
     admitted: bool,
+    /// How often the present goal has waited at a meta-lock.
+    meta_locks: u8,
     waiting: bool,
     /// What the first attempt has just met, and whether a wait has just ended with the lock. Either
     /// spares the next attempt its walk.
@@ -76,6 +81,7 @@ impl<'t> Operation<'t> {
             last: false,
             heard: false,
             admitted: false,
+            meta_locks: 0,
             waiting: false,
             refusal: None,
             is_granted: false,
@@ -104,6 +110,7 @@ impl<'t> Operation<'t> {
         self.last = last;
         self.heard = false;
         self.admitted = false;
+        self.meta_locks = 0;
         self.has_sounded = false;
         if !self.txn.seat.state.is_unfinished() {
             self.txn.seat.state.set_unfinished(true);
@@ -469,6 +476,8 @@ impl<'t> Operation<'t> {
         let want = queueing.map(|queueing| queueing.want);
         if let Some(want) = want.as_ref().filter(|_| self.waiting) {
             self.may_be_granted = matches!(want.spot, Spot::Queue(_));
+            self.meta_locks += u8::from(matches!(want.spot, Spot::MetaLock(_)));
+            self.admitted |= self.meta_locks == META_LOCKS;
             event!(
                 "waiting",
                 transaction = self.txn.id(),

@@ -83,6 +83,22 @@ fn pressure_semi_escalates_a_file_until_it_falls() {
 }
 
 #[test]
+fn a_meta_lock_that_keeps_coming_back_starves_nobody() {
+    both(adaptive(20), |locks, file| {
+        let mut writers = crowd(locks, file, 18);
+        let mut newcomer = begin(locks, 3);
+        let mut read = waits(newcomer.lock_async(file.key(60), Mode::S));
+        let liftings = (1..50).find(|_| {
+            drop(std::mem::replace(&mut writers, several(locks)));
+            (0..18).for_each(|row| writers[row % 2].try_lock(file.key(row), Mode::X).unwrap());
+            assert!(info(locks, file).meta_locked);
+            read.poll() == Poll::Ready(Ok(()))
+        });
+        assert_eq!(liftings, Some(16));
+    });
+}
+
+#[test]
 fn a_meta_lock_keeps_only_newcomers_out_until_pressure_falls() {
     both(adaptive(20), |locks, file| {
         let [mut first, second] = crowd(locks, file, 18);
