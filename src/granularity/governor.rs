@@ -4,28 +4,26 @@
 //! **Invariant: whatever could end a wait for budget is followed by a review.** That is a wait of any
 //! kind beginning, and locks being released or weakened. A review wakes a waiter, or else has seen
 //! the whole budget in locks that cannot be escalated, and then leaves one of their holders running
-//! or turns to [`relief`].
+//! or turns to [`relief`]. While there is no such wait, only the [`Keepers`]' releases need a review.
 //!
 //! Whoever changes something and whoever starts to wait meet by the `watching` flag. One changes,
 //! fences and reads the flag; the other raises it, fences and surveys. So one of them sees the other.
-//!
-//! **Invariant: while the keepers are known, a review would lift nothing and wake nobody, unless one of
-//! them has released a lock.** So the releases of all others need no survey.
 //!
 //! No decision depends on the manager's past: leases are taken back before the budget is read, and
 //! ties go by age.
 
 use std::cmp::Reverse;
 
+use super::keepers::Keepers;
 use super::relief::{self, Candidate, Shortage};
-use super::survey::{File, FileState, Survey};
+use super::survey::{FileState, Survey};
 use super::{Escalation, past_covers, reclaim_credit, reclaim_leases};
 use crate::cache::{Cache, Env, Holding, Owner, Which, escalate, holdings};
 use crate::deadlock::{self, Rules};
 use crate::path::Path;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicBool, Mutex, Padded, Set, fence};
-use crate::table::{Address, Local, Outcome, Room, SlotId};
+use crate::table::{Address, Local, Outcome, Room};
 use crate::trace::event;
 
 /// Under pressure, files are surveyed at counts of locks that are this fraction of the budget apart.
@@ -52,9 +50,8 @@ struct Known {
     shortage: Option<Shortage>,
     /// The free budget at the last step A1, if surveys are spaced.
     contained_at: Option<u64>,
-    /// The caches whose locks keep up the pressure and every meta-lock, if nobody waits for budget or on
-    /// a detour.
-    keepers: Option<Set<u32>>,
+    /// They are known only while nobody waits for budget or on a detour.
+    keepers: Option<Keepers>,
     /// Whether a hand-over has escalated since the last step C. It is false while the latch is free.
     is_outdated: bool,
 }
@@ -228,10 +225,7 @@ impl Governor {
                     needs_review |= self.escalate(env, local, cache, &file.path, true);
                 }
                 (FileState::Unescalatable, _) => {
-                    known
-                        .keepers
-                        .iter_mut()
-                        .for_each(|it| it.extend(file.holders()));
+                    known.keepers.iter_mut().for_each(|it| it.add(file));
                     (env.table).waits(local, |waits| waits.bar(Room::default().at(&file.path)))
                 }
                 _ => {}
@@ -319,23 +313,19 @@ impl Governor {
     #[inline]
     pub(crate) fn notice_from(&self, env: &Env, cache: &Cache) {
         if self.is_watching() {
-            self.review_for(env, cache.number);
+            self.review_for(env, cache);
         }
     }
 
     #[cold]
-    fn review_for(&self, env: &Env, cache: u32) {
+    fn review_for(&self, env: &Env, cache: &Cache) {
         self.review_by(env, |known, local| {
-            match known.keepers.take().filter(|it| !it.contains(&cache)) {
-                None => return self.review_alone(env, known, local),
-                keepers => {
-                    *known = Known {
-                        keepers,
-                        ..Known::default()
-                    }
-                }
-            }
-            false
+            let keepers = known.keepers.take().filter(|it| !it.include(cache));
+            *known = Known {
+                keepers,
+                ..Known::default()
+            };
+            known.keepers.is_none() && self.review_alone(env, known, local)
         });
     }
 
@@ -423,7 +413,7 @@ impl Governor {
             true => {}
             // Relaxed: whoever starts to wait after this takes the latch, and raises it again.
             false if barred.is_empty() && !semi_escalated => self.watching.store(false, Relaxed),
-            false => known.keepers = keepers(env, &survey, &barred),
+            false => known.keepers = Keepers::of(&survey, &env.budget, &barred),
         }
         starving && self.hand_over(env, known, (!undone).then_some(survey), local)
     }
@@ -461,16 +451,6 @@ impl Governor {
             known.is_outdated |= !has_searched;
         }
     }
-}
-
-/// The holders of the jammed files and of the barred ones, if the jammed ones alone are past the threshold.
-fn keepers(env: &Env, survey: &Survey, barred: &Set<SlotId>) -> Option<Set<u32>> {
-    let files = survey.files.iter().filter(|file| file.locks() > 0);
-    let jammed = files.clone().filter(|file| file.is_jammed());
-    let locks = jammed.clone().map(File::locks).sum::<usize>();
-    let barred = files.filter(|file| file.slot.is_some_and(|it| barred.contains(&it)));
-    (env.budget.is_past_threshold(locks as u64))
-        .then(|| jammed.chain(barred).flat_map(File::holders).collect())
 }
 
 fn spacing(env: &Env) -> u64 {

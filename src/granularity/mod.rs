@@ -1,6 +1,7 @@
 //! The policies that move locks between coarse and fine. The moves themselves are the cache's.
 
 mod governor;
+mod keepers;
 mod relief;
 mod survey;
 

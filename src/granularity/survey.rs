@@ -51,21 +51,6 @@ impl File {
             .sum()
     }
 
-    /// The caches of its holdings.
-    pub(super) fn holders(&self) -> impl Iterator<Item = u32> {
-        self.holdings.iter().map(|(cache, _)| cache.number)
-    }
-
-    /// Whether its holdings alone keep it unescalatable, whoever else comes or goes.
-    pub(super) fn is_jammed(&self) -> bool {
-        let has = |parts| {
-            self.holdings
-                .iter()
-                .filter(move |it| it.1.mode.parts() & parts != 0)
-        };
-        has(part::IX).next().is_some() && has(part::IS | part::IX).nth(1).is_some()
-    }
-
     fn admits(&self, held: Mode, wanted: Mode) -> bool {
         self.counts.others(held) & wanted.conflicts() == 0
     }
