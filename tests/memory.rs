@@ -569,17 +569,20 @@ fn nor_do_two_that_outlast_each_other_on_keys_of_two_sizes() {
 #[test]
 fn a_transaction_keeps_the_slots_that_its_statements_reuse() {
     each(LockManager::builder(), |locks, table| {
-        let mut txn = locks.begin();
-        let mut statement = || {
-            (0..12_000).for_each(|row| txn.lock(table.key(row), Mode::X).unwrap());
-            (0..12_000).for_each(|row| txn.unlock(table.key(row)).unwrap());
-        };
-        (0..2).for_each(|_| statement());
-        let before = ALLOCATIONS.get();
-        statement();
-        let allocations = ALLOCATIONS.get() - before;
-        // New slots would take about 190 slabs. A few buckets spill in any case.
-        assert!(allocations < 100, "{allocations} allocations");
+        for (rows, padding) in [(12_000, 0), (1000, 1000)] {
+            let keys: Vec<_> = (0..rows).map(|row| format!("{row:padding$}")).collect();
+            let mut txn = locks.begin();
+            let mut statement = || {
+                (keys.iter()).for_each(|key| txn.lock(table.key(key), Mode::X).unwrap());
+                (keys.iter()).for_each(|key| txn.unlock(table.key(key)).unwrap());
+            };
+            (0..2).for_each(|_| statement());
+            let before = ALLOCATIONS.get();
+            statement();
+            let allocations = ALLOCATIONS.get() - before;
+            // New slots would take 150 slabs or more. A few buckets spill in any case.
+            assert!(allocations < 100, "{allocations} allocations");
+        }
     });
 }
 

@@ -273,10 +273,8 @@ impl<'a> Holder<'a> {
     pub(super) fn pop_holes(&mut self) {
         self.thrift.observe(self.ledger.len());
         self.ledger.pop_holes();
-        if self
-            .thrift
-            .is_glut(&mut self.local.pool, self.ledger.capacity())
-        {
+        let room = self.ledger.capacity() as usize - self.ledger.locks();
+        if self.thrift.is_glut(&self.local.pool, room) {
             self.local.give_back(true);
         }
     }

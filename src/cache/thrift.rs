@@ -15,9 +15,8 @@ const WINDOW: u64 = if SMALL { 8 } else { 64 };
 /// More spare slots or log than this are a burst.
 const BURST_BYTES: usize = if SMALL { 8 * 32 } else { 128 * 1024 };
 const BURST_ENTRIES: Position = if SMALL { 8 } else { 4096 };
-/// More spare slots than this for each entry that the log has room for are a glut, and so are more idle bytes.
-const GLUT_SLOTS: usize = 4;
-const GLUT_BYTES: usize = 128;
+/// More spare slots than this for each further lock that the log has room for are a glut.
+const GLUT: usize = 2;
 /// So little is kept even if it is unused.
 const TRIFLE_BYTES: usize = BURST_BYTES / 16;
 const TRIFLE_ENTRIES: Position = BURST_ENTRIES / 16;
@@ -72,17 +71,16 @@ impl Thrift {
             })
     }
 
-    /// Whether to give the spare slots back in the middle of a transaction.
+    /// Whether to give the spare slots back in the middle of a transaction, whose log has `room` for so
+    /// many more locks.
     #[inline(always)]
-    pub(super) fn is_glut(&mut self, pool: &mut Pool, log_capacity: Position) -> bool {
-        pool.bytes() > self.ceiling && rarely(|| self.judge(pool, log_capacity as usize))
+    pub(super) fn is_glut(&mut self, pool: &Pool, room: usize) -> bool {
+        pool.bytes() > self.ceiling && rarely(|| self.judge(pool, room))
     }
 
-    fn judge(&mut self, pool: &mut Pool, entries: usize) -> bool {
+    fn judge(&mut self, pool: &Pool, room: usize) -> bool {
         let bytes = pool.bytes();
-        // A pool that runs out of one size never seems idle, whatever it has of the others.
-        let is_idle = pool.take_unused() >= bytes / 4 && bytes / GLUT_BYTES > entries;
-        let is_glut = bytes > BURST_BYTES && (is_idle || pool.has_over(GLUT_SLOTS * entries));
+        let is_glut = bytes > BURST_BYTES && pool.has_over(GLUT * room);
         self.ceiling = BURST_BYTES.max(if is_glut { 0 } else { 2 * bytes });
         is_glut
     }
