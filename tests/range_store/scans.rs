@@ -291,6 +291,7 @@ fn a_filter_that_panics_loses_no_record() {
     let filter = |_: &[u8], _: &u32| !is_first.swap(false, SeqCst) || panic!("on purpose");
     let mut scan = txn.cursor(.., false).matching(filter);
     assert!(catch_unwind(AssertUnwindSafe(|| scan.next())).is_err());
+    assert!(catch_unwind(|| format!("{scan:?}")).is_ok());
     assert_eq!(scan.count(), 2);
 }
 

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::iter::FusedIterator;
 use std::ops::RangeBounds;
+use std::panic::RefUnwindSafe;
 
 use super::data::{Outcome, Store, TableError};
 use super::isolation::Rule;
@@ -26,6 +27,12 @@ use crate::transaction::Transaction;
 pub struct Scan<'a, S: Store> {
     walk: Walk<'a, S>,
     locker: Locker<'a>,
+}
+
+// Its filter cannot be reached through a shared reference.
+impl<S> RefUnwindSafe for Scan<'_, S> where
+    S: Store<Key: RefUnwindSafe, Value: RefUnwindSafe> + RefUnwindSafe
+{
 }
 
 impl<'a, S: Store> Scan<'a, S> {
