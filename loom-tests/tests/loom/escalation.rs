@@ -54,7 +54,7 @@ fn reclaiming_credit_against_its_use() {
 /// one, in the lessee's cache or back in the budget.
 #[test]
 fn a_request_against_a_lease_of_the_last_unit() {
-    Model::preemptions(1).both_ways().check(|| {
+    Model::preemptions(2).both_ways().check(|| {
         let s = budgeted(2, Escalation::None);
         let (mut one, mut two) = s.pair();
         let ((first, one), (second, two), race) = race(
