@@ -157,8 +157,7 @@ impl Core {
         let attempt = || match once() {
             // A copy that publishes an implied lock makes that count.
             Err(Blocked::Budget) => {
-                let _exact = env.budget.moratorium();
-                granularity::reclaim_credit(env);
+                let _exact = granularity::suspend_leases(env);
                 once()
             }
             result => result,

@@ -101,9 +101,9 @@ impl Budget {
         self.ample(balance).min(self.lease)
     }
 
-    /// Takes `needed` and no more than `extra` besides, or nothing.
-    fn take(&self, needed: u64, extra: u64) -> Option<u64> {
-        let amount = |balance| needed + self.allowance(balance - needed).min(extra);
+    /// Takes `needed`, with a lease if it may, or nothing.
+    fn take(&self, needed: u64, may_lease: bool) -> Option<u64> {
+        let amount = |balance| needed + u64::from(may_lease) * self.allowance(balance - needed);
         // Release pairs with the Acquire of one who finds too little or declares a moratorium, and must
         // then see this cache's flag.
         self.balance
@@ -243,8 +243,10 @@ impl Credit {
     pub(super) fn borrow(&mut self, needed: u64, may_lease: bool) -> bool {
         if needed > self.spare {
             self.flag.set(true);
-            let extra = if may_lease { u64::MAX } else { 0 };
-            self.spare += self.budget.take(needed - self.spare, extra).unwrap_or(0);
+            self.spare += self
+                .budget
+                .take(needed - self.spare, may_lease)
+                .unwrap_or(0);
         }
         needed <= self.spare
     }

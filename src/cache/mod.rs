@@ -74,7 +74,7 @@ mod shared;
 mod site;
 mod thrift;
 
-pub(crate) use budget::Budget;
+pub(crate) use budget::{Budget, Moratorium};
 pub(crate) use changes::{Lowering, Stuck};
 pub(crate) use held::{Goal, Held, Kind, Retreat, Start};
 pub(crate) use holdings::{Holding, Which};

@@ -409,11 +409,12 @@ impl Governor {
             let barred: Set<_> = commons.barred.iter().copied().collect();
             (!commons.starved.is_empty(), on_detour, barred)
         });
-        match starving || on_detour {
-            true => {}
+        let is_awaited = starving || on_detour;
+        if !is_awaited && barred.is_empty() && !semi_escalated {
             // Relaxed: whoever starts to wait after this takes the latch, and raises it again.
-            false if barred.is_empty() && !semi_escalated => self.watching.store(false, Relaxed),
-            false => known.keepers = Keepers::of(&survey, &env.budget, &barred),
+            self.watching.store(false, Relaxed);
+        } else if !is_awaited {
+            known.keepers = Keepers::of(&survey, &env.budget, &barred);
         }
         starving && self.hand_over(env, known, (!undone).then_some(survey), local)
     }

@@ -9,7 +9,7 @@ pub(crate) use governor::Governor;
 pub use survey::FileState;
 pub(crate) use survey::Survey;
 
-use crate::cache::{Blocked, Env};
+use crate::cache::{Blocked, Env, Moratorium};
 use crate::sync::snooze;
 use crate::table::{Cover, Refusal};
 
@@ -81,6 +81,13 @@ pub(crate) fn reclaim_credit(env: &Env) {
             cache.visit(env).run(local, |held| held.return_all_credit());
         }
     });
+}
+
+/// As `reclaim_credit`, and no cache leases again while the result lasts.
+pub(crate) fn suspend_leases(env: &Env) -> Moratorium<'_> {
+    let moratorium = env.budget.moratorium();
+    reclaim_credit(env);
+    moratorium
 }
 
 /// As `reclaim_credit`, but leaves alone the calls in progress, and costs nothing if no lease is out.

@@ -8,7 +8,7 @@ use crate::cache::{Goal, Kind, Lowering, Mark, Retreat, Stuck, alert};
 use crate::config::Wait;
 use crate::deadlock;
 use crate::error::{Error, Misuse, Result};
-use crate::granularity::reclaim_credit;
+use crate::granularity::suspend_leases;
 use crate::manager::Core;
 use crate::mode::Mode;
 use crate::resource::Lockable;
@@ -145,8 +145,7 @@ impl Transaction {
             let mut lower = || owner.enter(env, |held| held.lower(address, lowering));
             match lower() {
                 Err(Stuck::Budget) => rarely(|| {
-                    let _exact = env.budget.moratorium();
-                    reclaim_credit(env);
+                    let _exact = suspend_leases(env);
                     lower()
                 }),
                 result => result,

@@ -24,7 +24,7 @@ pub(crate) use state::State;
 use crate::cache::{Cache, Env, Goal, Held, Kind, Owner, Retreat, Start, alert};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
-use crate::granularity::reclaim_credit;
+use crate::granularity::suspend_leases;
 use crate::manager::Seat;
 use crate::mode::Mode;
 use crate::resource::Lockable;
@@ -290,10 +290,7 @@ impl Transaction {
     ) -> R {
         self.release(|env, owner| {
             let is_tight = env.metered && owner.enter(env, |held| held.may_lack_budget(retreat));
-            let _exact = is_tight.then(|| env.budget.moratorium());
-            if is_tight {
-                reclaim_credit(env);
-            }
+            let _exact = is_tight.then(|| suspend_leases(env));
             owner.enter(env, work)
         })
     }

@@ -157,7 +157,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 // - The least array is larger only past eight cores, and `ADDRESS_BITS` needs another kind of heap.
 // - The annexes of `sync/lane.rs` need bursts that recur on a biased resource, which `tests/api/many_open.rs` has.
 // - `KEPT`, `JOINS` and `REPEATS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
-// - The lulls of `table/buckets/sizing.rs` are crossed by its own tests and in `tests/memory.rs` instead.
+// - The lulls of `table/buckets/sizing.rs` are crossed by its own tests and in `tests/memory` instead.
 // - `GUESSES` of `cache/ancestors.rs` is crossed in `tests/api/pages.rs` instead.
 // - `SAMPLING` of `table/handle.rs` needs two cores, which `tests/api/threads.rs` uses, and `TWINS` many.
 // - `JUDGING_ROUNDS`, `AWAITING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on

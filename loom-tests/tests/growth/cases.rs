@@ -518,7 +518,6 @@ fn policy(s: &mut Scene<'_>) {
     });
 }
 
-/// No escalation can succeed, since a rival is in every file.
 /// Two transactions keep each other from escalating, with nine tenths of the budget.
 fn beside_pressure(s: &mut Scene<'_>) {
     s.around = Around::Alone;
@@ -540,6 +539,7 @@ fn beside_pressure(s: &mut Scene<'_>) {
     s.each("an empty transaction", |s, _| Ok(drop(s.locks.on(0))));
 }
 
+/// No escalation can succeed, since a rival is in every file.
 fn blocked_policy(s: &mut Scene<'_>) {
     s.each("share the files", |s, i| {
         s.txn.lock(s.parent(i), Mode::IX)?;
