@@ -12,7 +12,8 @@ const HOLDERS_SHOWN: usize = 8;
 /// The result of a call into the lock manager.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a call failed. The transaction holds exactly what it held before the call.
+/// Why a call failed. The transaction holds exactly what it held before the call, unless an
+/// [`Escalation`](crate::Escalation) policy has escalated its locks meanwhile.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {

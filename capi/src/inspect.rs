@@ -51,7 +51,7 @@ pub struct grainlock_stats {
     pub queues: u64,
     /// Locks that count against the budget now.
     pub counted: u64,
-    /// The total microseconds of those `waits` that are over.
+    /// The total microseconds of those `waits` that are over, each until its transaction went on.
     pub wait_time_us: u64,
 }
 
@@ -135,7 +135,8 @@ pub unsafe extern "C" fn grainlock_get_txn_info(
     })
 }
 
-/// The mode recorded on the resource itself, as a direct or an intention lock.
+/// The mode recorded on the resource itself, as a direct or an intention lock. It is GRAINLOCK_N on
+/// one that the transaction cannot lock, such as another manager's.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn grainlock_held(
     txn: Option<&grainlock_txn>,

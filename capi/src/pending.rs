@@ -53,6 +53,10 @@ impl Bell {
         work();
         _ = INSIDE.try_with(|inside| inside.borrow_mut().pop());
     }
+
+    fn disarm(&self) {
+        self.alone(|| self.is_armed.store(false, Relaxed));
+    }
 }
 
 impl Wake for Bell {
@@ -77,7 +81,7 @@ pub(crate) struct Pending {
 
 impl Drop for Pending {
     fn drop(&mut self) {
-        self.bell.alone(|| self.bell.is_armed.store(false, Relaxed));
+        self.bell.disarm();
     }
 }
 
@@ -164,15 +168,9 @@ pub extern "C" fn grainlock_poll(txn: Option<&mut grainlock_txn>) -> grainlock_s
 pub extern "C" fn grainlock_withdraw(txn: Option<&mut grainlock_txn>) -> grainlock_status {
     guard(|| {
         let txn = given(txn, "txn")?;
-        loop {
-            let pending = txn.pending()?;
-            (pending.bell).alone(|| pending.bell.is_armed.store(false, Relaxed));
-            pending.canceller.cancel();
-            match txn.poll() {
-                // It had been granted an ancestor, and waits further down.
-                Err(Failure::Pending) => {}
-                outcome => return outcome,
-            }
-        }
+        let pending = txn.pending()?;
+        pending.bell.disarm();
+        // One that has been granted an ancestor must not queue further down, where it could close a cycle.
+        pending.canceller.clone().withdrawing(|| txn.poll())
     })
 }

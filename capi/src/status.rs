@@ -162,6 +162,7 @@ pub extern "C" fn grainlock_strerror(status: grainlock_status) -> *const c_char 
 ///
 /// Like snprintf, it writes at most `capacity` bytes with a terminator, and returns the length of
 /// the whole text, which is 0 if nothing has failed. `buffer` may be null, to learn the length.
+/// A thread that is exiting may keep no details, and then gets 0 too.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn grainlock_last_error(buffer: *mut c_char, capacity: usize) -> usize {
     // SAFETY: P1.
@@ -176,6 +177,7 @@ pub unsafe extern "C" fn grainlock_last_error(buffer: *mut c_char, capacity: usi
 
 /// The path at which this thread's latest failure waited or would have, if that was
 /// GRAINLOCK_TIMEOUT or GRAINLOCK_QUEUE_FULL. It may be an ancestor of what was asked for.
+/// The text is for people: it shows 256 bytes of a key, and writes unprintable ones as `\xNN`.
 ///
 /// It writes and returns as grainlock_last_error() does, and 0 after any other failure.
 #[unsafe(no_mangle)]

@@ -500,6 +500,41 @@ static void callbacks(void) {
   INVALID(grainlock_manager_new(CONFIG(.flags = 2), &other));
 }
 
+/* The request of a has been granted the table, and would wait for b at the row if it went on. */
+static void withdrawal(uint32_t policy) {
+  int rings = 0;
+  grainlock_txn *reader;
+  grainlock_resource *other;
+  start(CONFIG(.deadlock_policy = policy));
+  OK(grainlock_resource_root(locks, grainlock_str("other"), &other));
+  OK(grainlock_begin(locks, OPTIONS(.id = 3, .age = 5), &reader));
+  OK(grainlock_lock(a, other, grainlock_self(), GRAINLOCK_X));
+  OK(grainlock_lock(b, ROW(1), GRAINLOCK_S));
+  OK(grainlock_lock(reader, TABLE, GRAINLOCK_S));
+  IS(ASYNC(a, ROW(1), GRAINLOCK_WAIT_FOREVER), GRAINLOCK_PENDING);
+  IS(grainlock_lock_async(b, other, grainlock_self(), GRAINLOCK_X, GRAINLOCK_WAIT_FOREVER, 0, ring, &rings),
+     GRAINLOCK_PENDING);
+  grainlock_end(reader);
+
+  IS(grainlock_withdraw(a), GRAINLOCK_CANCELLED);
+  IS(held(a, TABLE), GRAINLOCK_N);
+  IS(stats().waits, 2);
+  IS(grainlock_poll(b), GRAINLOCK_PENDING);
+  OK(grainlock_unlock(a, other, grainlock_self()));
+  OK(grainlock_poll(b));
+  OK(grainlock_lock(b, ROW(2), GRAINLOCK_S));
+
+  /* A withdrawal ends one request only, and does not undo a cancellation that lasts. */
+  grainlock_canceller *canceller;
+  OK(grainlock_canceller_new(a, &canceller));
+  IS(ASYNC(a, ROW(1), GRAINLOCK_WAIT_FOREVER), GRAINLOCK_PENDING);
+  OK(grainlock_cancel_all(canceller));
+  IS(grainlock_withdraw(a), GRAINLOCK_CANCELLED);
+  IS(ASYNC(a, ROW(1), GRAINLOCK_WAIT_FOREVER), GRAINLOCK_CANCELLED);
+  grainlock_canceller_free(canceller);
+  grainlock_resource_free(other);
+}
+
 int main(void) {
   IS(grainlock_version(), GRAINLOCK_VERSION);
   IS(grainlock_last_error(NULL, 0), 0);
@@ -515,6 +550,8 @@ int main(void) {
   queue_limit();
   snapshots();
   callbacks();
+  withdrawal(GRAINLOCK_POLICY_DETECT);
+  withdrawal(GRAINLOCK_POLICY_WOUND_WAIT);
   deadlocks();
   bad_settings();
   bad_arguments();

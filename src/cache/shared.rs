@@ -32,8 +32,10 @@ pub(crate) mod alert {
     pub const RELIEVED: u64 = 2;
     pub const IMMORTAL: u64 = 4;
     pub const CANCELLED: u64 = 8;
+    /// As `CANCELLED`, for one request.
+    pub const WITHDRAWN: u64 = 16;
     /// The serial of the transaction that they are meant for is above these bits.
-    pub(super) const BITS: u32 = 4;
+    pub(super) const BITS: u32 = 5;
 }
 
 /// What every transaction touches comes first.
@@ -175,6 +177,12 @@ impl Shared {
         if left.trailing_zeros() >= alert::BITS {
             _ = self.alerts.compare_exchange(left, 0, Relaxed, Relaxed);
         }
+    }
+
+    /// Whether the transaction's request must not wait.
+    #[inline]
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.is_alerted(alert::CANCELLED | alert::WITHDRAWN)
     }
 
     /// Why the transaction's requests fail, if it was wounded.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::{Start, Transaction};
-use crate::cache::{Goal, Kind, Lowering, Mark, Retreat, Stuck, alert};
+use crate::cache::{Cache, Goal, Kind, Lowering, Mark, Retreat, Stuck, alert};
 use crate::config::Wait;
 use crate::deadlock;
 use crate::error::{Error, Misuse, Result};
@@ -67,11 +67,29 @@ impl Canceller {
     /// # Ok::<(), Error>(())
     /// ```
     pub fn cancel_all(&self) {
-        let cache = self.core.env.registry.get(self.who.cache);
-        if let Some(cache) = cache.filter(|cache| cache.identity() == self.who) {
+        if let Some(cache) = self.cache() {
             cache.alert(self.who, alert::CANCELLED);
             self.cancel();
         }
+    }
+
+    /// Runs `poll`, which drives the transaction's request and does not end the transaction, as if
+    /// after `cancel_all`. It serves the C interface, and is no part of the Rust one.
+    #[doc(hidden)]
+    pub fn withdrawing<R>(&self, poll: impl FnOnce() -> R) -> R {
+        let Some(cache) = self.cache() else {
+            return poll();
+        };
+        cache.alert(self.who, alert::WITHDRAWN);
+        let outcome = poll();
+        cache.calm(alert::WITHDRAWN);
+        outcome
+    }
+
+    /// The transaction's cache, unless it has ended.
+    fn cache(&self) -> Option<Arc<Cache>> {
+        let cache = self.core.env.registry.get(self.who.cache);
+        cache.filter(|cache| cache.identity() == self.who)
     }
 }
 

@@ -233,7 +233,8 @@ impl Transaction {
         }
     }
 
-    /// The mode recorded on the resource itself, as a direct or an intention lock.
+    /// The mode recorded on the resource itself, as a direct or an intention lock. It is `N` on one that
+    /// the transaction cannot lock, such as another manager's.
     pub fn held(&self, resource: impl Lockable) -> Mode {
         self.modes(Room::default().of(&resource)).0
     }

@@ -354,7 +354,7 @@ impl<'t> Operation<'t> {
                     }));
                 }
                 Err(_) if self.wait == Wait::Never => return Poll::Ready(Err(Error::Busy)),
-                Err(_) if owner.cache().is_alerted(alert::CANCELLED) => {
+                Err(_) if owner.cache().is_cancelled() => {
                     let resource = goal.address.path();
                     return Poll::Ready(Err(Error::Cancelled { resource }));
                 }
@@ -407,7 +407,7 @@ impl<'t> Operation<'t> {
     /// The immortal transaction escalates every file that it uses, so that it needs no budget.
     fn file_to_escalate(&mut self, goal: Goal<'_>) -> Option<(Path, Mode)> {
         let Seat { core, owner, .. } = &mut **self.txn.seat;
-        let may_wait = self.wait != Wait::Never && !owner.cache().is_alerted(alert::CANCELLED);
+        let may_wait = self.wait != Wait::Never && !owner.cache().is_cancelled();
         (may_wait && owner.cache().is_alerted(alert::IMMORTAL))
             .then(|| {
                 owner.enter(&core.env, |held| {
@@ -532,7 +532,7 @@ impl<'t> Operation<'t> {
 
     /// Why the wait that is going on should end now, if it should.
     fn reason_to_give_up(&mut self, goal: Goal<'_>) -> Option<Error> {
-        if self.txn.cache().is_alerted(alert::CANCELLED) {
+        if self.txn.cache().is_cancelled() {
             let resource = goal.address.path();
             return Some(Error::Cancelled { resource });
         }
