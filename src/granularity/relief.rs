@@ -53,21 +53,51 @@ impl Shortage {
         }
     }
 
-    /// Whether a holder has a file in which all who are in the way of its escalation wait.
-    fn can_be_forced(&self, env: &Env, waits: &mut Waits<'_>, cache: u32) -> bool {
+    /// A holder's files in which all who hold what is in the way of its escalation wait, each with those waits.
+    fn forcible(
+        &self,
+        env: &Env,
+        waits: &mut Waits<'_>,
+        cache: u32,
+    ) -> Vec<(SlotId, Vec<Waiting>)> {
         let files: Vec<_> = (self.shares.iter())
             .filter(|share| share.cache == cache)
             .filter_map(|share| Some((share.slot?, share.escalated)))
             .collect();
-        !files.is_empty() && {
-            let holders = holders::of_all(env, files.iter().map(|&(slot, _)| slot));
-            files.iter().any(|&(slot, mode)| {
-                (holders[&slot]
-                    .iter()
-                    .filter(|holder| !holder.mode.compatible(mode)))
-                .all(|rival| wait_of(waits, &rival.cache).is_some())
-            })
+        if files.is_empty() {
+            return Vec::new();
         }
+        let holders = holders::of_all(env, files.iter().map(|&(slot, _)| slot));
+        let with_rivals = |(slot, mode)| {
+            let rivals = (holders[&slot].iter())
+                .filter(|holder| holder.cache.number != cache && !holder.mode.compatible(mode))
+                .map(|rival| Some((Arc::clone(&rival.cache), wait_of(waits, &rival.cache)?)));
+            Some((slot, rivals.collect::<Option<_>>()?))
+        };
+        files.into_iter().filter_map(with_rivals).collect()
+    }
+
+    /// The fewest blocked transactions after whose end a policy could escalate one of a holder's files.
+    /// The immortal is not among them.
+    fn obstacles(
+        &self,
+        env: &Env,
+        waits: &mut Waits<'_>,
+        cache: u32,
+        immortal: u32,
+    ) -> Vec<Waiting> {
+        let mut files = self.forcible(env, waits, cache);
+        let waiters = (!files.is_empty()).then(|| env.registry.waiters());
+        for (rival, waiter) in waiters.into_iter().flatten() {
+            let file = (files.iter_mut()).find(|(slot, _)| waiter.spot == Spot::Queue(*slot));
+            if let Some((_, rivals)) = file.filter(|_| waits.is_waiting(&waiter)) {
+                rivals.push((rival, waiter));
+            }
+        }
+        (files.into_iter().map(|(_, rivals)| rivals))
+            .filter(|rivals| rivals.iter().all(|(rival, _)| rival.number != immortal))
+            .min_by_key(Vec::len)
+            .unwrap_or_default()
     }
 
     /// The waits of the holders, if they all wait and someone lacks budget.
@@ -113,7 +143,8 @@ pub(super) fn relieve(
         return elect(env, waits, stuck);
     };
     if let Some(waiter) = wait_of(waits, immortal) {
-        if waiter.spot == Spot::Budget && shortage.can_be_forced(env, waits, immortal.number) {
+        if waiter.spot == Spot::Budget && !shortage.forcible(env, waits, immortal.number).is_empty()
+        {
             // It was excused that escalation for the sake of a transaction that no longer runs there.
             return waits.finish(&waiter, Outcome::Retry);
         }
@@ -146,7 +177,8 @@ fn elect(env: &Env, waits: &mut Waits<'_>, stuck: Vec<Waiting>) -> bool {
 }
 
 /// There is an immortal transaction, and yet no budget comes free: it wants a root resource, or is
-/// running, or waits for someone who is. The youngest holder gives way to the first in need.
+/// running, or waits for someone who is. The youngest holder gives way to the first in need, or if
+/// there is no other, those who keep that one from escalating.
 fn sacrifice(
     env: &Env,
     waits: &mut Waits<'_>,
@@ -163,18 +195,19 @@ fn sacrifice(
     let victim = (stuck.into_iter())
         .filter(|(cache, _)| ![number, immortal.number].contains(&cache.number))
         .max_by_key(|(_, waiter)| waiter.who);
-    let has_all_in_roots = shortage.holders == [number] && shortage.shares.is_empty();
-    match victim {
-        Some((cache, victim)) => deadlock::wound(waits, &cache, victim.who, AbortCause::Relief),
-        None if has_all_in_roots
-            && (number == immortal.number || needy.target.segments().len() == 1) =>
-        {
-            let resource = needy.target.clone();
-            waits.finish(&needy, Error::Exhausted { resource });
-        }
-        None => return false,
+    if shortage.holders == [number] && shortage.shares.is_empty() {
+        let resource = needy.target.clone();
+        waits.finish(&needy, Error::Exhausted { resource });
+        return true;
     }
-    true
+    let victims = match victim {
+        Some(victim) => vec![victim],
+        None => shortage.obstacles(env, waits, number, immortal.number),
+    };
+    for (cache, victim) in &victims {
+        deadlock::wound(waits, cache, victim.who, AbortCause::Relief);
+    }
+    !victims.is_empty()
 }
 
 /// Lets the immortal transaction go on without an escalation, if all that is in the way is the
@@ -189,7 +222,8 @@ pub(super) fn review_detour(env: &Env, waits: &mut Waits<'_>) -> bool {
         return true;
     };
     let is_pointless = waits.at_waiter(&waiter, |latched, _| {
-        latched.holders().others(waiter.from) & (part::S | part::U | part::X) == 0 && {
+        let in_the_way = latched.holders().others(waiter.from) & waiter.to.conflicts();
+        in_the_way & (part::S | part::U | part::X) == 0 && {
             let holders = holders::of_all(env, std::iter::once(slot));
             (holders::blockers(latched, &holders[&slot], &waiter, false).iter())
                 .all(|blocker| blocker.cache.budgeted(env.table.reclaimer()) == 0)

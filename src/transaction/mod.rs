@@ -34,7 +34,7 @@ use crate::table::{Address, Room};
 /// The holder of a set of locks. Dropping it releases them all, also during a panic.
 ///
 /// A request takes intention locks on the resource's ancestors by itself. One that fails leaves the
-/// transaction holding exactly what it held before.
+/// transaction holding exactly what it held before, but for what an escalation policy has done.
 ///
 /// # Fairness
 /// Waiters are served in order of arrival, except that an upgrade goes ahead of the waiters that

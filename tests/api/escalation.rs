@@ -279,19 +279,104 @@ fn a_cancelled_immortal_still_gets_what_needs_no_wait() {
     });
 }
 
+/// Transaction 1, elected on a budget of 6. It has escalated a file of its own, and holds no budget.
+fn immortal(locks: &LockManager) -> Transaction {
+    let log = locks.resource("archive").child("log");
+    let [mut immortal, mut victim] = crowd(locks, &log, 6);
+    let mut elected = waits(immortal.lock_async(log.key(50), Mode::X));
+    let doomed = waits(victim.lock_async(log.key(51), Mode::X));
+    assert_eq!(elected.poll(), Poll::Pending);
+    assert_eq!(abort_cause(doomed.result()), AbortCause::Relief);
+    drop(victim);
+    elected.result().unwrap();
+    assert_eq!(locks.usage().counted, 0);
+    immortal
+}
+
 #[test]
 fn an_idle_immortal_does_not_stall_relief() {
     both(adaptive(6), |locks, file| {
-        let log = locks.resource("archive").child("log");
-        let [mut immortal, mut victim] = crowd(locks, &log, 6);
-        let mut elected = waits(immortal.lock_async(log.key(50), Mode::X));
-        let doomed = waits(victim.lock_async(log.key(51), Mode::X));
-        assert_eq!(elected.poll(), Poll::Pending);
+        let _idle = immortal(locks);
+        assert_relief_comes(locks, file);
+    });
+}
+
+#[test]
+fn an_immortal_with_no_budget_does_not_stall_one_that_holds_it_all() {
+    for (immortal_waits, rival_scans) in [(false, false), (false, true), (true, false)] {
+        both(adaptive(6), |locks, file| {
+            let shelf = locks.resource("shelf");
+            let mut idle = begin(locks, 9);
+            idle.lock(shelf.key(0), Mode::X).unwrap();
+            idle.escalate(&shelf).unwrap();
+            let mut immortal = immortal(locks);
+            let _read = immortal_waits.then(|| waits(immortal.lock_async(shelf.key(0), Mode::S)));
+
+            let (mut holder, mut rival) = (begin(locks, 3), begin(locks, 4));
+            holder.lock(file.key(0), Mode::X).unwrap();
+            let wanted = if rival_scans { file } else { &file.child(0) };
+            let doomed = waits(rival.lock_async(wanted, Mode::S));
+            (1..6).for_each(|row| holder.try_lock(file.key(row), Mode::X).unwrap());
+            let write = waits(holder.lock_async(file.key(6), Mode::X));
+            assert_eq!(abort_cause(doomed.result()), AbortCause::Relief);
+            drop(rival);
+            write.result().unwrap();
+        });
+    }
+}
+
+#[test]
+fn one_that_has_the_budget_in_roots_does_not_wait_for_an_idle_immortal() {
+    both(adaptive(6), |locks, file| {
+        let _idle = immortal(locks);
+        let mut holder = begin(locks, 3);
+        (0..6).for_each(|root| holder.lock(locks.resource(root), Mode::X).unwrap());
+        let refused = holder.lock_timeout(file.key(0), Mode::X, PATIENCE);
+        assert!(
+            matches!(refused, Err(Error::Exhausted { .. })),
+            "{refused:?}"
+        );
+    });
+}
+
+#[test]
+fn the_immortal_does_not_give_way_to_one_that_holds_the_budget() {
+    both(adaptive(6), |locks, _| {
+        let (archive, shelf) = (locks.resource("archive"), locks.resource("shelf"));
+        let mut idle = begin(locks, 9);
+        idle.lock(shelf.key(0), Mode::X).unwrap();
+        idle.escalate(&shelf).unwrap();
+        let mut immortal = immortal(locks);
+        let read = waits(immortal.lock_async(shelf.key(0), Mode::S));
+        let mut holder = begin(locks, 3);
+        (0..6).for_each(|row| holder.try_lock(archive.key(row), Mode::X).unwrap());
+        let write = waits(holder.lock_async(archive.key(6), Mode::X));
+        assert!(!read.is_woken());
+        drop(idle);
+        read.result().unwrap();
+        drop(immortal);
+        write.result().unwrap();
+    });
+}
+
+#[test]
+fn an_immortal_is_excused_if_only_the_intention_in_an_idle_six_is_in_its_way() {
+    both(adaptive(4), |locks, file| {
+        let read = locks.resource("read");
+        let mut idle = bystander(locks, &read);
+        idle.lock(read.key(0), Mode::S).unwrap();
+        idle.escalate(&read).unwrap();
+        idle.lock(read.key(1), Mode::X).unwrap();
+        idle.unlock(read.key(1)).unwrap();
+        assert_eq!(idle.held(&read), Mode::SIX);
+        let [mut oldest, mut victim] = crowd(locks, file, 3);
+        oldest.lock(read.key(2), Mode::S).unwrap();
+        let mut served = waits(oldest.lock_async(file.key(50), Mode::X));
+        let doomed = waits(victim.lock_async(file.key(51), Mode::X));
+        assert_eq!(served.poll(), Poll::Pending);
         assert_eq!(abort_cause(doomed.result()), AbortCause::Relief);
         drop(victim);
-        elected.result().unwrap();
-        assert_eq!(locks.usage().counted, 0);
-        assert_relief_comes(locks, file);
+        served.result().unwrap();
     });
 }
 
