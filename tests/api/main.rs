@@ -14,6 +14,7 @@ mod many_open;
 mod modes;
 mod pages;
 mod recipes;
+mod relief;
 mod scale;
 mod splits;
 mod support;
