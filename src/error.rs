@@ -17,7 +17,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {
-    /// The call could not succeed without waiting. It names nothing, so refusing allocates nothing.
+    /// The call could not succeed without waiting. It names nothing, and so needs no allocation.
     Busy,
     /// The transaction must give way. It keeps its other locks: undo its writes, end it, retry.
     #[non_exhaustive]

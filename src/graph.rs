@@ -32,7 +32,7 @@ use crate::key::{AsKey, MAX_DEPTH};
 use crate::mode::{Gap, Mode};
 use crate::resource::Resource;
 use crate::sync::Map;
-use crate::transaction::{Savepoint, Transaction};
+use crate::transaction::{Tentative, Transaction};
 
 /// A name space for the nodes of one directed acyclic graph. It stores nothing.
 #[derive(Clone, Debug)]
@@ -263,11 +263,9 @@ fn plan<'a>(
 
 /// Takes locks one after another, and gives them back if it is dropped before the last.
 struct Descent<'t> {
-    txn: &'t mut Transaction,
-    start: Savepoint,
+    locks: Tentative<'t>,
     wait: Wait,
     began: Option<Instant>,
-    arrived: bool,
 }
 
 impl<'t> Descent<'t> {
@@ -276,11 +274,9 @@ impl<'t> Descent<'t> {
             .then(crate::sync::now)
             .flatten();
         Descent {
-            start: txn.savepoint(),
-            txn,
+            locks: Tentative::new(txn),
             wait,
             began,
-            arrived: false,
         }
     }
 
@@ -291,31 +287,21 @@ impl<'t> Descent<'t> {
         })
     }
 
-    fn block(mut self, steps: Vec<(&Node, Mode)>) -> Result<()> {
+    fn block(self, steps: Vec<(&Node, Mode)>) -> Result<()> {
         for (node, mode) in steps {
-            self.txn.lock_with(node.resource(), self.request(mode))?;
+            let request = self.request(mode);
+            self.locks.txn.lock_with(node.resource(), request)?;
         }
-        self.arrived = true;
+        self.locks.keep();
         Ok(())
     }
 
-    async fn suspend(mut self, steps: Vec<(&Node, Mode)>) -> Result<()> {
+    async fn suspend(self, steps: Vec<(&Node, Mode)>) -> Result<()> {
         for (node, mode) in steps {
-            self.txn
-                .lock_async(node.resource(), self.request(mode))
-                .await?;
+            let request = self.request(mode);
+            self.locks.txn.lock_async(node.resource(), request).await?;
         }
-        self.arrived = true;
+        self.locks.keep();
         Ok(())
-    }
-}
-
-impl Drop for Descent<'_> {
-    fn drop(&mut self) {
-        // Neither call can fail: the savepoint is this transaction's latest.
-        if !self.arrived {
-            let _ = self.txn.rollback(&self.start);
-        }
-        let _ = self.txn.release_savepoint(self.start.clone());
     }
 }

@@ -5,11 +5,14 @@ use std::sync::Arc;
 
 use crate::key::{AsKey, Element, Key, KeyParts, MAX_NESTING, Raw};
 
+/// How many bytes of a key are printed.
+const SHOWN: usize = 256;
+
 /// One key of a [`Path`].
 ///
 /// It prints as its number or text, or as a tuple such as `(3, bolt)`. Slashes, backslashes, control
 /// characters and bytes that are not UTF-8 print as `\xNN`, as do commas and brackets inside a tuple.
-/// A key of over 256 bytes is cut short.
+/// A key is cut short after 256 bytes, of which each part of a tuple counts as at least one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Segment {
@@ -65,13 +68,13 @@ impl KeyParts for Box<[Segment]> {
 
 impl fmt::Display for Segment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.write(f, "/\\")
+        self.write(f, "/\\", &mut { SHOWN })
     }
 }
 
 impl Segment {
-    fn write(&self, f: &mut fmt::Formatter<'_>, escaped: &str) -> fmt::Result {
-        const SHOWN: usize = 256;
+    /// `left` is how many more bytes of the whole key may be shown.
+    fn write(&self, f: &mut fmt::Formatter<'_>, escaped: &str, left: &mut usize) -> fmt::Result {
         let bytes = match self {
             Segment::Int(n) => return write!(f, "{n}"),
             Segment::LargeInt(n) => return write!(f, "{n}"),
@@ -80,12 +83,19 @@ impl Segment {
                 f.write_char('(')?;
                 for (at, part) in parts.iter().enumerate() {
                     f.write_str(if at == 0 { "" } else { ", " })?;
-                    part.write(f, "/\\(,)")?;
+                    if *left == 0 {
+                        return write!(f, "... ({} parts))", parts.len());
+                    }
+                    let most = *left - 1;
+                    part.write(f, "/\\(,)", left)?;
+                    *left = most.min(*left);
                 }
                 return f.write_str(if parts.len() == 1 { ",)" } else { ")" });
             }
         };
-        for chunk in bytes[..bytes.len().min(SHOWN)].utf8_chunks() {
+        let shown = bytes.len().min(*left);
+        *left -= shown;
+        for chunk in bytes[..shown].utf8_chunks() {
             for c in chunk.valid().chars() {
                 if c.is_control() || escaped.contains(c) {
                     c.encode_utf8(&mut [0; 4])
@@ -100,7 +110,7 @@ impl Segment {
                 .iter()
                 .try_for_each(|byte| write!(f, "\\x{byte:02x}"))?;
         }
-        if bytes.len() > SHOWN {
+        if bytes.len() > shown {
             write!(f, "... ({} bytes)", bytes.len())?;
         }
         Ok(())

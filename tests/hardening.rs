@@ -9,8 +9,8 @@ use std::task::{Context, Poll, RawWaker, RawWakerVTable, Wake, Waker};
 use std::time::Duration;
 
 use grainlock::{
-    AsKey, Error, Escalation, Granularity, Key, LockManager, MAX_DEPTH, MAX_KEY_LEN, Misuse, Mode,
-    Request, Usage, Wait,
+    AsKey, Error, Escalation, Granularity, Key, KeyParts, LockManager, MAX_DEPTH, MAX_KEY_LEN,
+    Misuse, Mode, Request, Usage, Wait,
 };
 
 fn poll<F: Future>(future: &mut Pin<Box<F>>, waker: &Waker) -> Poll<F::Output> {
@@ -264,10 +264,30 @@ fn a_key_that_panics_in_a_batch_leaves_the_transaction_as_it_was() {
     let mut txn = locks.begin();
     assert!(panics(|| txn.lock_all(batch(), Wait::Never)));
     assert_eq!(txn.lock_count(), 0);
-    // Skipping locked rows takes them one by one, and they last no longer than the transaction.
     assert!(panics(|| txn.lock_available(batch(), 5)));
+    assert_eq!(txn.lock_count(), 0);
     drop(txn);
     assert_empty(&locks);
+}
+
+#[test]
+fn a_tuple_that_catches_the_panic_of_one_within_it_is_refused() {
+    struct Inner;
+    impl KeyParts for Inner {
+        fn parts(&self, part: &mut dyn FnMut(Key<'_>)) {
+            part(1.as_key());
+            panic_quietly();
+        }
+    }
+    struct Outer;
+    impl KeyParts for Outer {
+        fn parts(&self, part: &mut dyn FnMut(Key<'_>)) {
+            assert!(panics(|| part(Key::tuple(&Inner))));
+        }
+    }
+    let locks = LockManager::new();
+    let refusal = (locks.begin()).lock(locks.resource(Key::tuple(&Outer)), Mode::X);
+    assert!(matches!(refusal, Err(Error::Misuse { .. })), "{refusal:?}");
 }
 
 #[test]

@@ -78,7 +78,11 @@ impl Encoded {
             }
             Repr::Tuple(tuple) => {
                 let start = self.len();
-                if !tuple.encode(self, MAX_NESTING) {
+                let bounds = Bounds {
+                    levels: MAX_NESTING,
+                    end: start + MAX_KEY_LEN,
+                };
+                if !tuple.encode(self, bounds) {
                     self.overfill();
                 }
                 Flat::Between(start, self.len())
@@ -94,7 +98,7 @@ impl Encoded {
     }
 
     #[inline(always)]
-    fn put_parts(&mut self, tuple: &impl KeyParts, levels: usize) -> bool {
+    fn put_parts(&mut self, tuple: &impl KeyParts, Bounds { levels, end }: Bounds) -> bool {
         fn show(tuple: &impl KeyParts, mut part: impl FnMut(Key<'_>)) {
             tuple.parts(&mut part);
         }
@@ -111,7 +115,11 @@ impl Encoded {
                 Repr::Bytes(bytes) => self.put_bytes(bytes),
                 Repr::Tuple(inner) => {
                     self.put([OPEN]);
-                    is_whole = is_whole && levels > 1 && inner.encode(self, levels - 1);
+                    // It stays false if the inner tuple panics, and the outer one catches that.
+                    if std::mem::take(&mut is_whole) && levels > 1 && self.len() <= end {
+                        let levels = levels - 1;
+                        is_whole = inner.encode(self, Bounds { levels, end });
+                    }
                     self.put([CLOSE]);
                 }
             },
@@ -149,16 +157,23 @@ fn wide(is_negative: bool) -> u64 {
     }
 }
 
+/// How many tuples a key may still nest, and where in an [`Encoded`] it must end.
+#[derive(Clone, Copy)]
+pub(super) struct Bounds {
+    levels: usize,
+    end: usize,
+}
+
 /// A tuple whose encoding is compiled for its own type, so that the kinds of its parts are constants.
 pub(super) trait Encode {
-    /// Returns false, and leaves some parts out, if it nests more than `levels` tuples.
-    fn encode(&self, encoded: &mut Encoded, levels: usize) -> bool;
+    /// Returns false, and leaves some parts out, if a tuple within it is out of bounds.
+    fn encode(&self, encoded: &mut Encoded, bounds: Bounds) -> bool;
 }
 
 impl<T: KeyParts> Encode for T {
     #[inline]
-    fn encode(&self, encoded: &mut Encoded, levels: usize) -> bool {
-        encoded.put_parts(self, levels)
+    fn encode(&self, encoded: &mut Encoded, bounds: Bounds) -> bool {
+        encoded.put_parts(self, bounds)
     }
 }
 

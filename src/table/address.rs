@@ -200,7 +200,7 @@ impl<'a> Address<'a> {
     pub(crate) fn ancestors_below<T>(
         self,
         mut known: impl FnMut(&'a Node) -> Option<T>,
-    ) -> (Option<T>, SmallVec<[&'a Node; 8]>) {
+    ) -> (Option<T>, SmallVec<[&'a Node; 16]>) {
         let mut unknown = SmallVec::new();
         let mut next = self.base;
         while let Some(node) = next {
@@ -285,11 +285,11 @@ impl<'a> Address<'a> {
             .is_some_and(|(a, b)| std::ptr::eq(a, b))
     }
 
-    pub(crate) fn is_sibling_of(self, other: Address<'_>) -> bool {
-        let parent = |address: Address<'_>, other: Address<'_>| {
-            address.keys().split_last().map(|it| it.1) == other.keys().split_last().map(|it| it.1)
+    pub(crate) fn is_sibling_of(self, other: Self) -> bool {
+        let above = |address: Self| {
+            std::iter::successors(address.parent(), |it| it.parent()).map(|it| it.key)
         };
-        self.key != other.key && (self.has_parent_node_of(&other) || parent(self, other))
+        self.key != other.key && (self.has_parent_node_of(&other) || above(self).eq(above(other)))
     }
 
     #[inline(always)]

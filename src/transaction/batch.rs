@@ -2,8 +2,8 @@
 
 use std::cmp::Ordering;
 
-use super::Transaction;
 use super::operation::Operation;
+use super::{Tentative, Transaction};
 use crate::cache::Goal;
 use crate::config::{Request, Wait};
 use crate::error::{Error, Result};
@@ -149,21 +149,18 @@ impl Transaction {
         locks: impl IntoIterator<Item = (R, Mode)>,
         limit: usize,
     ) -> Result<Vec<usize>> {
-        let start = self.savepoint();
+        let tentative = Tentative::new(self);
         let attempts = locks
             .into_iter()
             .enumerate()
             .filter_map(
-                |(index, (resource, mode))| match self.try_lock(resource, mode) {
+                |(index, (resource, mode))| match tentative.txn.try_lock(resource, mode) {
                     Err(Error::Busy) => None,
                     result => Some(result.map(|()| index)),
                 },
             );
-        let taken: Result<_> = attempts.take(limit).collect();
-        if taken.is_err() {
-            self.rollback(&start)?;
-        }
-        self.release_savepoint(start)?;
-        taken
+        let taken = attempts.take(limit).collect::<Result<_>>()?;
+        tentative.keep();
+        Ok(taken)
     }
 }

@@ -9,6 +9,7 @@ mod patience;
 mod prospects;
 mod start;
 mod state;
+mod tentative;
 
 use std::fmt;
 use std::mem::ManuallyDrop;
@@ -20,6 +21,7 @@ use operation::Operation;
 pub(crate) use patience::Habits;
 pub(crate) use prospects::Prospects;
 pub(crate) use state::State;
+pub(crate) use tentative::Tentative;
 
 use crate::cache::{Cache, Env, Goal, Held, Kind, Owner, Retreat, Start, alert};
 use crate::config::{Request, TransactionOptions, Wait};

@@ -2,10 +2,11 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use grainlock::{
     AsKey, Error, Granularity, Key, KeyParts, LockManager, MAX_DEPTH, MAX_KEY_LEN, Misuse, Mode,
-    Wait,
+    Segment, Wait,
 };
 
 use crate::support::*;
@@ -196,6 +197,47 @@ fn a_tuple_is_as_long_as_documented() {
         );
         let longest = (1, u64::MAX, u128::MAX, (&text[1..],));
         assert_same(locks, &table.key(longest), &table.child(longest));
+    });
+}
+
+#[test]
+fn a_long_key_is_cut_short_in_print() {
+    plain(|_, table| {
+        let print = |key: &dyn AsKey| table.child(key).path().segments()[2].to_string();
+        let text = "a".repeat(250);
+        assert_eq!(
+            print(&text.repeat(2)),
+            format!("{text}aaaaaa... (500 bytes)")
+        );
+        assert_eq!(print(&(&text, "bcdefg")), format!("({text}, bcdefg)"));
+        assert_eq!(
+            print(&(&text, (1, "bcdefgh", 2), 3)),
+            format!("({text}, (1, bcdef... (7 bytes), ... (3 parts)), ... (3 parts))")
+        );
+        let sevens = Segment::Tuple(vec![Segment::Int(7); 10_000].into());
+        assert_eq!(
+            print(&sevens),
+            format!("({}... (10000 parts))", "7, ".repeat(256))
+        );
+    });
+}
+
+#[test]
+fn a_tuple_that_doubles_at_each_level_is_refused_once_it_is_too_long() {
+    struct Tree<'a>(usize, &'a AtomicUsize);
+    impl KeyParts for Tree<'_> {
+        fn parts(&self, part: &mut dyn FnMut(Key<'_>)) {
+            self.1.fetch_add(1, Relaxed);
+            if self.0 > 0 {
+                (0..2).for_each(|_| part(Key::tuple(&Tree(self.0 - 1, self.1))));
+            }
+        }
+    }
+    plain(|locks, table| {
+        let calls = AtomicUsize::new(0);
+        let refusal = (locks.begin()).lock(table.key(Key::tuple(&Tree(18, &calls))), Mode::X);
+        assert_eq!(misuse(refusal), Misuse::KeyTooLong);
+        assert!(calls.load(Relaxed) <= MAX_KEY_LEN / 8, "{calls:?}");
     });
 }
 

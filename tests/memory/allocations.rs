@@ -108,6 +108,18 @@ fn chained_keys_allocate_nothing() {
     });
 }
 
+#[test]
+fn the_longest_names_that_need_no_memory_allocate_nothing() {
+    each(LockManager::builder(), |locks, table| {
+        let deep = (2..16).fold(table.clone(), |parent, key| parent.child(key));
+        assert_settles(|number| lock_and_ask(locks, &deep.key(number)));
+        assert_settles(|number| {
+            let page = deep.key(number);
+            locks.split(page.key(9), page.key(5)).unwrap();
+        });
+    });
+}
+
 /// Binding a handle allocates, and costs as much as dozens of rows gain by it.
 #[test]
 fn a_page_handle_that_serves_a_few_dozen_rows_allocates_nothing() {
