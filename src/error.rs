@@ -93,7 +93,7 @@ pub enum AbortCause {
     Died,
     /// Under wound-wait, an older transaction waits for it.
     Wounded,
-    /// Under adaptive escalation, it stood in the way of the immortal transaction.
+    /// Under adaptive escalation, it stood in the way of an immortal transaction.
     Relief,
     /// The application aborted its wait.
     Aborted,

@@ -170,7 +170,7 @@ pub extern "C" fn grainlock_withdraw(txn: Option<&mut grainlock_txn>) -> grainlo
         let txn = given(txn, "txn")?;
         let pending = txn.pending()?;
         pending.bell.disarm();
-        // One that has been granted an ancestor must not queue further down, where it could close a cycle.
+        // One that has been granted an ancestor must not go further down, where it could harm others.
         pending.canceller.clone().withdrawing(|| txn.poll())
     })
 }

@@ -32,7 +32,7 @@ pub(crate) mod alert {
     pub const RELIEVED: u64 = 2;
     pub const IMMORTAL: u64 = 4;
     pub const CANCELLED: u64 = 8;
-    /// As `CANCELLED`, for one request.
+    /// The present request is to end, with whatever outcome its wait has had.
     pub const WITHDRAWN: u64 = 16;
     /// The serial of the transaction that they are meant for is above these bits.
     pub(super) const BITS: u32 = 5;
@@ -177,6 +177,16 @@ impl Shared {
         if left.trailing_zeros() >= alert::BITS {
             _ = self.alerts.compare_exchange(left, 0, Relaxed, Relaxed);
         }
+    }
+
+    #[inline]
+    pub(crate) fn is_immortal(&self) -> bool {
+        self.is_alerted(alert::IMMORTAL)
+    }
+
+    /// Whether the transaction is immortal, and the other's is mortal or younger.
+    pub(crate) fn outranks(&self, other: &Shared) -> bool {
+        self.is_immortal() && (!other.is_immortal() || self.identity() < other.identity())
     }
 
     /// Whether the transaction's request must not wait.

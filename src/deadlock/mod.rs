@@ -20,7 +20,7 @@ pub(crate) use graph::edge;
 use graph::{Cycle, Edges, Wait, find_cycle};
 pub(crate) use prevent::{judge, judge_by, reconsider, wound};
 
-use crate::cache::{Cache, Env, alert};
+use crate::cache::{Cache, Env};
 use crate::error::{AbortCause, Error, WaitEdge};
 use crate::table::{Event, Local, Outcome, Waiter, Waits};
 
@@ -158,11 +158,7 @@ fn abort_one(env: &Env, waits: &mut Waits<'_>, mut cycle: Cycle<'_>, victim: Vic
                 .len() as i64,
             Victim::LowestPriority => waiters[turn].priority.into(),
         };
-        (
-            !cache.is_alerted(alert::IMMORTAL),
-            -worth,
-            waiters[turn].who,
-        )
+        (!cache.is_immortal(), -worth, waiters[turn].who)
     };
     let chosen = (0..cycle.len()).max_by_key(worthlessness).unwrap_or(0);
     cycle.rotate_left(chosen);

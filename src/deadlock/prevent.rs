@@ -47,7 +47,7 @@ pub(crate) fn judge(
     }
     let needs_holders = matches!(waiter.spot, Spot::Queue(_))
         && waiter.is_waiting()
-        && (policy != DeadlockPolicy::Detect || cache.is_alerted(alert::IMMORTAL));
+        && (policy != DeadlockPolicy::Detect || cache.is_immortal());
     let holders = match needs_holders {
         true => holders::find(env, local, waiter, waiter.to.conflicts()),
         false => Vec::new(),
@@ -68,7 +68,7 @@ pub(crate) fn judge_by(
     if !waiter.is_waiting() {
         return true;
     }
-    let immortal = cache.is_alerted(alert::IMMORTAL);
+    let immortal = cache.is_immortal();
     if policy == DeadlockPolicy::WoundWait && !immortal {
         reconsider(waits, cache, waiter.who, policy);
     }
@@ -99,7 +99,8 @@ pub(crate) fn judge_by(
         wrong.retain(|blocker| match dies {
             true => blocker.who < waiter.who,
             false => {
-                immortal || (blocker.who > waiter.who && !blocker.cache.is_alerted(alert::IMMORTAL))
+                cache.outranks(blocker.cache)
+                    || (blocker.who > waiter.who && !blocker.cache.is_immortal())
             }
         });
         // Under the latch, so that the waiter still waits. A holder that leaves at this very moment
@@ -144,9 +145,9 @@ pub(crate) fn reconsider(
         let Some(waiter) = other.desk.get().filter(|waiter| is_same(waiter)) else {
             continue;
         };
-        if other.is_alerted(alert::IMMORTAL) {
+        if other.outranks(cache) {
             wound(waits, cache, me, AbortCause::Relief);
-        } else {
+        } else if !other.is_immortal() {
             enforce(waits, &waiter, (cache, me), policy);
         }
     }
@@ -161,7 +162,7 @@ fn enforce(
 ) -> bool {
     match policy {
         DeadlockPolicy::WaitDie if waiter.who > who => abort(waits, waiter, AbortCause::Died),
-        DeadlockPolicy::WoundWait if waiter.who < who && !blocker.is_alerted(alert::IMMORTAL) => {
+        DeadlockPolicy::WoundWait if waiter.who < who && !blocker.is_immortal() => {
             wound(waits, blocker, who, AbortCause::Wounded);
             true
         }
@@ -181,8 +182,8 @@ pub(super) fn judge_cycles(
         return;
     }
     while let Some(cycle) = find_cycle(waits, cache, waiter, Edges::All) {
-        let is_by_age = (cycle.iter())
-            .all(|wait| wait.link != Link::Barred && !wait.waiter.is_alerted(alert::IMMORTAL));
+        let is_by_age =
+            (cycle.iter()).all(|wait| wait.link != Link::Barred && !wait.waiter.is_immortal());
         let is_ended = is_by_age
             && cycle.iter().any(|wait| {
                 let blocker = (wait.blocker, record_of(wait.blocker).who);

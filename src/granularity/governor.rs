@@ -404,7 +404,7 @@ impl Governor {
             .collect();
         let (starving, on_detour, barred) = env.table.view(local, |waits| {
             waits.unbar(|slot| still_barred.contains(&slot));
-            let on_detour = relief::review_detour(env, waits);
+            let on_detour = relief::review_detours(env, waits);
             let commons = waits.commons();
             let barred: Set<_> = commons.barred.iter().copied().collect();
             (!commons.starved.is_empty(), on_detour, barred)

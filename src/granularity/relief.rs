@@ -1,8 +1,12 @@
 //! Selective relief: what is done when all who hold the budget are blocked.
 //!
 //! **Invariant: a transaction that holds no budget never puts relief off.** It may be idle for any
-//! length of time, and no lock is ever taken from it. That goes for the immortal transaction, and
-//! for those in its way, too. Everything here runs under the governor's latch, in a view.
+//! length of time, and no lock is ever taken from it. That goes for an immortal transaction, and
+//! for those in its way, too. So there can be several immortals.
+//!
+//! **Invariant: an immortal is wounded only for the sake of an older one.**
+//!
+//! Everything here runs under the governor's latch, in a view.
 
 use std::sync::Arc;
 
@@ -53,51 +57,23 @@ impl Shortage {
         }
     }
 
-    /// A holder's files in which all who hold what is in the way of its escalation wait, each with those waits.
-    fn forcible(
-        &self,
-        env: &Env,
-        waits: &mut Waits<'_>,
-        cache: u32,
-    ) -> Vec<(SlotId, Vec<Waiting>)> {
+    /// Whether an immortal has a file in which all who are in the way of its escalation wait, and can be wounded.
+    fn can_be_forced(&self, env: &Env, waits: &mut Waits<'_>, immortal: &Cache) -> bool {
         let files: Vec<_> = (self.shares.iter())
-            .filter(|share| share.cache == cache)
+            .filter(|share| share.cache == immortal.number)
             .filter_map(|share| Some((share.slot?, share.escalated)))
             .collect();
-        if files.is_empty() {
-            return Vec::new();
+        !files.is_empty() && {
+            let holders = holders::of_all(env, files.iter().map(|&(slot, _)| slot));
+            files.iter().any(|&(slot, mode)| {
+                (holders[&slot]
+                    .iter()
+                    .filter(|it| it.cache.number != immortal.number && !it.mode.compatible(mode)))
+                .all(|rival| {
+                    wait_of(waits, &rival.cache).is_some() && immortal.outranks(&rival.cache)
+                })
+            })
         }
-        let holders = holders::of_all(env, files.iter().map(|&(slot, _)| slot));
-        let with_rivals = |(slot, mode)| {
-            let rivals = (holders[&slot].iter())
-                .filter(|holder| holder.cache.number != cache && !holder.mode.compatible(mode))
-                .map(|rival| Some((Arc::clone(&rival.cache), wait_of(waits, &rival.cache)?)));
-            Some((slot, rivals.collect::<Option<_>>()?))
-        };
-        files.into_iter().filter_map(with_rivals).collect()
-    }
-
-    /// The fewest blocked transactions after whose end a policy could escalate one of a holder's files.
-    /// The immortal is not among them.
-    fn obstacles(
-        &self,
-        env: &Env,
-        waits: &mut Waits<'_>,
-        cache: u32,
-        immortal: u32,
-    ) -> Vec<Waiting> {
-        let mut files = self.forcible(env, waits, cache);
-        let waiters = (!files.is_empty()).then(|| env.registry.waiters());
-        for (rival, waiter) in waiters.into_iter().flatten() {
-            let file = (files.iter_mut()).find(|(slot, _)| waiter.spot == Spot::Queue(*slot));
-            if let Some((_, rivals)) = file.filter(|_| waits.is_waiting(&waiter)) {
-                rivals.push((rival, waiter));
-            }
-        }
-        (files.into_iter().map(|(_, rivals)| rivals))
-            .filter(|rivals| rivals.iter().all(|(rival, _)| rival.number != immortal))
-            .min_by_key(Vec::len)
-            .unwrap_or_default()
     }
 
     /// The waits of the holders, if they all wait and someone lacks budget.
@@ -138,13 +114,17 @@ pub(super) fn relieve(
     let Some(stuck) = shortage.stuck(env, waits) else {
         return false;
     };
-    let immortals = (env.registry).select(|cache| cache.is_alerted(alert::IMMORTAL));
-    let Some(immortal) = immortals.first() else {
+    let mut immortals = (env.registry).select(|cache| cache.is_immortal());
+    if immortals.is_empty() {
         return elect(env, waits, stuck);
-    };
-    if let Some(waiter) = wait_of(waits, immortal) {
-        if waiter.spot == Spot::Budget && !shortage.forcible(env, waits, immortal.number).is_empty()
-        {
+    }
+    immortals.sort_by_cached_key(|cache| cache.identity());
+    let mut starved = None;
+    for immortal in immortals {
+        let Some(waiter) = wait_of(waits, &immortal) else {
+            continue;
+        };
+        if waiter.spot == Spot::Budget && shortage.can_be_forced(env, waits, &immortal) {
             // It was excused that escalation for the sake of a transaction that no longer runs there.
             return waits.finish(&waiter, Outcome::Retry);
         }
@@ -154,14 +134,20 @@ pub(super) fn relieve(
             .next();
         deadlock::judge_by(
             waits,
-            immortal,
+            &immortal,
             &waiter,
             policy,
             &holders.unwrap_or_default(),
         );
+        if waiter.spot == Spot::Budget && waiter.is_waiting() {
+            starved.get_or_insert((immortal, waiter));
+        }
     }
-    (shortage.stuck(env, waits))
-        .is_none_or(|stuck| sacrifice(env, waits, shortage, stuck, immortal))
+    let Some(stuck) = shortage.stuck(env, waits) else {
+        return true;
+    };
+    (starved.or_else(|| oldest_starved(env, waits)))
+        .is_some_and(|needy| sacrifice(env, waits, shortage, stuck, needy))
 }
 
 /// Makes the oldest that holds or wants budget immortal. It then escalates its files itself, and
@@ -177,57 +163,57 @@ fn elect(env: &Env, waits: &mut Waits<'_>, stuck: Vec<Waiting>) -> bool {
 }
 
 /// There is an immortal transaction, and yet no budget comes free: it wants a root resource, or is
-/// running, or waits for someone who is. The youngest holder gives way to the first in need, or if
-/// there is no other, those who keep that one from escalating.
+/// running, or waits for someone who is. The youngest holder gives way to the first in need. If no
+/// other can, and the one in need holds budget, it becomes immortal too.
 fn sacrifice(
     env: &Env,
     waits: &mut Waits<'_>,
     shortage: &Shortage,
     stuck: Vec<Waiting>,
-    immortal: &Cache,
+    (cache, needy): Waiting,
 ) -> bool {
-    let needy = (wait_of(waits, immortal).filter(|waiter| waiter.spot == Spot::Budget))
-        .or_else(|| Some(oldest_starved(env, waits)?.1));
-    let Some(needy) = needy else {
-        return false;
-    };
-    let number = needy.who.cache;
     let victim = (stuck.into_iter())
-        .filter(|(cache, _)| ![number, immortal.number].contains(&cache.number))
-        .max_by_key(|(_, waiter)| waiter.who);
-    if shortage.holders == [number] && shortage.shares.is_empty() {
-        let resource = needy.target.clone();
-        waits.finish(&needy, Error::Exhausted { resource });
-        return true;
+        .filter(|(it, _)| it.number != cache.number && (!it.is_immortal() || cache.outranks(it)))
+        .max_by_key(|(it, waiter)| (!it.is_immortal(), waiter.who));
+    let has_all_in_roots = shortage.holders == [cache.number] && shortage.shares.is_empty();
+    match victim {
+        Some((cache, victim)) => deadlock::wound(waits, &cache, victim.who, AbortCause::Relief),
+        None if has_all_in_roots && (cache.is_immortal() || needy.target.segments().len() == 1) => {
+            let resource = needy.target.clone();
+            waits.finish(&needy, Error::Exhausted { resource });
+        }
+        None if !cache.is_immortal() && shortage.holders.contains(&cache.number) => {
+            return elect(env, waits, vec![(cache, needy)]);
+        }
+        None => return false,
     }
-    let victims = match victim {
-        Some(victim) => vec![victim],
-        None => shortage.obstacles(env, waits, number, immortal.number),
-    };
-    for (cache, victim) in &victims {
-        deadlock::wound(waits, cache, victim.who, AbortCause::Relief);
-    }
-    !victims.is_empty()
+    true
 }
 
-/// Lets the immortal transaction go on without an escalation, if all that is in the way is the
-/// intention locks of transactions with no budget to give. Returns whether it still waits for one.
-pub(super) fn review_detour(env: &Env, waits: &mut Waits<'_>) -> bool {
-    let immortals = (env.registry).waiters_among(|cache| cache.is_alerted(alert::IMMORTAL));
-    let mut waiters = immortals.into_iter().map(|(_, waiter)| waiter);
-    let Some(waiter) = waiters.find(|waiter| waiter.is_detour && waits.is_waiting(waiter)) else {
+/// Lets each immortal transaction go on without an escalation, if all that is in the way is the
+/// intention locks of transactions with no budget to give. Returns whether any still waits for one.
+pub(super) fn review_detours(env: &Env, waits: &mut Waits<'_>) -> bool {
+    let mut is_any_left = false;
+    for (_, waiter) in (env.registry).waiters_among(|cache| cache.is_immortal()) {
+        if waiter.is_detour && waits.is_waiting(&waiter) {
+            is_any_left |=
+                !(is_pointless(env, waits, &waiter) && waits.finish(&waiter, Outcome::Admitted));
+        }
+    }
+    is_any_left
+}
+
+fn is_pointless(env: &Env, waits: &mut Waits<'_>, detour: &Waiter) -> bool {
+    let Spot::Queue(slot) = detour.spot else {
         return false;
     };
-    let Spot::Queue(slot) = waiter.spot else {
-        return true;
-    };
-    let is_pointless = waits.at_waiter(&waiter, |latched, _| {
-        let in_the_way = latched.holders().others(waiter.from) & waiter.to.conflicts();
+    let is_pointless = waits.at_waiter(detour, |latched, _| {
+        let in_the_way = latched.holders().others(detour.from) & detour.to.conflicts();
         in_the_way & (part::S | part::U | part::X) == 0 && {
             let holders = holders::of_all(env, std::iter::once(slot));
-            (holders::blockers(latched, &holders[&slot], &waiter, false).iter())
+            (holders::blockers(latched, &holders[&slot], detour, false).iter())
                 .all(|blocker| blocker.cache.budgeted(env.table.reclaimer()) == 0)
         }
     });
-    is_pointless != Some(true) || !waits.finish(&waiter, Outcome::Admitted)
+    is_pointless == Some(true)
 }

@@ -277,7 +277,7 @@ impl Transaction {
         } = &mut **self.seat;
         habits.release(&core.prospects);
         let result = work(&core.env, owner);
-        if owner.cache().is_alerted(alert::IMMORTAL) && owner.cache().log.len() == 0 {
+        if owner.cache().is_immortal() && owner.cache().log.len() == 0 {
             // It has started over, and must not keep another from being elected.
             owner.cache().calm(alert::IMMORTAL);
         }

@@ -244,7 +244,7 @@ impl<'t> Operation<'t> {
             core, owner, state, ..
         } = &mut **self.txn.seat;
         let manner = match self.admitted {
-            _ if owner.cache().is_alerted(alert::IMMORTAL) => Manner::First,
+            _ if owner.cache().is_immortal() => Manner::First,
             true => Manner::Admitted,
             false => Manner::Fair,
         };
@@ -301,6 +301,11 @@ impl<'t> Operation<'t> {
             }
             if let Some(cause) = self.txn.cache().doom() {
                 return Poll::Ready(Err(Error::aborted(goal.address.path(), cause)));
+            }
+            if !self.is_granted && self.txn.cache().is_alerted(alert::WITHDRAWN) {
+                // Even an attempt that joins no queue can overtake a waiter, or set off an escalation.
+                let resource = goal.address.path();
+                return Poll::Ready(Err(Error::Cancelled { resource }));
             }
             let file = if blocked.is_none() {
                 self.file_to_escalate(goal)
@@ -392,7 +397,7 @@ impl<'t> Operation<'t> {
 
     /// The length of queue that it may not join.
     fn queue_limit(&self) -> usize {
-        match self.txn.cache().is_alerted(alert::IMMORTAL) {
+        match self.txn.cache().is_immortal() {
             true => usize::MAX,
             false => self.txn.seat.core.queue_limit,
         }
@@ -408,7 +413,7 @@ impl<'t> Operation<'t> {
     fn file_to_escalate(&mut self, goal: Goal<'_>) -> Option<(Path, Mode)> {
         let Seat { core, owner, .. } = &mut **self.txn.seat;
         let may_wait = self.wait != Wait::Never && !owner.cache().is_cancelled();
-        (may_wait && owner.cache().is_alerted(alert::IMMORTAL))
+        (may_wait && owner.cache().is_immortal())
             .then(|| {
                 owner.enter(&core.env, |held| {
                     holdings::next_file(held, goal.address, goal.mode, &self.excused)

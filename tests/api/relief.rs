@@ -2,7 +2,9 @@
 
 use std::task::Poll;
 
-use grainlock::{AbortCause, Error, LockManager, Mode, Resource, Transaction, WaitReason};
+use grainlock::{
+    AbortCause, DeadlockPolicy, Error, LockManager, Mode, Resource, Transaction, WaitReason,
+};
 
 use crate::escalation::{adaptive, crowd, reasons};
 use crate::support::*;
@@ -125,22 +127,32 @@ fn an_idle_immortal_does_not_stall_relief() {
     });
 }
 
+/// Transaction 9, which holds X on a root, and no budget.
+fn owner_of(locks: &LockManager, root: &Resource) -> Transaction {
+    let mut txn = begin(locks, 9);
+    txn.lock(root.key(0), Mode::X).unwrap();
+    txn.escalate(root).unwrap();
+    txn
+}
+
+/// Writes rows of a file until it has six.
+fn use_up(txn: &mut Transaction, file: &Resource) {
+    (0..6).for_each(|row| txn.try_lock(file.key(row), Mode::X).unwrap());
+}
+
 #[test]
 fn an_immortal_with_no_budget_does_not_stall_one_that_holds_it_all() {
-    for (immortal_waits, rival_scans) in [(false, false), (false, true), (true, false)] {
+    for immortal_waits in [false, true] {
         both(adaptive(6), |locks, file| {
             let shelf = locks.resource("shelf");
-            let mut idle = begin(locks, 9);
-            idle.lock(shelf.key(0), Mode::X).unwrap();
-            idle.escalate(&shelf).unwrap();
+            let _idle = owner_of(locks, &shelf);
             let mut immortal = immortal(locks);
             let _read = immortal_waits.then(|| waits(immortal.lock_async(shelf.key(0), Mode::S)));
 
             let (mut holder, mut rival) = (begin(locks, 3), begin(locks, 4));
             holder.lock(file.key(0), Mode::X).unwrap();
-            let wanted = if rival_scans { file } else { &file.child(0) };
-            let doomed = waits(rival.lock_async(wanted, Mode::S));
-            (1..6).for_each(|row| holder.try_lock(file.key(row), Mode::X).unwrap());
+            let doomed = waits(rival.lock_async(file.key(0), Mode::S));
+            use_up(&mut holder, file);
             let write = waits(holder.lock_async(file.key(6), Mode::X));
             assert_eq!(abort_cause(doomed.result()), AbortCause::Relief);
             drop(rival);
@@ -150,36 +162,71 @@ fn an_immortal_with_no_budget_does_not_stall_one_that_holds_it_all() {
 }
 
 #[test]
-fn one_that_has_the_budget_in_roots_does_not_wait_for_an_idle_immortal() {
+fn one_that_holds_the_budget_passes_a_queue_beside_an_idle_immortal() {
     both(adaptive(6), |locks, file| {
         let _idle = immortal(locks);
-        let mut holder = begin(locks, 3);
-        (0..6).for_each(|root| holder.lock(locks.resource(root), Mode::X).unwrap());
-        let refused = holder.lock_timeout(file.key(0), Mode::X, PATIENCE);
-        assert!(
-            matches!(refused, Err(Error::Exhausted { .. })),
-            "{refused:?}"
-        );
+        let (mut holder, mut scanner) = (begin(locks, 3), begin(locks, 4));
+        holder.lock(file.key(0), Mode::X).unwrap();
+        let scan = waits(scanner.lock_async(file, Mode::S));
+        use_up(&mut holder, file);
+        holder.lock_timeout(file.key(6), Mode::X, PATIENCE).unwrap();
+        drop(holder);
+        scan.result().unwrap();
     });
 }
 
 #[test]
-fn the_immortal_does_not_give_way_to_one_that_holds_the_budget() {
-    both(adaptive(6), |locks, _| {
-        let (archive, shelf) = (locks.resource("archive"), locks.resource("shelf"));
-        let mut idle = begin(locks, 9);
-        idle.lock(shelf.key(0), Mode::X).unwrap();
-        idle.escalate(&shelf).unwrap();
-        let mut immortal = immortal(locks);
-        let read = waits(immortal.lock_async(shelf.key(0), Mode::S));
+fn one_that_has_the_budget_in_roots_gets_a_file_beside_an_idle_immortal() {
+    both(adaptive(6), |locks, file| {
+        let _idle = immortal(locks);
         let mut holder = begin(locks, 3);
-        (0..6).for_each(|row| holder.try_lock(archive.key(row), Mode::X).unwrap());
-        let write = waits(holder.lock_async(archive.key(6), Mode::X));
-        assert!(!read.is_woken());
-        drop(idle);
-        read.result().unwrap();
-        drop(immortal);
-        write.result().unwrap();
+        (0..6).for_each(|root| holder.lock(locks.resource(root), Mode::X).unwrap());
+        holder.lock_timeout(file.key(0), Mode::X, PATIENCE).unwrap();
+        assert_eq!((holder.held(file), locks.stats().reliefs), (Mode::X, 2));
+    });
+}
+
+#[test]
+fn of_two_immortals_only_the_older_wounds_the_other() {
+    for policy in [DeadlockPolicy::Detect, DeadlockPolicy::WoundWait] {
+        both(adaptive(6).deadlock(policy), |locks, _| {
+            let (archive, shelf) = (locks.resource("archive"), locks.resource("shelf"));
+            let idle = owner_of(locks, &shelf);
+            let mut older = immortal(locks);
+            let read = waits(older.lock_async(shelf.key(0), Mode::S));
+            let mut younger = begin(locks, 3);
+            use_up(&mut younger, &archive);
+            // It cannot escalate past the other's intention lock.
+            let doomed = waits(younger.lock_async(archive.key(6), Mode::X));
+            assert_eq!(locks.stats().reliefs, 2);
+            assert!(!read.is_woken() && !doomed.is_woken());
+            drop(idle);
+            read.result().unwrap();
+
+            let write = waits(older.lock_async(archive.key(0), Mode::X));
+            assert_eq!(abort_cause(doomed.result()), AbortCause::Relief);
+            drop(younger);
+            write.result().unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_withdrawn_request_sets_off_no_escalation() {
+    both(adaptive(3), |locks, file| {
+        let other = locks.resource("other");
+        let [mut txn, mut scanner, mut writer] = several(locks);
+        scanner.lock(file, Mode::S).unwrap();
+        let canceller = txn.canceller();
+        let write = waits(txn.lock_async(file.key(1), Mode::X));
+        drop(scanner);
+        (0..3).for_each(|row| writer.lock(other.key(row), Mode::X).unwrap());
+        let outcome = canceller.withdrawing(|| write.result());
+        assert!(
+            matches!(outcome, Err(Error::Cancelled { .. })),
+            "{outcome:?}"
+        );
+        assert_eq!((txn.lock_count(), writer.held(&other)), (0, Mode::IX));
     });
 }
 
