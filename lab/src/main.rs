@@ -40,7 +40,7 @@ fn main() -> ExitCode {
         Command::Replay(args) => lab::replay::run(args),
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
+        lab::tell!("error: {error:#}\n");
         ExitCode::from(2)
     })
 }

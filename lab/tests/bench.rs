@@ -92,6 +92,19 @@ fn the_other_suites_run_and_check_their_outcomes() {
 }
 
 #[test]
+fn a_suite_that_cannot_use_the_systems_says_so() {
+    let flags = "--suites hand-over,memory,scale --systems floor --shrink 1000 --rounds 1";
+    let notices = json(flags)["notices"].to_string();
+    for notice in [
+        "hand-over suite was left out",
+        "memory suite was left out",
+        "only grainlock",
+    ] {
+        assert!(notices.contains(notice), "{notices}");
+    }
+}
+
+#[test]
 #[ignore = "slow"]
 fn every_shape_runs_and_is_judged() {
     let report = json("--suites shapes --transactions 1 --systems grainlock,mutex-map");

@@ -86,6 +86,16 @@ fn contended_workloads_end_consistent() {
 }
 
 #[test]
+fn a_case_that_is_named_twice_is_measured_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let flags = "--workloads ycsb-a,ycsb-a --systems fine,fine --threads 2,2 --shrink 1000";
+    let output = lab(&folder, &format!("engine {flags} --seconds 1e-9 --data ."));
+    assert!(output.status.success(), "{output:?}");
+    let csv = std::fs::read_to_string(folder.path().join("lab-out/engine.csv")).unwrap();
+    assert_eq!(csv.lines().count(), 2, "{csv}");
+}
+
+#[test]
 fn bad_flags_are_refused() {
     let folder = tempfile::tempdir().unwrap();
     for (flags, complaint) in [

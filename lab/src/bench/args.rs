@@ -12,10 +12,10 @@ use grainlock_shapes::{self as shapes, NAMED};
 
 use super::driver::Length;
 use super::machine::Placement;
-use super::replay;
 use super::suites::Suite;
 use super::systems::Kind;
 use super::workload::{Rows, Shape, Workload};
+use super::{distinct, replay};
 
 const MIXTURES: u32 = 20;
 const SEED: u64 = 1;
@@ -208,13 +208,7 @@ fn shapes_help() -> String {
 
 /// What was given, or else the default, without repeats.
 fn chosen<T: Clone + PartialEq>(given: &[T], default: &[T]) -> Vec<T> {
-    let mut items = Vec::new();
-    for item in if given.is_empty() { default } else { given } {
-        if !items.contains(item) {
-            items.push(item.clone());
-        }
-    }
-    items
+    distinct(if given.is_empty() { default } else { given })
 }
 
 fn within<T>(range: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + Clone

@@ -16,11 +16,10 @@ mod suites;
 pub(crate) mod systems;
 pub(crate) mod workload;
 
-use std::fs;
-use std::io::{self, Write};
+use std::io::Write;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::ValueEnum;
 
 pub use args::Args;
@@ -28,13 +27,15 @@ pub use machine::CountingAllocator;
 use machine::Machine;
 use report::Report;
 
+use crate::output::{self, Out};
+use crate::tell;
+
 /// Runs the benchmark. A missed target is a result, not a failure.
 ///
 /// The memory suite needs [`CountingAllocator`] to be the global allocator.
 pub fn run(args: Args) -> Result<ExitCode> {
     args.check()?;
-    fs::create_dir_all(&args.out)
-        .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
+    output::prepare(&args.out)?;
     let machine = Machine::detect();
     let mut report = Report::new(&machine, args.targets);
     let measured =
@@ -49,20 +50,24 @@ pub fn run(args: Args) -> Result<ExitCode> {
         false => report.to_string(),
     };
     // A long run's results should survive the failure of a later suite, or of either destination.
-    let printed = io::stdout().write_all(text.as_bytes());
+    let printed = Out.write_all(text.as_bytes());
     report.save(&args.out)?;
-    eprintln!(
-        "wrote bench.json, bench.csv and bench.html to {}",
+    tell!(
+        "wrote bench.json, bench.csv and bench.html to {}\n",
         args.out.display()
     );
-    match printed {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => measured.map(|()| ExitCode::SUCCESS),
-    }
+    printed?;
+    measured.map(|()| ExitCode::SUCCESS)
 }
 
 /// The name that a value has on the command line, which is also its name in all output.
 pub(crate) fn name(value: impl ValueEnum) -> String {
     let value = value.to_possible_value();
     value.map_or_else(String::new, |value| value.get_name().into())
+}
+
+/// The values of a flag, without repeats.
+pub(crate) fn distinct<T: Clone + PartialEq>(values: &[T]) -> Vec<T> {
+    let firsts = (0..values.len()).filter(|&at| !values[..at].contains(&values[at]));
+    firsts.map(|at| values[at].clone()).collect()
 }

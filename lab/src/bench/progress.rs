@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal};
 
 use super::suites::Suite;
+use crate::tell;
 
 pub struct Progress {
     suite: String,
@@ -26,9 +27,9 @@ impl Progress {
         let percent = 100 * self.done / self.total;
         let quarter = |done| 4 * done / self.total;
         if self.terminal {
-            eprint!("\r\x1b[K{} {percent:>3}% {what}", self.suite);
+            tell!("\r\x1b[K{} {percent:>3}% {what}", self.suite);
         } else if self.done == 0 || quarter(self.done) > quarter(self.done - 1) {
-            eprintln!("{} {percent:>3}%", self.suite);
+            tell!("{} {percent:>3}%\n", self.suite);
         }
         self.done += 1;
     }
@@ -37,7 +38,7 @@ impl Progress {
 impl Drop for Progress {
     fn drop(&mut self) {
         if self.terminal {
-            eprint!("\r\x1b[K");
+            tell!("\r\x1b[K");
         }
     }
 }

@@ -10,6 +10,8 @@ use super::systems::{Capacity, Kind, LockDb, MutexMap, Noxu, Spin};
 
 /// Rows that each thread draws beforehand and then plays in a loop.
 const SCRIPT_ROWS: usize = 100_000;
+/// More threads than this share the rows of so many, which bounds the scripts' memory.
+const FULL_SCRIPTS: usize = 256;
 
 /// One shape on one set of threads.
 #[derive(Clone, Copy)]
@@ -119,8 +121,9 @@ impl<'a> WithKey for Preparation<'a> {
 
     fn run<K: Key>(self) -> Self::Output {
         let Self(replay, systems) = self;
+        let rows = SCRIPT_ROWS * FULL_SCRIPTS / replay.threads.max(FULL_SCRIPTS);
         let scripts: Vec<_> = (0..replay.threads)
-            .map(|thread| Script::<K>::new(&replay.shape, thread, SCRIPT_ROWS))
+            .map(|thread| Script::<K>::new(&replay.shape, thread, rows))
             .collect();
         let failed = move |system| format!("{} on {}", super::name(system), replay.shape);
         let timers = (systems.iter())

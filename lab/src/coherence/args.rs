@@ -6,6 +6,7 @@ use clap::value_parser;
 use grainlock_machine::model::{Config, Latencies, MAX_CORES, NANOSECOND};
 
 use super::{Experiment, System, Workload};
+use crate::bench::distinct;
 
 const DEFAULT: Config = Config::new(64, 4);
 
@@ -75,14 +76,6 @@ fn latency(text: &str) -> Result<f64, &'static str> {
     (text.parse().ok())
         .filter(|time| (0.01..=10_000.0).contains(time))
         .ok_or("expected a number of nanoseconds from 0.01 to 10000")
-}
-
-fn distinct<T: Copy + PartialEq>(values: &[T]) -> Vec<T> {
-    let first = |&at: &usize| !values[..at].contains(&values[at]);
-    (0..values.len())
-        .filter(first)
-        .map(|at| values[at])
-        .collect()
 }
 
 impl Args {

@@ -10,36 +10,29 @@ mod ranking;
 mod report;
 mod systems;
 
-use std::fs;
-use std::io::{self, Write};
+use std::io::Write;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 pub use args::Args;
 pub use experiment::{Experiment, Outcome, Workload};
 pub use grainlock_machine::model::{Allocator, Config};
 pub use systems::System;
 
+use crate::output::{self, Out};
+use crate::tell;
+
 /// Runs the model. [`Allocator`] must be the global allocator.
 pub fn run(args: Args) -> Result<ExitCode> {
-    match print(&args, &mut io::stdout()) {
-        Err(error) if !is_broken_pipe(&error) => Err(error),
-        _ => Ok(ExitCode::SUCCESS),
-    }
-}
-
-fn is_broken_pipe(error: &anyhow::Error) -> bool {
-    (error.downcast_ref::<io::Error>())
-        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+    print(&args, &mut Out).map(|()| ExitCode::SUCCESS)
 }
 
 fn print(args: &Args, out: &mut impl Write) -> Result<()> {
     if args.against_threads {
         return ranking::compare(args, out);
     }
-    fs::create_dir_all(&args.out)
-        .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
+    output::prepare(&args.out)?;
     write!(out, "{}", report::preamble(args))?;
     let mut all = Vec::new();
     for workload in args.workloads() {
@@ -54,8 +47,8 @@ fn print(args: &Args, out: &mut impl Write) -> Result<()> {
         all.append(&mut outcomes);
     }
     report::save(&all, &args.out.join("coherence.csv"))?;
-    eprintln!(
-        "wrote coherence.csv and a plot of each workload to {}",
+    tell!(
+        "wrote coherence.csv and a plot of each workload to {}\n",
         args.out.display()
     );
     Ok(())

@@ -12,6 +12,7 @@ use crate::bench::name;
 use crate::bench::samples::Samples;
 use crate::bench::systems::Kind;
 use crate::table::Table;
+use crate::tell;
 
 const THREADS: usize = 2;
 const ROUNDS: usize = 9;
@@ -90,7 +91,7 @@ pub fn compare(args: &Args, out: &mut impl Write) -> Result<()> {
         "timing two threads needs two CPUs"
     );
     if cfg!(debug_assertions) {
-        eprintln!("warning: this is a debug build, whose timings mean nothing; use --release");
+        tell!("warning: this is a debug build, whose timings mean nothing; use --release\n");
     }
     let cpus = host.place(THREADS, Placement::Compact);
     writeln!(

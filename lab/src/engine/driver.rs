@@ -1,7 +1,7 @@
 //! Runs a workload on an engine and measures it.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc;
+use std::sync::{RwLock, mpsc};
 use std::thread::{self, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
@@ -78,7 +78,29 @@ impl Measured {
     }
 }
 
-/// Runs `threads` clients for `duration`, each for at least one transaction.
+/// How far a round has come. The flags are `Relaxed`, since the results come through `join`.
+#[derive(Default)]
+struct Round {
+    /// It is held for writing until every client is ready.
+    gate: RwLock<()>,
+    is_stopped: AtomicBool,
+    has_commit: AtomicBool,
+}
+
+impl Round {
+    /// Without a commit there would be no throughput to compare.
+    fn is_over(&self) -> bool {
+        self.is_stopped.load(Relaxed) && self.has_commit.load(Relaxed)
+    }
+
+    /// Ends it at once.
+    fn abandon(&self) {
+        self.is_stopped.store(true, Relaxed);
+        self.has_commit.store(true, Relaxed);
+    }
+}
+
+/// Runs `threads` clients for `duration`, and for at least one commit and one sample.
 pub(super) fn measure(
     engine: &dyn Engine,
     workload: &dyn Workload,
@@ -86,11 +108,11 @@ pub(super) fn measure(
     duration: Duration,
     seeds: &mut fastrand::Rng,
 ) -> Result<Measured> {
-    let stop = AtomicBool::new(false);
+    let round = Round::default();
     let (send, flags) = mpsc::channel();
     let mut total = Measured::new()?;
-    let start = Instant::now();
     thread::scope(|scope| {
+        let gate = round.gate.write();
         let clients: Result<Vec<ScopedJoinHandle<'_, Result<Measured>>>> = (0..threads)
             .map(|client| {
                 let mut random = Random {
@@ -98,25 +120,28 @@ pub(super) fn measure(
                     ranks: SmallRng::seed_from_u64(seeds.u64(..)),
                 };
                 let send = send.clone();
-                let stop = &stop;
+                let round = &round;
                 let run = move || {
                     let _ = send.send(profile::flag());
-                    serve(engine, || workload.draw(client, &mut random), stop)
-                        .inspect_err(|_| stop.store(true, Relaxed))
+                    drop(round.gate.read());
+                    serve(engine, || workload.draw(client, &mut random), round)
+                        .inspect_err(|_| round.abandon())
                 };
                 (thread::Builder::new().spawn_scoped(scope, run)).context("cannot start a thread")
             })
             .collect();
-        if clients.is_ok() {
-            let flags: Vec<_> = flags.iter().take(threads).collect();
-            while start.elapsed() < duration && !stop.load(Relaxed) {
-                thread::sleep(SAMPLE_INTERVAL);
-                flags.iter().for_each(|flag| total.samples.take(flag));
+        let clients = clients.inspect_err(|_| round.abandon())?;
+        let flags: Vec<_> = flags.iter().take(threads).collect();
+        let start = Instant::now();
+        drop(gate);
+        while !round.is_stopped.load(Relaxed) {
+            thread::sleep(SAMPLE_INTERVAL);
+            flags.iter().for_each(|flag| total.samples.take(flag));
+            if start.elapsed() >= duration {
+                round.is_stopped.store(true, Relaxed);
             }
         }
-        // Relaxed: the results come through `join`.
-        stop.store(true, Relaxed);
-        for client in clients? {
+        for client in clients {
             total.add(&client.join().map_err(|_| anyhow!("a client panicked"))??)?;
         }
         total.elapsed = start.elapsed();
@@ -127,26 +152,80 @@ pub(super) fn measure(
 fn serve<'a>(
     engine: &dyn Engine,
     mut draw: impl FnMut() -> Job<'a>,
-    stop: &AtomicBool,
+    round: &Round,
 ) -> Result<Measured> {
     let mut measured = Measured::new()?;
-    while measured.commits == 0 || !stop.load(Relaxed) {
+    while !round.is_over() {
         let job = draw();
         let start = Instant::now();
         let mut age = None;
         loop {
             match engine.attempt(&mut age, &job.work) {
                 Ok(()) => {
+                    if measured.commits == 0 {
+                        round.has_commit.store(true, Relaxed);
+                    }
                     measured.commits += 1;
                     measured.marks += job.marks;
                     (measured.latencies).record(start.elapsed().as_nanos() as u64)?;
                     break;
                 }
-                Err(Abort::Conflict) => measured.aborts += 1,
+                Err(Abort::Conflict) => {
+                    measured.aborts += 1;
+                    // A crowd could take far longer than the round to get through its retries.
+                    if round.is_over() {
+                        break;
+                    }
+                }
                 Err(Abort::Rollback) => break,
                 Err(Abort::Failed(error)) => return Err(error),
             }
         }
     }
     Ok(measured)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Only its first attempt commits.
+    #[derive(Default)]
+    struct Jammed(AtomicBool);
+
+    impl Engine for Jammed {
+        fn attempt(&self, _: &mut Option<u64>, _: &Work<'_>) -> Result<(), Abort> {
+            thread::yield_now();
+            (!self.0.swap(true, Relaxed))
+                .then_some(())
+                .ok_or(Abort::Conflict)
+        }
+    }
+
+    impl Workload for Jammed {
+        fn tables(&self) -> &'static [&'static str] {
+            &[]
+        }
+
+        fn load(&self, _: &Storage) -> Result<()> {
+            Ok(())
+        }
+
+        fn draw(&self, _: usize, _: &mut Random) -> Job<'_> {
+            let work = Box::new(|_: &mut dyn super::super::Txn| Ok(()));
+            Job { work, marks: 0 }
+        }
+
+        fn check(&self, _: &Storage, _: u64) -> Result<()> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_round_of_no_length_has_a_commit_and_a_sample_and_ends_amid_retries() {
+        let jammed = Jammed::default();
+        let seeds = &mut fastrand::Rng::with_seed(1);
+        let measured = measure(&jammed, &jammed, 8, Duration::ZERO, seeds).unwrap();
+        assert_eq!((measured.commits, measured.samples.total()), (1, 8.0));
+    }
 }

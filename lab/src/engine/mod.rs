@@ -11,8 +11,7 @@ mod storage;
 mod tpcc;
 mod ycsb;
 
-use std::fs;
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -27,7 +26,9 @@ pub use locking::Locking;
 pub use peers::{Optimistic, Serial};
 pub use storage::{FjallStore, Storage};
 
-use crate::bench::name;
+use crate::bench::{distinct, name};
+use crate::output::{self, Out};
+use crate::tell;
 use driver::{Measured, Workload};
 use report::{Report, Run};
 use tpcc::Tpcc;
@@ -69,8 +70,8 @@ pub struct Args {
     /// The seed of the clients' choices.
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// Where to make each database's folder, which is removed afterwards [default: the system's
-    /// temporary folder].
+    /// Where to make each database's folder, which is removed afterwards unless the run is
+    /// interrupted [default: the system's temporary folder].
     #[arg(long)]
     data: Option<PathBuf>,
     /// Also print the project's own goals, and whether each is met.
@@ -170,7 +171,7 @@ impl Args {
         threads: usize,
         report: &mut Report,
     ) -> Result<()> {
-        eprintln!("{}, threads {threads}", name(kind));
+        tell!("{}, threads {threads}\n", name(kind));
         let case = |system| format!("{} on {}, threads {threads}", name(kind), name(system));
         let parent = self.data.clone().unwrap_or_else(std::env::temp_dir);
         let load = |_| {
@@ -215,16 +216,18 @@ impl Args {
 }
 
 /// Runs every case. It fails if a database ends inconsistent; a missed target is only a result.
-pub fn run(args: Args) -> Result<ExitCode> {
-    fs::create_dir_all(&args.out)
-        .with_context(|| format!("cannot create the directory {}", args.out.display()))?;
+pub fn run(mut args: Args) -> Result<ExitCode> {
+    args.workloads = distinct(&args.workloads);
+    args.systems = distinct(&args.systems);
+    args.threads = distinct(&args.threads);
+    output::prepare(&args.out)?;
     let mut report = Report {
         shows_targets: args.targets,
         ..Report::default()
     };
     for &kind in &args.workloads {
         let Some(workload) = args.workload(kind)? else {
-            let rounds = (args.seconds.as_secs_f64() * 250.0).ceil() as usize;
+            let rounds = (args.seconds.as_secs_f64() * 250.0).ceil().max(1.0) as usize;
             let mut random = fastrand::Rng::with_seed(args.seed);
             report.long_scan = Some(long_scan::measure(rounds, &mut random)?);
             continue;
@@ -233,11 +236,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
             args.case((kind, &*workload), threads.into(), &mut report)?;
         }
     }
-    let printed = io::stdout().write_all(report.to_string().as_bytes());
+    let printed = Out.write_all(report.to_string().as_bytes());
     let path = args.out.join("engine.csv");
     (report.save_csv(&path)).with_context(|| format!("cannot write {}", path.display()))?;
-    match printed {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::from(u8::from(!report.violations.is_empty()))),
-    }
+    printed?;
+    Ok(ExitCode::from(u8::from(!report.violations.is_empty())))
 }

@@ -80,8 +80,8 @@ impl Samples {
         self.0 = std::array::from_fn(|phase| self.0[phase] + other.0[phase]);
     }
 
-    fn total(&self) -> f64 {
-        self.0.iter().sum::<u64>().max(1) as f64
+    pub(super) fn total(&self) -> f64 {
+        self.0.iter().sum::<u64>() as f64
     }
 
     pub(super) fn locking(&self) -> f64 {

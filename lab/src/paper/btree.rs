@@ -4,6 +4,7 @@
 //! A key is two four-byte columns, with [`GROUP`] keys for each value of the first. Scans start at
 //! random keys, so they are aligned with neither nodes nor prefix values.
 
+use std::io::Write as _;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -15,6 +16,7 @@ use grainlock::range::Grain;
 use grainlock::{Error, LockManager};
 
 use crate::btree::{Config, Key, Pace, Session, Span, Tree, run_blocking};
+use crate::output::{self, Out};
 use crate::plot::Plot;
 use crate::table::Table;
 
@@ -278,6 +280,7 @@ fn finish(session: Session<'_>, outcome: grainlock::Result<()>) -> Result<Option
 
 /// Runs the study.
 pub fn run(args: Args) -> Result<ExitCode> {
+    output::prepare(&args.out)?;
     let outcomes: Vec<_> = SCHEMES
         .iter()
         .map(|&scheme| Subject::load(&args, scheme)?.measure())
@@ -342,18 +345,20 @@ pub fn run(args: Args) -> Result<ExitCode> {
         );
         writers = writers.values(outcome.name, outcome.writes);
     }
-    println!(
+    writeln!(
+        Out,
         "{} keys, scans of {}, {} writer(s)\n\n{table}",
         args.keys,
         args.keys / 10,
         args.writers
-    );
-    println!(
+    )?;
+    writeln!(
+        Out,
         "Locks include intention locks. Beside a scan, updates count only from its first row to its last.\n\
          The last column is beside the writers that go anywhere.\n\
          Two levels of separators take {:.2}% of the key locks.",
         100.0 * locks_of(SEPARATORS) / locks_of(KEYS)
-    );
+    )?;
     for (name, plot) in [
         ("btree-locks.svg", locks),
         ("btree-time.svg", time),
@@ -361,7 +366,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     ] {
         let path = args.out.join(name);
         plot.save(&path)?;
-        println!("wrote {}", path.display());
+        writeln!(Out, "wrote {}", path.display())?;
     }
     Ok(ExitCode::SUCCESS)
 }

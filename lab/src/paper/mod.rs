@@ -5,10 +5,7 @@ mod escalation;
 mod granularity;
 mod ranges;
 
-use std::path::Path;
 use std::process::ExitCode;
-
-use anyhow::Context;
 
 /// Arguments of `grainlock-lab paper`.
 #[derive(Debug, clap::Args)]
@@ -37,9 +34,4 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Study::Granularity(args) => granularity::run(args),
         Study::Escalation(args) => escalation::run(args),
     }
-}
-
-/// Creates a study's output directory, so that a bad one is reported before the runs.
-fn prepare(out: &Path) -> anyhow::Result<()> {
-    std::fs::create_dir_all(out).with_context(|| format!("cannot create {}", out.display()))
 }

@@ -12,6 +12,9 @@ use std::process::ExitCode;
 
 pub use schedule::{Fault, Outcome, Schedule, Step};
 
+use crate::output::Out;
+use crate::tell;
+
 /// The arguments of `replay`.
 #[derive(clap::Args, Debug)]
 #[command(after_help = "\
@@ -41,22 +44,21 @@ enum Verdict {
 /// # Errors
 /// If standard output cannot be written.
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let mut out = io::stdout().lock();
     let mut worst = Verdict::Matches;
     for file in &args.files {
         if args.files.len() > 1 {
             // Only steps may hold the arrow.
             let name = file.display().to_string().replace("=>", "=\\>");
-            print(&mut out, format_args!("# {name}"))?;
+            writeln!(Out, "# {name}")?;
         }
-        worst = worst.max(replay(file, &mut out)?);
+        worst = worst.max(replay(file)?);
     }
     Ok(ExitCode::from(worst as u8))
 }
 
-fn replay(file: &Path, out: &mut impl Write) -> io::Result<Verdict> {
+fn replay(file: &Path) -> io::Result<Verdict> {
     let name = file.display();
-    let complain = |Fault { line, cause }| eprintln!("{name}:{line}: {cause}");
+    let complain = |Fault { line, cause }| tell!("{name}:{line}: {cause}\n");
     let schedule = match fs::read(file).map(|bytes| Schedule::parse(&bytes)) {
         Ok(Ok(schedule)) => schedule,
         Ok(Err(fault)) => {
@@ -64,12 +66,12 @@ fn replay(file: &Path, out: &mut impl Write) -> io::Result<Verdict> {
             return Ok(Verdict::NotUnderstood);
         }
         Err(error) => {
-            eprintln!("{name}: cannot read the file: {error}");
+            tell!("{name}: cannot read the file: {error}\n");
             return Ok(Verdict::NotUnderstood);
         }
     };
     if schedule.steps.is_empty() {
-        eprintln!("{name}: warning: the file has no steps");
+        tell!("{name}: warning: the file has no steps\n");
     }
     let mut verdict = Verdict::Matches;
     for played in schedule.play() {
@@ -84,22 +86,15 @@ fn replay(file: &Path, out: &mut impl Write) -> io::Result<Verdict> {
                 });
             }
         };
-        print(out, format_args!("{} => {outcome}", step.text))?;
+        writeln!(Out, "{} => {outcome}", step.text)?;
         if let Some(expected) = step.expected.as_ref().filter(|&stated| *stated != outcome) {
-            eprintln!(
-                "{name}:{}: {}\n  expected: {expected}\n  got:      {outcome}",
-                step.line, step.text
+            tell!(
+                "{name}:{}: {}\n  expected: {expected}\n  got:      {outcome}\n",
+                step.line,
+                step.text
             );
             verdict = Verdict::Differs;
         }
     }
     Ok(verdict)
-}
-
-/// A reader that has seen enough, as `head` has, does not change the verdict.
-fn print(out: &mut impl Write, line: std::fmt::Arguments<'_>) -> io::Result<()> {
-    match writeln!(out, "{line}") {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result,
-    }
 }

@@ -8,6 +8,8 @@ use anyhow::{Context, Result};
 use core_affinity::CoreId;
 use parking_lot::Mutex;
 
+use crate::tell;
+
 /// Simulates every point, one per core at a time, and returns the results in the order of the
 /// points. Progress goes to standard error under `title`.
 ///
@@ -58,8 +60,8 @@ pub fn sweep<P: Debug + Sync, R: Send>(
 fn show_progress(title: &str, done: usize, total: usize) {
     if std::io::stderr().is_terminal() {
         let end = if done == total { "\n" } else { "" };
-        eprint!("\r{title}: {done} of {total} runs{end}");
+        tell!("\r{title}: {done} of {total} runs{end}");
     } else if done * 10 / total > (done - 1) * 10 / total {
-        eprintln!("{title}: {done} of {total} runs");
+        tell!("{title}: {done} of {total} runs\n");
     }
 }

@@ -69,7 +69,7 @@ mod imp {
         fn counters_count_only_after_they_start() {
             let open = || Counters::open_events([Software::TASK_CLOCK; 3]);
             let Ok(mut counters) = open() else {
-                return eprintln!("skipped: perf events are not permitted");
+                return crate::tell!("skipped: perf events are not permitted\n");
             };
             counters.start().unwrap();
             assert_eq!(open().unwrap().finish(), None);

@@ -51,6 +51,20 @@ impl Suite {
     }
 
     pub fn run(self, args: &Args, machine: &Machine, report: &mut Report<'_>) -> Result<()> {
+        let named = args.systems(&[]);
+        if matches!(self, Self::HandOver | Self::Memory)
+            && !named.is_empty()
+            && !named.iter().any(|it| it.excludes())
+        {
+            let suite = super::name(self);
+            (report.notices).push(format!(
+                "The {suite} suite was left out: no system in --systems keeps anybody out."
+            ));
+            return Ok(());
+        } else if self == Self::Scale && !named.is_empty() {
+            (report.notices)
+                .push("The scale suite measures only grainlock, whatever --systems lists.".into());
+        }
         if self != Self::Probe {
             (report.rounds).push(format!("{} {}", super::name(self), self.rounds(args)));
         }

@@ -7,12 +7,14 @@ mod model;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::fmt::Write;
+use std::io::Write as _;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 
 use self::model::{Ending, Outcome, Point, Policy};
+use crate::output::{self, Out};
 use crate::plot::Plot;
 use crate::sim;
 use crate::table::Table;
@@ -84,17 +86,18 @@ const MEASURES: [Measure; 3] = [
 
 /// Runs the experiments, prints their tables and the paper's claims, and writes the plots.
 pub fn run(args: Args) -> Result<ExitCode> {
-    super::prepare(&args.out)?;
+    output::prepare(&args.out)?;
     let commits = if args.full {
         PAPER_COMMITS
     } else {
         args.commits
     };
-    println!("Virtual time, {commits} commits a run.");
-    println!(
+    writeln!(Out, "Virtual time, {commits} commits a run.")?;
+    writeln!(
+        Out,
         "halt: no commit for {:?}. *: collapsed, and was cut short.",
         model::HALT
-    );
+    )?;
     let mut figures = Vec::from(figures());
     figures.retain(|figure| args.experiment.is_none_or(|only| only == figure.experiment));
     let curves = figures.iter().flat_map(|figure| &figure.curves);
@@ -107,20 +110,21 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let runs: Runs = points.into_iter().zip(outcomes).collect();
     for figure in &figures {
         for measure in &MEASURES {
-            print!(
+            write!(
+                Out,
                 "\n{}: {}\n{}",
                 figure.title,
                 measure.label,
                 figure.table(measure, &runs)
-            );
+            )?;
             figure.plot(measure, &runs, &args.out)?;
         }
     }
-    print!("\nThe paper's claims\n{}", claims::table(&runs));
+    write!(Out, "\nThe paper's claims\n{}", claims::table(&runs))?;
     let path = args.out.join("escalation.csv");
     std::fs::write(&path, csv(&runs)?)
         .with_context(|| format!("cannot write {}", path.display()))?;
-    println!("\nWrote {} and the plots beside it", path.display());
+    writeln!(Out, "\nWrote {} and the plots beside it", path.display())?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -201,6 +205,7 @@ impl Figure {
                 let outcome: &Outcome = &runs[&curve.1[row]];
                 match outcome.ending {
                     Ending::Completed => format!("{:.2}", (measure.of)(outcome)),
+                    Ending::CutShort if outcome.totals.commits == 0 => "-*".into(),
                     Ending::CutShort => format!("{:.2}*", (measure.of)(outcome)),
                     Ending::Halted => "halt".into(),
                 }

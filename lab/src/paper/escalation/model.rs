@@ -108,6 +108,7 @@ impl Outcome {
     pub fn throughput(&self) -> f64 {
         match self.ending {
             Ending::Halted => 0.0,
+            _ if self.totals.commits == 0 => 0.0,
             Ending::CutShort => {
                 let half = self.elapsed / 2;
                 let late = self.totals.commit_times.iter().filter(|&&time| time > half);
@@ -135,9 +136,9 @@ impl Outcome {
     }
 
     fn per_commit(&self, total: f64) -> f64 {
-        match self.ending {
-            Ending::Halted => f64::INFINITY,
-            _ => total / f64::from(self.totals.commits),
+        match (self.ending, self.totals.commits) {
+            (Ending::Halted, _) | (_, 0) => f64::INFINITY,
+            (_, commits) => total / f64::from(commits),
         }
     }
 }

@@ -4,6 +4,7 @@
 mod model;
 mod protocol;
 
+use std::io::Write as _;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -11,6 +12,7 @@ use anyhow::Result;
 
 use self::model::{Outcome, Point};
 use self::protocol::Protocol;
+use crate::output::{self, Out};
 use crate::plot::Plot;
 use crate::sim;
 use crate::table::Table;
@@ -52,11 +54,12 @@ type Row<'a> = &'a [(Point, Outcome)];
 
 /// Runs the study, prints its tables and writes its plots.
 pub fn run(args: Args) -> Result<ExitCode> {
-    super::prepare(&args.out)?;
-    println!(
+    output::prepare(&args.out)?;
+    writeln!(
+        Out,
         "Virtual time, {} transactions a run. Load is arrivals a second.",
         args.transactions
-    );
+    )?;
     for write_percent in WRITE_PERCENTS {
         let point = |load, protocol| Point {
             protocol,
@@ -73,16 +76,22 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let runs: Vec<_> = points.into_iter().zip(outcomes).collect();
         let rows: Vec<_> = runs.chunks(Protocol::ALL.len()).collect();
 
-        print!("\n{title}: mean response time in ms\n{}", responses(&rows));
+        write!(
+            Out,
+            "\n{title}: mean response time in ms\n{}",
+            responses(&rows)
+        )?;
         if runs.iter().any(|(point, _)| point.is_overloaded()) {
-            println!(
+            writeln!(
+                Out,
                 "* More than the database disk can serve: the mean grows with the run's length."
-            );
+            )?;
         }
-        println!(
+        writeln!(
+            Out,
             "\n{title}: per transaction, as fine / coarse / original / ours\n{}",
             causes(&rows)
-        );
+        )?;
         for (suffix, rows) in [("", &rows[..]), ("-light", &rows[..LIGHT_LOADS])] {
             let file = format!("granularity-{write_percent}{suffix}.svg");
             plot(&title, rows, &args.out.join(file))?;
@@ -162,6 +171,6 @@ fn plot(title: &str, rows: &[Row<'_>], path: &Path) -> Result<()> {
         plot = plot.dashed(&format!("paper: {}", protocol.name()), points);
     }
     plot.save(path)?;
-    println!("Wrote {}", path.display());
+    writeln!(Out, "Wrote {}", path.display())?;
     Ok(())
 }

@@ -3,14 +3,16 @@
 
 mod trial;
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 
+use crate::output::{self, Out};
 use crate::plot::Plot;
 use crate::table::Table;
+use crate::tell;
 use trial::Trial;
 
 /// Arguments of `grainlock-lab paper ranges`.
@@ -238,6 +240,7 @@ fn savings() -> Result<Table> {
 
 /// Prints a table for each parameter, and writes the eight panels.
 pub fn run(args: Args) -> Result<ExitCode> {
+    output::prepare(&args.out)?;
     let mut text = String::from(
         "Locks and reads are counted on the real manager. Overhead and loss of concurrency are in\n\
          virtual time, one unit to a lock. Unless varied: N 256, P 20, v 1.1, r 1, f 0.05, T 128.\n",
@@ -261,14 +264,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
     }
     text += &format!("\n{}", savings()?);
-    eprintln!(
-        "wrote ranges-3a.svg to ranges-4d.svg to {}",
+    tell!(
+        "wrote ranges-3a.svg to ranges-4d.svg to {}\n",
         args.out.display()
     );
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
-    }
+    Out.write_all(text.as_bytes())?;
+    Ok(ExitCode::SUCCESS)
 }
 
 #[cfg(test)]
