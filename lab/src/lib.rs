@@ -8,7 +8,7 @@ pub mod btree;
 pub mod coherence;
 pub mod engine;
 pub mod history;
-mod output;
+pub mod output;
 pub mod paper;
 pub mod plot;
 pub mod replay;

@@ -1,6 +1,7 @@
 //! Where a command's text and files go. A reader that has seen enough, as `head` has, changes
 //! neither what is measured and saved nor the exit status.
 
+use std::fmt;
 use std::fs;
 use std::io::{self, Write};
 use std::path::Path;
@@ -30,9 +31,18 @@ fn or_unread<T>(result: io::Result<T>, unread: T) -> io::Result<T> {
 /// As `eprint!`, but never panics. There is nowhere else to report that standard error has failed.
 #[macro_export]
 macro_rules! tell {
-    ($($arguments:tt)*) => {{
-        _ = std::io::Write::write_fmt(&mut std::io::stderr(), format_args!($($arguments)*));
-    }};
+    ($($arguments:tt)*) => {
+        $crate::output::tell(format_args!($($arguments)*))
+    };
+}
+
+/// What [`tell!`](crate::tell!) calls.
+pub fn tell(text: fmt::Arguments<'_>) {
+    // The test harness captures only the macros of `std`.
+    #[cfg(test)]
+    eprint!("{text}");
+    #[cfg(not(test))]
+    io::stderr().write_fmt(text).unwrap_or(());
 }
 
 /// Creates an output directory and tries it, so that a bad one is reported before the runs.
