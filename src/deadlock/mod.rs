@@ -150,6 +150,8 @@ fn abort_one(env: &Env, waits: &mut Waits<'_>, mut cycle: Cycle<'_>, victim: Vic
     let worthlessness = |&turn: &usize| {
         let Wait { waiter: cache, .. } = cycle[turn];
         let worth = match victim {
+            // Among immortals only age counts.
+            _ if cache.is_immortal() => 0,
             Victim::Youngest => 0,
             Victim::Requester => i64::from(Some(turn) != requester),
             Victim::FewestLocks => cache

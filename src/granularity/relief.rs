@@ -4,7 +4,8 @@
 //! length of time, and no lock is ever taken from it. That goes for an immortal transaction, and
 //! for those in its way, too. So there can be several immortals.
 //!
-//! **Invariant: an immortal is wounded only for the sake of an older one.**
+//! **Invariant: an immortal is wounded only for the sake of an older one.** That comes first, so a
+//! mortal with no budget waits while immortals hold it all.
 //!
 //! Everything here runs under the governor's latch, in a view.
 

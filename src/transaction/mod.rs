@@ -278,7 +278,7 @@ impl Transaction {
         habits.release(&core.prospects);
         let result = work(&core.env, owner);
         if owner.cache().is_immortal() && owner.cache().log.len() == 0 {
-            // It has started over, and must not keep another from being elected.
+            // It has started over, and has no work left to protect.
             owner.cache().calm(alert::IMMORTAL);
         }
         core.governor.notice_from(&core.env, owner.cache());

@@ -261,8 +261,8 @@ impl<'t> Operation<'t> {
             }
             (result, held.take_overtook())
         });
-        if overtook && core.rules.policy != DeadlockPolicy::Detect {
-            let cache = owner.cache();
+        let cache = owner.cache();
+        if overtook && (core.rules.policy != DeadlockPolicy::Detect || cache.is_immortal()) {
             (core.env.table).with_waits(|waits| {
                 deadlock::reconsider(waits, cache, cache.identity(), core.rules.policy)
             });
@@ -302,7 +302,7 @@ impl<'t> Operation<'t> {
             if let Some(cause) = self.txn.cache().doom() {
                 return Poll::Ready(Err(Error::aborted(goal.address.path(), cause)));
             }
-            if !self.is_granted && self.txn.cache().is_alerted(alert::WITHDRAWN) {
+            if self.txn.cache().is_alerted(alert::WITHDRAWN) && !self.has_lock(goal) {
                 // Even an attempt that joins no queue can overtake a waiter, or set off an escalation.
                 let resource = goal.address.path();
                 return Poll::Ready(Err(Error::Cancelled { resource }));
@@ -393,6 +393,11 @@ impl<'t> Operation<'t> {
                 }
             }
         }
+    }
+
+    /// Whether the wait that has just ended was granted the goal. A visitor may have logged that.
+    fn has_lock(&self, goal: Goal<'_>) -> bool {
+        self.is_granted || self.txn.modes(goal.address).0.includes(goal.mode)
     }
 
     /// The length of queue that it may not join.

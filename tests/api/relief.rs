@@ -212,6 +212,43 @@ fn of_two_immortals_only_the_older_wounds_the_other() {
 }
 
 #[test]
+fn an_immortal_that_passes_an_older_one_is_wounded() {
+    both(adaptive(6), |locks, _| {
+        let shelf = locks.resource("shelf");
+        let mut older = immortal(locks);
+        let mut younger = begin(locks, 3);
+        (0..6).for_each(|root| younger.lock(locks.resource(root), Mode::X).unwrap());
+        younger.lock(locks.resource("own").key(0), Mode::X).unwrap();
+        (0..6).for_each(|root| younger.unlock(locks.resource(root)).unwrap());
+        assert_eq!(locks.stats().reliefs, 2);
+
+        let mut reader = begin(locks, 9);
+        reader.lock(&shelf, Mode::S).unwrap();
+        let write = waits(older.lock_async(&shelf, Mode::X));
+        younger.lock(&shelf, Mode::S).unwrap();
+        drop(reader);
+        let next = younger.try_lock(locks.resource("next"), Mode::S);
+        assert_eq!(abort_cause(next), AbortCause::Relief);
+        drop(younger);
+        write.result().unwrap();
+    });
+}
+
+#[test]
+fn a_withdrawn_request_keeps_a_grant_that_a_survey_has_logged() {
+    both(adaptive(5), |locks, file| {
+        let [mut holder, mut txn] = several(locks);
+        holder.lock(file.key(0), Mode::X).unwrap();
+        let canceller = txn.canceller();
+        let write = waits(txn.lock_async(file.key(0), Mode::X));
+        drop(holder);
+        locks.files();
+        canceller.withdrawing(|| write.result()).unwrap();
+        assert_eq!(txn.held(file.key(0)), Mode::X);
+    });
+}
+
+#[test]
 fn a_withdrawn_request_sets_off_no_escalation() {
     both(adaptive(3), |locks, file| {
         let other = locks.resource("other");
