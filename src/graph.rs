@@ -24,7 +24,6 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Instant;
 
 use crate::config::{Request, Wait};
 use crate::error::{Error, Misuse, Result};
@@ -32,7 +31,7 @@ use crate::key::{AsKey, MAX_DEPTH};
 use crate::mode::{Gap, Mode};
 use crate::resource::Resource;
 use crate::sync::Map;
-use crate::transaction::{Tentative, Transaction};
+use crate::transaction::{Allowance, Tentative, Transaction};
 
 /// A name space for the nodes of one directed acyclic graph. It stores nothing.
 #[derive(Clone, Debug)]
@@ -161,7 +160,7 @@ impl Node {
 
     /// What the transaction may do with the node: its explicit lock, and what the parents imply.
     pub fn effective(&self, txn: &Transaction) -> Mode {
-        let implicit = implicit(txn, &lineage(&[self]));
+        let implicit = implicit(&lineage(&[self]), |resource| txn.held(resource));
         txn.effective(self.resource())
             .node()
             .join(implicit[&self.id()])
@@ -198,7 +197,7 @@ fn lineage<'a>(nodes: &[&'a Node]) -> Vec<&'a Node> {
     found
 }
 
-fn implicit(txn: &Transaction, lineage: &[&Node]) -> Implicit {
+fn implicit(lineage: &[&Node], held: impl Fn(&Resource) -> Mode) -> Implicit {
     let mut from_parents = Map::default();
     let mut for_children = Map::default();
     for node in lineage {
@@ -210,10 +209,7 @@ fn implicit(txn: &Transaction, lineage: &[&Node]) -> Implicit {
         let any = given.clone().fold(Mode::N, Mode::join).meet(Mode::S);
         let mode = any.join(given.reduce(Mode::meet).unwrap_or(Mode::N));
         from_parents.insert(node.id(), mode);
-        for_children.insert(
-            node.id(),
-            mode.join(txn.held(node.resource()).implied().node()),
-        );
+        for_children.insert(node.id(), mode.join(held(node.resource()).implied().node()));
     }
     from_parents
 }
@@ -236,7 +232,8 @@ fn plan<'a>(
         return Err(invalid("a move needs two positions of one node"));
     }
     let mut way = lineage(positions);
-    let implicit = implicit(txn, &way);
+    // What is not locked leaves no note, so what implies it must last as long.
+    let implicit = implicit(&way, |resource| txn.held_to_the_end(resource));
     if positions
         .iter()
         .all(|position| implicit[&position.id()].includes(mode))
@@ -264,32 +261,20 @@ fn plan<'a>(
 /// Takes locks one after another, and gives them back if it is dropped before the last.
 struct Descent<'t> {
     locks: Tentative<'t>,
-    wait: Wait,
-    began: Option<Instant>,
+    time: Allowance,
 }
 
 impl<'t> Descent<'t> {
     fn new(txn: &'t mut Transaction, wait: Wait) -> Descent<'t> {
-        let began = matches!(wait, Wait::For(_))
-            .then(crate::sync::now)
-            .flatten();
         Descent {
             locks: Tentative::new(txn),
-            wait,
-            began,
+            time: Allowance::new(wait),
         }
-    }
-
-    fn request(&self, mode: Mode) -> Request {
-        Request::new(mode).wait(match (self.wait, self.began) {
-            (Wait::For(timeout), Some(began)) => Wait::For(timeout.saturating_sub(began.elapsed())),
-            (wait, _) => wait,
-        })
     }
 
     fn block(self, steps: Vec<(&Node, Mode)>) -> Result<()> {
         for (node, mode) in steps {
-            let request = self.request(mode);
+            let request = Request::new(mode).wait(self.time.left());
             self.locks.txn.lock_with(node.resource(), request)?;
         }
         self.locks.keep();
@@ -298,7 +283,7 @@ impl<'t> Descent<'t> {
 
     async fn suspend(self, steps: Vec<(&Node, Mode)>) -> Result<()> {
         for (node, mode) in steps {
-            let request = self.request(mode);
+            let request = Request::new(mode).wait(self.time.left());
             self.locks.txn.lock_async(node.resource(), request).await?;
         }
         self.locks.keep();

@@ -5,7 +5,9 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use grainlock::graph::{Graph, Node};
-use grainlock::{Error, Gap, Granularity, LockManager, MAX_DEPTH, Misuse, Mode, Transaction, Wait};
+use grainlock::{
+    Error, Gap, Granularity, LockManager, MAX_DEPTH, Misuse, Mode, Request, Transaction, Wait,
+};
 
 fn managers() -> [LockManager; 2] {
     [Granularity::Fine, Granularity::Dynamic]
@@ -233,4 +235,26 @@ fn locks_granted_together_have_compatible_projections() {
         implicit_writes > 100 && refusals > 100,
         "{implicit_writes} {refusals}"
     );
+}
+
+#[test]
+fn a_lock_outlasts_the_short_lock_or_the_escalation_that_implied_it() {
+    for (locks, mode) in managers().into_iter().zip([Mode::S, Mode::X]) {
+        let (_, [area, _, _, record]) = bank(&locks);
+        let is_kept = || record.lock(&mut locks.begin(), Mode::X, Wait::Never) == Err(Error::Busy);
+
+        let mut txn = locks.begin();
+        (txn.lock_with(area.resource(), Request::new(mode).short())).unwrap();
+        assert_eq!(record.effective(&txn), mode);
+        record.lock(&mut txn, mode, Wait::Never).unwrap();
+        txn.release_short();
+        assert!(record.effective(&txn) == mode && is_kept());
+
+        txn = locks.begin();
+        txn.lock(area.resource().key(1), mode).unwrap();
+        txn.escalate(area.resource()).unwrap();
+        record.lock(&mut txn, mode, Wait::Never).unwrap();
+        txn.deescalate(area.resource()).unwrap();
+        assert!(record.effective(&txn) == mode && is_kept());
+    }
 }

@@ -677,6 +677,12 @@ impl Locker<'_> {
         (held, held.join(above.context().implied()))
     }
 
+    /// The long part of its lock on a resource.
+    pub(crate) fn long_mode(&mut self, address: Address<'_>) -> Mode {
+        let at = self.position_of(address);
+        self.entry_or_empty(at).long()
+    }
+
     /// Where its entry for a resource is.
     pub(crate) fn position_of(&mut self, address: Address<'_>) -> Option<Position> {
         self.locate(&address).at

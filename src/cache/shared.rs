@@ -101,6 +101,12 @@ impl Shared {
         self.advance();
     }
 
+    /// Only the owner calls this, before its first lock.
+    pub(crate) fn set_id(&self, id: u64) {
+        // Release, as in `begin`.
+        self.id.store(id, Release);
+    }
+
     #[inline(always)]
     pub(super) fn end(&self) {
         if self.has_alerts() {

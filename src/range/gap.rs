@@ -112,7 +112,7 @@ impl Index {
         let values = self
             .active_prefixes()
             .map(|(grain, _)| Name::new(grain, Some(key)));
-        let mut system = self.locks.begin();
+        let mut system = self.locks.begin().into_system();
         system.try_lock(&self.resource, Mode::IS)?;
         system.lock_all(
             ranges

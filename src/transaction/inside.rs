@@ -1,4 +1,4 @@
-//! What range tables need of a transaction, beyond its public calls.
+//! What range tables and graphs need of a transaction, beyond its public calls.
 
 use super::{Start, Transaction};
 use crate::board::Stakes;
@@ -12,7 +12,26 @@ use crate::resource::{Lockable, Resource};
 use crate::sync::apart;
 use crate::table::Room;
 
+/// The ids of the library's own transactions have this bit, which no automatic id reaches.
+const SYSTEM: u64 = 1 << 63;
+
 impl Transaction {
+    /// Gives one that has just begun an id which the application's are not to have.
+    pub(crate) fn into_system(self) -> Transaction {
+        self.cache().set_id(self.id() | SYSTEM);
+        self
+    }
+
+    /// As `held`, less any short part and any escalation.
+    pub(crate) fn held_to_the_end(&self, resource: &Resource) -> Mode {
+        let Seat { core, owner, .. } = &**self.seat;
+        let address = resource.0.address();
+        match core.fault(address) {
+            None => owner.peek(&core.env, |held| held.long_mode(address)),
+            Some(_) => Mode::N,
+        }
+    }
+
     #[inline]
     pub(crate) fn stakes(&mut self) -> &mut Stakes {
         &mut self.seat.stakes

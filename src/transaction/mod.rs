@@ -1,6 +1,7 @@
 //! Transactions: taking locks. `batch` takes many in one call, and `control` has the ways of
 //! giving them up and changing their form.
 
+mod allowance;
 mod batch;
 mod control;
 mod inside;
@@ -16,6 +17,7 @@ use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use allowance::Allowance;
 pub use control::{Canceller, Savepoint};
 use operation::Operation;
 pub(crate) use patience::Habits;

@@ -1,5 +1,8 @@
 //! Failing stores, refused locks and misuse.
 
+use std::pin::pin;
+use std::task::{Context, Waker};
+
 use grainlock::range::Isolation::Serializable;
 use grainlock::range::{Protocol, Store, Table, TableError};
 use grainlock::{Error, Escalation, LockManager, MAX_KEY_LEN, Misuse};
@@ -164,4 +167,28 @@ fn a_table_refuses_a_resource_of_another_manager() {
             })
         ));
     }
+}
+
+#[test]
+fn an_insert_that_cannot_have_its_own_gap_keeps_no_lock() {
+    let db = Db::new(&LockManager::new(), Protocol::Speculative, &[5, 9], &[]);
+    let mut deleter = db.begin(Serializable);
+    deleter.scan(2..4).unwrap();
+    let mut other = db.locks.begin();
+    let mut passer = pin!((db.table).insert_async(&mut other, Serializable, [3], |_| Ok(())));
+    assert!(
+        (passer
+            .as_mut()
+            .poll(&mut Context::from_waker(Waker::noop())))
+        .is_pending()
+    );
+    deleter.delete(5).unwrap();
+    // This grants the gap of 5 to one that has yet to run.
+    drop(deleter);
+
+    let mut txn = db.begin(Serializable);
+    txn.scan(4..8).unwrap();
+    let before = db.held();
+    assert!(is_blocked(&txn.insert(5, 0)));
+    assert_eq!(db.held(), before);
 }

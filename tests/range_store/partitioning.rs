@@ -1,5 +1,7 @@
 //! The partitioning schemes, and changing partitions under running transactions.
 
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use grainlock::range::Isolation::Serializable;
@@ -136,4 +138,23 @@ fn whoever_waited_for_a_replaced_partition_locks_its_successor() {
         let _open = [writer, reader].map(|thread| thread.join().unwrap().unwrap());
         assert_eq!(db.held(), "S P0, IX P10, SIX 15");
     });
+}
+
+#[test]
+fn a_merge_has_one_timeout_and_an_id_of_its_own() {
+    let db = db(&[5, 15], &[10]);
+    let [first, _second] = [5, 15].map(|key| {
+        let mut reader = db.begin(Serializable);
+        reader.get(key).unwrap();
+        reader
+    });
+    let (whole, timeout) = (Partitioning::fixed([[0; 0]]), Duration::from_millis(500));
+    let mut merge = pin!(db.table.repartition_async(&whole, Wait::For(timeout)));
+    let mut context = Context::from_waker(Waker::noop());
+    assert!(merge.as_mut().poll(&mut context).is_pending());
+    assert!(db.locks.snapshot().waiters[0].transaction >= 1 << 63);
+    std::thread::sleep(timeout);
+    drop(first);
+    let merged = merge.poll(&mut context).map(|done| done.unwrap().skipped);
+    assert_eq!(merged, Poll::Ready(1));
 }

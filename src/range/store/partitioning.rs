@@ -11,6 +11,7 @@ use super::table::Table;
 use crate::config::{TransactionOptions, Wait};
 use crate::error::{Error, Result};
 use crate::resource::Resource;
+use crate::transaction::Allowance;
 
 /// Halving stops at this many bits of key, since keys may share a prefix of any length.
 const DEEPEST_HALVING: usize = 512;
@@ -147,7 +148,8 @@ impl<S: Store> Table<S> {
     ///
     /// A partition changes only while nobody holds a lock in it, so no protection is lost. Each
     /// change waits for that as `wait` says, in the partition's queue and as the youngest of all
-    /// transactions, and is skipped if the wait fails. Call it again, from a maintenance thread
+    /// transactions, and is skipped if the wait fails. [`Wait::For`] bounds a whole change, and a
+    /// default timeout its wait for each partition. Call it again, from a maintenance thread
     /// for instance, to finish or to follow the data. A thread with an open transaction in this
     /// table would wait for itself, unseen by deadlock detection, so it must bound the wait.
     ///
@@ -259,9 +261,10 @@ impl<S: Store> Table<S> {
         blocks: bool,
     ) -> Result<bool> {
         let options = TransactionOptions::new().age(u64::MAX).priority(i32::MIN);
-        let mut system = self.locks.begin_with(options);
+        let mut system = self.locks.begin_with(options).into_system();
+        let time = Allowance::new(wait);
         for partition in old {
-            match system.seize(&partition.resource, wait, blocks).await {
+            match system.seize(&partition.resource, time.left(), blocks).await {
                 Ok(()) if partition.is_current() => {}
                 Err(error @ Error::Misuse { .. }) => return Err(error),
                 _ => return Ok(false),

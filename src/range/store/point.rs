@@ -84,7 +84,9 @@ impl<S: Store> Table<S> {
             false => Gap::N,
         };
         // An ancestor's lock may only imply the gap's (R4).
-        keep_gap(locker, &partition, key, gap)?;
+        if gap != Gap::N {
+            locker.lock(&partition, Name::Key(key), Mode::N.with_gap(gap).into())?;
+        }
         if gap != Gap::N || !request.short {
             let owner = locker.txn.cache_number();
             (locker.txn.stakes()).delete(&partition.board, key, owner, gap != Gap::N);
@@ -123,7 +125,13 @@ impl<S: Store> Table<S> {
             Some(mark) if mark.may_meet_guard() => self.pass_gap(locker, &partition, key, mark)?,
             _ => None,
         };
-        let request = isolation.writing(if old.is_some() { existing } else { Mode::X });
+        let mut request = isolation.writing(if old.is_some() { existing } else { Mode::X });
+        if let Some(next) = shared_gap.filter(|_| !request.short) {
+            // What is left of its lock there covers the new key's gap too. That may need a wait, so
+            // it is one request with the key, and a failure leaves neither.
+            _ = locker.txn.unlock_short(&next);
+            request.mode = request.mode.with_gap(locker.txn.effective(&next).gap());
+        }
         locker.lock(&partition, Name::Key(key), request)?;
         if old.is_some() && !overwrite {
             return Ok(old);
@@ -131,8 +139,6 @@ impl<S: Store> Table<S> {
         if !request.short {
             // Others may be waiting for the gap, and the write may be slow.
             locker.release();
-            let gap = shared_gap.map_or(Gap::N, |next| locker.txn.effective(next).gap());
-            keep_gap(locker, &partition, key, gap)?;
         }
         if let Some(mark) = &mut mark {
             mark.may_write = true;
@@ -175,16 +181,4 @@ impl<S: Store> Table<S> {
 
 fn may_be_held(locker: &mut Locker<'_>, gap: impl Lockable) -> bool {
     locker.txn.effective(&gap).gap() != Gap::N || !locker.txn.shows_free(&gap, PASSAGE.mode)
-}
-
-fn keep_gap<E>(
-    locker: &mut Locker<'_>,
-    partition: &Partition,
-    key: &[u8],
-    gap: Gap,
-) -> Result<(), Stop<E>> {
-    match gap {
-        Gap::N => Ok(()),
-        gap => locker.lock(partition, Name::Key(key), Mode::N.with_gap(gap).into()),
-    }
 }
