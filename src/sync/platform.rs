@@ -85,6 +85,7 @@ mod os {
     }
 
     #[cold]
+    #[inline(never)]
     fn number(place: &AtomicU32) -> usize {
         let core = super::new_core();
         // Release pairs with the Acquire in `current_core`.
