@@ -529,3 +529,27 @@ fn misuse_is_refused_and_changes_nothing() {
         Ok(Attempt::Blocked(_))
     ));
 }
+
+#[test]
+fn an_immediate_change_lets_no_coarse_reader_into_a_gap_that_is_held_exclusively() {
+    for (before, after) in [(Some(&b"a1"[..]), Some(&b"c1"[..])), (None, None)] {
+        let absent = Target::Absent(b"b1", Between { before, after });
+        for mut rig in rigs() {
+            let writer = rig.holder(Access::write(absent));
+            rig.index.add_prefix(1, Method::Immediate).unwrap();
+            assert!(rig.refuses(Access::read(absent).grain(Grain::Prefix(1))));
+            drop(writer);
+
+            let mut writer = rig.locks.begin();
+            let write = Access::write(absent).grain(Grain::Prefix(1));
+            assert_eq!(rig.grant(&mut writer, write), Grain::Prefix(1));
+            let off = Label::default();
+            let label = (rig.index).label(&[Separator::new(&off, 1, b"", None)], Method::Immediate);
+            let path = [Separator::new(label.as_ref().unwrap(), 1, b"", None)];
+            let read = Access::read(absent).under(&path).grain(Grain::Separator(1));
+            assert!(rig.refuses(read));
+            drop(writer);
+            assert_eq!(rig.grant(&mut rig.locks.begin(), read), Grain::Separator(1));
+        }
+    }
+}

@@ -17,7 +17,7 @@ impl Index {
     /// It needs `&mut self`, so the engine keeps the index behind a latch; transactions go on
     /// running. [`Method::Immediate`] gives them the intention locks that they would have had. Two
     /// things cannot be read from the locks, and wait as in the delayed method: `X` on a value if
-    /// any gap is locked, and `S` too if any separator range is locked in `X`.
+    /// any gap is locked, and `S` too if any gap or separator range is locked in `X`.
     ///
     /// # Errors
     /// [`Error::Busy`], from the immediate method only, if an intention lock cannot be given. The
@@ -90,10 +90,10 @@ impl Index {
 
     fn give_prefix_intentions(&self, len: u16) -> Result<Label> {
         // A gap reaches values that its name does not tell, and so does a separator range.
-        let gaps = Cell::new(false);
+        let strongest = Cell::new(Gap::N);
         let mut writers_known = true;
         let intention = |mode: Mode| {
-            gaps.set(gaps.get() || mode.gap() != Gap::N);
+            strongest.set(mode.join(Mode::N.with_gap(strongest.get())).gap());
             Some(if mode.node() == Mode::N {
                 Mode::N
             } else {
@@ -116,7 +116,8 @@ impl Index {
                 _ => self.copy(name, Name::new(Grain::Prefix(len), name.key), intention)?,
             }
         }
-        Ok(if writers_known && !gaps.get() {
+        writers_known &= strongest.get() != Gap::X;
+        Ok(if writers_known && strongest.get() == Gap::N {
             Label::on()
         } else {
             Label::opening(&self.locks, writers_known)

@@ -74,11 +74,17 @@ impl<'a> Separator<'a> {
             (Grain::Separator(level), Some(key), _) => {
                 (level < self.level && self.contains(key), false)
             }
-            // Only a writer under `X` on a value has left no lock on its keys.
+            // Only a writer under `X` on a value or its gap has left no lock on its keys. The name
+            // does not tell where the gap ends.
             (Grain::Prefix(_), Some(value), _) => (
                 mode.node() == Mode::X && (self.contains(value) || self.key.starts_with(value)),
-                false,
+                mode.gap() == Gap::X
+                    && match owner {
+                        GapOwner::Prior => self.next.is_none_or(|next| value < next),
+                        GapOwner::Next => self.key < value,
+                    },
             ),
+            (Grain::Prefix(_), None, _) => (false, mode.gap() == Gap::X),
             (_, None, _) => (false, false),
         };
         let inside = if node { mode.node() } else { Mode::N }.with_gap(if gap {

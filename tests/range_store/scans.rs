@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use grainlock::range::Isolation::{ReadCommitted, ReadUncommitted, RepeatableRead, Serializable};
 use grainlock::range::Protocol::{PartitionCover, Speculative};
 use grainlock::range::{Partitioning, Store, Table, TableError};
-use grainlock::{Error, LockManager, Mode, Wait};
+use grainlock::{Error, Gap, LockManager, Mode, Wait};
 
 use crate::support::{Broken, Db, LEVELS, PROTOCOLS, at_each_step, interrupt, is_blocked, reads};
 
@@ -279,6 +279,27 @@ fn a_scan_locks_the_rest_of_its_range_after_a_rollback_between_records() {
         scan.next();
         scan.transaction().rollback(&start).unwrap();
         assert_eq!(scan.count(), 2);
+        assert!((11..30).all(|key| db.is_protected(key)), "{protocol:?}");
+    }
+}
+
+#[test]
+fn a_backward_scan_does_not_trust_the_gap_of_a_key_that_was_undone() {
+    for protocol in PROTOCOLS {
+        let db = Db::new(&LockManager::new(), protocol, &[10, 50], &[]);
+        let mut txn = db.begin(Serializable);
+        txn.backwards = true;
+        // An insert and a delete under an escalation leave such a lock on a key that is absent.
+        let key = db.table.partitions()[0].1.child([30u8]);
+        txn.locks.lock(key, Mode::X.with_gap(Gap::S)).unwrap();
+        let start = txn.locks.savepoint();
+        txn.insert(30, 0).unwrap();
+        let mut scan = txn.cursor(10..40, false);
+        scan.next();
+        let lent = scan.transaction();
+        db.table.store().set(30, None).unwrap();
+        lent.rollback(&start).unwrap();
+        assert_eq!(scan.count(), 1);
         assert!((11..30).all(|key| db.is_protected(key)), "{protocol:?}");
     }
 }

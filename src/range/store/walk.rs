@@ -55,8 +55,6 @@ pub(super) struct Walk<'a, S: Store> {
     visit: Option<Visit<'a, S>>,
     /// Whether a backward scan has locked the gap at the upper end of the rest.
     is_anchored: bool,
-    /// Whether the transaction has been lent since the last batch, and so may have been rolled back.
-    was_paused: bool,
     /// Whether the store has answered, so that the scan is known to be possible.
     has_read: bool,
     batch: usize,
@@ -75,7 +73,6 @@ impl<'a, S: Store> Walk<'a, S> {
             rest,
             visit: None,
             is_anchored: false,
-            was_paused: false,
             has_read: false,
             batch: FIRST_BATCH,
             largest_batch: LARGEST_BATCH,
@@ -109,7 +106,8 @@ impl<'a, S: Store> Walk<'a, S> {
     /// Forgets what was read ahead, and reads little at first, since this may well happen again.
     pub(super) fn pause(&mut self) {
         self.visit = None;
-        self.was_paused = true;
+        // A rollback may take the lock on the last key, or that key itself.
+        self.is_anchored = false;
         self.batch = 1;
         self.shortfall = 0;
     }
@@ -216,11 +214,6 @@ impl<'a, S: Store> Walk<'a, S> {
             Some(kept) => kept,
             None => self.enter(locker)?,
         };
-        if std::mem::take(&mut self.was_paused) && self.is_anchored {
-            let anchor = (self.rest.span().to).map(|key| partition.resource.key(key));
-            let gap = self.rule.fence();
-            self.is_anchored = anchor.is_some_and(|key| locker.txn.held(key).includes(gap));
-        }
         let limit = match self.shortfall {
             0 => self.batch,
             shortfall => shortfall,
