@@ -218,7 +218,7 @@ impl TransactionOptions {
     /// The id in errors and introspection. It is only a label: transactions with one id still conflict.
     ///
     /// Automatic ids are unique among themselves, so supply ids for all transactions or for none.
-    /// Those that range tables and indexes begin for themselves have ids from 2^63 up.
+    /// Range tables and indexes begin some of their own, whose ids are 2^63 or more.
     pub fn id(self, id: u64) -> TransactionOptions {
         TransactionOptions {
             id: Some(id),

@@ -216,6 +216,39 @@ fn relief_by_the_last_to_block() {
     });
 }
 
+/// An idle intention lock keeps each from escalating the file in which it has the whole budget.
+#[test]
+#[ignore = "slow"]
+fn a_second_election_against_the_first_immortals_end() {
+    Model::preemptions(1).without_stale_loads().check(|| {
+        let s = budgeted(1, Escalation::Adaptive);
+        let (mut one, mut two) = s.pair();
+        let idle = bystander(&s, &s.a, Mode::S);
+        one.lock(s.a.key(0), Mode::X).unwrap();
+        one.lock(s.locks.resource("c").key(0), Mode::X).unwrap();
+        one.unlock(s.a.key(0)).unwrap();
+        two.lock(s.a.key(0), Mode::X).unwrap();
+        let before = s.locks.stats();
+        assert_eq!(before.reliefs, 1);
+        let ((), (result, after), _) = race(
+            &s,
+            move |_| drop(one),
+            move |s| (two.lock(s.b.key(0), Mode::X), s.locks.stats()),
+        );
+        sometimes(
+            "both are immortal",
+            after.transactions == before.transactions,
+        );
+        sometimes(
+            "the first has ended",
+            after.transactions > before.transactions,
+        );
+        assert_eq!((result, s.locks.stats().reliefs), (Ok(()), 2));
+        drop(idle);
+        s.locks.assert_empty();
+    });
+}
+
 /// A transaction that has let its lock on a row of `file` go. It keeps the intention lock, and no budget.
 fn bystander(s: &Scene, file: &Resource, mode: Mode) -> Transaction {
     let mut txn = s.locks.holding(0, file.key(9), mode);

@@ -1,5 +1,7 @@
 //! Waits against releases and cancellations.
 
+use std::task::Poll;
+
 use checker::site::Action;
 use grainlock_loom_tests::*;
 
@@ -154,6 +156,50 @@ fn lasting_cancel_against_end() {
                 .is_pending()
         );
         drop((one, next));
+        s.locks.assert_empty();
+    });
+}
+
+/// Whichever comes first, the request ends in one poll, and the lasting cancellation is not undone.
+#[test]
+fn withdrawal_against_grant_and_lasting_cancel() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::new();
+        let (mut one, mut two) = s.pair();
+        one.lock(&s.a, Mode::X).unwrap();
+        let canceller = two.canceller();
+        let ((), (result, mut two), _) = race(
+            &s,
+            move |s| {
+                s.data.write();
+                drop(one);
+                canceller.cancel_all();
+            },
+            move |s| {
+                let canceller = two.canceller();
+                let mut request = Task::new(two.lock_async(&s.a, Mode::X));
+                let result = match request.poll() {
+                    Poll::Pending => Some(canceller.withdrawing(|| request.poll())),
+                    Poll::Ready(_) => None,
+                };
+                drop(request);
+                if result == Some(Poll::Ready(Ok(()))) {
+                    assert_eq!(s.data.read(), 1);
+                }
+                (result, two)
+            },
+        );
+        if let Some(result) = result {
+            let is_granted = result == Poll::Ready(Ok(()));
+            assert!(is_granted || matches!(result, Poll::Ready(Err(Error::Cancelled { .. }))));
+            assert_eq!(two.lock_count(), usize::from(is_granted));
+            sometimes("the grant came first", is_granted);
+            sometimes("the withdrawal did", !is_granted);
+        }
+        let holder = s.locks.holding(0, &s.b, Mode::X);
+        let later = Task::new(two.lock_async(&s.b, Mode::X)).poll();
+        assert!(matches!(later, Poll::Ready(Err(Error::Cancelled { .. }))));
+        drop((two, holder));
         s.locks.assert_empty();
     });
 }
