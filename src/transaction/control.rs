@@ -74,7 +74,8 @@ impl Canceller {
     }
 
     /// Runs `poll`, which drives the transaction's waiting request and does not end the transaction.
-    /// The request is cancelled unless it has an outcome already. It serves the C interface, and is no part of the Rust one.
+    /// The request is cancelled unless it has an outcome already. It serves the C interface, and is
+    /// no part of the Rust one.
     #[doc(hidden)]
     pub fn withdrawing<R>(&self, poll: impl FnOnce() -> R) -> R {
         let Some(cache) = self.cache() else {

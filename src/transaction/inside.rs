@@ -24,12 +24,8 @@ impl Transaction {
 
     /// As `held`, less any short part and any escalation.
     pub(crate) fn held_to_the_end(&self, resource: &Resource) -> Mode {
-        let Seat { core, owner, .. } = &**self.seat;
         let address = resource.0.address();
-        match core.fault(address) {
-            None => owner.peek(&core.env, |held| held.long_mode(address)),
-            Some(_) => Mode::N,
-        }
+        (self.ask_about(address, |held| held.long_mode(address))).unwrap_or(Mode::N)
     }
 
     #[inline]

@@ -249,14 +249,17 @@ impl Transaction {
     }
 
     fn modes(&self, address: Address<'_>) -> (Mode, Mode) {
-        let valid = self.seat.core.check(address).is_ok();
-        if valid {
-            self.seat
-                .owner
-                .peek(&self.seat.core.env, |held| held.modes(address))
-        } else {
-            (Mode::N, Mode::N)
-        }
+        (self.ask_about(address, |held| held.modes(address))).unwrap_or((Mode::N, Mode::N))
+    }
+
+    /// Puts a question about a resource to the cache, unless the transaction cannot lock that resource.
+    fn ask_about<R>(
+        &self,
+        address: Address<'_>,
+        ask: impl FnOnce(&mut Held<'_>) -> R,
+    ) -> Option<R> {
+        let Seat { core, owner, .. } = &**self.seat;
+        (core.fault(address).is_none()).then(|| owner.peek(&core.env, ask))
     }
 
     /// How many resources it has a lock on, counting intention locks and private notes.

@@ -304,8 +304,7 @@ impl<'t> Operation<'t> {
             }
             if self.txn.cache().is_alerted(alert::WITHDRAWN) && !self.has_lock(goal) {
                 // Even an attempt that joins no queue can overtake a waiter, or set off an escalation.
-                let resource = goal.address.path();
-                return Poll::Ready(Err(Error::Cancelled { resource }));
+                return Poll::Ready(Err(cancelled(goal)));
             }
             let file = if blocked.is_none() {
                 self.file_to_escalate(goal)
@@ -360,8 +359,7 @@ impl<'t> Operation<'t> {
                 }
                 Err(_) if self.wait == Wait::Never => return Poll::Ready(Err(Error::Busy)),
                 Err(_) if owner.cache().is_cancelled() => {
-                    let resource = goal.address.path();
-                    return Poll::Ready(Err(Error::Cancelled { resource }));
+                    return Poll::Ready(Err(cancelled(goal)));
                 }
                 Err(blocked) => {
                     let is_late = self.is_late();
@@ -543,8 +541,7 @@ impl<'t> Operation<'t> {
     /// Why the wait that is going on should end now, if it should.
     fn reason_to_give_up(&mut self, goal: Goal<'_>) -> Option<Error> {
         if self.txn.cache().is_cancelled() {
-            let resource = goal.address.path();
-            return Some(Error::Cancelled { resource });
+            return Some(cancelled(goal));
         }
         let waiter = self.is_late().then(|| self.txn.cache().desk.get())??;
         waiter.is_waiting().then(|| self.timeout(goal, &waiter))
@@ -585,6 +582,11 @@ impl<'t> Operation<'t> {
         }
         Poll::Ready(Ok(()))
     }
+}
+
+fn cancelled(goal: Goal<'_>) -> Error {
+    let resource = goal.address.path();
+    Error::Cancelled { resource }
 }
 
 impl Drop for Operation<'_> {

@@ -25,15 +25,11 @@ use crate::tell;
 
 /// Runs the model. [`Allocator`] must be the global allocator.
 pub fn run(args: Args) -> Result<ExitCode> {
-    print(&args, &mut Out).map(|()| ExitCode::SUCCESS)
-}
-
-fn print(args: &Args, out: &mut impl Write) -> Result<()> {
     if args.against_threads {
-        return ranking::compare(args, out);
+        return ranking::compare(&args, &mut Out).map(|()| ExitCode::SUCCESS);
     }
     output::prepare(&args.out)?;
-    write!(out, "{}", report::preamble(args))?;
+    write!(Out, "{}", report::preamble(&args))?;
     let mut all = Vec::new();
     for workload in args.workloads() {
         let mut outcomes = Vec::new();
@@ -42,7 +38,7 @@ fn print(args: &Args, out: &mut impl Write) -> Result<()> {
                 outcomes.push(args.experiment(workload, system, cores).run()?);
             }
         }
-        write!(out, "{}", report::section(workload, &outcomes, args.lines))?;
+        write!(Out, "{}", report::section(workload, &outcomes, args.lines))?;
         report::plot(workload, &outcomes, &args.out)?;
         all.append(&mut outcomes);
     }
@@ -51,5 +47,5 @@ fn print(args: &Args, out: &mut impl Write) -> Result<()> {
         "wrote coherence.csv and a plot of each workload to {}\n",
         args.out.display()
     );
-    Ok(())
+    Ok(ExitCode::SUCCESS)
 }

@@ -18,8 +18,8 @@ use crate::transaction::Transaction;
 ///
 /// What it has yielded is protected as the isolation level promises, from where it began to the last
 /// record. The rest of the range is protected once it has returned `None`. After an error it yields
-/// nothing more, and keeps the locks on what it has passed. Finish or drop it soon: until then it may hold locks that keep writers out of
-/// more than the range.
+/// nothing more, and keeps the locks on what it has passed. Finish or drop it soon: until then it may
+/// hold locks that keep writers out of more than the range.
 ///
 /// As an iterator it blocks the thread. A task uses [`next_async`](Self::next_async) or
 /// [`into_stream`](Self::into_stream).

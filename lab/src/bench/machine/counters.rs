@@ -69,7 +69,7 @@ mod imp {
         fn counters_count_only_after_they_start() {
             let open = || Counters::open_events([Software::TASK_CLOCK; 3]);
             let Ok(mut counters) = open() else {
-                return crate::tell!("skipped: perf events are not permitted\n");
+                return eprintln!("skipped: perf events are not permitted");
             };
             counters.start().unwrap();
             assert_eq!(open().unwrap().finish(), None);
