@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Blocked, Cache, Env, Inherited};
+use crate::cache::{Blocked, Cache, Env, Inherited, Record};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
 use crate::manager::{Core, LockManager};
@@ -188,18 +188,11 @@ impl Transfer<'_> {
             .registry
             .select(|cache| cache.log.len() > 0 || waiting.binary_search(&cache.number).is_ok());
         let hash = self.from.hash(self.env.table.hashing());
+        let may_be_it = |record: Record| record.hash == hash && self.concerns(record.entry.mode());
         caches.retain(|cache| {
             waiting.binary_search(&cache.number).is_ok()
                 || cache.log.len() > READ_WITHOUT_LATCH
-                || !cache
-                    .read(self.env.table.reclaimer(), |_, record, slot| {
-                        (record.hash == hash
-                            && slot.has_key(self.from.key)
-                            && self.concerns(record.entry.mode()))
-                        .then_some(())
-                    })
-                    .1
-                    .is_empty()
+                || cache.count_where(self.env.table.reclaimer(), may_be_it) > 0
         });
         caches
     }

@@ -2,6 +2,9 @@
 //!
 //! **Invariant: a log never shows more than is held.** An entry is written after its lock is
 //! granted, and weakened before the lock is. A parent's entry comes before its children's.
+//!
+//! **Invariant: `moves` advances before a lock leaves its slot for another.** It may come back to that
+//! slot, so an unchanged entry alone does not show that the slot kept its name.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -67,6 +70,7 @@ pub(crate) struct Log {
     len: AtomicU64,
     /// Odd while entries are moving. It also advances when a transaction ends.
     version: AtomicU64,
+    moves: AtomicU64,
     /// How many entries it has had besides the present ones, and the most that `appended` has said.
     gone: AtomicU64,
     reported: Hint,
@@ -97,8 +101,15 @@ impl Log {
         self.reported.fetch_max(seen, Relaxed).max(seen)
     }
 
+    /// If this is the same before and after `read`, that was shown the true name of each lock that
+    /// was held throughout.
+    pub(super) fn moves(&self) -> u64 {
+        // Acquire pairs with the Release in `LogWriter::count_move`.
+        self.moves.load(Acquire)
+    }
+
     /// What `read` makes of each entry in a range and its slot, or `None` if the log changed shape
-    /// meanwhile. `read` may be shown a reused slot; that result is dropped and it is asked again.
+    /// meanwhile. If the entry has changed by the time `read` returns, it is asked again.
     ///
     /// # Safety
     /// The caller is in a glance or under a guard, for as long as it uses a slot.
@@ -149,6 +160,7 @@ impl LogWriter {
             buffer: AtomicU64::new(buffer.address()),
             len: AtomicU64::new(0),
             version: AtomicU64::new(0),
+            moves: AtomicU64::new(0),
             gone: AtomicU64::new(0),
             reported: Hint::new(0),
         }));
@@ -264,6 +276,13 @@ impl LogWriter {
     pub(super) fn set(&mut self, at: Position, entry: Entry) {
         // Release pairs with the loads in `Log::read`, for the slot's name and the rest of the record.
         self.words(at)[0].store(entry.0, Release);
+    }
+
+    /// Hears that an entry is about to be `set` to another slot.
+    pub(super) fn count_move(&self) {
+        let moves = &self.shared.moves;
+        // Release pairs with the Acquire in `Log::moves`: who sees this sees the earlier moves made.
+        moves.store(moves.load(Relaxed).wrapping_add(1), Release);
     }
 
     /// As `room`, for an entry whose slot need not record its position. It grows the log if need be.

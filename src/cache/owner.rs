@@ -8,16 +8,21 @@ use super::held::Held;
 use super::holder::Holder;
 use super::ledger::Ledger;
 use super::lock::Locker;
+use super::log::{Position, Record};
 use super::shared::Shared;
 use super::site::Site;
+use crate::key::OwnedKey;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{
     BiasGuard, Glance, Lane, Latch, LatchGuard, Outermost, Padded, SMALL, Sight, aside, label,
 };
-use crate::table::{Local, Party};
+use crate::table::{Identity, Local, Party};
 
 /// Transaction ids are leased in ranges of this size, so that `begin` writes no shared line.
 const IDS: u64 = if SMALL { 4 } else { 1 << 16 };
+
+/// A reader of keys takes the latch after so many readings were spoilt.
+const READINGS: usize = if SMALL { 1 } else { 3 };
 
 /// What a cache's latch guards. It may outlive its manager, and so its locks are reached only through `hold`.
 struct Interior(Held<'static>);
@@ -106,6 +111,27 @@ impl Cache {
             "a cache is visited only through its own manager"
         );
         Visit { site, private }
+    }
+
+    /// As `Shared::read`, with the keys of the entries that are wanted. Only that of a lock which comes or
+    /// goes meanwhile can be wrong. It stops a transaction that keeps moving its entries, so the caller has no latch.
+    pub(crate) fn read_keys(
+        &self,
+        site: &Site,
+        mut is_wanted: impl FnMut(Position, Record) -> bool,
+    ) -> (Identity, Vec<(Position, Record, OwnedKey)>) {
+        let mut buffer = Vec::new();
+        let mut attempt = || {
+            let moves = self.log.moves();
+            let read = self.try_read(site.table.reclaimer(), |at, record, slot| {
+                is_wanted(at, record).then(|| (at, record, OwnedKey::new(slot.key(&mut buffer))))
+            });
+            read.filter(|_| self.log.moves() == moves)
+        };
+        (0..READINGS).find_map(|_| attempt()).unwrap_or_else(|| {
+            let _visit = self.visit(site);
+            attempt().expect("a log changes only under its latch")
+        })
     }
 }
 

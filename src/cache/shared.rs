@@ -243,16 +243,12 @@ impl Shared {
     pub(crate) fn read<T>(
         &self,
         reclaimer: &Reclaimer,
-        mut read: impl FnMut(Position, Record, Slot<'_>) -> Option<T>,
+        mut read: impl FnMut(Position, Record) -> Option<T>,
     ) -> (Identity, Vec<T>) {
-        self.read_by(|| {
-            let _guard = reclaimer.enter();
-            // SAFETY: no slot outlasts the guard.
-            unsafe { self.log.read(0..Position::MAX, &mut read) }
-        })
+        persistently(|| self.try_read(reclaimer, |at, record, _| read(at, record)))
     }
 
-    /// As `read`, for some positions and for one who is in a glance.
+    /// As `read`, for some positions and for one who is in a glance. A slot's name may be another's.
     pub(crate) fn read_in<'g, T>(
         &self,
         _sight: Sight<'g>,
@@ -260,30 +256,55 @@ impl Shared {
         mut read: impl FnMut(Position, Record, Slot<'g>) -> Option<T>,
     ) -> (Identity, Vec<T>) {
         // SAFETY: the glance lasts for `'g`.
-        self.read_by(|| unsafe { self.log.read(range.clone(), &mut read) })
+        persistently(|| self.read_by(|| unsafe { self.log.read(range.clone(), &mut read) }))
     }
 
-    fn read_by<T>(&self, mut read: impl FnMut() -> Option<Vec<T>>) -> (Identity, Vec<T>) {
-        let mut round = 0u32;
-        loop {
-            let who = self.identity();
-            let results = read();
-            match results {
-                // That transaction has ended, and the next began after this call did.
-                _ if self.identity().serial != who.serial => return (who, Vec::new()),
-                Some(results) => return (who, results),
-                None => snooze(round),
-            }
-            round = round.saturating_add(1);
+    /// One attempt at `read`, with the slots.
+    pub(super) fn try_read<T>(
+        &self,
+        reclaimer: &Reclaimer,
+        read: impl FnMut(Position, Record, Slot<'_>) -> Option<T>,
+    ) -> Option<(Identity, Vec<T>)> {
+        self.read_by(|| {
+            let _guard = reclaimer.enter();
+            // SAFETY: no slot outlasts the guard.
+            unsafe { self.log.read(0..Position::MAX, read) }
+        })
+    }
+
+    fn read_by<T>(&self, read: impl FnOnce() -> Option<Vec<T>>) -> Option<(Identity, Vec<T>)> {
+        let who = self.identity();
+        let results = read();
+        match self.identity().serial == who.serial {
+            true => Some((who, results?)),
+            // That transaction has ended, and the next began after this call did.
+            false => Some((who, Vec::new())),
         }
+    }
+
+    /// How many of the present transaction's entries are wanted, without stopping it.
+    pub(crate) fn count_where(
+        &self,
+        reclaimer: &Reclaimer,
+        is_wanted: impl Fn(Record) -> bool,
+    ) -> usize {
+        let wanted = |_, record| is_wanted(record).then_some(());
+        self.read(reclaimer, wanted).1.len()
     }
 
     /// How many of the present transaction's locks the budget counts, without stopping it.
     pub(crate) fn budgeted(&self, reclaimer: &Reclaimer) -> usize {
-        self.read(reclaimer, |_, record, _| {
-            record.entry.is_budgeted().then_some(())
-        })
-        .1
-        .len()
+        self.count_where(reclaimer, |record| record.entry.is_budgeted())
+    }
+}
+
+fn persistently<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let mut round = 0u32;
+    loop {
+        if let Some(result) = attempt() {
+            return result;
+        }
+        snooze(round);
+        round = round.saturating_add(1);
     }
 }

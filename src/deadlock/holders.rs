@@ -174,7 +174,7 @@ pub(crate) fn of_all(env: &Env, slots: impl Iterator<Item = SlotId>) -> Map<Slot
     for cache in (env.registry).select(|cache| cache.desk.is_occupied() || cache.log.len() > 0) {
         let grant = grant_of(&cache);
         let granted = grant.as_ref().map(|grant| grant.0);
-        let (who, logged) = cache.read(env.table.reclaimer(), |at, Record { entry, .. }, _| {
+        let (who, logged) = cache.read(env.table.reclaimer(), |at, Record { entry, .. }| {
             let is_wanted = all.contains_key(&entry.slot()) && Some(entry.slot()) != granted;
             (is_wanted && !entry.form().is_note()).then_some((at, entry))
         });

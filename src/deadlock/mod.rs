@@ -154,10 +154,7 @@ fn abort_one(env: &Env, waits: &mut Waits<'_>, mut cycle: Cycle<'_>, victim: Vic
             _ if cache.is_immortal() => 0,
             Victim::Youngest => 0,
             Victim::Requester => i64::from(Some(turn) != requester),
-            Victim::FewestLocks => cache
-                .read(env.table.reclaimer(), |_, _, _| Some(()))
-                .1
-                .len() as i64,
+            Victim::FewestLocks => cache.count_where(env.table.reclaimer(), |_| true) as i64,
             Victim::LowestPriority => waiters[turn].priority.into(),
         };
         (!cache.is_immortal(), -worth, waiters[turn].who)

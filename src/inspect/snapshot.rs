@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cache::{Cache, Env, ROOT};
-use crate::key::OwnedKey;
 use crate::manager::LockManager;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
@@ -75,10 +74,10 @@ pub enum WaitReason {
 impl LockManager {
     /// Lists the locks, covered ones too, and the waiters.
     ///
-    /// It holds up only the resources that have waiters, briefly. The waiters all waited at one
-    /// instant, and only a wait that begins or ends during the call can be missing. The
-    /// locks are read one transaction after another, so a lock that changes hands meanwhile can
-    /// show under both holders or neither.
+    /// It briefly holds up the resources that have waiters, and a transaction that keeps rearranging
+    /// its locks. The waiters all waited at one instant, and only a wait that begins or ends during
+    /// the call can be missing. The locks are read one transaction after another, so a lock that
+    /// changes hands meanwhile can show under both holders or neither.
     ///
     /// ```
     /// use grainlock::{LockManager, Mode};
@@ -168,28 +167,28 @@ impl LockManager {
         let mut path: Vec<_> = parent.0.upwards().collect();
         path.reverse();
         let mut keys = Vec::new();
-        let mut buffer = Vec::new();
         for cache in env.registry.holding() {
             // Entries may change as they are read, so these are only the positions worth keeping.
             let mut parents = BTreeSet::from([ROOT]);
-            let (_, records) = cache.read(env.table.reclaimer(), |at, record, slot| {
+            let (_, records) = cache.read_keys(env, |at, record| {
+                if !parents.contains(&record.parent) {
+                    return false;
+                }
                 let is_on_path = path.iter().any(|node| node.hash == record.hash);
-                parents.contains(&record.parent).then_some(())?;
                 parents.extend(is_on_path.then_some(at));
-                (is_on_path || record.parent != ROOT)
-                    .then(|| (at, record.parent, OwnedKey::new(slot.key(&mut buffer))))
+                is_on_path || record.parent != ROOT
             });
             let child = |above, node: &&Node| {
                 records
                     .iter()
-                    .find(|record| record.1 == above && record.2 == node.key)
+                    .find(|record| record.1.parent == above && record.2 == node.key)
                     .map(|record| record.0)
             };
             let found = path.iter().try_fold(ROOT, child);
             keys.extend(
                 records
                     .iter()
-                    .filter(|record| Some(record.1) == found)
+                    .filter(|record| Some(record.1.parent) == found)
                     .map(|record| Segment::new(record.2.raw())),
             );
         }
@@ -202,10 +201,7 @@ impl LockManager {
 /// Adds a transaction's locks. One whose hash is not that of its path was read while it, or an
 /// ancestor, was being replaced. It began after the snapshot did or ended before, and is left out.
 fn list(env: &Env, cache: &Cache, locks: &mut Vec<(Identity, LockInfo)>) {
-    let mut buffer = Vec::new();
-    let (who, records) = cache.read(env.table.reclaimer(), |at, record, slot| {
-        Some((at, record, OwnedKey::new(slot.key(&mut buffer))))
-    });
+    let (who, records) = cache.read_keys(env, |_, _| true);
     let mut parents = Map::from_iter([(ROOT, (Path(Arc::new([])), 0))]);
     for (at, record, key) in records {
         let is_parent =

@@ -129,3 +129,28 @@ fn the_count_of_locks_never_falls_and_misses_none() {
         assert_eq!((stats.transactions, stats.locks), (200, 200 * 102));
     });
 }
+
+/// Each reading of the long keys takes as long as the cursor needs to have the log closed up.
+#[test]
+fn a_cursor_does_not_starve_a_snapshot() {
+    let locks = LockManager::new();
+    let table = locks.resource("t");
+    let mut txn = locks.begin();
+    for row in 0..500 {
+        let key = format!("{row:x<30000}");
+        txn.lock(table.key(&key), Mode::S).unwrap();
+    }
+    txn.lock(table.key(0), Mode::S).unwrap();
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| {
+            let has_all = |_| locks.snapshot().locks.len() > 500;
+            (0..3).all(has_all)
+        });
+        let has_ended = (0..20_000_000).any(|row| {
+            txn.lock(table.key(row + 1), Mode::S).unwrap();
+            txn.unlock(table.key(row)).unwrap();
+            reader.is_finished()
+        });
+        assert!(has_ended && reader.join().unwrap());
+    });
+}

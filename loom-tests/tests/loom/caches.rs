@@ -50,6 +50,11 @@ fn listed(s: Scene) -> Vec<String> {
     s.locks.snapshot().locks.iter().map(describe).collect()
 }
 
+/// Whether a snapshot's reading was spoilt, so that it took the latch for another.
+fn has_visited(race: &Race) -> bool {
+    race.steps_in("latch.rs", "visit", Action::Latch) > 0
+}
+
 fn numbered(s: &Scene, id: u64) -> Transaction {
     checker::run::move_to(0);
     s.locks.begin_with(TransactionOptions::new().id(id))
@@ -75,10 +80,7 @@ fn log_reader_against_growth() {
             seen.len() >= 2 && seen == ["1 a X", "1 b S", "1 c U"][..seen.len()],
             "{seen:?}"
         );
-        sometimes(
-            "it reads again",
-            race.steps("cache/shared.rs", Action::Wait) > 0,
-        );
+        sometimes("it reads again", has_visited(&race));
     });
 }
 
@@ -148,6 +150,25 @@ fn log_reader_against_note_reuse() {
         let real = ["1 a X", "1 a/1 X", "1 a/2 S"];
         assert!(seen.iter().all(|lock| real.contains(&&**lock)), "{seen:?}");
         sometimes("the new lock", seen == ["1 a X", "1 a/2 S"]);
+    });
+}
+
+/// The lock leaves its slot and comes back to it, so that its entry ends as it began.
+#[test]
+#[ignore = "slow"]
+fn log_reader_against_a_lock_that_returns_to_its_slot() {
+    Model::preemptions(3).without_stale_loads().check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = numbered(&s, 1);
+        one.lock(s.a.key(1), Mode::S).unwrap();
+        s.there_and_back(&mut one);
+        let moves = move |s: Scene| {
+            s.there_and_back(&mut one);
+            one
+        };
+        let (_one, seen, race) = race(&s, moves, listed);
+        assert_eq!(seen[1..], ["1 a/1 S"]);
+        sometimes("it reads again", has_visited(&race));
     });
 }
 
@@ -267,10 +288,7 @@ fn log_reader_against_compaction() {
             listed,
         );
         assert!(seen == ["1 a S"] || seen == ["1 0 X", "1 a S"], "{seen:?}");
-        sometimes(
-            "it reads again",
-            race.steps("cache/shared.rs", Action::Wait) > 0,
-        );
+        sometimes("it reads again", has_visited(&race));
     });
 }
 

@@ -71,6 +71,28 @@ fn split_against_escalation() {
     });
 }
 
+/// The gap lock leaves its slot and comes back to it, so that its entry ends as it began.
+#[test]
+#[ignore = "slow"]
+fn split_against_a_lock_that_returns_to_its_slot() {
+    Model::preemptions(3).without_stale_loads().check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = s.locks.holding(0, s.a.key(10), gap());
+        s.there_and_back(&mut one);
+        let (one, (), race) = race(
+            &s,
+            move |s| {
+                s.there_and_back(&mut one);
+                one
+            },
+            |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
+        );
+        assert!(s.locks.refuses(s.a.key(15), Mode::X), "no copy was made");
+        sometimes("it visits", race.steps("latch.rs", Action::Latch) > 0);
+        drop(one);
+    });
+}
+
 /// The gap lock leaves its note for the table while the split looks for it.
 #[test]
 fn split_against_push_down() {

@@ -77,6 +77,12 @@ impl Scene {
         (0..4).for_each(|_| self.heat(core));
     }
 
+    /// Turns a transaction's locks below `a` into notes, and publishes them again.
+    fn there_and_back(&self, txn: &mut Transaction) {
+        txn.escalate(&self.a).unwrap();
+        txn.deescalate(&self.a).unwrap();
+    }
+
     /// Races IX on `a` against S on it, of which at most one is granted. No row follows the intention
     /// lock, since its CAS would stand in for a missing fence.
     fn enter_against_reader(

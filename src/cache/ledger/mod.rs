@@ -185,6 +185,9 @@ impl Ledger {
         if old.short() == Mode::N && new.short() != Mode::N {
             self.shorts.add(at);
         }
+        if !new.is_empty() && new.slot() != old.slot() {
+            self.directory.count_move();
+        }
         self.notes.hear(at, old, new);
         self.families.hear(&self.directory, at, old, new);
     }
