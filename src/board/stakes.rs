@@ -31,6 +31,7 @@ struct Stake {
 #[repr(C)]
 pub(crate) struct Stakes {
     epoch: u64,
+    undos: u64,
     all: Map<usize, Stake>,
     /// Those that this transaction has written or guards.
     active: Vec<usize>,
@@ -120,8 +121,14 @@ impl Stakes {
         self.recent.last().is_some_and(|last| last.0 >= epoch)
     }
 
+    /// A number that advances with each `rollback`.
+    pub(crate) fn undos(&self) -> u64 {
+        self.undos
+    }
+
     /// The writes since an epoch began have been undone, and their locks are about to go.
     pub(crate) fn rollback(&mut self, epoch: u64) {
+        self.undos += 1;
         let written = self.recent.split_off(&(epoch, 0));
         let shift = |all: &Map<usize, Stake>| {
             let stakes = written.iter().map(|(_, address)| &all[address]);

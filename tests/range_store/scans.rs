@@ -10,7 +10,9 @@ use grainlock::range::Protocol::{PartitionCover, Speculative};
 use grainlock::range::{Partitioning, Store, Table, TableError};
 use grainlock::{Error, Gap, LockManager, Mode, Wait};
 
-use crate::support::{Broken, Db, LEVELS, PROTOCOLS, at_each_step, interrupt, is_blocked, reads};
+use crate::support::{
+    Broken, Db, LEVELS, Map, PROTOCOLS, at_each_step, interrupt, is_blocked, reads,
+};
 
 const KEYS: [u8; 10] = [5, 12, 15, 20, 26, 33, 40, 51, 57, 65];
 const BOUNDARIES: [u8; 5] = [10, 20, 30, 40, 50];
@@ -301,6 +303,25 @@ fn a_backward_scan_does_not_trust_the_gap_of_a_key_that_was_undone() {
         lent.rollback(&start).unwrap();
         assert_eq!(scan.count(), 1);
         assert!((11..30).all(|key| db.is_protected(key)), "{protocol:?}");
+    }
+}
+
+#[test]
+fn a_backward_scan_that_deletes_its_records_stays_in_its_range() {
+    for protocol in PROTOCOLS {
+        let db = Db::new(&LockManager::new(), protocol, &[10, 20, 30, 90], &[]);
+        let mut txn = db.begin(Serializable);
+        txn.backwards = true;
+        let mut scan = txn.cursor(10..=30, true);
+        while let Some((key, _)) = scan.next().transpose().unwrap() {
+            let delete = |map: &Map| map.set(key.0, None);
+            (db.table
+                .delete(scan.transaction(), Serializable, key, delete))
+            .unwrap();
+        }
+        for key in 10..=90 {
+            assert_eq!(db.is_protected(key), key <= 30, "{protocol:?} {key}");
+        }
     }
 }
 

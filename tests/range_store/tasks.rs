@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use futures_core::FusedStream;
-use grainlock::range::Isolation::Serializable;
+use grainlock::range::Isolation::{RepeatableRead, Serializable};
 use grainlock::range::Protocol::PartitionCover;
 use grainlock::range::{Partitioning, TableError};
 use grainlock::{Error, LockManager, Wait};
@@ -167,4 +167,42 @@ async fn a_thousand_tasks_wait_on_two_threads() {
         task.await.unwrap();
     }
     assert_eq!(db.rows(..), Vec::from_iter((0..100).map(|key| (key, 10))));
+}
+
+/// The dropped call has passed a partition, or a record that does not match.
+#[test]
+fn a_rollback_after_a_dropped_call_leaves_no_hole_in_a_scan() {
+    for (protocol, backwards) in PROTOCOLS.into_iter().flat_map(|p| [(p, false), (p, true)]) {
+        let db = Db::new(&LockManager::new(), protocol, &[10, 25, 35, 50], &[20, 40]);
+        let [first, last] = if backwards { [50, 10] } else { [10, 50] };
+        let mut txn = db.begin_waiting(Serializable, PATIENCE);
+        txn.backwards = backwards;
+        let mut scan = (txn.cursor(.., false)).matching(|key, _| key[0] % 10 == 0);
+        assert_eq!(scan.next().unwrap().unwrap().0.0, first);
+        let point = scan.transaction().savepoint();
+        let mut holder = db.begin(Serializable);
+        holder.put(last, 0).unwrap();
+        assert!(poll(scan.next_async()).is_pending());
+        scan.transaction().rollback(&point).unwrap();
+        drop(holder);
+        assert_eq!(scan.count(), 1);
+        assert!((0..60).all(|key| db.is_protected(key)), "{protocol:?}");
+    }
+}
+
+#[test]
+fn a_scan_sees_its_own_write_before_the_key_at_which_a_call_was_dropped() {
+    let db = Db::new(&LockManager::new(), PartitionCover, &[10, 50], &[]);
+    let mut holder = db.begin(Serializable);
+    holder.put(50, 0).unwrap();
+    let mut txn = db.begin_waiting(RepeatableRead, PATIENCE);
+    let mut scan = txn.cursor(.., false);
+    scan.next();
+    assert!(poll(scan.next_async()).is_pending());
+    let write = |map: &Map| map.set(30, Some(0));
+    (db.table
+        .insert(scan.transaction(), RepeatableRead, [30], write))
+    .unwrap();
+    drop(holder);
+    assert!(scan.map(|row| row.unwrap().0.0).eq([30, 50]));
 }

@@ -19,7 +19,8 @@ pub(super) const RECORD: Mode = Mode::SIX;
 /// | `Serializable` | long | long | long |
 ///
 /// A record that is read for update is locked as a write is. The operations of one transaction may
-/// use different levels, except that `Degree0` must be used for all or none.
+/// use different levels, except that `Degree0` must be used for all or none. An
+/// [escalation policy](crate::Escalation) may put a long lock on the table in the place of short ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Isolation {

@@ -116,7 +116,7 @@ impl<'a, S: Store> Scan<'a, S> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn transaction(&mut self) -> &mut Transaction {
-        self.walk.pause();
+        self.walk.pause(&mut self.locker);
         self.locker.release();
         self.locker.txn
     }

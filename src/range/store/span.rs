@@ -42,6 +42,7 @@ impl<'k> Span<'k> {
 }
 
 /// The part of a scan's range that it has yet to pass.
+#[derive(Default)]
 pub(super) struct Rest {
     from: Vec<u8>,
     to: Option<Vec<u8>>,
@@ -63,6 +64,13 @@ impl Rest {
             },
             backwards,
         }
+    }
+
+    /// Becomes another, in its own memory.
+    pub(super) fn copy_from(&mut self, other: &Rest) {
+        self.from.clone_from(&other.from);
+        self.to.clone_from(&other.to);
+        self.backwards = other.backwards;
     }
 
     pub(super) fn span(&self) -> Span<'_> {

@@ -48,6 +48,15 @@ struct Visit<'a, S: Store> {
     run: Range<usize>,
 }
 
+/// Where a scan was after its last record, while it has gone on from there without yielding another.
+/// A call that is dropped or panics leaves it so, and a rollback may then take what it has locked since.
+#[derive(Default)]
+struct Bookmark {
+    is_set: bool,
+    rest: Rest,
+    is_anchored: bool,
+}
+
 pub(super) struct Walk<'a, S: Store> {
     pub table: &'a Table<S>,
     rule: Rule,
@@ -55,6 +64,9 @@ pub(super) struct Walk<'a, S: Store> {
     visit: Option<Visit<'a, S>>,
     /// Whether a backward scan has locked the gap at the upper end of the rest.
     is_anchored: bool,
+    bookmark: Bookmark,
+    /// How often the transaction had undone writes when it was lent, if it has been since the last batch.
+    lent_at: Option<u64>,
     /// Whether the store has answered, so that the scan is known to be possible.
     has_read: bool,
     batch: usize,
@@ -73,6 +85,8 @@ impl<'a, S: Store> Walk<'a, S> {
             rest,
             visit: None,
             is_anchored: false,
+            bookmark: Bookmark::default(),
+            lent_at: None,
             has_read: false,
             batch: FIRST_BATCH,
             largest_batch: LARGEST_BATCH,
@@ -87,8 +101,8 @@ impl<'a, S: Store> Walk<'a, S> {
     }
 
     pub(super) fn narrow(&mut self, span: Span<'_>) {
+        self.rewind();
         self.rest.narrow(span);
-        self.visit = None;
         self.is_anchored = false;
     }
 
@@ -104,17 +118,33 @@ impl<'a, S: Store> Walk<'a, S> {
     }
 
     /// Forgets what was read ahead, and reads little at first, since this may well happen again.
-    pub(super) fn pause(&mut self) {
-        self.visit = None;
-        // A rollback may take the lock on the last key, or that key itself.
-        self.is_anchored = false;
+    pub(super) fn pause(&mut self, locker: &mut Locker<'_>) {
+        self.rewind();
+        self.lent_at.get_or_insert(locker.txn.stakes().undos());
         self.batch = 1;
         self.shortfall = 0;
     }
 
+    /// Comes before each step that passes keys and yields no record.
+    fn set_bookmark(&mut self) {
+        if !std::mem::replace(&mut self.bookmark.is_set, true) {
+            self.bookmark.rest.copy_from(&self.rest);
+            self.bookmark.is_anchored = self.is_anchored;
+        }
+    }
+
+    /// Goes back to just after the last record that it yielded.
+    fn rewind(&mut self) {
+        self.visit = None;
+        if std::mem::take(&mut self.bookmark.is_set) {
+            std::mem::swap(&mut self.rest, &mut self.bookmark.rest);
+            self.is_anchored = self.bookmark.is_anchored;
+        }
+    }
+
     /// Yields nothing more.
     pub(super) fn give_up(&mut self) {
-        self.visit = None;
+        self.rewind();
         self.rest.give_up();
     }
 
@@ -134,8 +164,9 @@ impl<'a, S: Store> Walk<'a, S> {
     #[inline]
     pub(super) fn lock_next(&mut self, locker: &mut Locker<'_>) -> Step<bool, S> {
         let next = self.advance(locker);
-        if next.is_err() {
-            self.visit = None;
+        match next {
+            Ok(_) => self.bookmark.is_set = false,
+            Err(_) => self.visit = None,
         }
         next
     }
@@ -184,6 +215,7 @@ impl<'a, S: Store> Walk<'a, S> {
             if is_wanted {
                 return Ok(true);
             }
+            self.set_bookmark();
             self.pass();
         }
     }
@@ -198,6 +230,7 @@ impl<'a, S: Store> Walk<'a, S> {
                 locker.lock(&visit.partition, name, self.rule.fence().into())?;
             }
             if visit.is_last {
+                self.set_bookmark();
                 self.rest.leave(visit.partition.span());
                 self.is_anchored = false;
             }
@@ -214,6 +247,12 @@ impl<'a, S: Store> Walk<'a, S> {
             Some(kept) => kept,
             None => self.enter(locker)?,
         };
+        if let Some(undos) = self.lent_at.take().filter(|_| self.is_anchored) {
+            // A rollback may have taken the lock on the last key, or that key itself.
+            let anchor = (self.rest.span().to).map(|key| partition.resource.key(key));
+            self.is_anchored = locker.txn.stakes().undos() == undos
+                && anchor.is_some_and(|key| locker.txn.held(key).includes(self.rule.fence()));
+        }
         let limit = match self.shortfall {
             0 => self.batch,
             shortfall => shortfall,
@@ -330,6 +369,7 @@ impl<'a, S: Store> Walk<'a, S> {
                 Round::Again(reached, need) => {
                     // No gap lock stops new keys from coming before it, and perhaps for ever.
                     if let Some(key) = reached.filter(|_| !self.rule.keeps_gaps()) {
+                        self.set_bookmark();
                         self.rest.reach(&key);
                     }
                     let Some(need) = need else { continue };
