@@ -24,6 +24,8 @@ pub(crate) struct Holding {
     pub rivals: u8,
     /// Whether the table counts it.
     pub published: bool,
+    /// Whether it covers or implies locks below it.
+    pub hides: bool,
     pub semi: bool,
     /// Its budgeted locks on children, and on all descendants.
     pub children: usize,
@@ -76,6 +78,7 @@ pub(crate) fn of(txn: &mut Locker<'_>, which: Which<'_>) -> Vec<Holding> {
             escalated: entry.mode().join(entry.base().escalated()),
             rivals: 0,
             published: !entry.form().is_note(),
+            hides: entry.is_cover() || entry.implied() != Mode::N,
             semi: entry.is_semi(),
             children,
             descendants: children,
@@ -88,6 +91,13 @@ pub(crate) fn of(txn: &mut Locker<'_>, which: Which<'_>) -> Vec<Holding> {
     }
     find_rivals(txn, &positions, &mut holdings);
     holdings
+}
+
+/// The mode of the transaction's note on a resource, if it has no lock below that.
+pub(crate) fn bare_note(txn: &mut Locker<'_>, address: Address<'_>) -> Option<Mode> {
+    let at = txn.position_of(address)?;
+    let entry = txn.entry(at);
+    (entry.form().is_note() && txn.ledger.families().0.of(at).is_none()).then(|| entry.mode())
 }
 
 /// Counters are anonymous, so they are read while the transaction's own part cannot change:

@@ -163,6 +163,31 @@ impl Survey {
         }
     }
 
+    /// Counts the notes on its files that have no lock below them, which neither the holdings nor the table
+    /// show. They keep nobody from escalating, so the governor does without.
+    pub(crate) fn add_bare_notes(&mut self, env: &Env, local: &mut Local) {
+        let mut hiders = Map::<_, Vec<_>>::default();
+        for file in &self.files {
+            for (cache, _) in file.holdings.iter().filter(|(_, holding)| holding.hides) {
+                let caches = hiders.entry(file.path.segments().to_vec()).or_default();
+                caches.push(Arc::clone(cache));
+            }
+        }
+        for file in &mut self.files {
+            let path = file.path.segments();
+            let above = (1..path.len()).filter_map(|len| hiders.get(&path[..len]));
+            let mut caches: Vec<_> = above.flatten().collect();
+            caches.sort_by_key(|cache| cache.number);
+            caches.dedup_by_key(|cache| cache.number);
+            let mut room = Room::default();
+            let address = room.at(&file.path);
+            for cache in caches {
+                let note = (cache.visit(env)).run(local, |held| holdings::bare_note(held, address));
+                (file.counts).apply(Change::mode(Mode::N, note.unwrap_or(Mode::N)));
+            }
+        }
+    }
+
     /// The budgeted locks in unescalatable files.
     pub(crate) fn unescalatable(&self) -> usize {
         self.files

@@ -1,6 +1,6 @@
 //! What a live manager tells about itself.
 
-use grainlock::{Granularity, LockManager, Mode, WaitReason};
+use grainlock::{FileState, Granularity, LockManager, Mode, WaitReason};
 
 use crate::support::*;
 
@@ -153,4 +153,28 @@ fn a_cursor_does_not_starve_a_snapshot() {
         });
         assert!(has_ended && reader.join().unwrap());
     });
+}
+
+#[test]
+fn a_files_state_counts_a_note_with_nothing_below_it() {
+    for granularity in [Granularity::Fine, Granularity::Dynamic] {
+        for is_implied in [false, true] {
+            let locks = LockManager::builder().granularity(granularity);
+            let locks = locks.build().unwrap();
+            let db = locks.resource("db");
+            let page = db.child("t").child(1);
+            let [mut whole, mut other] = several(&locks);
+            whole.lock(&db, Mode::S).unwrap();
+            let (coarse, fine) = match is_implied {
+                true => (&mut whole, &mut other),
+                false => (&mut other, &mut whole),
+            };
+            coarse.lock(&page, Mode::S).unwrap();
+            fine.lock(page.key(1), Mode::S).unwrap();
+            let listed = locks.files().files.pop().unwrap();
+            assert_eq!(listed.resource, page.path());
+            assert_eq!(listed.state, FileState::SafeEscalatable);
+            assert_eq!(listed.state, locks.file_state(&page));
+        }
+    }
 }
