@@ -17,6 +17,8 @@ use crate::table::Address;
 /// One transaction's lock on a resource that it has locked below.
 pub(crate) struct Holding {
     pub path: Path,
+    /// Which of the transaction's holdings is on the parent.
+    pub parent: Option<usize>,
     pub mode: Mode,
     /// The mode that escalation would give it.
     pub escalated: Mode,
@@ -24,8 +26,6 @@ pub(crate) struct Holding {
     pub rivals: u8,
     /// Whether the table counts it.
     pub published: bool,
-    /// Whether it covers or implies locks below it.
-    pub hides: bool,
     pub semi: bool,
     /// Its budgeted locks on children, and on all descendants.
     pub children: usize,
@@ -74,30 +74,23 @@ pub(crate) fn of(txn: &mut Locker<'_>, which: Which<'_>) -> Vec<Holding> {
         let children = families.of(at).map_or(0, |family| family.budgeted);
         holdings.push(Holding {
             path: Path(above.iter().cloned().chain([key]).collect()),
+            parent: parent_of(at),
             mode: entry.mode(),
             escalated: entry.mode().join(entry.base().escalated()),
             rivals: 0,
             published: !entry.form().is_note(),
-            hides: entry.is_cover() || entry.implied() != Mode::N,
             semi: entry.is_semi(),
             children,
             descendants: children,
         });
     }
-    for (turn, &at) in positions.iter().enumerate().rev() {
-        if let Some(parent) = parent_of(at) {
+    for turn in (0..holdings.len()).rev() {
+        if let Some(parent) = holdings[turn].parent {
             holdings[parent].descendants += holdings[turn].descendants;
         }
     }
     find_rivals(txn, &positions, &mut holdings);
     holdings
-}
-
-/// The mode of the transaction's note on a resource, if it has no lock below that.
-pub(crate) fn bare_note(txn: &mut Locker<'_>, address: Address<'_>) -> Option<Mode> {
-    let at = txn.position_of(address)?;
-    let entry = txn.entry(at);
-    (entry.form().is_note() && txn.ledger.families().0.of(at).is_none()).then(|| entry.mode())
 }
 
 /// Counters are anonymous, so they are read while the transaction's own part cannot change:

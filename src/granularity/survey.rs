@@ -22,7 +22,7 @@ use crate::table::{Change, Counts, Local, Room, SlotId};
 pub enum FileState {
     /// Nobody holds the file.
     Free,
-    /// A holder could escalate, and an S, U or X lock keeps new writers from changing that.
+    /// A holder could escalate, and an S, U or X lock on the file or above it keeps new writers from changing that.
     SafeEscalatable,
     /// A holder could escalate, but one more transaction could prevent it.
     UnsafeEscalatable,
@@ -40,7 +40,13 @@ pub(crate) struct File {
     counts: Counts,
     /// The holders that keep their lock on it as a note.
     noted: Counts,
+    /// Which file of the survey is its parent, and whether an ancestor has an S, U or X lock.
+    parent: Option<usize>,
+    is_under_coarse: bool,
 }
+
+/// The parts that keep new writers out.
+const COARSE: u8 = part::S | part::U | part::X;
 
 impl File {
     /// The budgeted locks on its children.
@@ -81,12 +87,12 @@ impl File {
                 self.admits(if has(part::S) { Mode::SIX } else { Mode::IX }, Mode::X)
             }
             false if has(part::IS) => true,
-            false if has(part::S | part::U | part::X) => return FileState::FullyEscalated,
+            false if has(COARSE) => return FileState::FullyEscalated,
             false => return FileState::Free,
         };
         match escalatable {
             false => FileState::Unescalatable,
-            true if has(part::S | part::U | part::X) && !has(part::IX) => {
+            true if (has(COARSE) || self.is_under_coarse) && !has(part::IX) => {
                 FileState::SafeEscalatable
             }
             true => FileState::UnsafeEscalatable,
@@ -116,6 +122,8 @@ impl Survey {
                     holdings: Vec::new(),
                     counts: Counts::default(),
                     noted: Counts::default(),
+                    parent: None,
+                    is_under_coarse: false,
                 });
                 files.len() - 1
             })
@@ -136,8 +144,11 @@ impl Survey {
                 .run(local, |held| (holdings::of(held, which), held.budgeted()));
             holders.extend((locks > 0).then_some(cache.number));
             budgeted += locks;
+            let mut placed = Vec::with_capacity(holdings.len());
             for holding in holdings {
                 let at = place(&mut files, &holding.path);
+                placed.push(at);
+                files[at].parent = holding.parent.map(|parent| placed[parent]);
                 files[at].holdings.push((Arc::clone(&cache), holding));
             }
         }
@@ -156,35 +167,15 @@ impl Survey {
                 file.noted.apply(Change::mode(Mode::N, holding.mode));
             }
         }
+        for at in 0..files.len() {
+            let mut above = std::iter::successors(files[at].parent, |&at| files[at].parent);
+            files[at].is_under_coarse =
+                above.any(|at| files[at].counts.others(Mode::N) & COARSE != 0);
+        }
         Survey {
             files,
             holders,
             budgeted,
-        }
-    }
-
-    /// Counts the notes on its files that have no lock below them, which neither the holdings nor the table
-    /// show. They keep nobody from escalating, so the governor does without.
-    pub(crate) fn add_bare_notes(&mut self, env: &Env, local: &mut Local) {
-        let mut hiders = Map::<_, Vec<_>>::default();
-        for file in &self.files {
-            for (cache, _) in file.holdings.iter().filter(|(_, holding)| holding.hides) {
-                let caches = hiders.entry(file.path.segments().to_vec()).or_default();
-                caches.push(Arc::clone(cache));
-            }
-        }
-        for file in &mut self.files {
-            let path = file.path.segments();
-            let above = (1..path.len()).filter_map(|len| hiders.get(&path[..len]));
-            let mut caches: Vec<_> = above.flatten().collect();
-            caches.sort_by_key(|cache| cache.number);
-            caches.dedup_by_key(|cache| cache.number);
-            let mut room = Room::default();
-            let address = room.at(&file.path);
-            for cache in caches {
-                let note = (cache.visit(env)).run(local, |held| holdings::bare_note(held, address));
-                (file.counts).apply(Change::mode(Mode::N, note.unwrap_or(Mode::N)));
-            }
         }
     }
 

@@ -37,10 +37,8 @@ pub struct FileInfo {
 impl LockManager {
     /// The state of every resource that has locks below it. Each transaction is briefly latched in turn.
     pub fn files(&self) -> Files {
-        let env = &self.core().env;
-        let mut survey = self.survey(None);
-        (env.table).with_local(|local| survey.add_bare_notes(env, local));
-        let barred: Set<_> = env.table.with_waits(|waits| {
+        let survey = self.survey(None);
+        let barred: Set<_> = self.core().env.table.with_waits(|waits| {
             waits.viewed(|waits| waits.commons().barred.iter().copied().collect())
         });
         let mut files: Vec<_> = (survey.files.iter())

@@ -156,7 +156,7 @@ fn a_cursor_does_not_starve_a_snapshot() {
 }
 
 #[test]
-fn a_files_state_counts_a_note_with_nothing_below_it() {
+fn a_file_below_a_coarse_lock_is_safe_whatever_form_its_own_locks_have() {
     for granularity in [Granularity::Fine, Granularity::Dynamic] {
         for is_implied in [false, true] {
             let locks = LockManager::builder().granularity(granularity);
