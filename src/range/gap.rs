@@ -8,10 +8,9 @@ use super::index::Index;
 use super::name::Name;
 use super::separator::{Separator, check_path};
 use crate::config::Wait;
-#[cfg(doc)]
-use crate::error::Error;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::mode::Mode;
+use crate::transaction::Transaction;
 
 /// Which neighbour's lock carries a gap. The gap left over at one end belongs to a sentinel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -62,7 +61,11 @@ impl Index {
     pub fn erase_key(&self, key: &[u8], around: Between<'_>, path: &[Separator<'_>]) -> Result<()> {
         self.check_entry(key, around)?;
         check_path(path, Some(key), Some(around))?;
-        self.check_no_coarse_writer(key, path)?;
+        let _guard = (self.exclude_coarse_writers(key, path)).map_err(|error| match error {
+            // The system transaction was wounded.
+            Error::Deadlock { .. } => Error::Busy,
+            error => error,
+        })?;
         let gap_only = |mode: Mode| (mode.node() == Mode::N).then_some(mode);
         let values: Vec<_> = self.distinct(key, around).skip(1).collect();
         // Copies come first, so that a refusal at any length has taken nothing away.
@@ -104,7 +107,8 @@ impl Index {
     }
 
     /// A writer under a coarse `X` leaves no lock on the key, so a system transaction looks above it.
-    fn check_no_coarse_writer(&self, key: &[u8], path: &[Separator<'_>]) -> Result<()> {
+    /// It keeps the index, since an escalation there needs no latch and may forget the key's lock.
+    fn exclude_coarse_writers(&self, key: &[u8], path: &[Separator<'_>]) -> Result<Transaction> {
         let ranges = path
             .iter()
             .filter(|range| !range.label.is_off())
@@ -114,11 +118,14 @@ impl Index {
             .map(|(grain, _)| Name::new(grain, Some(key)));
         let mut system = self.locks.begin().into_system();
         system.try_lock(&self.resource, Mode::IS)?;
+        let with_index = system.savepoint();
         system.lock_all(
             ranges
                 .chain(values)
                 .map(|name| (self.child(name), Mode::IS)),
             Wait::Never,
-        )
+        )?;
+        system.rollback(&with_index)?;
+        Ok(system)
     }
 }
