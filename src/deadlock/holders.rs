@@ -81,9 +81,9 @@ pub(super) fn are_all(holders: &[Holder], want: &Want, counts: &Counts, parts: u
     counts.accounted_for_by(&found, parts)
 }
 
-/// Those of some holders that still hold a slot. While its queue is latched they may leave, but
-/// nobody joins them.
-pub(crate) fn confirmed(table: &Table, holders: &[Holder], slot: SlotId) -> Vec<Holder> {
+/// Those of some holders that still hold a slot, unless their entries have moved. While its queue is
+/// latched they may leave, but nobody joins them.
+pub(super) fn confirmed(table: &Table, holders: &[Holder], slot: SlotId) -> Vec<Holder> {
     let again = |Holder { cache, at, .. }: &Holder| {
         probe(table, cache, slot, at.map_or_else(|| latest(cache), only))
     };
@@ -97,7 +97,8 @@ enum Look {
     /// At the position that the slot's inserter recorded.
     Inserter,
     Latest,
-    Indexes,
+    /// It finds every lock that stays, however the logs change.
+    Everywhere,
 }
 
 /// The other transactions that hold any of `parts` where one wants a lock, by cache, and perhaps
@@ -114,7 +115,7 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
         Look::Suspects,
         Look::Inserter,
         Look::Latest,
-        Look::Indexes,
+        Look::Everywhere,
     ] {
         let sighting = env.table.waits(local, |waits| waits.sight_of(address));
         let Some(sighting) = sighting.filter(|it| Some(it.slot) == want.spot.slot()) else {
@@ -128,19 +129,18 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
             Look::Suspects => (sighting.suspects.into_iter().filter(|&number| number != 0))
                 .filter_map(|number| env.registry.get(number))
                 .collect(),
-            Look::Indexes => env.registry.select(|cache| latest(cache).start > 0),
             _ => (env.registry).select(|cache| cache.desk.is_occupied() || cache.log.len() > 0),
         };
         for cache in caches.iter().filter(|cache| cache.number != want.who.cache) {
-            let range = match look {
-                Look::Inserter => Some(only(sighting.origin.position)),
-                Look::Suspects | Look::Latest => Some(latest(cache)),
-                Look::Indexes => (cache
-                    .visit(env)
-                    .run(local, |held| held.position_of(address)))
-                .map(only),
-            };
-            found.extend(range.and_then(|range| probe(&env.table, cache, sighting.slot, range)));
+            let probe = |range| probe(&env.table, cache, sighting.slot, range);
+            found.extend(match look {
+                Look::Inserter => probe(only(sighting.origin.position)),
+                Look::Suspects | Look::Latest => probe(latest(cache)),
+                Look::Everywhere if latest(cache).start == 0 => probe(0..Position::MAX),
+                Look::Everywhere => (cache.visit(env)).run(local, |held| {
+                    probe(held.position_of(address).map_or(0..0, only))
+                }),
+            });
         }
         found.sort_by_key(|holder| holder.who.cache);
         found.dedup_by_key(|holder| holder.who.cache);

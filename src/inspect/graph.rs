@@ -93,7 +93,6 @@ impl LockManager {
             let holders = (env.table).with_local(|local| holders::find(env, local, &waiter, parts));
             env.table.with_waits(|waits| {
                 waits.at_waiter(&waiter, |latched, _| {
-                    let holders = holders::confirmed(&env.table, &holders, waiter.spot.slot()?);
                     let blockers = holders::blockers(latched, &holders, &waiter, false);
                     ids.extend(blockers.iter().map(|blocker| blocker.who.id));
                     Some(())

@@ -316,3 +316,27 @@ fn log_reader_against_the_next_transaction() {
         sometimes("the new lock", seen == ["2 b X"]);
     });
 }
+
+/// The holder's entry moves to the front of a log that then is short.
+#[test]
+fn blockers_against_compaction() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = numbered(&s, 1);
+        let roots: Vec<_> = (0..12).map(|key| s.locks.resource(key)).collect();
+        for root in roots.iter().chain([&s.a]) {
+            one.lock(root, Mode::X).unwrap();
+        }
+        (roots[..11].iter()).for_each(|root| one.unlock(root).unwrap());
+        let mut two = numbered(&s, 2);
+        let mut wait = Task::new(two.lock_async(&s.a, Mode::X));
+        assert!(wait.poll().is_pending());
+        let unlock = move |_| one.unlock(&roots[11]).map(|()| one).unwrap();
+        let (one, found, race) = race(&s, unlock, |s| s.locks.blockers(2));
+        assert_eq!(found, [1]);
+        let waits = race.steps("cache/shared.rs", Action::Wait);
+        sometimes("it meets the compaction", waits > 0);
+        drop(one);
+        wait.finish().unwrap();
+    });
+}
