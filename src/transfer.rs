@@ -1,8 +1,11 @@
 //! Handing locks from one key to a sibling when an index's gaps split and merge.
+//!
+//! Others see each copy as it is taken, and may wait or be aborted for it. So all copies are planned and
+//! checked first. One is taken back only for lack of budget, or for a cover or a lock that came meanwhile.
 
 use std::sync::Arc;
 
-use crate::cache::{Blocked, Cache, Env, Inherited, Record};
+use crate::cache::{Blocked, Cache, Env, Inherited, Record, Visit};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
 use crate::manager::{Core, LockManager};
@@ -10,7 +13,7 @@ use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::resource::Lockable;
 use crate::sync::SMALL;
-use crate::table::{Address, Frozen, Local, Room, Waits};
+use crate::table::{Address, Change, Frozen, Local, Refusal, Room, Waits};
 
 /// A longer log is searched through its index, under its latch, instead of being read.
 const READ_WITHOUT_LATCH: usize = if SMALL { 16 } else { 256 };
@@ -215,12 +218,7 @@ impl Transfer<'_> {
             .map(|cache| (cache.visit(self.env), None))
             .collect();
         let frozen = (self.env.table).waits(local, |waits| waits.freeze(self.to));
-        let result = visits.iter_mut().try_for_each(|(visit, inherited)| {
-            *inherited = visit.run(local, |held| {
-                Inherited::take(held, (self.from, self.to), self.map, self.remove)
-            })?;
-            Ok(())
-        });
+        let result = self.copy(&mut visits, local);
         let copies = || visits.iter().flat_map(|(_, inherited)| inherited);
         let has_changed = copies().any(|one| self.remove || one.mode != Mode::N);
         if result.is_ok() {
@@ -244,6 +242,39 @@ impl Transfer<'_> {
             (self.env.table).waits(local, |waits| waits.thaw(frozen));
         }
         result.map(|()| has_changed)
+    }
+
+    /// Plans and takes a copy for each cache that holds `from`, up to the first refusal.
+    fn copy(
+        &self,
+        visits: &mut [(Visit<'_>, Option<Inherited>)],
+        local: &mut Local,
+    ) -> Result<(), Blocked> {
+        for (visit, inherited) in &mut *visits {
+            *inherited = visit.run(local, |held| {
+                Inherited::plan(held, (self.from, self.to), self.map, self.remove)
+            })?;
+        }
+        let changes = (visits.iter()).filter_map(|(_, inherited)| inherited.as_ref()?.change());
+        if changes.clone().count() > 1 && !self.has_room_for(changes, local) {
+            return Err(Refusal::Conflict.into());
+        }
+        for (visit, inherited) in visits {
+            let Some(inherited) = inherited else { continue };
+            visit.run(local, |held| inherited.take(held, self.to.key))?;
+        }
+        Ok(())
+    }
+
+    /// Whether the holders of `to` allow each of some changes in turn.
+    fn has_room_for(&self, mut changes: impl Iterator<Item = Change>, local: &mut Local) -> bool {
+        let sighting = (self.env.table).waits(local, |waits| waits.sight_of(self.to));
+        let mut counts = sighting.map(|it| it.counts).unwrap_or_default();
+        changes.all(|change| {
+            let is_allowed = counts.others(change.from) & change.to.conflicts() == 0;
+            counts.apply(change);
+            is_allowed
+        })
     }
 
     /// Fails the requests whose range has changed. Those on `to` that conflict with a copy go too,

@@ -6,16 +6,29 @@ use super::holder::Holder;
 use super::lock::Locker;
 use super::log::Position;
 use super::requester::{Blocked, Requester, Terms};
+use super::scope::Scope;
 use super::{changes, raise};
+use crate::key::Raw;
 use crate::mode::{Gap, Mode};
-use crate::table::{Address, Manner, Refusal, SlotId};
+use crate::table::{Address, Change, Manner, Refusal, SlotId};
 
-/// A copy that is held, and has yet to be confirmed or taken back.
+/// A copy that is planned, then taken, and then confirmed or taken back, all in one visit.
 pub(crate) struct Inherited {
     from: Position,
-    /// The copy's position, and the entry that was there, unless nothing was copied.
+    /// It is `None` if there is nothing to copy.
+    plan: Option<Plan>,
+    /// The copy's position and the entry that was there, once it is taken.
     to: Option<(Position, Entry)>,
     pub mode: Mode,
+}
+
+#[derive(Clone, Copy)]
+struct Plan {
+    parent: Scope,
+    hash: u32,
+    at: Option<Position>,
+    old: Entry,
+    new: Entry,
 }
 
 /// `own` with the modes that `map` makes of the two durations of `original`.
@@ -43,9 +56,9 @@ fn with_copy(own: Entry, original: Entry, map: &dyn Fn(Mode) -> Option<Mode>) ->
 }
 
 impl Inherited {
-    /// Takes on `to` what `map` makes of the lock on `from`, if there is one. It never waits.
+    /// Works out what `map` makes of the lock on `from`, if there is one, for `to`.
     /// The queue of `to` is frozen, since the transaction may be in it with a mode that is now stale.
-    pub(crate) fn take(
+    pub(crate) fn plan(
         txn: &mut Locker<'_>,
         (from, to): (Address<'_>, Address<'_>),
         map: &dyn Fn(Mode) -> Option<Mode>,
@@ -62,28 +75,53 @@ impl Inherited {
         if has_children || (remove && original.is_lossy()) {
             return Err(busy);
         }
-        if mode == Mode::N {
-            return Ok(Some(Inherited {
-                from,
-                to: None,
-                mode,
-            }));
+        let mut plan = None;
+        if mode != Mode::N {
+            let salt = to.salt(txn.site().table.hashing());
+            let hash = txn.site().table.hashing().of(salt, to.key);
+            let parent = txn.announce(above, salt);
+            let at = txn.find(parent, to.key, hash);
+            let old = txn.entry_or_empty(at);
+            let new = with_copy(old, original, map).ok_or(busy)?;
+            plan = Some(Plan {
+                parent,
+                hash,
+                at,
+                old,
+                new,
+            });
         }
-        let salt = to.salt(txn.site().table.hashing());
-        let hash = txn.site().table.hashing().of(salt, to.key);
-        let parent = txn.announce(above, salt);
-        let at = txn.find(parent, to.key, hash);
-        let old = txn.entry_or_empty(at);
-        let new = with_copy(old, original, map).ok_or(busy)?;
-        let at = txn.persist(&mut Terms::of(Manner::First), |txn| match at {
-            Some(at) => raise::raise_to(txn, at, new, parent).map(|()| at),
-            None => txn.take_anyhow(parent, to.key, hash, new),
-        });
         Ok(Some(Inherited {
             from,
-            to: Some((at?, old)),
+            plan,
+            to: None,
             mode,
         }))
+    }
+
+    /// What taking it changes in the table, if anything.
+    pub(crate) fn change(&self) -> Option<Change> {
+        let Plan {
+            parent, old, new, ..
+        } = self.plan?;
+        let is_published = !parent.context().form(old, new.mode()).is_note();
+        let from = if old.form().is_note() {
+            Mode::N
+        } else {
+            old.mode()
+        };
+        (is_published && from != new.mode()).then(|| Change::mode(from, new.mode()))
+    }
+
+    /// Takes the copy on the sibling with this key. It never waits.
+    pub(crate) fn take(&mut self, txn: &mut Locker<'_>, key: Raw<'_>) -> Result<(), Blocked> {
+        let Some(plan) = self.plan else { return Ok(()) };
+        let at = txn.persist(&mut Terms::of(Manner::First), |txn| match plan.at {
+            Some(at) => raise::raise_to(txn, at, plan.new, plan.parent).map(|()| at),
+            None => txn.take_anyhow(plan.parent, key, plan.hash, plan.new),
+        })?;
+        self.to = Some((at, plan.old));
+        Ok(())
     }
 
     /// Leaves the entry as it was, in its form too, so that a wait which began from it goes on.

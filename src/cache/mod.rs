@@ -81,7 +81,7 @@ pub(crate) use holdings::{Holding, Which};
 pub(crate) use inherit::Inherited;
 pub(crate) use ledger::Mark;
 pub(crate) use log::{Position, ROOT, Record};
-pub(crate) use owner::{Cache, Owner};
+pub(crate) use owner::{Cache, Owner, Visit};
 pub(crate) use registry::Env;
 pub(crate) use requester::{Blocked, Queueing, Resumed};
 pub(crate) use shared::{Counter, alert};

@@ -266,8 +266,14 @@ impl<'g> Waits<'g> {
 
     /// What the table shows of a resource that has a slot.
     pub(crate) fn sight_of(&mut self, address: Address<'_>) -> Option<Sighting> {
-        let (slot, _) = self.find(address)?;
-        Some(self.sight_at(slot, || ()).0)
+        loop {
+            let (slot, found) = self.find(address)?;
+            let sighting = self.sight_at(slot, || ()).0;
+            // SeqCst pairs with the CAS that ends the slot's life, after which it may be another's.
+            if slot.load(SeqCst).same_generation(found) {
+                return Some(sighting);
+            }
+        }
     }
 
     /// What the table shows of a slot, and what `beside` returns at a time when no waiter there is
