@@ -159,8 +159,13 @@ impl Locker<'_> {
     /// Starts fetching the bucket of a resource whose ancestors have yet to be taken.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn fetch_ahead(&self, hash: u32) {
-        if self.local.forecast.expects_insert(hash) {
-            self.table_now().prefetch(hash);
+        let forecast = &self.local.forecast;
+        if !forecast.expects_table() {
+            return;
+        }
+        match forecast.expects_slot(hash) {
+            true => self.table_now().prefetch_to_read(hash),
+            false => self.table_now().prefetch(hash),
         }
     }
 

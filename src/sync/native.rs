@@ -12,7 +12,7 @@ pub(crate) use super::glance::{Glance, Outermost};
 pub(crate) use super::platform::tagged;
 pub(crate) use super::platform::{
     asymmetric_fences, clock, core_limit, cores, cores_in_use, current_core, heavy_fence,
-    prefetch_write,
+    prefetch_read, prefetch_write,
 };
 pub(crate) use super::reclaim::Reclaimer;
 pub(crate) use super::timer::Alarm;

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 pub(crate) use os::{ask_for_huge_pages, asymmetric_fences, current_core, heavy_fence};
 #[cfg(all(target_arch = "x86_64", not(grainlock_portable), not(miri)))]
 pub(crate) use processor::tagged;
-pub(crate) use processor::{clock, delayed, prefetch_write};
+pub(crate) use processor::{clock, delayed, prefetch_read, prefetch_write};
 
 /// How many core numbers have been given out. They go to CPUs in order of first use.
 static NUMBERED: AtomicUsize = AtomicUsize::new(0);
@@ -206,6 +206,15 @@ mod processor {
         bits % 256
     }
 
+    /// Fetches a line, and leaves other cores their copies.
+    #[inline]
+    pub(crate) fn prefetch_read<T>(line: *const T) {
+        // SAFETY: a prefetch cannot fault or change memory.
+        unsafe {
+            std::arch::asm!("prefetcht0 [{}]", in(reg) line, options(nostack, readonly, preserves_flags));
+        }
+    }
+
     /// Fetches a line for writing, so that a load and then a CAS cost one transfer, not two.
     #[inline]
     pub(crate) fn prefetch_write<T>(line: *const T) {
@@ -234,6 +243,9 @@ mod processor {
             None => READINGS.fetch_add(1_000, Relaxed),
         }
     }
+
+    #[inline]
+    pub(crate) fn prefetch_read<T>(_line: *const T) {}
 
     #[inline]
     pub(crate) fn prefetch_write<T>(_line: *const T) {}

@@ -45,10 +45,10 @@ impl Forecast {
         }
     }
 
-    /// Whether the bucket will be written, for one who does not know yet that the lock is not hidden.
+    /// Whether the bucket will be needed, for one who does not know yet that the lock is not hidden.
     #[inline(always)]
-    pub(crate) fn expects_insert(&self, hash: u32) -> bool {
-        self.last != Fate::Noted && !self.expects_slot(hash)
+    pub(crate) fn expects_table(&self) -> bool {
+        self.last != Fate::Noted
     }
 
     /// Whether a name with this hash was lately waited for, often joined, or held in a cell.

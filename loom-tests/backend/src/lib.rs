@@ -60,6 +60,8 @@ pub fn clock() -> u64 {
 
 pub fn written<T>(_place: &T) {}
 
+pub fn prefetch_read<T>(_line: *const T) {}
+
 pub fn prefetch_write<T>(_line: *const T) {}
 
 pub fn label(_address: u64, _bytes: usize, structure: &'static str) {

@@ -41,8 +41,8 @@ use super::slot::{Owned, Slot};
 use super::word::{Change, Word};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{
-    AtomicU64, Fences, Padded, SMALL, Sight, apart, aside, fetched_for_writing, prefetch_write,
-    rarely,
+    AtomicU64, Fences, Padded, SMALL, Sight, apart, aside, fetched_for_writing, prefetch_read,
+    prefetch_write, rarely,
 };
 
 /// Vacant values are leased in ranges of this size.
@@ -113,6 +113,12 @@ impl<'g> Now<'g> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn prefetch(self, hash: u32) {
         prefetch_write(self.bucket(hash));
+    }
+
+    /// As `prefetch`, for one who will not write it.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn prefetch_to_read(self, hash: u32) {
+        prefetch_read(self.bucket(hash));
     }
 }
 

@@ -116,6 +116,12 @@ pub fn written<T>(place: &T) {
     report(place, Access::Store);
 }
 
+/// It is charged as a load, so the model gives it no credit for finishing in the background.
+#[track_caller]
+pub fn prefetch_read<T>(line: *const T) {
+    touch(line.addr(), 1, Access::Load);
+}
+
 /// Asks for ownership of the first line of a value.
 #[track_caller]
 pub fn prefetch_write<T>(line: *const T) {
