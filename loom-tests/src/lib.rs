@@ -1,7 +1,8 @@
-//! What the loom models, the progress test and the shuttle scenarios share.
+//! What the loom models, the seeded scenarios and the other tests share.
 //! `notes/verification.md` says what each checks.
 
 mod model;
+mod seeds;
 mod source;
 mod task;
 mod world;
@@ -11,6 +12,7 @@ use std::collections::BTreeMap;
 
 pub use grainlock_shimmed::*;
 pub use model::{Data, Model, Race, elsewhere, race, race3};
+pub use seeds::for_each_seed;
 pub use source::function_of;
 pub use task::{Task, block_on};
 pub use world::{FIRST_CAPACITY, World, colliding, placed};

@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, SeqCst};
 
+use crate::reclaim::unpoisoned;
 use crate::run::{self, Engine, engine, step};
 use crate::site::{Action, Site};
 
@@ -45,7 +46,7 @@ fn write_order(site: Site) -> Ordering {
 /// Runs the same code on whichever atomic is inside.
 macro_rules! either {
     ($this:expr, $atomic:ident => $code:expr) => {
-        match $this {
+        match unpoisoned($this) {
             Self::Loom($atomic, marker) => {
                 marker.touch();
                 $code
@@ -92,7 +93,7 @@ macro_rules! atomic {
             #[track_caller]
             pub fn load(&self, order: Ordering) -> $value {
                 let site = Site::here(Action::Load, order);
-                step(site, || match self {
+                step(site, || match unpoisoned(self) {
                     // SAFETY: every store comes before it, and loom checks that.
                     Self::Loom(it, _) if run::has_one_history() => unsafe { it.unsync_load() },
                     Self::Loom(it, marker) if !run::with(|run| run.machine.stale_loads) => {
@@ -116,7 +117,7 @@ macro_rules! atomic {
             #[track_caller]
             pub fn store(&self, value: $value, order: Ordering) {
                 let site = Site::here(Action::Store, order);
-                step(site, || match self {
+                step(site, || match unpoisoned(self) {
                     // As in `store_contended`, since the loads are updates then.
                     Self::Loom(it, marker) if !run::with(|run| run.machine.stale_loads) => {
                         marker.touch();

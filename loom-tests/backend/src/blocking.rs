@@ -1,10 +1,11 @@
 //! Everything that can make a thread wait.
 //!
 //! A latch is the checker's own, which decides who goes next, before a standard one that holds the
-//! value and is therefore never contended.
+//! value and is therefore contended only by coroutines.
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{RwLockReadGuard, RwLockWriteGuard};
 use std::time::Instant;
@@ -24,7 +25,7 @@ impl<L, S> By<L, S> {
         match engine() {
             Engine::Loom => By::Loom(loom()),
             Engine::Shuttle => By::Shuttle(shuttle()),
-            Engine::Stepper => By::Stepper,
+            Engine::Stepper | Engine::Coroutines => By::Stepper,
         }
     }
 }
@@ -40,7 +41,18 @@ macro_rules! pass {
     };
 }
 
-const HELD: &str = "the latch is held by a suspended thread";
+/// Only a coroutine can find a standard latch taken, and lets the others run until it is free.
+#[track_caller]
+fn obtain<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    loop {
+        if let Some(obtained) = attempt() {
+            return obtained;
+        }
+        let may_wait = engine() == Engine::Coroutines;
+        assert!(may_wait, "the latch is held by a suspended thread");
+        snooze(0);
+    }
+}
 
 /// A value, and the checker's guard, which is released after it.
 pub struct Guarded<V, L, S> {
@@ -98,7 +110,7 @@ macro_rules! latch {
                 pub fn $method(&self) -> $guard<'_, T> {
                     Guarded {
                         _gate: pass!(&self.gate, $method),
-                        value: self.value.$attempt().expect(HELD),
+                        value: obtain(|| self.value.$attempt().ok()),
                     }
                 }
             )*
@@ -126,16 +138,17 @@ pub fn snooze(_round: u32) {
     step(Site::here(Action::Wait, Relaxed), || match engine() {
         Engine::Loom => loom::thread::yield_now(),
         Engine::Shuttle => shuttle::thread::yield_now(),
-        Engine::Stepper => {}
+        Engine::Stepper | Engine::Coroutines => {}
     });
 }
 
-/// A flag under a mutex and a condition variable, since a late `unpark` can panic loom.
+/// A flag under a mutex and a condition variable, since a late `unpark` can panic loom. Coroutines use the second.
 pub struct Parker(
     By<
         (loom::sync::Mutex<bool>, loom::sync::Condvar),
         (shuttle::sync::Mutex<bool>, shuttle::sync::Condvar),
     >,
+    AtomicBool,
 );
 
 macro_rules! with_flag {
@@ -150,11 +163,14 @@ macro_rules! with_flag {
 
 impl Parker {
     pub fn new() -> Parker {
-        Parker(By::engine(Default::default, Default::default))
+        Parker(By::engine(Default::default, Default::default), false.into())
     }
 
     #[track_caller]
     pub fn park(&self, _deadline: Option<Instant>) {
+        if engine() == Engine::Coroutines {
+            return obtain(|| self.1.swap(false, Relaxed).then_some(()));
+        }
         step(Site::here(Action::Wait, Relaxed), || {
             with_flag!(self, flag, changed => {
                 let mut woken = flag.lock().expect("poisoned");
@@ -166,6 +182,9 @@ impl Parker {
     }
 
     pub fn unpark(&self) {
+        if engine() == Engine::Coroutines {
+            return self.1.store(true, Relaxed);
+        }
         with_flag!(self, flag, changed => {
             *flag.lock().expect("poisoned") = true;
             changed.notify_one();

@@ -1,7 +1,7 @@
 //! The items of `src/sync/native.rs`, under the control of a checker.
 //!
 //! The checker is chosen at run time by [`run::begin`], so the library is compiled once for loom,
-//! shuttle and the progress test. All three run a whole execution on one thread of the system,
+//! shuttle and the other tests. All of them run a whole execution on one thread of the system,
 //! which is why the state of an execution is thread-local.
 
 // The items at the root are documented where the library defines them.
@@ -9,10 +9,10 @@
 
 mod atomic;
 mod blocking;
+mod reclaim;
 pub mod run;
 pub mod site;
 
-use std::marker::PhantomData;
 use std::task::Waker;
 use std::time::Instant;
 
@@ -21,6 +21,7 @@ pub use atomic::{
     store_contended,
 };
 pub use blocking::{Mutex, MutexGuard, Parker, RwLock, snooze};
+pub use reclaim::{Glance, Guard, Outermost, POISON, Reclaimer, Reclamation};
 
 pub type Hint = std::sync::atomic::AtomicU64;
 pub type SmallHint = std::sync::atomic::AtomicU32;
@@ -65,7 +66,7 @@ pub fn prefetch_read<T>(_line: *const T) {}
 pub fn prefetch_write<T>(_line: *const T) {}
 
 pub fn label(_address: u64, _bytes: usize, structure: &'static str) {
-    if run::count().is_none() {
+    if run::count().is_none() && run::engine() != run::Engine::Coroutines {
         run::with(|run| run.allocations.push(structure));
     }
 }
@@ -77,60 +78,4 @@ impl Alarm {
     pub fn set(_deadline: Instant, _waker: Waker) -> Option<Alarm> {
         Some(Alarm)
     }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Reclamation {
-    #[default]
-    Deferred,
-}
-
-/// Frees nothing until the execution ends.
-pub struct Reclaimer;
-
-pub struct Guard<'a>(PhantomData<&'a Reclaimer>);
-
-impl Drop for Guard<'_> {
-    fn drop(&mut self) {}
-}
-
-pub struct Glance;
-
-impl Glance {
-    pub fn new() -> Glance {
-        Glance
-    }
-}
-
-impl Drop for Glance {
-    fn drop(&mut self) {}
-}
-
-pub struct Outermost;
-
-impl Outermost {
-    pub fn new() -> Option<Outermost> {
-        Some(Outermost)
-    }
-}
-
-impl Reclaimer {
-    pub fn new(_choice: Reclamation, _asymmetric: bool) -> Reclaimer {
-        Reclaimer
-    }
-
-    pub fn enter(&self) -> Guard<'_> {
-        Guard(PhantomData)
-    }
-
-    pub fn retire<T: Send + 'static>(&self, garbage: T, _bytes: usize) {
-        run::with(|run| run.garbage.push(Box::new(garbage)));
-    }
-
-    pub fn is_overdue(&self) -> bool {
-        false
-    }
-
-    pub fn flush(&self) {}
 }

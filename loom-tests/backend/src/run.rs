@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use shuttle::rand::RngCore;
 
+use crate::reclaim::Limbo;
 use crate::site::Site;
 
 /// Loom's limit.
@@ -25,6 +26,8 @@ pub enum Engine {
     Shuttle,
     /// Nothing: there is one thread, which [`interrupt`] can suspend.
     Stepper,
+    /// The test itself, which may switch between its coroutines in [`Machine::after_step`].
+    Coroutines,
 }
 
 /// The machine that the library finds itself on.
@@ -37,6 +40,8 @@ pub struct Machine {
     pub stale_loads: bool,
     /// Shuttle may switch threads before one step in this many, chosen at random.
     pub stride: u64,
+    /// What coroutines call after each step. After one that waits it must let the others run.
+    pub after_step: fn(Site),
 }
 
 impl Default for Machine {
@@ -46,6 +51,7 @@ impl Default for Machine {
             asymmetric_fences: true,
             stale_loads: true,
             stride: 1,
+            after_step: |_| {},
         }
     }
 }
@@ -58,6 +64,7 @@ pub(crate) struct Run {
     pub allocations: Vec<&'static str>,
     /// What an execution that fails leaves here is leaked, since dropping it takes steps.
     pub garbage: std::mem::ManuallyDrop<Vec<Box<dyn Send>>>,
+    pub limbo: std::mem::ManuallyDrop<Limbo>,
     pub trace: Vec<Site>,
     /// Under loom, a word for each thread through which light and heavy fences meet.
     pub barriers: Rc<[loom::sync::atomic::AtomicU64]>,
@@ -124,6 +131,13 @@ pub(crate) fn has_one_history() -> bool {
 /// Ends an execution, and frees what was retired in it.
 pub fn end() {
     drop(with(|run| std::mem::take(&mut *run.garbage)));
+    collect();
+    assert!(with(|run| std::mem::take(&mut *run.limbo)).is_empty());
+}
+
+/// Among coroutines, frees what was retired and nobody protects. Returns how many batches that was.
+pub fn collect() -> usize {
+    std::iter::from_fn(|| with(|run| run.limbo.take_unseen())).count()
 }
 
 /// Sets the core of the `begin` that follows at once.
@@ -182,7 +196,11 @@ pub(crate) fn step<R>(site: Site, action: impl FnOnce() -> R) -> R {
         COUNT.set(Some(steps + 1));
         return action();
     }
-    if engine() == Engine::Shuttle {
+    if engine() == Engine::Coroutines {
+        let result = action();
+        with(|run| run.machine.after_step)(site);
+        return result;
+    } else if engine() == Engine::Shuttle {
         let stride = with(|run| run.machine.stride);
         if shuttle::rand::thread_rng()
             .next_u64()

@@ -7,9 +7,7 @@ mod engine;
 mod ranges;
 mod worker;
 
-use std::cell::Cell;
-use std::io::Write;
-use std::sync::{Arc, Once};
+use std::sync::Arc;
 
 use checker::run::{self, Engine, Machine};
 use engine::{Database, Features};
@@ -19,21 +17,6 @@ use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
 use worker::Worker;
 
 const QUICK_SEEDS: usize = 240;
-
-thread_local!(static SEED: Cell<u64> = const { Cell::new(0) });
-
-/// A panic under shuttle can abort the process, which loses captured output.
-fn name_the_seed_on_panic() {
-    static HOOK: Once = Once::new();
-    HOOK.call_once(|| {
-        let earlier = std::panic::take_hook();
-        std::panic::set_hook(Box::new(move |panic| {
-            let seed = SEED.get();
-            let _ = writeln!(std::io::stderr(), "GRAINLOCK_FIRST_SEED={seed}: {panic}");
-            earlier(panic);
-        }));
-    });
-}
 
 fn execute(seed: u64, body: impl Fn(&mut fastrand::Rng, usize)) {
     let mut rng = fastrand::Rng::with_seed(seed);
@@ -64,33 +47,23 @@ fn run_workers(rng: &mut fastrand::Rng, threads: usize, features: Features, reac
 }
 
 fn scenario(features: Features, reached: fn(&Stats)) {
-    for_each_seed(move |rng, threads| run_workers(rng, threads, features, reached));
+    for_seeds(QUICK_SEEDS, move |rng, threads| {
+        run_workers(rng, threads, features, reached)
+    });
 }
 
-fn for_each_seed(body: impl Fn(&mut fastrand::Rng, usize) + Copy + Send + Sync + 'static) {
-    for_seeds(QUICK_SEEDS, body);
-}
-
-/// Runs so many seeds unless the environment asks for others. Fewer need not reach every path.
 fn for_seeds(
     quick: usize,
     body: impl Fn(&mut fastrand::Rng, usize) + Copy + Send + Sync + 'static,
 ) {
-    name_the_seed_on_panic();
-    let first = setting("GRAINLOCK_FIRST_SEED").unwrap_or(0) as u64;
-    let seeds = setting("GRAINLOCK_SEEDS").unwrap_or(quick);
-    for seed in (first..).take(seeds) {
-        SEED.set(seed);
+    for_each_seed(quick, |seed| {
         let mut config = Config::new();
         config.stack_size = 1 << 18;
         config.failure_persistence = FailurePersistence::None;
         config.max_steps = MaxSteps::None;
         Runner::new(RandomScheduler::new_from_seed(seed, 1), config)
             .run(move || execute(seed, body));
-    }
-    if seeds >= quick {
-        assert_paths_reached();
-    }
+    });
 }
 
 const PLAIN: Features = Features {
@@ -174,15 +147,21 @@ fn everything() {
 
 #[test]
 fn speculative_ranges() {
-    for_each_seed(|rng, threads| ranges::execute(rng, threads, range::Protocol::Speculative));
+    for_seeds(QUICK_SEEDS, |rng, threads| {
+        ranges::execute(rng, threads, range::Protocol::Speculative)
+    });
 }
 
 #[test]
 fn ranges_under_a_table_cover() {
-    for_each_seed(|rng, threads| ranges::execute(rng, threads, range::Protocol::TableCover));
+    for_seeds(QUICK_SEEDS, |rng, threads| {
+        ranges::execute(rng, threads, range::Protocol::TableCover)
+    });
 }
 
 #[test]
 fn ranges_under_partition_covers() {
-    for_each_seed(|rng, threads| ranges::execute(rng, threads, range::Protocol::PartitionCover));
+    for_seeds(QUICK_SEEDS, |rng, threads| {
+        ranges::execute(rng, threads, range::Protocol::PartitionCover)
+    });
 }

@@ -1,0 +1,228 @@
+//! What one seed does. Each leaves out many calls and modes, so that the others meet often.
+
+use std::hash::{BuildHasher, Hasher};
+
+use fastrand::Rng;
+use grainlock_loom_tests::*;
+
+use crate::scheduler::Temper;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Call {
+    Try,
+    Block,
+    /// An async request that is soon dropped.
+    Poll,
+    Short,
+    ReleaseShort,
+    Unlock,
+    Downgrade,
+    Escalate,
+    Deescalate,
+    Savepoint,
+    Rollback,
+    End,
+    /// A transaction of one more lock, and a streak of equal ones.
+    Quick,
+    Streak,
+    DropHandles,
+    /// Another transaction's locks on fresh keys, which make the table grow.
+    Burst,
+    Trim,
+    Snapshot,
+    Split,
+    Ask,
+    SetGranularity,
+}
+
+use Call::*;
+
+/// Calls that belong together, their weight, and whether the oracle can follow them under a policy.
+const COURSES: [(&[Call], usize, bool); 17] = [
+    (&[Try], 40, true),
+    (&[Block], 10, true),
+    (&[Poll], 8, true),
+    (&[Short, ReleaseShort], 5, false),
+    (&[Unlock], 14, false),
+    (&[Downgrade], 8, false),
+    (&[Escalate, Deescalate], 5, false),
+    (&[Savepoint, Rollback], 4, false),
+    (&[End], 20, true),
+    (&[Quick], 30, true),
+    (&[Streak], 2, true),
+    (&[DropHandles], 10, true),
+    (&[Burst], 3, false),
+    (&[Trim], 3, true),
+    (&[Snapshot], 2, true),
+    (&[Split], 3, true),
+    (&[Ask], 3, false),
+];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    /// Any calls on up to 14 resources.
+    Mixed,
+    /// Few names and short transactions, so that slots keep coming back under other names.
+    Tight,
+    /// Locks that stay and change their form, while another thread looks for them.
+    Watched,
+    /// A budget and an escalation policy. Only the locks that were asked for are known then.
+    Governed,
+}
+
+pub struct Plan {
+    pub kind: Kind,
+    pub threads: usize,
+    pub cores: usize,
+    pub size: usize,
+    pub depth: usize,
+    pub modes: Vec<Mode>,
+    calls: Vec<Call>,
+    /// For each thread.
+    pub length: u32,
+    pub longest_streak: u32,
+    /// Whether threads ask what they hold more often than they must. That takes their latches.
+    pub asks: bool,
+    pub temper: Temper,
+}
+
+impl Plan {
+    pub fn new(kind: Kind, rng: &mut Rng) -> Plan {
+        let mut plan = Plan {
+            kind,
+            threads: rng.usize(2..=6),
+            cores: rng.usize(1..=3),
+            size: rng.choice([2, 3, 4, 6, 9, 14]).unwrap(),
+            depth: rng.choice([1, 2, 2, 3, 3, 4]).unwrap(),
+            modes: modes(rng),
+            calls: calls(kind, rng),
+            length: rng.u32(10..120),
+            longest_streak: rng.choice([8, 16, 40]).unwrap(),
+            asks: rng.bool(),
+            temper: Temper {
+                favourites: rng.choice([8, 30, 100]).unwrap(),
+                others: rng.choice([60, 400, 5000]).unwrap(),
+                order: rng.u32(2..=9),
+            },
+        };
+        if kind == Kind::Tight {
+            plan.size = rng.usize(2..6);
+            plan.depth = rng.usize(1..3);
+            plan.length *= 3;
+            plan.temper = Temper {
+                favourites: 60,
+                others: 5000,
+                order: 7,
+            };
+        } else if kind == Kind::Watched {
+            plan.threads = 2;
+            plan.size = rng.usize(2..5);
+            plan.depth = rng.usize(2..4);
+            plan.modes = vec![Mode::S, Mode::S.with_gap(Gap::S), Mode::N.with_gap(Gap::S)];
+            plan.temper = Temper {
+                favourites: 8,
+                others: 60,
+                order: 3,
+            };
+        }
+        plan
+    }
+
+    pub fn calls_of(&self, thread: usize) -> &[Call] {
+        match self.kind {
+            Kind::Watched if thread == 0 => &[Snapshot, Split],
+            _ => &self.calls,
+        }
+    }
+
+    pub fn settings(&self, rng: &mut Rng) -> Builder {
+        use DeadlockPolicy::{Detect, WaitDie, WoundWait};
+        use Escalation::{Adaptive, Global, PerFile, PerTransaction};
+        let mut settings = LockManager::builder()
+            .granularity(granularity(rng))
+            .deadlock(rng.choice([Detect, Detect, WaitDie, WoundWait]).unwrap());
+        if self.kind == Kind::Governed {
+            let policies = [PerFile(2), PerTransaction(3), Global, Adaptive];
+            settings =
+                (settings.budget(rng.usize(3..12))).escalation(rng.choice(policies).unwrap());
+        }
+        match rng.choice([0, 0, 1, 1, 2, 3, 7]).unwrap() {
+            0 => settings,
+            values => settings.hasher(Weak {
+                values,
+                skips_salt: rng.bool(),
+                sum: 0,
+            }),
+        }
+    }
+}
+
+pub fn granularity(rng: &mut Rng) -> Granularity {
+    (rng.choice([Granularity::Fine, Granularity::Dynamic])).unwrap()
+}
+
+fn modes(rng: &mut Rng) -> Vec<Mode> {
+    let [is, ix, s, x] = [Mode::IS, Mode::IX, Mode::S, Mode::X];
+    let gaps = [(s, Gap::S), (Mode::N, Gap::S), (Mode::N, Gap::X)];
+    let gaps = gaps.map(|(node, gap)| node.with_gap(gap));
+    match rng.u32(..6) {
+        0 => vec![x],
+        1 => vec![s, x],
+        2 => vec![s, s, s, s, s, s, is, x],
+        3 => vec![is, ix, is, ix, s, x],
+        4 => [&[s, x][..], &[(); 4].map(|()| Mode::ALL[rng.usize(1..21)])].concat(),
+        _ => [&[is, ix, s, s, Mode::U, Mode::SIX, x][..], &gaps].concat(),
+    }
+}
+
+fn calls(kind: Kind, rng: &mut Rng) -> Vec<Call> {
+    let mut calls = match kind {
+        Kind::Tight => vec![Try, Try, End, End, Quick, Quick],
+        Kind::Watched => vec![Try, Escalate, Escalate, Deescalate, Deescalate],
+        _ => vec![Try, Try, End],
+    };
+    if matches!(kind, Kind::Tight | Kind::Watched) {
+        (0..rng.u32(..3)).for_each(|_| calls.extend(rng.choice(COURSES).unwrap().0));
+        return calls;
+    }
+    for (course, weight, is_governable) in COURSES {
+        let most = if weight < 5 { 12 } else { 0 };
+        let factor = rng.choice([0, 0, 1, 1, 3, most]).unwrap();
+        let is_allowed = is_governable || kind != Kind::Governed;
+        calls.extend(course.repeat(weight * factor * usize::from(is_allowed)));
+    }
+    calls.extend((rng.u32(..6) == 0).then_some(SetGranularity));
+    calls
+}
+
+/// A hasher that has few values, and may ignore the parent.
+#[derive(Clone)]
+struct Weak {
+    values: u64,
+    skips_salt: bool,
+    sum: u64,
+}
+
+impl Hasher for Weak {
+    fn write(&mut self, bytes: &[u8]) {
+        self.sum += u64::from(bytes[0]);
+    }
+
+    fn write_u64(&mut self, word: u64) {
+        if !std::mem::take(&mut self.skips_salt) {
+            self.sum += word % 1009;
+        }
+    }
+
+    fn finish(&self) -> u64 {
+        self.sum % self.values
+    }
+}
+
+impl BuildHasher for Weak {
+    type Hasher = Weak;
+
+    fn build_hasher(&self) -> Weak {
+        self.clone()
+    }
+}
