@@ -17,6 +17,8 @@ use crate::mode::Mode;
 #[derive(Clone, Copy)]
 pub(crate) enum Lowering {
     To(Mode),
+    /// To the intention of its node part, with the gap that it has by then.
+    ToIntention,
     WithoutShort,
     Deescalated,
 }
@@ -48,6 +50,10 @@ impl Changes {
             (_, None) => return Err(Stuck::Misuse(Misuse::NotHeld)),
             (Lowering::Deescalated, Some(at)) => (at, old.with_escalation(Mode::N, false)),
             (Lowering::WithoutShort, Some(at)) => (at, old.with_short(Mode::N)),
+            (Lowering::ToIntention, _) => {
+                let mode = old.mode().node().intention().with_gap(old.mode().gap());
+                return self.lower(holder, at, Lowering::To(mode));
+            }
             (Lowering::To(mode), _) if !old.mode().includes(mode) => {
                 return Err(Stuck::Misuse(Misuse::NotADowngrade));
             }

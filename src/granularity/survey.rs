@@ -22,7 +22,8 @@ use crate::table::{Change, Counts, Local, Room, SlotId};
 pub enum FileState {
     /// Nobody holds the file.
     Free,
-    /// A holder could escalate, and an S, U or X lock on the file or above it keeps new writers from changing that.
+    /// A holder could escalate, and an S, U or X lock on the file or above it keeps other transactions from
+    /// writing there.
     SafeEscalatable,
     /// A holder could escalate, but one more transaction could prevent it.
     UnsafeEscalatable,

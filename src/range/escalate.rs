@@ -64,9 +64,13 @@ impl Index {
         chain.push(self.key_step(target, Mode::X));
         let implied = access.mode.implied();
         for &(name, touched) in chain[at + 1..].iter().rev() {
+            let is_needless = |mode| touched.includes(mode) && implied.includes(mode);
             let held = txn.held(self.child(name));
-            if held != Mode::N && touched.includes(held) && implied.includes(held) {
-                let map = |mode: Mode| Some(if mode.writes() { Mode::X } else { Mode::S });
+            if held != Mode::N && is_needless(held) {
+                // It asks again, since erasing a key of another leaf may have added a gap.
+                let map = |mode: Mode| {
+                    is_needless(mode).then_some(if mode.writes() { Mode::X } else { Mode::S })
+                };
                 match txn.transfer(self.child(name), self.child(coarse), map, true) {
                     Ok(()) | Err(Error::Busy) => {}
                     Err(error) => return Err(error),
@@ -167,9 +171,6 @@ impl Deescalation<'_> {
         if !self.complete {
             return Err(Error::Busy);
         }
-        let coarse = self.index.child(self.coarse);
-        let held = self.txn.held(&coarse);
-        self.txn
-            .downgrade(&coarse, held.node().intention().with_gap(held.gap()))
+        self.txn.keep_intention(self.index.child(self.coarse))
     }
 }

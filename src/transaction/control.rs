@@ -158,6 +158,11 @@ impl Transaction {
         self.release_or_retain(Retreat::Shorts, |held| held.release_short());
     }
 
+    /// As `downgrade`, to the intention of the node part. The gap stays, even if a merge has just added to it.
+    pub(crate) fn keep_intention(&mut self, resource: impl Lockable) -> Result<()> {
+        self.lower(&Room::default().of(&resource), Lowering::ToIntention)
+    }
+
     fn lower(&mut self, address: &Address<'_>, lowering: Lowering) -> Result<()> {
         self.seat.core.check(*address)?;
         let result = self.release(|env, owner| {

@@ -1,7 +1,6 @@
 //! Splits and merges against the holders of a gap.
 
 use checker::site::Action;
-use grainlock_loom_tests::range::*;
 use grainlock_loom_tests::*;
 
 use crate::Scene;
@@ -211,93 +210,5 @@ fn a_refused_merge_closes_no_cycle() {
         drop(asker);
         wait.finish().unwrap();
         drop((first, second));
-    });
-}
-
-/// The first holder's IS fits beside the outsider's S, and the second's IX does not.
-#[test]
-fn a_merge_of_ranges_that_conflict_shows_no_copy() {
-    Model::preemptions(1).both_ways().check(|| {
-        let s = Scene::with(LockManager::builder());
-        let index = Index::new(&s.locks, s.a.clone(), GapOwner::Prior).unwrap();
-        let label = Label::on();
-        let holding = |access: Access<'_>, range| {
-            let mut txn = s.locks.on(0);
-            let attempt = index.try_lock(&mut txn, access.under(&[range]));
-            assert!(matches!(attempt, Ok(Attempt::Granted(_))));
-            txn
-        };
-        let [left, right] = halves(&label);
-        let whole = Access::read(Target::Key(b"a")).grain(Grain::Separator(1));
-        let _holders = [
-            holding(Access::read(Target::Key(b"x")), right),
-            holding(Access::write(Target::Key(b"y")), right),
-            holding(whole, left),
-        ];
-        let count = |s: Scene| s.locks.snapshot().locks.len();
-        let before = count(s.clone());
-        let (seen, merged, race) = race(&s, count, move |_| {
-            let [left, right] = halves(&label);
-            index.merge_ranges(left, right)
-        });
-        assert_eq!((seen, merged), (before, Err(Error::Busy)));
-        sometimes("it visits", race.steps("latch.rs", Action::Latch) > 0);
-    });
-}
-
-fn halves(label: &Label) -> [Separator<'_>; 2] {
-    [
-        Separator::new(label, 1, b"", Some(b"m")),
-        Separator::new(label, 1, b"m", None),
-    ]
-}
-
-/// An index with a ghost, and what comes of erasing that while `act` runs.
-fn erase(
-    s: &Scene,
-    index: Index,
-    mut txn: Transaction,
-    act: fn(&Scene, &mut Transaction),
-) -> Result<(), Error> {
-    let around = Between {
-        before: Some(b"a"),
-        after: Some(b"z"),
-    };
-    let act = move |s: Scene| {
-        act(&s, &mut txn);
-        txn
-    };
-    race(s, act, move |_| index.erase_key(b"k", around, &[])).1
-}
-
-/// The deleter's lock on the ghost goes into a lock on the index, and is forgotten.
-#[test]
-fn erasing_against_an_escalation_that_forgets() {
-    Model::preemptions(1).both_ways().check(|| {
-        let s = Scene::with(LockManager::builder().note_limit(0));
-        let index = Index::new(&s.locks, s.a.clone(), GapOwner::Prior).unwrap();
-        let mut deleter = s.locks.on(0);
-        let attempt = index.try_lock(&mut deleter, Access::write(Target::Key(b"k")));
-        assert!(matches!(attempt, Ok(Attempt::Granted(_))));
-        let erased = erase(&s, index, deleter, |s, txn| {
-            let escalated = txn.escalate_with(&s.a, Wait::Never);
-            sometimes("it escalates", escalated.is_ok());
-            sometimes("the eraser is in its way", escalated.is_err());
-        });
-        assert_eq!(erased, Err(Error::Busy));
-    });
-}
-
-#[test]
-fn erasing_against_a_wound() {
-    Model::preemptions(1).both_ways().check(|| {
-        let s = Scene::with(LockManager::builder().deadlock(DeadlockPolicy::WoundWait));
-        let mut index = Index::new(&s.locks, s.a.clone(), GapOwner::Prior).unwrap();
-        index.add_prefix(1, Method::Immediate).unwrap();
-        let erased = erase(&s, index, s.locks.on(0), |s, txn| {
-            txn.lock(&s.a, Mode::X).unwrap()
-        });
-        assert!(matches!(erased, Ok(()) | Err(Error::Busy)), "{erased:?}");
-        sometimes("it waits for the eraser", s.locks.stats().waits > 0);
     });
 }

@@ -10,6 +10,7 @@ mod escalation;
 mod gaps;
 mod glances;
 mod handles;
+mod index;
 mod queues;
 mod ranges;
 mod readers;
