@@ -12,12 +12,15 @@ macro_rules! say {
     };
 }
 
-mod heap;
-mod oracle;
-mod plan;
-mod scheduler;
 #[macro_use]
 mod tree;
+
+mod heap;
+mod history;
+mod oracle;
+mod plan;
+mod scene;
+mod scheduler;
 mod worker;
 
 use std::sync::{Arc, LazyLock, Mutex};
@@ -27,9 +30,10 @@ use fastrand::Rng;
 use grainlock_loom_tests::*;
 use oracle::Oracle;
 use plan::{Kind, Plan};
+use scene::Scene;
 use scheduler::Seen;
 use tree::Tree;
-use worker::{Scene, Worker};
+use worker::Worker;
 
 const QUICK_SEEDS: usize = 400;
 
@@ -48,12 +52,15 @@ fn execute(kind: Kind, rng: &mut Rng) -> (Seen, Stats) {
     let scene = Arc::new(Scene {
         tree: Tree::new(World::new(plan.settings(rng)), plan.size, plan.depth, rng),
         oracle: Mutex::new(Oracle::new(threads)),
+        cancellers: Mutex::default(),
         plan,
     });
     let workers = (0..threads).map(|me| Worker::new(Arc::clone(&scene), me, rng.fork()));
     let work = workers.map(|worker| move || worker.work()).collect();
     let seen = scheduler::run(rng.fork(), scene.plan.temper, work);
 
+    scene.oracle().history.match_blows();
+    scene.cancellers.lock().unwrap().clear();
     let tree = &scene.tree;
     for (at, path) in tree.paths.iter().enumerate() {
         let is_held = (tree.locks).refuses(tree.handle(rng, at), Mode::X.with_gap(Gap::X));
@@ -103,6 +110,19 @@ fn watched() {
     scenario(Kind::Watched, |stats| {
         sometimes("escalations", stats.escalations > 0)
     });
+}
+
+#[test]
+fn waiting() {
+    scenario(Kind::Waiting, |stats| {
+        sometimes("deadlocks", stats.deadlocks > 0);
+        sometimes("reorderings", stats.reorderings > 0);
+    });
+}
+
+#[test]
+fn ordered() {
+    scenario(Kind::Ordered, |stats| sometimes("waits", stats.waits > 0));
 }
 
 #[test]

@@ -13,6 +13,14 @@ pub enum Call {
     Block,
     /// An async request that is soon dropped.
     Poll,
+    /// As `Poll`, and it asks whom it waits for.
+    Inquire,
+    /// `lock_all` on some siblings, and a request whose time is up at once.
+    Batch,
+    Expire,
+    /// A blow at a transaction, which may have ended.
+    Strike,
+    Graph,
     Short,
     ReleaseShort,
     Unlock,
@@ -38,10 +46,15 @@ pub enum Call {
 use Call::*;
 
 /// Calls that belong together, their weight, and whether the oracle can follow them under a policy.
-const COURSES: [(&[Call], usize, bool); 17] = [
+const COURSES: [(&[Call], usize, bool); 22] = [
     (&[Try], 40, true),
     (&[Block], 10, true),
     (&[Poll], 8, true),
+    (&[Inquire], 4, false),
+    (&[Batch], 4, true),
+    (&[Expire], 2, false),
+    (&[Strike], 4, true),
+    (&[Graph], 2, false),
     (&[Short, ReleaseShort], 5, false),
     (&[Unlock], 14, false),
     (&[Downgrade], 8, false),
@@ -66,12 +79,18 @@ pub enum Kind {
     Tight,
     /// Locks that stay and change their form, while another thread looks for them.
     Watched,
+    /// As `Mixed`, with many waits, and perhaps a queue limit.
+    Waiting,
+    /// As `Waiting`, but a thread waits only for paths that come after all that it holds.
+    Ordered,
     /// A budget and an escalation policy. Only the locks that were asked for are known then.
     Governed,
 }
 
 pub struct Plan {
     pub kind: Kind,
+    pub policy: DeadlockPolicy,
+    pub queue_limit: usize,
     pub threads: usize,
     pub cores: usize,
     pub size: usize,
@@ -88,8 +107,11 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(kind: Kind, rng: &mut Rng) -> Plan {
+        use DeadlockPolicy::{Detect, WaitDie, WoundWait};
         let mut plan = Plan {
             kind,
+            policy: rng.choice([Detect, Detect, WaitDie, WoundWait]).unwrap(),
+            queue_limit: usize::MAX,
             threads: rng.usize(2..=6),
             cores: rng.usize(1..=3),
             size: rng.choice([2, 3, 4, 6, 9, 14]).unwrap(),
@@ -124,6 +146,10 @@ impl Plan {
                 others: 60,
                 order: 3,
             };
+        } else if kind == Kind::Ordered {
+            plan.policy = Detect;
+        } else if kind == Kind::Waiting && rng.u32(..4) == 0 {
+            plan.queue_limit = rng.usize(..4);
         }
         plan
     }
@@ -136,11 +162,11 @@ impl Plan {
     }
 
     pub fn settings(&self, rng: &mut Rng) -> Builder {
-        use DeadlockPolicy::{Detect, WaitDie, WoundWait};
         use Escalation::{Adaptive, Global, PerFile, PerTransaction};
         let mut settings = LockManager::builder()
             .granularity(granularity(rng))
-            .deadlock(rng.choice([Detect, Detect, WaitDie, WoundWait]).unwrap());
+            .queue_limit(self.queue_limit)
+            .deadlock(self.policy);
         if self.kind == Kind::Governed {
             let policies = [PerFile(2), PerTransaction(3), Global, Adaptive];
             settings =
@@ -179,6 +205,9 @@ fn calls(kind: Kind, rng: &mut Rng) -> Vec<Call> {
     let mut calls = match kind {
         Kind::Tight => vec![Try, Try, End, End, Quick, Quick],
         Kind::Watched => vec![Try, Escalate, Escalate, Deescalate, Deescalate],
+        Kind::Waiting | Kind::Ordered => {
+            [Block, Block, Block, Inquire, End].repeat(rng.usize(5..60))
+        }
         _ => vec![Try, Try, End],
     };
     if matches!(kind, Kind::Tight | Kind::Watched) {

@@ -16,6 +16,7 @@ pub const NONE: Modes = [Mode::N; MOST];
 pub struct Tree {
     pub locks: World,
     pub paths: Vec<Vec<usize>>,
+    names: Vec<Path>,
     parents: Vec<Option<usize>>,
     /// Whether keys are words or numbers.
     pub has_words: bool,
@@ -57,18 +58,32 @@ impl Tree {
                 parents.push(parent);
             }
         }
-        Tree {
+        let mut tree = Tree {
             locks,
+            names: Vec::new(),
             handles: Mutex::new(vec![None; paths.len()]),
             paths,
             parents,
             has_words: rng.u32(..4) == 0,
             sharing: rng.choice([0, 0, 4, 7, 8]).unwrap(),
-        }
+        };
+        tree.names = (0..tree.len())
+            .map(|at| tree.handle(rng, at).path())
+            .collect();
+        (0..tree.len()).for_each(|at| tree.share(at, None));
+        tree
     }
 
     pub fn len(&self) -> usize {
         self.paths.len()
+    }
+
+    pub fn find(&self, path: &Path) -> usize {
+        self.names.iter().position(|it| it == path).unwrap()
+    }
+
+    pub fn siblings(&self, at: usize) -> impl Iterator<Item = usize> {
+        (0..self.len()).filter(move |&it| it != at && self.parents[it] == self.parents[at])
     }
 
     fn ancestors(&self, at: usize) -> impl Iterator<Item = usize> {

@@ -1,22 +1,17 @@
 //! One thread's calls. It widens its bounds before each, and narrows them afterwards.
 
-use std::sync::{Arc, Mutex, MutexGuard};
-use std::task::Poll;
+use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use grainlock_loom_tests::*;
 
-use crate::oracle::{Bounds, Oracle};
-use crate::plan::{self, Call, Kind, Plan};
+use crate::history::{Blow, Span};
+use crate::oracle::Bounds;
+use crate::plan::{self, Call, Kind};
+use crate::scene::Scene;
 use crate::scheduler;
-use crate::tree::{Modes, NONE, Tree};
-
-pub struct Scene {
-    pub plan: Plan,
-    pub tree: Tree,
-    /// No step is taken under the mutex.
-    pub oracle: Mutex<Oracle>,
-}
+use crate::tree::{Modes, NONE};
 
 pub struct Worker {
     scene: Arc<Scene>,
@@ -24,6 +19,9 @@ pub struct Worker {
     rng: Rng,
     txn: Option<Transaction>,
     id: u64,
+    age: u64,
+    /// The instant at which the transaction began.
+    began: usize,
     /// What it holds, and at least what of that is long.
     held: Modes,
     long: Modes,
@@ -31,12 +29,6 @@ pub struct Worker {
     saved: Option<(Savepoint, Modes)>,
     /// The last of its keys that no resource of the tree has.
     fresh: u64,
-}
-
-impl Scene {
-    fn oracle(&self) -> MutexGuard<'_, Oracle> {
-        self.oracle.try_lock().unwrap()
-    }
 }
 
 impl Worker {
@@ -47,6 +39,8 @@ impl Worker {
             rng,
             txn: None,
             id: 0,
+            age: 0,
+            began: 0,
             held: NONE,
             long: NONE,
             saved: None,
@@ -69,7 +63,16 @@ impl Worker {
         let mine = (0..tree.len()).filter(|&at| self.held[at] != Mode::N);
         let mine = rng.choice(mine.collect::<Vec<_>>());
         match (call, mine) {
-            (Call::Try | Call::Block | Call::Poll | Call::Short, _) => {
+            (
+                Call::Try
+                | Call::Block
+                | Call::Poll
+                | Call::Inquire
+                | Call::Batch
+                | Call::Expire
+                | Call::Short,
+                _,
+            ) => {
                 let at = mine.filter(|_| rng.u32(..4) == 0).unwrap_or(any);
                 self.request(call, at, mode);
             }
@@ -108,23 +111,33 @@ impl Worker {
                 0 => self.rng.usize(..cores),
                 _ => self.me % cores,
             });
-            self.id = self.txn.insert(self.scene.tree.locks.begin()).id();
+            // A newcomer may be the oldest, and ages may tie.
+            self.age = self.rng.u64(..8);
+            let txn = (self.scene.tree.locks).begin_with(TransactionOptions::new().age(self.age));
+            self.id = txn.id();
+            let canceller = (self.id, txn.canceller());
+            self.scene.cancellers.lock().unwrap().push(canceller);
+            self.txn = Some(txn);
+            self.settle(NONE);
+            self.began = self.scene.now();
         }
     }
 
-    fn record(&self, sure: Modes, maybe: Modes) {
+    fn record(&self, sure: Modes, maybe: Modes, awaits: Modes) {
         let bounds = Bounds {
             transaction: self.id,
+            age: self.age,
             long: self.long,
             sure,
             maybe,
+            awaits,
         };
         (self.scene.oracle()).record(&self.scene.tree, self.me, bounds);
     }
 
     fn settle(&mut self, held: Modes) {
         self.held = held;
-        self.record(held, held);
+        self.record(held, held, NONE);
     }
 
     /// Asks what it holds, which must lie between two bounds.
@@ -144,38 +157,100 @@ impl Worker {
     fn request(&mut self, call: Call, at: usize, mode: Mode) {
         self.begin(call, Some(at));
         let scene = Arc::clone(&self.scene);
-        let more = scene.tree.with(self.held, at, mode);
-        scene.oracle().begin_request(self.me, more);
-        self.record(self.held, more);
+        let Scene { plan, tree, .. } = &*scene;
+        let mut targets = vec![at];
+        targets.extend((tree.siblings(at)).filter(|_| call == Call::Batch && self.rng.bool()));
+        let with_all =
+            |modes| (targets.iter()).fold(modes, |modes, &at| tree.with(modes, at, mode));
+        let more = with_all(self.held);
+        let needs = scene.oracle().begin_request(self.me, more);
+        let paths = |modes: Modes| {
+            (0..tree.len())
+                .filter(move |&at| modes[at] != Mode::N)
+                .map(|at| &tree.paths[at])
+        };
+        let may_wait = match call {
+            Call::Try => false,
+            _ if plan.kind == Kind::Ordered => paths(needs).min() > paths(self.held).max(),
+            Call::Short | Call::Escalate => plan.kind == Kind::Waiting,
+            _ => true,
+        };
+        let wait = if may_wait { Wait::Forever } else { Wait::Never };
+        self.record(self.held, more, if may_wait { needs } else { NONE });
+        let from = scene.now();
         let txn = self.txn.as_mut().unwrap();
         let polls = self.rng.u32(1..7);
         let result = named!(scene.tree, &mut self.rng, at, name => match call {
-            Call::Try => txn.try_lock(name, mode),
-            Call::Short => txn.lock_with(name, Request::new(mode).short().wait(Wait::Never)),
-            Call::Escalate => txn.escalate_with(name, Wait::Never),
+            Call::Short => txn.lock_with(name, Request::new(mode).short().wait(wait)),
+            Call::Escalate => txn.escalate_with(name, wait),
+            Call::Batch => {
+                let handles: Vec<_> = targets.iter().map(|&at| tree.handle(&mut self.rng, at)).collect();
+                txn.lock_all(handles.iter().map(|it| (it, mode)), wait)
+            }
+            _ if !may_wait => txn.try_lock(name, mode),
+            Call::Expire => txn.lock_with(name, Request::new(mode).wait(Wait::For(Duration::ZERO))),
             Call::Block => txn.lock(name, mode),
-            _ => poll(txn.lock_async(name, mode), polls),
+            _ => scene.poll(txn.lock_async(name, mode), polls, self.me, (call == Call::Inquire).then_some(self.id)),
         });
         say!("{}:   {mode} gives {result:?}", self.me);
         let is_excused = scene.oracle().end_request(self.me) || scene.plan.kind == Kind::Governed;
+        if let Err(error) = &result {
+            self.judge(error, from, may_wait);
+        }
         match result {
             Ok(()) if call == Call::Escalate => self.ask(self.held, more),
             Ok(()) => {
                 if call != Call::Short {
-                    self.long = scene.tree.with(self.long, at, mode);
+                    self.long = with_all(self.long);
                 }
                 self.settle(more);
             }
             Err(Error::Deadlock { .. }) => {
                 self.settle(self.held);
-                self.end();
+                if plan.kind != Kind::Waiting || self.rng.bool() {
+                    self.end();
+                }
             }
-            Err(Error::Busy | Error::GapChanged { .. }) if is_excused => self.settle(self.held),
+            Err(
+                Error::Busy
+                | Error::GapChanged { .. }
+                | Error::Cancelled { .. }
+                | Error::QueueFull { .. }
+                | Error::Timeout { .. },
+            ) if is_excused => self.settle(self.held),
             Err(Error::Exhausted { .. }) if scene.plan.kind == Kind::Governed => {
                 self.settle(self.held)
             }
             Err(error) => panic!("{:?} in {mode}: {error:?}", scene.tree.paths[at]),
         }
+    }
+
+    /// Checks why a request that began at some instant has failed.
+    fn judge(&self, error: &Error, from: usize, may_wait: bool) {
+        let cause = match error {
+            Error::Deadlock { cause, .. } => Some(*cause),
+            _ => None,
+        };
+        let start = if cause == Some(AbortCause::Wounded) {
+            self.began
+        } else {
+            from
+        };
+        let is_explained = self.scene.since(start, self.me, |it| it.explains(error));
+        assert!(is_explained, "{} has no reason for {error:?}", self.id);
+        let blow = match error {
+            Error::Cancelled { .. } => Some(Blow::Cancel),
+            _ if cause == Some(AbortCause::Aborted) => Some(Blow::Abort),
+            Error::Busy if may_wait => None,
+            _ => return,
+        };
+        let span = Span {
+            transaction: self.id,
+            blow,
+            from,
+            until: self.scene.now(),
+        };
+        self.scene.oracle().history.taken.push(span);
     }
 
     fn weaken(&mut self, call: Call, at: usize, mode: Mode) {
@@ -195,7 +270,7 @@ impl Worker {
                 self.saved.iter_mut().for_each(|it| it.1[at] = Mode::N);
             }
         }
-        self.record(least, self.held);
+        self.record(least, self.held, NONE);
         let txn = self.txn.as_mut().unwrap();
         let result = named!(scene.tree, &mut self.rng, at, name => match call {
             Call::Unlock => txn.unlock(name),
@@ -222,7 +297,7 @@ impl Worker {
     fn end(&mut self) {
         self.begin(Call::End, None);
         self.long = NONE;
-        self.record(NONE, self.held);
+        self.record(NONE, self.held, NONE);
         self.saved = None;
         self.txn = None;
         self.settle(NONE);
@@ -246,10 +321,15 @@ impl Worker {
             Call::Ask if scene.plan.asks => self.ask(self.held, self.held),
             Call::DropHandles if self.rng.bool() => tree.share(at, None),
             Call::DropHandles => (0..tree.len()).for_each(|at| tree.share(at, None)),
+            Call::Strike => scene.strike(self.me, &mut self.rng),
+            Call::Graph => drop(scene.graph(self.me)),
             Call::Burst => self.burst(),
             Call::Trim => tree.locks.trim(),
-            Call::Snapshot => self.snapshot(),
-            Call::Split => self.split(at),
+            Call::Snapshot => scene.snapshot(self.me, &mut self.rng),
+            Call::Split => {
+                self.fresh += 1;
+                scene.split(self.me, &mut self.rng, at, self.fresh);
+            }
             Call::SetGranularity => {
                 let subtree = tree.handle(&mut self.rng, at);
                 let granularity = plan::granularity(&mut self.rng);
@@ -270,57 +350,4 @@ impl Worker {
             }
         }
     }
-
-    /// A snapshot has every lock that is held throughout.
-    fn snapshot(&mut self) {
-        let Scene { tree, .. } = &*self.scene;
-        self.scene.oracle().begin_watch(self.me);
-        let snapshot = tree.locks.snapshot();
-        let lasting = self.scene.oracle().end_watch(self.me);
-        for at in 0..tree.len() {
-            let path = tree.handle(&mut self.rng, at).path();
-            for (id, modes) in &lasting {
-                expect(&snapshot, *id, &path, modes[at]);
-            }
-        }
-        tree.locks.usage();
-    }
-
-    /// A split copies every gap lock that is held throughout.
-    fn split(&mut self, at: usize) {
-        let Scene { tree, plan, .. } = &*self.scene;
-        self.fresh += 1;
-        let new = tree.sibling(&mut self.rng, at, self.fresh);
-        self.scene.oracle().begin_watch(self.me);
-        let result = named!(tree, &mut self.rng, at, old => tree.locks.split(old, &new));
-        assert!(result.is_ok() || plan.kind == Kind::Governed, "{result:?}");
-        let snapshot = tree.locks.snapshot();
-        let lasting = self.scene.oracle().end_watch(self.me);
-        for (id, modes) in lasting.into_iter().filter(|_| result.is_ok()) {
-            let gap = Mode::N.with_gap(modes[at].gap());
-            expect(&snapshot, id, &new.path(), gap);
-        }
-    }
-}
-
-fn expect(snapshot: &Snapshot, id: u64, path: &Path, mode: Mode) {
-    let mut locks = snapshot.locks.iter();
-    let listed = locks.find(|lock| lock.transaction == id && lock.resource == *path);
-    let listed = listed.map_or(Mode::N, |lock| lock.mode);
-    assert!(
-        listed.includes(mode),
-        "{path}: {id} shows {listed}, and has {mode}"
-    );
-}
-
-/// Gives up after so many polls, as if the lock were busy.
-fn poll(request: impl Future<Output = Result<()>>, polls: u32) -> Result<()> {
-    let mut task = Task::new(request);
-    for _ in 0..polls {
-        match task.poll() {
-            Poll::Ready(result) => return result,
-            Poll::Pending => scheduler::give_way(),
-        }
-    }
-    Err(Error::Busy)
 }
