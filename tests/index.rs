@@ -6,7 +6,9 @@ use std::task::{Context, Poll, Waker};
 use grainlock::range::{
     Access, Attempt, Between, Blocked, GapOwner, Grain, Index, Label, Method, Separator, Target,
 };
-use grainlock::{Error, Gap, Granularity, LockManager, MAX_KEY_LEN, Mode, Transaction, Wait};
+use grainlock::{
+    Error, Escalation, Gap, Granularity, LockManager, MAX_KEY_LEN, Mode, Transaction, Wait,
+};
 
 struct Rig {
     locks: LockManager,
@@ -552,4 +554,24 @@ fn an_immediate_change_lets_no_coarse_reader_into_a_gap_that_is_held_exclusively
             assert_eq!(rig.grant(&mut rig.locks.begin(), read), Grain::Separator(1));
         }
     }
+}
+
+#[test]
+fn a_deescalation_finishes_after_a_policy_has_forgotten_its_lock() {
+    let settings = LockManager::builder().budget(10).note_limit(1);
+    let locks = settings.escalation(Escalation::Global).build().unwrap();
+    let mut index = Index::new(&locks, locks.resource("index"), GapOwner::Prior).unwrap();
+    index.add_prefix(1, Method::Immediate).unwrap();
+    let mut reader = locks.begin();
+    for key in [b"a1", b"b1", b"c1", b"d1", b"e1"] {
+        let access = Access::read(Target::Key(key)).grain(Grain::Prefix(1));
+        let attempt = index.try_lock(&mut reader, access);
+        assert!(matches!(attempt, Ok(Attempt::Granted(_))));
+    }
+    let mut finer = (index.deescalate(&mut reader, Grain::Prefix(1), b"a")).unwrap();
+    let mut other = locks.begin();
+    (0..5).for_each(|key| other.lock(locks.resource(key), Mode::X).unwrap());
+    finer.keep(Access::read(Target::Key(b"a1"))).unwrap();
+    assert_eq!(finer.finish(), Ok(()));
+    assert_eq!(reader.held(index.resource()), Mode::S);
 }

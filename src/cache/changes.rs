@@ -17,7 +17,7 @@ use crate::mode::Mode;
 #[derive(Clone, Copy)]
 pub(crate) enum Lowering {
     To(Mode),
-    /// To the intention of its node part, with the gap that it has by then.
+    /// To the intention of its node part, with the gap that it has by then. A policy may have forgotten the lock.
     ToIntention,
     WithoutShort,
     Deescalated,
@@ -46,7 +46,7 @@ impl Changes {
     ) -> Result<(), Stuck> {
         let old = holder.entry_or_empty(at);
         let (at, new) = match (lowering, at) {
-            (Lowering::Deescalated, None) => return Ok(()),
+            (Lowering::Deescalated | Lowering::ToIntention, None) => return Ok(()),
             (_, None) => return Err(Stuck::Misuse(Misuse::NotHeld)),
             (Lowering::Deescalated, Some(at)) => (at, old.with_escalation(Mode::N, false)),
             (Lowering::WithoutShort, Some(at)) => (at, old.with_short(Mode::N)),

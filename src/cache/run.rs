@@ -48,7 +48,11 @@ pub(crate) fn keep(holder: &mut Holder<'_>, count: usize) {
     let ledger = &mut holder.ledger;
     for _ in 0..count {
         let (at, mode) = ledger.run().keep_next();
-        let old = ledger.get(at);
+        // A lock of a forgotten scan can have been taken away, and its place given to another.
+        let old = (at < ledger.len()).then(|| ledger.get(at));
+        let Some(old) = old.filter(|old| old.base().includes(mode)) else {
+            continue;
+        };
         let new = old.lengthened(mode);
         if new != old {
             ledger.record_change(at, old, false);

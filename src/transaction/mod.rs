@@ -176,6 +176,8 @@ impl Transaction {
         if start == Start::NotMade {
             self.seat.core.check(address)?;
             self.recover();
+            // An escalation may forget the locks of a run.
+            self.pay_run();
         }
         self.seat.state.set_unfinished(start != Start::NotMade);
         let mut operation = Operation::new(self, wait);

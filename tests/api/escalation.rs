@@ -61,6 +61,23 @@ fn a_file_goes_through_the_five_states() {
 }
 
 #[test]
+fn a_rollback_undoes_an_escalation_of_a_semi_escalated_file() {
+    both(adaptive(20), |locks, crowded| {
+        let quiet = locks.resource("db").child("quiet");
+        let mut reader = begin(locks, 3);
+        reader.lock(quiet.key(1), Mode::S).unwrap();
+        let writers = crowd(locks, crowded, 18);
+        assert!(info(locks, &quiet).semi_escalated);
+        let point = reader.savepoint();
+        reader.escalate(&quiet).unwrap();
+        reader.rollback(&point).unwrap();
+        drop(writers);
+        assert_eq!(reader.held(&quiet), Mode::IS);
+        assert_eq!(reader.held(quiet.key(1)), Mode::S);
+    });
+}
+
+#[test]
 fn pressure_semi_escalates_a_file_until_it_falls() {
     both(adaptive(20), |locks, crowded| {
         let quiet = locks.resource("db").child("quiet");

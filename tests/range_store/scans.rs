@@ -356,6 +356,28 @@ fn what_a_forgotten_scan_has_yielded_stays_locked() {
     assert_eq!(db.held(), "S 15");
 }
 
+/// The escalation forgets the scan's locks, whose places in the log then stay empty or go to others.
+#[test]
+fn an_escalation_after_a_forgotten_scan_changes_no_other_lock() {
+    for is_reused in [false, true] {
+        let locks = LockManager::builder().note_limit(2).build().unwrap();
+        let db = Db::new(&locks, Speculative, &KEYS, &[]);
+        let others: Vec<_> = (0..8).map(|key| locks.resource(key)).collect();
+        let (before, after) = others.split_at(if is_reused { 0 } else { 8 });
+        let mut txn = db.begin(RepeatableRead);
+        let mut scan = txn.cursor(.., false);
+        scan.nth(3);
+        std::mem::forget(scan);
+        let txn = &mut txn.locks;
+        (before.iter()).for_each(|it| txn.lock(it, Mode::IS).unwrap());
+        txn.escalate(locks.resource("t")).unwrap();
+        (after.iter()).for_each(|it| txn.lock(it, Mode::IS).unwrap());
+        txn.release_short();
+        assert!(others.iter().all(|it| txn.held(it) == Mode::IS));
+        assert!(KEYS[..4].iter().all(|&key| db.is_protected(key)));
+    }
+}
+
 /// More than the count of a run's locks that are yet to be made long can hold.
 #[test]
 fn one_batch_may_be_of_any_size() {
