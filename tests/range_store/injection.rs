@@ -250,6 +250,23 @@ fn an_insert_against_the_rollback_of_the_gaps_holder() {
     }
 }
 
+#[test]
+fn an_insert_against_the_deletion_of_the_key_that_ends_its_gap() {
+    let db = db(Protocol::Speculative);
+    let steps = at_every_step(db, |at| {
+        let mut reader = db.begin(Serializable);
+        reader.scan(5..9).unwrap();
+        let reader = Rc::new(RefCell::new(reader));
+        let shared = reader.clone();
+        let intruder = move || assert!(Write::Toggle(9).run(&mut shared.borrow_mut()).unwrap());
+        let mut writer = db.begin(Serializable);
+        let wrote = interrupt(at, intruder, || writer.insert(5, 0))?;
+        assert!(is_blocked(&wrote), "at {at}");
+        Some(())
+    });
+    assert!(steps >= 4);
+}
+
 /// The key is gone only while the scan reads, and its deleter has ended before the scan locks anything.
 #[test]
 fn a_deletion_that_is_undone_within_one_read_is_not_seen() {
