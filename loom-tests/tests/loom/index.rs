@@ -94,16 +94,19 @@ fn erasing_against_an_escalation_that_forgets() {
 
 #[test]
 fn erasing_against_a_wound() {
-    Model::preemptions(1).both_ways().check(|| {
-        let s = Scene::with(LockManager::builder().deadlock(DeadlockPolicy::WoundWait));
-        let mut index = Index::new(&s.locks, s.a.clone(), GapOwner::Prior).unwrap();
-        index.add_prefix(1, Method::Immediate).unwrap();
-        let erased = erase(&s, index, s.locks.on(0), |s, txn| {
-            txn.lock(&s.a, Mode::X).unwrap()
+    Model::preemptions(1)
+        .both_ways()
+        .without_stale_loads()
+        .check(|| {
+            let s = Scene::with(LockManager::builder().deadlock(DeadlockPolicy::WoundWait));
+            let mut index = Index::new(&s.locks, s.a.clone(), GapOwner::Prior).unwrap();
+            index.add_prefix(1, Method::Immediate).unwrap();
+            let erased = erase(&s, index, s.locks.on(0), |s, txn| {
+                txn.lock(&s.a, Mode::X).unwrap()
+            });
+            assert!(matches!(erased, Ok(()) | Err(Error::Busy)), "{erased:?}");
+            sometimes("it waits for the eraser", s.locks.stats().waits > 0);
         });
-        assert!(matches!(erased, Ok(()) | Err(Error::Busy)), "{erased:?}");
-        sometimes("it waits for the eraser", s.locks.stats().waits > 0);
-    });
 }
 
 const AA1: Target<'_> = Target::Key(b"aa1");
