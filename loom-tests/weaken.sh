@@ -37,7 +37,7 @@ models_for() {
     # The site's file, and then its function. Some functions serve other subjects than their file's.
     case "$1 $2" in
     *" appended" | cache/log.rs*" truncate") subject=caches::statistics ;;
-    *" confirm" | *" rename" | *" set_next" | *" write") subject=caches::log_reader ;;
+    *" confirm" | *" rename" | *" set_next" | *" write" | *" moves" | *" count_move") subject=caches::log_reader ;;
     *" attach" | *" marks" | sync/once_box.rs*) subject=queues::two_ ;;
     table/waiter.rs*" set") subject=gaps::split_against_a_grant ;;
     *" identity" | cache/shared.rs*" begin") subject=caches::log_reader ;;

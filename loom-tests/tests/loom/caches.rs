@@ -154,22 +154,29 @@ fn log_reader_against_note_reuse() {
 }
 
 /// The lock leaves its slot and comes back to it, so that its entry ends as it began.
+fn a_lock_returns_to_its_slot() {
+    let s = Scene::with(LockManager::builder());
+    let mut one = numbered(&s, 1);
+    one.lock(s.a.key(1), Mode::S).unwrap();
+    s.there_and_back(&mut one);
+    let moves = move |s: Scene| {
+        s.there_and_back(&mut one);
+        one
+    };
+    let (_one, seen, race) = race(&s, moves, listed);
+    assert_eq!(seen[1..], ["1 a/1 S"]);
+    sometimes("it reads again", has_visited(&race));
+}
+
 #[test]
 #[ignore = "slow"]
 fn log_reader_against_a_lock_that_returns_to_its_slot() {
-    Model::preemptions(3).without_stale_loads().check(|| {
-        let s = Scene::with(LockManager::builder());
-        let mut one = numbered(&s, 1);
-        one.lock(s.a.key(1), Mode::S).unwrap();
-        s.there_and_back(&mut one);
-        let moves = move |s: Scene| {
-            s.there_and_back(&mut one);
-            one
-        };
-        let (_one, seen, race) = race(&s, moves, listed);
-        assert_eq!(seen[1..], ["1 a/1 S"]);
-        sometimes("it reads again", has_visited(&race));
-    });
+    (Model::preemptions(3).without_stale_loads()).check(a_lock_returns_to_its_slot);
+}
+
+#[test]
+fn log_reader_against_a_lock_that_returns_with_stale_loads() {
+    (Model::preemptions(1).both_ways()).check(a_lock_returns_to_its_slot);
 }
 
 /// A manager in which `a`, its child and `b` are bound, so that their locks take no slot and give
