@@ -255,6 +255,14 @@ impl Entry {
         }
     }
 
+    /// What the table counts for it.
+    pub(super) fn published(self) -> Mode {
+        match self.form().is_note() {
+            true => Mode::N,
+            false => self.mode(),
+        }
+    }
+
     /// What locks below need no publishing for.
     #[inline(always)]
     pub(super) fn implied(self) -> Mode {

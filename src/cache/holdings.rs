@@ -69,12 +69,13 @@ pub(crate) fn of(txn: &mut Locker<'_>, which: Which<'_>) -> Vec<Holding> {
     let mut holdings = Vec::<Holding>::with_capacity(positions.len());
     for &at in &positions {
         let entry = log.get(at);
-        let above = parent_of(at).map_or(&[][..], |it| holdings[it].path.segments());
+        let parent = parent_of(at);
+        let above = parent.map_or(&[][..], |it| holdings[it].path.segments());
         let key = Segment::new(log.slot(at).key(&mut Vec::new()));
         let children = families.of(at).map_or(0, |family| family.budgeted);
         holdings.push(Holding {
             path: Path(above.iter().cloned().chain([key]).collect()),
-            parent: parent_of(at),
+            parent,
             mode: entry.mode(),
             escalated: entry.mode().join(entry.base().escalated()),
             rivals: 0,

@@ -105,11 +105,7 @@ impl Inherited {
             parent, old, new, ..
         } = self.plan?;
         let is_published = !parent.context().form(old, new.mode()).is_note();
-        let from = if old.form().is_note() {
-            Mode::N
-        } else {
-            old.mode()
-        };
+        let from = old.published();
         (is_published && from != new.mode()).then(|| Change::mode(from, new.mode()))
     }
 

@@ -9,7 +9,6 @@ use std::task::Waker;
 use super::holder::Holder;
 use super::log::{Position, Record};
 use crate::error::Error;
-use crate::mode::Mode;
 use crate::table::{Access, Asker, Change, Event, Manner, Outcome, Refusal, Ticket, Waiter, Want};
 
 /// How an attempt treats others.
@@ -214,14 +213,10 @@ impl<'a> Requester<'a> {
         let old = self.entry_or_empty(at);
         let new = record.entry;
         if !self.fund(pending) {
-            let before = if old.form().is_note() {
-                Mode::N
-            } else {
-                old.mode()
-            };
             // SAFETY: the grant keeps it (S2).
             let slot = unsafe { new.slot().get() };
-            self.table().force(slot, Change::mode(new.mode(), before));
+            self.table()
+                .force(slot, Change::mode(new.mode(), old.published()));
             return false;
         } else if let Some(at) = at {
             self.ledger.set(at, new);
