@@ -1,4 +1,4 @@
-//! Every thread's bounds at every instant, and what follows from them for waits and their ends.
+//! Every thread's bounds at every instant, and what follows from them for reports, waits and their ends.
 //!
 //! A claim about waits must fit some one instant of the call that makes it.
 
@@ -6,7 +6,7 @@ use grainlock_loom_tests::*;
 
 use crate::oracle::Bounds;
 use crate::plan::{Kind, Plan};
-use crate::tree::Tree;
+use crate::tree::{Modes, Tree};
 
 /// A way to end another's wait.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,6 +37,19 @@ pub struct History {
 impl History {
     pub fn now(&self) -> usize {
         self.instants.len() - 1
+    }
+
+    /// The transactions of an instant, each with the long locks that it has held ever since.
+    pub fn held_since(&self, from: usize) -> Vec<(u64, Modes)> {
+        let instants = &self.instants[from..];
+        let lasting = |(thread, first): (usize, &Bounds)| {
+            let is_kept = |at: usize| {
+                (instants.iter()).all(|all| all[thread].long[at].includes(first.long[at]))
+            };
+            let mode = |at| if is_kept(at) { first.long[at] } else { Mode::N };
+            (first.transaction, std::array::from_fn(mode))
+        };
+        instants[0].iter().enumerate().map(lasting).collect()
     }
 
     /// Each blow that hit was taken by a request of its transaction at the time, and no other was.

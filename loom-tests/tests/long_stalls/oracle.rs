@@ -1,4 +1,4 @@
-//! Bounds on what each thread holds, and what follows from them for grants, refusals and reports.
+//! Bounds on what each thread holds, and what follows from them for grants and refusals.
 
 use grainlock_loom_tests::*;
 
@@ -34,8 +34,6 @@ struct Thread {
     /// What its present request adds, and whether anyone may have been in the way of that.
     needs: Modes,
     is_excused: bool,
-    /// Each thread's transaction when this one began to watch, and the long locks that it has held since.
-    watched: Vec<(u64, Modes)>,
 }
 
 pub struct Oracle {
@@ -49,7 +47,6 @@ impl Oracle {
             bounds: Bounds::NONE,
             needs: NONE,
             is_excused: false,
-            watched: Vec::new(),
         };
         Oracle {
             threads: vec![thread; threads],
@@ -77,14 +74,6 @@ impl Oracle {
         }
         let all = self.threads.iter().map(|it| it.bounds);
         self.history.instants.push(all.collect());
-        for (_, lasting) in self
-            .threads
-            .iter_mut()
-            .filter_map(|it| it.watched.get_mut(me))
-        {
-            let is_kept = |at: usize| bounds.long[at].includes(lasting[at]);
-            *lasting = std::array::from_fn(|at| if is_kept(at) { lasting[at] } else { Mode::N });
-        }
     }
 
     /// Hears what a thread would hold after the request that it begins. `record` follows.
@@ -101,15 +90,5 @@ impl Oracle {
     pub fn end_request(&mut self, me: usize) -> bool {
         self.threads[me].needs = NONE;
         self.threads[me].is_excused
-    }
-
-    pub fn begin_watch(&mut self, me: usize) {
-        let all = self.threads.iter().map(|it| it.bounds);
-        self.threads[me].watched = all.map(|it| (it.transaction, it.long)).collect();
-    }
-
-    /// The transactions, each with the locks that it has held throughout.
-    pub fn end_watch(&mut self, me: usize) -> Vec<(u64, Modes)> {
-        std::mem::take(&mut self.threads[me].watched)
     }
 }

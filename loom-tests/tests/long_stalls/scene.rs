@@ -125,11 +125,11 @@ impl Scene {
     }
 
     /// A snapshot has every lock that is held throughout.
-    pub fn snapshot(&self, me: usize, rng: &mut Rng) {
+    pub fn snapshot(&self, rng: &mut Rng) {
         let Scene { tree, .. } = self;
-        self.oracle().begin_watch(me);
+        let from = self.now();
         let snapshot = tree.locks.snapshot();
-        let lasting = self.oracle().end_watch(me);
+        let lasting = self.oracle().history.held_since(from);
         for at in 0..tree.len() {
             let path = tree.handle(rng, at).path();
             for (id, modes) in &lasting {
@@ -140,14 +140,14 @@ impl Scene {
     }
 
     /// A split copies every gap lock that is held throughout.
-    pub fn split(&self, me: usize, rng: &mut Rng, at: usize, key: u64) {
+    pub fn split(&self, rng: &mut Rng, at: usize, key: u64) {
         let Scene { tree, plan, .. } = self;
         let new = tree.sibling(rng, at, key);
-        self.oracle().begin_watch(me);
+        let from = self.now();
         let result = named!(tree, rng, at, old => tree.locks.split(old, &new));
         assert!(result.is_ok() || plan.kind == Kind::Governed, "{result:?}");
         let snapshot = tree.locks.snapshot();
-        let lasting = self.oracle().end_watch(me);
+        let lasting = self.oracle().history.held_since(from);
         for (id, modes) in lasting.into_iter().filter(|_| result.is_ok()) {
             let gap = Mode::N.with_gap(modes[at].gap());
             expect(&snapshot, id, &new.path(), gap);

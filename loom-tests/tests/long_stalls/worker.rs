@@ -325,10 +325,10 @@ impl Worker {
             Call::Graph => drop(scene.graph(self.me)),
             Call::Burst => self.burst(),
             Call::Trim => tree.locks.trim(),
-            Call::Snapshot => scene.snapshot(self.me, &mut self.rng),
+            Call::Snapshot => scene.snapshot(&mut self.rng),
             Call::Split => {
                 self.fresh += 1;
-                scene.split(self.me, &mut self.rng, at, self.fresh);
+                scene.split(&mut self.rng, at, self.fresh);
             }
             Call::SetGranularity => {
                 let subtree = tree.handle(&mut self.rng, at);
