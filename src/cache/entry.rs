@@ -185,11 +185,11 @@ impl Entry {
         (self.0 ^ other.0) & (!0 << SLOT | COVER | LISTED | 3 << FORM) == 0
     }
 
-    /// What a rollback can take from the entry, and nothing else.
+    /// What a rollback must know of the entry, and nothing else.
     #[inline(always)]
     #[must_use]
     pub(super) fn bare(self) -> Entry {
-        Entry(self.0 & (((1 << FORM) - 1) | ASKED_LONG | ASKED_SHORT | LOSSY))
+        Entry(self.0 & (((1 << FORM) - 1) | ASKED_LONG | ASKED_SHORT | LOSSY | SEMI))
     }
 
     #[inline(always)]
@@ -351,7 +351,7 @@ impl Entry {
     pub(super) fn lengthened(self, mode: Mode) -> Entry {
         let short = Entry::request(mode, true);
         let long = Entry::request(mode, false);
-        if self.bare() == short && !self.is_semi() {
+        if self.bare() == short {
             return Entry(self.0 ^ short.0 ^ long.0);
         }
         let new = self.granted(long);
@@ -400,10 +400,15 @@ impl Entry {
             return earlier;
         }
         let kept = earlier.0 | !(ASKED_LONG | ASKED_SHORT | LOSSY);
+        // The policy takes back only semi-escalations, so a full one that replaced one would stay for good.
+        let most = match earlier.is_semi() && !self.is_semi() {
+            true => Mode::N,
+            false => earlier.escalation(),
+        };
         Entry(self.0 & kept)
             .with_long(self.long().meet(earlier.long()))
             .with_short(self.short().meet(earlier.short()))
-            .with_escalation(self.escalation().meet(earlier.escalation()), self.is_semi())
+            .with_escalation(self.escalation().meet(most), self.is_semi())
             .normalised()
     }
 

@@ -26,10 +26,6 @@ pub(super) fn on_request(txn: &mut Locker<'_>, address: Address<'_>, mode: Mode)
         return txn.take_anyhow(parent, address.key, hash, new).map(drop);
     };
     raise::grant(txn, at, old, new, parent, false)?;
-    if old.is_semi() {
-        // The coarse lock is the transaction's own from now on, so a rollback takes it.
-        (txn.ledger).record_change(at, old.with_escalation(Mode::N, false), false);
-    }
     // After a wait, the entry has changed already.
     let is_new = old != txn.entry(at) || txn.ledger.journal().has_strengthened(at);
     absorb(txn, at, is_new);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use grainlock::{
     Builder, Error, Escalation, FileInfo, FileState, LockManager, Mode, Resource, Transaction,
-    WaitReason,
+    Wait, WaitReason,
 };
 
 use crate::support::*;
@@ -74,6 +74,29 @@ fn a_rollback_undoes_an_escalation_of_a_semi_escalated_file() {
         drop(writers);
         assert_eq!(reader.held(&quiet), Mode::IS);
         assert_eq!(reader.held(quiet.key(1)), Mode::S);
+    });
+}
+
+#[test]
+fn a_rollback_undoes_an_escalation_that_waited_on_a_semi_escalated_file() {
+    both(adaptive(20), |locks, crowded| {
+        let quiet = locks.resource("db").child("quiet");
+        let mut first = begin(locks, 3);
+        let mut second = begin(locks, 4);
+        first.lock(quiet.key(1), Mode::S).unwrap();
+        second.lock(&quiet, Mode::IS).unwrap();
+        let writers = crowd(locks, crowded, 17);
+        assert!(info(locks, &quiet).semi_escalated);
+        first.lock(quiet.key(1), Mode::X).unwrap();
+        let point = first.savepoint();
+        let escalation = waits(first.escalate_async(&quiet, Wait::Forever));
+        drop(second);
+        escalation.result().unwrap();
+        assert_eq!(first.held(&quiet), Mode::X);
+        first.rollback(&point).unwrap();
+        drop(writers);
+        assert_eq!(first.held(&quiet), Mode::IX);
+        assert_eq!(first.held(quiet.key(1)), Mode::X);
     });
 }
 
