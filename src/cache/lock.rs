@@ -18,7 +18,7 @@ use super::holder::Holder;
 use super::ledger::{Listing, Needs};
 use super::log::{Position, Record};
 use super::requester::{Blocked, Requester, Terms};
-use super::scope::Scope;
+use super::scope::{Contexts, Scope};
 use super::{admit, raise};
 use crate::key::{Raw, Spelled};
 use crate::mode::Mode;
@@ -682,10 +682,22 @@ impl Locker<'_> {
         (held, held.join(above.context().implied()))
     }
 
-    /// The long part of its lock on a resource.
+    /// As `modes`, less what the request in progress has taken, since that may yet be undone.
+    pub(crate) fn settled_modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
+        if self.ledger.journal().request().is_none() {
+            return self.modes(address);
+        }
+        let Located { above, at, .. } = self.locate(&address);
+        let settled = |at| self.ledger.settled(at);
+        let held = at.map_or(Mode::N, |at| settled(at).mode());
+        let hiders = Contexts::default().below(&self.ledger, above.at(), settled);
+        (held, held.join(hiders.context.implied()))
+    }
+
+    /// The long part of its lock on a resource, less what the request in progress has taken.
     pub(crate) fn long_mode(&mut self, address: Address<'_>) -> Mode {
         let at = self.position_of(address);
-        self.entry_or_empty(at).long()
+        at.map_or(Mode::N, |at| self.ledger.settled(at).long())
     }
 
     /// Where its entry for a resource is.

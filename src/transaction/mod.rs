@@ -207,7 +207,8 @@ impl Transaction {
     ///
     /// # Cancel safety
     /// Dropping the future cancels the request, even if it was granted since the last poll, and
-    /// passes the lock on to the next waiter.
+    /// passes the lock on to the next waiter. If the future is leaked, the transaction's next call
+    /// through `&mut self` does that, and [`held`](Self::held) leaves the request out meanwhile.
     ///
     /// # Errors
     /// As `lock_with`.
@@ -251,7 +252,7 @@ impl Transaction {
     }
 
     fn modes(&self, address: Address<'_>) -> (Mode, Mode) {
-        (self.ask_about(address, |held| held.modes(address))).unwrap_or((Mode::N, Mode::N))
+        (self.ask_about(address, |held| held.settled_modes(address))).unwrap_or((Mode::N, Mode::N))
     }
 
     /// Puts a question about a resource to the cache, unless the transaction cannot lock that resource.

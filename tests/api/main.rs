@@ -6,6 +6,7 @@ mod control;
 mod covers;
 mod deadlocks;
 mod escalation;
+mod forgotten;
 mod hot_rows;
 mod identity;
 mod implied;

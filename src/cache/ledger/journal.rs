@@ -35,6 +35,12 @@ struct Level {
 /// Times in order, each with what the entry was then at most.
 type Items = SmallVec<[(u64, Entry); 2]>;
 
+/// What an entry was at a time.
+fn as_of(time: u64, now: Entry, items: &Items) -> Entry {
+    let since = items.iter().filter(|item| item.0 >= time);
+    since.fold(now, |entry, item| entry.restored(item.1))
+}
+
 #[derive(Default)]
 struct History {
     items: Items,
@@ -234,6 +240,15 @@ impl Journal {
             .collect()
     }
 
+    /// What undoing the request in progress would leave of an entry.
+    pub(super) fn before_request(&self, at: Position, now: Entry) -> Entry {
+        match self.request() {
+            None => now,
+            Some(_) if at >= self.since => Entry::EMPTY,
+            Some(level) => as_of(self.levels[level].time, now, &self.past(at)),
+        }
+    }
+
     /// Gives `to` the history of a copy: at each time, `combine` of what it was itself and of what
     /// `from` was. Each is given with the entry that it had just before the copy.
     pub(crate) fn inherit(
@@ -262,12 +277,7 @@ impl Journal {
             },
         );
         for time in times {
-            let [own, original] = pasts.each_ref().map(|(now, items)| {
-                items
-                    .iter()
-                    .filter(|item| item.0 >= time)
-                    .fold(*now, |entry, item| entry.restored(item.1))
-            });
+            let [own, original] = (pasts.each_ref()).map(|(now, items)| as_of(time, *now, items));
             self.add(to.0, time, combine(own, original));
         }
     }

@@ -376,6 +376,11 @@ impl Ledger {
         }
     }
 
+    /// An entry less what the request in progress has added to it.
+    pub(super) fn settled(&self, at: Position) -> Entry {
+        self.journal.before_request(at, self.get(at))
+    }
+
     /// Whether `undo` to a level, or else `take_shorts`, would name a coarse lock with locks below it.
     pub(super) fn has_implier_at_stake(&mut self, level: Option<usize>) -> bool {
         let log = &self.directory;
