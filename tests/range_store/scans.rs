@@ -1,5 +1,6 @@
 //! Backward scans, filters, bounds, and writes in mid-scan.
 
+use std::borrow::Borrow;
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::RwLock;
@@ -11,7 +12,8 @@ use grainlock::range::{Partitioning, Store, Table, TableError};
 use grainlock::{Error, Gap, LockManager, Mode, Wait};
 
 use crate::support::{
-    Broken, Db, LEVELS, Map, PROTOCOLS, at_each_step, interrupt, is_blocked, reads,
+    Broken, Db, LEVELS, Map, PROTOCOLS, at_each_step, block_on, interrupt, is_blocked, next_of,
+    reads,
 };
 
 const KEYS: [u8; 10] = [5, 12, 15, 20, 26, 33, 40, 51, 57, 65];
@@ -335,6 +337,47 @@ fn a_filter_that_panics_loses_no_record() {
     assert!(catch_unwind(AssertUnwindSafe(|| scan.next())).is_err());
     assert!(catch_unwind(|| format!("{scan:?}")).is_ok());
     assert_eq!(scan.count(), 2);
+}
+
+#[test]
+fn a_stream_goes_on_after_a_panic_of_its_filter() {
+    let db = Db::new(&LockManager::new(), Speculative, &[10, 20], &[]);
+    let mut txn = db.begin(Serializable);
+    let is_first = AtomicBool::new(true);
+    let filter = |_: &[u8], _: &u32| !is_first.swap(false, SeqCst) || panic!("on purpose");
+    let mut stream = txn.cursor(.., false).matching(filter).into_stream();
+    let mut next = || block_on(next_of(&mut stream));
+    assert!(catch_unwind(AssertUnwindSafe(&mut next)).is_err());
+    assert_eq!(std::iter::from_fn(next).count(), 2);
+}
+
+#[test]
+fn a_scan_goes_on_after_a_panic_of_its_key() {
+    static IS_ARMED: AtomicBool = AtomicBool::new(false);
+    #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+    struct Brittle([u8; 1]);
+    impl AsRef<[u8]> for Brittle {
+        fn as_ref(&self) -> &[u8] {
+            assert!(!IS_ARMED.swap(false, SeqCst), "on purpose");
+            &self.0
+        }
+    }
+    impl Borrow<[u8]> for Brittle {
+        fn borrow(&self) -> &[u8] {
+            &self.0
+        }
+    }
+    let locks = LockManager::new();
+    let map = RwLock::new(BTreeMap::from([1, 2, 3].map(|key| (Brittle([key]), ()))));
+    let table = Table::new(&locks, locks.resource("t"), map, Speculative).unwrap();
+    let mut txn = locks.begin();
+    let mut scan = table.scan(&mut txn, RepeatableRead, ..);
+    scan.next();
+    IS_ARMED.store(true, SeqCst);
+    assert!(catch_unwind(AssertUnwindSafe(|| scan.next())).is_err());
+    assert_eq!(scan.count(), 2);
+    let held = [1u8, 2, 3].map(|key| txn.held(locks.resource("t").key(&[key])));
+    assert_eq!(held, [Mode::S; 3]);
 }
 
 #[test]

@@ -51,22 +51,29 @@ impl<S: Store> Stream for ScanStream<'_, S> {
                 result?;
                 self.locker = Some(locker);
             }
-            let Some(mut locker) = self.locker.take() else {
+            let ScanStream { walk, locker, .. } = &mut *self;
+            // The locker stays during the step, or a panic would make the scan seem complete.
+            let Some(step) = locker.as_mut().map(|locker| walk.next(locker)) else {
                 return Poll::Ready(None);
             };
-            match self.walk.next(&mut locker) {
-                Ok(record) => {
-                    self.locker = record.is_some().then_some(locker);
-                    return Poll::Ready(record.map(Ok));
+            let need = match step {
+                Ok(Some(record)) => return Poll::Ready(Some(Ok(record))),
+                Ok(None) => {
+                    *locker = None;
+                    return Poll::Ready(None);
                 }
-                Err(Stop::Fail(error)) => return Poll::Ready(Some(Err(error))),
-                Err(Stop::Wait(need)) => {
-                    self.waiting = Some(Box::pin(async move {
-                        let result = locker.wait_for(need).await;
-                        (locker, result)
-                    }));
+                Err(Stop::Fail(error)) => {
+                    *locker = None;
+                    return Poll::Ready(Some(Err(error)));
                 }
-            }
+                Err(Stop::Wait(need)) => need,
+            };
+            self.waiting = locker.take().map(|mut locker| -> Waiting<'_> {
+                Box::pin(async move {
+                    let result = locker.wait_for(need).await;
+                    (locker, result)
+                })
+            });
         }
     }
 }

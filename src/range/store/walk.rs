@@ -48,6 +48,21 @@ struct Visit<'a, S: Store> {
     run: Range<usize>,
 }
 
+impl<S: Store> Visit<'_, S> {
+    /// Keeps the next record's lock if that is in the run, and says whether it was. It does so only
+    /// once, since a panic can keep the record from being passed.
+    #[inline]
+    fn keep_of_run(&mut self, locker: &mut Locker<'_>) -> bool {
+        let left = self.ready.len();
+        let is_in_run = left > 0 && self.run.contains(&left);
+        if is_in_run {
+            self.run.end = left;
+            locker.txn.keep_of_run();
+        }
+        is_in_run
+    }
+}
+
 /// Where a scan was after its last record, while it has gone on from there without yielding another.
 /// A call that is dropped or panics leaves it so, and a rollback may then take what it has locked since.
 #[derive(Default)]
@@ -150,13 +165,8 @@ impl<'a, S: Store> Walk<'a, S> {
 
     /// As `lock_next`, if that record is in the run and nothing filters it. This cannot stop.
     #[inline]
-    pub(super) fn keep_next(&self, locker: &mut Locker<'_>) -> bool {
-        let is_in_run = |it: &Visit<'_, S>| it.ready.len() > 0 && it.run.contains(&it.ready.len());
-        let is_kept = self.filter.is_none() && self.visit.as_ref().is_some_and(is_in_run);
-        if is_kept {
-            locker.txn.keep_of_run();
-        }
-        is_kept
+    pub(super) fn keep_next(&mut self, locker: &mut Locker<'_>) -> bool {
+        self.filter.is_none() && (self.visit.as_mut()).is_some_and(|it| it.keep_of_run(locker))
     }
 
     /// Locks the next record for `pass`, and returns false if there is none. If it stops, it relies
@@ -197,15 +207,14 @@ impl<'a, S: Store> Walk<'a, S> {
             };
             // It stays until it is locked, in case the filter panics.
             let (key, value) = &visit.ready.as_slice()[0];
-            let key = key.as_ref();
-            let is_wanted =
-                visit.is_filtered || (self.filter.as_ref()).is_none_or(|filter| filter(key, value));
+            let is_wanted = visit.is_filtered
+                || (self.filter.as_ref()).is_none_or(|filter| filter(key.as_ref(), value));
             let rule = self.rule;
-            if visit.run.contains(&visit.ready.len()) {
-                locker.txn.keep_of_run();
-            } else if matches!(visit.manner, Manner::Speculative | Manner::Covered)
+            if !visit.keep_of_run(locker)
+                && matches!(visit.manner, Manner::Speculative | Manner::Covered)
                 && (rule.keeps_gaps() || (is_wanted && rule.keeps_records()))
             {
+                let key = visit.ready.as_slice()[0].0.as_ref();
                 let mode = match key == visit.partition.start {
                     true => rule.kept.node(),
                     false => Rule::on(rule.kept, key, self.rest.span()),
