@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use futures_core::FusedStream;
 use grainlock::range::Isolation::{RepeatableRead, Serializable};
-use grainlock::range::Protocol::PartitionCover;
+use grainlock::range::Protocol::{PartitionCover, Speculative};
 use grainlock::range::{Partitioning, TableError};
-use grainlock::{Error, LockManager, Wait};
+use grainlock::{Error, LockManager, Mode, Wait};
 
-use crate::support::{Db, Map, PROTOCOLS, block_on, next_of};
+use crate::support::{Db, Map, PROTOCOLS, block_on, is_blocked, next_of};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -170,6 +170,27 @@ async fn a_thousand_tasks_wait_on_two_threads() {
 }
 
 /// The dropped call has passed a partition, or a record that does not match.
+#[test]
+fn a_lock_on_its_bound_does_not_stand_for_a_backward_scans_fence() {
+    let locks = LockManager::new();
+    let db = Db::new(&locks, Speculative, &[10, 90], &[]);
+    let mut holder = db.begin(Serializable);
+    let mut txn = db.begin_waiting(Serializable, PATIENCE);
+    holder.update(10, 0).unwrap();
+    // A failed insert can leave such a lock on a key that is not in the store.
+    (txn.locks
+        .lock(locks.resource("t").key(&[50u8]), Mode::S.implied()))
+    .unwrap();
+    let start = txn.locks.savepoint();
+    txn.backwards = true;
+    let mut scan = txn.cursor(..50, false);
+    assert!(poll(scan.next_async()).is_pending());
+    scan.transaction().rollback(&start).unwrap();
+    drop(holder);
+    assert_eq!(scan.count(), 1);
+    assert!(is_blocked(&db.begin(Serializable).insert(30, 0)));
+}
+
 #[test]
 fn a_rollback_after_a_dropped_call_leaves_no_hole_in_a_scan() {
     for (protocol, backwards) in PROTOCOLS.into_iter().flat_map(|p| [(p, false), (p, true)]) {

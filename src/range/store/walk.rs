@@ -36,6 +36,15 @@ enum Manner {
     Whole,
 }
 
+/// The key by which a backward scan has locked the gap at the upper end of the rest.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Anchor {
+    /// The first key at or above that end.
+    Fence,
+    /// The last key that it has passed, which is that end.
+    Passed,
+}
+
 /// The partition that the scan is in, and what it has read there and not yet passed.
 struct Visit<'a, S: Store> {
     partition: Part<'a>,
@@ -69,7 +78,7 @@ impl<S: Store> Visit<'_, S> {
 struct Bookmark {
     is_set: bool,
     rest: Rest,
-    is_anchored: bool,
+    anchor: Option<Anchor>,
 }
 
 pub(super) struct Walk<'a, S: Store> {
@@ -77,8 +86,7 @@ pub(super) struct Walk<'a, S: Store> {
     rule: Rule,
     rest: Rest,
     visit: Option<Visit<'a, S>>,
-    /// Whether a backward scan has locked the gap at the upper end of the rest.
-    is_anchored: bool,
+    anchor: Option<Anchor>,
     bookmark: Bookmark,
     /// How often the transaction had undone writes when it was lent, if it has been since the last batch.
     lent_at: Option<u64>,
@@ -99,7 +107,7 @@ impl<'a, S: Store> Walk<'a, S> {
             rule,
             rest,
             visit: None,
-            is_anchored: false,
+            anchor: None,
             bookmark: Bookmark::default(),
             lent_at: None,
             has_read: false,
@@ -118,7 +126,7 @@ impl<'a, S: Store> Walk<'a, S> {
     pub(super) fn narrow(&mut self, span: Span<'_>) {
         self.rewind();
         self.rest.narrow(span);
-        self.is_anchored = false;
+        self.anchor = None;
     }
 
     pub(super) fn add_filter(
@@ -144,7 +152,7 @@ impl<'a, S: Store> Walk<'a, S> {
     fn set_bookmark(&mut self) {
         if !std::mem::replace(&mut self.bookmark.is_set, true) {
             self.bookmark.rest.copy_from(&self.rest);
-            self.bookmark.is_anchored = self.is_anchored;
+            self.bookmark.anchor = self.anchor;
         }
     }
 
@@ -153,7 +161,7 @@ impl<'a, S: Store> Walk<'a, S> {
         self.visit = None;
         if std::mem::take(&mut self.bookmark.is_set) {
             std::mem::swap(&mut self.rest, &mut self.bookmark.rest);
-            self.is_anchored = self.bookmark.is_anchored;
+            self.anchor = self.bookmark.anchor;
         }
     }
 
@@ -187,7 +195,8 @@ impl<'a, S: Store> Walk<'a, S> {
         let visit = self.visit.as_mut()?;
         let key = visit.ready.as_slice().first()?.0.as_ref();
         self.rest.pass(key);
-        self.is_anchored = self.rest.backwards && key != visit.partition.start;
+        let is_anchor = self.rest.backwards && key != visit.partition.start;
+        self.anchor = is_anchor.then_some(Anchor::Passed);
         visit.ready.next()
     }
 
@@ -241,7 +250,7 @@ impl<'a, S: Store> Walk<'a, S> {
             if visit.is_last {
                 self.set_bookmark();
                 self.rest.leave(visit.partition.span());
-                self.is_anchored = false;
+                self.anchor = None;
             }
             match visit.is_last || visit.manner == Manner::Speculative {
                 true => locker.release(),
@@ -256,11 +265,13 @@ impl<'a, S: Store> Walk<'a, S> {
             Some(kept) => kept,
             None => self.enter(locker)?,
         };
-        if let Some(undos) = self.lent_at.take().filter(|_| self.is_anchored) {
-            // A rollback may have taken the lock on the last key, or that key itself.
-            let anchor = (self.rest.span().to).map(|key| partition.resource.key(key));
-            self.is_anchored = locker.txn.stakes().undos() == undos
-                && anchor.is_some_and(|key| locker.txn.held(key).includes(self.rule.fence()));
+        if let Some(undos) = self.lent_at.take() {
+            // A rollback may have taken the anchor's lock, or its key. The fence's key is not kept.
+            let passed = (self.rest.span().to).map(|key| partition.resource.key(key));
+            let is_intact = self.anchor == Some(Anchor::Passed)
+                && locker.txn.stakes().undos() == undos
+                && passed.is_some_and(|key| locker.txn.held(key).includes(self.rule.fence()));
+            self.anchor = is_intact.then_some(Anchor::Passed);
         }
         let limit = match self.shortfall {
             0 => self.batch,
@@ -276,7 +287,7 @@ impl<'a, S: Store> Walk<'a, S> {
         } else if let Some(fence) = batch.fence.take_if(|_| self.rest.backwards) {
             let name = Name::of(fence.as_ref());
             locker.lock(&partition, name, self.rule.fence().into())?;
-            self.is_anchored = true;
+            self.anchor = Some(Anchor::Fence);
         } else if !self.rule.keeps_records() && !self.rule.writes() {
             // The batch was committed when it was certified, and nothing more is promised.
             locker.release();
@@ -366,7 +377,7 @@ impl<'a, S: Store> Walk<'a, S> {
                 span: self.rest.span().meet(partition.span()),
                 backwards: self.rest.backwards,
                 limit,
-                wants_fence: locks_keys && self.rule.keeps_gaps() && !self.is_anchored,
+                wants_fence: locks_keys && self.rule.keeps_gaps() && self.anchor.is_none(),
             };
             if manner != Manner::Speculative {
                 // Records that need locks must all be seen.
