@@ -2,11 +2,13 @@
 //!
 //! A claim about waits must fit some one instant of the call that makes it.
 
+use std::cmp::Reverse;
+
 use grainlock_loom_tests::*;
 
 use crate::oracle::Bounds;
-use crate::plan::{Kind, Plan};
-use crate::tree::{Modes, Tree};
+use crate::plan::{Call, Kind, Plan};
+use crate::tree::{Modes, Tree, count};
 
 /// A way to end another's wait.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -74,6 +76,10 @@ impl History {
     }
 }
 
+fn find(all: &[Bounds], transaction: u64) -> Option<&Bounds> {
+    all.iter().find(|it| it.transaction == transaction)
+}
+
 /// The instants from some time until now, for one thread.
 pub struct Window<'a> {
     pub plan: &'a Plan,
@@ -97,16 +103,42 @@ impl Window<'_> {
         })
     }
 
-    fn may_stand(&self, edges: &[WaitEdge]) -> bool {
-        let fits = |all: &[Bounds], edge: &WaitEdge| {
+    fn may_stand(&self, all: &[Bounds], edges: &[WaitEdge]) -> bool {
+        edges.iter().all(|edge| {
             let at = self.tree.find(&edge.resource);
-            let of = |id| all.iter().find(|it| it.transaction == id);
-            (of(edge.waiter).zip(of(edge.blocker))).is_some_and(|(waiter, blocker)| {
-                let is_awaited = self.plan.kind == Kind::Governed || waiter.awaits[at] == edge.mode;
-                is_awaited && waiter.age == edge.waiter_age && self.may_block(blocker, waiter, at)
-            })
-        };
-        (self.instants.iter()).any(|all| edges.iter().all(|edge| fits(all, edge)))
+            (find(all, edge.waiter).zip(find(all, edge.blocker))).is_some_and(
+                |(waiter, blocker)| {
+                    let is_awaited =
+                        self.plan.kind == Kind::Governed || waiter.awaits[at] == edge.mode;
+                    is_awaited
+                        && waiter.age == edge.waiter_age
+                        && self.may_block(blocker, waiter, at)
+                },
+            )
+        })
+    }
+
+    /// Whether the rule may choose this thread over another member of a cycle that may stand.
+    fn may_choose(&self, all: &[Bounds], edge: &WaitEdge) -> bool {
+        let me = &all[self.me];
+        let other = find(all, edge.waiter).unwrap();
+        let at = self.tree.find(&edge.resource);
+        let youth = |it: &Bounds| Reverse((it.age, it.transaction));
+        match self.plan.victim {
+            // A wait that began after this thread's is the later to close the cycle.
+            Victim::Requester => (self.instants.iter())
+                .filter(|all| all[self.me].is_queued)
+                .take(1)
+                .all(|all| find(all, edge.waiter).is_some_and(|it| it.awaits[at] != Mode::N)),
+            // The copies that splits make count too, and the bounds leave those out.
+            Victim::FewestLocks if self.plan.has(Call::Split) => true,
+            Victim::FewestLocks => {
+                let most = count(&other.maybe) - usize::from(other.sure[at] == Mode::N);
+                (count(&me.sure), youth(me)) < (most, youth(other))
+            }
+            Victim::LowestPriority => (me.priority, youth(me)) < (other.priority, youth(other)),
+            _ => youth(me) < youth(other),
+        }
     }
 
     /// Whether this thread may fail so. For a wound, the window is the whole transaction.
@@ -118,13 +150,14 @@ impl Window<'_> {
             Error::Deadlock { cause, cycle, .. } => match (cause, self.plan.policy) {
                 (AbortCause::Cycle, policy) if policy == Detect || is_governed => {
                     let next = cycle.iter().cycle().skip(1);
-                    let youngest = cycle.iter().max_by_key(|it| (it.waiter_age, it.waiter));
+                    let is_victim =
+                        |all| is_governed || cycle[1..].iter().all(|it| self.may_choose(all, it));
                     self.plan.kind != Kind::Ordered
                         && cycle[0].waiter == self.instants[0][self.me].transaction
-                        && (is_governed || youngest == cycle.first())
                         && (cycle.iter().zip(next))
                             .all(|(edge, next)| edge.blocker == next.waiter && !edge.queue_order)
-                        && self.may_stand(cycle)
+                        && (self.instants.iter())
+                            .any(|all| self.may_stand(all, cycle) && is_victim(all))
                 }
                 (AbortCause::Died, WaitDie) => {
                     self.ever(|me, it, at| is_older(it, me) && self.may_block(it, me, at))
@@ -167,7 +200,8 @@ impl Window<'_> {
     }
 
     pub fn check_graph(&self, graph: &WaitGraph) {
-        assert!(self.may_stand(&graph.edges), "{graph:?} never stood");
+        let has_stood = (self.instants.iter()).any(|all| self.may_stand(all, &graph.edges));
+        assert!(has_stood, "{graph:?} never stood");
         let mut edges = graph.edges.clone();
         for edge in &edges {
             let there = edges.iter().filter(|it| it.resource == edge.resource);

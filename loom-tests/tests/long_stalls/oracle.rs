@@ -3,28 +3,33 @@
 use grainlock_loom_tests::*;
 
 use crate::history::History;
-use crate::tree::{Modes, NONE, Tree};
+use crate::tree::{Modes, NONE, Tree, count};
 
 #[derive(Clone, Copy)]
 pub struct Bounds {
     pub transaction: u64,
     pub age: u64,
+    pub priority: i32,
     /// What it surely holds until its end, what it surely holds now, and what it may hold or be asking for.
     pub long: Modes,
     pub sure: Modes,
     pub maybe: Modes,
     /// What it may be waiting for.
     pub awaits: Modes,
+    /// Whether its request has surely begun its last wait.
+    pub is_queued: bool,
 }
 
 impl Bounds {
     pub const NONE: Bounds = Bounds {
         transaction: 0,
         age: u64::MAX,
+        priority: 0,
         long: NONE,
         sure: NONE,
         maybe: NONE,
         awaits: NONE,
+        is_queued: false,
     };
 }
 
@@ -84,6 +89,13 @@ impl Oracle {
         thread.needs = std::array::from_fn(|at| if is_new(at) { after[at] } else { Mode::N });
         thread.is_excused = false;
         thread.needs
+    }
+
+    /// Hears that a poll of a thread's request was pending.
+    pub fn pend(&mut self, tree: &Tree, me: usize) {
+        let mut bounds = self.threads[me].bounds;
+        bounds.is_queued = count(&bounds.awaits) == 1;
+        self.record(tree, me, bounds);
     }
 
     /// Returns whether the request may be refused.

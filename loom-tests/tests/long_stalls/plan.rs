@@ -90,6 +90,7 @@ pub enum Kind {
 pub struct Plan {
     pub kind: Kind,
     pub policy: DeadlockPolicy,
+    pub victim: Victim,
     pub queue_limit: usize,
     pub threads: usize,
     pub cores: usize,
@@ -108,9 +109,13 @@ pub struct Plan {
 impl Plan {
     pub fn new(kind: Kind, rng: &mut Rng) -> Plan {
         use DeadlockPolicy::{Detect, WaitDie, WoundWait};
+        use Victim::{FewestLocks, LowestPriority, Requester, Youngest};
         let mut plan = Plan {
             kind,
             policy: rng.choice([Detect, Detect, WaitDie, WoundWait]).unwrap(),
+            victim: rng
+                .choice([Youngest, Requester, FewestLocks, LowestPriority])
+                .unwrap(),
             queue_limit: usize::MAX,
             threads: rng.usize(2..=6),
             cores: rng.usize(1..=3),
@@ -161,11 +166,16 @@ impl Plan {
         }
     }
 
+    pub fn has(&self, call: Call) -> bool {
+        (0..self.threads).any(|thread| self.calls_of(thread).contains(&call))
+    }
+
     pub fn settings(&self, rng: &mut Rng) -> Builder {
         use Escalation::{Adaptive, Global, PerFile, PerTransaction};
         let mut settings = LockManager::builder()
             .granularity(granularity(rng))
             .queue_limit(self.queue_limit)
+            .victim(self.victim)
             .deadlock(self.policy);
         if self.kind == Kind::Governed {
             let policies = [PerFile(2), PerTransaction(3), Global, Adaptive];

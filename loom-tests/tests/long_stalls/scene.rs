@@ -65,6 +65,7 @@ impl Scene {
             if let Poll::Ready(result) = task.poll() {
                 return result;
             }
+            self.oracle().pend(&self.tree, me);
             if let Some((from, blockers, graph)) = told {
                 let is_reordered = locks.stats().reorderings > 0;
                 self.since(from, me, |mut it| {

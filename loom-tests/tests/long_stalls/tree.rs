@@ -13,6 +13,11 @@ pub const WORDS: [&str; 4] = ["a", "b-0123456789", "c", "d-0123456789"];
 pub type Modes = [Mode; MOST];
 pub const NONE: Modes = [Mode::N; MOST];
 
+/// How many resources have a lock.
+pub fn count(modes: &Modes) -> usize {
+    modes.iter().filter(|&&it| it != Mode::N).count()
+}
+
 pub struct Tree {
     pub locks: World,
     pub paths: Vec<Vec<usize>>,

@@ -20,6 +20,7 @@ pub struct Worker {
     txn: Option<Transaction>,
     id: u64,
     age: u64,
+    priority: i32,
     /// The instant at which the transaction began.
     began: usize,
     /// What it holds, and at least what of that is long.
@@ -40,6 +41,7 @@ impl Worker {
             txn: None,
             id: 0,
             age: 0,
+            priority: 0,
             began: 0,
             held: NONE,
             long: NONE,
@@ -113,7 +115,11 @@ impl Worker {
             });
             // A newcomer may be the oldest, and ages may tie.
             self.age = self.rng.u64(..8);
-            let txn = (self.scene.tree.locks).begin_with(TransactionOptions::new().age(self.age));
+            self.priority = self.rng.i32(-1..=1);
+            let options = TransactionOptions::new()
+                .age(self.age)
+                .priority(self.priority);
+            let txn = self.scene.tree.locks.begin_with(options);
             self.id = txn.id();
             let canceller = (self.id, txn.canceller());
             self.scene.cancellers.lock().unwrap().push(canceller);
@@ -127,10 +133,12 @@ impl Worker {
         let bounds = Bounds {
             transaction: self.id,
             age: self.age,
+            priority: self.priority,
             long: self.long,
             sure,
             maybe,
             awaits,
+            is_queued: false,
         };
         (self.scene.oracle()).record(&self.scene.tree, self.me, bounds);
     }
