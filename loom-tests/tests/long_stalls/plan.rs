@@ -15,13 +15,15 @@ pub enum Call {
     Poll,
     /// As `Poll`, and it asks whom it waits for.
     Inquire,
-    /// `lock_all` on some siblings, and a request whose time is up at once.
+    /// `lock_all` and `lock_available` on some siblings, and a request whose time is up at once.
     Batch,
+    Available,
     Expire,
     /// A blow at a transaction, which may have ended.
     Strike,
     Graph,
     Short,
+    UnlockShort,
     ReleaseShort,
     Unlock,
     Downgrade,
@@ -29,6 +31,7 @@ pub enum Call {
     Deescalate,
     Savepoint,
     Rollback,
+    ReleaseSavepoint,
     End,
     /// A transaction of one more lock, and a streak of equal ones.
     Quick,
@@ -38,6 +41,7 @@ pub enum Call {
     Burst,
     Trim,
     Snapshot,
+    Files,
     Split,
     Ask,
     SetGranularity,
@@ -46,20 +50,23 @@ pub enum Call {
 use Call::*;
 
 /// Calls that belong together, their weight, and whether the oracle can follow them under a policy.
-const COURSES: [(&[Call], usize, bool); 22] = [
+const COURSES: [(&[Call], usize, bool); 26] = [
     (&[Try], 40, true),
     (&[Block], 10, true),
     (&[Poll], 8, true),
     (&[Inquire], 4, false),
     (&[Batch], 4, true),
+    (&[Available], 3, true),
     (&[Expire], 2, false),
     (&[Strike], 4, true),
     (&[Graph], 2, false),
-    (&[Short, ReleaseShort], 5, false),
-    (&[Unlock], 14, false),
-    (&[Downgrade], 8, false),
-    (&[Escalate, Deescalate], 5, false),
-    (&[Savepoint, Rollback], 4, false),
+    (&[Short, ReleaseShort], 5, true),
+    (&[Short, UnlockShort], 2, true),
+    (&[Unlock], 14, true),
+    (&[Downgrade], 8, true),
+    (&[Escalate, Deescalate], 5, true),
+    (&[Savepoint, Rollback], 4, true),
+    (&[Savepoint, Rollback, ReleaseSavepoint], 1, true),
     (&[End], 20, true),
     (&[Quick], 30, true),
     (&[Streak], 2, true),
@@ -67,8 +74,9 @@ const COURSES: [(&[Call], usize, bool); 22] = [
     (&[Burst], 3, false),
     (&[Trim], 3, true),
     (&[Snapshot], 2, true),
+    (&[Files], 1, true),
     (&[Split], 3, true),
-    (&[Ask], 3, false),
+    (&[Ask], 3, true),
 ];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -164,6 +172,11 @@ impl Plan {
             Kind::Watched if thread == 0 => &[Snapshot, Split],
             _ => &self.calls,
         }
+    }
+
+    /// Whether short locks and escalations wait too, and a victim may go on.
+    pub fn is_persistent(&self) -> bool {
+        matches!(self.kind, Kind::Waiting | Kind::Governed)
     }
 
     pub fn has(&self, call: Call) -> bool {

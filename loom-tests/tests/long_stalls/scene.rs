@@ -140,6 +140,26 @@ impl Scene {
         tree.locks.usage();
     }
 
+    /// `files` lists each resource that has a lock below it throughout.
+    pub fn files(&self, rng: &mut Rng, at: usize) {
+        let Scene { tree, .. } = self;
+        let from = self.now();
+        let Files { files, .. } = tree.locks.files();
+        let lasting = self.oracle().history.held_since(from);
+        let is_held = |&at: &usize| lasting.iter().any(|(_, modes)| modes[at] != Mode::N);
+        for above in (0..tree.len())
+            .filter(is_held)
+            .flat_map(|at| tree.ancestors(at))
+        {
+            let path = tree.handle(rng, above).path();
+            assert!(
+                files.iter().any(|it| it.resource == path),
+                "{files:?} lacks {path}"
+            );
+        }
+        tree.locks.file_state(&tree.handle(rng, at));
+    }
+
     /// A split copies every gap lock that is held throughout.
     pub fn split(&self, rng: &mut Rng, at: usize, key: u64) {
         let Scene { tree, plan, .. } = self;

@@ -87,11 +87,15 @@ impl Tree {
         self.names.iter().position(|it| it == path).unwrap()
     }
 
+    pub fn is_leaf(&self, at: usize) -> bool {
+        !self.parents.contains(&Some(at))
+    }
+
     pub fn siblings(&self, at: usize) -> impl Iterator<Item = usize> {
         (0..self.len()).filter(move |&it| it != at && self.parents[it] == self.parents[at])
     }
 
-    fn ancestors(&self, at: usize) -> impl Iterator<Item = usize> {
+    pub fn ancestors(&self, at: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(self.parents[at], |&at| self.parents[at])
     }
 

@@ -23,11 +23,12 @@ pub struct Worker {
     priority: i32,
     /// The instant at which the transaction began.
     began: usize,
-    /// What it holds, and at least what of that is long.
+    /// At least and at most what it holds, and at least what of that is long.
     held: Modes,
+    most: Modes,
     long: Modes,
-    /// Its savepoint, and at least what a rollback leaves.
-    saved: Option<(Savepoint, Modes)>,
+    /// Its savepoints, each with at least what a rollback leaves.
+    saved: Vec<(Savepoint, Modes)>,
     /// The last of its keys that no resource of the tree has.
     fresh: u64,
 }
@@ -44,8 +45,9 @@ impl Worker {
             priority: 0,
             began: 0,
             held: NONE,
+            most: NONE,
             long: NONE,
-            saved: None,
+            saved: Vec::new(),
             fresh: (me as u64 + 1) << 20,
         }
     }
@@ -71,6 +73,7 @@ impl Worker {
                 | Call::Poll
                 | Call::Inquire
                 | Call::Batch
+                | Call::Available
                 | Call::Expire
                 | Call::Short,
                 _,
@@ -78,16 +81,17 @@ impl Worker {
                 let at = mine.filter(|_| rng.u32(..4) == 0).unwrap_or(any);
                 self.request(call, at, mode);
             }
-            (Call::Escalate, Some(at)) if self.held[at].includes(Mode::IX) => {
+            (Call::Escalate, Some(at)) if self.most[at].includes(Mode::IX) => {
                 self.request(call, at, Mode::X)
             }
-            (Call::Escalate, Some(at)) if self.held[at].node() == Mode::IS => {
+            (Call::Escalate, Some(at)) if self.most[at].node() == Mode::IS => {
                 self.request(call, at, Mode::S)
             }
-            (Call::Unlock | Call::Deescalate | Call::ReleaseShort, Some(at)) => {
-                self.weaken(call, at, Mode::N)
-            }
-            (Call::Rollback, Some(at)) if self.saved.is_some() => self.weaken(call, at, Mode::N),
+            (
+                Call::Unlock | Call::UnlockShort | Call::Deescalate | Call::ReleaseShort,
+                Some(at),
+            ) => self.weaken(call, at, Mode::N),
+            (Call::Rollback, Some(at)) if !self.saved.is_empty() => self.weaken(call, at, Mode::N),
             (Call::Downgrade, Some(at)) => {
                 let weaker = Mode::ALL.iter().filter(|&&it| self.held[at].includes(it));
                 let mode = *rng.choice(weaker.collect::<Vec<_>>()).unwrap();
@@ -124,7 +128,7 @@ impl Worker {
             let canceller = (self.id, txn.canceller());
             self.scene.cancellers.lock().unwrap().push(canceller);
             self.txn = Some(txn);
-            self.settle(NONE);
+            self.settle(NONE, NONE);
             self.began = self.scene.now();
         }
     }
@@ -143,23 +147,27 @@ impl Worker {
         (self.scene.oracle()).record(&self.scene.tree, self.me, bounds);
     }
 
-    fn settle(&mut self, held: Modes) {
+    fn settle(&mut self, held: Modes, most: Modes) {
         self.held = held;
-        self.record(held, held, NONE);
+        self.most = most;
+        self.record(held, most, NONE);
     }
 
     /// Asks what it holds, which must lie between two bounds.
     fn ask(&mut self, least: Modes, most: Modes) {
-        let tree = &self.scene.tree;
+        let Scene { plan, tree, .. } = &*self.scene;
+        let is_governed = plan.kind == Kind::Governed;
         let txn = self.txn.as_ref().unwrap();
         let mut held = NONE;
         for (at, path) in tree.paths.iter().enumerate() {
             held[at] = named!(tree, &mut self.rng, at, name => txn.held(name));
             let [least, held, most] = [least[at], held[at], most[at]];
-            let is_right = held.includes(least) && most.includes(held);
+            let may_be_escalated = is_governed && !tree.is_leaf(at);
+            let is_right = held.includes(least) && (may_be_escalated || most.includes(held));
             assert!(is_right, "{path:?}: {held} is not from {least} to {most}");
         }
-        self.settle(held);
+        // A policy can take back what it has added.
+        self.settle(if is_governed { least } else { held }, held);
     }
 
     fn request(&mut self, call: Call, at: usize, mode: Mode) {
@@ -167,10 +175,12 @@ impl Worker {
         let scene = Arc::clone(&self.scene);
         let Scene { plan, tree, .. } = &*scene;
         let mut targets = vec![at];
-        targets.extend((tree.siblings(at)).filter(|_| call == Call::Batch && self.rng.bool()));
-        let with_all =
-            |modes| (targets.iter()).fold(modes, |modes, &at| tree.with(modes, at, mode));
-        let more = with_all(self.held);
+        let is_batch = matches!(call, Call::Batch | Call::Available);
+        targets.extend((tree.siblings(at)).filter(|_| is_batch && self.rng.bool()));
+        let with_all = |modes, targets: &[usize]| {
+            (targets.iter()).fold(modes, |modes, &at| tree.with(modes, at, mode))
+        };
+        let more = with_all(self.most, &targets);
         let needs = scene.oracle().begin_request(self.me, more);
         let paths = |modes: Modes| {
             (0..tree.len())
@@ -178,30 +188,21 @@ impl Worker {
                 .map(|at| &tree.paths[at])
         };
         let may_wait = match call {
-            Call::Try => false,
+            Call::Try | Call::Available => false,
             _ if plan.kind == Kind::Ordered => paths(needs).min() > paths(self.held).max(),
-            Call::Short | Call::Escalate => plan.kind == Kind::Waiting,
+            Call::Short | Call::Escalate => plan.is_persistent(),
             _ => true,
         };
-        let wait = if may_wait { Wait::Forever } else { Wait::Never };
         self.record(self.held, more, if may_wait { needs } else { NONE });
         let from = scene.now();
-        let txn = self.txn.as_mut().unwrap();
-        let polls = self.rng.u32(1..7);
-        let result = named!(scene.tree, &mut self.rng, at, name => match call {
-            Call::Short => txn.lock_with(name, Request::new(mode).short().wait(wait)),
-            Call::Escalate => txn.escalate_with(name, wait),
-            Call::Batch => {
-                let handles: Vec<_> = targets.iter().map(|&at| tree.handle(&mut self.rng, at)).collect();
-                txn.lock_all(handles.iter().map(|it| (it, mode)), wait)
-            }
-            _ if !may_wait => txn.try_lock(name, mode),
-            Call::Expire => txn.lock_with(name, Request::new(mode).wait(Wait::For(Duration::ZERO))),
-            Call::Block => txn.lock(name, mode),
-            _ => scene.poll(txn.lock_async(name, mode), polls, self.me, (call == Call::Inquire).then_some(self.id)),
-        });
+        let asked = targets.len();
+        let result = self.lock(call, &mut targets, mode, may_wait);
         say!("{}:   {mode} gives {result:?}", self.me);
         let is_excused = scene.oracle().end_request(self.me) || scene.plan.kind == Kind::Governed;
+        assert!(
+            is_excused || targets.len() == asked,
+            "only {targets:?} were available"
+        );
         if let Err(error) = &result {
             self.judge(error, from, may_wait);
         }
@@ -209,13 +210,13 @@ impl Worker {
             Ok(()) if call == Call::Escalate => self.ask(self.held, more),
             Ok(()) => {
                 if call != Call::Short {
-                    self.long = with_all(self.long);
+                    self.long = with_all(self.long, &targets);
                 }
-                self.settle(more);
+                self.settle(with_all(self.held, &targets), with_all(self.most, &targets));
             }
-            Err(Error::Deadlock { .. }) => {
-                self.settle(self.held);
-                if plan.kind != Kind::Waiting || self.rng.bool() {
+            Err(Error::Deadlock { cause, .. }) => {
+                self.settle(self.held, self.most);
+                if !plan.is_persistent() || cause == AbortCause::Relief || self.rng.bool() {
                     self.end();
                 }
             }
@@ -225,12 +226,51 @@ impl Worker {
                 | Error::Cancelled { .. }
                 | Error::QueueFull { .. }
                 | Error::Timeout { .. },
-            ) if is_excused => self.settle(self.held),
+            ) if is_excused => self.settle(self.held, self.most),
             Err(Error::Exhausted { .. }) if scene.plan.kind == Kind::Governed => {
-                self.settle(self.held)
+                self.settle(self.held, self.most)
             }
             Err(error) => panic!("{:?} in {mode}: {error:?}", scene.tree.paths[at]),
         }
+    }
+
+    /// Makes the call for a request, and leaves in `targets` those that it did not skip.
+    fn lock(
+        &mut self,
+        call: Call,
+        targets: &mut Vec<usize>,
+        mode: Mode,
+        may_wait: bool,
+    ) -> Result<()> {
+        let Worker { scene, me, rng, .. } = self;
+        let txn = self.txn.as_mut().unwrap();
+        let wait = if may_wait { Wait::Forever } else { Wait::Never };
+        let is_async = may_wait && rng.bool();
+        let polls = rng.u32(1..7);
+        if matches!(call, Call::Batch | Call::Available) {
+            let handles: Vec<_> = targets
+                .iter()
+                .map(|&at| scene.tree.handle(rng, at))
+                .collect();
+            let locks = handles.iter().map(|it| (it, mode));
+            return match call {
+                Call::Available => (txn.lock_available(locks, usize::MAX))
+                    .map(|taken| *targets = taken.iter().map(|&it| targets[it]).collect()),
+                _ if is_async => scene.poll(txn.lock_all_async(locks, wait), polls, *me, None),
+                _ => txn.lock_all(locks, wait),
+            };
+        }
+        let short = Request::new(mode).short().wait(wait);
+        named!(scene.tree, rng, targets[0], name => match call {
+            Call::Short if is_async => scene.poll(txn.lock_async(name, short), polls, *me, None),
+            Call::Short => txn.lock_with(name, short),
+            Call::Escalate if is_async => scene.poll(txn.escalate_async(name, wait), polls, *me, None),
+            Call::Escalate => txn.escalate_with(name, wait),
+            _ if !may_wait => txn.try_lock(name, mode),
+            Call::Expire => txn.lock_timeout(name, mode, Duration::ZERO),
+            Call::Block => txn.lock(name, mode),
+            _ => scene.poll(txn.lock_async(name, mode), polls, *me, (call == Call::Inquire).then_some(self.id)),
+        })
     }
 
     /// Checks why a request that began at some instant has failed.
@@ -265,26 +305,30 @@ impl Worker {
         self.begin(call, Some(at));
         let scene = Arc::clone(&self.scene);
         let mut least = self.held;
+        let mut most = self.most;
         match call {
-            Call::Deescalate => least[at] = self.long[at],
+            Call::Deescalate | Call::UnlockShort => least[at] = self.long[at],
             Call::ReleaseShort => least = self.long,
             Call::Rollback => {
-                least = self.saved.as_ref().unwrap().1;
+                self.saved.truncate(self.rng.usize(1..=self.saved.len()));
+                least = self.saved.last().unwrap().1;
                 self.long = least;
             }
             _ => {
                 least[at] = mode;
+                most[at] = mode;
                 self.long[at] = Mode::N;
                 self.saved.iter_mut().for_each(|it| it.1[at] = Mode::N);
             }
         }
-        self.record(least, self.held, NONE);
+        self.record(least, self.most, NONE);
         let txn = self.txn.as_mut().unwrap();
         let result = named!(scene.tree, &mut self.rng, at, name => match call {
             Call::Unlock => txn.unlock(name),
+            Call::UnlockShort => txn.unlock_short(name),
             Call::Downgrade => txn.downgrade(name, mode),
             Call::Deescalate => txn.deescalate(name),
-            Call::Rollback => txn.rollback(&self.saved.as_ref().unwrap().0),
+            Call::Rollback => txn.rollback(&self.saved.last().unwrap().0),
             _ => {
                 txn.release_short();
                 Ok(())
@@ -292,12 +336,15 @@ impl Worker {
         });
         say!("{}:   {mode} gives {result:?}", self.me);
         match result {
-            Ok(()) if call == Call::Unlock && !scene.plan.asks => self.settle(least),
-            Ok(()) => self.ask(least, self.held),
+            Ok(()) if call == Call::Unlock && !scene.plan.asks => self.settle(least, most),
+            Ok(()) => self.ask(least, most),
             Err(Error::Misuse {
                 cause: Misuse::WouldStrand,
                 ..
-            }) => self.settle(self.held),
+            }) => self.settle(self.held, self.most),
+            Err(Error::Exhausted { .. }) if scene.plan.kind == Kind::Governed => {
+                self.settle(self.held, self.most)
+            }
             Err(error) => panic!("{error:?}"),
         }
     }
@@ -305,10 +352,10 @@ impl Worker {
     fn end(&mut self) {
         self.begin(Call::End, None);
         self.long = NONE;
-        self.record(NONE, self.held, NONE);
-        self.saved = None;
+        self.record(NONE, self.most, NONE);
+        self.saved.clear();
         self.txn = None;
-        self.settle(NONE);
+        self.settle(NONE, NONE);
     }
 
     fn repeat(&mut self, times: u32, at: usize, mode: Mode) {
@@ -322,11 +369,15 @@ impl Worker {
         self.begin(call, Some(at));
         let scene = Arc::clone(&self.scene);
         let tree = &scene.tree;
+        let txn = self.txn.as_mut().unwrap();
         match call {
-            Call::Savepoint => {
-                self.saved = (self.txn.as_mut()).map(|it| (it.savepoint(), self.long))
+            Call::Savepoint => self.saved.push((txn.savepoint(), self.long)),
+            Call::ReleaseSavepoint if !self.saved.is_empty() => {
+                let first = self.rng.usize(..self.saved.len());
+                let (savepoint, _) = self.saved.drain(first..).next().unwrap();
+                txn.release_savepoint(savepoint).unwrap();
             }
-            Call::Ask if scene.plan.asks => self.ask(self.held, self.held),
+            Call::Ask if scene.plan.asks => self.ask(self.held, self.most),
             Call::DropHandles if self.rng.bool() => tree.share(at, None),
             Call::DropHandles => (0..tree.len()).for_each(|at| tree.share(at, None)),
             Call::Strike => scene.strike(self.me, &mut self.rng),
@@ -334,6 +385,7 @@ impl Worker {
             Call::Burst => self.burst(),
             Call::Trim => tree.locks.trim(),
             Call::Snapshot => scene.snapshot(&mut self.rng),
+            Call::Files => scene.files(&mut self.rng, at),
             Call::Split => {
                 self.fresh += 1;
                 scene.split(&mut self.rng, at, self.fresh);
