@@ -6,9 +6,10 @@ use std::cmp::Reverse;
 
 use grainlock_loom_tests::*;
 
+use crate::drift::Merge;
 use crate::oracle::Bounds;
 use crate::plan::{Call, Kind, Plan};
-use crate::tree::{Modes, Tree, count};
+use crate::tree::{Modes, Tree, count, gap_of};
 
 /// A way to end another's wait.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -89,11 +90,10 @@ pub struct Window<'a> {
 }
 
 impl Window<'_> {
-    /// Under a policy, any transaction may hold or wait for anything.
+    /// Under a policy or among merges, any transaction may hold or wait for anything.
     fn may_block(&self, blocker: &Bounds, waiter: &Bounds, at: usize) -> bool {
         blocker.transaction != waiter.transaction
-            && (self.plan.kind == Kind::Governed
-                || !waiter.awaits[at].compatible(blocker.maybe[at]))
+            && (self.plan.kind.is_vague() || !waiter.awaits[at].compatible(blocker.maybe[at]))
     }
 
     /// Whether a test ever held of this thread, another and a resource.
@@ -108,8 +108,7 @@ impl Window<'_> {
             let at = self.tree.find(&edge.resource);
             (find(all, edge.waiter).zip(find(all, edge.blocker))).is_some_and(
                 |(waiter, blocker)| {
-                    let is_awaited =
-                        self.plan.kind == Kind::Governed || waiter.awaits[at] == edge.mode;
+                    let is_awaited = self.plan.kind.is_vague() || waiter.awaits[at] == edge.mode;
                     is_awaited
                         && waiter.age == edge.waiter_age
                         && self.may_block(blocker, waiter, at)
@@ -125,6 +124,9 @@ impl Window<'_> {
         let at = self.tree.find(&edge.resource);
         let youth = |it: &Bounds| Reverse((it.age, it.transaction));
         match self.plan.victim {
+            // Any of them may be immortal.
+            _ if self.plan.kind == Kind::Governed => true,
+            Victim::Requester | Victim::FewestLocks if self.plan.kind.is_vague() => true,
             // A wait that began after this thread's is the later to close the cycle.
             Victim::Requester => (self.instants.iter())
                 .filter(|all| all[self.me].is_queued)
@@ -150,8 +152,7 @@ impl Window<'_> {
             Error::Deadlock { cause, cycle, .. } => match (cause, self.plan.policy) {
                 (AbortCause::Cycle, policy) if policy == Detect || is_governed => {
                     let next = cycle.iter().cycle().skip(1);
-                    let is_victim =
-                        |all| is_governed || cycle[1..].iter().all(|it| self.may_choose(all, it));
+                    let is_victim = |all| cycle[1..].iter().all(|it| self.may_choose(all, it));
                     self.plan.kind != Kind::Ordered
                         && cycle[0].waiter == self.instants[0][self.me].transaction
                         && (cycle.iter().zip(next))
@@ -183,6 +184,28 @@ impl Window<'_> {
                 lasting.iter().all(|it| holders.contains(&it.transaction))
             }
             _ => true,
+        }
+    }
+
+    /// Whether a merge may have had this result.
+    pub fn explains_merge(&self, Merge { keep, gone }: Merge, result: &Result<()>) -> bool {
+        let is_obstacle = |all: &[Bounds], it: &Bounds| {
+            let conflicts = |other: &Bounds| {
+                other.transaction != it.transaction
+                    && !gap_of(it.maybe[gone]).compatible(other.maybe[keep])
+            };
+            it.maybe[gone].node() != Mode::N || all.iter().any(conflicts)
+        };
+        let keeps_node = |thread: usize| {
+            (self.instants.iter()).all(|all| all[thread].sure[gone].node() != Mode::N)
+        };
+        match result {
+            Ok(()) => !(0..self.plan.threads).any(keeps_node),
+            Err(Error::Busy) => {
+                self.plan.kind == Kind::Governed
+                    || (self.instants.iter()).any(|all| all.iter().any(|it| is_obstacle(all, it)))
+            }
+            Err(_) => false,
         }
     }
 

@@ -15,6 +15,7 @@ macro_rules! say {
 #[macro_use]
 mod tree;
 
+mod drift;
 mod heap;
 mod history;
 mod oracle;
@@ -123,6 +124,11 @@ fn waiting() {
 #[test]
 fn ordered() {
     scenario(Kind::Ordered, |stats| sometimes("waits", stats.waits > 0));
+}
+
+#[test]
+fn merging() {
+    scenario(Kind::Merging, |stats| sometimes("waits", stats.waits > 0));
 }
 
 #[test]

@@ -43,13 +43,14 @@ pub enum Call {
     Snapshot,
     Files,
     Split,
+    Merge,
     Ask,
     SetGranularity,
 }
 
 use Call::*;
 
-/// Calls that belong together, their weight, and whether the oracle can follow them under a policy.
+/// Calls that belong together, their weight, and whether the oracle can follow them in a vague kind.
 const COURSES: [(&[Call], usize, bool); 26] = [
     (&[Try], 40, true),
     (&[Block], 10, true),
@@ -93,6 +94,15 @@ pub enum Kind {
     Ordered,
     /// A budget and an escalation policy. Only the locks that were asked for are known then.
     Governed,
+    /// Gap locks on a few siblings, which merges move to and fro. Some seeds of `Governed` have those too.
+    Merging,
+}
+
+impl Kind {
+    /// Whether a thread's locks can change without a call of its own.
+    pub fn is_vague(self) -> bool {
+        matches!(self, Kind::Governed | Kind::Merging)
+    }
 }
 
 pub struct Plan {
@@ -163,6 +173,15 @@ impl Plan {
             plan.policy = Detect;
         } else if kind == Kind::Waiting && rng.u32(..4) == 0 {
             plan.queue_limit = rng.usize(..4);
+        } else if kind == Kind::Merging || (kind == Kind::Governed && rng.u32(..4) == 0) {
+            plan.threads = rng.usize(2..5);
+            plan.size = rng.usize(3..7);
+            plan.depth = rng.usize(1..4);
+            plan.length = rng.u32(10..60);
+            let gaps = [Gap::S, Gap::S, Gap::X].map(|gap| Mode::N.with_gap(gap));
+            plan.modes.extend(gaps.repeat(plan.modes.len()));
+            plan.calls
+                .extend([Merge].repeat(1 + plan.calls.len() / rng.usize(2..8)));
         }
         plan
     }
@@ -176,7 +195,7 @@ impl Plan {
 
     /// Whether short locks and escalations wait too, and a victim may go on.
     pub fn is_persistent(&self) -> bool {
-        matches!(self.kind, Kind::Waiting | Kind::Governed)
+        self.kind == Kind::Waiting || self.kind.is_vague()
     }
 
     pub fn has(&self, call: Call) -> bool {
@@ -192,8 +211,8 @@ impl Plan {
             .deadlock(self.policy);
         if self.kind == Kind::Governed {
             let policies = [PerFile(2), PerTransaction(3), Global, Adaptive];
-            settings =
-                (settings.budget(rng.usize(3..12))).escalation(rng.choice(policies).unwrap());
+            settings = (settings.budget(rng.usize(2..12).min(rng.usize(2..12))))
+                .escalation(rng.choice(policies).unwrap());
         }
         match rng.choice([0, 0, 1, 1, 2, 3, 7]).unwrap() {
             0 => settings,
@@ -231,16 +250,20 @@ fn calls(kind: Kind, rng: &mut Rng) -> Vec<Call> {
         Kind::Waiting | Kind::Ordered => {
             [Block, Block, Block, Inquire, End].repeat(rng.usize(5..60))
         }
-        _ => vec![Try, Try, End],
+        Kind::Governed => [Try, Try, Short, ReleaseShort, Escalate, Savepoint, Rollback]
+            .repeat(rng.choice([0, 10, 100]).unwrap()),
+        Kind::Merging => [Poll, Poll, Block].repeat(rng.choice([0, 10, 50]).unwrap()),
+        _ => Vec::new(),
     };
     if matches!(kind, Kind::Tight | Kind::Watched) {
         (0..rng.u32(..3)).for_each(|_| calls.extend(rng.choice(COURSES).unwrap().0));
         return calls;
     }
-    for (course, weight, is_governable) in COURSES {
+    calls.extend([Try, Try, End]);
+    for (course, weight, suits_vague) in COURSES {
         let most = if weight < 5 { 12 } else { 0 };
         let factor = rng.choice([0, 0, 1, 1, 3, most]).unwrap();
-        let is_allowed = is_governable || kind != Kind::Governed;
+        let is_allowed = suits_vague || !kind.is_vague();
         calls.extend(course.repeat(weight * factor * usize::from(is_allowed)));
     }
     calls.extend((rng.u32(..6) == 0).then_some(SetGranularity));

@@ -6,11 +6,12 @@ use std::task::Poll;
 use fastrand::Rng;
 use grainlock_loom_tests::*;
 
+use crate::drift::Merge;
 use crate::history::{Blow, Span, Window};
 use crate::oracle::{Bounds, Oracle};
 use crate::plan::{Kind, Plan};
 use crate::scheduler;
-use crate::tree::{NONE, Tree};
+use crate::tree::{NONE, Tree, gap_of};
 
 pub struct Scene {
     pub plan: Plan,
@@ -170,9 +171,27 @@ impl Scene {
         let snapshot = tree.locks.snapshot();
         let lasting = self.oracle().history.held_since(from);
         for (id, modes) in lasting.into_iter().filter(|_| result.is_ok()) {
-            let gap = Mode::N.with_gap(modes[at].gap());
-            expect(&snapshot, id, &new.path(), gap);
+            expect(&snapshot, id, &new.path(), gap_of(modes[at]));
         }
+    }
+
+    /// A merge moves every long gap lock that nobody gives up meanwhile, or it moves none.
+    pub fn merge(&self, me: usize, rng: &mut Rng, gone: usize) {
+        let Scene { tree, .. } = self;
+        let Some(keep) = rng.choice(tree.siblings(gone).collect::<Vec<_>>()) else {
+            return;
+        };
+        let merge = Merge { keep, gone };
+        let kept = tree.handle(rng, keep);
+        if !self.oracle().begin_merge(tree, merge) {
+            return;
+        }
+        let from = self.now();
+        let result = named!(tree, rng, gone, name => tree.locks.merge(&kept, name));
+        say!("{me}:   into {:?} gives {result:?}", tree.paths[keep]);
+        let is_explained = self.since(from, me, |it| it.explains_merge(merge, &result));
+        assert!(is_explained, "a merge has no reason for {result:?}");
+        self.oracle().end_merge(tree, result.is_ok());
     }
 }
 

@@ -13,6 +13,10 @@ pub const WORDS: [&str; 4] = ["a", "b-0123456789", "c", "d-0123456789"];
 pub type Modes = [Mode; MOST];
 pub const NONE: Modes = [Mode::N; MOST];
 
+pub fn gap_of(mode: Mode) -> Mode {
+    Mode::N.with_gap(mode.gap())
+}
+
 /// How many resources have a lock.
 pub fn count(modes: &Modes) -> usize {
     modes.iter().filter(|&&it| it != Mode::N).count()

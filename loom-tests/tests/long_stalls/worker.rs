@@ -57,7 +57,17 @@ impl Worker {
         self.end();
     }
 
+    /// Takes into its own bounds what merges have done.
+    fn catch_up(&mut self) {
+        let drift = self.scene.oracle().begin_step(self.me);
+        self.held = drift.shift(self.held);
+        self.long = drift.shift(self.long);
+        self.most = drift.raise(self.most);
+        (self.saved.iter_mut()).for_each(|it| it.1 = drift.lower(it.1));
+    }
+
     fn step(&mut self) {
+        self.catch_up();
         let scene = Arc::clone(&self.scene);
         let Scene { plan, tree, .. } = &*scene;
         let rng = &mut self.rng;
@@ -161,7 +171,8 @@ impl Worker {
         let mut held = NONE;
         for (at, path) in tree.paths.iter().enumerate() {
             held[at] = named!(tree, &mut self.rng, at, name => txn.held(name));
-            let [least, held, most] = [least[at], held[at], most[at]];
+            let drift = self.scene.oracle().drift(self.me);
+            let [least, held, most] = [drift.lower(least)[at], held[at], drift.raise(most)[at]];
             let may_be_escalated = is_governed && !tree.is_leaf(at);
             let is_right = held.includes(least) && (may_be_escalated || most.includes(held));
             assert!(is_right, "{path:?}: {held} is not from {least} to {most}");
@@ -203,8 +214,13 @@ impl Worker {
             is_excused || targets.len() == asked,
             "only {targets:?} were available"
         );
-        if let Err(error) = &result {
-            self.judge(error, from, may_wait);
+        match &result {
+            Ok(()) => {
+                let is_misled =
+                    plan.kind == Kind::Merging && scene.oracle().is_misled(self.me, mode);
+                assert!(!is_misled, "{} was not told of a merge", self.id);
+            }
+            Err(error) => self.judge(error, from, may_wait),
         }
         match result {
             Ok(()) if call == Call::Escalate => self.ask(self.held, more),
@@ -321,6 +337,7 @@ impl Worker {
                 self.saved.iter_mut().for_each(|it| it.1[at] = Mode::N);
             }
         }
+        scene.oracle().begin_weakening(self.me);
         self.record(least, self.most, NONE);
         let txn = self.txn.as_mut().unwrap();
         let result = named!(scene.tree, &mut self.rng, at, name => match call {
@@ -335,13 +352,18 @@ impl Worker {
             }
         });
         say!("{}:   {mode} gives {result:?}", self.me);
+        let left = scene.oracle().drift(self.me).lower(self.held)[at];
+        let is_explained = |cause| match cause {
+            Misuse::NotHeld => left == Mode::N,
+            Misuse::NotADowngrade => !left.includes(mode),
+            _ => cause == Misuse::WouldStrand,
+        };
         match result {
             Ok(()) if call == Call::Unlock && !scene.plan.asks => self.settle(least, most),
             Ok(()) => self.ask(least, most),
-            Err(Error::Misuse {
-                cause: Misuse::WouldStrand,
-                ..
-            }) => self.settle(self.held, self.most),
+            Err(Error::Misuse { cause, .. }) if is_explained(cause) => {
+                self.settle(self.held, self.most)
+            }
             Err(Error::Exhausted { .. }) if scene.plan.kind == Kind::Governed => {
                 self.settle(self.held, self.most)
             }
@@ -352,6 +374,7 @@ impl Worker {
     fn end(&mut self) {
         self.begin(Call::End, None);
         self.long = NONE;
+        self.scene.oracle().begin_weakening(self.me);
         self.record(NONE, self.most, NONE);
         self.saved.clear();
         self.txn = None;
@@ -390,6 +413,7 @@ impl Worker {
                 self.fresh += 1;
                 scene.split(&mut self.rng, at, self.fresh);
             }
+            Call::Merge => scene.merge(self.me, &mut self.rng, at),
             Call::SetGranularity => {
                 let subtree = tree.handle(&mut self.rng, at);
                 let granularity = plan::granularity(&mut self.rng);
