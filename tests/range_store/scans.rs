@@ -1,8 +1,7 @@
 //! Backward scans, filters, bounds, and writes in mid-scan.
 
-use std::borrow::Borrow;
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::RwLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -351,33 +350,40 @@ fn a_stream_goes_on_after_a_panic_of_its_filter() {
     assert_eq!(std::iter::from_fn(next).count(), 2);
 }
 
+/// The store or a key panics at each step of a call in turn.
 #[test]
-fn a_scan_goes_on_after_a_panic_of_its_key() {
-    static IS_ARMED: AtomicBool = AtomicBool::new(false);
-    #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-    struct Brittle([u8; 1]);
-    impl AsRef<[u8]> for Brittle {
-        fn as_ref(&self) -> &[u8] {
-            assert!(!IS_ARMED.swap(false, SeqCst), "on purpose");
-            &self.0
+fn a_scan_goes_on_after_a_panic_at_any_step() {
+    for case in 0..32 {
+        let [backwards, filters, rolls_back] = [1, 2, 4].map(|bit| case & bit != 0);
+        let yielded = case / 8;
+        for protocol in PROTOCOLS {
+            let db = Db::new(&LockManager::new(), protocol, &KEYS[..5], &[14]);
+            let steps = (0..).take_while(|&at| {
+                let mut txn = db.begin(Serializable);
+                txn.backwards = backwards;
+                let mut scan = txn.cursor(.., false);
+                if filters {
+                    scan = scan.matching(|key, _| key != [15]);
+                }
+                assert_eq!(scan.by_ref().take(yielded).count(), yielded);
+                let start = rolls_back.then(|| scan.transaction().savepoint());
+                let next = || catch_unwind(AssertUnwindSafe(|| scan.next()));
+                let Some(outcome) = interrupt(at, || resume_unwind(Box::new(())), next) else {
+                    return false;
+                };
+                assert!(outcome.is_err());
+                start.inspect(|start| scan.transaction().rollback(start).unwrap());
+                assert_eq!(yielded + scan.count(), 5 - usize::from(filters));
+                assert!(
+                    [0, 8, 13, 17, 23, 30]
+                        .iter()
+                        .all(|&key| db.is_protected(key))
+                );
+                true
+            });
+            assert!(steps.count() > 0);
         }
     }
-    impl Borrow<[u8]> for Brittle {
-        fn borrow(&self) -> &[u8] {
-            &self.0
-        }
-    }
-    let locks = LockManager::new();
-    let map = RwLock::new(BTreeMap::from([1, 2, 3].map(|key| (Brittle([key]), ()))));
-    let table = Table::new(&locks, locks.resource("t"), map, Speculative).unwrap();
-    let mut txn = locks.begin();
-    let mut scan = table.scan(&mut txn, RepeatableRead, ..);
-    scan.next();
-    IS_ARMED.store(true, SeqCst);
-    assert!(catch_unwind(AssertUnwindSafe(|| scan.next())).is_err());
-    assert_eq!(scan.count(), 2);
-    let held = [1u8, 2, 3].map(|key| txn.held(locks.resource("t").key(&[key])));
-    assert_eq!(held, [Mode::S; 3]);
 }
 
 #[test]

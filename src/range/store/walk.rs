@@ -183,15 +183,24 @@ impl<'a, S: Store> Walk<'a, S> {
     pub(super) fn lock_next(&mut self, locker: &mut Locker<'_>) -> Step<bool, S> {
         let next = self.advance(locker);
         match next {
-            Ok(_) => self.bookmark.is_set = false,
+            Ok(true) => {}
+            Ok(false) => self.bookmark.is_set = false,
             Err(_) => self.visit = None,
         }
         next
     }
 
-    /// Takes the first record that is ready.
+    /// Takes the first record that is ready, to yield it.
     #[inline]
     pub(super) fn pass(&mut self) -> Option<Record<S>> {
+        let record = self.skip();
+        self.bookmark.is_set = false;
+        record
+    }
+
+    /// Goes past the first record that is ready.
+    #[inline]
+    fn skip(&mut self) -> Option<Record<S>> {
         let visit = self.visit.as_mut()?;
         let key = visit.ready.as_slice().first()?.0.as_ref();
         self.rest.pass(key);
@@ -234,7 +243,7 @@ impl<'a, S: Store> Walk<'a, S> {
                 return Ok(true);
             }
             self.set_bookmark();
-            self.pass();
+            self.skip();
         }
     }
 
