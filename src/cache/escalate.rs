@@ -33,8 +33,7 @@ pub(super) fn on_request(txn: &mut Locker<'_>, address: Address<'_>, mode: Mode)
 }
 
 /// Escalates the transaction's locks under `file` if that needs no wait. With `semi`, the locks
-/// below stay where they are. A policy's choice is not the transaction's to undo, so the
-/// journal does not hear of it.
+/// below stay where they are. A policy's choice is not the transaction's to undo.
 pub(crate) fn by_policy(
     txn: &mut Locker<'_>,
     file: Address<'_>,
@@ -61,6 +60,7 @@ pub(crate) fn by_policy(
     txn.persist(&mut Terms::of(Manner::Polite), |txn| {
         raise::raise_to(txn, at, new, above)
     })?;
+    txn.ledger.journal().backdate_escalation(at, new);
     let is_new = old != txn.entry(at);
     match semi {
         true => txn

@@ -207,8 +207,8 @@ impl Transaction {
     ///
     /// # Cancel safety
     /// Dropping the future cancels the request, even if it was granted since the last poll, and
-    /// passes the lock on to the next waiter. If the future is leaked, the transaction's next call
-    /// through `&mut self` does that, and [`held`](Self::held) leaves the request out meanwhile.
+    /// passes the lock on to the next waiter. If the future is leaked, the next call that takes or
+    /// releases a lock does that, and [`held`](Self::held) leaves the request out meanwhile.
     ///
     /// # Errors
     /// As `lock_with`.

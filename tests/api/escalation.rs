@@ -4,7 +4,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use grainlock::{
-    Builder, Error, Escalation, FileInfo, FileState, LockManager, Mode, Resource, Transaction,
+    Builder, Error, Escalation, FileInfo, FileState, Gap, LockManager, Mode, Resource, Transaction,
     Wait, WaitReason,
 };
 
@@ -98,6 +98,52 @@ fn a_rollback_undoes_an_escalation_that_waited_on_a_semi_escalated_file() {
         assert_eq!(first.held(&quiet), Mode::IX);
         assert_eq!(first.held(quiet.key(1)), Mode::X);
     });
+}
+
+#[test]
+fn a_policys_escalation_outlasts_a_failed_request_that_strengthened_the_file() {
+    let per_file = LockManager::builder().escalation(Escalation::PerFile(1));
+    for (builder, rows) in [(adaptive(40), 37), (per_file, 0)] {
+        both(builder, |locks, crowded| {
+            let [quiet, taken] = ["quiet", "taken"].map(|name| locks.resource(name));
+            let mut reader = begin(locks, 3);
+            let mut holder = begin(locks, 4);
+            reader.lock(quiet.key(1), Mode::S).unwrap();
+            holder.lock(&taken, Mode::X).unwrap();
+            let writers = crowd(locks, crowded, rows);
+            assert_eq!(info(locks, &quiet).semi_escalated, rows > 0);
+            let batch = [
+                (quiet.clone(), Mode::N.with_gap(Gap::S)),
+                (quiet.child(2), Mode::S),
+                (taken, Mode::S),
+            ];
+            assert_eq!(reader.lock_all(batch, Wait::Never), Err(Error::Busy));
+            drop(writers);
+            assert_eq!(
+                (locks.stats().escalations, reader.held(&quiet)),
+                (1, Mode::S)
+            );
+        });
+    }
+}
+
+#[test]
+fn a_rollback_keeps_a_policys_escalation_unless_it_takes_the_intention_lock() {
+    for (first, left) in [(Mode::X, Mode::X), (Mode::S, Mode::IS)] {
+        both(
+            LockManager::builder().escalation(Escalation::PerFile(2)),
+            |locks, file| {
+                let mut txn = locks.begin();
+                txn.lock(file.key(1), first).unwrap();
+                let point = txn.savepoint();
+                txn.lock(file, Mode::N.with_gap(Gap::S)).unwrap();
+                (2..4).for_each(|row| txn.lock(file.key(row), Mode::X).unwrap());
+                assert_eq!(txn.held(file).node(), Mode::X);
+                txn.rollback(&point).unwrap();
+                assert_eq!((txn.held(file), txn.held(file.key(1))), (left, first));
+            },
+        );
+    }
 }
 
 #[test]

@@ -284,14 +284,22 @@ impl Journal {
 
     /// Keeps every rollback from taking `coarse` off an entry, unless it takes the whole entry.
     pub(crate) fn make_lossy(&mut self, at: Position, coarse: Mode) {
-        let items = self
-            .histories
-            .get_mut(&at)
-            .into_iter()
-            .flat_map(|history| &mut history.items);
-        items
-            .filter(|item| !item.1.is_empty())
-            .for_each(|item| item.1 = item.1.made_lossy(coarse));
+        self.items_of(at)
+            .for_each(|item| *item = item.made_lossy(coarse));
+    }
+
+    /// Keeps every rollback from taking an entry's escalation, unless it takes the intention lock for that.
+    pub(crate) fn backdate_escalation(&mut self, at: Position, entry: Entry) {
+        let coarse = entry.escalation();
+        self.items_of(at)
+            .filter(|item| item.base().escalated().includes(coarse))
+            .for_each(|item| *item = item.with_escalation(coarse, entry.is_semi()));
+    }
+
+    /// What an entry has been, while it existed.
+    fn items_of(&mut self, at: Position) -> impl Iterator<Item = &mut Entry> {
+        let items = (self.histories.get_mut(&at).into_iter()).flat_map(|it| &mut it.items);
+        items.map(|item| &mut item.1).filter(|it| !it.is_empty())
     }
 
     /// Hears that an entry has become a hole.
