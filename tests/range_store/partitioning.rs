@@ -75,6 +75,9 @@ fn data_and_histograms_give_even_partitions() {
     ];
     apply(&db, Partitioning::from_histogram(buckets, 3));
     assert_eq!(starts(&db), [10, 50]);
+    let heaviest = [10, 20, 30].map(|start| ([start], u64::MAX));
+    apply(&db, Partitioning::from_histogram(heaviest, usize::MAX));
+    assert_eq!(starts(&db), [20, 30]);
     apply(&db, Partitioning::from_histogram([([5], 0)], 3));
     assert_eq!(starts(&db), []);
 }

@@ -61,12 +61,13 @@ impl Partitioning {
             .collect();
         buckets.sort_unstable();
         let total: u128 = buckets.iter().map(|(_, count)| count).sum();
+        let shares = (partitions as u128).min(u128::MAX / (2 * total).max(1));
         let mut boundaries = Vec::new();
         let mut before = 0;
         let mut previous = None;
         for (start, count) in buckets {
             // A bucket goes to the partition in whose share of the records its middle lies.
-            let share = (2 * before + count).saturating_mul(partitions as u128) / (2 * total);
+            let share = (2 * before + count) * shares / (2 * total);
             if previous.replace(share).is_some_and(|last| last != share) {
                 boundaries.push(start);
             }
@@ -151,7 +152,8 @@ impl<S: Store> Table<S> {
     /// transactions, and is skipped if the wait fails. [`Wait::For`] bounds a whole change, and a
     /// default timeout its wait for each partition. Call it again, from a maintenance thread
     /// for instance, to finish or to follow the data. A thread with an open transaction in this
-    /// table would wait for itself, unseen by deadlock detection, so it must bound the wait.
+    /// table would wait for itself, unseen by deadlock detection, so it must bound the wait. A
+    /// [`Victim`](crate::Victim) other than `Youngest` can fail another transaction for a change's sake.
     ///
     /// # Errors
     /// The store's, and [`Error::Misuse`] for a count of 0 or a protocol other than
