@@ -88,7 +88,7 @@ impl Builder {
     /// The most requests that may wait on one resource. One more fails with [`Error::QueueFull`]
     /// instead of joining them. By default there is no limit.
     ///
-    /// Waits for budget are not limited, nor is the transaction that selective relief lets through.
+    /// Waits for budget are not limited, nor is the transaction that [`Escalation::Adaptive`] lets go first.
     pub fn queue_limit(self, waiters: usize) -> Builder {
         Builder {
             queue_limit: waiters,
@@ -99,7 +99,8 @@ impl Builder {
     /// The most locks that all transactions together may have asked for directly, at least 1.
     ///
     /// Intention locks taken on the way, escalations, and locks that an ancestor's lock implies are
-    /// free. Locks under a `Dynamic` cover count. By default there is no limit.
+    /// free. Locks under a `Dynamic` cover count, and so do the intention locks on a graph's nodes and
+    /// on an index's separators and prefixes. By default there is no limit.
     pub fn budget(self, locks: usize) -> Builder {
         Builder {
             budget: Some(locks),

@@ -60,7 +60,8 @@ impl LockManager {
     ///
     /// # Errors
     /// [`Error::Busy`] if a copy conflicts with a lock on `new`, or would publish an implied lock there
-    /// that does not fit the budget. [`Error::Misuse`] unless the two are different children of one parent.
+    /// that does not fit the budget. [`Error::Misuse`] unless the two are different children of one parent,
+    /// or different roots.
     ///
     /// ```
     /// use grainlock::{Error, Gap, LockManager, Mode};

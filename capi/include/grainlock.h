@@ -3,7 +3,7 @@
  *
  * - A function that can fail returns a grainlock_status, and then has changed no lock, though
  *   an escalation policy may have. A null pointer or an unknown constant gives GRAINLOCK_INVALID,
- *   unless null is documented as allowed.
+ *   unless null is documented as allowed. An empty array or key may be null.
  * - Any other pointer must be valid, and a handle must not be used after it is freed.
  * - A transaction may move between threads, but only one may use it at a time. All other
  *   handles may be shared. Handles may be freed in any order.
@@ -707,7 +707,8 @@ grainlock_status grainlock_release_savepoint(struct grainlock_txn *txn,
 void grainlock_savepoint_free(struct grainlock_savepoint *savepoint);
 
 /**
- * Replaces the transaction's locks below a resource by one lock on it: X if any writes, else S.
+ * Replaces the transaction's locks below a resource by one lock on it: X if it holds IX or SIX
+ * there, else S.
  */
 grainlock_status grainlock_escalate(struct grainlock_txn *txn,
                                     const struct grainlock_resource *resource,
@@ -848,7 +849,8 @@ grainlock_status grainlock_set_granularity(const struct grainlock_manager *manag
 
 /**
  * Puts `new_key` into the gap of `old_key`. Each holder of that gap gets the same strength on the
- * node and the gap of `new_key`. GRAINLOCK_BUSY if that conflicts with a lock on `new_key`.
+ * node and the gap of `new_key`. GRAINLOCK_BUSY if that conflicts with a lock on `new_key`,
+ * or would publish an implied lock that does not fit the budget.
  */
 grainlock_status grainlock_split(const struct grainlock_manager *manager,
                                  const struct grainlock_resource *index,
@@ -857,7 +859,8 @@ grainlock_status grainlock_split(const struct grainlock_manager *manager,
 
 /**
  * Removes the key `gone`, whose gap's holders then hold the gap of `keep`. GRAINLOCK_BUSY while
- * the node of `gone` is locked, or if the holders of the two gaps would conflict.
+ * the node of `gone` is locked, if the holders of the two gaps would conflict, or for lack of
+ * budget as in grainlock_split().
  */
 grainlock_status grainlock_merge(const struct grainlock_manager *manager,
                                  const struct grainlock_resource *index,
@@ -896,7 +899,7 @@ grainlock_status grainlock_withdraw(struct grainlock_txn *txn);
  * Shows every lock to `on_lock`, by resource, and then every waiting request to `on_waiter`, by
  * resource and in queue order. Either may be null, and each gets `context`.
  *
- * No transaction is stopped for this, so a lock that changes hands meanwhile can show under both
+ * Transactions go on during the call, so a lock that changes hands meanwhile can show under both
  * holders or neither. An item lasts until its function returns. That may call the library, and
  * must not throw or jump out.
  */
@@ -925,6 +928,7 @@ const char *grainlock_strerror(grainlock_status status);
 
 /**
  * Describes this thread's latest failure, with the resource's path and any deadlock's cycle.
+ * Every status but GRAINLOCK_OK counts as a failure, even GRAINLOCK_PENDING.
  *
  * Like snprintf, it writes at most `capacity` bytes with a terminator, and returns the length of
  * the whole text, which is 0 if nothing has failed. `buffer` may be null, to learn the length.

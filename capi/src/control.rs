@@ -120,7 +120,8 @@ pub extern "C" fn grainlock_savepoint_free(savepoint: Option<Box<grainlock_savep
     abi::free(savepoint);
 }
 
-/// Replaces the transaction's locks below a resource by one lock on it: X if any writes, else S.
+/// Replaces the transaction's locks below a resource by one lock on it: X if it holds IX or SIX
+/// there, else S.
 #[unsafe(no_mangle)]
 pub extern "C" fn grainlock_escalate(
     txn: Option<&mut grainlock_txn>,

@@ -231,7 +231,8 @@ pub extern "C" fn grainlock_set_granularity(
 }
 
 /// Puts `new_key` into the gap of `old_key`. Each holder of that gap gets the same strength on the
-/// node and the gap of `new_key`. GRAINLOCK_BUSY if that conflicts with a lock on `new_key`.
+/// node and the gap of `new_key`. GRAINLOCK_BUSY if that conflicts with a lock on `new_key`,
+/// or would publish an implied lock that does not fit the budget.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn grainlock_split(
     manager: Option<&grainlock_manager>,
@@ -250,7 +251,8 @@ pub unsafe extern "C" fn grainlock_split(
 }
 
 /// Removes the key `gone`, whose gap's holders then hold the gap of `keep`. GRAINLOCK_BUSY while
-/// the node of `gone` is locked, or if the holders of the two gaps would conflict.
+/// the node of `gone` is locked, if the holders of the two gaps would conflict, or for lack of
+/// budget as in grainlock_split().
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn grainlock_merge(
     manager: Option<&grainlock_manager>,

@@ -74,7 +74,7 @@ fn text(path: &Path) -> String {
 /// Shows every lock to `on_lock`, by resource, and then every waiting request to `on_waiter`, by
 /// resource and in queue order. Either may be null, and each gets `context`.
 ///
-/// No transaction is stopped for this, so a lock that changes hands meanwhile can show under both
+/// Transactions go on during the call, so a lock that changes hands meanwhile can show under both
 /// holders or neither. An item lasts until its function returns. That may call the library, and
 /// must not throw or jump out.
 #[unsafe(no_mangle)]

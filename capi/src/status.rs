@@ -159,6 +159,7 @@ pub extern "C" fn grainlock_strerror(status: grainlock_status) -> *const c_char 
 }
 
 /// Describes this thread's latest failure, with the resource's path and any deadlock's cycle.
+/// Every status but GRAINLOCK_OK counts as a failure, even GRAINLOCK_PENDING.
 ///
 /// Like snprintf, it writes at most `capacity` bytes with a terminator, and returns the length of
 /// the whole text, which is 0 if nothing has failed. `buffer` may be null, to learn the length.

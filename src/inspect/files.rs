@@ -57,7 +57,8 @@ impl LockManager {
         }
     }
 
-    /// The state of one resource, at the cost of [`files`](Self::files). Another manager's is free.
+    /// The state of one resource, at the cost of [`files`](Self::files). Another manager's is
+    /// [`FileState::Free`].
     pub fn file_state(&self, file: &Resource) -> FileState {
         if self.core().check(file.0.address()).is_ok() {
             self.survey(Some(file.0.address())).files[0].state()

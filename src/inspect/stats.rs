@@ -123,7 +123,7 @@ impl LockManager {
         }
     }
 
-    /// Measures the table and the logs, in time proportional to their size. While transactions run,
+    /// Measures the lock table and each transaction's locks, in time proportional to their size. While transactions run,
     /// the figures are not those of one instant.
     pub fn usage(&self) -> Usage {
         let env = &self.core().env;

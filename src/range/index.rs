@@ -25,7 +25,7 @@ const CLEARINGS: usize = 64;
 /// | Event | Call |
 /// |---|---|
 /// | read or write an entry, pass a gap | [`try_lock`](Self::try_lock) |
-/// | create or erase a ghost | [`insert_key`](Self::insert_key), [`erase_key`](Self::erase_key) |
+/// | create or erase a *ghost*, an entry that readers pass over | [`insert_key`](Self::insert_key), [`erase_key`](Self::erase_key) |
 /// | split, merge or balance nodes | [`split_range`](Self::split_range), [`merge_ranges`](Self::merge_ranges), [`move_separator`](Self::move_separator) |
 /// | change one transaction's grain | [`escalate`](Self::escalate), [`deescalate`](Self::deescalate) |
 /// | switch a node's locking | [`label`](Self::label), [`unlabel`](Self::unlabel) |
@@ -66,7 +66,7 @@ impl Index {
     /// make only one `Index` for it.
     ///
     /// # Errors
-    /// [`Error::Misuse`] if the resource is another manager's.
+    /// [`Error::Misuse`] if the resource is another manager's or past a limit.
     pub fn new(locks: &LockManager, resource: Resource, owner: GapOwner) -> Result<Index> {
         locks.core().check(resource.0.address())?;
         Ok(Index {

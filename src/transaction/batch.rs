@@ -55,8 +55,8 @@ impl Transaction {
     ///
     /// The locks are taken in the order of their paths, and their buckets are prefetched. A resource
     /// that is listed twice is locked once, in the [`join`](Mode::join) of its modes. Batches on rows
-    /// therefore do not deadlock with one another. One that also locks a row's page or table can,
-    /// since the row may upgrade that lock.
+    /// therefore do not deadlock with one another, unless a policy escalates. One that also locks a
+    /// row's page or table can, since the row may upgrade that lock.
     ///
     /// # Errors
     /// As [`lock_with`](Self::lock_with).

@@ -340,7 +340,7 @@ impl Transaction {
     ///
     /// # Errors
     /// [`Error::Exhausted`] if the locks do not fit the budget, and [`Error::NotesDropped`] if they
-    /// passed the [note limit](crate::Builder::note_limit).
+    /// passed the [note limit](crate::Builder::note_limit). [`Error::Misuse`] as for [`lock`](Self::lock).
     pub fn deescalate(&mut self, resource: impl Lockable) -> Result<()> {
         self.lower(&Room::default().of(&resource), Lowering::Deescalated)
     }
