@@ -88,7 +88,8 @@ impl Index {
     /// them that are in the granule. A separator's node stays latched until the end.
     ///
     /// # Errors
-    /// [`Error::Misuse`] if the grain is `Key`, or the transaction holds no such lock.
+    /// [`Error::Misuse`] if the grain is `Key`, or the transaction holds no such lock. That is so
+    /// too once an escalation has forgotten it, past the [note limit](crate::Builder::note_limit).
     ///
     /// ```
     /// use grainlock::LockManager;
