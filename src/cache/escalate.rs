@@ -60,7 +60,10 @@ pub(crate) fn by_policy(
     txn.persist(&mut Terms::of(Manner::Polite), |txn| {
         raise::raise_to(txn, at, new, above)
     })?;
-    txn.ledger.journal().backdate_escalation(at, new);
+    // One that the transaction's own coarse lock allowed may have passed waiters, and must go with that.
+    if old.mode() != new.mode() || old.is_semi() {
+        txn.ledger.journal().backdate_escalation(at, new);
+    }
     let is_new = old != txn.entry(at);
     match semi {
         true => txn

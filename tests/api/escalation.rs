@@ -147,6 +147,29 @@ fn a_rollback_keeps_a_policys_escalation_unless_it_takes_the_intention_lock() {
 }
 
 #[test]
+fn a_policys_escalation_goes_with_the_coarse_lock_that_let_it_pass_a_waiter() {
+    let global = LockManager::builder()
+        .budget(10)
+        .escalation(Escalation::Global);
+    both(global, |locks, file| {
+        let [mut reader, mut writer, mut other] = several(locks);
+        (0..5).for_each(|row| reader.lock(file.key(row), Mode::S).unwrap());
+        let point = reader.savepoint();
+        reader.lock(file, Mode::S).unwrap();
+        let write = waits(writer.lock_async(file.key(9), Mode::X));
+        (0..4).for_each(|root| other.lock(locks.resource(root), Mode::X).unwrap());
+        assert_eq!(locks.stats().escalations, 1);
+        drop(other);
+        reader.rollback(&point).unwrap();
+        assert_eq!(
+            (reader.held(file), reader.held(file.key(0))),
+            (Mode::IS, Mode::S)
+        );
+        write.result().unwrap();
+    });
+}
+
+#[test]
 fn pressure_semi_escalates_a_file_until_it_falls() {
     both(adaptive(20), |locks, crowded| {
         let quiet = locks.resource("db").child("quiet");
