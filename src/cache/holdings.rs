@@ -9,6 +9,7 @@ use super::holder::Holder;
 use super::ledger::Rank;
 use super::lock::Locker;
 use super::log::{LogWriter, Position};
+use super::lookup;
 use super::requester::Requester;
 use crate::mode::Mode;
 use crate::path::{Path, Segment};
@@ -154,7 +155,7 @@ pub(crate) fn next_file(
     if let Some(file) = files.find(|file| !excused.contains(file)) {
         return Some((file, Mode::N));
     }
-    let is_needed = !txn.modes(address).1.includes(mode);
+    let is_needed = !lookup::modes(txn, address).1.includes(mode);
     address
         .parent()
         .filter(|_| is_needed)

@@ -162,7 +162,7 @@ impl Inherited {
         if remove {
             changes::weaken(txn, from, Entry::EMPTY);
         }
-        if txn.pending().is_none() && txn.ledger.journal().request().is_none() {
+        if txn.pending().is_none() && !txn.ledger.has_request() {
             txn.ledger.tidy();
         }
     }

@@ -18,7 +18,7 @@ use super::holder::Holder;
 use super::ledger::{Listing, Needs};
 use super::log::{Position, Record};
 use super::requester::{Blocked, Requester, Terms};
-use super::scope::{Contexts, Scope};
+use super::scope::Scope;
 use super::{admit, raise};
 use crate::key::{Raw, Spelled};
 use crate::mode::Mode;
@@ -673,36 +673,6 @@ impl Locker<'_> {
     #[inline(always)]
     pub(super) fn locate(&mut self, address: &Address<'_>) -> Located {
         self.ancestors.locate(&mut self.requester, address)
-    }
-
-    /// The mode recorded on a resource, and that together with what its ancestors imply.
-    pub(crate) fn modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
-        let Located { above, at, .. } = self.locate(&address);
-        let held = self.entry_or_empty(at).mode();
-        (held, held.join(above.context().implied()))
-    }
-
-    /// As `modes`, less what the request in progress has taken, since that may yet be undone.
-    pub(crate) fn settled_modes(&mut self, address: Address<'_>) -> (Mode, Mode) {
-        if self.ledger.journal().request().is_none() {
-            return self.modes(address);
-        }
-        let Located { above, at, .. } = self.locate(&address);
-        let settled = |at| self.ledger.settled(at);
-        let held = at.map_or(Mode::N, |at| settled(at).mode());
-        let hiders = Contexts::default().below(&self.ledger, above.at(), settled);
-        (held, held.join(hiders.context.implied()))
-    }
-
-    /// The long part of its lock on a resource, less what the request in progress has taken.
-    pub(crate) fn long_mode(&mut self, address: Address<'_>) -> Mode {
-        let at = self.position_of(address);
-        at.map_or(Mode::N, |at| self.ledger.settled(at).long())
-    }
-
-    /// Where its entry for a resource is.
-    pub(crate) fn position_of(&mut self, address: Address<'_>) -> Option<Position> {
-        self.locate(&address).at
     }
 
     /// As `Covers::push_down`.

@@ -11,7 +11,7 @@
 //! | `ancestors`, `covers`, `changes` | where ancestors are, when to cover, and what is to be weakened |
 //! | `requester`, `raise`, `admit` | a `Requester` adds the terms of an attempt, why it stopped, and its wait |
 //! | `lock` | a `Locker` adds the ancestors and the covers |
-//! | `escalate`, `holdings`, `inherit`, `run` | operations that have no state of their own |
+//! | `lookup`, `escalate`, `holdings`, `inherit`, `run` | operations that have no state of their own |
 //! | `held` | [`Held`] adds the changes, and is a whole cache |
 //! | `owner`, `first`, `registry` | who may enter a cache, the first attempt of one who has, and how caches are found |
 //!
@@ -63,6 +63,7 @@ mod inherit;
 mod ledger;
 mod lock;
 mod log;
+pub(crate) mod lookup;
 mod owner;
 mod raise;
 mod registry;

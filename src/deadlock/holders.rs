@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::graph::Link;
-use crate::cache::{Cache, Env, Position, Record};
+use crate::cache::{Cache, Env, Position, Record, lookup};
 use crate::mode::Mode;
 use crate::sync::{Map, SMALL, Sight};
 use crate::table::{
@@ -138,7 +138,7 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
                 Look::Suspects | Look::Latest => probe(latest(cache)),
                 Look::Everywhere if latest(cache).start == 0 => probe(0..Position::MAX),
                 Look::Everywhere => (cache.visit(env)).run(local, |held| {
-                    probe(held.position_of(address).map_or(0..0, only))
+                    probe(lookup::position(held, address).map_or(0..0, only))
                 }),
             });
         }

@@ -2,7 +2,7 @@
 
 use super::{Start, Transaction};
 use crate::board::Stakes;
-use crate::cache::{Goal, Kind, run};
+use crate::cache::{Goal, Kind, lookup, run};
 use crate::config::Wait;
 use crate::error::Result;
 use crate::key::Raw;
@@ -25,7 +25,7 @@ impl Transaction {
     /// As `held`, less any short part and any escalation.
     pub(crate) fn held_to_the_end(&self, resource: &Resource) -> Mode {
         let address = resource.0.address();
-        (self.ask_about(address, |held| held.long_mode(address))).unwrap_or(Mode::N)
+        (self.ask_about(address, |held| lookup::long_mode(held, address))).unwrap_or(Mode::N)
     }
 
     #[inline]

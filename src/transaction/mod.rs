@@ -25,7 +25,7 @@ pub(crate) use prospects::Prospects;
 pub(crate) use state::State;
 pub(crate) use tentative::Tentative;
 
-use crate::cache::{Cache, Env, Goal, Held, Kind, Owner, Retreat, Start, alert};
+use crate::cache::{Cache, Env, Goal, Held, Kind, Owner, Retreat, Start, alert, lookup};
 use crate::config::{Request, TransactionOptions, Wait};
 use crate::error::{Error, Result};
 use crate::granularity::suspend_leases;
@@ -252,7 +252,8 @@ impl Transaction {
     }
 
     fn modes(&self, address: Address<'_>) -> (Mode, Mode) {
-        (self.ask_about(address, |held| held.settled_modes(address))).unwrap_or((Mode::N, Mode::N))
+        (self.ask_about(address, |held| lookup::settled_modes(held, address)))
+            .unwrap_or((Mode::N, Mode::N))
     }
 
     /// Puts a question about a resource to the cache, unless the transaction cannot lock that resource.

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::patience::Crowd;
 use super::{Start, Transaction};
-use crate::cache::{Blocked, Goal, Held, Kind, Queueing, Resumed, alert, holdings};
+use crate::cache::{Blocked, Goal, Held, Kind, Queueing, Resumed, alert, holdings, lookup};
 use crate::config::Wait;
 use crate::deadlock::{self, DeadlockPolicy, holders};
 use crate::error::{Error, Misuse, Result};
@@ -395,7 +395,8 @@ impl<'t> Operation<'t> {
 
     /// Whether the wait that has just ended was granted the goal. A visitor may have logged that.
     fn has_lock(&self, goal: Goal<'_>) -> bool {
-        let is_logged = |held: &mut Held<'_>| held.modes(goal.address).0.includes(goal.mode);
+        let is_logged =
+            |held: &mut Held<'_>| lookup::modes(held, goal.address).0.includes(goal.mode);
         self.is_granted || self.txn.ask_about(goal.address, is_logged) == Some(true)
     }
 

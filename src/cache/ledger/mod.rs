@@ -376,6 +376,11 @@ impl Ledger {
         }
     }
 
+    /// Whether a request is in progress. Unlike `journal`, it leaves nothing for the end to clear.
+    pub(super) fn has_request(&self) -> bool {
+        self.journal.request().is_some()
+    }
+
     /// An entry less what the request in progress has added to it.
     pub(super) fn settled(&self, at: Position) -> Entry {
         self.journal.before_request(at, self.get(at))
