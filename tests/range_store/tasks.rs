@@ -169,7 +169,6 @@ async fn a_thousand_tasks_wait_on_two_threads() {
     assert_eq!(db.rows(..), Vec::from_iter((0..100).map(|key| (key, 10))));
 }
 
-/// The dropped call has passed a partition, or a record that does not match.
 #[test]
 fn a_lock_on_its_bound_does_not_stand_for_a_backward_scans_fence() {
     let locks = LockManager::new();
@@ -191,6 +190,7 @@ fn a_lock_on_its_bound_does_not_stand_for_a_backward_scans_fence() {
     assert!(is_blocked(&db.begin(Serializable).insert(30, 0)));
 }
 
+/// The dropped call has passed a partition, or a record that does not match.
 #[test]
 fn a_rollback_after_a_dropped_call_leaves_no_hole_in_a_scan() {
     for (protocol, backwards) in PROTOCOLS.into_iter().flat_map(|p| [(p, false), (p, true)]) {
