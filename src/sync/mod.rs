@@ -132,6 +132,9 @@ pub(crate) fn pause(round: u32) {
     (0..round.clamp(1, 6)).for_each(|_| backoff.spin());
 }
 
+/// A round of [`snooze`] that is short, and keeps the core.
+pub(crate) const NAP: u32 = 3;
+
 /// The bits that an address may occupy when it is packed into a word.
 pub(crate) const ADDRESS_BITS: u32 = 48;
 

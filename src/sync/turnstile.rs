@@ -9,10 +9,9 @@ use std::ops::{Deref, DerefMut};
 
 use super::Ordering::Relaxed;
 use super::witness::Witness;
-use super::{Mutex, MutexGuard, SMALL, SmallHint, cores, snooze};
+use super::{Mutex, MutexGuard, NAP, SMALL, SmallHint, cores, snooze};
 
-/// The round of [`snooze`] that lasts a part of one turn, and how many a turn may take.
-const NAP: u32 = 3;
+/// How many naps a turn may take.
 const NAPS_A_TURN: usize = if SMALL { 0 } else { 8 };
 
 /// The counts are hints, and are `Relaxed`.

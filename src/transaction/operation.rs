@@ -159,8 +159,9 @@ impl<'t> Operation<'t> {
             }
             if let Some(waiter) = self.txn.cache().desk.get() {
                 let Seat { core, habits, .. } = &mut **self.txn.seat;
-                let table = &core.env.table;
-                habits.sit_out(table, &waiter, hash, self.deadline.flatten(), cores);
+                let Core { env, prospects, .. } = &**core;
+                let deadline = self.deadline.flatten();
+                habits.sit_out(&env.table, prospects, &waiter, hash, deadline, cores);
             }
         }
     }
