@@ -238,7 +238,8 @@ fn plan<'a>(
         .iter()
         .all(|position| implicit[&position.id()].includes(mode))
     {
-        return Ok(Vec::new());
+        // It adds nothing, but tells a transaction of its wound.
+        return Ok(vec![(target, Mode::N)]);
     }
     if !mode.writes() {
         way = std::iter::successors(Some(target), |node| node.0.parents.first()).collect();

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use grainlock::graph::{Graph, Node};
 use grainlock::{
-    Error, Gap, Granularity, LockManager, MAX_DEPTH, Misuse, Mode, Request, Transaction, Wait,
+    DeadlockPolicy, Error, Gap, Granularity, LockManager, MAX_DEPTH, Misuse, Mode, Request,
+    Transaction, TransactionOptions, Wait,
 };
 
 fn managers() -> [LockManager; 2] {
@@ -257,4 +258,20 @@ fn a_lock_outlasts_the_short_lock_or_the_escalation_that_implied_it() {
         txn.deescalate(area.resource()).unwrap();
         assert!(record.effective(&txn) == mode && is_kept());
     }
+}
+
+#[test]
+fn a_wounded_transaction_is_refused_even_what_is_implied() {
+    let settings = LockManager::builder().deadlock(DeadlockPolicy::WoundWait);
+    let locks = settings.build().unwrap();
+    let (_, [area, _, _, record]) = bank(&locks);
+    let [mut old, mut young] =
+        [1, 2].map(|age| locks.begin_with(TransactionOptions::new().age(age)));
+    area.lock(&mut young, Mode::X, Wait::Never).unwrap();
+    record.lock(&mut young, Mode::X, Wait::Never).unwrap();
+    assert_eq!(young.held(record.resource()), Mode::N);
+    let mut read = pin!(area.lock_async(&mut old, Mode::S, Wait::Forever));
+    assert!(poll(read.as_mut()).is_pending());
+    let again = record.lock(&mut young, Mode::X, Wait::Never);
+    assert!(matches!(again, Err(Error::Deadlock { .. })), "{again:?}");
 }

@@ -7,7 +7,8 @@ use grainlock::range::{
     Access, Attempt, Between, Blocked, GapOwner, Grain, Index, Label, Method, Separator, Target,
 };
 use grainlock::{
-    Error, Escalation, Gap, Granularity, LockManager, MAX_KEY_LEN, Mode, Transaction, Wait,
+    DeadlockPolicy, Error, Escalation, Gap, Granularity, LockManager, MAX_KEY_LEN, Mode,
+    Transaction, TransactionOptions, Wait,
 };
 
 struct Rig {
@@ -574,4 +575,26 @@ fn a_deescalation_finishes_after_a_policy_has_forgotten_its_lock() {
     finer.keep(Access::read(Target::Key(b"a1"))).unwrap();
     assert_eq!(finer.finish(), Ok(()));
     assert_eq!(reader.held(index.resource()), Mode::S);
+}
+
+#[test]
+fn a_wounded_transaction_is_refused_even_what_its_granule_protects() {
+    let settings = LockManager::builder().deadlock(DeadlockPolicy::WoundWait);
+    let locks = settings.build().unwrap();
+    let mut index = Index::new(&locks, locks.resource("index"), GapOwner::Prior).unwrap();
+    index.add_prefix(1, Method::Immediate).unwrap();
+    let [mut old, mut young] =
+        [1, 2].map(|age| locks.begin_with(TransactionOptions::new().age(age)));
+    let access = Access::write(Target::Key(b"a1")).grain(Grain::Prefix(1));
+    for _ in 0..2 {
+        let attempt = index.try_lock(&mut young, access);
+        assert!(matches!(attempt, Ok(Attempt::Granted(Grain::Prefix(1)))));
+    }
+    let read = pin!(old.lock_async(index.resource(), Mode::S));
+    assert!(
+        read.poll(&mut Context::from_waker(Waker::noop()))
+            .is_pending()
+    );
+    let again = index.try_lock(&mut young, access);
+    assert!(matches!(again, Err(Error::Deadlock { .. })), "{again:?}");
 }

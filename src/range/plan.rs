@@ -140,7 +140,8 @@ impl Index {
     pub fn try_lock(&self, txn: &mut Transaction, access: Access<'_>) -> Result<Attempt> {
         let plan = self.plan(&access, &|name| txn.held(self.child(name)))?;
         let taken = match (&plan.granules[..], plan.key) {
-            ([], None) => Ok(()),
+            // It adds nothing, but tells a transaction of its wound.
+            ([], None) => txn.try_lock(&self.resource, Mode::N),
             (&[], Some((name, mode))) | (&[(name, mode)], None) => {
                 txn.try_lock(self.child(name), mode)
             }
