@@ -60,10 +60,10 @@ pub(crate) fn by_policy(
     txn.persist(&mut Terms::of(Manner::Polite), |txn| {
         raise::raise_to(txn, at, new, above)
     })?;
-    // One that the transaction's own coarse lock allowed may have passed waiters, and must go with that.
-    if old.mode() != new.mode() || old.is_semi() {
-        txn.ledger.journal().backdate_escalation(at, new);
-    }
+    // Unless the policy got the coarse lock itself, now or by a semi-escalation, it may have passed waiters.
+    let is_earned =
+        old.mode() != new.mode() || (old.is_semi() && old.escalation().includes(new.escalation()));
+    txn.ledger.journal().backdate_escalation(at, new, is_earned);
     let is_new = old != txn.entry(at);
     match semi {
         true => txn

@@ -4,8 +4,8 @@ use std::task::Poll;
 use std::time::Duration;
 
 use grainlock::{
-    Builder, Error, Escalation, FileInfo, FileState, Gap, LockManager, Mode, Resource, Transaction,
-    Wait, WaitReason,
+    Builder, Error, Escalation, FileInfo, FileState, Gap, LockManager, Mode, Request, Resource,
+    Transaction, Wait, WaitReason,
 };
 
 use crate::support::*;
@@ -166,6 +166,55 @@ fn a_policys_escalation_goes_with_the_coarse_lock_that_let_it_pass_a_waiter() {
             (Mode::IS, Mode::S)
         );
         write.result().unwrap();
+    });
+}
+
+#[test]
+fn a_weaker_semi_escalation_does_not_make_a_stronger_escalation_stay() {
+    both(adaptive(20), |locks, crowded| {
+        // A root, so that the policy has no level above it to choose.
+        let file = &locks.resource("file");
+        let [mut holder, mut reader, mut passer, mut one, mut many] = several(locks);
+        holder.lock(file.key(1), Mode::S).unwrap();
+        one.lock(crowded.key(100), Mode::X).unwrap();
+        (0..17).for_each(|row| many.lock(crowded.key(row), Mode::X).unwrap());
+        // Its IS keeps the policy from raising the semi-escalation.
+        passer.lock(file.key(5), Mode::S).unwrap();
+        holder.lock(file.key(1), Mode::X).unwrap();
+        many.unlock(crowded.key(16)).unwrap();
+        assert_eq!(holder.held(file), Mode::SIX);
+        let point = holder.savepoint();
+        let coarse = waits(holder.lock_async(file, Mode::X));
+        drop(passer);
+        coarse.result().unwrap();
+        let read = waits(reader.lock_async(file.key(9), Mode::S));
+        (0..18).for_each(|row| many.try_lock(crowded.key(row), Mode::X).unwrap());
+        assert_eq!(locks.stats().escalations, 1);
+        drop((one, many));
+        holder.rollback(&point).unwrap();
+        assert_eq!(holder.held(file), Mode::IX);
+        read.result().unwrap();
+    });
+}
+
+#[test]
+fn a_rollback_keeps_a_policys_escalation_if_the_coarse_lock_stays() {
+    let global = LockManager::builder()
+        .budget(10)
+        .escalation(Escalation::Global);
+    both(global, |locks, _| {
+        let file = &locks.resource("file");
+        let [mut reader, mut other] = several(locks);
+        (0..5).for_each(|row| reader.lock(file.key(row), Mode::S).unwrap());
+        (reader.lock_with(file, Request::new(Mode::S).short())).unwrap();
+        let point = reader.savepoint();
+        reader.lock(file, Mode::IS.with_gap(Gap::S)).unwrap();
+        (0..4).for_each(|root| other.lock(locks.resource(root), Mode::X).unwrap());
+        assert_eq!(locks.stats().escalations, 1);
+        drop(other);
+        reader.rollback(&point).unwrap();
+        reader.release_short();
+        assert_eq!(reader.held(file), Mode::S);
     });
 }
 

@@ -289,10 +289,12 @@ impl Journal {
     }
 
     /// Keeps every rollback from taking an entry's escalation, unless it takes the intention lock for that.
-    pub(crate) fn backdate_escalation(&mut self, at: Position, entry: Entry) {
+    /// One that is not `is_earned` also goes with the coarse lock that allowed it.
+    pub(crate) fn backdate_escalation(&mut self, at: Position, entry: Entry, is_earned: bool) {
         let coarse = entry.escalation();
         self.items_of(at)
             .filter(|item| item.base().escalated().includes(coarse))
+            .filter(|item| is_earned || item.base().includes(coarse))
             .for_each(|item| *item = item.with_escalation(coarse, entry.is_semi()));
     }
 
