@@ -15,7 +15,7 @@ use crate::key::{AsKey, Raw};
 use crate::resource::Resource;
 use crate::sync::{self, Fences, Lane, Mutex, Padded, Reclaimer, Shelved, Shelves};
 use crate::table::{Address, Anchor, Binding, Handle, Hashing, Host, Node, Table};
-use crate::transaction::{Habits, Prospects, State, Transaction};
+use crate::transaction::{Busy, Habits, Prospects, State, Transaction};
 
 /// What a manager's transactions share. It lives as long as any of them, or any handle.
 pub(crate) struct Core {
@@ -23,6 +23,7 @@ pub(crate) struct Core {
     pub governor: Governor,
     pub rules: Rules,
     pub prospects: Prospects,
+    pub busy: Busy,
     pub queue_limit: usize,
     pub timeout: Option<Duration>,
 }
@@ -185,6 +186,7 @@ impl LockManager {
             governor: Governor::new(settings.escalation, rules),
             rules,
             prospects: Prospects::default(),
+            busy: Busy::default(),
             queue_limit: settings.queue_limit,
             timeout: settings.timeout,
         });

@@ -126,6 +126,10 @@ impl Table {
         self.events.sum(event)
     }
 
+    pub(crate) fn counted_on(&self, core: usize, event: Event) -> u64 {
+        self.events.on(core, event)
+    }
+
     /// The anchor of a slot that the caller keeps, made if there is none.
     fn anchor_of<'g>(&self, slot: Slot<'g>) -> &'g Anchor {
         slot.attach(|origin| Anchor::new(slot.id(), origin))

@@ -1,4 +1,4 @@
-//! What happened to waits, counted on a line for each core.
+//! What happened to waits and beside them, counted on a line for each core.
 
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{Hint, Padded, PerCore, current_core};
@@ -14,9 +14,11 @@ pub(crate) enum Event {
     Relief,
     /// A nanosecond of a wait that has ended.
     Waited,
+    /// A cache has looked back on its last transactions, usually 64.
+    Review,
 }
 
-const EVENTS: usize = Event::Waited as usize + 1;
+const EVENTS: usize = Event::Review as usize + 1;
 
 pub(super) struct Tally(PerCore<Box<Padded<[Hint; EVENTS]>>>);
 
@@ -28,6 +30,10 @@ impl Tally {
     pub(super) fn add(&self, event: Event, amount: u64) {
         // Relaxed, here and below: statistics.
         self.0.of(current_core())[event as usize].fetch_add(amount, Relaxed);
+    }
+
+    pub(super) fn on(&self, core: usize, event: Event) -> u64 {
+        self.0.of(core)[event as usize].load(Relaxed)
     }
 
     pub(super) fn sum(&self, event: Event) -> u64 {

@@ -3,6 +3,7 @@
 
 mod allowance;
 mod batch;
+mod busy;
 mod control;
 mod inside;
 mod operation;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use allowance::Allowance;
+pub(crate) use busy::Busy;
 pub use control::{Canceller, Savepoint};
 use operation::Operation;
 pub(crate) use patience::Habits;

@@ -159,9 +159,7 @@ impl<'t> Operation<'t> {
             }
             if let Some(waiter) = self.txn.cache().desk.get() {
                 let Seat { core, habits, .. } = &mut **self.txn.seat;
-                let Core { env, prospects, .. } = &**core;
-                let deadline = self.deadline.flatten();
-                habits.sit_out(&env.table, prospects, &waiter, hash, deadline, cores);
+                habits.sit_out(core, &waiter, hash, self.deadline.flatten(), cores);
             }
         }
     }
@@ -186,7 +184,7 @@ impl<'t> Operation<'t> {
         while poll.is_pending()
             && !self.lacks_budget
             && !spin.is_vain(&self.txn.seat.core.prospects)
-            && spin.pass()
+            && spin.pass(&self.txn.seat.core)
         {
             poll = self.poll(goal, Stance::Try);
             if poll.is_pending() && self.is_behind && !was_behind && !shares {

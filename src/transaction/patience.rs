@@ -6,8 +6,9 @@ use std::task::{Wake, Waker};
 use std::time::Instant;
 
 use super::prospects::Prospects;
+use crate::manager::Core;
 use crate::sync::{MILLISECOND, NAP, PATIENCE, Parker, SPIN_ROUNDS, clock, rarely, snooze};
-use crate::table::{Table, Waiter};
+use crate::table::Waiter;
 
 /// A thread stands aside from a convoy for no more rounds and no more time than this.
 const ASIDE_ROUNDS: u32 = 4 * SPIN_ROUNDS;
@@ -23,8 +24,6 @@ const SPAN: u64 = 8 * MILLISECOND;
 const SPANS: u64 = 32;
 /// A thread that is roused before its turn stays awake for about as long as a wake-up takes.
 const ROUSED_TIME: u64 = 16 * PATIENCE;
-/// A spin that outlasts its time by this much has lost its core for a time slice.
-const ABSENCE: u64 = MILLISECOND;
 
 /// What a cache has learnt from its last waits.
 #[derive(Default)]
@@ -63,8 +62,6 @@ pub(super) struct Spin {
     least_rounds: u32,
     most_rounds: u32,
     most_time: u64,
-    /// The round of [`snooze`] that it goes up to.
-    top: u32,
     /// What it stands aside from, if it does.
     aside: Option<Crowd>,
 }
@@ -77,24 +74,7 @@ impl Spin {
             least_rounds,
             most_rounds,
             most_time,
-            top: SPIN_ROUNDS,
             aside: None,
-        }
-    }
-
-    /// Keeps it from yielding while the cores are busy. A thread that has yielded cannot be woken, so a
-    /// lock that it holds or is granted lies idle until its next time slice.
-    fn wary(self, prospects: &Prospects) -> Self {
-        match prospects.are_cores_busy(self.start) {
-            true => Spin { top: NAP, ..self },
-            false => self,
-        }
-    }
-
-    /// Hears that the wait that it was for is over.
-    fn end(self, prospects: &Prospects, now: u64) {
-        if now.saturating_sub(self.start) > self.most_time + ABSENCE {
-            prospects.hear_of_absence(self.start, now);
         }
     }
 
@@ -103,12 +83,17 @@ impl Spin {
         (self.aside).is_some_and(|crowd| prospects.of(crowd.hash).is_gloomy(clock()))
     }
 
-    /// Lets one round pass, unless the time is up.
-    pub(super) fn pass(&mut self) -> bool {
+    /// Lets one round pass, unless the time is up. On busy cores it yields only to stand aside.
+    pub(super) fn pass(&mut self, core: &Core) -> bool {
         let lasts = self.round < self.least_rounds
             || (self.round < self.most_rounds && clock().wrapping_sub(self.start) < self.most_time);
         if lasts {
-            snooze(self.round.min(self.top));
+            match self.round.min(SPIN_ROUNDS) {
+                round @ ..=NAP => snooze(round),
+                round if self.aside.is_some() => snooze(round),
+                _ if core.busy.is_so(clock()) => snooze(NAP),
+                round => core.busy.watch(&core.env.table, || snooze(round)),
+            }
             self.round += 1;
         }
         lasts
@@ -132,7 +117,7 @@ impl Habits {
     ) -> Spin {
         match (shares, crowd) {
             (true, _) => Spin::new(SPIN_ROUNDS, u32::MAX, cores as u64 * PATIENCE),
-            (false, None) => Spin::new(SPIN_ROUNDS, 0, 0).wary(prospects),
+            (false, None) => Spin::new(SPIN_ROUNDS, 0, 0),
             (false, Some(crowd)) if self.stands_aside(crowd, prospects) => Spin {
                 aside: Some(crowd),
                 ..Spin::new(0, ASIDE_ROUNDS, ASIDE_TIME)
@@ -176,8 +161,7 @@ impl Habits {
     /// then overlaps the holder's work, and does not follow it. On busy cores it would displace the holder.
     pub(super) fn sit_out(
         &mut self,
-        table: &Table,
-        prospects: &Prospects,
+        core: &Core,
         waiter: &Waiter,
         hash: u32,
         deadline: Option<Instant>,
@@ -186,18 +170,15 @@ impl Habits {
         let stay_awake = |round, time| {
             let mut spin = Spin {
                 round,
-                ..Spin::new(SPIN_ROUNDS, u32::MAX, time).wary(prospects)
+                ..Spin::new(SPIN_ROUNDS, u32::MAX, time)
             };
             let is_early = || deadline.is_none_or(|deadline| Instant::now() < deadline);
-            while waiter.is_waiting() && is_early() && spin.pass() {}
-            if !waiter.is_waiting() {
-                spin.end(prospects, clock());
-            }
+            while waiter.is_waiting() && is_early() && spin.pass(core) {}
         };
         if waiter.company < cores {
             stay_awake(0, cores as u64 * PATIENCE);
-        } else if cores > 1 && !prospects.are_cores_busy(clock()) {
-            table.with_waits(|waits| waits.rouse_first(waiter));
+        } else if cores > 1 && !core.busy.is_so(clock()) {
+            (core.env.table).with_waits(|waits| waits.rouse_first(waiter));
         }
         self.is_in_convoy = waiter.is_waiting();
         if !self.is_in_convoy {
@@ -252,25 +233,5 @@ struct Unpark(Parker);
 impl Wake for Unpark {
     fn wake(self: Arc<Unpark>) {
         self.0.unpark();
-    }
-}
-
-#[cfg(all(test, not(grainlock_shim)))]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_spin_that_ends_long_after_its_time_stops_the_yielding() {
-        let late = ROUSED_TIME + ABSENCE;
-        // The clock of another core may be behind.
-        for (end, top) in [(4, SPIN_ROUNDS), (5 + late, SPIN_ROUNDS), (6 + late, NAP)] {
-            let prospects = Prospects::default();
-            let spin = |start| {
-                let spin = Spin::new(SPIN_ROUNDS, u32::MAX, ROUSED_TIME);
-                Spin { start, ..spin }.wary(&prospects)
-            };
-            spin(5).end(&prospects, end);
-            assert_eq!(spin(7 + late).top, top);
-        }
     }
 }

@@ -1,8 +1,7 @@
-//! What all threads have lately learnt about yielding: whether it pays to stand aside from a convoy, and
-//! whether a thread that yields gets its core back soon.
+//! What all threads have lately learnt about standing aside from a convoy.
 //!
 //! Each thread alone would have to find out, at the price of many yields, and a crowd takes
-//! milliseconds for that. Resources share a prospect by hash. News is written a few times a millisecond, and
+//! milliseconds for that. Resources share a prospect by hash. It is written a few times a millisecond, and
 //! otherwise only after a thread has slept. It is `Relaxed`, and changes cost and the order of arrival only.
 
 use crate::sync::Ordering::Relaxed;
@@ -18,22 +17,8 @@ const MEMORY: u64 = 256 * MILLISECOND;
 const STALE: u64 = MILLISECOND;
 /// So many slow holders in a row, of those that were woken, are bad news. Fewer may have been preempted.
 const SLOW_RUN: u64 = 10;
-/// How long the cores count as busy after an absence. That grows fourfold with each one that begins `SOON`
-/// after the time is up, since one alone may be chance. Each costs a time slice, a small part of the most.
-const LEAST_BUSY: u64 = MILLISECOND;
-const MOST_BUSY: u64 = 256 * MILLISECOND;
-const SOON: u64 = 4 * MILLISECOND;
 
-pub(crate) struct Prospects {
-    convoys: [Padded<Prospect>; PROSPECTS],
-    busy: Padded<Busy>,
-}
-
-/// When the cores were last found busy, and for how long that counts.
-struct Busy {
-    since: Hint,
-    time: Hint,
-}
+pub(crate) struct Prospects([Padded<Prospect>; PROSPECTS]);
 
 pub(super) struct Prospect {
     /// The times of the last news of each kind.
@@ -45,43 +30,19 @@ pub(super) struct Prospect {
 
 impl Default for Prospects {
     fn default() -> Prospects {
-        let convoys = std::array::from_fn(|_| {
+        Prospects(std::array::from_fn(|_| {
             Padded::new(Prospect {
                 good: Hint::new(0),
                 bad: Hint::new(0),
                 slow: Hint::new(0),
             })
-        });
-        let busy = Padded::new(Busy {
-            since: Hint::new(0),
-            time: Hint::new(0),
-        });
-        Prospects { convoys, busy }
+        }))
     }
 }
 
 impl Prospects {
     pub(super) fn of(&self, hash: u32) -> &Prospect {
-        &self.convoys[hash as usize % PROSPECTS]
-    }
-
-    /// A waiter that was awake has been *absent*: its wait ended while it had lost its core for a time slice.
-    pub(super) fn hear_of_absence(&self, start: u64, now: u64) {
-        let Busy { since, time } = &*self.busy;
-        let (then, last) = (since.load(Relaxed), time.load(Relaxed));
-        let next = match start.checked_sub(then + last) {
-            // Another has told of the same slice, or it was preempted and did not yield.
-            None => return,
-            Some(0..SOON) => 4 * last,
-            Some(_) => 0,
-        };
-        time.store(next.clamp(LEAST_BUSY, MOST_BUSY), Relaxed);
-        since.store(now, Relaxed);
-    }
-
-    /// Whether a yield is likely to give the core to a thread that keeps it for a whole time slice.
-    pub(super) fn are_cores_busy(&self, now: u64) -> bool {
-        is_within(&self.busy.since, now, self.busy.time.load(Relaxed))
+        &self.0[hash as usize % PROSPECTS]
     }
 }
 
@@ -155,22 +116,6 @@ mod tests {
         assert!(!other.is_hopeful(5) && !other.is_gloomy(5));
         one.hear_of_streak(HOPE);
         assert!(one.is_hopeful(HOPE + 5));
-    }
-
-    #[test]
-    fn the_cores_count_as_busy_for_longer_while_absences_recur() {
-        let prospects = Prospects::default();
-        let mut over = 0;
-        let soon = [4, 16, 64, 256, 256].map(|time| (SOON - 1, time));
-        for (lull, time) in [&[(5, 1)], &soon[..], &[(SOON, 1)]].concat() {
-            let now = over + lull + 3 * MILLISECOND;
-            prospects.hear_of_absence(over + lull, now);
-            // Those who were absent meanwhile bring no news.
-            prospects.hear_of_absence(over + lull, now + 1);
-            over = now + time * MILLISECOND;
-            assert!(prospects.are_cores_busy(over - 1));
-            assert!(!prospects.are_cores_busy(over));
-        }
     }
 
     #[test]
