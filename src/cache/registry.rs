@@ -105,6 +105,11 @@ impl Registry {
         self.shard(number as usize).caches.get(&number).cloned()
     }
 
+    /// How many caches there are.
+    pub(crate) fn len(&self) -> usize {
+        self.shards.iter().map(|it| it.lock().caches.len()).sum()
+    }
+
     /// The caches that `wanted` accepts, by number.
     pub(crate) fn select(&self, mut wanted: impl FnMut(&Cache) -> bool) -> Vec<Arc<Cache>> {
         let mut caches = Vec::new();

@@ -8,7 +8,7 @@ use super::log::{Log, Position, Record};
 use crate::error::AbortCause;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicBool, AtomicU64, Padded, Reclaimer, Sight, aside, snooze};
-use crate::table::{Desk, Identity, Slot};
+use crate::table::{Desk, Identity, Slot, SlotId};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
@@ -257,6 +257,14 @@ impl Shared {
     ) -> (Identity, Vec<T>) {
         // SAFETY: the glance lasts for `'g`.
         persistently(|| self.read_by(|| unsafe { self.log.read(range.clone(), &mut read) }))
+    }
+
+    /// False if the entry at a position is surely not for a slot. It never waits.
+    pub(crate) fn may_have(&self, _sight: Sight<'_>, at: Position, slot: SlotId) -> bool {
+        let is_it = |_, record: Record, _| (record.entry.slot() == slot).then_some(());
+        // SAFETY: the caller is in a glance.
+        let found = unsafe { self.log.read(at..at.saturating_add(1), is_it) };
+        found.is_none_or(|found| !found.is_empty())
     }
 
     /// One attempt at `read`, with the slots.

@@ -2,19 +2,24 @@
 //!
 //! Counters do not say who holds a lock, but a log says what its transaction holds. So the search
 //! asks who waits for a transaction, not whom it waits for. A new waiter that nobody waits for, the
-//! usual case, is cleared after one pass over its own log, and takes no latch.
+//! usual case, is cleared after one pass over its own log, and takes no latch. A log that is far longer
+//! than the list of caches is not read: each resource that anyone waits for is looked up in it.
 //!
 //! Each queue on the way is copied once. In a view the copies are true at one instant. Otherwise a
 //! cycle may be made of waits that never stood together, but none that lasts is missed.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
-use crate::cache::{Cache, Position, Record};
+use crate::cache::{Cache, Env, Position, Record, lookup};
 use crate::error::WaitEdge;
 use crate::mode::Mode;
-use crate::sync::Map;
-use crate::table::{Identity, Slot, SlotId, Spot, Standing, Waiter, Waits};
+use crate::sync::{Map, SMALL};
+use crate::table::{Identity, Room, Slot, SlotId, Spot, Standing, Waiter, Waits};
+
+/// A log is read whole if it has no more entries than this, or than so many for each cache.
+const READ_WHOLE: usize = if SMALL { 6 } else { 4096 };
+const FOR_EACH_CACHE: usize = if SMALL { 1 } else { 32 };
 
 /// Why one transaction waits for another.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,6 +85,7 @@ impl Obstacle<'_> {
 
 /// The copies that one search has made.
 struct Search<'w, 'g> {
+    env: &'w Env,
     waits: &'w mut Waits<'g>,
     edges: Edges,
     queues: Map<SlotId, Vec<Standing<'g>>>,
@@ -89,8 +95,9 @@ struct Search<'w, 'g> {
 }
 
 impl<'w, 'g> Search<'w, 'g> {
-    fn new(waits: &'w mut Waits<'g>, edges: Edges) -> Search<'w, 'g> {
+    fn new(env: &'w Env, waits: &'w mut Waits<'g>, edges: Edges) -> Search<'w, 'g> {
         Search {
+            env,
             waits,
             edges,
             queues: Map::default(),
@@ -109,13 +116,42 @@ impl<'w, 'g> Search<'w, 'g> {
             .copied()
     }
 
-    fn obstacles(&self, cache: &Cache, standing: Option<Standing<'g>>) -> Vec<Obstacle<'g>> {
+    /// A transaction's locks at which others may wait, in the order of its log.
+    fn held(&mut self, cache: &Cache) -> Vec<Obstacle<'g>> {
         let held = |_, Record { entry, .. }, slot: Slot<'g>| {
             let mode = entry.mode();
             let rank = None;
             (!entry.form().is_note() && slot.is_queued()).then_some(Obstacle { slot, mode, rank })
         };
-        let mut obstacles = cache.read_in(self.waits.sight, 0..Position::MAX, held).1;
+        let env = self.env;
+        let sight = self.waits.sight;
+        let read = |range| cache.read_in(sight, range, held).1;
+        let len = cache.log.len();
+        let is_long = || len > READ_WHOLE && len > FOR_EACH_CACHE * env.registry.len();
+        // A view cannot wait for a cache's latch, whose holder may want one of its queues.
+        let Some(local) = self.waits.unlatched().filter(|_| is_long()) else {
+            return read(0..Position::MAX);
+        };
+        let others = (env.registry).waiters_among(|it| it.number != cache.number);
+        let awaited: Vec<_> = (others.iter())
+            .filter(|(_, waiter)| waiter.spot != Spot::Budget)
+            .map(|(_, waiter)| waiter.resource())
+            .collect();
+        if awaited.is_empty() {
+            return Vec::new();
+        }
+        cache.visit(env).run(local, |txn| {
+            let position = |path| lookup::position(txn, Room::default().at(path));
+            let positions: BTreeSet<_> = awaited.iter().filter_map(position).collect();
+            positions
+                .into_iter()
+                .flat_map(|at| read(at..at + 1))
+                .collect()
+        })
+    }
+
+    fn obstacles(&mut self, cache: &Cache, standing: Option<Standing<'g>>) -> Vec<Obstacle<'g>> {
+        let mut obstacles = self.held(cache);
         let request = standing.filter(|it| it.rank.is_some() && self.edges != Edges::Held);
         obstacles.extend(request.map(|it| Obstacle {
             slot: it.slot,
@@ -155,13 +191,14 @@ impl<'w, 'g> Search<'w, 'g> {
 
 /// Those that wait directly for a transaction, by a held lock or by queue order.
 pub(super) fn waiters_for<'g>(
+    env: &Env,
     waits: &mut Waits<'g>,
     cache: &Cache,
     edges: Edges,
 ) -> Vec<Standing<'g>> {
     let home =
         (cache.desk.glimpse().filter(|_| edges != Edges::Held)).and_then(|it| waits.slot_of(&it));
-    let mut search = Search::new(waits, edges);
+    let mut search = Search::new(env, waits, edges);
     let standing = home.and_then(|home| search.standing(cache, home));
     let mut waiters = Vec::new();
     for obstacle in search.obstacles(cache, standing) {
@@ -176,13 +213,14 @@ pub(super) fn waiters_for<'g>(
 
 /// A shortest cycle through the wait of `start`, beginning with that. In a view, its queue is latched.
 pub(super) fn find_cycle<'c, 'g: 'c>(
+    env: &Env,
     waits: &mut Waits<'g>,
     start: &'c Cache,
     waiter: &Waiter,
     edges: Edges,
 ) -> Option<Cycle<'c>> {
     let home = waits.slot_of(waiter)?;
-    let mut search = Search::new(waits, edges);
+    let mut search = Search::new(env, waits, edges);
     // Its own queue is copied only if the search leads there.
     let mut own = None;
     let mut own_standing =

@@ -2,7 +2,7 @@
 //!
 //! The search for one resource's holders ends once they account for its counters. It first asks
 //! the caches that held it lately, and otherwise takes a few steps for each transaction, however many
-//! locks that has.
+//! locks that has. It then leaves a *roster* with the queue, so that the others who wait there need not.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::cache::{Cache, Env, Position, Record, lookup};
 use crate::mode::Mode;
 use crate::sync::{Map, SMALL, Sight};
 use crate::table::{
-    Change, Counts, Identity, Latched, Local, Room, SlotId, Spot, Table, Waiter, Want,
+    Change, Counts, Identity, Latched, Local, Room, Sighting, SlotId, Spot, Table, Waiter, Want,
 };
 
 /// A longer log is searched through its index, under its latch, instead of being read.
@@ -94,11 +94,42 @@ pub(super) fn confirmed(table: &Table, holders: &[Holder], slot: SlotId) -> Vec<
 #[derive(Clone, Copy)]
 enum Look {
     Suspects,
+    /// Where the last search that went further found them.
+    Roster,
     /// At the position that the slot's inserter recorded.
     Inserter,
     Latest,
     /// It finds every lock that stays, however the logs change.
     Everywhere,
+}
+
+impl Look {
+    /// The caches to ask, each with the position to try if there is one.
+    fn places(self, env: &Env, sighting: &Sighting) -> Vec<(Arc<Cache>, Option<Position>)> {
+        let named = |&(number, at): &_| Some((env.registry.get(number)?, at));
+        let (caches, at) = match self {
+            Look::Suspects => {
+                let suspects = sighting.suspects.into_iter().filter(|&number| number != 0);
+                return suspects.filter_map(|it| named(&(it, None))).collect();
+            }
+            Look::Roster => {
+                let roster = sighting.roster.iter().flat_map(|it| it.iter());
+                return roster.filter_map(named).collect();
+            }
+            Look::Inserter => {
+                let glance = env.table.glance();
+                let at = sighting.origin.position;
+                let is_likely = |it: &Cache| it.may_have(Sight::of(&glance), at, sighting.slot);
+                (env.registry.select(is_likely), Some(at))
+            }
+            Look::Latest | Look::Everywhere => (env.registry.select(may_hold), None),
+        };
+        caches.into_iter().map(|cache| (cache, at)).collect()
+    }
+}
+
+fn may_hold(cache: &Cache) -> bool {
+    cache.desk.is_occupied() || cache.log.len() > 0
 }
 
 /// The other transactions that hold any of `parts` where one wants a lock, by cache, and perhaps
@@ -109,10 +140,12 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
     let mut room = Room::default();
     let address = room.at(&path);
     let mut found: Vec<Holder> = Vec::new();
+    let mut is_news = false;
     // The suspects twice, since a busy lock may change hands during the first look.
     for look in [
         Look::Suspects,
         Look::Suspects,
+        Look::Roster,
         Look::Inserter,
         Look::Latest,
         Look::Everywhere,
@@ -121,29 +154,30 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
         let Some(sighting) = sighting.filter(|it| Some(it.slot) == want.spot.slot()) else {
             return Vec::new();
         };
-        found = confirmed(&env.table, &found, sighting.slot);
+        let slot = sighting.slot;
+        found = confirmed(&env.table, &found, slot);
         if are_all(&found, want, &sighting.counts, parts) {
             break;
         }
-        let caches = match look {
-            Look::Suspects => (sighting.suspects.into_iter().filter(|&number| number != 0))
-                .filter_map(|number| env.registry.get(number))
-                .collect(),
-            _ => (env.registry).select(|cache| cache.desk.is_occupied() || cache.log.len() > 0),
-        };
-        for cache in caches.iter().filter(|cache| cache.number != want.who.cache) {
-            let probe = |range| probe(&env.table, cache, sighting.slot, range);
+        is_news |= !matches!(look, Look::Suspects | Look::Roster);
+        for (cache, at) in look.places(env, &sighting) {
+            let probe = |range| probe(&env.table, &cache, slot, range);
             found.extend(match look {
-                Look::Inserter => probe(only(sighting.origin.position)),
-                Look::Suspects | Look::Latest => probe(latest(cache)),
-                Look::Everywhere if latest(cache).start == 0 => probe(0..Position::MAX),
-                Look::Everywhere => (cache.visit(env)).run(local, |held| {
-                    probe(lookup::position(held, address).map_or(0..0, only))
-                }),
+                _ if cache.number == want.who.cache => None,
+                Look::Everywhere if latest(&cache).start > 0 => (cache.visit(env))
+                    .run(local, |held| {
+                        probe(lookup::position(held, address).map_or(0..0, only))
+                    }),
+                Look::Everywhere => probe(0..Position::MAX),
+                _ => probe(at.map_or_else(|| latest(&cache), only)),
             });
         }
         found.sort_by_key(|holder| holder.who.cache);
         found.dedup_by_key(|holder| holder.who.cache);
+    }
+    if is_news {
+        let roster = Arc::new(found.iter().map(|it| (it.who.cache, it.at)).collect());
+        (env.table).waits(local, |waits| waits.post(address, roster));
     }
     found
 }
@@ -171,7 +205,7 @@ pub(crate) fn to_blame(env: &Env, want: &Want) -> Box<[u64]> {
 /// The holders of some slots, from one reading of every log. It takes no cache's latch.
 pub(crate) fn of_all(env: &Env, slots: impl Iterator<Item = SlotId>) -> Map<SlotId, Vec<Holder>> {
     let mut all: Map<_, _> = slots.map(|slot| (slot, Vec::new())).collect();
-    for cache in (env.registry).select(|cache| cache.desk.is_occupied() || cache.log.len() > 0) {
+    for cache in env.registry.select(may_hold) {
         let grant = grant_of(&cache);
         let granted = grant.as_ref().map(|grant| grant.0);
         let (who, logged) = cache.read(env.table.reclaimer(), |at, Record { entry, .. }| {

@@ -88,10 +88,10 @@ pub(crate) fn resolve(
     } else {
         Edges::Earlier
     };
-    if find_cycle(waits, cache, waiter, edges).is_some() {
+    if find_cycle(env, waits, cache, waiter, edges).is_some() {
         waits.viewed(|waits| {
             if waits.is_waiting(waiter) {
-                prevent::judge_cycles(waits, cache, waiter, rules.policy);
+                prevent::judge_cycles(env, waits, cache, waiter, rules.policy);
                 break_cycles(env, waits, cache, rules.victim);
                 reorder::untangle(env, waits, cache, rules.victim);
             }
@@ -135,7 +135,7 @@ fn break_cycles(env: &Env, waits: &mut Waits<'_>, cache: &Cache, victim: Victim)
     let Some(waiter) = cache.desk.get().filter(|waiter| waits.is_waiting(waiter)) else {
         return;
     };
-    while let Some(cycle) = find_cycle(waits, cache, &waiter, Edges::Held) {
+    while let Some(cycle) = find_cycle(env, waits, cache, &waiter, Edges::Held) {
         abort_one(env, waits, cycle, victim);
     }
 }

@@ -53,12 +53,13 @@ pub(crate) fn judge(
         false => Vec::new(),
     };
     (env.table).waits(local, |waits| {
-        judge_by(waits, cache, waiter, policy, &holders)
+        judge_by(env, waits, cache, waiter, policy, &holders)
     })
 }
 
 /// As `judge`, given those who held the waiter's resource a moment ago.
 pub(crate) fn judge_by(
+    env: &Env,
     waits: &mut Waits<'_>,
     cache: &Cache,
     waiter: &Waiter,
@@ -70,7 +71,7 @@ pub(crate) fn judge_by(
     }
     let immortal = cache.is_immortal();
     if policy == DeadlockPolicy::WoundWait && !immortal {
-        reconsider(waits, cache, waiter.who, policy);
+        reconsider(env, waits, cache, waiter.who, policy);
     }
     abort_if_doomed(waits, cache);
     let Spot::Queue(slot) = waiter.spot else {
@@ -120,7 +121,7 @@ pub(crate) fn judge_by(
     } else if wrong.is_empty() {
         // Those behind it that came later judge their own waits.
         if waiter.overtakes || waiter.is_cleared() {
-            reconsider(waits, cache, waiter.who, policy);
+            reconsider(env, waits, cache, waiter.who, policy);
         }
     } else {
         abort(waits, waiter, AbortCause::Died);
@@ -130,12 +131,13 @@ pub(crate) fn judge_by(
 
 /// Judges the waits for one transaction, which may wound it.
 pub(crate) fn reconsider(
+    env: &Env,
     waits: &mut Waits<'_>,
     cache: &Cache,
     me: Identity,
     policy: DeadlockPolicy,
 ) {
-    for standing in waiters_for(waits, cache, Edges::All).into_iter().rev() {
+    for standing in waiters_for(env, waits, cache, Edges::All).into_iter().rev() {
         let other = Cache::of(standing.party);
         let is_same = |waiter: &Waiter| {
             waiter.is_waiting()
@@ -173,6 +175,7 @@ fn enforce(
 /// Ends the cycles through a wait that stand only because another of their waits has yet to be
 /// judged, as that judgement would. The caller's view keeps the waiter waiting.
 pub(super) fn judge_cycles(
+    env: &Env,
     waits: &mut Waits<'_>,
     cache: &Cache,
     waiter: &Waiter,
@@ -181,7 +184,7 @@ pub(super) fn judge_cycles(
     if policy == DeadlockPolicy::Detect {
         return;
     }
-    while let Some(cycle) = find_cycle(waits, cache, waiter, Edges::All) {
+    while let Some(cycle) = find_cycle(env, waits, cache, waiter, Edges::All) {
         let is_by_age =
             (cycle.iter()).all(|wait| wait.link != Link::Barred && !wait.waiter.is_immortal());
         let is_ended = is_by_age

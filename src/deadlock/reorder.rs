@@ -21,7 +21,8 @@ pub(super) fn untangle<'c, 'g: 'c>(
     let mut suspects = vec![start];
     while let Some(&suspect) = suspects.last() {
         let waiter = suspect.desk.get().filter(|waiter| waits.is_waiting(waiter));
-        let Some(cycle) = waiter.and_then(|it| find_cycle(waits, suspect, &it, Edges::All)) else {
+        let Some(cycle) = waiter.and_then(|it| find_cycle(env, waits, suspect, &it, Edges::All))
+        else {
             suspects.pop();
             continue;
         };
@@ -32,7 +33,7 @@ pub(super) fn untangle<'c, 'g: 'c>(
         }
         let mut heights = Map::default();
         if let Some(deadlocked) =
-            (cycle.iter()).find_map(|wait| measure(waits, wait.waiter, &mut heights).err())
+            (cycle.iter()).find_map(|wait| measure(env, waits, wait.waiter, &mut heights).err())
         {
             // The wait that closed that cycle has yet to be searched from.
             break_cycles(env, waits, deadlocked, victim);
@@ -61,6 +62,7 @@ pub(super) fn untangle<'c, 'g: 'c>(
 /// Works out the height of a waiter and of all below it, or finds a member of a cycle among them.
 /// A height is `None` while it is being worked out.
 fn measure<'c, 'g: 'c>(
+    env: &Env,
     waits: &mut Waits<'g>,
     cache: &'c Cache,
     heights: &mut Map<usize, Option<usize>>,
@@ -78,7 +80,7 @@ fn measure<'c, 'g: 'c>(
             (None, Some(None)) => return Err(cache),
             (None, None) => {
                 heights.insert(cache.address(), None);
-                let waiters = waiters_for(waits, cache, Edges::Held).into_iter();
+                let waiters = waiters_for(env, waits, cache, Edges::Held).into_iter();
                 let waiters: Vec<_> = waiters.map(|it| Cache::of(it.party)).collect();
                 stack.push((cache, Some(waiters.clone())));
                 stack.extend(waiters.into_iter().map(|waiter| (waiter, None)));

@@ -134,6 +134,7 @@ pub(super) fn relieve(
             .into_values()
             .next();
         deadlock::judge_by(
+            env,
             waits,
             &immortal,
             &waiter,

@@ -232,7 +232,6 @@ impl<'g> Latched<'g> {
         if want.company >= ticket.limit {
             return Refusal::Full;
         }
-        let cache = want.who.cache;
         let waiter = Waiter::new(want.clone(), before.is_some(), local.last_wait.take());
         let entrant = Entrant {
             waiter: Arc::clone(&waiter),
@@ -241,7 +240,7 @@ impl<'g> Latched<'g> {
             to,
         };
         match barred {
-            true => drop(self.held_back.insert(cache, entrant)),
+            true => self.held_back.add(entrant),
             false => self.insert(entrant, before),
         }
         self.advertise();
@@ -253,7 +252,7 @@ impl<'g> Latched<'g> {
     pub(crate) fn finish(&mut self, local: &mut Local, waiter: &Waiter, outcome: Outcome) {
         let entrant = match waiter.spot {
             Spot::Queue(_) => Some(self.remove(waiter.rank())),
-            _ => self.held_back.remove(&waiter.who.cache),
+            _ => self.held_back.remove(waiter),
         };
         self.conclude(local, entrant.map(|entrant| (entrant, outcome)));
     }
@@ -335,7 +334,7 @@ impl<'g> Latched<'g> {
 
     pub(super) fn unbar(&mut self, local: &mut Local) {
         self.barred = false;
-        let held_back = std::mem::take(&mut self.held_back).into_values();
+        let held_back = self.held_back.take();
         self.conclude(local, held_back.map(|it| (it, Outcome::Retry)));
     }
 }

@@ -47,7 +47,7 @@ pub(crate) use tally::Event;
 use tally::Tally;
 pub(crate) use waiter::{Desk, Identity, Outcome, Spot, Ticket, Waiter, Want};
 use waits::Commons;
-pub(crate) use waits::{Frozen, Standing, Waits};
+pub(crate) use waits::{Frozen, Sighting, Standing, Waits};
 use word::Word;
 pub(crate) use word::{Change, Counts};
 

@@ -29,6 +29,10 @@ pub(crate) struct Entrant {
 /// The entrants that one release lets in.
 pub(super) type Granted = SmallVec<[Entrant; 2]>;
 
+/// The holders that a search has found: the number of each one's cache, and the place in its log if it had one.
+/// It only tells the next search where to look.
+pub(crate) type Roster = Arc<Vec<(u32, Option<u32>)>>;
+
 /// The modes that entrants want, and how many want each.
 #[derive(Clone, Default)]
 struct Wanted(SmallVec<[(Mode, u32); 2]>);
@@ -68,12 +72,39 @@ pub(crate) struct Queue {
     upgraders: u32,
     /// The number of a cache that was a holder lately, or 0.
     pub suspect: u32,
+    pub(super) roster: Option<Roster>,
     /// How many threads are holding up grants here for a split or merge.
     pub(super) frozen: u16,
     /// Whether a meta-lock keeps out transactions that do not hold the resource yet.
     pub(super) barred: bool,
-    /// Those that wait for the meta-lock to go, by cache. They have no rank.
-    pub(super) held_back: BTreeMap<u32, Entrant>,
+    pub(super) held_back: HeldBack,
+}
+
+/// Those that wait for the meta-lock to go, by cache. They have no rank. Few queues have any, so it is one word.
+#[derive(Default)]
+#[allow(clippy::box_collection)]
+pub(super) struct HeldBack(Option<Box<BTreeMap<u32, Entrant>>>);
+
+impl HeldBack {
+    pub(super) fn add(&mut self, entrant: Entrant) {
+        (self.0.get_or_insert_default()).insert(entrant.waiter.who.cache, entrant);
+    }
+
+    pub(super) fn remove(&mut self, waiter: &Waiter) -> Option<Entrant> {
+        self.0.as_mut()?.remove(&waiter.who.cache)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Entrant> {
+        self.0.iter().flat_map(|all| all.values())
+    }
+
+    pub(super) fn take(&mut self) -> impl Iterator<Item = Entrant> + use<> {
+        self.0.take().into_iter().flat_map(|all| all.into_values())
+    }
+
+    fn len(&self) -> usize {
+        self.0.as_ref().map_or(0, |all| all.len())
+    }
 }
 
 impl Queue {
@@ -86,6 +117,7 @@ impl Queue {
         self.is_live = false;
         self.wide = None;
         self.suspect = 0;
+        self.roster = None;
     }
 
     pub(super) fn is_idle(&self) -> bool {

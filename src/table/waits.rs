@@ -16,7 +16,7 @@ use super::grant::{Manner, screen};
 use super::latched::{Latched, Party};
 use super::local::Local;
 use super::name::SlotId;
-use super::queue::Entrant;
+use super::queue::{Entrant, Roster};
 use super::slot::{Origin, Slot};
 use super::tally::Event;
 use super::waiter::{Desk, Identity, Outcome, Spot, Waiter, Want};
@@ -51,6 +51,7 @@ pub(crate) struct Sighting {
     pub origin: Origin,
     /// The numbers of caches that held it lately, or 0.
     pub suspects: [u32; 2],
+    pub roster: Option<Roster>,
 }
 
 /// A queue that grants nothing until it is thawed.
@@ -145,6 +146,11 @@ impl<'g> Waits<'g> {
         let result = work(self);
         self.view = None;
         result
+    }
+
+    /// The thread's own state, unless it is in a view. Between two calls it then has no latch here.
+    pub(crate) fn unlatched(&mut self) -> Option<&mut Local> {
+        self.view.is_none().then_some(self.local)
     }
 
     /// The caller is in a view.
@@ -251,7 +257,7 @@ impl<'g> Waits<'g> {
             };
             let mut all = Vec::with_capacity(latched.len());
             all.extend(latched.entrants().map(|it| standing(Some(it.0), it.1)));
-            all.extend(latched.held_back.values().map(|it| standing(None, it)));
+            all.extend(latched.held_back.iter().map(|it| standing(None, it)));
             all
         };
         self.at(slot, copy).unwrap_or_default()
@@ -279,9 +285,14 @@ impl<'g> Waits<'g> {
     /// What the table shows of a slot, and what `beside` returns at a time when no waiter there is
     /// being granted.
     pub(crate) fn sight_at<R>(&mut self, slot: Slot<'g>, beside: impl Fn() -> R) -> (Sighting, R) {
-        let (counts, suspect, result) = loop {
+        let (counts, suspect, roster, result) = loop {
             let seen = |latched: &mut Latched<'g>, _: &mut Local| {
-                (latched.holders(), latched.suspect, beside())
+                (
+                    latched.holders(),
+                    latched.suspect,
+                    latched.roster.clone(),
+                    beside(),
+                )
             };
             if let Some(seen) = self.at(slot, seen) {
                 break seen;
@@ -289,7 +300,7 @@ impl<'g> Waits<'g> {
             // SeqCst pairs with the update of the word that releases a lock.
             let word = slot.load(SeqCst);
             if !word.is_queued() {
-                break (slot.with_cells(word.counts()), 0, beside());
+                break (slot.with_cells(word.counts()), 0, None, beside());
             }
         };
         let sighting = Sighting {
@@ -297,8 +308,16 @@ impl<'g> Waits<'g> {
             counts,
             origin: slot.origin(),
             suspects: [suspect, slot.anchor().map_or(0, |it| it.signature())],
+            roster,
         };
         (sighting, result)
+    }
+
+    /// Leaves a roster with a resource's queue, if it has one.
+    pub(crate) fn post(&mut self, address: Address<'_>, roster: Roster) {
+        if let Some((slot, _)) = self.find(address) {
+            self.at(slot, |latched, _| latched.roster = Some(roster));
+        }
     }
 
     /// Grants no waiter of a resource until `thaw`, if it has a queue.

@@ -264,7 +264,7 @@ impl Transaction {
             let cache = self.cache();
             cache.calm(alert::WOUNDED | alert::RELIEVED);
             (core.env.table).with_waits(|waits| {
-                deadlock::reconsider(waits, cache, cache.identity(), core.rules.policy)
+                deadlock::reconsider(&core.env, waits, cache, cache.identity(), core.rules.policy)
             });
         }
         Ok(())

@@ -263,7 +263,7 @@ impl<'t> Operation<'t> {
         let cache = owner.cache();
         if overtook && (core.rules.policy != DeadlockPolicy::Detect || cache.is_immortal()) {
             (core.env.table).with_waits(|waits| {
-                deadlock::reconsider(waits, cache, cache.identity(), core.rules.policy)
+                deadlock::reconsider(&core.env, waits, cache, cache.identity(), core.rules.policy)
             });
         }
         self.waiting = matches!(result, Err(Blocked::Refused(Refusal::Queued)));

@@ -210,3 +210,35 @@ fn a_wounded_holder_is_granted_nothing_as_another_fails_ahead_of_it() {
         });
     }
 }
+
+/// A search reads a log of up to 4,096 entries, and looks the awaited resources up in a longer one.
+#[test]
+fn a_cycle_is_found_through_any_lock_of_a_large_transaction() {
+    for (rows, is_large_last) in [(4_000, true), (4_200, true), (4_200, false)] {
+        plain(|locks, table| {
+            let [mut large, mut reader] = several(locks);
+            let theirs = locks.resource("theirs");
+            let [own, joined, page, last] = [0, 1, 2, rows].map(|key| table.child(key));
+            reader.lock(&joined, Mode::S).unwrap();
+            large.lock(&own, Mode::X).unwrap();
+            large.lock(&joined, Mode::S).unwrap();
+            large.lock(table.key(2).key(0), Mode::X).unwrap();
+            (3..=rows).for_each(|row| large.lock(table.key(row), Mode::X).unwrap());
+            drop(reader);
+            for awaited in [&own, &joined, &page, &last, table] {
+                let mut small = begin(locks, 3);
+                small.lock(&theirs, Mode::X).unwrap();
+                let point = large.savepoint();
+                let mut requests = [
+                    Waiting::new(large.lock_async(&theirs, Mode::X)),
+                    Waiting::new(async move { small.lock_async(awaited, Mode::X).await }),
+                ];
+                assert!(requests[usize::from(is_large_last)].poll().is_pending());
+                _ = requests[usize::from(!is_large_last)].poll();
+                drop(requests);
+                large.rollback(&point).unwrap();
+            }
+            assert_eq!(locks.stats().deadlocks, 5);
+        });
+    }
+}

@@ -67,6 +67,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("cache/ledger/journal.rs Items, inline", 2, &[Upgrades]).small(2),
     at("cache/ledger/journal.rs: the levels and histories that are kept", 256, &[Savepoints]).small(256),
     at("transfer.rs READ_WITHOUT_LATCH", 256, &[LocksAtSplit]).small(16),
+    at("deadlock/graph.rs READ_WHOLE", 4096, &[Locks]).small(6),
     at("deadlock/holders.rs SHORT_LOG", 64, &[Locks]).small(3),
     at("transaction/batch.rs PREFETCHED", 256, &[Batch]),
     at("sync/latch.rs QUIET_ENTRIES", 512, &[CallsBetweenVisits]).small(2),

@@ -43,6 +43,15 @@ pub const CASES: &[(&str, Case)] = &[
         "waits under wait-die",
         (|n| plain(n).deadlock(DeadlockPolicy::WaitDie), wait_or_die),
     ),
+    ("a large waiter", (plain, large_waiter)),
+    (
+        "a large waiter under wound-wait",
+        (
+            |n| plain(n).deadlock(DeadlockPolicy::WoundWait),
+            large_waiter,
+        ),
+    ),
+    ("timeouts in a crowd", (plain, timeouts_in_a_crowd)),
     ("push-downs", (plain, push_downs)),
     ("open transactions", (plain, open_transactions)),
     ("handles", (plain, handles)),
@@ -402,7 +411,6 @@ fn refusals(s: &mut Scene<'_>) {
     });
 }
 
-/// Beginning a wait may cost the waiter's locks, so the large transaction waits only once.
 fn waits(s: &mut Scene<'_>) {
     s.each("lock", write);
     s.each("cancel", |s, i| {
@@ -458,6 +466,47 @@ fn wait_or_die(s: &mut Scene<'_>) {
             Ok(assert_eq!(poll(&mut request).is_pending(), waits))
         });
     }
+}
+
+/// The large transaction waits again and again, while another waits for it.
+fn large_waiter(s: &mut Scene<'_>) {
+    s.each("lock", write);
+    let mut behind = s.locks.begin_with(TransactionOptions::new().age(u64::MAX));
+    let mut queued = Box::pin(behind.lock_async(s.row(0, 0), Mode::S));
+    assert!(poll(&mut queued).is_pending());
+    s.each("wait", |s, i| {
+        let row = s.row(i, 1);
+        let mut elder = s.locks.begin_with(TransactionOptions::new().age(0));
+        elder.lock(row, Mode::X)?;
+        let mut request = Box::pin(s.txn.lock_async(row, Mode::X));
+        assert!(poll(&mut request).is_pending());
+        drop(elder);
+        Ok(assert_eq!(poll(&mut request), Poll::Ready(Ok(()))))
+    });
+}
+
+/// Many time out in one queue, behind two readers whose locks on the row are not their latest.
+fn timeouts_in_a_crowd(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    let row = s.row(0, 2);
+    s.txn.lock(row, Mode::S).unwrap();
+    s.rival.lock(row, Mode::S).unwrap();
+    s.each("lock", |s, i| {
+        write(s, i).and(s.rival.lock(s.row(i, 1), Mode::X))
+    });
+    let mut crowd: Vec<_> = (0..s.n).map(|_| s.locks.on(1)).collect();
+    let mut requests: Vec<_> = (crowd.iter_mut())
+        .map(|txn| Box::pin(txn.lock_async(row, Mode::X)))
+        .collect();
+    s.each("queue", |_, i| {
+        Ok(assert!(poll(&mut requests[i as usize]).is_pending()))
+    });
+    s.each("time out", |s, _| {
+        match s.locks.on(0).lock_timeout(row, Mode::X, Duration::ZERO) {
+            Err(Error::Timeout { holders, .. }) => Ok(assert_eq!(holders.len(), 2)),
+            other => panic!("{other:?}"),
+        }
+    });
 }
 
 fn push_downs(s: &mut Scene<'_>) {

@@ -23,8 +23,14 @@ fn survives(s: &Scene, mut txn: Transaction, resource: &Resource) -> bool {
 }
 
 fn cycle(policy: DeadlockPolicy) {
+    cycle_after(policy, 0);
+}
+
+/// The older transaction has so many other locks.
+fn cycle_after(policy: DeadlockPolicy, others: u64) {
     let s = Scene::with(colliding().deadlock(policy));
     let (mut one, mut two) = s.pair();
+    (0..others).for_each(|root| one.lock(s.locks.resource(root), Mode::X).unwrap());
     one.lock(&s.a, Mode::X).unwrap();
     two.lock(&s.b, Mode::X).unwrap();
     let (older, younger, _) = race(
@@ -42,6 +48,15 @@ fn two_threads_close_a_cycle() {
     Model::preemptions(1)
         .both_ways()
         .check(|| cycle(DeadlockPolicy::Detect));
+}
+
+/// Its locks are found from the desks of those who wait, and not from its log.
+#[test]
+#[ignore = "slow"]
+fn two_threads_close_a_cycle_through_a_long_log() {
+    Model::preemptions(1)
+        .both_ways()
+        .check(|| cycle_after(DeadlockPolicy::Detect, 6));
 }
 
 #[test]
