@@ -110,6 +110,14 @@ impl Registry {
         self.shards.iter().map(|it| it.lock().caches.len()).sum()
     }
 
+    /// How many caches have a wait on their desks.
+    pub(crate) fn waiting(&self) -> usize {
+        let waits = |cache: &&Arc<Cache>| cache.desk.is_occupied();
+        (self.shards.iter())
+            .map(|it| it.lock().caches.values().filter(waits).count())
+            .sum()
+    }
+
     /// The caches that `wanted` accepts, by number.
     pub(crate) fn select(&self, mut wanted: impl FnMut(&Cache) -> bool) -> Vec<Arc<Cache>> {
         let mut caches = Vec::new();

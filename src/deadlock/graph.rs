@@ -17,9 +17,10 @@ use crate::mode::Mode;
 use crate::sync::{Map, SMALL};
 use crate::table::{Identity, Room, Slot, SlotId, Spot, Standing, Waiter, Waits};
 
-/// A log is read whole if it has no more entries than this, or than so many for each cache.
+/// A log is read whole if it has no more entries than this, or than so many for each cache or each wait.
 const READ_WHOLE: usize = if SMALL { 6 } else { 4096 };
 const FOR_EACH_CACHE: usize = if SMALL { 1 } else { 32 };
+const FOR_EACH_WAIT: usize = if SMALL { 2 } else { 256 };
 
 /// Why one transaction waits for another.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -127,7 +128,11 @@ impl<'w, 'g> Search<'w, 'g> {
         let sight = self.waits.sight;
         let read = |range| cache.read_in(sight, range, held).1;
         let len = cache.log.len();
-        let is_long = || len > READ_WHOLE && len > FOR_EACH_CACHE * env.registry.len();
+        let is_long = || {
+            len > READ_WHOLE
+                && len > FOR_EACH_CACHE * env.registry.len()
+                && len > FOR_EACH_WAIT * env.registry.waiting()
+        };
         // A view cannot wait for a cache's latch, whose holder may want one of its queues.
         let Some(local) = self.waits.unlatched().filter(|_| is_long()) else {
             return read(0..Position::MAX);

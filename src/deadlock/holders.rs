@@ -12,7 +12,8 @@ use crate::cache::{Cache, Env, Position, Record, lookup};
 use crate::mode::Mode;
 use crate::sync::{Map, SMALL, Sight};
 use crate::table::{
-    Change, Counts, Identity, Latched, Local, Room, Sighting, SlotId, Spot, Table, Waiter, Want,
+    Change, Counts, Identity, Latched, Local, Room, Roster, Sighting, SlotId, Spot, Table, Waiter,
+    Want,
 };
 
 /// A longer log is searched through its index, under its latch, instead of being read.
@@ -91,7 +92,7 @@ pub(super) fn confirmed(table: &Table, holders: &[Holder], slot: SlotId) -> Vec<
 }
 
 /// Where a search looks, cheapest first.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Look {
     Suspects,
     /// Where the last search that went further found them.
@@ -157,6 +158,9 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
         let slot = sighting.slot;
         found = confirmed(&env.table, &found, slot);
         if are_all(&found, want, &sighting.counts, parts) {
+            // A roster has been asked, and most of those on it have left.
+            let is_stale = |roster: Roster| roster.len() > 2 * found.len();
+            is_news |= look == Look::Inserter && sighting.roster.is_some_and(is_stale);
             break;
         }
         is_news |= !matches!(look, Look::Suspects | Look::Roster);

@@ -41,6 +41,7 @@ pub(crate) use local::Local;
 pub(crate) use name::{CustomHash, Hashing, Name, Seeded, SlotId, custom_hash};
 pub(crate) use node::{Binding, Host, Node};
 pub(crate) use pool::Pool;
+pub(crate) use queue::Roster;
 use slot::Owned;
 pub(crate) use slot::{NO_POSITION, Slot};
 pub(crate) use tally::Event;
