@@ -133,20 +133,6 @@ impl Core {
             return Err(Error::misuse(Some(to.path()), Misuse::NotSiblings));
         }
         let env: &Env = &self.env;
-        // In this order: an escalation sets the flag and then takes the lock out of the table.
-        let listed = env.table.with_access(|table| {
-            let mut has_slot = |key| {
-                table
-                    .resolve(key)
-                    .and_then(|name| table.find(name))
-                    .is_some()
-            };
-            has_slot(from) || (original == Original::Goes && has_slot(to))
-        });
-        let noted = env.noted.may_have(from.salt(env.table.hashing()));
-        if !noted && !listed && !env.table.has_waiters_short_of_gaps() {
-            return Ok(());
-        }
         let transfer = Transfer {
             env,
             from,
@@ -156,6 +142,12 @@ impl Core {
             follows: original == Original::Leads,
             only,
         };
+        // In this order: an escalation sets the flag and then takes the lock out of the table.
+        let shown = env.table.with_waits(|waits| transfer.is_shown(waits));
+        let noted = env.noted.may_have(from.salt(env.table.hashing()));
+        if !noted && !shown && !env.table.has_waiters_short_of_gaps() {
+            return Ok(());
+        }
         let mut has_changed = false;
         let once = || env.table.with_local(|local| transfer.attempt(local));
         let attempt = || match once() {
@@ -199,6 +191,18 @@ impl Transfer<'_> {
                 || cache.count_where(self.env.table.reclaimer(), may_be_it) > 0
         });
         caches
+    }
+
+    /// Whether the table shows anyone who may be concerned. A gap of `to` may be a grant that has yet
+    /// to be collected, and whose range changes.
+    fn is_shown(&self, waits: &mut Waits<'_>) -> bool {
+        let mut shows = |address, is_concerned: &dyn Fn(Mode) -> bool| {
+            let parts = waits.parts_at(address);
+            (Mode::ALL.into_iter())
+                .any(|mode| mode != Mode::N && mode.parts() & !parts == 0 && is_concerned(mode))
+        };
+        shows(self.from, &|mode| self.concerns(mode))
+            || (self.remove && shows(self.to, &|mode| mode.gap() != Gap::N))
     }
 
     fn concerns(&self, mode: Mode) -> bool {

@@ -282,6 +282,19 @@ impl<'g> Waits<'g> {
         }
     }
 
+    /// The parts that are held of a resource, or all unless its word tells of everyone who holds or wants it.
+    pub(crate) fn parts_at(&mut self, address: Address<'_>) -> u8 {
+        let Some((slot, found)) = self.find(address) else {
+            return 0;
+        };
+        // SeqCst pairs with the updates of the word that grant and release a lock.
+        let word = slot.load(SeqCst);
+        match word.is_queued() || word.has_cells() || !word.same_generation(found) {
+            true => u8::MAX,
+            false => word.counts().others(Mode::N),
+        }
+    }
+
     /// What the table shows of a slot, and what `beside` returns at a time when no waiter there is
     /// being granted.
     pub(crate) fn sight_at<R>(&mut self, slot: Slot<'g>, beside: impl Fn() -> R) -> (Sighting, R) {

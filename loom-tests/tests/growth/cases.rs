@@ -52,6 +52,7 @@ pub const CASES: &[(&str, Case)] = &[
         ),
     ),
     ("timeouts in a crowd", (plain, timeouts_in_a_crowd)),
+    ("appends in a crowd", (plain, appends_in_a_crowd)),
     ("push-downs", (plain, push_downs)),
     ("open transactions", (plain, open_transactions)),
     ("handles", (plain, handles)),
@@ -485,7 +486,8 @@ fn large_waiter(s: &mut Scene<'_>) {
     });
 }
 
-/// Many time out in one queue, behind two readers whose locks on the row are not their latest.
+/// Many time out in one queue, behind two readers whose locks on the row are not their latest. The
+/// first to time out saw many more.
 fn timeouts_in_a_crowd(s: &mut Scene<'_>) {
     s.around = Around::Alone;
     let row = s.row(0, 2);
@@ -494,6 +496,9 @@ fn timeouts_in_a_crowd(s: &mut Scene<'_>) {
     s.each("lock", |s, i| {
         write(s, i).and(s.rival.lock(s.row(i, 1), Mode::X))
     });
+    let readers: Vec<_> = (0..8 * s.n)
+        .map(|_| s.locks.holding(1, row, Mode::S))
+        .collect();
     let mut crowd: Vec<_> = (0..s.n).map(|_| s.locks.on(1)).collect();
     let mut requests: Vec<_> = (crowd.iter_mut())
         .map(|txn| Box::pin(txn.lock_async(row, Mode::X)))
@@ -501,11 +506,33 @@ fn timeouts_in_a_crowd(s: &mut Scene<'_>) {
     s.each("queue", |_, i| {
         Ok(assert!(poll(&mut requests[i as usize]).is_pending()))
     });
-    s.each("time out", |s, _| {
-        match s.locks.on(0).lock_timeout(row, Mode::X, Duration::ZERO) {
-            Err(Error::Timeout { holders, .. }) => Ok(assert_eq!(holders.len(), 2)),
-            other => panic!("{other:?}"),
-        }
+    let time_out = |s: &mut Scene<'_>, expected| match s.locks.on(0).lock_timeout(
+        row,
+        Mode::X,
+        Duration::ZERO,
+    ) {
+        Err(Error::Timeout { holders, .. }) => Ok(assert_eq!(holders.len(), expected)),
+        other => panic!("{other:?}"),
+    };
+    s.once("time out first", |s| time_out(s, readers.len() + 2));
+    drop(readers);
+    s.each("time out", |s, _| time_out(s, 2));
+}
+
+/// Each of many open transactions adds a key beside the last one's, whose gap nobody holds.
+fn appends_in_a_crowd(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    // Roots are under no cover, so the table shows all their holders.
+    let keys: Vec<_> = (0..2 * s.n).map(|key| s.locks.resource(key)).collect();
+    let mut crowd: Vec<_> = (0..s.n).map(|_| s.locks.on(1)).collect();
+    s.each("append", |s, i| {
+        let at = 2 * i as usize;
+        crowd[i as usize].lock(&keys[at], Mode::X)?;
+        s.locks.split(&keys[at], &keys[at + 1])
+    });
+    s.each("erase", |s, i| {
+        let at = 2 * i as usize;
+        s.locks.merge(&keys[at], &keys[at + 1])
     });
 }
 

@@ -48,27 +48,38 @@ fn split_against_unlock() {
     });
 }
 
-/// The gap lock leaves the table for a note while the split looks for it.
+/// The gap lock leaves the table for a note while the split looks for it. Another holds `beside` on the key.
+fn escalation(beside: Mode) {
+    let s = Scene::with(LockManager::builder());
+    let mut one = s.locks.holding(0, s.a.key(10), gap());
+    let other = s.locks.holding(1, s.a.key(10), beside);
+    let (mut one, (), _) = race(
+        &s,
+        move |s| {
+            one.escalate(&s.a).unwrap();
+            one
+        },
+        |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
+    );
+    drop(other);
+    sometimes("both are notes", s.locks.published(&s.a) == 0);
+    one.deescalate(&s.a).unwrap();
+    assert!(s.locks.refuses(s.a.key(15), Mode::X), "the copy was lost");
+    drop(one);
+    s.locks.assert_empty();
+}
+
 #[test]
 #[ignore = "slow"]
 fn split_against_escalation() {
-    Model::preemptions(2).check(|| {
-        let s = Scene::with(LockManager::builder());
-        let mut one = s.locks.holding(0, s.a.key(10), gap());
-        let (mut one, (), _) = race(
-            &s,
-            move |s| {
-                one.escalate(&s.a).unwrap();
-                one
-            },
-            |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
-        );
-        sometimes("both are notes", s.locks.published(&s.a) == 0);
-        one.deescalate(&s.a).unwrap();
-        assert!(s.locks.refuses(s.a.key(15), Mode::X), "the copy was lost");
-        drop(one);
-        s.locks.assert_empty();
-    });
+    Model::preemptions(2).check(|| escalation(Mode::N));
+}
+
+/// The key keeps its slot, so only its counters show that the gap lock has left.
+#[test]
+#[ignore = "slow"]
+fn split_against_escalation_beside_a_reader_of_the_key() {
+    Model::preemptions(2).check(|| escalation(Mode::S));
 }
 
 /// The gap lock leaves its slot and comes back to it, so that its entry ends as it began.
