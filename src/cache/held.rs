@@ -9,7 +9,7 @@ use super::ledger::Mark;
 use super::lock::Locker;
 use super::requester::{Blocked, Queueing, Terms};
 use crate::mode::Mode;
-use crate::table::{Address, Event, Manner, Refusal};
+use crate::table::{Address, Manner, Refusal};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -196,7 +196,7 @@ impl<'a> Held<'a> {
 
     #[cold]
     fn review_all(&mut self) {
-        self.site().table.count(Event::Review, 1);
+        self.site().table.count_review();
         self.review_covers();
         if self.review_memory() {
             self.changes = Changes::default();

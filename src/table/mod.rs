@@ -127,8 +127,13 @@ impl Table {
         self.events.sum(event)
     }
 
-    pub(crate) fn counted_on(&self, core: usize, event: Event) -> u64 {
-        self.events.on(core, event)
+    pub(crate) fn count_review(&self) {
+        self.events.add_if_used(Event::Review);
+    }
+
+    /// A number that grows with each later review on a core.
+    pub(crate) fn reviews_on(&self, core: usize) -> u64 {
+        self.events.on(core, Event::Review)
     }
 
     /// The anchor of a slot that the caller keeps, made if there is none.

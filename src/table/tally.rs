@@ -32,6 +32,13 @@ impl Tally {
         self.0.of(current_core())[event as usize].fetch_add(amount, Relaxed);
     }
 
+    /// As `add`, but it never waits for another thread. So it counts only on a core whose counts have been used.
+    pub(super) fn add_if_used(&self, event: Event) {
+        if let Some(counts) = self.0.get(current_core()) {
+            counts[event as usize].fetch_add(1, Relaxed);
+        }
+    }
+
     pub(super) fn on(&self, core: usize, event: Event) -> u64 {
         self.0.of(core)[event as usize].load(Relaxed)
     }

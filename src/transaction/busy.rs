@@ -8,7 +8,7 @@
 
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{Hint, MILLISECOND, Padded, clock, current_core};
-use crate::table::{Event, Table};
+use crate::table::Table;
 
 /// An absence lasts longer than this, and twice as much more for each review by one of the core's caches.
 const ABSENCE: u64 = MILLISECOND;
@@ -36,8 +36,9 @@ impl Busy {
     /// Runs a step that may yield, and learns from how long it took.
     pub(super) fn watch(&self, table: &Table, step: impl FnOnce()) {
         let core = current_core();
-        let reviews = || table.counted_on(core, Event::Review);
-        let (start, before) = (clock(), reviews());
+        let reviews = || table.reviews_on(core);
+        let before = reviews();
+        let start = clock();
         step();
         self.hear(start, clock(), reviews().saturating_sub(before));
     }
