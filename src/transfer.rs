@@ -9,7 +9,7 @@ use crate::cache::{Blocked, Cache, Env, Inherited, Record, Visit};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
 use crate::manager::{Core, LockManager};
-use crate::mode::{Gap, Mode};
+use crate::mode::{Gap, Mode, part};
 use crate::path::Path;
 use crate::resource::Lockable;
 use crate::sync::SMALL;
@@ -102,6 +102,7 @@ impl LockManager {
 
     /// Gives each holder of `from`, private notes included, `map` of its mode on the sibling `to`,
     /// all or none. `None` or a conflict is `Busy`. With `remove`, `from` is then released.
+    /// If it succeeds, `map` has seen each holder's mode, and perhaps others that are made of their parts.
     pub(crate) fn transfer(
         &self,
         from: impl Lockable,
@@ -193,16 +194,15 @@ impl Transfer<'_> {
         caches
     }
 
-    /// Whether the table shows anyone who may be concerned. A gap of `to` may be a grant that has yet
-    /// to be collected, and whose range changes.
+    /// Whether the table shows anyone who may be concerned. A holder of an intention lock may wait below.
     fn is_shown(&self, waits: &mut Waits<'_>) -> bool {
-        let mut shows = |address, is_concerned: &dyn Fn(Mode) -> bool| {
-            let parts = waits.parts_at(address);
-            (Mode::ALL.into_iter())
-                .any(|mode| mode != Mode::N && mode.parts() & !parts == 0 && is_concerned(mode))
+        let Some(parts) = waits.plain_parts(self.from) else {
+            return true;
         };
-        shows(self.from, &|mode| self.concerns(mode))
-            || (self.remove && shows(self.to, &|mode| mode.gap() != Gap::N))
+        let may_be_held = |mode: &Mode| *mode != Mode::N && mode.parts() & !parts == 0;
+        parts & (part::IS | part::IX) != 0
+            || (Mode::ALL.into_iter().filter(may_be_held)).any(|mode| self.concerns(mode))
+            || (self.remove && waits.plain_parts(self.to).is_none())
     }
 
     fn concerns(&self, mode: Mode) -> bool {

@@ -282,17 +282,17 @@ impl<'g> Waits<'g> {
         }
     }
 
-    /// The parts that are held of a resource, or all unless its word tells of everyone who holds or wants it.
-    pub(crate) fn parts_at(&mut self, address: Address<'_>) -> u8 {
+    /// The parts that are held of a resource. It is `None` if it has an anchor, as it does once anyone has
+    /// waited there: a word shows neither the holders in cells nor a wait that has ended and is yet to be collected.
+    pub(crate) fn plain_parts(&mut self, address: Address<'_>) -> Option<u8> {
         let Some((slot, found)) = self.find(address) else {
-            return 0;
+            return Some(0);
         };
+        let has_anchor = slot.anchor().is_some();
         // SeqCst pairs with the updates of the word that grant and release a lock.
         let word = slot.load(SeqCst);
-        match word.is_queued() || word.has_cells() || !word.same_generation(found) {
-            true => u8::MAX,
-            false => word.counts().others(Mode::N),
-        }
+        let is_plain = !has_anchor && !word.is_queued() && !word.has_cells();
+        (is_plain && word.same_generation(found)).then(|| word.counts().others(Mode::N))
     }
 
     /// What the table shows of a slot, and what `beside` returns at a time when no waiter there is

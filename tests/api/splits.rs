@@ -73,3 +73,56 @@ fn a_refused_copy_leaves_an_implied_lock_free() {
         assert_eq!(locks.usage(), before);
     });
 }
+
+/// Its wait has ended with no lock, so neither a counter nor a queue shows it.
+#[test]
+fn a_waiter_whose_grant_was_handed_back_is_told_of_a_change() {
+    for is_merge in [false, true] {
+        both(LockManager::builder().budget(2), |locks, index| {
+            let [mut holder, mut waiter, mut spender] = several(locks);
+            let gap = Mode::N.with_gap(Gap::X);
+            holder.lock(index.key(10), gap).unwrap();
+            let request = waits(waiter.lock_async(index.key(10), gap));
+            drop(holder);
+            (0..2).for_each(|root| spender.lock(locks.resource(root), Mode::X).unwrap());
+            locks.files();
+            drop(spender);
+            match is_merge {
+                false => locks.split(index.key(10), index.key(15)).unwrap(),
+                true => locks.merge(index.key(5), index.key(10)).unwrap(),
+            }
+            assert!(matches!(request.result(), Err(Error::GapChanged { .. })));
+        });
+    }
+}
+
+#[test]
+fn a_waiter_whose_meta_lock_was_lifted_is_told_of_a_split() {
+    both(crate::escalation::adaptive(20), |locks, _| {
+        let db = locks.resource("db");
+        let file = db.child(10);
+        let [one, two, mut waiter] = several(locks);
+        let mut writers = [one, two];
+        (0..18).for_each(|row| writers[row % 2].try_lock(file.key(row), Mode::X).unwrap());
+        assert!(locks.files().files.iter().any(|file| file.meta_locked));
+        let request = waits(waiter.lock_async(&file, Mode::S.with_gap(Gap::S)));
+        drop(writers);
+        locks.split(&file, db.key(15)).unwrap();
+        assert!(matches!(request.result(), Err(Error::GapChanged { .. })));
+    });
+}
+
+#[test]
+fn a_split_charges_an_uncollected_grant_under_either_granularity() {
+    both(LockManager::builder().budget(2), |locks, index| {
+        let [mut holder, mut waiter, mut spender] = several(locks);
+        holder.lock(index.key(10), Mode::X).unwrap();
+        let request = waits(waiter.lock_async(index.key(10), Mode::X));
+        drop(holder);
+        locks.split(index.key(10), index.key(15)).unwrap();
+        spender.lock(locks.resource(1), Mode::X).unwrap();
+        let second = spender.try_lock(locks.resource(2), Mode::X);
+        assert!(matches!(second, Err(Error::Exhausted { .. })));
+        request.result().unwrap();
+    });
+}
