@@ -16,6 +16,12 @@ pub(crate) fn adaptive(budget: usize) -> Builder {
         .escalation(Escalation::Adaptive)
 }
 
+fn global(budget: usize) -> Builder {
+    LockManager::builder()
+        .budget(budget)
+        .escalation(Escalation::Global)
+}
+
 fn info(locks: &LockManager, file: &Resource) -> FileInfo {
     (locks.files().files.into_iter())
         .find(|info| info.resource == file.path())
@@ -148,10 +154,7 @@ fn a_rollback_keeps_a_policys_escalation_unless_it_takes_the_intention_lock() {
 
 #[test]
 fn a_policys_escalation_goes_with_the_coarse_lock_that_let_it_pass_a_waiter() {
-    let global = LockManager::builder()
-        .budget(10)
-        .escalation(Escalation::Global);
-    both(global, |locks, file| {
+    both(global(10), |locks, file| {
         let [mut reader, mut writer, mut other] = several(locks);
         (0..5).for_each(|row| reader.lock(file.key(row), Mode::S).unwrap());
         let point = reader.savepoint();
@@ -199,10 +202,7 @@ fn a_weaker_semi_escalation_does_not_make_a_stronger_escalation_stay() {
 
 #[test]
 fn a_rollback_keeps_a_policys_escalation_if_the_coarse_lock_stays() {
-    let global = LockManager::builder()
-        .budget(10)
-        .escalation(Escalation::Global);
-    both(global, |locks, _| {
+    both(global(10), |locks, _| {
         let file = &locks.resource("file");
         let [mut reader, mut other] = several(locks);
         (0..5).for_each(|row| reader.lock(file.key(row), Mode::S).unwrap());

@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use grainlock::{DeadlockPolicy, Error, Escalation, LockManager, Mode, Request, Result, Wait};
+use grainlock::{DeadlockPolicy, Error, LockManager, Mode, Request, Result, Wait};
 
+use crate::escalation::adaptive;
 use crate::support::*;
 
 const BRIEF: Duration = Duration::from_millis(5);
@@ -103,10 +104,7 @@ fn a_lasting_cancellation_spares_the_next_transaction() {
 
 #[test]
 fn a_lasting_cancellation_ends_a_wait_for_budget() {
-    let settings = LockManager::builder()
-        .budget(1)
-        .escalation(Escalation::Adaptive);
-    both(settings, |locks, table| {
+    both(adaptive(1), |locks, table| {
         let [mut holder, mut txn] = several(locks);
         holder.lock(locks.resource("root"), Mode::X).unwrap();
         let canceller = txn.canceller();
