@@ -159,7 +159,7 @@ impl<'a> Holder<'a> {
         let lead = self.table_now().lead(hash);
         let found = lead.and_then(|lead| lead.follow(hash, &self.local.forecast));
         let own = found.and_then(|found| {
-            let at = ledger.inserted(found.slot.id(), found.position)?;
+            let at = ledger.inserted(found.slot.id(), found.trail)?;
             found.slot.is(name).then_some(at)
         });
         own.or_else(|| apart(move || self.search(parent, key, hash)))
@@ -170,7 +170,7 @@ impl<'a> Holder<'a> {
         let name = self.ledger.name(parent, key, hash);
         loop {
             let found = self.table().find(name)?;
-            let at = self.ledger.inserted(found.slot.id(), found.position);
+            let at = self.ledger.inserted(found.slot.id(), found.trail);
             // Another's slot may have seemed to match while it was being reused.
             if at.is_some() || found.is_certain(name) {
                 return at;

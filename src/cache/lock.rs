@@ -547,8 +547,8 @@ impl<'a> Locker<'a> {
         let Some(room) = self.ledger.room() else {
             return Declined::here(None);
         };
-        let position = self.ledger.len();
-        let slot = (self.table()).insert_plainly(name, request.requested(), position)?;
+        let trail = self.ledger.trail_to(self.ledger.len());
+        let slot = (self.table()).insert_plainly(name, request.requested(), trail)?;
         let record = parent.record(hash, request.inserted(slot));
         Ok(self.ledger.append_inserted(room, record))
     }
@@ -571,7 +571,7 @@ impl<'a> Locker<'a> {
             |lead| lead.follow(hash, &self.local.forecast),
         );
         if let Some(found) = found {
-            if let Some(at) = self.ledger.inserted(found.slot.id(), found.position) {
+            if let Some(at) = self.ledger.inserted(found.slot.id(), found.trail) {
                 if found.slot.is(name) {
                     return raise::strengthen(self, Form::Counted, at, parent, request);
                 }
@@ -638,9 +638,9 @@ impl<'a> Locker<'a> {
             }
         }
         let name = self.ledger.name(parent, key, hash);
-        let position = self.ledger.len();
-        let entry = match self.table().insert(name, request.mode(), position) {
-            Insertion::Inserted(slot) if position < NO_POSITION => request.inserted(slot),
+        let trail = self.ledger.trail_to(self.ledger.len());
+        let entry = match self.table().insert(name, request.mode(), trail) {
+            Insertion::Inserted(slot) if self.ledger.len() < NO_POSITION => request.inserted(slot),
             Insertion::Inserted(slot) => request.placed(slot, Form::Counted),
             Insertion::Raced => return self.stop(Blocked::Raced),
             Insertion::Found(found) => match self.ledger.in_table(parent, name, found) {

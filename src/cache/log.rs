@@ -13,7 +13,7 @@ use super::entry::Entry;
 use crate::key::Raw;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, Block, Hint, Padded, SMALL, label};
-use crate::table::{Local, NO_POSITION, Slot};
+use crate::table::{Badge, Local, NO_POSITION, Slot, Trail};
 
 /// An entry's place in its log.
 pub(crate) type Position = u32;
@@ -83,6 +83,7 @@ pub(super) struct LogWriter {
     capacity: Position,
     /// The capacity, or the first position that a slot cannot record if that is less.
     room: Position,
+    badge: Badge,
     shared: Arc<Padded<Log>>,
 }
 
@@ -154,7 +155,7 @@ impl Log {
 }
 
 impl LogWriter {
-    pub(super) fn new() -> LogWriter {
+    pub(super) fn new(badge: Badge) -> LogWriter {
         let buffer = buffer(FIRST_CAPACITY);
         let shared = Arc::new(Padded::new(Log {
             buffer: AtomicU64::new(buffer.address()),
@@ -170,6 +171,7 @@ impl LogWriter {
             len: 0,
             capacity: FIRST_CAPACITY,
             room: FIRST_CAPACITY,
+            badge,
             shared,
         }
     }
@@ -186,6 +188,18 @@ impl LogWriter {
     #[inline(always)]
     pub(super) fn capacity(&self) -> Position {
         self.capacity
+    }
+
+    /// What the slot of an entry is to record.
+    #[inline(always)]
+    pub(super) fn trail_to(&self, at: Position) -> Trail {
+        Trail::new(self.badge, at)
+    }
+
+    /// The position that a slot records, if this log's transaction inserted it.
+    #[inline(always)]
+    pub(super) fn follow(&self, trail: Trail) -> Position {
+        trail.position(self.badge)
     }
 
     /// There is room if a slot can record the next position and the log need not grow.

@@ -16,7 +16,7 @@ use crate::sync::Ordering::Relaxed;
 use crate::sync::{
     BiasGuard, Glance, Lane, Latch, LatchGuard, Outermost, Padded, SMALL, Sight, aside, label,
 };
-use crate::table::{Identity, Local, Party};
+use crate::table::{Badge, Identity, Local, Party};
 
 /// Transaction ids are leased in ranges of this size, so that `begin` writes no shared line.
 const IDS: u64 = if SMALL { 4 } else { 1 << 16 };
@@ -74,7 +74,7 @@ impl std::ops::Deref for Cache {
 impl Cache {
     pub(super) fn new(site: &Site, number: u32, lane: Lane) -> Arc<Cache> {
         let credit = site.metered.then(|| Credit::new(&site.budget));
-        let ledger = Ledger::new(site.table.hashing().private(), credit);
+        let ledger = Ledger::new(Badge::of(number), site.table.hashing().private(), credit);
         let local = Local::of_cache(lane, if site.signs { number } else { 0 });
         let cache = Arc::new_cyclic(|cache: &Weak<Cache>| Cache {
             shared: Shared::new(number, ledger.readers(), ledger.credit.as_ref()),

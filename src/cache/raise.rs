@@ -8,7 +8,7 @@ use super::requester::{Blocked, Requester};
 use super::scope::Scope;
 use crate::mode::Mode;
 use crate::sync::aside;
-use crate::table::{Change, Insertion, NO_POSITION};
+use crate::table::{Change, Insertion};
 
 /// Adds a request to an entry. It is compiled for one in the expected form that a like request has made.
 #[cfg_attr(not(debug_assertions), inline(always))]
@@ -151,7 +151,8 @@ fn raise_note(txn: &mut Requester<'_>, at: Position, new: Entry, parent: Scope) 
     }
     let mut buffer = Vec::new();
     let name = txn.ledger.name_of(at, &mut buffer);
-    let entry = match txn.table().insert(name, new.mode(), NO_POSITION) {
+    let trail = txn.ledger.trail_to(at);
+    let entry = match txn.table().insert(name, new.mode(), trail) {
         Insertion::Inserted(slot) => new.placed(slot, form),
         Insertion::Raced => return txn.stop(Blocked::Raced),
         Insertion::Found(found) => {

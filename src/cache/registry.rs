@@ -1,14 +1,14 @@
 //! Every cache of a manager, for those who need to find holders.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::Arc;
 
 use super::owner::{Cache, Owner};
 use super::shared::{Counter, Tally};
 use super::site::Site;
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{Lane, Mutex, MutexGuard, Padded, PerCore, fence, label};
-use crate::table::{Identity, Waiter};
+use crate::sync::{Lane, Mutex, MutexGuard, Padded, PerCore, Sight, fence, label};
+use crate::table::{Badge, Identity, SlotId, Trail, Waiter};
 
 /// A site and all its caches.
 pub(crate) struct Env {
@@ -53,11 +53,19 @@ impl Env {
 
 #[derive(Default)]
 struct Shard {
+    /// By `Shard::key`.
     caches: BTreeMap<u32, Arc<Cache>>,
-    /// The last number handed out, divided by the number of shards.
+    /// The last number handed out, divided by the stride.
     turn: u32,
     /// What caches that are gone had counted.
     past: Tally,
+}
+
+impl Shard {
+    /// It keeps the numbers with one badge together.
+    fn key(number: u32) -> u32 {
+        number.rotate_right(Badge::BITS)
+    }
 }
 
 pub(crate) struct Registry {
@@ -78,31 +86,54 @@ impl Registry {
         Registry { shards }
     }
 
-    fn shard(&self, number: usize) -> MutexGuard<'_, Shard> {
-        self.shards.of(number).lock()
+    /// The difference between a shard's numbers. As a power of two, it lets their low bits name the shard.
+    fn stride(&self) -> u32 {
+        self.shards.len().next_power_of_two() as u32
+    }
+
+    fn shard(&self, number: u32) -> MutexGuard<'_, Shard> {
+        self.shards.of((number % self.stride()) as usize).lock()
     }
 
     /// Makes a cache with a number that no live cache has, and that is neither 0 nor `u32::MAX`.
     fn add(&self, core: usize, make: impl FnOnce(u32) -> Arc<Cache>) -> Arc<Cache> {
-        let count = self.shards.len() as u32;
+        let core = (core % self.shards.len()) as u32;
         let mut shard = self.shard(core);
         loop {
-            shard.turn = next_turn(shard.turn, count);
-            let number = shard.turn * count + core as u32 % count;
-            if !shard.caches.contains_key(&number) {
-                return Arc::clone(shard.caches.entry(number).or_insert(make(number)));
+            shard.turn = next_turn(shard.turn, self.stride());
+            let number = shard.turn * self.stride() + core;
+            if let Entry::Vacant(place) = shard.caches.entry(Shard::key(number)) {
+                return Arc::clone(place.insert(make(number)));
             }
         }
     }
 
     fn remove(&self, cache: &Cache) {
-        let mut shard = self.shard(cache.number as usize);
+        let mut shard = self.shard(cache.number);
         cache.add_to(&mut shard.past);
-        shard.caches.remove(&cache.number);
+        shard.caches.remove(&Shard::key(cache.number));
     }
 
     pub(crate) fn get(&self, number: u32) -> Option<Arc<Cache>> {
-        self.shard(number as usize).caches.get(&number).cloned()
+        self.shard(number).caches.get(&Shard::key(number)).cloned()
+    }
+
+    /// The caches with the badge that a slot shows, and perhaps its entry. The inserter is usually one.
+    pub(crate) fn inserters(
+        &self,
+        sight: Sight<'_>,
+        slot: SlotId,
+        trail: Trail,
+    ) -> Vec<Arc<Cache>> {
+        let shard = |bits| Some((bits, self.shards.get((bits % self.stride()) as usize)?));
+        let Some((bits, shard)) = trail.inserter().and_then(shard) else {
+            return Vec::new();
+        };
+        let keys = Shard::key(bits)..=Shard::key(bits) | u32::MAX >> Badge::BITS;
+        (shard.lock().caches.range(keys))
+            .filter(|(_, cache)| cache.may_have(sight, slot, trail))
+            .map(|(_, cache)| Arc::clone(cache))
+            .collect()
     }
 
     /// How many caches there are.
@@ -189,8 +220,8 @@ impl Registry {
 }
 
 /// The turn after `turn`. It wraps to 1 before a number could reach `u32::MAX`.
-fn next_turn(turn: u32, shards: u32) -> u32 {
-    turn % (u32::MAX / shards - 1) + 1
+fn next_turn(turn: u32, stride: u32) -> u32 {
+    turn % (u32::MAX / stride - 1) + 1
 }
 
 #[cfg(all(test, not(grainlock_shim)))]

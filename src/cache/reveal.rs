@@ -48,8 +48,10 @@ pub(super) fn reform<'a>(
                     holder.table_now().prefetch(log.record(later).hash);
                 }
                 let name = log.name_of(at, &mut buffer);
+                let trail = log.trail_to(at);
                 holder.table().make_room_for_note();
-                let slot = (holder.table()).force_in(name, Change::mode(Mode::N, old.mode()));
+                let slot =
+                    (holder.table()).force_in(name, Change::mode(Mode::N, old.mode()), trail);
                 holder.ledger.set(at, old.placed(slot, Form::Counted));
                 holder.recycle_note(old);
                 published(holder, at);

@@ -8,7 +8,7 @@ use super::log::{Log, Position, Record};
 use crate::error::AbortCause;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicBool, AtomicU64, Padded, Reclaimer, Sight, aside, snooze};
-use crate::table::{Desk, Identity, Slot, SlotId};
+use crate::table::{Badge, Desk, Identity, Slot, SlotId, Trail};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
@@ -259,8 +259,14 @@ impl Shared {
         persistently(|| self.read_by(|| unsafe { self.log.read(range.clone(), &mut read) }))
     }
 
-    /// False if the entry at a position is surely not for a slot. It never waits.
-    pub(crate) fn may_have(&self, _sight: Sight<'_>, at: Position, slot: SlotId) -> bool {
+    /// Where the entry for a slot with this trail is, if this cache inserted it.
+    pub(crate) fn follow(&self, trail: Trail) -> Position {
+        trail.position(Badge::of(self.number))
+    }
+
+    /// False if a slot's entry is surely not where its trail says. It never waits.
+    pub(crate) fn may_have(&self, _sight: Sight<'_>, slot: SlotId, trail: Trail) -> bool {
+        let at = self.follow(trail);
         let is_it = |_, record: Record, _| (record.entry.slot() == slot).then_some(());
         // SAFETY: the caller is in a glance.
         let found = unsafe { self.log.read(at..at.saturating_add(1), is_it) };

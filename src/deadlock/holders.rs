@@ -1,7 +1,7 @@
 //! Whom a waiter waits for. Counters are anonymous, so holders are found by their logs.
 //!
 //! The search for one resource's holders ends once they account for its counters. It first asks
-//! the caches that held it lately, and otherwise takes a few steps for each transaction, however many
+//! the caches that held it lately and its inserter, and otherwise takes a few steps for each transaction, however many
 //! locks that has. It then leaves a *roster* with the queue, so that the others who wait there need not.
 
 use std::ops::Range;
@@ -92,40 +92,61 @@ pub(super) fn confirmed(table: &Table, holders: &[Holder], slot: SlotId) -> Vec<
 }
 
 /// Where a search looks, cheapest first.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Look {
     Suspects,
     /// Where the last search that went further found them.
     Roster,
-    /// At the position that the slot's inserter recorded.
-    Inserter,
+    /// Where the slot's trail says: in the caches with the badge that it shows, and then in all.
+    Badge,
+    Trail,
     Latest,
     /// It finds every lock that stays, however the logs change.
     Everywhere,
 }
 
 impl Look {
+    /// The suspects come twice, since a busy lock may change hands during the first look.
+    const ALL: [Look; 7] = {
+        use Look::*;
+        [Suspects, Suspects, Roster, Badge, Trail, Latest, Everywhere]
+    };
+
+    fn is_possible(self, sighting: &Sighting) -> bool {
+        match self {
+            Look::Suspects => sighting.suspects != [0; 2],
+            Look::Roster => sighting.roster.is_some(),
+            _ => true,
+        }
+    }
+
     /// The caches to ask, each with the position to try if there is one.
     fn places(self, env: &Env, sighting: &Sighting) -> Vec<(Arc<Cache>, Option<Position>)> {
         let named = |&(number, at): &_| Some((env.registry.get(number)?, at));
-        let (caches, at) = match self {
-            Look::Suspects => {
-                let suspects = sighting.suspects.into_iter().filter(|&number| number != 0);
-                return suspects.filter_map(|it| named(&(it, None))).collect();
-            }
-            Look::Roster => {
-                let roster = sighting.roster.iter().flat_map(|it| it.iter());
-                return roster.filter_map(named).collect();
-            }
-            Look::Inserter => {
-                let glance = env.table.glance();
-                let at = sighting.origin.position;
-                let is_likely = |it: &Cache| it.may_have(Sight::of(&glance), at, sighting.slot);
-                (env.registry.select(is_likely), Some(at))
-            }
-            Look::Latest | Look::Everywhere => (env.registry.select(may_hold), None),
+        let glance = env.table.glance();
+        let sight = Sight::of(&glance);
+        let &Sighting { slot, trail, .. } = sighting;
+        let follow = |caches: Vec<Arc<Cache>>| {
+            let with_position = |cache: Arc<Cache>| {
+                let at = cache.follow(trail);
+                (cache, Some(at))
+            };
+            caches.into_iter().map(with_position).collect()
         };
-        caches.into_iter().map(|cache| (cache, at)).collect()
+        match self {
+            Look::Suspects => (sighting.suspects.into_iter())
+                .filter(|&number| number != 0)
+                .filter_map(|number| named(&(number, None)))
+                .collect(),
+            Look::Roster => (sighting.roster.iter().flat_map(|it| it.iter()))
+                .filter_map(named)
+                .collect(),
+            Look::Badge => follow(env.registry.inserters(sight, slot, trail)),
+            Look::Trail => follow(env.registry.select(|it| it.may_have(sight, slot, trail))),
+            Look::Latest | Look::Everywhere => (env.registry.select(may_hold).into_iter())
+                .map(|cache| (cache, None))
+                .collect(),
+        }
     }
 }
 
@@ -141,16 +162,10 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
     let mut room = Room::default();
     let address = room.at(&path);
     let mut found: Vec<Holder> = Vec::new();
-    let mut is_news = false;
-    // The suspects twice, since a busy lock may change hands during the first look.
-    for look in [
-        Look::Suspects,
-        Look::Suspects,
-        Look::Roster,
-        Look::Inserter,
-        Look::Latest,
-        Look::Everywhere,
-    ] {
+    let mut looks = Look::ALL.into_iter();
+    let mut last = Look::Suspects;
+    let mut is_stale = false;
+    while last != Look::Everywhere {
         let sighting = env.table.waits(local, |waits| waits.sight_of(address));
         let Some(sighting) = sighting.filter(|it| Some(it.slot) == want.spot.slot()) else {
             return Vec::new();
@@ -159,14 +174,14 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
         found = confirmed(&env.table, &found, slot);
         if are_all(&found, want, &sighting.counts, parts) {
             // A roster has been asked, and most of those on it have left.
-            let is_stale = |roster: Roster| roster.len() > 2 * found.len();
-            is_news |= look == Look::Inserter && sighting.roster.is_some_and(is_stale);
+            let is_long = |roster: Roster| roster.len() > 2 * found.len();
+            is_stale = last >= Look::Roster && sighting.roster.is_some_and(is_long);
             break;
         }
-        is_news |= !matches!(look, Look::Suspects | Look::Roster);
-        for (cache, at) in look.places(env, &sighting) {
+        last = (looks.find(|look| look.is_possible(&sighting))).unwrap_or(Look::Everywhere);
+        for (cache, at) in last.places(env, &sighting) {
             let probe = |range| probe(&env.table, &cache, slot, range);
-            found.extend(match look {
+            found.extend(match last {
                 _ if cache.number == want.who.cache => None,
                 Look::Everywhere if latest(&cache).start > 0 => (cache.visit(env))
                     .run(local, |held| {
@@ -179,7 +194,7 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
         found.sort_by_key(|holder| holder.who.cache);
         found.dedup_by_key(|holder| holder.who.cache);
     }
-    if is_news {
+    if is_stale || last > Look::Badge {
         let roster = Arc::new(found.iter().map(|it| (it.who.cache, it.at)).collect());
         (env.table).waits(local, |waits| waits.post(address, roster));
     }

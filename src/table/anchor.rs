@@ -9,6 +9,7 @@ use super::cells::Cells;
 use super::name::SlotId;
 use super::queue::Queue;
 use super::slot::Origin;
+use super::trail::Trail;
 use crate::sync::Ordering::{AcqRel, Relaxed};
 use crate::sync::{
     AtomicU32, AtomicU64, MILLISECOND, OnceBox, Padded, SMALL, SmallHint, Turnstile, aside, clock,
@@ -39,7 +40,7 @@ const ABOVE_FINE: u32 = 4;
 pub(crate) struct Anchor {
     pub slot: SlotId,
     pub hash: u32,
-    pub(super) position: u32,
+    pub(super) trail: Trail,
     pub(super) cells: Cells,
     granularity: AtomicU32,
     /// The cache that covered it last.
@@ -61,12 +62,12 @@ pub(crate) struct Anchor {
 
 impl Anchor {
     pub(super) fn new(slot: SlotId, origin: Origin) -> Box<Anchor> {
-        let Origin { hash, position } = origin;
+        let Origin { hash, trail } = origin;
         let anchor = Box::new(Anchor {
             number: AtomicU64::new(0),
             slot,
             hash,
-            position,
+            trail,
             cells: Cells::new(),
             granularity: AtomicU32::new(0),
             coverer: AtomicU32::new(0),

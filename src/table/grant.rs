@@ -5,7 +5,8 @@ use super::address::Address;
 use super::buckets::{Declined, Found, Homeless, Insertion, Sweep};
 use super::local::Local;
 use super::name::{Name, SlotId};
-use super::slot::{NO_POSITION, Owned, Slot};
+use super::slot::{Owned, Slot};
+use super::trail::Trail;
 use super::waiter::Ticket;
 use super::word::{Change, Word};
 use crate::mode::Mode;
@@ -120,13 +121,13 @@ impl<'g> Access<'_, 'g> {
         &mut self,
         name: Name<'_>,
         mode: Mode,
-        position: u32,
+        trail: Trail,
     ) -> Result<SlotId, Declined<'g>> {
         self.table.buckets.insert_plainly(
             self.local,
             name,
             Change::mode(Mode::N, mode),
-            position,
+            trail,
             self.sight,
         )
     }
@@ -138,13 +139,13 @@ impl<'g> Access<'_, 'g> {
         buckets.displace(self.local, buckets.now(self.sight).bucket(hash), hash, slot)
     }
 
-    /// Grants a lock on a name that has no slot, to be logged at `position`, or finds its slot.
+    /// Grants a lock on a name that has no slot, to be logged where `trail` says, or finds its slot.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn insert(&mut self, name: Name<'_>, mode: Mode, position: u32) -> Insertion<'g> {
+    pub(crate) fn insert(&mut self, name: Name<'_>, mode: Mode, trail: Trail) -> Insertion<'g> {
         let first = Change::mode(Mode::N, mode);
         self.table
             .buckets
-            .insert(self.local, name, first, position, self.sight)
+            .insert(self.local, name, first, trail, self.sight)
     }
 
     /// A slot that seems to have the name. There is one if the name has a slot throughout.
@@ -228,13 +229,13 @@ impl<'g> Access<'_, 'g> {
     }
 
     /// Makes a change that cannot be refused, whether the name has a slot or not.
-    pub(crate) fn force_in(&mut self, name: Name<'_>, first: Change) -> SlotId {
+    pub(crate) fn force_in(&mut self, name: Name<'_>, first: Change, trail: Trail) -> SlotId {
         let mut round = 0u32;
         loop {
             match self
                 .table
                 .buckets
-                .insert(self.local, name, first, NO_POSITION, self.sight)
+                .insert(self.local, name, first, trail, self.sight)
             {
                 Insertion::Inserted(slot) => return slot,
                 Insertion::Found(found)

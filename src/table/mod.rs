@@ -22,6 +22,7 @@ mod pool;
 mod queue;
 mod slot;
 mod tally;
+mod trail;
 mod waiter;
 mod waits;
 mod word;
@@ -43,9 +44,10 @@ pub(crate) use node::{Binding, Host, Node};
 pub(crate) use pool::Pool;
 pub(crate) use queue::Roster;
 use slot::Owned;
-pub(crate) use slot::{NO_POSITION, Slot};
+pub(crate) use slot::Slot;
 pub(crate) use tally::Event;
 use tally::Tally;
+pub(crate) use trail::{Badge, NO_POSITION, Trail};
 pub(crate) use waiter::{Desk, Identity, Outcome, Spot, Ticket, Waiter, Want};
 use waits::Commons;
 pub(crate) use waits::{Frozen, Sighting, Standing, Waits};
@@ -274,7 +276,7 @@ impl<'g> Access<'_, 'g> {
             // Every core may come to read the word, so no busy slot should be beside it.
             self.local.isolate(name);
         }
-        let id = self.force_in(name, Change::PIN);
+        let id = self.force_in(name, Change::PIN, Trail::NONE);
         // SAFETY: the pin keeps it (S2), and then the glance (S3).
         self.add_handle(unsafe { id.get() })
     }

@@ -14,11 +14,12 @@ use std::marker::PhantomData;
 
 use super::anchor::Anchor;
 use super::name::{Name, Shape, SlotId};
+use super::trail::Trail;
 use super::word::{Change, Word};
 use crate::key::Raw;
 use crate::sync::Ordering::{self, Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{
-    AtomicU64, Block, SMALL, fence, fetched_for_writing, packable, prefetch_write, store_contended,
+    AtomicU64, Block, fence, fetched_for_writing, packable, prefetch_write, store_contended,
 };
 
 // A slot's words, in order. In a pool, the first word of the key links it to the next.
@@ -27,14 +28,14 @@ const SHAPE: usize = 1;
 const MARKS: usize = 2;
 const KEY: usize = 3;
 
-/// `hash << 32 | position << 7 | offset << 1`, or once there is an anchor, which then has the hash
-/// and the position, `anchor << 1 | offset << 1 | 1`. The offset into its slab never changes.
+/// `hash << 32 | trail << 7 | offset << 1`, or once there is an anchor, which then has the hash
+/// and the trail, `anchor << 1 | offset << 1 | 1`. The offset into its slab never changes.
 #[derive(Clone, Copy)]
 struct Marks(u64);
 
 impl Marks {
     const OFFSET: u64 = 63 << 1;
-    const POSITION: u32 = 7;
+    const TRACE: u32 = u32::BITS - Trail::BITS;
 
     #[inline(always)]
     fn anchor(self) -> Option<*mut Anchor> {
@@ -46,7 +47,7 @@ impl Marks {
     fn origin(self) -> Origin {
         Origin {
             hash: (self.0 >> 32) as u32,
-            position: self.0 as u32 >> Marks::POSITION,
+            trail: Trail(self.0 as u32 >> Marks::TRACE),
         }
     }
 }
@@ -55,16 +56,8 @@ impl Marks {
 #[derive(Clone, Copy)]
 pub(crate) struct Origin {
     pub hash: u32,
-    /// Where in its log it put the entry. It is only a guess, which the log confirms.
-    pub position: u32,
+    pub trail: Trail,
 }
-
-/// No slot can record this position or a later one.
-pub(crate) const NO_POSITION: u32 = if SMALL {
-    6
-} else {
-    u32::MAX >> Marks::POSITION
-};
 
 /// A slot that is readable for `'a`.
 #[derive(Clone, Copy)]
@@ -165,9 +158,9 @@ impl Owned {
 
     /// Records the origin of a slot that has just been renamed, and returns its first word.
     #[inline(always)]
-    pub(super) fn prepare(&mut self, hash: u32, position: u32, first: Change) -> Word {
+    pub(super) fn prepare(&mut self, hash: u32, trail: Trail, first: Change) -> Word {
         let marks = self.slot().field(MARKS);
-        let origin = u64::from(hash) << 32 | u64::from(position << Marks::POSITION);
+        let origin = u64::from(hash) << 32 | u64::from(trail.0 << Marks::TRACE);
         // Relaxed: as in `rename`.
         marks.store(marks.load(Relaxed) & Marks::OFFSET | origin, Relaxed);
         // Relaxed: the owner wrote it last.
@@ -385,7 +378,7 @@ impl Anchor {
     pub(crate) fn origin(&self) -> Origin {
         Origin {
             hash: self.hash,
-            position: self.position,
+            trail: self.trail,
         }
     }
 }

@@ -17,8 +17,9 @@ use super::latched::{Latched, Party};
 use super::local::Local;
 use super::name::SlotId;
 use super::queue::{Entrant, Roster};
-use super::slot::{Origin, Slot};
+use super::slot::Slot;
 use super::tally::Event;
+use super::trail::Trail;
 use super::waiter::{Desk, Identity, Outcome, Spot, Waiter, Want};
 use super::word::{Change, Counts, Word};
 use crate::mode::Mode;
@@ -48,7 +49,7 @@ pub(crate) struct Standing<'g> {
 pub(crate) struct Sighting {
     pub slot: SlotId,
     pub counts: Counts,
-    pub origin: Origin,
+    pub trail: Trail,
     /// The numbers of caches that held it lately, or 0.
     pub suspects: [u32; 2],
     pub roster: Option<Roster>,
@@ -319,7 +320,7 @@ impl<'g> Waits<'g> {
         let sighting = Sighting {
             slot: slot.id(),
             counts,
-            origin: slot.origin(),
+            trail: slot.origin().trail,
             suspects: [suspect, slot.anchor().map_or(0, |it| it.signature())],
             roster,
         };

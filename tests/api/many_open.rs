@@ -61,3 +61,27 @@ fn holders_in_any_lane_upgrade_downgrade_and_wake_a_waiter() {
     }
     reader.try_lock(&table, Mode::X).unwrap();
 }
+
+/// A slot has room for only 13 bits of its inserter's number, and for those only beside a position under 2,048.
+#[test]
+fn the_holder_of_a_row_is_found_whatever_its_number_and_the_length_of_its_log() {
+    let locks = LockManager::new();
+    let table = locks.resource("table");
+    let mut all: Vec<_> = (0..9000).map(|_| locks.begin()).collect();
+    let mut held = Vec::new();
+    for (number, txn) in all.iter_mut().enumerate() {
+        let rows = if number % 4000 == 7 { 5000 } else { 1 };
+        for row in 0..rows {
+            txn.lock(table.key((number, row)), Mode::X).unwrap();
+            if (number % 100 == 0 || row > 0) && row % 100 == 0 {
+                held.push(((number, row), txn.id()));
+            }
+        }
+    }
+    let mut asker = locks.begin();
+    let id = asker.id();
+    for (row, holder) in held {
+        let _request = waits(asker.lock_async(table.key(row), Mode::S));
+        assert_eq!(locks.blockers(id), [holder], "{row:?}");
+    }
+}

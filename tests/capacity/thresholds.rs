@@ -56,7 +56,8 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("cache/ledger/mod.rs CLUTTER", 32, &[Unlocked]).small(3),
     at("cache/log.rs FIRST_CAPACITY", 32, &[Locks, LocksAtEnd]).small(2),
     at("cache/log.rs grow: by halves", 1 << 20, &[LocksAtEnd]).slow(),
-    at("table/slot.rs NO_POSITION", 1 << 25, &[Locks, LocksAtEnd]).only_small(6),
+    at("table/trail.rs LOW", 1 << 11, &[Locks]).small(1 << 2),
+    at("table/trail.rs NO_POSITION", 1 << 25, &[Locks, LocksAtEnd]).only_small(6),
     at("cache/reveal.rs AHEAD", 8, &[Unpublished]).small(8),
     at("cache/ledger/index.rs FIRST_ITEMS, an eighth full", 16, &[Unpublished]).small(1),
     at("cache/ledger/index.rs room_in: a quarter full", 64, &[Unpublished]).small(64),
@@ -159,6 +160,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 // - The annexes of `sync/lane.rs` need bursts that recur on a biased resource, which `tests/api/many_open.rs` has.
 // - `KEPT`, `JOINS` and `REPEATS` of `table/kept.rs`, and `TAGS` of `table/forecast.rs`, are crossed in `tests/api/hot_rows.rs` instead.
 // - The lulls of `table/buckets/sizing.rs` are crossed by its own tests and in `tests/memory` instead.
+// - `Badge::BITS` of `table/trail.rs` is crossed in `tests/api/many_open.rs` instead.
 // - `GUESSES` of `cache/ancestors.rs` is crossed in `tests/api/pages.rs` instead.
 // - `SAMPLING` of `table/handle.rs` needs two cores, which `tests/api/threads.rs` uses, and `TWINS` many.
 // - `JUDGING_ROUNDS`, `AWAITING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on

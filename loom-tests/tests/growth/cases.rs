@@ -52,6 +52,13 @@ pub const CASES: &[(&str, Case)] = &[
         ),
     ),
     ("timeouts in a crowd", (plain, timeouts_in_a_crowd)),
+    (
+        "conflicts in a crowd",
+        (
+            |n| plain(n).deadlock(DeadlockPolicy::WaitDie),
+            conflicts_in_a_crowd,
+        ),
+    ),
     ("appends in a crowd", (plain, appends_in_a_crowd)),
     ("push-downs", (plain, push_downs)),
     ("open transactions", (plain, open_transactions)),
@@ -517,6 +524,20 @@ fn timeouts_in_a_crowd(s: &mut Scene<'_>) {
     s.once("time out first", |s| time_out(s, readers.len() + 2));
     drop(readers);
     s.each("time out", |s, _| time_out(s, 2));
+}
+
+/// Each of many open transactions has a row of its own, which a younger one asks for.
+fn conflicts_in_a_crowd(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    let crowd: Vec<_> = (0..s.n)
+        .map(|i| s.locks.holding(i as usize % 2, s.row(i, 0), Mode::X))
+        .collect();
+    s.each("die", |s, i| {
+        let mut junior = s.locks.begin_with(TransactionOptions::new().age(u64::MAX));
+        let asked = junior.lock(s.row(i, 0), Mode::X);
+        Ok(assert!(matches!(asked, Err(Error::Deadlock { .. }))))
+    });
+    drop(crowd);
 }
 
 /// Each of many open transactions adds a key beside the last one's, whose gap nobody holds.

@@ -9,7 +9,7 @@ use crate::cache::log::{LogWriter, Position, Record, Room};
 use crate::cache::scope::Scope;
 use crate::key::Raw;
 use crate::sync::aside;
-use crate::table::{Anchor, Found, Local, Name, Node, Seeded, SlotId};
+use crate::table::{Anchor, Badge, Found, Local, Name, Node, Seeded, SlotId, Trail};
 
 /// Room for one more entry in both the log and the index, until either changes.
 pub(in crate::cache) struct Listing(Room, Vacancy);
@@ -31,17 +31,18 @@ impl std::ops::Deref for Directory {
 }
 
 impl Directory {
-    pub(super) fn new(private: Option<Seeded>) -> Directory {
+    pub(super) fn new(badge: Badge, private: Option<Seeded>) -> Directory {
         Directory {
-            log: LogWriter::new(),
+            log: LogWriter::new(badge),
             index: Index::default(),
             filing: Filing::new(private),
         }
     }
 
-    /// The entry on a slot of the table, whose inserter logged it at `position`.
+    /// The entry on a slot of the table, if it is where the slot's trail says.
     #[inline(always)]
-    pub(crate) fn inserted(&self, slot: SlotId, position: Position) -> Option<Position> {
+    pub(crate) fn inserted(&self, slot: SlotId, trail: Trail) -> Option<Position> {
+        let position = self.log.follow(trail);
         // SAFETY: the position is less than the length.
         let entry = || unsafe { self.log.get_or_empty(position) };
         (position < self.log.len() && entry().slot() == slot).then_some(position)
@@ -74,7 +75,7 @@ impl Directory {
         name: Name<'_>,
         found: Found<'_>,
     ) -> Option<Position> {
-        let inserted = self.inserted(found.slot.id(), found.position);
+        let inserted = self.inserted(found.slot.id(), found.trail);
         if inserted.is_some() || !self.may_list(name.hash) {
             return inserted;
         }
@@ -91,7 +92,7 @@ impl Directory {
                 || self.is(at, parent.at(), node.key.raw(), node.hash)
         };
         (self.index.find(node.private_hash, is_it))
-            .or_else(|| self.inserted(anchor.slot, anchor.origin().position))
+            .or_else(|| self.inserted(anchor.slot, anchor.origin().trail))
     }
 
     /// The scope of a bound handle, if it is remembered to have what is needed.
@@ -129,7 +130,8 @@ impl Directory {
     /// As `room_to_list`, for a bound handle.
     #[inline(always)]
     pub(crate) fn room_for(&self, node: &Node, anchor: &Anchor) -> Option<Listing> {
-        let room = (self.log.room()).filter(|_| anchor.origin().position >= self.log.len())?;
+        let room =
+            (self.log.room()).filter(|_| self.follow(anchor.origin().trail) >= self.len())?;
         Some(Listing(room, self.index.vacancy(node.private_hash)?))
     }
 

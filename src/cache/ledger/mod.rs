@@ -37,7 +37,7 @@ use super::log::{LogWriter, Position, Record, Room};
 use super::scope::{Hiders, Scope};
 use crate::mode::Mode;
 use crate::sync::{SMALL, aside};
-use crate::table::{Local, Node, Seeded};
+use crate::table::{Badge, Local, Node, Seeded};
 
 /// So much stale bookkeeping is never worth tidying.
 const CLUTTER: usize = if SMALL { 3 } else { 32 };
@@ -71,10 +71,10 @@ impl std::ops::Deref for Ledger {
 
 // Appending entries, each after its lock is granted.
 impl Ledger {
-    pub(super) fn new(private: Option<Seeded>, credit: Option<Credit>) -> Ledger {
+    pub(super) fn new(badge: Badge, private: Option<Seeded>, credit: Option<Credit>) -> Ledger {
         Ledger {
             is_worked: private.is_some(),
-            directory: Directory::new(private),
+            directory: Directory::new(badge, private),
             unseen: 0,
             credit,
             copies: Copies::default(),

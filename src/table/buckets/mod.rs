@@ -38,6 +38,7 @@ use super::forecast::Fate;
 use super::local::Local;
 use super::name::{Hashing, Name, SlotId};
 use super::slot::{Owned, Slot};
+use super::trail::Trail;
 use super::word::{Change, Word};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{
@@ -188,7 +189,7 @@ impl Buckets {
         local: &mut Local,
         name: Name<'_>,
         first: Change,
-        position: u32,
+        trail: Trail,
         sight: Sight<'g>,
     ) -> Result<SlotId, Declined<'g>> {
         let bucket = fetched(self.current(sight), local, name.hash);
@@ -206,7 +207,7 @@ impl Buckets {
         let Some(mut slot) = local.pool.take(name) else {
             return Declined::here(None);
         };
-        let word = slot.prepare(name.hash, position, first);
+        let word = slot.prepare(name.hash, trail, first);
         local.forecast.hear_of(Fate::Inserted);
         link(local, home, name.hash, slot, word)
     }
@@ -218,10 +219,10 @@ impl Buckets {
         local: &mut Local,
         name: Name<'_>,
         first: Change,
-        position: u32,
+        trail: Trail,
         sight: Sight<'g>,
     ) -> Insertion<'g> {
-        self.insert_in(local, self.current(sight), name, first, position, sight)
+        self.insert_in(local, self.current(sight), name, first, trail, sight)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -231,7 +232,7 @@ impl Buckets {
         array: Array<'g>,
         name: Name<'_>,
         first: Change,
-        position: u32,
+        trail: Trail,
         sight: Sight<'g>,
     ) -> Insertion<'g> {
         let bucket = fetched(array, local, name.hash);
@@ -240,13 +241,13 @@ impl Buckets {
             Search::Found(found) => return Insertion::Found(found),
             Search::Frozen => {
                 return rarely(move || {
-                    self.insert_further(local, array, name, first, position, sight)
+                    self.insert_further(local, array, name, first, trail, sight)
                 });
             }
             Search::Absent => {}
         }
         let mut slot = local.take(name);
-        let word = slot.prepare(name.hash, position, first);
+        let word = slot.prepare(name.hash, trail, first);
         let linked = match link(local, home, name.hash, slot, word) {
             Err(Declined::Away(slot)) => {
                 apart(move || self.displace(local, bucket, name.hash, slot))
@@ -264,11 +265,11 @@ impl Buckets {
         old: Array<'g>,
         name: Name<'_>,
         first: Change,
-        position: u32,
+        trail: Trail,
         sight: Sight<'g>,
     ) -> Insertion<'g> {
         let new = self.forward(local, old, name.hash, sight);
-        self.insert_in(local, new, name, first, position, sight)
+        self.insert_in(local, new, name, first, trail, sight)
     }
 
     /// Links a slot away from home. It returns `None` if another thread came between.

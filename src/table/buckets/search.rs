@@ -7,14 +7,14 @@ use crate::sync::{AtomicU64, apart, rarely};
 use crate::table::forecast::Forecast;
 use crate::table::name::{Hashing, Name, SlotId};
 use crate::table::slot::Slot;
+use crate::table::trail::Trail;
 use crate::table::word::Word;
 
 /// A slot that seemed to be live and to have the name. That is certain only for one who keeps it.
 #[derive(Clone, Copy)]
 pub(crate) struct Found<'g> {
     pub slot: Slot<'g>,
-    /// Where its inserter logged it.
-    pub position: u32,
+    pub trail: Trail,
     /// The word of the bucket that led to it, its value, and its value once the slot is shared.
     link: &'g AtomicU64,
     seen: Link,
@@ -37,9 +37,9 @@ pub(super) enum Searcher {
     Inserter(SlotId),
 }
 
-/// The word of a live slot that has the name, and where its inserter logged it.
+/// The word of a live slot that has the name, and its trail.
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn look(slot: Slot<'_>, name: Name<'_>) -> Option<(Word, u32)> {
+fn look(slot: Slot<'_>, name: Name<'_>) -> Option<(Word, Trail)> {
     // Acquire pairs with the Release in `Owned::set`, and with the CAS of the last holder.
     let word = slot.load(Acquire);
     let origin = slot.origin();
@@ -47,16 +47,16 @@ fn look(slot: Slot<'_>, name: Name<'_>) -> Option<(Word, u32)> {
     // A mismatch may mean that the name's last holder has just left, and the caller must then see
     // what that holder did.
     slot.confirm();
-    matches.then_some((word, origin.position))
+    matches.then_some((word, origin.trail))
 }
 
-/// Whether the slot is committed and has the name, and if so where its inserter logged it.
+/// Whether the slot is committed and has the name, and if so its trail.
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn examine(slot: Slot<'_>, name: Name<'_>, searcher: Searcher) -> Option<u32> {
+fn examine(slot: Slot<'_>, name: Name<'_>, searcher: Searcher) -> Option<Trail> {
     loop {
-        let (word, position) = look(slot, name)?;
+        let (word, trail) = look(slot, name)?;
         if !word.is_tentative() {
-            return Some(position);
+            return Some(trail);
         }
         // A killed slot still belongs to its inserter, whose commit fails.
         if searcher == Searcher::Reader || slot.swap(word, word.killed()).is_ok() {
@@ -67,10 +67,10 @@ fn examine(slot: Slot<'_>, name: Name<'_>, searcher: Searcher) -> Option<u32> {
 
 impl<'g> Found<'g> {
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn at(link: &'g AtomicU64, seen: Link, slot: Slot<'g>, position: u32) -> Found<'g> {
+    fn at(link: &'g AtomicU64, seen: Link, slot: Slot<'g>, trail: Trail) -> Found<'g> {
         Found {
             slot,
-            position,
+            trail,
             link,
             seen,
             shared: seen.shared(),
@@ -98,7 +98,7 @@ impl<'g> Lead<'g> {
         } else {
             slot
         };
-        Some(Found::at(self.0, seen, slot, slot.origin().position))
+        Some(Found::at(self.0, seen, slot, slot.origin().trail))
     }
 }
 
@@ -127,8 +127,8 @@ impl Bucket {
             }
             // SAFETY: the link was current in this glance (S3).
             let slot = unsafe { seen.slot().get() };
-            if let Some(position) = apart(move || examine(slot, name, searcher)) {
-                return Search::Found(Found::at(link, seen, slot, position));
+            if let Some(trail) = apart(move || examine(slot, name, searcher)) {
+                return Search::Found(Found::at(link, seen, slot, trail));
             }
         }
         match self.last() {
@@ -175,11 +175,11 @@ impl Bucket {
             .find_map(|link| {
                 // SAFETY: the link was current in this glance (S3).
                 let slot = unsafe { link.slot().get() };
-                let position = examine(slot, name, searcher)?;
+                let trail = examine(slot, name, searcher)?;
                 // A spilled slot is shared from the start.
                 Some(Found {
                     slot,
-                    position,
+                    trail,
                     link: &self.spill,
                     seen,
                     shared: seen,
