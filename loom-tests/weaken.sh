@@ -60,7 +60,7 @@ models_for() {
     table/wait* | table/queue.rs* | table/latched.rs*) subject="(waits|queues)::" ;;
     table/cover.rs* | sync/latch.rs* | sync/fences.rs*) subject="(covers|caches)::" ;;
     table/*) subject=table:: ;;
-    transfer.rs*) subject=gaps:: ;;
+    transfer/* | table/lineage.rs*) subject=gaps:: ;;
     deadlock/*) subject=cycles:: ;;
     board/* | range/*) subject=ranges:: ;;
     sync/shelf.rs*) subject=shelves:: ;;

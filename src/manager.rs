@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::board::Stakes;
-use crate::cache::{Budget, Env, Noted, Owner, Site};
+use crate::cache::{Budget, Env, Owner, Site};
 use crate::config::{Builder, TransactionOptions};
 use crate::deadlock::{DeadlockPolicy, Rules};
 use crate::error::{Error, Misuse, Result};
@@ -171,7 +171,6 @@ impl LockManager {
             transaction_limit,
             note_limit: settings.note_limit,
             dynamic: settings.granularity == Granularity::Dynamic,
-            noted: Noted::default(),
             signs: settings.deadlock != DeadlockPolicy::Detect,
             hoarders: Padded::default(),
             id_leases: Padded::default(),

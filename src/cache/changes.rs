@@ -146,6 +146,9 @@ impl Changes {
     /// Returns what `apply` does.
     #[cold]
     fn expose(&mut self, holder: &mut Holder<'_>, strict: bool) -> bool {
+        // A note that a higher lock implies too is not exposed, and only that lock will show it.
+        let is_shift = |&&(at, new): &&(Position, Entry)| exposes(holder.entry(at), new);
+        (self.0.iter().filter(is_shift)).for_each(|&(at, _)| holder.shift(at));
         let exposed = self.take_exposed(holder);
         if exposed.is_empty() {
             return true;

@@ -109,6 +109,9 @@ fn absorb(holder: &mut Holder<'_>, top: Position, is_new: bool) {
     let forget = holder.ledger.implied() + taken.len() > holder.site().note_limit;
     let mut buffer = Vec::new();
     holder.local.pool.sound();
+    if !taken.is_empty() {
+        holder.shift(top);
+    }
     for &at in taken.iter().rev() {
         let old = holder.ledger.record(at);
         let new = match forget && !old.entry.is_inner() {

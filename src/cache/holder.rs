@@ -184,22 +184,10 @@ impl<'a> Holder<'a> {
         self.ledger.append(record, &mut self.local)
     }
 
-    /// Lets splits know if the children of the resource with this scope and hash may be noted under a cover.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn announce(&self, scope: Scope, hash: u32) -> Scope {
-        if scope.context().is_covered() {
-            self.site().noted.add(hash);
-        }
-        scope
-    }
-
     /// The entry for a first lock that its parent's scope keeps private.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn note(&mut self, parent: Scope, key: Raw<'_>, hash: u32, request: Entry) -> Entry {
         let form = parent.context().form(Entry::EMPTY, request.mode());
-        if !parent.context().is_covered() {
-            self.site().noted.add(self.ledger.record(parent.at()).hash);
-        }
         self.count_note();
         let slot = self.local.pool.take_note(Name::of_note(key, hash));
         request.placed(slot.into_id(), form)
@@ -230,17 +218,17 @@ impl<'a> Holder<'a> {
         forgets
     }
 
+    /// Tells splits that what shows of the locks below an entry is about to move up to it, or from it to an ancestor.
+    pub(super) fn shift(&self, at: Position) {
+        self.site().table.shifts.count(self.ledger.record(at).hash);
+    }
+
     /// What an entry is to become as a note in this form. One that is in the table gets a slot of its own.
     pub(super) fn hidden(&mut self, at: Position, form: Form, buffer: &mut Vec<u8>) -> Entry {
-        let Record {
-            entry,
-            parent,
-            hash,
-        } = self.ledger.record(at);
+        let Record { entry, hash, .. } = self.ledger.record(at);
         if entry.form().is_note() {
             return entry.placed(entry.slot(), form);
         }
-        self.site().noted.add(self.ledger.record(parent).hash);
         let name = Name::of_note(self.ledger.slot(at).key(buffer), hash);
         entry.placed(self.local.pool.take_note(name).into_id(), form)
     }

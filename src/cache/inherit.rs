@@ -65,7 +65,9 @@ impl Inherited {
         remove: bool,
     ) -> Result<Option<Inherited>, Blocked> {
         txn.catch_up(|_| false);
-        let Located { above, at, .. } = txn.locate(&from);
+        let Located {
+            above: parent, at, ..
+        } = txn.locate(&from);
         let Some(from) = at else { return Ok(None) };
         let original = txn.entry(from);
         let busy = Blocked::from(Refusal::Conflict);
@@ -77,9 +79,7 @@ impl Inherited {
         }
         let mut plan = None;
         if mode != Mode::N {
-            let salt = to.salt(txn.site().table.hashing());
-            let hash = txn.site().table.hashing().of(salt, to.key);
-            let parent = txn.announce(above, salt);
+            let hash = to.hash(txn.site().table.hashing());
             let at = txn.find(parent, to.key, hash);
             let old = txn.entry_or_empty(at);
             let new = with_copy(old, original, map).ok_or(busy)?;

@@ -298,8 +298,8 @@ impl Locker<'_> {
         let (at, entry) = self.ancestors.guess(&self.ledger, above, key, hash)?;
         let scope = above.below(at, entry);
         Some(match entry.is_inner() && scope.has(intention) {
-            true => Some(self.announce(scope, hash)),
-            false => self.strengthen_keyed(at, above, hash, intention),
+            true => Some(scope),
+            false => self.strengthen_keyed(at, above, intention),
         })
     }
 
@@ -316,8 +316,8 @@ impl Locker<'_> {
         let at = self.take(above, key, hash, intention)?;
         self.ancestors.learn(hash, at);
         Some(match at == next {
-            true => self.open(above, at, intention, hash),
-            false => self.open(above, at, self.entry(at), hash),
+            true => above.below(at, intention),
+            false => above.below(at, self.entry(at)),
         })
     }
 
@@ -332,23 +332,11 @@ impl Locker<'_> {
         self.hold_keyed(above, key, hash, intention.as_intention())
     }
 
-    /// The scope of an entry, for locks to be taken in.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn open(&self, above: Scope, at: Position, entry: Entry, hash: u32) -> Scope {
-        self.announce(above.below(at, entry), hash)
-    }
-
     /// As `intend_keyed`, for an ancestor that has an entry.
     #[inline(never)]
-    fn strengthen_keyed(
-        &mut self,
-        at: Position,
-        above: Scope,
-        hash: u32,
-        intention: Entry,
-    ) -> Option<Scope> {
+    fn strengthen_keyed(&mut self, at: Position, above: Scope, intention: Entry) -> Option<Scope> {
         raise::strengthen(self, Form::Counted, at, above, intention.as_intention())?;
-        Some(self.open(above, at, self.entry(at), hash))
+        Some(above.below(at, self.entry(at)))
     }
 }
 
@@ -385,7 +373,7 @@ impl Locker<'_> {
             None => raise::strengthen_any(self, at, parent, request).map(|at| self.entry(at)),
         }?;
         let is_dynamic = node.bound().granularity(parent.is_dynamic()).0;
-        let scope = (self.open(parent, at, entry, node.hash)).with_dynamic(is_dynamic);
+        let scope = parent.below(at, entry).with_dynamic(is_dynamic);
         if request.is_inner() {
             self.ledger.remember(node, scope);
         }
@@ -459,7 +447,7 @@ impl Locker<'_> {
     /// Logs a first lock on a bound handle, and returns its scope.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn log_bound(&mut self, room: Listing, parent: Scope, node: &Node, entry: Entry) -> Scope {
-        let scope = self.open(parent, self.ledger.len(), entry, node.hash);
+        let scope = parent.below(self.ledger.len(), entry);
         let record = parent.record(node.hash, entry);
         self.ledger.append_bound(room, record, node, scope);
         scope

@@ -1,11 +1,12 @@
 //! What a transaction holds on one resource. Nothing here takes or changes a lock.
 
 use super::ancestors::Located;
+use super::entry::Form;
 use super::lock::Locker;
 use super::log::Position;
 use super::scope::Contexts;
 use crate::mode::Mode;
-use crate::table::Address;
+use crate::table::{Address, SlotId};
 
 /// The mode recorded on a resource, and that together with what its ancestors imply.
 pub(crate) fn modes(txn: &mut Locker<'_>, address: Address<'_>) -> (Mode, Mode) {
@@ -34,4 +35,13 @@ pub(crate) fn long_mode(txn: &mut Locker<'_>, address: Address<'_>) -> Mode {
 /// Where its entry for a resource is.
 pub(crate) fn position(txn: &mut Locker<'_>, address: Address<'_>) -> Option<Position> {
     txn.locate(&address).at
+}
+
+/// What it has in the counters of a resource and of its ancestors.
+pub(crate) fn counted(txn: &mut Locker<'_>, address: Address<'_>) -> Vec<(SlotId, Mode)> {
+    let Located { above, at, .. } = txn.locate(&address);
+    let entries = (txn.ledger.upwards(at.unwrap_or(above.at()))).map(|at| txn.entry(at));
+    (entries.filter(|entry| entry.form() == Form::Counted))
+        .map(|entry| (entry.slot(), entry.mode()))
+        .collect()
 }

@@ -86,4 +86,4 @@ pub(crate) use owner::{Cache, Owner, Visit};
 pub(crate) use registry::Env;
 pub(crate) use requester::{Blocked, Queueing, Resumed};
 pub(crate) use shared::{Counter, alert};
-pub(crate) use site::{Noted, Site};
+pub(crate) use site::Site;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::budget::Budget;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{AtomicBool, AtomicU64, Hint, Padded, SMALL};
+use crate::sync::{AtomicU64, Hint, Padded};
 use crate::table::Table;
 
 pub(crate) struct Site {
@@ -20,7 +20,6 @@ pub(crate) struct Site {
     pub note_limit: usize,
     /// Whether covers are taken where no subtree says otherwise.
     pub dynamic: bool,
-    pub noted: Noted,
     /// Whether caches sign the contended resources that they take, for deadlock prevention to find.
     pub signs: bool,
     /// How many caches keep the memory of a burst. It is a hint.
@@ -39,39 +38,5 @@ impl Site {
             self.first_core.store(core as u64 + 1, Relaxed);
         }
         core as u64 ^ (self.first_core.load(Relaxed) - 1)
-    }
-}
-
-/// The parents whose children any transaction has ever noted, by hash. For all others the table
-/// shows every lock, which spares a split the look at each transaction.
-pub(crate) struct Noted(Box<[AtomicBool; Noted::FLAGS]>);
-
-impl Default for Noted {
-    fn default() -> Noted {
-        let flags: Box<[_]> = (0..Noted::FLAGS).map(|_| AtomicBool::new(false)).collect();
-        Noted(
-            flags
-                .try_into()
-                .unwrap_or_else(|_| unreachable!("it has that length")),
-        )
-    }
-}
-
-impl Noted {
-    const FLAGS: usize = if SMALL { 2 } else { 4096 };
-
-    /// It is called before the note is made.
-    #[inline(always)]
-    pub(super) fn add(&self, parent: u32) {
-        let flag = &self.0[parent as usize % Noted::FLAGS];
-        // Relaxed, here and below: a split is ordered after a note by its caller's latch, or by the
-        // release that took the lock out of the table. A flag is never cleared.
-        if !flag.load(Relaxed) {
-            flag.store(true, Relaxed);
-        }
-    }
-
-    pub(crate) fn may_have(&self, parent: u32) -> bool {
-        self.0[parent as usize % Noted::FLAGS].load(Relaxed)
     }
 }

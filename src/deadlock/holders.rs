@@ -79,7 +79,7 @@ pub(super) fn are_all(holders: &[Holder], want: &Want, counts: &Counts, parts: u
     for mode in holders.iter().map(|holder| holder.mode).chain([want.from]) {
         found.apply(Change::mode(Mode::N, mode));
     }
-    counts.accounted_for_by(&found, parts)
+    counts.beyond(&found) & parts == 0
 }
 
 /// Those of some holders that still hold a slot, unless their entries have moved. While its queue is
@@ -114,7 +114,7 @@ impl Look {
 
     fn is_possible(self, sighting: &Sighting) -> bool {
         match self {
-            Look::Suspects => sighting.suspects != [0; 2],
+            Look::Suspects => sighting.suspects().next().is_some(),
             Look::Roster => sighting.roster.is_some(),
             _ => true,
         }
@@ -134,8 +134,7 @@ impl Look {
             caches.into_iter().map(with_position).collect()
         };
         match self {
-            Look::Suspects => (sighting.suspects.into_iter())
-                .filter(|&number| number != 0)
+            Look::Suspects => (sighting.suspects())
                 .filter_map(|number| named(&(number, None)))
                 .collect(),
             Look::Roster => (sighting.roster.iter().flat_map(|it| it.iter()))

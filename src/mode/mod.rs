@@ -50,6 +50,8 @@ pub(crate) mod part {
     pub const GAP_S: u8 = 1 << 5;
     pub const GAP_X: u8 = 1 << 6;
     pub const COUNT: usize = 7;
+    /// Those that imply locks on descendants.
+    pub const COARSE: u8 = S | U | X;
 
     /// For each part, those that it cannot be held beside.
     pub const CONFLICTS: [u8; COUNT] = [

@@ -68,8 +68,8 @@ impl Access<'_, '_> {
     /// A resource that several samples fall on is kept, and further ones open its cells.
     fn sample_join(&mut self, slot: Slot<'_>, word: Word, mode: Mode) {
         let ceiling = mode.ceiling();
-        if let Some(anchor) = slot.anchor().filter(|_| ceiling.is_none()) {
-            anchor.sign(self.local.signature);
+        if ceiling.is_none() {
+            slot.sign(self.local.signature);
         }
         let is_crowded = !SMALL && word.is_crowded();
         if self.local.kept.joins < JOINS && !is_crowded {

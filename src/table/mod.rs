@@ -15,6 +15,7 @@ mod handle;
 mod hot;
 mod kept;
 mod latched;
+mod lineage;
 mod local;
 mod name;
 mod node;
@@ -37,6 +38,8 @@ pub(crate) use forecast::Fate;
 pub(crate) use grant::{Access, Asker, Cover, Manner, Refusal};
 pub(crate) use handle::Handle;
 pub(crate) use latched::{Latched, Party};
+pub(crate) use lineage::Lineage;
+use lineage::Shifts;
 use local::Errands;
 pub(crate) use local::Local;
 pub(crate) use name::{CustomHash, Hashing, Name, Seeded, SlotId, custom_hash};
@@ -67,6 +70,7 @@ pub(crate) struct Table {
     commons: Padded<Mutex<Commons>>,
     /// How many waiters asked for a gap, and wait elsewhere than at its key.
     short_of_gaps: Padded<AtomicU64>,
+    pub shifts: Shifts,
 }
 
 #[derive(Default)]
@@ -85,6 +89,7 @@ impl Table {
             events: Tally::new(),
             commons: Padded::default(),
             short_of_gaps: Padded::new(AtomicU64::new(0)),
+            shifts: Shifts::default(),
         }
     }
 

@@ -309,6 +309,11 @@ impl<'a> Slot<'a> {
             .map_or(marks.origin(), |anchor| unsafe { &*anchor }.origin())
     }
 
+    /// Tells later searches that a cache holds it, if it has an anchor.
+    pub(crate) fn sign(self, cache: u32) {
+        self.anchor().into_iter().for_each(|it| it.sign(cache));
+    }
+
     /// The anchor of a slot that the caller keeps, made if there is none.
     pub(super) fn attach(self, make: impl FnOnce(Origin) -> Box<Anchor>) -> &'a Anchor {
         let marks = self.marks();

@@ -7,7 +7,7 @@
 use crate::sync::SMALL;
 
 /// A lower position leaves the badge as it is.
-const LOW: u32 = if SMALL { 2 } else { 11 };
+const LOW: u32 = if SMALL { 3 } else { 11 };
 
 /// No slot can record this position or a later one.
 pub(crate) const NO_POSITION: u32 = if SMALL { 6 } else { Trail::NONE.0 };

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use super::Table;
 use super::address::Address;
-use super::grant::{Manner, screen};
+use super::grant::{Access, Manner, screen};
 use super::latched::{Latched, Party};
 use super::local::Local;
 use super::name::SlotId;
@@ -51,8 +51,26 @@ pub(crate) struct Sighting {
     pub counts: Counts,
     pub trail: Trail,
     /// The numbers of caches that held it lately, or 0.
-    pub suspects: [u32; 2],
+    suspects: [u32; 2],
     pub roster: Option<Roster>,
+}
+
+impl Sighting {
+    /// That of a slot without a queue.
+    pub(super) fn of(slot: Slot<'_>, counts: Counts) -> Sighting {
+        Sighting {
+            slot: slot.id(),
+            counts,
+            trail: slot.origin().trail,
+            suspects: [0, slot.anchor().map_or(0, |it| it.signature())],
+            roster: None,
+        }
+    }
+
+    /// The numbers of caches that held it lately.
+    pub(crate) fn suspects(&self) -> impl Iterator<Item = u32> + use<> {
+        self.suspects.into_iter().filter(|&number| number != 0)
+    }
 }
 
 /// A queue that grants nothing until it is thawed.
@@ -264,9 +282,13 @@ impl<'g> Waits<'g> {
         self.at(slot, copy).unwrap_or_default()
     }
 
+    pub(super) fn access(&mut self) -> Access<'_, 'g> {
+        self.table.access(self.local, self.sight)
+    }
+
     /// The slot of a resource that has one, and the word that it was found with.
     fn find(&mut self, address: Address<'_>) -> Option<(Slot<'g>, Word)> {
-        let mut access = self.table.access(self.local, self.sight);
+        let mut access = self.access();
         let name = access.resolve(address)?;
         access.find_shared(name)
     }
@@ -281,19 +303,6 @@ impl<'g> Waits<'g> {
                 return Some(sighting);
             }
         }
-    }
-
-    /// The parts that are held of a resource. It is `None` if it has an anchor, as it does once anyone has
-    /// waited there: a word shows neither the holders in cells nor a wait that has ended and is yet to be collected.
-    pub(crate) fn plain_parts(&mut self, address: Address<'_>) -> Option<u8> {
-        let Some((slot, found)) = self.find(address) else {
-            return Some(0);
-        };
-        let has_anchor = slot.anchor().is_some();
-        // SeqCst pairs with the updates of the word that grant and release a lock.
-        let word = slot.load(SeqCst);
-        let is_plain = !has_anchor && !word.is_queued() && !word.has_cells();
-        (is_plain && word.same_generation(found)).then(|| word.counts().others(Mode::N))
     }
 
     /// What the table shows of a slot, and what `beside` returns at a time when no waiter there is
@@ -317,13 +326,9 @@ impl<'g> Waits<'g> {
                 break (slot.with_cells(word.counts()), 0, None, beside());
             }
         };
-        let sighting = Sighting {
-            slot: slot.id(),
-            counts,
-            trail: slot.origin().trail,
-            suspects: [suspect, slot.anchor().map_or(0, |it| it.signature())],
-            roster,
-        };
+        let mut sighting = Sighting::of(slot, counts);
+        sighting.suspects[0] = suspect;
+        sighting.roster = roster;
         (sighting, result)
     }
 

@@ -272,6 +272,12 @@ impl Word {
         (self.0 - UNITS[own.code()]) & CONFLICTS[mode.code()] == 0
     }
 
+    /// Whether the counters have a holder of any of some parts, or have moved to the queue.
+    #[inline(always)]
+    pub(super) fn may_count(self, parts: u8) -> bool {
+        self.0 & (spread(parts, true) | WIDE) != 0
+    }
+
     /// Whether the counters show nobody but one holder of `own`.
     #[inline]
     pub(super) fn is_sole(self, own: Mode) -> bool {
@@ -459,9 +465,16 @@ impl Counts {
         })
     }
 
-    /// Whether `found` has at least as many holders of each of some parts.
-    pub(crate) fn accounted_for_by(&self, found: &Counts, parts: u8) -> bool {
-        (0..PIN).all(|field| parts >> field & 1 == 0 || self.0[field] <= found.0[field])
+    /// The parts that have more holders than in `found`.
+    pub(crate) fn beyond(&self, found: &Counts) -> u8 {
+        (0..PIN).fold(0, |parts, field| {
+            parts | u8::from(self.0[field] > found.0[field]) << field
+        })
+    }
+
+    /// Whether none of some parts has two holders.
+    pub(crate) fn are_single(&self, parts: u8) -> bool {
+        self.beyond(&Counts([1; FIELDS])) & parts == 0
     }
 }
 

@@ -60,6 +60,7 @@ pub const CASES: &[(&str, Case)] = &[
         ),
     ),
     ("appends in a crowd", (plain, appends_in_a_crowd)),
+    ("a load in a crowd", (plain, load_in_a_crowd)),
     ("push-downs", (plain, push_downs)),
     ("open transactions", (plain, open_transactions)),
     ("handles", (plain, handles)),
@@ -543,18 +544,41 @@ fn conflicts_in_a_crowd(s: &mut Scene<'_>) {
 /// Each of many open transactions adds a key beside the last one's, whose gap nobody holds.
 fn appends_in_a_crowd(s: &mut Scene<'_>) {
     s.around = Around::Alone;
-    // Roots are under no cover, so the table shows all their holders.
-    let keys: Vec<_> = (0..2 * s.n).map(|key| s.locks.resource(key)).collect();
+    // The index has had notes, and the first of the crowd may cover it.
+    s.rival.lock(s.table.key(0), GAP).unwrap();
+    s.rival.escalate(s.table).unwrap();
+    s.rival = s.locks.on(1);
     let mut crowd: Vec<_> = (0..s.n).map(|_| s.locks.on(1)).collect();
     s.each("append", |s, i| {
-        let at = 2 * i as usize;
-        crowd[i as usize].lock(&keys[at], Mode::X)?;
-        s.locks.split(&keys[at], &keys[at + 1])
+        crowd[i as usize].lock(s.row(i, 0), Mode::X)?;
+        s.locks.split(s.row(i, 0), s.row(i, 1))
     });
-    s.each("erase", |s, i| {
-        let at = 2 * i as usize;
-        s.locks.merge(&keys[at], &keys[at + 1])
+    s.each("erase", |s, i| s.locks.merge(s.row(i, 0), s.row(i, 1)));
+    s.each("insert into its own gap", |s, i| {
+        crowd[i as usize].lock(s.row(i, 2), GAP)?;
+        s.locks.split(s.row(i, 2), s.row(i, 3))?;
+        s.locks.split(s.row(i, 2), s.row(i, 4))?;
+        Ok(assert_eq!(
+            crowd[i as usize].held(s.row(i, 4)).gap(),
+            Gap::S
+        ))
     });
+}
+
+/// One transaction fills an index that it has locked whole, while many others are open.
+fn load_in_a_crowd(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    let other = s.locks.resource("crowd");
+    let crowd: Vec<_> = (0..s.n)
+        .map(|i| s.locks.holding(1, other.key(i), Mode::X))
+        .collect();
+    s.txn.lock(s.table, Mode::X).unwrap();
+    s.each("load", |s, i| {
+        s.txn.lock(s.row(i, 0), GAP)?;
+        s.locks.split(s.row(i, 0), s.row(i, 1))?;
+        Ok(assert_eq!(s.txn.held(s.row(i, 1)).gap(), Gap::S))
+    });
+    drop(crowd);
 }
 
 fn push_downs(s: &mut Scene<'_>) {

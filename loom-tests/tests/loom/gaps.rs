@@ -82,18 +82,78 @@ fn split_against_escalation_beside_a_reader_of_the_key() {
     Model::preemptions(2).check(|| escalation(Mode::S));
 }
 
-/// The gap lock leaves its slot and comes back to it, so that its entry ends as it began.
+/// The gap lock leaves its slot and comes back to it, so that its entry ends as it began. If a handle
+/// `is_bound` to the key, the split reads every log.
+fn there_and_back(is_bound: bool) {
+    let s = Scene::with(LockManager::builder());
+    let key = s.a.child(10);
+    if is_bound {
+        drop(s.locks.holding(0, &key, Mode::IS));
+    }
+    let mut one = s.locks.holding(0, s.a.key(10), gap());
+    s.there_and_back(&mut one);
+    let (one, (), race) = race(
+        &s,
+        move |s| {
+            s.there_and_back(&mut one);
+            one
+        },
+        |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
+    );
+    assert!(s.locks.refuses(s.a.key(15), Mode::X), "no copy was made");
+    sometimes("it visits", race.steps("latch.rs", Action::Latch) > 0);
+    drop((one, key));
+}
+
 #[test]
 #[ignore = "slow"]
 fn split_against_a_lock_that_returns_to_its_slot() {
-    Model::preemptions(3).without_stale_loads().check(|| {
+    (Model::preemptions(3).without_stale_loads()).check(|| there_and_back(true));
+}
+
+#[test]
+#[ignore = "slow"]
+fn split_against_a_lock_that_returns_to_the_table() {
+    (Model::preemptions(2).without_stale_loads()).check(|| there_and_back(false));
+}
+
+/// The gap lock is a note under a page's S. Its table gets S and the page loses it, while the split goes from
+/// the one to the other.
+#[test]
+#[ignore = "slow"]
+fn split_against_a_coarse_lock_that_moves_up() {
+    Model::preemptions(2).check(|| {
         let s = Scene::with(LockManager::builder());
-        let mut one = s.locks.holding(0, s.a.key(10), gap());
-        s.there_and_back(&mut one);
+        let mut one = s.locks.holding(0, s.a.key(1), Mode::S);
+        one.lock(s.a.key(1).key(10), gap()).unwrap();
         let (one, (), race) = race(
             &s,
             move |s| {
-                s.there_and_back(&mut one);
+                one.lock(&s.a, Mode::S).unwrap();
+                one.downgrade(s.a.key(1), Mode::IS).unwrap();
+                one
+            },
+            |s| (s.locks.split(s.a.key(1).key(10), s.a.key(1).key(15))).unwrap(),
+        );
+        assert_eq!(one.held(s.a.key(1).key(15)).gap(), Gap::S);
+        sometimes("it visits", race.steps("latch.rs", Action::Latch) > 0);
+        drop(one);
+        s.locks.assert_empty();
+    });
+}
+
+/// The gap lock is published, and its table's S goes, while the split looks for it.
+#[test]
+#[ignore = "slow"]
+fn split_against_de_escalation() {
+    Model::preemptions(2).check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut one = s.locks.holding(0, s.a.key(10), gap());
+        one.escalate(&s.a).unwrap();
+        let (one, (), race) = race(
+            &s,
+            move |s| {
+                one.deescalate(&s.a).unwrap();
                 one
             },
             |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
@@ -101,6 +161,31 @@ fn split_against_a_lock_that_returns_to_its_slot() {
         assert!(s.locks.refuses(s.a.key(15), Mode::X), "no copy was made");
         sometimes("it visits", race.steps("latch.rs", Action::Latch) > 0);
         drop(one);
+        s.locks.assert_empty();
+    });
+}
+
+/// The slot leads to its inserter, who takes the gap beside its real holder and gives it up again.
+#[test]
+#[ignore = "slow"]
+fn split_against_an_inserter_that_passes_for_the_holder() {
+    Model::preemptions(2).without_stale_loads().check(|| {
+        let s = Scene::with(LockManager::builder());
+        let mut inserter = s.locks.holding(0, s.a.key(10), Mode::S);
+        let holder = s.locks.holding(1, s.a.key(10), gap());
+        let (inserter, (), race) = race(
+            &s,
+            move |s| {
+                inserter.lock(s.a.key(10), gap()).unwrap();
+                inserter.downgrade(s.a.key(10), Mode::S).unwrap();
+                inserter
+            },
+            |s| s.locks.split(s.a.key(10), s.a.key(15)).unwrap(),
+        );
+        assert_eq!(holder.held(s.a.key(15)).gap(), Gap::S);
+        sometimes("it visits", race.steps("latch.rs", Action::Latch) > 0);
+        drop((inserter, holder));
+        s.locks.assert_empty();
     });
 }
 

@@ -3,20 +3,22 @@
 //! Others see each copy as it is taken, and may wait or be aborted for it. So all copies are planned and
 //! checked first. One is taken back only for lack of budget, or for a cover or a lock that came meanwhile.
 
+mod concerned;
+
 use std::sync::Arc;
 
-use crate::cache::{Blocked, Cache, Env, Inherited, Record, Visit};
+use concerned::Visited;
+
+use crate::cache::{Blocked, Cache, Env, Inherited, Visit, lookup};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
 use crate::manager::{Core, LockManager};
-use crate::mode::{Gap, Mode, part};
+use crate::mode::{Gap, Mode};
 use crate::path::Path;
 use crate::resource::Lockable;
-use crate::sync::SMALL;
-use crate::table::{Address, Change, Frozen, Local, Refusal, Room, Waits};
-
-/// A longer log is searched through its index, under its latch, instead of being read.
-const READ_WITHOUT_LATCH: usize = if SMALL { 16 } else { 256 };
+use crate::sync::Ordering::SeqCst;
+use crate::sync::fence;
+use crate::table::{Address, Change, Frozen, Local, Refusal, Room, Sighting, Waits};
 
 /// What becomes of the lock that is handed on.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,6 +43,8 @@ impl Original {
 struct Transfer<'a> {
     env: &'a Env,
     from: Address<'a>,
+    /// That of `from`.
+    hash: u32,
     to: Address<'a>,
     map: &'a dyn Fn(Mode) -> Option<Mode>,
     remove: bool,
@@ -137,18 +141,13 @@ impl Core {
         let transfer = Transfer {
             env,
             from,
+            hash: from.hash(env.table.hashing()),
             to,
             map,
             remove: original == Original::Goes,
             follows: original == Original::Leads,
             only,
         };
-        // In this order: an escalation sets the flag and then takes the lock out of the table.
-        let shown = env.table.with_waits(|waits| transfer.is_shown(waits));
-        let noted = env.noted.may_have(from.salt(env.table.hashing()));
-        if !noted && !shown && !env.table.has_waiters_short_of_gaps() {
-            return Ok(());
-        }
         let mut has_changed = false;
         let once = || env.table.with_local(|local| transfer.attempt(local));
         let attempt = || match once() {
@@ -162,7 +161,6 @@ impl Core {
         if !granularity::past_covers(env, || attempt().map(|it| has_changed = it)) {
             return Err(Error::Busy);
         }
-        // Whether one that changes nothing gets this far depends on what was ever noted.
         if has_changed {
             self.governor.notice(env);
         }
@@ -171,57 +169,58 @@ impl Core {
 }
 
 impl Transfer<'_> {
-    /// The caches that may hold `from`, and those that wait for it: while they are visited, a
-    /// grant cannot slip from their record into their log unseen.
-    fn holders(&self) -> Vec<Arc<Cache>> {
-        let waiters = self.env.registry.waiters();
-        let from = (!waiters.is_empty()).then(|| self.from.path());
-        let wanting = (waiters.iter()).filter(|(_, waiter)| {
-            (from.iter()).any(|from| waiter.target.segments().starts_with(from.segments()))
-        });
-        let waiting: Vec<_> = wanting.map(|(cache, _)| cache.number).collect();
-        let mut caches = self
-            .env
-            .registry
-            .select(|cache| cache.log.len() > 0 || waiting.binary_search(&cache.number).is_ok());
-        let hash = self.from.hash(self.env.table.hashing());
-        let may_be_it = |record: Record| record.hash == hash && self.concerns(record.entry.mode());
-        caches.retain(|cache| {
-            waiting.binary_search(&cache.number).is_ok()
-                || cache.log.len() > READ_WITHOUT_LATCH
-                || cache.count_where(self.env.table.reclaimer(), may_be_it) > 0
-        });
-        caches
-    }
-
-    /// Whether the table shows anyone who may be concerned. A holder of an intention lock may wait below.
-    fn is_shown(&self, waits: &mut Waits<'_>) -> bool {
-        let Some(parts) = waits.plain_parts(self.from) else {
-            return true;
-        };
-        let may_be_held = |mode: &Mode| *mode != Mode::N && mode.parts() & !parts == 0;
-        parts & (part::IS | part::IX) != 0
-            || (Mode::ALL.into_iter().filter(may_be_held)).any(|mode| self.concerns(mode))
-            || (self.remove && waits.plain_parts(self.to).is_none())
-    }
-
-    fn concerns(&self, mode: Mode) -> bool {
-        self.remove || (self.map)(mode) != Some(Mode::N)
-    }
-
     /// Returns whether any lock has changed. The wakers are left in `local`.
     fn attempt(&self, local: &mut Local) -> Result<bool, Blocked> {
-        let caches = self
-            .only
-            .map_or_else(|| self.holders(), |only| vec![Arc::clone(only)]);
+        let (coarse, suspects) = self.look(local, &Visited::default());
+        if suspects.as_ref().is_some_and(Vec::is_empty) {
+            return Ok(false);
+        } else if let Some(only) = self.only {
+            return self.hand_on(self.visit(std::slice::from_ref(only)), local);
+        } else if let Some(suspects) = suspects {
+            let mut visits = self.visit(&suspects);
+            if self.are_all(&suspects, &mut visits, local) {
+                return self.hand_on(visits, local);
+            }
+        }
+        self.hand_on(self.visit(&self.search_all(&coarse)), local)
+    }
+
+    /// The ancestors that have coarse locks, and the `suspects`.
+    fn look(
+        &self,
+        local: &mut Local,
+        visited: &Visited,
+    ) -> (Vec<Sighting>, Option<Vec<Arc<Cache>>>) {
+        self.env.table.waits(local, |waits| {
+            let Some(lineage) = waits.lineage(self.from) else {
+                return (Vec::new(), None);
+            };
+            let suspects = self.suspects(waits, &lineage, visited);
+            (lineage.coarse, suspects)
+        })
+    }
+
+    fn visit<'c>(&'c self, caches: &'c [Arc<Cache>]) -> Vec<Visit<'c>> {
         // Each visit logs a grant if it comes across one.
         if self.env.metered && !self.env.budget.is_ample_for(caches.len() as u64) {
             granularity::reclaim_credit(self.env);
         }
-        let mut visits: Vec<_> = caches
-            .iter()
-            .map(|cache| (cache.visit(self.env), None))
-            .collect();
+        caches.iter().map(|cache| cache.visit(self.env)).collect()
+    }
+
+    /// Whether the table shows that nobody is concerned but those who are being visited.
+    fn are_all(&self, caches: &[Arc<Cache>], visits: &mut [Visit<'_>], local: &mut Local) -> bool {
+        let mut visited = Visited::default();
+        for (cache, visit) in caches.iter().zip(visits) {
+            visited.caches.push(cache.number);
+            (visited.counted).extend(visit.run(local, |held| lookup::counted(held, self.from)));
+        }
+        let others = self.look(local, &visited).1;
+        others.is_some_and(|others| others.is_empty())
+    }
+
+    fn hand_on(&self, visits: Vec<Visit<'_>>, local: &mut Local) -> Result<bool, Blocked> {
+        let mut visits: Vec<_> = visits.into_iter().map(|visit| (visit, None)).collect();
         let frozen = (self.env.table).waits(local, |waits| waits.freeze(self.to));
         let result = self.copy(&mut visits, local);
         let copies = || visits.iter().flat_map(|(_, inherited)| inherited);
@@ -285,10 +284,13 @@ impl Transfer<'_> {
     /// Fails the requests whose range has changed. Those on `to` that conflict with a copy go too,
     /// since they would wait for a transaction that no deadlock search has looked at.
     fn tell_waiters(&self, waits: &mut Waits<'_>, copied: Mode) {
-        let mut waiters = self.env.registry.waiters();
-        if waiters.is_empty() {
+        // Pairs with the fence in `Table::begin_wait`: a waiter that is missed sees the copies.
+        fence(SeqCst);
+        let is_unawaited = waits.is_unawaited(self.from) && waits.is_unawaited(self.to);
+        if is_unawaited && !waits.table.has_waiters_short_of_gaps() {
             return;
         }
+        let mut waiters = self.env.registry.waiters();
         let from = self.from.path();
         let to = self.to.path();
         waiters.retain(|(_, waiter)| {
