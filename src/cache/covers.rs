@@ -34,6 +34,10 @@ const TINY_WINDOWS: u8 = 16;
 /// all try for a resting resource at once, and might each find it free.
 const STAGGER: u64 = if SMALL { 0 } else { 0x9e37 };
 
+/// Just after the turn at which it may try for any resource, a cache skips up to this many turns. Otherwise
+/// transactions that take tables in rotation would always spend those turns on the same tables.
+const SKIP: u64 = 64;
+
 pub(super) struct Covers {
     lead: u64,
     /// The turn at which it will have no debt.
@@ -51,7 +55,10 @@ impl Covers {
     }
 
     /// Hears of the longest that the log has been since the last review.
-    pub(super) fn review(&mut self, peak: Position) {
+    pub(super) fn review(&mut self, turn: u64, peak: Position) {
+        if (turn + self.lead) % Anchor::LONGEST_CYCLE < SKIP {
+            self.lead += turn.wrapping_mul(0x9e37_79b9_7f4a_7c15) / (u64::MAX / SKIP + 1);
+        }
         self.tiny_windows = match peak {
             ..=TINY => self.tiny_windows.saturating_add(1),
             _ => 0,

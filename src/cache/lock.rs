@@ -669,6 +669,6 @@ impl Locker<'_> {
     }
 
     pub(super) fn review_covers(&mut self) {
-        self.covers.review(self.peak());
+        self.covers.review(self.shared().turn(), self.peak());
     }
 }

@@ -61,6 +61,9 @@ pub(crate) struct Anchor {
 }
 
 impl Anchor {
+    /// One turn in so many may try for any cover.
+    pub(crate) const LONGEST_CYCLE: u64 = 1 << LONGEST_REST;
+
     pub(super) fn new(slot: SlotId, origin: Origin) -> Box<Anchor> {
         let Origin { hash, trail } = origin;
         let anchor = Box::new(Anchor {

@@ -300,15 +300,24 @@ impl Cells {
     }
 
     /// The holders of each part, line by line. It begins after the caller's core, so that those who
-    /// stop at the first holder do not all read the same empty cells.
+    /// stop at the first holder do not all read the same empty cells. An IX that is not among the `parts`
+    /// counts as IS, since it may be about to go back to that.
     pub(super) fn counts(&self, parts: u8) -> impl Iterator<Item = (u8, u32)> {
         let cells = self.all();
         let cores = cells.len().min(cores_in_use());
         let start = current_core() + 1;
         let sums = (start..start + cores).flat_map(move |core| cells[core % cores].sums());
+        let counted_as = move |part| {
+            if part & !parts == part::IX {
+                part::IS
+            } else {
+                part
+            }
+        };
         sums.filter(|&sums| sums != [0; 2]).flat_map(move |sums| {
             (HALVES.into_iter().zip(sums))
                 .flat_map(|([low, high], sum)| [(low, sum as u32), (high, (sum >> 32) as u32)])
+                .map(move |(part, holders)| (counted_as(part), holders))
                 .filter(move |&(part, holders)| holders > 0 && part & parts != 0)
         })
     }

@@ -6,7 +6,7 @@
 //! strong request closes the word and then reads the cells. Both sides write and then read with
 //! `SeqCst`, so either the request sees the cell or the cell's holder sees the word closed and backs
 //! off. In the same way, a holder that leaves its cell sees a waiter's flag, or the waiter sees it gone.
-//! The ceiling changes only after the cells were found empty.
+//! The ceiling changes only after the cells of the closed word were found to hold no more than IS, which is under both.
 //!
 //! While the word is *biased*, a holder with a lane of its own has only a light fence between its
 //! write and its read. **Invariant: nobody relies on a reading of the cells until a heavy fence has
@@ -25,7 +25,7 @@ use super::grant::{Access, Asker, Refusal};
 use super::node::Node;
 use super::slot::Slot;
 use super::word::{Change, Counts, Word};
-use crate::mode::Mode;
+use crate::mode::{Mode, part};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{SMALL, aside, cells_enabled, heavy_fence, light_fence};
 
@@ -215,8 +215,7 @@ impl Access<'_, '_> {
     /// Turns IS in a cell into IX, if the slot is open to that.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn strengthen_cell(&mut self, slot: Slot<'_>) -> bool {
-        // Under another ceiling, readers of the cells would pass over the IX, and so miss the IS.
-        // Relaxed: the ceiling stays while the IS is there, and the load after the update decides the rest.
+        // Relaxed: the load after the update decides.
         let is_open = slot.load(Relaxed).is_open_to(Mode::IX);
         let Some(anchor) = slot.anchor().filter(|_| is_open) else {
             return false;
@@ -380,6 +379,10 @@ impl Access<'_, '_> {
         }
         // Relaxed: the CAS decides, or the latch.
         let mut word = slot.load(Relaxed);
+        if word.is_closed_under_other(ceiling) {
+            _ = self.with_pin(slot, None, |_| change_ceiling(slot, ceiling));
+            word = slot.load(Relaxed);
+        }
         while !word.is_queued() {
             let open = word.opened(&word.counts(), ceiling);
             let Some(Err(actual)) = open.map(|open| slot.swap(word, open)) else {
@@ -410,6 +413,17 @@ fn after_lane(slot: Slot<'_>, own: Own<'_>) -> Word {
     own.order();
     // SeqCst pairs with the CASes that close the word.
     slot.load(SeqCst)
+}
+
+/// Gives a slot that cannot be opened meanwhile another ceiling, if its cells allow. One long reader of a row
+/// would otherwise keep its table closed.
+fn change_ceiling(slot: Slot<'_>, ceiling: Mode) {
+    // SeqCst pairs with the CAS that closed it.
+    let word = slot.load(SeqCst);
+    let is_too_much = |held| held & !part::IS != 0;
+    if word.is_closed_under_other(ceiling) && !is_too_much(slot.in_cells(word, is_too_much)) {
+        slot.update(|word| word.with_ceiling(ceiling));
+    }
 }
 
 /// Reads the cells of a slot that cannot be opened meanwhile, unless it is open, and clears the

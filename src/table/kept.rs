@@ -2,7 +2,8 @@
 //!
 //! A cache that waits for a resource, or keeps joining its holders, binds it as a handle would. The
 //! slot, its queue and its cells then outlast each holder, and nobody races to link it again. A
-//! cache keeps a few resources, and lets the oldest go. This changes cost and never outcomes.
+//! cache keeps a few resources, and lets the oldest go. Now and then it lets go of all that have neither cells nor waiters,
+//! since a split at a slot with an anchor reads every transaction. This changes cost and never outcomes.
 //!
 //! A kept slot does not keep its parent. Nobody holds it while nobody holds the parent, so it may as
 //! well stand for the child of whichever resource has the parent's slot next.
@@ -16,6 +17,7 @@ use super::node::Binding;
 use super::slot::Slot;
 use super::word::{Change, Word};
 use crate::mode::Mode;
+use crate::sync::Ordering::Relaxed;
 use crate::sync::{SMALL, aside, packable};
 
 /// The resources that a cache keeps.
@@ -27,12 +29,15 @@ const JOINS: u32 = if SMALL { 3 } else { 31 };
 /// joined less often would not stay kept, and its anchor would only slow down each look-up.
 const REPEATS: usize = if SMALL { 0 } else { 2 };
 const RECENT: usize = 8;
+/// A cache lets its idle resources go once in so many of its reviews.
+const REVIEWS: u32 = if SMALL { 4 } else { 16 };
 
 #[derive(Default)]
 pub(super) struct Kept {
     /// The addresses of anchors that count it as a handle, oldest first.
     anchors: VecDeque<u64>,
     joins: u32,
+    reviews: u32,
     /// The hashes of the last samples, latest first.
     recent: [u32; RECENT],
 }
@@ -89,6 +94,26 @@ impl Access<'_, '_> {
         // Whoever opens a word must have a handle of its own.
         if (is_crowded || anchor.sample()) && self.keep(slot, None).is_ok() {
             self.open_and_bias(slot, anchor, ceiling);
+        }
+    }
+
+    /// Hears of a review. A resource that is still contended is kept again by its next waiter.
+    pub(super) fn review_kept(&mut self) {
+        let kept = &mut self.local.kept;
+        kept.reviews = (kept.reviews + 1) % REVIEWS;
+        if kept.reviews != 0 {
+            return;
+        }
+        for _ in 0..kept.anchors.len() {
+            let Some(oldest) = self.local.kept.take_past(0) else {
+                break;
+            };
+            // SAFETY: the binding keeps the anchor and its slot (S2). Relaxed: a hint.
+            let word = unsafe { (*oldest.0).slot.get() }.load(Relaxed);
+            match word.has_cells() || word.is_queued() {
+                true => self.local.kept.anchors.push_back(packable(oldest.0)),
+                false => self.unbind(oldest),
+            }
         }
     }
 

@@ -323,6 +323,7 @@ impl<'g> Access<'_, 'g> {
 
     /// Hears that a cache has run some dozens of transactions.
     pub(crate) fn tick(&mut self) {
+        self.review_kept();
         self.table.buckets.tick(self.local, self.sight);
     }
 

@@ -192,7 +192,12 @@ impl Word {
         self.is_open() && self.ceiling().includes(mode)
     }
 
-    /// The parts that cells may hold. Whoever seems to have another there is backing off.
+    /// Whether it is closed, and its cells may hold what is under the other ceiling.
+    pub(super) fn is_closed_under_other(self, ceiling: Mode) -> bool {
+        self.has_cells() && !self.is_open() && self.ceiling() != ceiling
+    }
+
+    /// The parts that cells may hold. Whoever seems to have another there is backing off, to nothing or from IX to IS.
     pub(super) fn cell_parts(self) -> u8 {
         u8::from(self.has_cells()) * (self.ceiling().parts() | part::IS)
     }
@@ -402,6 +407,11 @@ impl Word {
         self.with(CELLS | READERS, false)
     }
 
+    #[must_use]
+    pub(super) fn with_ceiling(self, ceiling: Mode) -> Word {
+        self.with(READERS, self.has_cells() && ceiling != Mode::IX)
+    }
+
     /// The word open to cells, if its flags and the counters given allow. The opener's handle has
     /// one pin, and any other may be that of a thread which relies on the cells staying as they are.
     /// A queued word is opened only under its latch, and while nobody waits.
@@ -409,10 +419,8 @@ impl Word {
     pub(super) fn opened(self, counts: &Counts, ceiling: Mode) -> Option<Word> {
         let is_weak = counts.others(Mode::N) & ceiling.conflicts() == 0
             && (!self.has_cells() || self.ceiling() == ceiling);
-        (self.0 & (OPEN | COVERED) == 0 && is_weak && counts.0[PIN] == 1).then(|| {
-            self.with(OPEN | CELLS, true)
-                .with(READERS, ceiling != Mode::IX)
-        })
+        (self.0 & (OPEN | COVERED) == 0 && is_weak && counts.0[PIN] == 1)
+            .then(|| self.with(OPEN | CELLS, true).with_ceiling(ceiling))
     }
 
     /// The counters of a word that is not wide.

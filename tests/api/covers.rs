@@ -120,3 +120,28 @@ fn a_subtree_can_have_its_own_granularity() {
         assert_empty(&locks);
     }
 }
+
+#[test]
+#[ignore = "slow"]
+fn covers_come_back_for_tables_that_are_used_in_rotation() {
+    let locks = LockManager::builder().granularity(Granularity::Dynamic);
+    let locks = locks.build().unwrap();
+    let tables = [0, 1].map(|table| locks.resource(table));
+    for table in &tables {
+        for _ in 0..40_000 {
+            for (first, txn) in several::<2>(&locks).iter_mut().enumerate() {
+                (0..4).for_each(|row| txn.lock(table.key((first, row)), Mode::X).unwrap());
+            }
+        }
+    }
+    let mut streak = 0;
+    let has_recovered = tables.iter().cycle().take(600_000).any(|table| {
+        streak = if is_covered(&locks, table) {
+            streak + 1
+        } else {
+            0
+        };
+        streak == 100
+    });
+    assert!(has_recovered);
+}

@@ -60,6 +60,10 @@ pub const CASES: &[(&str, Case)] = &[
         ),
     ),
     ("appends in a crowd", (plain, appends_in_a_crowd)),
+    (
+        "appends in a crowd after a wait",
+        (plain, appends_after_a_wait),
+    ),
     ("a load in a crowd", (plain, load_in_a_crowd)),
     ("push-downs", (plain, push_downs)),
     ("open transactions", (plain, open_transactions)),
@@ -563,6 +567,25 @@ fn appends_in_a_crowd(s: &mut Scene<'_>) {
             Gap::S
         ))
     });
+}
+
+/// Long ago someone waited at the key whose gap is split.
+fn appends_after_a_wait(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    let end = s.row(0, 0);
+    let other = s.locks.resource("crowd");
+    let crowd: Vec<_> = (0..s.n)
+        .map(|i| s.locks.holding(1, other.key(i), Mode::X))
+        .collect();
+    s.txn.lock(end, Mode::X).unwrap();
+    let waited = s.locks.on(0).lock_timeout(end, Mode::X, Duration::ZERO);
+    assert!(matches!(waited, Err(Error::Timeout { .. })));
+    s.txn.unlock(end).unwrap();
+    (0..40).for_each(|_| drop(s.locks.on(0)));
+    s.each("append", |s, i| {
+        s.locks.split(end, s.parent(0).key(2 * s.n + i))
+    });
+    drop(crowd);
 }
 
 /// One transaction fills an index that it has locked whole, while many others are open.

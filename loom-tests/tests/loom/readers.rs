@@ -5,17 +5,34 @@ use grainlock_loom_tests::*;
 
 use crate::{Scene, cell_changes};
 
-/// A scene in which core 0's idle cache keeps `a` open to readers.
-fn hot() -> Scene {
-    let s = Scene::with(LockManager::builder());
+fn heat_for_readers(s: &Scene) {
     let first = s.locks.holding(1, &s.a, Mode::N.with_gap(Gap::S));
     (0..15).for_each(|_| drop(s.locks.holding(0, &s.a, Mode::S)));
     drop(first);
+}
+
+/// A scene in which core 0's idle cache keeps `a` open to readers.
+fn hot() -> Scene {
+    let s = Scene::with(LockManager::builder());
+    heat_for_readers(&s);
+    s
+}
+
+/// As `hot`, and the handle of `a` is bound, so that intention locks use its cells too.
+fn hot_and_bound() -> Scene {
+    let s = Scene::with(LockManager::builder());
+    s.heat(0);
+    s.locks.on(0).lock(&s.a, Mode::X).unwrap();
+    heat_for_readers(&s);
     s
 }
 
 fn cell_steps(race: &Race) -> usize {
     race.steps_in("cells.rs", "set", Action::Store) + cell_changes(race)
+}
+
+fn tries_ceiling(race: &Race) -> bool {
+    race.steps_in("hot.rs", "change_ceiling", Action::Load) > 0
 }
 
 fn writer_against_reader() {
@@ -122,17 +139,12 @@ fn writer_against_a_downgrade() {
     });
 }
 
-/// Cells that are open to readers take IS too, and do not count an IX that stands in its place.
+/// Cells that are open to readers take IS too, so an IX may stand in its place for a moment.
 #[test]
 #[ignore = "slow"]
 fn writer_against_an_intention_that_grows() {
     Model::preemptions(2).without_stale_loads().check(|| {
-        let s = Scene::with(LockManager::builder());
-        s.heat(0);
-        s.locks.on(0).lock(&s.a, Mode::X).unwrap();
-        let first = s.locks.holding(1, &s.a, Mode::N.with_gap(Gap::S));
-        (0..15).for_each(|_| drop(s.locks.holding(0, &s.a, Mode::S)));
-        drop(first);
+        let s = hot_and_bound();
         let mut reader = s.locks.holding(0, s.a.key(1), Mode::S);
         let mut writer = s.locks.on(1);
         let grow = move |s: Scene| {
@@ -144,5 +156,80 @@ fn writer_against_an_intention_that_grows() {
         sometimes("it leaves the cell", cell_steps(&race) > 0);
         drop(reader);
         s.locks.assert_empty();
+    });
+}
+
+#[test]
+fn writers_get_the_cells_back_beside_a_long_reader() {
+    Model::preemptions(0).check(|| {
+        let s = hot_and_bound();
+        let long = s.locks.holding(1, s.a.key(1), Mode::S);
+        drop(s.locks.holding(0, s.a.key(2), Mode::X));
+        let ((), (), race) = race(&s, |_| (), |s| drop(s.locks.holding(0, &s.a, Mode::IX)));
+        sometimes("it enters a cell", cell_steps(&race) > 0);
+        drop(long);
+        s.locks.assert_empty();
+    });
+}
+
+/// The cells are open to readers, and have one long IS. An IX changes their ceiling, unless a reader has entered.
+fn change_of_ceiling(mode: Mode, rival: Mode) {
+    let s = hot_and_bound();
+    let long = s.locks.holding(1, &s.a, Mode::IS);
+    let (mut reader, mut writer) = s.pair();
+    let (read, wrote, race) = race(
+        &s,
+        move |s| (reader.try_lock(&s.a, mode).is_ok(), reader),
+        move |s| (writer.try_lock(&s.a, Mode::IX).is_ok(), writer),
+    );
+    assert!(mode.compatible(Mode::IX) || !(read.0 && wrote.0));
+    sometimes("the ceiling is tried", tries_ceiling(&race));
+    drop(wrote);
+    assert_eq!(s.locks.refuses(&s.a, rival), read.0);
+    assert!(s.locks.refuses(&s.a, Mode::X));
+    drop((read, long));
+    s.locks.assert_empty();
+}
+
+#[test]
+#[ignore = "slow"]
+fn reader_against_a_change_of_ceiling() {
+    let model = || Model::preemptions(2).without_stale_loads().both_ways();
+    let gap = |gap| Mode::N.with_gap(gap);
+    model().check(|| change_of_ceiling(Mode::S, Mode::IX));
+    model().check(move || change_of_ceiling(gap(Gap::S), gap(Gap::X)));
+}
+
+/// An IS in a cell is about to become IX. Meanwhile the cells are opened to readers, who pass over an IX.
+#[test]
+#[ignore = "slow"]
+fn an_intention_that_grows_against_a_change_of_ceiling() {
+    Model::preemptions(2).without_stale_loads().check(|| {
+        let s = Scene::with(LockManager::builder());
+        s.heat(0);
+        let mut grower = s.locks.holding(0, &s.a, Mode::IS);
+        // The next join is the one that opens the cells to readers.
+        (0..8).for_each(|_| drop(s.locks.holding(1, &s.a, Mode::N.with_gap(Gap::S))));
+        let mut reader = s.locks.on(1);
+        let mut writer = s.locks.on(1);
+        let (_, (wrote, _), grower, race) = race3(
+            &s,
+            move |s| {
+                if reader.try_lock(&s.a, Mode::S).is_ok() {
+                    reader.unlock(&s.a).unwrap();
+                }
+                reader
+            },
+            move |s| (writer.try_lock(&s.a, Mode::X).is_ok(), writer),
+            move |s| {
+                if grower.try_lock(&s.a, Mode::IX).is_ok() {
+                    grower.downgrade(&s.a, Mode::IS).unwrap();
+                }
+                grower
+            },
+        );
+        assert!(!wrote);
+        sometimes("the ceiling is tried", tries_ceiling(&race));
+        drop(grower);
     });
 }
