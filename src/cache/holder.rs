@@ -328,6 +328,9 @@ impl<'a> Holder<'a> {
     pub(super) fn review_memory(&mut self) -> bool {
         self.local.forecast.review();
         self.local.last_wait = None;
+        if !self.site().signs {
+            self.local.signature = 0;
+        }
         self.table().tick();
         let stock = self.stock();
         let turn = self.shared().turn();

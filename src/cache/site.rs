@@ -20,7 +20,7 @@ pub(crate) struct Site {
     pub note_limit: usize,
     /// Whether covers are taken where no subtree says otherwise.
     pub dynamic: bool,
-    /// Whether caches sign the contended resources that they take, for deadlock prevention to find.
+    /// Whether caches always sign the contended resources that they take, for deadlock prevention to find.
     pub signs: bool,
     /// How many caches keep the memory of a burst. It is a hint.
     pub hoarders: Padded<AtomicU64>,

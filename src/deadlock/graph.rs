@@ -5,17 +5,20 @@
 //! usual case, is cleared after one pass over its own log, and takes no latch. A log that is far longer
 //! than the list of caches is not read: each resource that anyone waits for is looked up in it.
 //!
+//! A search that comes to many waiters first tries the walk in `ahead.rs`.
+//!
 //! Each queue on the way is copied once. In a view the copies are true at one instant. Otherwise a
 //! cycle may be made of waits that never stood together, but none that lasts is missed.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
+use super::ahead;
 use crate::cache::{Cache, Env, Position, Record, lookup};
 use crate::error::WaitEdge;
 use crate::mode::Mode;
 use crate::sync::{Map, SMALL};
-use crate::table::{Identity, Room, Slot, SlotId, Spot, Standing, Waiter, Waits};
+use crate::table::{CROWD, Identity, Room, Slot, SlotId, Spot, Standing, Waiter, Waits};
 
 /// A log is read whole if it has no more entries than this, or than so many for each cache or each wait.
 const READ_WHOLE: usize = if SMALL { 6 } else { 4096 };
@@ -89,6 +92,8 @@ struct Search<'w, 'g> {
     env: &'w Env,
     waits: &'w mut Waits<'g>,
     edges: Edges,
+    /// For each queue, the parts that are in someone's way and how many wait.
+    demands: Map<SlotId, (u8, usize)>,
     queues: Map<SlotId, Vec<Standing<'g>>>,
     /// For a queue and a mode, the place from which its conflicting entrants were reported. It makes
     /// a search linear: each queue is walked once for each mode.
@@ -101,6 +106,7 @@ impl<'w, 'g> Search<'w, 'g> {
             env,
             waits,
             edges,
+            demands: Map::default(),
             queues: Map::default(),
             reported: Map::default(),
         }
@@ -163,7 +169,13 @@ impl<'w, 'g> Search<'w, 'g> {
             mode: it.to,
             rank: it.rank,
         }));
+        obstacles.retain(|it| self.demand(it.slot).0 & it.mode.parts() != 0);
         obstacles
+    }
+
+    fn demand(&mut self, slot: Slot<'g>) -> (u8, usize) {
+        let mut demand = || self.waits.at(slot, |latched, _| latched.demand());
+        *(self.demands.entry(slot.id())).or_insert_with(|| demand().unwrap_or_default())
     }
 
     /// The part of `places` that was not reported for this mode before.
@@ -239,6 +251,7 @@ pub(super) fn find_cycle<'c, 'g: 'c>(
         Edges::Earlier if waiter.overtakes => own_standing(&mut search),
         _ => None,
     };
+    let mut may_walk = true;
     while waiter.is_waiting() {
         for obstacle in search.obstacles(blocker, standing) {
             if obstacle.slot.id() == home.id() && !std::ptr::eq(blocker, start) {
@@ -254,6 +267,12 @@ pub(super) fn find_cycle<'c, 'g: 'c>(
                     };
                     let next = |wait: &Wait<'c>| steps.get(&wait.blocker.address()).copied();
                     return Some(std::iter::successors(Some(first), next).collect());
+                }
+            }
+            if may_walk && steps.len() + search.demand(obstacle.slot).1 > CROWD {
+                may_walk = false;
+                if ahead::leads_nowhere(env, search.waits, waiter) {
+                    return None;
                 }
             }
             search.report(obstacle, |standing, link| {

@@ -13,7 +13,7 @@ use crate::mode::Mode;
 use crate::sync::{Map, SMALL, Sight};
 use crate::table::{
     Change, Counts, Identity, Latched, Local, Room, Roster, Sighting, SlotId, Spot, Table, Waiter,
-    Want,
+    Waits, Want,
 };
 
 /// A longer log is searched through its index, under its latch, instead of being read.
@@ -73,8 +73,12 @@ fn latest(cache: &Cache) -> Range<Position> {
     (cache.log.len() as Position).saturating_sub(SHORT_LOG)..Position::MAX
 }
 
+fn likely(cache: &Cache, at: Option<Position>) -> Range<Position> {
+    at.map_or_else(|| latest(cache), only)
+}
+
 /// Whether some holders and the one who wants more are all who hold any of `parts`.
-pub(super) fn are_all(holders: &[Holder], want: &Want, counts: &Counts, parts: u8) -> bool {
+fn are_all(holders: &[Holder], want: &Want, counts: &Counts, parts: u8) -> bool {
     let mut found = Counts::default();
     for mode in holders.iter().map(|holder| holder.mode).chain([want.from]) {
         found.apply(Change::mode(Mode::N, mode));
@@ -84,10 +88,8 @@ pub(super) fn are_all(holders: &[Holder], want: &Want, counts: &Counts, parts: u
 
 /// Those of some holders that still hold a slot, unless their entries have moved. While its queue is
 /// latched they may leave, but nobody joins them.
-pub(super) fn confirmed(table: &Table, holders: &[Holder], slot: SlotId) -> Vec<Holder> {
-    let again = |Holder { cache, at, .. }: &Holder| {
-        probe(table, cache, slot, at.map_or_else(|| latest(cache), only))
-    };
+fn confirmed(table: &Table, holders: &[Holder], slot: SlotId) -> Vec<Holder> {
+    let again = |Holder { cache, at, .. }: &Holder| probe(table, cache, slot, likely(cache, *at));
     holders.iter().filter_map(again).collect()
 }
 
@@ -187,17 +189,56 @@ pub(crate) fn find(env: &Env, local: &mut Local, want: &Want, parts: u8) -> Vec<
                         probe(lookup::position(held, address).map_or(0..0, only))
                     }),
                 Look::Everywhere => probe(0..Position::MAX),
-                _ => probe(at.map_or_else(|| latest(&cache), only)),
+                _ => probe(likely(&cache, at)),
             });
         }
-        found.sort_by_key(|holder| holder.who.cache);
-        found.dedup_by_key(|holder| holder.who.cache);
+        put_in_order(&mut found);
     }
     if is_stale || last > Look::Badge {
         let roster = Arc::new(found.iter().map(|it| (it.who.cache, it.at)).collect());
         (env.table).waits(local, |waits| waits.post(address, roster));
     }
     found
+}
+
+/// Every other holder that is in the way of any entrant of a waiter's queue, if the suspects and the inserter
+/// are all of them. It takes no cache's latch.
+pub(super) fn at_hand(env: &Env, waits: &mut Waits<'_>, waiter: &Waiter) -> Option<Vec<Holder>> {
+    let slot = waits.slot_of(waiter)?;
+    let sighting = waits.sight_at(slot, || ()).0;
+    let mut found: Vec<_> = [Look::Suspects, Look::Badge]
+        .into_iter()
+        .flat_map(|look| look.places(env, &sighting))
+        .filter(|(cache, _)| cache.number != waiter.who.cache)
+        .filter_map(|(cache, at)| probe(&env.table, &cache, slot.id(), likely(&cache, at)))
+        .collect();
+    put_in_order(&mut found);
+    waits.at_waiter(waiter, |latched, _| {
+        let (mut found, are_all) = check(&env.table, latched, &found, waiter, latched.conflicts());
+        found.retain(|it| it.mode.parts() & latched.conflicts() != 0);
+        are_all.then_some(found)
+    })?
+}
+
+/// Those of some holders that are still at a waiter's queue, and whether they are all who hold any of `parts`.
+pub(super) fn check(
+    table: &Table,
+    latched: &Latched<'_>,
+    holders: &[Holder],
+    want: &Want,
+    parts: u8,
+) -> (Vec<Holder>, bool) {
+    // The counters come first, or a holder that leaves could stand in for one that was not found.
+    let counts = latched.holders();
+    let holders = confirmed(table, holders, latched.slot());
+    let are_all = are_all(&holders, want, &counts, parts);
+    (holders, are_all)
+}
+
+/// Leaves one holder for each cache, by number.
+fn put_in_order(holders: &mut Vec<Holder>) {
+    holders.sort_by_key(|holder| holder.who.cache);
+    holders.dedup_by_key(|holder| holder.who.cache);
 }
 
 /// Waits for the present step of every transaction, after which each lock that was held before is

@@ -9,6 +9,7 @@
 //! one queue at a time. If it finds a cycle, a second one looks in a view. That reads only the logs
 //! of transactions that it keeps waiting, which cannot release anything, so its cycle is real.
 
+mod ahead;
 mod graph;
 pub(crate) mod holders;
 mod prevent;

@@ -74,10 +74,7 @@ pub(crate) fn judge_by(
         reconsider(env, waits, cache, waiter.who, policy);
     }
     abort_if_doomed(waits, cache);
-    let Spot::Queue(slot) = waiter.spot else {
-        return true;
-    };
-    if policy == DeadlockPolicy::Detect && !immortal {
+    if !matches!(waiter.spot, Spot::Queue(_)) || (policy == DeadlockPolicy::Detect && !immortal) {
         return true;
     }
     let dies = policy == DeadlockPolicy::WaitDie && !immortal;
@@ -90,11 +87,10 @@ pub(crate) fn judge_by(
     let mut confirmed = Vec::new();
     let confirmed = &mut confirmed;
     let verdict = waits.at_waiter(waiter, move |latched, _| {
-        // The counters come first, or a holder that leaves could stand in for one that was not found.
-        let counts = latched.holders();
-        *confirmed = holders::confirmed(table, holders, slot);
+        let complete;
+        (*confirmed, complete) =
+            holders::check(table, latched, holders, waiter, waiter.to.conflicts());
         let confirmed: &[Holder] = confirmed;
-        let complete = holders::are_all(confirmed, waiter, &counts, waiter.to.conflicts());
         latched.suspect = confirmed.first().map_or(latched.suspect, |it| it.who.cache);
         let mut wrong = blockers(latched, confirmed, waiter, false);
         wrong.retain(|blocker| match dies {

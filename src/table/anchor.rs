@@ -56,7 +56,7 @@ pub(crate) struct Anchor {
     heat: SmallHint,
     heated_since: AtomicU64,
     queue: OnceBox<Padded<Turnstile<Queue>>>,
-    /// The last cache that joined it in a mode with no ceiling if caches sign, or that a split found with a coarse lock.
+    /// A cache that held it lately, as far as anyone has said so, or 0.
     signature: SmallHint,
 }
 

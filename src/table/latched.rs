@@ -19,7 +19,8 @@ use super::Table;
 use super::grant::{Access, Asker, Manner, Refusal, Verdict};
 use super::hot::drain;
 use super::local::Local;
-use super::queue::{Entrant, Granted, Queue};
+use super::name::SlotId;
+use super::queue::{CROWD, Entrant, Granted, Queue};
 use super::slot::Slot;
 use super::tally::Event;
 use super::waiter::{Outcome, Spot, Ticket, Waiter};
@@ -121,6 +122,10 @@ impl<'g> Access<'_, 'g> {
 }
 
 impl<'g> Latched<'g> {
+    pub(crate) fn slot(&self) -> SlotId {
+        self.slot.id()
+    }
+
     pub(crate) fn party(&self, entrant: &Entrant) -> Party<'g> {
         Party(entrant.party, self.sight)
     }
@@ -232,6 +237,9 @@ impl<'g> Latched<'g> {
         if want.company >= ticket.limit {
             return Refusal::Full;
         }
+        if want.company >= CROWD {
+            local.signature = want.who.cache;
+        }
         let waiter = Waiter::new(want.clone(), before.is_some(), local.last_wait.take());
         let entrant = Entrant {
             waiter: Arc::clone(&waiter),
@@ -303,6 +311,9 @@ impl<'g> Latched<'g> {
         drain(self.slot, Mode::X);
         let word = (self.slot).adjust(|word| word.unqueued(self.wide.as_deref()).unwrap_or(word));
         if !word.is_queued() {
+            if self.suspect != 0 {
+                self.slot.sign(self.suspect);
+            }
             self.stop();
             (self.table.access(local, self.sight)).bury_if_dead(self.slot, word);
         }

@@ -39,8 +39,9 @@ pub(crate) struct Local {
     pub track: Track,
     /// The next of a range of values that no empty link has ever had.
     pub(super) vacancy: u64,
-    /// Its cache's number if holders should be easy to find, as deadlock prevention wants, or else 0.
-    pub(super) signature: u32,
+    /// Its cache's number if holders should be easy to find, or else 0. Deadlock prevention wants that, and so
+    /// does a search beside a crowd, which it assumes from joining one until its next review.
+    pub signature: u32,
     has_errands: bool,
     pub forecast: Forecast,
     pub(super) kept: Kept,

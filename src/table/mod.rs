@@ -45,7 +45,7 @@ pub(crate) use local::Local;
 pub(crate) use name::{CustomHash, Hashing, Name, Seeded, SlotId, custom_hash};
 pub(crate) use node::{Binding, Host, Node};
 pub(crate) use pool::Pool;
-pub(crate) use queue::Roster;
+pub(crate) use queue::{CROWD, Roster};
 use slot::Owned;
 pub(crate) use slot::Slot;
 pub(crate) use tally::Event;

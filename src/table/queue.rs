@@ -11,12 +11,15 @@ use smallvec::SmallVec;
 use super::waiter::Waiter;
 use super::word::{Change, Counts};
 use crate::mode::Mode;
-use crate::sync::written;
+use crate::sync::{SMALL, written};
 
 /// The rank of a new queue's first place. Ranks move away from it by one for each wait.
 const MIDDLE: u64 = 1 << 62;
 /// A queue keeps room for this many entrants while it is empty.
 const KEPT_ROOM: usize = 8;
+
+/// More waiters than this are a *crowd*, which is slow to search among.
+pub(crate) const CROWD: usize = if SMALL { 1 } else { 16 };
 
 /// A waiter as its queue sees it. The copies spare a walk the lines of the records.
 pub(crate) struct Entrant {
@@ -134,8 +137,16 @@ impl Queue {
         (self.wanted.modes()).fold(0, |parts, mode| parts | mode.parts())
     }
 
+    /// The parts that are in the way of any waiter, and how many wait.
+    pub(crate) fn demand(&self) -> (u8, usize) {
+        match self.held_back.len() {
+            0 => (self.conflicts(), self.len()),
+            _ => (u8::MAX, self.len()),
+        }
+    }
+
     /// The parts that are in the way of any entrant.
-    pub(super) fn conflicts(&self) -> u8 {
+    pub(crate) fn conflicts(&self) -> u8 {
         (self.wanted.modes()).fold(0, |parts, mode| parts | mode.conflicts())
     }
 

@@ -1,6 +1,8 @@
 //! Victims, prevention, and stale edges. The schedules and the model tests have the queue rules.
 
-use grainlock::{AbortCause, DeadlockPolicy, Error, LockManager, Mode, TransactionOptions, Victim};
+use grainlock::{
+    AbortCause, DeadlockPolicy, Error, LockManager, Mode, Transaction, TransactionOptions, Victim,
+};
 
 use crate::support::*;
 
@@ -240,5 +242,36 @@ fn a_cycle_is_found_through_any_lock_of_a_large_transaction() {
             }
             assert_eq!(locks.stats().deadlocks, 5);
         });
+    }
+}
+
+/// Past 16 waiters a search first walks forwards, through at most 16 queues.
+#[test]
+fn a_chain_ahead_of_a_crowd_is_a_deadlock_exactly_if_it_closes() {
+    for crowd in [0, 14, 15, 16, 17, 60] {
+        for length in [1, 2, 15, 16, 17, 40] {
+            plain(|locks, table| {
+                let hold = |row: u64| {
+                    let mut txn = begin(locks, row + 1);
+                    txn.lock(table.key(row), Mode::X).unwrap();
+                    txn
+                };
+                let ask = |mut txn: Transaction, row: u64| {
+                    Waiting::new(async move { txn.lock_async(table.key(row), Mode::X).await })
+                };
+                let mut chain: Vec<_> = (0..=length).map(hold).collect();
+                let ends = (0..crowd).flat_map(|_| [0, length]);
+                let mut waiting: Vec<_> = ends.map(|row| ask(locks.begin(), row)).collect();
+                let last = chain.pop().unwrap();
+                // From the far end, so that the first sees the whole chain ahead of it.
+                let links = chain.into_iter().enumerate().rev();
+                waiting.extend(links.map(|(row, txn)| ask(txn, row as u64 + 1)));
+                assert!(waiting.iter_mut().all(|it| it.poll().is_pending()));
+                assert_eq!(locks.stats().deadlocks, 0);
+                waiting.push(ask(last, 0));
+                assert!(waiting.last_mut().unwrap().poll().is_ready());
+                assert_eq!(locks.stats().deadlocks, 1);
+            });
+        }
     }
 }

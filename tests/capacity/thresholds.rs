@@ -165,6 +165,7 @@ pub const THRESHOLDS: &[Threshold] = &[
 // - `SAMPLING` of `table/handle.rs` needs two cores, which `tests/api/threads.rs` uses, and `TWINS` many.
 // - `JUDGING_ROUNDS`, `AWAITING_ROUNDS`, `HEAT_WINDOW`, `transaction/patience.rs` and `prospects.rs`, the shelf's `IDLE` and the timer's `LINGER` depend on
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.
+// - `CROWD` of `table/queue.rs` and `MOST_QUEUES` of `deadlock/ahead.rs` are crossed in `tests/api/deadlocks.rs` instead.
 // - `REVIEWS` of `table/kept.rs` is crossed in the growth tests instead.
 // - `TINY`, `TINY_WINDOWS` and `SKIP` of `cache/covers.rs` are crossed in `tests/api/covers.rs` instead.
 // - `STAGGER` of `cache/covers.rs` matters only on many cores, as in `lab/tests/coherence.rs`.

@@ -59,6 +59,8 @@ pub const CASES: &[(&str, Case)] = &[
             conflicts_in_a_crowd,
         ),
     ),
+    ("waits ahead of a crowd", (plain, waits_ahead_of_a_crowd)),
+    ("upgrades in a crowd", (plain, upgrades_in_a_crowd)),
     ("appends in a crowd", (plain, appends_in_a_crowd)),
     (
         "appends in a crowd after a wait",
@@ -529,6 +531,49 @@ fn timeouts_in_a_crowd(s: &mut Scene<'_>) {
     s.once("time out first", |s| time_out(s, readers.len() + 2));
     drop(readers);
     s.each("time out", |s, _| time_out(s, 2));
+}
+
+/// Many queue for one row. Each that gets it waits once more, for a row of a running transaction.
+fn waits_ahead_of_a_crowd(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    let hot = s.row(0, 1);
+    let mut holders: Vec<_> = (0..s.n)
+        .map(|i| Some(s.locks.holding(0, s.row(i, 0), Mode::X)))
+        .collect();
+    s.rival.lock(hot, Mode::X).unwrap();
+    let ask = |i| {
+        let (mut txn, row) = (s.locks.on(1), s.row(i, 0));
+        Box::pin(async move {
+            txn.lock_async(hot, Mode::X).await?;
+            txn.lock_async(row, Mode::X).await
+        })
+    };
+    let mut crowd: Vec<_> = (0..s.n).map(ask).collect();
+    assert!(crowd.iter_mut().all(|request| poll(request).is_pending()));
+    s.rival.unlock(hot).unwrap();
+    s.each("wait", |_, i| {
+        assert!(poll(&mut crowd[i as usize]).is_pending());
+        holders[i as usize] = None;
+        Ok(assert_eq!(
+            poll(&mut crowd[i as usize]),
+            Poll::Ready(Ok(()))
+        ))
+    });
+}
+
+/// Many that have read a table wait to write it. Their own locks on it are in nobody's way.
+fn upgrades_in_a_crowd(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    s.rival.lock(s.table, Mode::S).unwrap();
+    let mut crowd: Vec<_> = (0..s.n)
+        .map(|i| s.locks.holding(1, s.row(i, 0), Mode::S))
+        .collect();
+    let mut requests: Vec<_> = (crowd.iter_mut().zip(0..))
+        .map(|(txn, i)| Box::pin(txn.lock_async(s.row(i, 0), Mode::X)))
+        .collect();
+    s.each("wait", |_, i| {
+        Ok(assert!(poll(&mut requests[i as usize]).is_pending()))
+    });
 }
 
 /// Each of many open transactions has a row of its own, which a younger one asks for.

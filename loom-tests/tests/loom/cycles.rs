@@ -59,6 +59,30 @@ fn two_threads_close_a_cycle_through_a_long_log() {
         .check(|| cycle_after(DeadlockPolicy::Detect, 6));
 }
 
+/// A crowd waits for each of the two, so each walks forwards first. The first to wait may be cleared by that.
+#[test]
+#[ignore = "slow"]
+fn two_threads_close_a_cycle_ahead_of_crowds() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        let one = s.locks.holding(0, &s.a, Mode::X);
+        let two = s.locks.holding(1, &s.b, Mode::X);
+        let mut crowd = [&s.a, &s.a, &s.b, &s.b].map(|resource| {
+            let (mut txn, resource) = (s.locks.on(0), resource.clone());
+            Task::new(async move { txn.lock_async(&resource, Mode::X).await })
+        });
+        assert!(crowd.iter_mut().all(|task| task.poll().is_pending()));
+        let ask = |mut txn: Transaction, resource: Resource| {
+            let mut request = Task::new(async move { txn.lock_async(&resource, Mode::X).await });
+            (request.poll(), request)
+        };
+        let (_one, _two, race) = race(&s, move |s| ask(one, s.b), move |s| ask(two, s.a));
+        assert_eq!(s.locks.stats().deadlocks, 1);
+        let walks = race.steps_in("registry.rs", "inserters", Action::Latch);
+        sometimes("it walks", walks > 0);
+    });
+}
+
 #[test]
 #[ignore = "slow"]
 fn two_threads_close_a_cycle_under_wound_wait() {
