@@ -236,6 +236,18 @@ pub(super) fn find_cycle<'c, 'g: 'c>(
     waiter: &Waiter,
     edges: Edges,
 ) -> Option<Cycle<'c>> {
+    find_cycle_that(env, waits, start, waiter, edges, |_, _| true)
+}
+
+/// As `find_cycle`, but it goes on past each that `stops` declines. It does not notice waits that have ended since.
+pub(super) fn find_cycle_that<'c, 'g: 'c>(
+    env: &Env,
+    waits: &mut Waits<'g>,
+    start: &'c Cache,
+    waiter: &Waiter,
+    edges: Edges,
+    mut stops: impl FnMut(&mut Waits<'g>, &Cycle<'c>) -> bool,
+) -> Option<Cycle<'c>> {
     let home = waits.slot_of(waiter)?;
     let mut search = Search::new(env, waits, edges);
     // Its own queue is copied only if the search leads there.
@@ -266,7 +278,10 @@ pub(super) fn find_cycle<'c, 'g: 'c>(
                         link,
                     };
                     let next = |wait: &Wait<'c>| steps.get(&wait.blocker.address()).copied();
-                    return Some(std::iter::successors(Some(first), next).collect());
+                    let cycle = std::iter::successors(Some(first), next).collect();
+                    if stops(search.waits, &cycle) {
+                        return Some(cycle);
+                    }
                 }
             }
             if may_walk && steps.len() + search.demand(obstacle.slot).1 > CROWD {

@@ -15,10 +15,11 @@ pub(crate) mod holders;
 mod prevent;
 mod reorder;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub(crate) use graph::edge;
-use graph::{Cycle, Edges, Wait, find_cycle};
+use graph::{Cycle, Edges, Wait, find_cycle, find_cycle_that};
 pub(crate) use prevent::{judge, judge_by, reconsider, wound};
 
 use crate::cache::{Cache, Env};
@@ -136,13 +137,31 @@ fn break_cycles(env: &Env, waits: &mut Waits<'_>, cache: &Cache, victim: Victim)
     let Some(waiter) = cache.desk.get().filter(|waiter| waits.is_waiting(waiter)) else {
         return;
     };
-    while let Some(cycle) = find_cycle(env, waits, cache, &waiter, Edges::Held) {
-        abort_one(env, waits, cycle, victim);
+    loop {
+        // One search serves for many victims. It comes to the cycles in the order that fresh ones would, until
+        // a cycle has an earlier victim in it, or an abort has let others in.
+        let mut victims = BTreeSet::new();
+        find_cycle_that(env, waits, cache, &waiter, Edges::Held, |waits, cycle| {
+            if (cycle.iter()).any(|wait| victims.contains(&wait.waiter.number)) {
+                return true;
+            }
+            let (chosen, is_alone) = abort_one(env, waits, cycle.clone(), victim);
+            victims.insert(chosen);
+            !is_alone
+        });
+        if victims.is_empty() {
+            return;
+        }
     }
 }
 
-/// The cycle starts with the one who found it.
-fn abort_one(env: &Env, waits: &mut Waits<'_>, mut cycle: Cycle<'_>, victim: Victim) {
+/// The cycle starts with the one who found it. Returns the victim's cache, and whether no other wait has ended with its.
+fn abort_one<'g>(
+    env: &Env,
+    waits: &mut Waits<'g>,
+    mut cycle: Cycle<'_>,
+    victim: Victim,
+) -> (u32, bool) {
     let mut waiters: Vec<_> = cycle.iter().map(|wait| record_of(wait.waiter)).collect();
     // Another may have closed it, and be searching too.
     let requester = (0..cycle.len())
@@ -172,5 +191,11 @@ fn abort_one(env: &Env, waits: &mut Waits<'_>, mut cycle: Cycle<'_>, victim: Vic
             )
         })
         .collect();
+    let slot = waits.slot_of(&waiters[0]);
+    let company =
+        |waits: &mut Waits<'g>| slot.and_then(|it| waits.at(it, |queue, _| queue.demand().1));
+    let before = company(waits);
     abort_if(waits, &waiters[0], edges, || Some(AbortCause::Cycle));
+    let is_alone = before == Some(company(waits).unwrap_or(0) + 1);
+    (waiters[0].who.cache, is_alone)
 }

@@ -96,7 +96,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/anchor.rs WORTHWHILE", 64, &[Streak]).small(64),
     // One transaction in 2^k tries, so at most 2^k - 1 lie between two covers.
     at("table/anchor.rs SHORTEST_REST", (1 << 2) - 1, &[CoverRest]).small((1 << 2) - 1),
-    at("table/anchor.rs LONGEST_REST, which is never exceeded", (1 << 14) - 2, &[CoverRest]),
+    at("table/anchor.rs LONGEST_REST, which is never exceeded, less cache/covers.rs SKIP", (1 << 14) - 1 - 64, &[CoverRest]),
 
     // What a cache keeps.
     at("table/pool.rs FIRST_SLAB to LARGEST_SLAB, in slots", 7 + 15 + 31 + 63, &[LocksAtEnd]).small(1),
@@ -167,6 +167,6 @@ pub const THRESHOLDS: &[Threshold] = &[
 //   time, not on size. So does `HOT` natively, where it counts moves between cores.
 // - `CROWD` of `table/queue.rs` and `MOST_QUEUES` of `deadlock/ahead.rs` are crossed in `tests/api/deadlocks.rs` instead.
 // - `REVIEWS` of `table/kept.rs` is crossed in the growth tests instead.
-// - `TINY`, `TINY_WINDOWS` and `SKIP` of `cache/covers.rs` are crossed in `tests/api/covers.rs` instead.
+// - `TINY` and `TINY_WINDOWS` of `cache/covers.rs` are crossed in `tests/api/covers.rs` instead.
 // - `STAGGER` of `cache/covers.rs` matters only on many cores, as in `lab/tests/coherence.rs`.
 // - The constants of `range/` and `path.rs` are above the core, and decide no grant.

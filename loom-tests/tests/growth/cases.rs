@@ -60,6 +60,7 @@ pub const CASES: &[(&str, Case)] = &[
         ),
     ),
     ("waits ahead of a crowd", (plain, waits_ahead_of_a_crowd)),
+    ("a crowd of victims", (plain, crowd_of_victims)),
     ("upgrades in a crowd", (plain, upgrades_in_a_crowd)),
     ("appends in a crowd", (plain, appends_in_a_crowd)),
     (
@@ -559,6 +560,25 @@ fn waits_ahead_of_a_crowd(s: &mut Scene<'_>) {
             Poll::Ready(Ok(()))
         ))
     });
+}
+
+/// Many writers of a table wait for an older transaction, which then asks for the whole table.
+fn crowd_of_victims(s: &mut Scene<'_>) {
+    s.around = Around::Alone;
+    let hot = s.locks.resource("hot");
+    s.txn.lock(&hot, Mode::X).unwrap();
+    let mut crowd: Vec<_> = (0..s.n)
+        .map(|i| s.locks.holding(1, s.row(i, 0), Mode::X))
+        .collect();
+    let mut requests: Vec<_> = (crowd.iter_mut())
+        .map(|txn| Box::pin(txn.lock_async(&hot, Mode::X)))
+        .collect();
+    assert!(requests.iter_mut().all(|it| poll(it).is_pending()));
+    s.once("close the cycles", |s| {
+        let mut request = Box::pin(s.txn.lock_async(s.table, Mode::S));
+        Ok(assert!(poll(&mut request).is_pending()))
+    });
+    assert_eq!(s.locks.stats().deadlocks, s.n);
 }
 
 /// Many that have read a table wait to write it. Their own locks on it are in nobody's way.
