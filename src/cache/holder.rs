@@ -184,10 +184,22 @@ impl<'a> Holder<'a> {
         self.ledger.append(record, &mut self.local)
     }
 
+    /// Lets splits know before a child of an entry becomes a note in this form.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn announce(&self, parent: Position, form: Form) {
+        if form == Form::Implied {
+            self.site()
+                .table
+                .implied
+                .add(self.ledger.record(parent).hash);
+        }
+    }
+
     /// The entry for a first lock that its parent's scope keeps private.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn note(&mut self, parent: Scope, key: Raw<'_>, hash: u32, request: Entry) -> Entry {
         let form = parent.context().form(Entry::EMPTY, request.mode());
+        self.announce(parent.at(), form);
         self.count_note();
         let slot = self.local.pool.take_note(Name::of_note(key, hash));
         request.placed(slot.into_id(), form)
@@ -225,7 +237,12 @@ impl<'a> Holder<'a> {
 
     /// What an entry is to become as a note in this form. One that is in the table gets a slot of its own.
     pub(super) fn hidden(&mut self, at: Position, form: Form, buffer: &mut Vec<u8>) -> Entry {
-        let Record { entry, hash, .. } = self.ledger.record(at);
+        let Record {
+            entry,
+            parent,
+            hash,
+        } = self.ledger.record(at);
+        self.announce(parent, form);
         if entry.form().is_note() {
             return entry.placed(entry.slot(), form);
         }

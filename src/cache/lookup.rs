@@ -45,3 +45,12 @@ pub(crate) fn counted(txn: &mut Locker<'_>, address: Address<'_>) -> Vec<(SlotId
         .map(|entry| (entry.slot(), entry.mode()))
         .collect()
 }
+
+/// Leaves its cache's number at each ancestor of a resource on which it has a coarse lock in the table.
+pub(crate) fn sign_above(txn: &mut Locker<'_>, address: Address<'_>) {
+    let above = txn.locate(&address).above;
+    let is_coarse = |&at: &Position| txn.entry(at).published().implied() != Mode::N;
+    for at in txn.ledger.upwards(above.at()).filter(is_coarse) {
+        txn.ledger.slot(at).sign(txn.shared().number);
+    }
+}

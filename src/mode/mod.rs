@@ -252,6 +252,25 @@ impl Mode {
         NODE_PARTS[self.code() & 7] | GAP_PARTS[self.code() >> 3]
     }
 
+    /// The modes that have no parts but these.
+    #[inline]
+    pub(crate) fn made_of(parts: u8) -> impl Iterator<Item = Mode> {
+        const FITTING: &[u32; 1 << part::COUNT] = &{
+            let mut all = [0; 1 << part::COUNT];
+            let mut pair = 0;
+            while pair < all.len() * Mode::ALL.len() {
+                let parts = pair / Mode::ALL.len();
+                let mode = Mode::ALL[pair % Mode::ALL.len()];
+                all[parts] |= ((mode.parts() & !(parts as u8) == 0) as u32) << mode.code();
+                pair += 1;
+            }
+            all
+        };
+        let rest = |codes: &u32| Some(codes & (codes - 1)).filter(|&rest| rest != 0);
+        std::iter::successors(Some(FITTING[usize::from(parts)]), rest)
+            .map(|codes| Mode::from_code(codes.trailing_zeros().into()))
+    }
+
     /// The parts that one who is upgrading to this mode may hold already.
     pub(crate) fn parts_within(self) -> u8 {
         const ALL: [u8; Mode::CODES] = {

@@ -36,8 +36,8 @@ impl Index {
     /// This is a system transaction: it belongs to nobody and never waits. Whoever holds the gap
     /// holds the new key and both gaps afterwards. To insert a row, go on to lock the ghost for
     /// writing. If the gap is not locked, the cost is one look-up, and one for each new prefix value.
-    /// The running transactions may be read too if the gap's owner is contended, or if several hold the gap or
-    /// the whole index.
+    /// One transaction is read too if it covers the index, or has a coarse lock over keys that it may have
+    /// noted. All are read if several have such a lock, or if the gap's owner is contended.
     ///
     /// # Errors
     /// [`Error::Misuse`] unless `key` lies strictly inside `gap` and is at least two bytes shorter

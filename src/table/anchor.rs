@@ -2,15 +2,15 @@
 //!
 //! A handle that is used often is *bound*: it pins its resource's slot, so that locking it needs no
 //! look-up. A slot that is bound or queued has an anchor until it dies. Apart from the cells, the
-//! queue, the number and the count of handles, everything here changes cost and never outcomes, and is read and
-//! written with `Relaxed`.
+//! queue, the coverer, the number and the count of handles, everything here changes cost and never outcomes, and
+//! is read and written with `Relaxed`.
 
 use super::cells::Cells;
 use super::name::SlotId;
 use super::queue::Queue;
 use super::slot::Origin;
 use super::trail::Trail;
-use crate::sync::Ordering::{AcqRel, Relaxed};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{
     AtomicU32, AtomicU64, MILLISECOND, OnceBox, Padded, SMALL, SmallHint, Turnstile, aside, clock,
     label, packable,
@@ -202,14 +202,16 @@ impl Anchor {
     /// The cache to visit for a cover. It may be stale while a cover is being taken.
     #[inline(always)]
     pub(super) fn coverer(&self) -> u32 {
-        self.coverer.load(Relaxed)
+        // Acquire pairs with the Release in `serve`: a split that finds a later coverer sees how the last cover went.
+        self.coverer.load(Acquire)
     }
 
     /// Records a cover that `cache` has just taken, or has taken up again.
     #[inline(always)]
     pub(super) fn serve(&self, cache: u32, again: bool) {
         if self.coverer() != cache {
-            self.coverer.store(cache, Relaxed);
+            // Release pairs with the Acquire in `coverer`.
+            self.coverer.store(cache, Release);
         }
         let served = if again {
             self.served.load(Relaxed) + 1

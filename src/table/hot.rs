@@ -66,6 +66,13 @@ impl Slot<'_> {
         self.read_cells(word, |_| true) == 0
     }
 
+    /// Whether a holder in the counters needs another ceiling, and the cells seem to allow that. It is only a hint.
+    fn wants_ceiling(self, word: Word, ceiling: Mode) -> bool {
+        word.is_closed_under_other(ceiling)
+            && word.may_count(ceiling.parts())
+            && !exceeds_common(self.read_cells(word, exceeds_common))
+    }
+
     /// Whether it is plain that someone besides a holder of `own` is in the way of `mode`, or about to be. It
     /// closes nothing, and so costs the others nothing.
     pub(crate) fn shows_rival(self, own: Mode, mode: Mode) -> bool {
@@ -379,7 +386,7 @@ impl Access<'_, '_> {
         }
         // Relaxed: the CAS decides, or the latch.
         let mut word = slot.load(Relaxed);
-        if word.is_closed_under_other(ceiling) {
+        if slot.wants_ceiling(word, ceiling) {
             _ = self.with_pin(slot, None, |_| change_ceiling(slot, ceiling));
             word = slot.load(Relaxed);
         }
@@ -415,13 +422,17 @@ fn after_lane(slot: Slot<'_>, own: Own<'_>) -> Word {
     slot.load(SeqCst)
 }
 
+/// Whether some parts are more than both ceilings have in common.
+fn exceeds_common(parts: u8) -> bool {
+    parts & !part::IS != 0
+}
+
 /// Gives a slot that cannot be opened meanwhile another ceiling, if its cells allow. One long reader of a row
 /// would otherwise keep its table closed.
 fn change_ceiling(slot: Slot<'_>, ceiling: Mode) {
     // SeqCst pairs with the CAS that closed it.
     let word = slot.load(SeqCst);
-    let is_too_much = |held| held & !part::IS != 0;
-    if word.is_closed_under_other(ceiling) && !is_too_much(slot.in_cells(word, is_too_much)) {
+    if word.is_closed_under_other(ceiling) && !exceeds_common(slot.in_cells(word, exceeds_common)) {
         slot.update(|word| word.with_ceiling(ceiling));
     }
 }

@@ -17,15 +17,15 @@ use super::waits::{Sighting, Waits};
 use crate::key::Raw;
 use crate::mode::part;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU32, SMALL};
+use crate::sync::{AtomicBool, AtomicU32, SMALL};
 
 /// How many shifts there have been at each resource, by hash. One counter would be a line that all
 /// escalations write.
-pub(crate) struct Shifts(Box<[AtomicU32]>);
+pub(crate) struct Shifts(Box<[AtomicU32; Shifts::LEN]>);
 
 impl Default for Shifts {
     fn default() -> Shifts {
-        Shifts((0..Shifts::LEN).map(|_| AtomicU32::new(0)).collect())
+        Shifts(Box::new(std::array::from_fn(|_| AtomicU32::new(0))))
     }
 }
 
@@ -44,13 +44,42 @@ impl Shifts {
     }
 }
 
+/// The parents whose children were ever noted under a coarse lock, by hash. For all others such a lock is no sign.
+pub(crate) struct Implied(Box<[AtomicBool; Implied::LEN]>);
+
+impl Default for Implied {
+    fn default() -> Implied {
+        Implied(Box::new(std::array::from_fn(|_| AtomicBool::new(false))))
+    }
+}
+
+impl Implied {
+    const LEN: usize = if SMALL { 2 } else { 4096 };
+
+    /// It is called before the note is made.
+    #[inline(always)]
+    pub(crate) fn add(&self, parent: u32) {
+        // Relaxed, here and below: a split is ordered after a note by its caller's latch, or by the
+        // release that took the lock out of the table. A flag is never cleared.
+        if !self.may_have(parent) {
+            self.0[parent as usize % Implied::LEN].store(true, Relaxed);
+        }
+    }
+
+    #[inline(always)]
+    fn may_have(&self, parent: u32) -> bool {
+        self.0[parent as usize % Implied::LEN].load(Relaxed)
+    }
+}
+
 /// The signs on a path. Each lock on its last resource that was held throughout the reading has one here.
 #[derive(Default)]
 pub(crate) struct Lineage {
     /// The caches that cover an ancestor.
-    pub coverers: SmallVec<[u32; 2]>,
-    /// The ancestors that may have a coarse lock.
+    pub coverers: Vec<u32>,
+    /// The ancestors that may have a coarse lock in their counters, and whether any may in a cell.
     pub coarse: Vec<Sighting>,
+    has_coarse_cells: bool,
     /// The resource itself, if it has a slot.
     pub own: Option<Sighting>,
 }
@@ -67,29 +96,34 @@ impl Waits<'_> {
     /// resource is not `plain`.
     pub(crate) fn lineage(&mut self, address: Address<'_>) -> Option<Lineage> {
         let table = self.table;
-        let nodes = address.ancestors_below(|_| None::<()>).1;
-        let nodes = (nodes.iter().rev()).map(|&node| (Some(node), node.key.raw()));
-        let mut hash = 0;
-        let mut ancestors = SmallVec::<[Ancestor<'_>; 32]>::new();
-        for (node, key) in nodes.chain(address.between().map(|key| (None, key))) {
-            hash = node.map_or_else(|| table.hashing().of(hash, key), |node| node.hash);
+        let ancestor = |node, key, hash| Ancestor {
+            node,
+            key,
+            hash,
             // Acquire pairs with the Release in `Shifts::count`.
-            let shifts = table.shifts.of(hash).load(Acquire);
-            ancestors.push(Ancestor {
-                node,
-                key,
-                hash,
-                shifts,
-            });
+            shifts: table.shifts.of(hash).load(Acquire),
+        };
+        let mut ancestors = SmallVec::<[_; 32]>::new();
+        for node in address.base.into_iter().flat_map(Node::upwards) {
+            ancestors.push(ancestor(Some(node), node.key.raw(), node.hash));
         }
-        let lineage = self.descend(
-            &ancestors,
-            address.key,
-            table.hashing().of(hash, address.key),
-        );
-        // Relaxed: if a sign had gone, reading its word or its link has acquired the shift before that.
+        ancestors.reverse();
+        let mut hash = address.base.map_or(0, |base| base.hash);
+        for key in address.between() {
+            hash = table.hashing().of(hash, key);
+            ancestors.push(ancestor(None, key, hash));
+        }
+        let own = table.hashing().of(hash, address.key);
+        let mut lineage = self.descend(&ancestors, address.key, own)?;
+        // In this order: an escalation sets the flag and then takes the lock out of the table.
+        if !table.implied.may_have(hash) {
+            lineage.coarse.clear();
+        } else if lineage.has_coarse_cells {
+            return None;
+        }
+        // Relaxed: if a sign had gone, reading its word, its link or its coverer has acquired the shift before that.
         let is_still = |it: &Ancestor<'_>| table.shifts.of(it.hash).load(Relaxed) == it.shifts;
-        lineage.filter(|_| ancestors.iter().all(is_still))
+        ancestors.iter().all(is_still).then_some(lineage)
     }
 
     fn descend(&mut self, ancestors: &[Ancestor<'_>], key: Raw<'_>, hash: u32) -> Option<Lineage> {
@@ -112,16 +146,14 @@ impl Waits<'_> {
                 return Some(lineage);
             };
             // A lock may move from a cell to the counters between two readings, but never back.
-            if word.cell_parts() & part::COARSE != 0 {
-                return None;
-            } else if word.may_count(part::COARSE) {
+            lineage.has_coarse_cells |= word.cell_parts() & part::COARSE != 0;
+            if word.may_count(part::COARSE) {
                 lineage.coarse.push(self.sight_at(slot, || ()).0);
             }
             // A coverer leaves its number before it notes anything, and that stays while it holds the word.
-            let cover = word.is_covered().then(|| slot.anchor()).flatten();
-            lineage
-                .coverers
-                .extend(cover.map(|anchor| anchor.coverer()));
+            if let Some(anchor) = word.is_covered().then(|| slot.anchor()).flatten() {
+                lineage.coverers.push(anchor.coverer());
+            }
             parent = slot.id();
         }
         lineage.own = self.plain(Name { parent, key, hash })?;
@@ -142,7 +174,7 @@ impl Waits<'_> {
         (is_plain && word.same_generation(found)).then(|| Some(Sighting::of(slot, word.counts())))
     }
 
-    /// Whether it is plain that nobody waits at a resource, or has yet to collect a grant there.
+    /// Whether it is plain that nobody waits at a resource, or holds an uncollected grant in its word.
     pub(crate) fn is_unawaited(&mut self, address: Address<'_>) -> bool {
         let name = self.access().resolve(address);
         name.is_none_or(|name| self.plain(name).is_some())

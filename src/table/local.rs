@@ -217,7 +217,10 @@ impl Errands {
 }
 
 impl Drop for Errands {
+    #[inline]
     fn drop(&mut self) {
-        self.wake();
+        if !self.wakers.is_empty() {
+            self.wake();
+        }
     }
 }

@@ -39,7 +39,7 @@ pub(crate) use grant::{Access, Asker, Cover, Manner, Refusal};
 pub(crate) use handle::Handle;
 pub(crate) use latched::{Latched, Party};
 pub(crate) use lineage::Lineage;
-use lineage::Shifts;
+use lineage::{Implied, Shifts};
 use local::Errands;
 pub(crate) use local::Local;
 pub(crate) use name::{CustomHash, Hashing, Name, Seeded, SlotId, custom_hash};
@@ -71,6 +71,7 @@ pub(crate) struct Table {
     /// How many waiters asked for a gap, and wait elsewhere than at its key.
     short_of_gaps: Padded<AtomicU64>,
     pub shifts: Shifts,
+    pub implied: Implied,
 }
 
 #[derive(Default)]
@@ -90,6 +91,7 @@ impl Table {
             commons: Padded::default(),
             short_of_gaps: Padded::new(AtomicU64::new(0)),
             shifts: Shifts::default(),
+            implied: Implied::default(),
         }
     }
 

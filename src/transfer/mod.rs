@@ -7,8 +7,6 @@ mod concerned;
 
 use std::sync::Arc;
 
-use concerned::Visited;
-
 use crate::cache::{Blocked, Cache, Env, Inherited, Visit, lookup};
 use crate::error::{Error, Misuse, Result};
 use crate::granularity;
@@ -18,7 +16,7 @@ use crate::path::Path;
 use crate::resource::Lockable;
 use crate::sync::Ordering::SeqCst;
 use crate::sync::fence;
-use crate::table::{Address, Change, Frozen, Local, Refusal, Room, Sighting, Waits};
+use crate::table::{Address, Change, Frozen, Local, Refusal, Room, Waits};
 
 /// What becomes of the lock that is handed on.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,8 +41,6 @@ impl Original {
 struct Transfer<'a> {
     env: &'a Env,
     from: Address<'a>,
-    /// That of `from`.
-    hash: u32,
     to: Address<'a>,
     map: &'a dyn Fn(Mode) -> Option<Mode>,
     remove: bool,
@@ -141,7 +137,6 @@ impl Core {
         let transfer = Transfer {
             env,
             from,
-            hash: from.hash(env.table.hashing()),
             to,
             map,
             remove: original == Original::Goes,
@@ -171,33 +166,27 @@ impl Core {
 impl Transfer<'_> {
     /// Returns whether any lock has changed. The wakers are left in `local`.
     fn attempt(&self, local: &mut Local) -> Result<bool, Blocked> {
-        let (coarse, suspects) = self.look(local, &Visited::default());
+        let lineage = self.lineage(local);
+        let suspects = lineage.as_ref().and_then(|it| self.suspects(it));
         if suspects.as_ref().is_some_and(Vec::is_empty) {
             return Ok(false);
         } else if let Some(only) = self.only {
-            return self.hand_on(self.visit(std::slice::from_ref(only)), local);
+            return self.hand_on(self.visit(std::slice::from_ref(only)), true, local);
         } else if let Some(suspects) = suspects {
             let mut visits = self.visit(&suspects);
             if self.are_all(&suspects, &mut visits, local) {
-                return self.hand_on(visits, local);
+                // An escalation may have taken a grant out of the table before its waiter has collected it.
+                let may_wait = suspects.iter().any(|cache| cache.desk.is_occupied());
+                return self.hand_on(visits, may_wait, local);
             }
         }
-        self.hand_on(self.visit(&self.search_all(&coarse)), local)
-    }
-
-    /// The ancestors that have coarse locks, and the `suspects`.
-    fn look(
-        &self,
-        local: &mut Local,
-        visited: &Visited,
-    ) -> (Vec<Sighting>, Option<Vec<Arc<Cache>>>) {
-        self.env.table.waits(local, |waits| {
-            let Some(lineage) = waits.lineage(self.from) else {
-                return (Vec::new(), None);
-            };
-            let suspects = self.suspects(waits, &lineage, visited);
-            (lineage.coarse, suspects)
-        })
+        let coarse = lineage.map(|it| it.coarse).unwrap_or_default();
+        let caches = self.search_all(&coarse);
+        let mut visits = self.visit(&caches);
+        for visit in visits.iter_mut().filter(|_| !coarse.is_empty()) {
+            visit.run(local, |held| lookup::sign_above(held, self.from));
+        }
+        self.hand_on(visits, true, local)
     }
 
     fn visit<'c>(&'c self, caches: &'c [Arc<Cache>]) -> Vec<Visit<'c>> {
@@ -208,18 +197,13 @@ impl Transfer<'_> {
         caches.iter().map(|cache| cache.visit(self.env)).collect()
     }
 
-    /// Whether the table shows that nobody is concerned but those who are being visited.
-    fn are_all(&self, caches: &[Arc<Cache>], visits: &mut [Visit<'_>], local: &mut Local) -> bool {
-        let mut visited = Visited::default();
-        for (cache, visit) in caches.iter().zip(visits) {
-            visited.caches.push(cache.number);
-            (visited.counted).extend(visit.run(local, |held| lookup::counted(held, self.from)));
-        }
-        let others = self.look(local, &visited).1;
-        others.is_some_and(|others| others.is_empty())
-    }
-
-    fn hand_on(&self, visits: Vec<Visit<'_>>, local: &mut Local) -> Result<bool, Blocked> {
+    /// With `may_wait`, it looks for waiters even if the table shows none.
+    fn hand_on(
+        &self,
+        visits: Vec<Visit<'_>>,
+        may_wait: bool,
+        local: &mut Local,
+    ) -> Result<bool, Blocked> {
         let mut visits: Vec<_> = visits.into_iter().map(|visit| (visit, None)).collect();
         let frozen = (self.env.table).waits(local, |waits| waits.freeze(self.to));
         let result = self.copy(&mut visits, local);
@@ -227,7 +211,11 @@ impl Transfer<'_> {
         let has_changed = copies().any(|one| self.remove || one.mode != Mode::N);
         if result.is_ok() {
             let copied = copies().fold(Mode::N, |all, one| all.join(one.mode));
-            (self.env.table).waits(local, |waits| self.tell_waiters(waits, copied));
+            self.env.table.waits(local, |waits| {
+                if may_wait || self.shows_waiters(waits) {
+                    self.tell_waiters(waits, copied);
+                }
+            });
         }
         for (visit, inherited) in &mut visits {
             let Some(inherited) = inherited else { continue };
@@ -281,16 +269,20 @@ impl Transfer<'_> {
         })
     }
 
+    fn shows_waiters(&self, waits: &mut Waits<'_>) -> bool {
+        // Pairs with the fence in `Table::begin_wait`: a waiter that is missed sees the copies.
+        fence(SeqCst);
+        waits.table.has_waiters_short_of_gaps()
+            || !(waits.is_unawaited(self.from) && waits.is_unawaited(self.to))
+    }
+
     /// Fails the requests whose range has changed. Those on `to` that conflict with a copy go too,
     /// since they would wait for a transaction that no deadlock search has looked at.
     fn tell_waiters(&self, waits: &mut Waits<'_>, copied: Mode) {
-        // Pairs with the fence in `Table::begin_wait`: a waiter that is missed sees the copies.
-        fence(SeqCst);
-        let is_unawaited = waits.is_unawaited(self.from) && waits.is_unawaited(self.to);
-        if is_unawaited && !waits.table.has_waiters_short_of_gaps() {
+        let mut waiters = self.env.registry.waiters();
+        if waiters.is_empty() {
             return;
         }
-        let mut waiters = self.env.registry.waiters();
         let from = self.from.path();
         let to = self.to.path();
         waiters.retain(|(_, waiter)| {

@@ -1,6 +1,6 @@
 //! The copy that a split makes of a gap lock, where its holder has or wants more than that.
 
-use grainlock::{Error, Gap, LockManager, Lockable, Mode};
+use grainlock::{Error, Escalation, Gap, LockManager, Lockable, Mode, Resource, Result};
 
 use crate::support::{both, plain, several, waits};
 
@@ -125,4 +125,32 @@ fn a_split_charges_an_uncollected_grant_under_either_granularity() {
         assert!(matches!(second, Err(Error::Exhausted { .. })));
         request.result().unwrap();
     });
+}
+
+/// Its grant is logged and then escalated away, so that the key has no slot left to show the wait.
+#[test]
+fn a_waiter_is_told_after_a_policy_has_taken_its_grant_out_of_the_table() {
+    let reshapes: [fn(&LockManager, &Resource) -> Result<()>; 2] = [
+        |locks, index| locks.split(index.key(10), index.key(15)),
+        |locks, index| locks.merge(index.key(5), index.key(10)),
+    ];
+    for reshape in reshapes {
+        let settings = LockManager::builder()
+            .budget(20)
+            .escalation(Escalation::Global);
+        let locks = settings.build().unwrap();
+        let [index, other] = ["index", "other"].map(|name| locks.resource("db").child(name));
+        let [mut holder, mut waiter, mut third] = several(&locks);
+        // While a handle is bound to the key, no waiter keeps its slot.
+        let key = index.child(10);
+        holder.lock(&key, Mode::IS).unwrap();
+        holder.lock(&key, Mode::N.with_gap(Gap::X)).unwrap();
+        (100..112).for_each(|key| waiter.lock(index.key(key), Mode::S).unwrap());
+        let request = waits(waiter.lock_async(index.key(10), Mode::N.with_gap(Gap::S)));
+        drop((holder, key));
+        (0..6).for_each(|key| third.lock(other.key(key), Mode::S).unwrap());
+        assert_eq!(locks.stats().escalations, 1);
+        reshape(&locks, &index).unwrap();
+        assert!(matches!(request.result(), Err(Error::GapChanged { .. })));
+    }
 }

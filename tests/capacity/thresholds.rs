@@ -89,6 +89,7 @@ pub const THRESHOLDS: &[Threshold] = &[
     at("table/node.rs EAGER", 1024, &[Handles]).small(16),
     at("table/node.rs USES", 64 - 1, &[HandleUses]).small(2 - 1),
     at("cache/ledger/index.rs FIRST_ITEMS, in parents", 16, &[RepeatedParents, ParentsAtEnd]).small(2),
+    at("table/lineage.rs Implied::LEN", 4096, &[ParentsAtEnd]).only_small(2),
     at("table/lineage.rs Shifts::LEN", 1024, &[ParentsAtEnd]).small(2),
     at("table/anchor.rs HOT", 4, &[Streak]).small(1),
     at("table/anchor.rs LEAST_PATIENCE, of table/hot.rs SAMPLING", 4 * 31, &[Streak]).small(4),

@@ -660,6 +660,16 @@ fn load_in_a_crowd(s: &mut Scene<'_>) {
     let crowd: Vec<_> = (0..s.n)
         .map(|i| s.locks.holding(1, other.key(i), Mode::X))
         .collect();
+    s.each("lock elsewhere", |s, i| {
+        s.txn.lock(other.key(s.n + i), Mode::X)
+    });
+    for reader in [&mut s.txn, &mut s.rival] {
+        reader.lock(s.table, Mode::S).unwrap();
+    }
+    s.each("split beside readers", |s, i| {
+        s.locks.split(s.row(i, 2), s.row(i, 3))
+    });
+    s.rival.unlock(s.table).unwrap();
     s.txn.lock(s.table, Mode::X).unwrap();
     s.each("load", |s, i| {
         s.txn.lock(s.row(i, 0), GAP)?;

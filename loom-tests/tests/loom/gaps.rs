@@ -165,6 +165,32 @@ fn split_against_de_escalation() {
     });
 }
 
+/// An escalation takes the gap lock from under its page's cover, and another cache covers that page.
+#[test]
+#[ignore = "slow"]
+fn split_against_a_cover_that_changes_hands() {
+    Model::preemptions(1).both_ways().check(|| {
+        let s = Scene::with(LockManager::builder());
+        let page = s.a.child(1);
+        (s.locks.set_granularity(&page, Granularity::Dynamic)).unwrap();
+        let mut one = s.locks.holding(0, page.key(10), gap());
+        // The next cache comes to the turn at which it tries for a resting cover.
+        (0..2).for_each(|_| drop(s.locks.holding(0, &s.b, Mode::S)));
+        let ((), (one, two), _) = race(
+            &(s.clone(), page.clone()),
+            |(s, page)| s.locks.split(page.key(10), page.key(15)).unwrap(),
+            move |(s, page)| {
+                one.escalate(&s.a).unwrap();
+                drop(s.locks.holding(0, &page, Mode::IS));
+                (one, s.locks.holding(0, &page, Mode::IS))
+            },
+        );
+        sometimes("another covers", s.locks.stats().covers > 1);
+        assert_eq!(one.held(page.key(15)).gap(), Gap::S, "the copy was lost");
+        drop((one, two));
+    });
+}
+
 /// The slot leads to its inserter, who takes the gap beside its real holder and gives it up again.
 #[test]
 #[ignore = "slow"]
