@@ -1,6 +1,6 @@
 //! A transaction as a holder of locks: its ledger, and what it has in the table for that.
 //!
-//! **Invariant: the table is given a lock back only after the log has ceased to show it.**
+//! **Invariant: the table is given a lock back only after the log and the desk have ceased to show it.**
 
 use std::ops::Range;
 use std::ptr::NonNull;

@@ -213,6 +213,8 @@ impl<'a> Requester<'a> {
         let old = self.entry_or_empty(at);
         let new = record.entry;
         if !self.fund(pending) {
+            // The desk ceases to show it first, or a search could take it for another holder's lock.
+            waiter.mail().outcome = Some(Outcome::Retry);
             // SAFETY: the grant keeps it (S2).
             let slot = unsafe { new.slot().get() };
             self.table()

@@ -10,6 +10,7 @@
 //! Each queue on the way is copied once. In a view the copies are true at one instant. Otherwise a
 //! cycle may be made of waits that never stood together, but none that lasts is missed.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
@@ -18,7 +19,9 @@ use crate::cache::{Cache, Env, Position, Record, lookup};
 use crate::error::WaitEdge;
 use crate::mode::Mode;
 use crate::sync::{Map, SMALL};
-use crate::table::{CROWD, Identity, Room, Slot, SlotId, Spot, Standing, Waiter, Waits};
+use crate::table::{
+    CROWD, Identity, Latched, Local, Room, Slot, SlotId, Spot, Standing, Waiter, Waits,
+};
 
 /// A log is read whole if it has no more entries than this, or than so many for each cache or each wait.
 const READ_WHOLE: usize = if SMALL { 6 } else { 4096 };
@@ -87,13 +90,19 @@ impl Obstacle<'_> {
     }
 }
 
+/// Who may wait for an obstacle.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Behind {
+    Nobody,
+    Copied,
+    Crowd,
+}
+
 /// The copies that one search has made.
 struct Search<'w, 'g> {
     env: &'w Env,
     waits: &'w mut Waits<'g>,
     edges: Edges,
-    /// For each queue, the parts that are in someone's way and how many wait.
-    demands: Map<SlotId, (u8, usize)>,
     queues: Map<SlotId, Vec<Standing<'g>>>,
     /// For a queue and a mode, the place from which its conflicting entrants were reported. It makes
     /// a search linear: each queue is walked once for each mode.
@@ -106,14 +115,14 @@ impl<'w, 'g> Search<'w, 'g> {
             env,
             waits,
             edges,
-            demands: Map::default(),
             queues: Map::default(),
             reported: Map::default(),
         }
     }
 
     fn queue(&mut self, slot: Slot<'g>) -> &[Standing<'g>] {
-        (self.queues.entry(slot.id())).or_insert_with(|| self.waits.standings(slot))
+        let mut copy = || self.waits.at(slot, |latched, _| latched.standings());
+        (self.queues.entry(slot.id())).or_insert_with(|| copy().unwrap_or_default())
     }
 
     fn standing(&mut self, cache: &Cache, slot: Slot<'g>) -> Option<Standing<'g>> {
@@ -169,13 +178,26 @@ impl<'w, 'g> Search<'w, 'g> {
             mode: it.to,
             rank: it.rank,
         }));
-        obstacles.retain(|it| self.demand(it.slot).0 & it.mode.parts() != 0);
         obstacles
     }
 
-    fn demand(&mut self, slot: Slot<'g>) -> (u8, usize) {
-        let mut demand = || self.waits.at(slot, |latched, _| latched.demand());
-        *(self.demands.entry(slot.id())).or_insert_with(|| demand().unwrap_or_default())
+    /// Copies an obstacle's queue, unless that is a crowd.
+    fn approach(&mut self, Obstacle { slot, mode, .. }: Obstacle<'g>) -> Behind {
+        let Entry::Vacant(place) = self.queues.entry(slot.id()) else {
+            return Behind::Copied;
+        };
+        let look = |latched: &mut Latched<'g>, _: &mut Local| match latched.crowd() {
+            None => Ok(latched.standings()),
+            Some(opposed) if opposed & mode.parts() == 0 => Err(Behind::Nobody),
+            Some(_) => Err(Behind::Crowd),
+        };
+        match self.waits.at(slot, look).unwrap_or(Ok(Vec::new())) {
+            Ok(standings) => {
+                place.insert(standings);
+                Behind::Copied
+            }
+            Err(behind) => behind,
+        }
     }
 
     /// The part of `places` that was not reported for this mode before.
@@ -219,6 +241,9 @@ pub(super) fn waiters_for<'g>(
     let standing = home.and_then(|home| search.standing(cache, home));
     let mut waiters = Vec::new();
     for obstacle in search.obstacles(cache, standing) {
+        if search.approach(obstacle) == Behind::Nobody {
+            continue;
+        }
         search.reported.clear();
         search.report(obstacle, |standing, link| {
             let is_other = standing.party.address() != cache.address();
@@ -284,7 +309,10 @@ pub(super) fn find_cycle_that<'c, 'g: 'c>(
                     }
                 }
             }
-            if may_walk && steps.len() + search.demand(obstacle.slot).1 > CROWD {
+            let behind = search.approach(obstacle);
+            if behind == Behind::Nobody {
+                continue;
+            } else if may_walk && (behind == Behind::Crowd || steps.len() > CROWD) {
                 may_walk = false;
                 if ahead::leads_nowhere(env, search.waits, waiter) {
                     return None;

@@ -6,8 +6,8 @@
 //! then searched from, so the last wait of a cycle sees all the others.
 //!
 //! **Invariant: nobody is aborted for a cycle that was not seen in a view.** The first search latches
-//! one queue at a time. If it finds a cycle, a second one looks in a view. That reads only the logs
-//! of transactions that it keeps waiting, which cannot release anything, so its cycle is real.
+//! one queue at a time. If it finds a cycle, a second one looks in a view. That makes its cycle
+//! only of transactions that it keeps waiting, which cannot release anything, so the cycle is real.
 
 mod ahead;
 mod graph;
@@ -138,16 +138,16 @@ fn break_cycles(env: &Env, waits: &mut Waits<'_>, cache: &Cache, victim: Victim)
         return;
     };
     loop {
-        // One search serves for many victims. It comes to the cycles in the order that fresh ones would, until
-        // a cycle has an earlier victim in it, or an abort has let others in.
+        // One search serves for many victims, as long as each closed its own cycle and is in no later one.
+        // Until then it comes to the cycles in the order that fresh searches would.
         let mut victims = BTreeSet::new();
         find_cycle_that(env, waits, cache, &waiter, Edges::Held, |waits, cycle| {
             if (cycle.iter()).any(|wait| victims.contains(&wait.waiter.number)) {
                 return true;
             }
-            let (chosen, is_alone) = abort_one(env, waits, cycle.clone(), victim);
+            let chosen = abort_one(env, waits, cycle.clone(), victim);
             victims.insert(chosen);
-            !is_alone
+            chosen != cycle[0].blocker.number
         });
         if victims.is_empty() {
             return;
@@ -155,13 +155,8 @@ fn break_cycles(env: &Env, waits: &mut Waits<'_>, cache: &Cache, victim: Victim)
     }
 }
 
-/// The cycle starts with the one who found it. Returns the victim's cache, and whether no other wait has ended with its.
-fn abort_one<'g>(
-    env: &Env,
-    waits: &mut Waits<'g>,
-    mut cycle: Cycle<'_>,
-    victim: Victim,
-) -> (u32, bool) {
+/// The cycle starts with the one who found it. Returns the number of the victim's cache.
+fn abort_one(env: &Env, waits: &mut Waits<'_>, mut cycle: Cycle<'_>, victim: Victim) -> u32 {
     let mut waiters: Vec<_> = cycle.iter().map(|wait| record_of(wait.waiter)).collect();
     // Another may have closed it, and be searching too.
     let requester = (0..cycle.len())
@@ -191,11 +186,6 @@ fn abort_one<'g>(
             )
         })
         .collect();
-    let slot = waits.slot_of(&waiters[0]);
-    let company =
-        |waits: &mut Waits<'g>| slot.and_then(|it| waits.at(it, |queue, _| queue.demand().1));
-    let before = company(waits);
     abort_if(waits, &waiters[0], edges, || Some(AbortCause::Cycle));
-    let is_alone = before == Some(company(waits).unwrap_or(0) + 1);
-    (waiters[0].who.cache, is_alone)
+    waiters[0].who.cache
 }

@@ -40,6 +40,16 @@ impl Party<'_> {
     }
 }
 
+/// A waiter's place, copied out of its queue.
+#[derive(Clone, Copy)]
+pub(crate) struct Standing<'g> {
+    pub party: Party<'g>,
+    pub slot: Slot<'g>,
+    /// `None` if it waits for the meta-lock.
+    pub rank: Option<u64>,
+    pub to: Mode,
+}
+
 pub(crate) struct Latched<'g> {
     table: &'g Table,
     pub(super) slot: Slot<'g>,
@@ -128,6 +138,20 @@ impl<'g> Latched<'g> {
 
     pub(crate) fn party(&self, entrant: &Entrant) -> Party<'g> {
         Party(entrant.party, self.sight)
+    }
+
+    /// Those who wait here: the entrants in order, and then those behind the meta-lock.
+    pub(crate) fn standings(&self) -> Vec<Standing<'g>> {
+        let standing = |rank, entrant: &Entrant| Standing {
+            party: self.party(entrant),
+            slot: self.slot,
+            rank,
+            to: entrant.to,
+        };
+        let mut all = Vec::with_capacity(self.len());
+        all.extend(self.entrants().map(|it| standing(Some(it.0), it.1)));
+        all.extend(self.held_back.iter().map(|it| standing(None, it)));
+        all
     }
 
     /// Every holder, those in cells too.

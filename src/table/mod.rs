@@ -37,7 +37,7 @@ pub(crate) use cover::{Coverer, Covering};
 pub(crate) use forecast::Fate;
 pub(crate) use grant::{Access, Asker, Cover, Manner, Refusal};
 pub(crate) use handle::Handle;
-pub(crate) use latched::{Latched, Party};
+pub(crate) use latched::{Latched, Party, Standing};
 pub(crate) use lineage::Lineage;
 use lineage::{Implied, Shifts};
 use local::Errands;
@@ -53,7 +53,7 @@ use tally::Tally;
 pub(crate) use trail::{Badge, NO_POSITION, Trail};
 pub(crate) use waiter::{Desk, Identity, Outcome, Spot, Ticket, Waiter, Want};
 use waits::Commons;
-pub(crate) use waits::{Frozen, Sighting, Standing, Waits};
+pub(crate) use waits::{Frozen, Sighting, Waits};
 use word::Word;
 pub(crate) use word::{Change, Counts};
 

@@ -137,12 +137,12 @@ impl Queue {
         (self.wanted.modes()).fold(0, |parts, mode| parts | mode.parts())
     }
 
-    /// The parts that are in the way of any waiter, and how many wait.
-    pub(crate) fn demand(&self) -> (u8, usize) {
-        match self.held_back.len() {
-            0 => (self.conflicts(), self.len()),
-            _ => (u8::MAX, self.len()),
-        }
+    /// If a crowd waits, the parts that are in the way of any of it.
+    pub(crate) fn crowd(&self) -> Option<u8> {
+        (self.len() > CROWD).then(|| match self.held_back.len() {
+            0 => self.conflicts(),
+            _ => u8::MAX,
+        })
     }
 
     /// The parts that are in the way of any entrant.

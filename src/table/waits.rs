@@ -13,16 +13,15 @@ use std::sync::Arc;
 use super::Table;
 use super::address::Address;
 use super::grant::{Access, Manner, screen};
-use super::latched::{Latched, Party};
+use super::latched::Latched;
 use super::local::Local;
 use super::name::SlotId;
-use super::queue::{Entrant, Roster};
+use super::queue::Roster;
 use super::slot::Slot;
 use super::tally::Event;
 use super::trail::Trail;
 use super::waiter::{Desk, Identity, Outcome, Spot, Waiter, Want};
 use super::word::{Change, Counts, Word};
-use crate::mode::Mode;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{Map, MutexGuard, Sight, fence};
 
@@ -33,16 +32,6 @@ pub(crate) struct Commons {
     pub starved: BTreeMap<Identity, Arc<Waiter>>,
     /// The slots that are meta-locked.
     pub barred: Vec<SlotId>,
-}
-
-/// A waiter's place, copied out of its queue.
-#[derive(Clone, Copy)]
-pub(crate) struct Standing<'g> {
-    pub party: Party<'g>,
-    pub slot: Slot<'g>,
-    /// `None` if it waits for the meta-lock.
-    pub rank: Option<u64>,
-    pub to: Mode,
 }
 
 /// The holders of a resource, and what is known about where to find them.
@@ -263,23 +252,6 @@ impl<'g> Waits<'g> {
             (waits.commons().starved).insert(waiter.who, Arc::clone(&waiter));
             waits.table.begin_wait(waiter, desk);
         });
-    }
-
-    /// Those who wait at a slot: the entrants in order, and then those behind the meta-lock.
-    pub(crate) fn standings(&mut self, slot: Slot<'g>) -> Vec<Standing<'g>> {
-        let copy = |latched: &mut Latched<'g>, _: &mut Local| {
-            let standing = |rank, entrant: &Entrant| Standing {
-                party: latched.party(entrant),
-                slot,
-                rank,
-                to: entrant.to,
-            };
-            let mut all = Vec::with_capacity(latched.len());
-            all.extend(latched.entrants().map(|it| standing(Some(it.0), it.1)));
-            all.extend(latched.held_back.iter().map(|it| standing(None, it)));
-            all
-        };
-        self.at(slot, copy).unwrap_or_default()
     }
 
     pub(super) fn access(&mut self) -> Access<'_, 'g> {

@@ -275,3 +275,31 @@ fn a_chain_ahead_of_a_crowd_is_a_deadlock_exactly_if_it_closes() {
         }
     }
 }
+
+/// The first victim is in the middle of its cycle. The requester is the youngest of a second cycle, and its
+/// abort spares the youngest of a third.
+#[test]
+fn each_victim_is_chosen_as_by_a_fresh_search() {
+    plain(|locks, table| {
+        let [mut requester, v1, v2, v3, b, c] = [5, 9, 1, 2, 3, 8].map(|age| begin(locks, age));
+        requester.lock(table.key("r"), Mode::X).unwrap();
+        let ask = |mut txn: Transaction, held: &'static str, wanted: &'static str| {
+            txn.lock(table.key(held), Mode::S).unwrap();
+            waits(async move { txn.lock_async(table.key(wanted), Mode::X).await })
+        };
+        let steps = [
+            (v1, "v", "r"),
+            (v2, "v", "r"),
+            (v3, "w", "r"),
+            (b, "x", "v"),
+            (c, "x", "w"),
+        ];
+        let waiting = steps.map(|(txn, held, wanted)| ask(txn, held, wanted));
+        assert_eq!(
+            abort_cause(requester.lock(table.key("x"), Mode::X)),
+            AbortCause::Cycle
+        );
+        let woken = waiting.each_ref().map(Waiting::is_woken);
+        assert_eq!(woken, [true, false, false, false, false]);
+    });
+}

@@ -315,3 +315,55 @@ fn threads_that_lock_in_one_order_see_no_deadlock() {
         s.locks.assert_empty();
     });
 }
+
+/// A grant that lacks budget is on its way from the counters and from its desk. The walk must not take it for the
+/// lock of the other reader, who waits.
+#[test]
+#[ignore = "slow"]
+fn a_cycle_closes_while_a_grant_is_handed_back() {
+    Model::preemptions(1)
+        .both_ways()
+        .without_stale_loads()
+        .check(|| {
+            let locks = World::new(LockManager::builder().budget(6));
+            let table = locks.resource("t");
+            let [a, b] = [1, 2].map(|row| table.child(row));
+            let start = |mut txn: Transaction, row: &Resource, mode| {
+                let row = row.clone();
+                let mut task = Task::new(async move { (txn.lock_async(&row, mode).await, txn) });
+                (task.poll(), task)
+            };
+            let ask = |txn, row, mode| {
+                let (poll, task) = start(txn, row, mode);
+                assert!(poll.is_pending());
+                task
+            };
+            let granted = |mut task: Task<_>| match task.poll() {
+                Poll::Ready((Ok(()), txn)) => txn,
+                _ => panic!("not granted"),
+            };
+            let closer = locks.holding(1, &b, Mode::X);
+            let mut filler = locks.on(1);
+            // A writer that has waited in a crowd lets two readers in, and leaves the last as the suspect.
+            let first = locks.holding(0, &a, Mode::X);
+            let [crowd, writer, reader, mut unfunded] =
+                [Mode::X, Mode::X, Mode::S, Mode::S].map(|mode| ask(locks.on(0), &a, mode));
+            drop((crowd, first));
+            drop(granted(writer));
+            let _waiting = [granted(reader), locks.on(0)].map(|txn| ask(txn, &b, Mode::X));
+            assert!((10..30).any(|row| filler.try_lock(table.key(row), Mode::X).is_err()));
+            let ((poll, _unfunded), _closer, _) = race(
+                &a,
+                move |_| (unfunded.poll(), unfunded),
+                move |a| {
+                    drop(filler);
+                    start(closer, &a, Mode::X)
+                },
+            );
+            sometimes(
+                "it is handed back",
+                !matches!(poll, Poll::Ready((Ok(()), _))),
+            );
+            assert_eq!(locks.stats().deadlocks, 1);
+        });
+}
