@@ -150,6 +150,8 @@ fn a_waiter_is_told_after_a_policy_has_taken_its_grant_out_of_the_table() {
         drop((holder, key));
         (0..6).for_each(|key| third.lock(other.key(key), Mode::S).unwrap());
         assert_eq!(locks.stats().escalations, 1);
+        // After this one, a call goes straight to the holder of the index.
+        locks.split(index.key(1), index.key(2)).unwrap();
         reshape(&locks, &index).unwrap();
         assert!(matches!(request.result(), Err(Error::GapChanged { .. })));
     }
