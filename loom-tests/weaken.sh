@@ -54,13 +54,16 @@ models_for() {
     sync/shelf.rs*" claim" | sync/shelf.rs*" drop" | sync/shelf.rs*" close") subject="(shelves::|caches::trim)" ;;
     sync/presence.rs* | *" complete") subject=glances:: ;;
     table/cells.rs*" set") subject=bias:: ;;
+    *" serve" | *" coverer") subject=gaps::split_against_a_cover ;;
+    *" shows_waiters") subject=gaps::split_against_a_wait ;;
+    table/lineage.rs*) subject="gaps::split_against_(esc|de_esc|a_coarse)" ;;
+    transfer/*) subject=gaps:: ;;
     table/buckets/resize.rs*) subject=resizing:: ;;
     table/cells.rs* | table/hot.rs* | table/kept.rs*) subject="(cells|bias|annexes|readers)::" ;;
     table/mod.rs* | table/node.rs* | table/handle.rs* | table/anchor.rs*) subject=handles:: ;;
     table/wait* | table/queue.rs* | table/latched.rs*) subject="(waits|queues)::" ;;
     table/cover.rs* | sync/latch.rs* | sync/fences.rs*) subject="(covers|caches)::" ;;
     table/*) subject=table:: ;;
-    transfer/* | table/lineage.rs*) subject=gaps:: ;;
     deadlock/*) subject=cycles:: ;;
     board/* | range/*) subject=ranges:: ;;
     sync/shelf.rs*) subject=shelves:: ;;
