@@ -7,7 +7,7 @@ use super::lock::Locker;
 use super::log::Position;
 use super::requester::{Blocked, Requester, Terms};
 use super::scope::Scope;
-use super::{changes, raise};
+use super::{changes, lookup, raise};
 use crate::key::Raw;
 use crate::mode::{Gap, Mode};
 use crate::table::{Address, Change, Manner, Refusal, SlotId};
@@ -64,6 +64,14 @@ impl Inherited {
         map: &dyn Fn(Mode) -> Option<Mode>,
         remove: bool,
     ) -> Result<Option<Inherited>, Blocked> {
+        // Logging a grant takes its budget, and whether a bystander is visited depends on history.
+        if let Some(waiter) = txn.pending().and_then(|_| txn.shared().desk.get()) {
+            let held = lookup::modes(txn, from).0;
+            let is_concerned = held != Mode::N && (remove || map(held) != Some(Mode::N));
+            if !is_concerned && !waiter.is_for(&from.path()) {
+                return Ok(None);
+            }
+        }
         txn.catch_up(|_| false);
         let Located {
             above: parent, at, ..

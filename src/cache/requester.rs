@@ -181,8 +181,7 @@ impl<'a> Requester<'a> {
         }
         self.pending = None;
         let is_logged = granted.is_some_and(|pending| self.accept(pending, &waiter));
-        table.collect(&waiter, &self.shared().desk);
-        let mut mail = waiter.mail();
+        let mut mail = table.collect(&waiter, &self.shared().desk);
         let resumed = match mail.outcome.replace(Outcome::Retry) {
             Some(Outcome::Failed(error)) => Resumed::Failed(*error),
             _ if mail.misled => Resumed::Failed(Error::GapChanged {
@@ -250,6 +249,7 @@ impl<'a> Requester<'a> {
         }
         self.pending = None;
         if waiter.is_granted() {
+            self.site().table.count_stray(&waiter);
             self.accept(pending, &waiter);
             waiter.mail().outcome = Some(Outcome::Retry);
         }

@@ -68,8 +68,9 @@ pub(crate) struct Table {
     events: Tally,
     /// The view latch.
     commons: Padded<Mutex<Commons>>,
-    /// How many waiters asked for a gap, and wait elsewhere than at its key.
-    short_of_gaps: Padded<AtomicU64>,
+    /// How many uncollected waits are *strays*, which the slot of their key may not show. They asked for a gap and wait
+    /// elsewhere, or are to go on and have neither a place in that queue nor a grant on their desk.
+    strays: Padded<AtomicU64>,
     pub shifts: Shifts,
     pub implied: Implied,
 }
@@ -89,7 +90,7 @@ impl Table {
             counts: Padded::default(),
             events: Tally::new(),
             commons: Padded::default(),
-            short_of_gaps: Padded::new(AtomicU64::new(0)),
+            strays: Padded::new(AtomicU64::new(0)),
             shifts: Shifts::default(),
             implied: Implied::default(),
         }

@@ -89,6 +89,11 @@ impl Want {
         Path(self.target.segments()[..self.depth].into())
     }
 
+    /// Whether it asked for a resource, or for one below that.
+    pub(crate) fn is_for(&self, path: &Path) -> bool {
+        self.target.segments().starts_with(path.segments())
+    }
+
     /// Whether it waits at the resource that was asked for, and neither above it nor for budget.
     pub(crate) fn is_at_target(&self) -> bool {
         self.spot != Spot::Budget && self.depth == self.target.segments().len()
@@ -110,6 +115,8 @@ pub(crate) struct Mail {
     is_dozing: bool,
     /// Whether a split or merge changed its range, whatever the outcome.
     pub misled: bool,
+    /// Whether the table counts it as a stray.
+    pub(super) is_stray: bool,
 }
 
 impl Mail {

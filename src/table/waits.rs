@@ -20,7 +20,7 @@ use super::queue::Roster;
 use super::slot::Slot;
 use super::tally::Event;
 use super::trail::Trail;
-use super::waiter::{Desk, Identity, Outcome, Spot, Waiter, Want};
+use super::waiter::{Desk, Identity, Mail, Outcome, Spot, Waiter, Want};
 use super::word::{Change, Counts, Word};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{Map, MutexGuard, Sight, fence};
@@ -109,8 +109,7 @@ impl Table {
     pub(super) fn begin_wait(&self, waiter: Arc<Waiter>, desk: &Desk) {
         self.count(Event::Wait, 1);
         if waiter.is_short_of_gap() {
-            // Relaxed, here and below: a split need only see the waits that it is ordered after.
-            self.short_of_gaps.fetch_add(1, Relaxed);
+            self.count_stray(&waiter);
         }
         desk.set(Some(waiter));
         // Pairs with itself, and with the fence of whoever reads every desk. Of the waits in a
@@ -120,24 +119,38 @@ impl Table {
 
     /// Gives a waiter its outcome, under the latch of the place that it has left.
     pub(super) fn end_wait(&self, local: &mut Local, waiter: &Waiter, outcome: Outcome) {
+        if matches!(outcome, Outcome::Retry | Outcome::Admitted) && waiter.spot != Spot::Budget {
+            self.count_stray(waiter);
+        }
         if let Some(waker) = waiter.end(outcome) {
             self.count(Event::Wakeup, 1);
             local.wake(waker);
         }
     }
 
-    /// Takes the caller's own wait, which has ended, off its desk.
-    pub(crate) fn collect(&self, waiter: &Waiter, desk: &Desk) {
+    /// Takes the caller's own wait, which has ended, off its desk, and returns its mail.
+    pub(crate) fn collect<'w>(&self, waiter: &'w Waiter, desk: &Desk) -> MutexGuard<'w, Mail> {
         desk.set(None);
         self.count(Event::Waited, waiter.waited().as_nanos() as u64);
-        if waiter.is_short_of_gap() {
-            self.short_of_gaps.fetch_sub(1, Relaxed);
+        let mail = waiter.mail();
+        if mail.is_stray {
+            self.strays.fetch_sub(1, Relaxed);
+        }
+        mail
+    }
+
+    /// Counts a wait as a stray until it is collected. If a slot shows it now, that is still kept.
+    pub(crate) fn count_stray(&self, waiter: &Waiter) {
+        if !std::mem::replace(&mut waiter.mail().is_stray, true) {
+            // Relaxed, here and around: a split need only see the waits that it is ordered after, by its caller's
+            // latch or by finding their slot gone.
+            self.strays.fetch_add(1, Relaxed);
         }
     }
 
-    /// Whether anyone who asked for a gap waits elsewhere than at its key.
-    pub(crate) fn has_waiters_short_of_gaps(&self) -> bool {
-        self.short_of_gaps.load(Relaxed) != 0
+    /// Whether a split may concern a wait that no slot shows. It is asked after the slots.
+    pub(crate) fn has_strays(&self) -> bool {
+        self.strays.load(Relaxed) != 0
     }
 }
 

@@ -32,9 +32,8 @@ impl Transfer<'_> {
     pub(super) fn lineage(&self, local: &mut Local) -> Option<Lineage> {
         self.env.table.waits(local, |waits| {
             let lineage = waits.lineage(self.from)?;
-            let may_wait = waits.table.has_waiters_short_of_gaps()
-                || (self.remove && !waits.is_unawaited(self.to));
-            (!may_wait).then_some(lineage)
+            let is_unawaited = !self.remove || waits.is_unawaited(self.to);
+            (is_unawaited && !waits.table.has_strays()).then_some(lineage)
         })
     }
 
@@ -128,9 +127,8 @@ impl Transfer<'_> {
     pub(super) fn search_all(&self, coarse: &[Sighting]) -> Vec<Arc<Cache>> {
         let waiters = self.env.registry.waiters();
         let from = (!waiters.is_empty()).then(|| self.from.path());
-        let wanting = (waiters.iter()).filter(|(_, waiter)| {
-            (from.iter()).any(|from| waiter.target.segments().starts_with(from.segments()))
-        });
+        let wanting =
+            (waiters.iter()).filter(|(_, waiter)| from.iter().any(|from| waiter.is_for(from)));
         let waiting: Vec<_> = wanting.map(|(cache, _)| cache.number).collect();
         let is_waiting = |cache: &Cache| waiting.binary_search(&cache.number).is_ok();
         let mut caches = (self.env.registry).select(|it| it.log.len() > 0 || is_waiting(it));

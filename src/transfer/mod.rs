@@ -171,13 +171,11 @@ impl Transfer<'_> {
         if suspects.as_ref().is_some_and(Vec::is_empty) {
             return Ok(false);
         } else if let Some(only) = self.only {
-            return self.hand_on(self.visit(std::slice::from_ref(only)), true, local);
+            return self.hand_on(self.visit(std::slice::from_ref(only)), local);
         } else if let Some(suspects) = suspects {
             let mut visits = self.visit(&suspects);
             if self.are_all(&suspects, &mut visits, local) {
-                // An escalation may have taken a grant out of the table before its waiter has collected it.
-                let may_wait = suspects.iter().any(|cache| cache.desk.is_occupied());
-                return self.hand_on(visits, may_wait, local);
+                return self.hand_on(visits, local);
             }
         }
         let coarse = lineage.map(|it| it.coarse).unwrap_or_default();
@@ -186,7 +184,7 @@ impl Transfer<'_> {
         for visit in visits.iter_mut().filter(|_| !coarse.is_empty()) {
             visit.run(local, |held| lookup::sign_above(held, self.from));
         }
-        self.hand_on(visits, true, local)
+        self.hand_on(visits, local)
     }
 
     fn visit<'c>(&'c self, caches: &'c [Arc<Cache>]) -> Vec<Visit<'c>> {
@@ -197,13 +195,7 @@ impl Transfer<'_> {
         caches.iter().map(|cache| cache.visit(self.env)).collect()
     }
 
-    /// With `may_wait`, it looks for waiters even if the table shows none.
-    fn hand_on(
-        &self,
-        visits: Vec<Visit<'_>>,
-        may_wait: bool,
-        local: &mut Local,
-    ) -> Result<bool, Blocked> {
+    fn hand_on(&self, visits: Vec<Visit<'_>>, local: &mut Local) -> Result<bool, Blocked> {
         let mut visits: Vec<_> = visits.into_iter().map(|visit| (visit, None)).collect();
         let frozen = (self.env.table).waits(local, |waits| waits.freeze(self.to));
         let result = self.copy(&mut visits, local);
@@ -212,7 +204,7 @@ impl Transfer<'_> {
         if result.is_ok() {
             let copied = copies().fold(Mode::N, |all, one| all.join(one.mode));
             self.env.table.waits(local, |waits| {
-                if may_wait || self.shows_waiters(waits) {
+                if self.shows_waiters(waits) {
                     self.tell_waiters(waits, copied);
                 }
             });
@@ -272,8 +264,7 @@ impl Transfer<'_> {
     fn shows_waiters(&self, waits: &mut Waits<'_>) -> bool {
         // Pairs with the fence in `Table::begin_wait`: a waiter that is missed sees the copies.
         fence(SeqCst);
-        waits.table.has_waiters_short_of_gaps()
-            || !(waits.is_unawaited(self.from) && waits.is_unawaited(self.to))
+        !(waits.is_unawaited(self.from) && waits.is_unawaited(self.to)) || waits.table.has_strays()
     }
 
     /// Fails the requests whose range has changed. Those on `to` that conflict with a copy go too,

@@ -127,32 +127,72 @@ fn a_split_charges_an_uncollected_grant_under_either_granularity() {
     });
 }
 
-/// Its grant is logged and then escalated away, so that the key has no slot left to show the wait.
+const RESHAPES: [fn(&LockManager, &Resource) -> Result<()>; 2] = [
+    |locks, index| locks.split(index.key(10), index.key(15)),
+    |locks, index| locks.merge(index.key(5), index.key(10)),
+];
+
+/// Its grant is logged and then noted or forgotten, so that the key has no slot left to show the wait.
 #[test]
 fn a_waiter_is_told_after_a_policy_has_taken_its_grant_out_of_the_table() {
-    let reshapes: [fn(&LockManager, &Resource) -> Result<()>; 2] = [
-        |locks, index| locks.split(index.key(10), index.key(15)),
-        |locks, index| locks.merge(index.key(5), index.key(10)),
-    ];
-    for reshape in reshapes {
-        let settings = LockManager::builder()
-            .budget(20)
-            .escalation(Escalation::Global);
-        let locks = settings.build().unwrap();
-        let [index, other] = ["index", "other"].map(|name| locks.resource("db").child(name));
-        let [mut holder, mut waiter, mut third] = several(&locks);
-        // While a handle is bound to the key, no waiter keeps its slot.
-        let key = index.child(10);
-        holder.lock(&key, Mode::IS).unwrap();
-        holder.lock(&key, Mode::N.with_gap(Gap::X)).unwrap();
-        (100..112).for_each(|key| waiter.lock(index.key(key), Mode::S).unwrap());
-        let request = waits(waiter.lock_async(index.key(10), Mode::N.with_gap(Gap::S)));
-        drop((holder, key));
-        (0..6).for_each(|key| third.lock(other.key(key), Mode::S).unwrap());
-        assert_eq!(locks.stats().escalations, 1);
-        // After this one, a call goes straight to the holder of the index.
-        locks.split(index.key(1), index.key(2)).unwrap();
-        reshape(&locks, &index).unwrap();
-        assert!(matches!(request.result(), Err(Error::GapChanged { .. })));
+    for (reshape, notes) in RESHAPES.into_iter().flat_map(|it| [(it, 1), (it, 100)]) {
+        let settings = LockManager::builder().budget(20).note_limit(notes);
+        both(settings.escalation(Escalation::Global), |locks, index| {
+            let [mut holder, mut waiter, mut third] = several(locks);
+            // While a handle is bound to the key, no waiter keeps its slot.
+            let key = index.child(10);
+            holder.lock(&key, Mode::IS.with_gap(Gap::X)).unwrap();
+            holder.lock(key.key(0), Mode::IS).unwrap();
+            (100..112).for_each(|key| waiter.lock(index.key(key), Mode::S).unwrap());
+            let request = waits(waiter.lock_async(index.key(10), Mode::N.with_gap(Gap::S)));
+            drop((holder, key));
+            let other = locks.resource("other");
+            (0..6).for_each(|key| third.lock(other.key(key), Mode::S).unwrap());
+            assert_eq!(locks.stats().escalations, 1);
+            // After this one, a call goes straight to the holder of the index.
+            locks.split(index.key(1), index.key(2)).unwrap();
+            reshape(locks, index).unwrap();
+            assert!(matches!(request.result(), Err(Error::GapChanged { .. })));
+        });
     }
+}
+
+#[test]
+fn a_waiter_whose_grant_was_handed_back_is_told_after_the_slot_has_gone() {
+    for reshape in RESHAPES {
+        both(LockManager::builder().budget(2), |locks, index| {
+            let gap = Mode::N.with_gap(Gap::X);
+            let [mut holder, mut waiter, mut spender, mut keeper] = several(locks);
+            holder.lock(index.key(10), gap).unwrap();
+            // The first to wait keeps the slot, until its cache goes.
+            drop(waits(keeper.lock_async(index.key(10), gap)));
+            let request = waits(waiter.lock_async(index.key(10), gap));
+            drop(holder);
+            (0..2).for_each(|key| spender.lock(locks.resource(key), Mode::X).unwrap());
+            locks.files();
+            drop((spender, keeper));
+            locks.trim();
+            reshape(locks, index).unwrap();
+            assert!(matches!(request.result(), Err(Error::GapChanged { .. })));
+        });
+    }
+}
+
+/// The waiter's S on the index could hide a note on the key, so the split visits it.
+#[test]
+fn a_split_leaves_the_uncollected_grant_of_a_bystander_alone() {
+    both(LockManager::builder().budget(3), |locks, index| {
+        let other = locks.resource("other");
+        let [mut holder, mut waiter, mut spender, mut rival] = several(locks);
+        waiter.lock(index, Mode::S).unwrap();
+        waiter.lock(index.key(1), Mode::S).unwrap();
+        holder.lock(other.key(1), Mode::X).unwrap();
+        let request = waits(waiter.lock_async(other.key(1), Mode::X));
+        drop(holder);
+        (0..2).for_each(|key| spender.lock(locks.resource(key), Mode::X).unwrap());
+        locks.split(index.key(10), index.key(15)).unwrap();
+        drop(spender);
+        assert_eq!(rival.try_lock(other.key(1), Mode::X), Err(Error::Busy));
+        request.result().unwrap();
+    });
 }
